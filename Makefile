@@ -1,0 +1,55 @@
+# Needs only Python 3.10 or later and make.
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := -m pytest -q -n 2 --dist loadgroup
+OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11.1
+
+.PHONY: demo test lint test-connect test-slow test-oldest bench experiments clean
+
+.venv/ready: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e ".[fast,plot,test,lint,bench]"
+	$(BIN)/python -m coast_spark.runtime.java || $(BIN)/pip install -q -e ".[java]"
+	touch $@
+
+.venv-oldest/ready: Makefile
+	test -x .venv-oldest/bin/pip || $(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install -q $(OLDEST) "scikit-learn<1.6" openpyxl pytest pytest-xdist tomli
+	.venv-oldest/bin/pip install -q --no-deps -e .
+	touch $@
+
+demo: .venv/ready
+	@echo "These rankings are synthetic: three made-up tastes in breakfast, with noise."
+	$(BIN)/coast simulate --rankings 20000 --components 3 --shares 5,3,2 --phi 0.35 --seed 4 \
+		--items pancakes,omelette,porridge,croissant,fruit,yoghurt,bagel,granola --output out/breakfast.parquet
+	$(BIN)/coast fit out/breakfast.parquet --engine spark --model out/breakfast.json
+	$(BIN)/coast report --model out/breakfast.json --data out/breakfast.parquet --output out/breakfast.html
+
+test: .venv/ready
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The Spark tests again, against a Connect server with ANSI mode on and caching refused.
+test-connect: .venv/ready
+	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow"
+
+# Clusters under spark-submit, killed processes and fresh installs.
+test-slow: .venv/ready
+	$(BIN)/python -m pytest -q -m slow
+
+# The oldest supported libraries, without Numba or matplotlib. They need Python 3.10 or 3.11, and Java 8 to 17.
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python $(PYTEST) -m "not slow" --ignore tests/test_docs.py
+
+bench: .venv/ready
+	$(BIN)/python -m benchmarks $(ROWS)
+
+experiments: .venv/ready
+	$(BIN)/python -m benchmarks.experiments
+
+clean:
+	rm -rf .venv .venv-oldest out build dist *.egg-info

@@ -1,0 +1,1 @@
+"""What every layer stands on: errors, options, messages, the Spark session and storage."""

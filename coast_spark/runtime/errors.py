@@ -1,0 +1,89 @@
+"""The errors users see, and the translation of Spark's into them."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class CoastError(ValueError):
+    """Bad input or options. The message names the place, the cause and the way out."""
+
+    exit_code = 2
+
+
+class EmptyInputError(CoastError):
+    """The input is not there, or holds no ranking to work with."""
+
+
+class InvalidRowsError(CoastError):
+    """Some rows are not rankings."""
+
+
+class EngineError(RuntimeError):
+    """Spark could not start or finish a job, for a reason other than the input."""
+
+    exit_code = 1
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """A sentence with the nearest known word, or with the choices when none is near."""
+    names = [str(name) for name in known]
+    by_lower = {name.lower(): name for name in names}
+    near = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    if near:
+        return f"Did you mean {by_lower[near[0]]!r}?"
+    return f"The choices are {listed(names, 30)}."
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Quoted names with commas between, cut after `most`."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def shown(value: object, width: int = 80) -> str:
+    """A value as an error quotes it."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    """'1 row', '2,000 rows'."""
+    number = f"{count:,.0f}" if count == int(count) else f"{count:,.2f}"
+    return f"{number} {noun if count == 1 else plural or noun + 's'}"
+
+
+_OURS = re.compile(r"coast_spark\.runtime\.errors\.(\w+): (.*?)(?:\n\s*\n|\n\s+at |\Z)", re.DOTALL)
+_BAD_INPUT = re.compile(
+    r"PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND|UNABLE_TO_INFER_SCHEMA|DATA_SOURCE_NOT_FOUND|CANNOT_READ_FILE_FOOTER"
+    r"|CANNOT_MERGE|FAILED_READ_FILE|PARSE_SYNTAX_ERROR|SCHEMA_NOT_FOUND|UNSUPPORTED_DATA_TYPE|COLUMN_ALREADY_EXISTS"
+    r"|is not a Parquet file|No FileSystem for scheme|Failed to find (the )?data source"
+)
+
+
+@contextmanager
+def without_java_trace() -> Iterator[None]:
+    """Re-raise Spark's exceptions as one line; the original stays in `__context__` for debugging."""
+    try:
+        yield
+    except Exception as error:
+        if not type(error).__module__.startswith(("pyspark", "py4j")):
+            raise
+        text = str(error)
+        if ours := _OURS.search(text):
+            kind = {"InvalidRowsError": InvalidRowsError, "EmptyInputError": EmptyInputError}.get(ours[1], CoastError)
+            raise kind(ours[2].strip()) from None
+        lines = [
+            line.strip(": ") for line in text.splitlines() if line.strip() and not re.match(r"\s+(at |\.\.\.)", line)
+        ]
+        for line in lines:
+            if found := _BAD_INPUT.search(line):
+                start = max(line.rfind("Exception: ", 0, found.start()) + len("Exception: "), 0)
+                kind = EmptyInputError if found[0] == "PATH_NOT_FOUND" else CoastError
+                raise kind(f"Spark says: {line[start if 'Exception: ' in line else 0 :][:600]}") from None
+        causes = [line for line in lines if re.search(r"(Error|Exception)\b[:\]]", line)] or lines or [repr(error)]
+        raise EngineError(f"Spark failed: {causes[-1][:600]}") from None

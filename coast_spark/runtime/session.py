@@ -1,0 +1,101 @@
+"""The Spark session: the user's when there is one, untouched; otherwise an embedded one on loopback."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .errors import EngineError
+from .messages import progress
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+# spark-submit, Spark Connect, Databricks and a configured Spark install each choose the master themselves.
+_MANAGED = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION", "SPARK_CONF_DIR", "MASTER")
+
+
+def is_spark_frame(data: Any) -> bool:
+    """True for classic and Connect DataFrames, without importing Spark."""
+    return any(
+        kind.__name__ == "DataFrame" and kind.__module__.startswith("pyspark.sql") for kind in type(data).__mro__
+    )
+
+
+def active_session() -> SparkSession | None:
+    """The session this process already has."""
+    if "pyspark.sql" not in sys.modules:
+        return None
+    from pyspark.errors import PySparkException
+    from pyspark.sql import SparkSession
+
+    try:
+        return SparkSession.active()
+    except PySparkException:
+        return None
+
+
+def prepare_environment() -> None:
+    """Point a Spark that is about to start on this machine at a Java, this Python and loopback."""
+    from .java import java_home
+
+    if home := java_home():
+        os.environ["JAVA_HOME"] = home
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+
+
+def embedded_settings() -> dict[str, str]:
+    """Settings for a quiet Spark that listens on loopback only."""
+    logging_file = Path(__file__).with_name("log4j2.properties").as_uri()
+    return {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.extraJavaOptions": f"-Dlog4j2.configurationFile={logging_file}",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+    }
+
+
+@contextmanager
+def _launch_log() -> Iterator[None]:
+    """Give the JVM a file for its standard error, where it prints banners that no setting turns off."""
+    sys.stderr.flush()
+    terminal = os.dup(2)
+    with tempfile.TemporaryFile() as file:
+        os.dup2(file.fileno(), 2)
+        try:
+            yield
+        except Exception as error:
+            file.seek(0)
+            raise EngineError(f"Spark did not start: {error} {file.read(2000).decode(errors='replace')}") from None
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+
+
+def get_session(master: str = "local[*]", **settings: str) -> SparkSession:
+    """The active session, the one the environment provides, or a new embedded one with these settings."""
+    if (session := active_session()) is not None:
+        return session
+    from pyspark.sql import SparkSession
+
+    builder = SparkSession.builder
+    if any(name in os.environ for name in _MANAGED):
+        return builder.getOrCreate()
+    with progress("Looking for Java"):
+        prepare_environment()
+    for name, value in {**embedded_settings(), **settings}.items():
+        builder = builder.config(name, value)
+    with _launch_log():
+        session = builder.master(master).appName("coast").getOrCreate()
+    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
+        logging.getLogger(name).disabled = True  # they print the Java trace of an error that is also raised
+    return session
