@@ -1,0 +1,135 @@
+"""Rows of text cells, from a CSV file or a sheet: find the header, and make a table of what follows."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..runtime.arrays import Array
+from ..runtime.errors import CoastError, EmptyInputError, shown
+from .table import BOOKKEEPING
+
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+_PLACEHOLDERS = {"", "na", "n/a", "nan", "null", "-"}
+SNIFFED_ROWS = 500
+SHORT = "it has only "
+"""Starts the problem of a row that ends early, which is no problem where the columns are first choice, second..."""
+
+
+@dataclass(frozen=True)
+class Header:
+    names: tuple[str, ...]
+    body: int  # index of the first row of data
+    present: bool
+
+    @property
+    def schema(self) -> pa.Schema:
+        return pa.schema([*((name, pa.string()) for name in self.names), *BOOKKEEPING])
+
+
+def _filled(row: Sequence[str]) -> list[str]:
+    return [cell.strip() for cell in row if cell.strip()]
+
+
+def _tokens(row: Sequence[str]) -> set[str]:
+    return {part.strip().casefold() for cell in row for part in re.split(r"[>,;|]", cell)} - _PLACEHOLDERS
+
+
+def _is_title(rows: Sequence[Sequence[str]], at: int) -> bool:
+    """A comment, or a line that is much narrower than the table and shares no word with it."""
+    cells, later = _filled(rows[at]), [row for row in rows[at + 1 :] if _filled(row)]
+    if not cells or rows[at][0].startswith("# "):
+        return True
+    widest = max((len(_filled(row)) for row in later[:10]), default=0)
+    if widest == 1:  # one column: a title is set off from it by an empty row
+        return not _filled(rows[at + 1]) and len(later) > 1 and not _tokens(cells) & _tokens(sum(map(list, later), []))
+    if len(cells) > 2 or len(cells) >= widest - (len(cells) == 2) or all(map(_NUMBER.fullmatch, cells)):
+        return False
+    return not any(_tokens(cells[:1]) & _tokens(row) for row in later)
+
+
+def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> bool:
+    cells = _filled(row)
+    if not body:
+        return not all(map(_NUMBER.fullmatch, cells)) and not any(">" in cell for cell in cells)
+    seen = set().union(*map(_tokens, body))
+    words = [cell for cell in cells if not _NUMBER.fullmatch(cell) and cell.casefold() not in _PLACEHOLDERS]
+    if words:
+        repeated = sum(bool(_tokens([cell]) & seen) for cell in words)
+        shapes = {re.sub(r"\d+", "0", other[0].strip()) for other in body if other}
+        only_an_id = words == [row[0].strip()] and len(cells) > 1 and re.sub(r"\d+", "0", words[0]) in shapes
+        return repeated * 2 < len(words) and not only_an_id
+    if not all(cell.isdecimal() for cell in cells) or len(cells) < len(row) - 1 or len(cells) < 2:
+        return False
+    numbers = [int(cell) for cell in cells]
+    if numbers != sorted(set(numbers)):
+        return False
+    if sum(cell in seen for cell in cells) * 2 < len(cells) and len(body) > 2:
+        return True
+    raise CoastError(
+        f"{name} starts with {shown(','.join(row))}, which could name the columns or be the first ranking. "
+        "Say which with header=True or header=False (--header or --no-header)."
+    )
+
+
+def find_header(rows: Sequence[Sequence[str]], name: str, given: bool | None, notes: list[str]) -> Header:
+    """Skip a title, and name the columns."""
+    sniffed = rows[:SNIFFED_ROWS]
+    first = next((at for at in range(len(sniffed)) if not _is_title(sniffed, at)), None)
+    if first is None:
+        raise EmptyInputError(f"{name} has no rows.")
+    if titles := [_filled(row)[0] for row in sniffed[:first] if _filled(row)]:
+        notes.append(f"{name}: took the text above the table, from {shown(titles[0])}, for a title.")
+    body = [row for row in sniffed[first + 1 :] if _filled(row)]
+    if not (_is_header(rows[first], body, name) if given is None else given):
+        width = max(max((at for at, cell in enumerate(row) if cell.strip()), default=0) for row in rows[first:]) + 1
+        return Header(tuple(f"column_{at + 1}" for at in range(width)), first, False)
+    cells = [cell.strip() for cell in rows[first]]
+    while not cells[-1] and not any(_filled(row[len(cells) - 1 :]) for row in body):
+        cells.pop()
+    names = tuple(cell or f"unnamed_{at + 1}" for at, cell in enumerate(cells))
+    for column, count in Counter(names).items():
+        if count > 1:
+            raise CoastError(f"{name}: the header has the column {column!r} {count} times. Give each its own name.")
+    return Header(names, first + 1, True)
+
+
+def grid_table(cells: pa.ListArray, header: Header, files: pa.Array, lines: pa.Array) -> pa.Table:
+    """A table of text columns. Empty rows and repeats of the header hold no ranking and are left out."""
+    offsets = cells.offsets.to_numpy()
+    starts, widths, width = offsets[:-1], np.diff(offsets), len(header.names)
+    trimmed = pc.utf8_trim_whitespace(cells.values)
+    filled = np.concatenate([[0], np.cumsum(pc.binary_length(trimmed).to_numpy() > 0)])
+    keep = filled[offsets[1:]] > filled[starts]
+
+    def column(values: pa.Array, at: int) -> pa.Array:
+        return values.take(pa.array(starts + at, mask=widths <= at))
+
+    if header.present:
+        repeats: Array = keep.copy()
+        for at, name in enumerate(header.names):
+            if repeats.any() and not name.startswith("unnamed_"):
+                repeats &= pc.equal(column(trimmed, at), name).fill_null(False).to_numpy(zero_copy_only=False)
+        keep &= ~repeats
+    too_long = filled[offsets[1:]] > filled[starts + np.minimum(widths, width)]
+    problems: list[str | None] = [None] * len(cells)
+    for row in np.flatnonzero(keep & (too_long | (widths < width) & header.present)):
+        if too_long[row]:
+            problems[row] = f"it has {widths[row]} fields where the table has {width}: {shown(cells[row].as_py())}"
+        else:
+            problems[row] = f"{SHORT}{widths[row]} fields where the header has {width}: {shown(cells[row].as_py())}"
+    arrays = [column(cells.values, at) for at in range(width)]
+    table = pa.Table.from_arrays([*arrays, files, lines, pa.array(problems, pa.string())], schema=header.schema)
+    return table if keep.all() else table.filter(pa.array(keep))
+
+
+def rows_table(rows: Sequence[Sequence[str]], lines: Sequence[int], header: Header, name: str) -> pa.Table:
+    """The table of a whole file, from all its rows."""
+    cells = pa.array(rows[header.body :], pa.list_(pa.string()))
+    return grid_table(cells, header, pa.repeat(name, len(cells)), pa.array(lines[header.body :], pa.int64()))

@@ -1,0 +1,158 @@
+"""Python values to Arrow columns, for JSON Lines and for pandas columns of mixed objects.
+
+Arrow's own inference gives up on what rankings often look like: names and tied groups in one list, or
+a different set of keys in every row. So each value gets a shape, and a column takes the type that holds
+all its shapes; JSON text holds anything.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..runtime.errors import CoastError, shown
+from .table import BOOKKEEPING
+
+_SEQUENCES = (list, tuple, set, frozenset, np.ndarray)
+
+
+def _scalar_shape(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "bool"
+    if isinstance(value, int | np.integer):
+        return "int" if abs(int(value)) < 2**63 else "text"
+    return "float" if isinstance(value, float | np.floating) else "text"
+
+
+def _missing(value: Any) -> bool:
+    return value is None or isinstance(value, float) and value != value or type(value).__name__ == "NAType"
+
+
+def shapes(value: Any) -> set[str]:
+    """Such as {'int'}, {'list', 'list.text'} or {'map', 'map.float'}."""
+    if isinstance(value, dict):
+        return {"map"} | {f"map.{shape}" for inner in value.values() for shape in shapes(inner)}
+    if isinstance(value, _SEQUENCES):
+        return {"list"} | {f"list.{shape}" for inner in value for shape in shapes(inner)}
+    return set() if _missing(value) else {_scalar_shape(value)}
+
+
+def arrow_type(seen: set[str]) -> pa.DataType:
+    """The type of a column in which these shapes were seen."""
+    outer = {shape for shape in seen if "." not in shape}
+    inner = {shape.split(".", 1)[1] for shape in seen - outer}
+    if outer == {"map"}:
+        return pa.map_(pa.string(), arrow_type(inner))
+    if outer == {"list"}:
+        if "list" in inner:  # a lone item among tied groups is a group of one
+            inner = {shape if shape.startswith("list") else f"list.{shape}" for shape in inner}
+        return pa.list_(arrow_type(inner))
+    if outer and outer <= {"int", "float"}:
+        return pa.int64() if outer == {"int"} else pa.float64()
+    return pa.bool_() if outer == {"bool"} else pa.string()
+
+
+def _fitted(value: Any, kind: pa.DataType) -> Any:
+    if _missing(value):
+        return None
+    if isinstance(kind, pa.MapType):
+        return [(str(key), _fitted(inner, kind.item_type)) for key, inner in value.items()]
+    if isinstance(kind, pa.ListType):
+        return [_fitted(inner, kind.value_type) for inner in (value if isinstance(value, _SEQUENCES) else [value])]
+    if kind == pa.string() and not isinstance(value, str):
+        nested = isinstance(value, (dict, *_SEQUENCES))
+        return json.dumps(value, ensure_ascii=False, default=_plain) if nested else str(value)
+    return float(value) if kind == pa.float64() else value
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, _SEQUENCES) else str(value)
+
+
+def column_of(values: Sequence[Any], kind: pa.DataType | None = None) -> pa.Array:
+    kind = kind or arrow_type(set().union(*map(shapes, values)))
+    return pa.array([_fitted(value, kind) for value in values], kind)
+
+
+def _first_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    record = dict(pairs)
+    if len(record) < len(pairs):
+        raise ValueError("a key is repeated")
+    return record
+
+
+def parse_record(line: str) -> dict[str, Any] | str:
+    """The fields of a line of JSON, or why it has none. A bare list is a ranking."""
+    try:
+        value = json.loads(line.strip().rstrip(","), object_pairs_hook=_first_keys)
+    except (ValueError, RecursionError) as error:
+        return f"it is not JSON ({getattr(error, 'msg', error)}): {shown(line)}"
+    return _as_record(value)
+
+
+def _as_record(value: Any) -> dict[str, Any] | str:
+    if isinstance(value, dict):
+        return {key.strip(): inner for key, inner in value.items()}
+    return {"ranking": value} if isinstance(value, list) else f"it is not a JSON object or list: {shown(value)}"
+
+
+def field_shapes(records: Iterable[dict[str, Any] | str]) -> dict[str, set[str]]:
+    seen: dict[str, set[str]] = {}
+    for record in records:
+        if not isinstance(record, str):
+            for key, value in record.items():
+                seen.setdefault(key, set()).update(shapes(value))
+    return seen
+
+
+def records_schema(seen: dict[str, set[str]]) -> pa.Schema:
+    return pa.schema([*((key, arrow_type(found)) for key, found in seen.items()), *BOOKKEEPING])
+
+
+def records_table(
+    records: Sequence[dict[str, Any] | str], schema: pa.Schema, files: pa.Array, lines: pa.Array
+) -> pa.Table:
+    columns = [
+        column_of([None if isinstance(record, str) else record.get(column.name) for record in records], column.type)
+        for column in schema
+        if column.name not in BOOKKEEPING.names
+    ]
+    problems = pa.array([record if isinstance(record, str) else None for record in records], pa.string())
+    return pa.Table.from_arrays([*columns, files, lines, problems], schema=schema)
+
+
+def _document(text: str) -> list[Any] | None:
+    """The records of a file that is one JSON array, or JSON values spread over lines."""
+    decoder, at, values = json.JSONDecoder(object_pairs_hook=_first_keys), 0, []
+    text = text.strip()
+    try:
+        while at < len(text):
+            value, at = decoder.raw_decode(text, at)
+            values.append(value)
+            while at < len(text) and text[at].isspace():
+                at += 1
+    except (ValueError, RecursionError):
+        return None
+    only = values[0] if len(values) == 1 else None
+    return only if isinstance(only, list) and all(isinstance(value, dict | list) for value in only) else values
+
+
+def read_json(texts: Sequence[tuple[str, str]]) -> pa.Table:
+    """(name, text) of each file to one table, whose columns are the keys of all of them."""
+    records, files, lines = [], [], []
+    for name, text in texts:
+        numbered = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
+        parsed = [(at, parse_record(line)) for at, line in numbered]
+        if parsed and (len(parsed) == 1 or isinstance(parsed[0][1], str)) and (values := _document(text)):
+            parsed = [(at, _as_record(value)) for at, value in enumerate(values, 1)]
+        if parsed and all(isinstance(record, str) for _, record in parsed):
+            raise CoastError(f"{name}, line {parsed[0][0]}: {parsed[0][1]}")
+        records += [record for _, record in parsed]
+        lines += [at for at, _ in parsed]
+        files += [name] * len(parsed)
+    schema = records_schema(field_shapes(records))
+    return records_table(records, schema, pa.array(files, pa.string()), pa.array(lines, pa.int64()))
