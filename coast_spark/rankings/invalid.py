@@ -1,0 +1,54 @@
+"""Invalid rows: the error that lists them, and the table that quarantines them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from ..read.table import Extend, Table, spark_column
+from ..runtime.errors import InvalidRowsError, counted
+from .entries import ENTRIES
+from .long import USER, back_to_rows, one_row_per_ranking
+from .parse import parse, place_of
+from .reading import Reading
+
+PLACE, REASON = "invalid_place", "invalid_reason"
+
+
+def invalid_rows_error(name: str, count: int, total: int | None, examples: Sequence[str]) -> InvalidRowsError:
+    amount = (
+        f"{counted(count, 'invalid row')} among {total:,}" if total else f"at least {counted(count, 'invalid row')}"
+    )
+    lines = [f"{name} has {amount}:", *(f"  {example}" for example in examples)]
+    lines.append("Mend them, or set them aside with on_invalid='skip' (--on-invalid skip).")
+    return InvalidRowsError("\n".join(lines))
+
+
+def with_columns(table: Table, reading: Reading, added: pa.Schema, compute: Extend, by: Sequence[str] = ()) -> Table:
+    """The table with columns computed from each ranking and its `by` columns.
+
+    In a long table, every row of a user gets them.
+    """
+    if reading.layout != "long":
+        return table.extend([*reading.inputs, *by], added, compute)
+    table.check_free(added.names)
+    rankings = one_row_per_ranking(table, reading, by).extend([USER, ENTRIES, *by], added, compute)
+    return back_to_rows(table, reading, rankings, added.names, by)
+
+
+def set_aside(table: Table, reading: Reading, fitting: bool, by: Sequence[str] = ()) -> Table:
+    """The invalid rows as they came, with their place and the reason."""
+
+    def compute(batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
+        problems = parse(batch, reading, (), 0, fitting).problems
+        places = {row: place_of(batch, row, partition, start) for row in problems}
+        return [
+            pa.array(map(found.get, range(batch.num_rows)), pa.string(), size=batch.num_rows)
+            for found in (places, problems)
+        ]
+
+    data = with_columns(table, reading, pa.schema([(PLACE, pa.string()), (REASON, pa.string())]), compute, by).data
+    return Table(
+        data.where(spark_column(REASON).isNotNull()) if table.on_spark else data.filter(data[REASON].is_valid())
+    )

@@ -1,0 +1,107 @@
+"""Rankings written in one string: 'a > b = c', 'a,{b,c}', '["a", "b"]' or '{"a": 1}'."""
+
+from __future__ import annotations
+
+import ast
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..read.records import column_of
+from ..runtime.errors import shown
+
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_EQUALS = re.compile(r"(?<=\S)\s+[=~]\s+(?=\S)|(?<=\w)=(?=\w)")
+
+
+def find_separator(cells: Sequence[str]) -> str | None:
+    """What stands between the items of these cells, if they are lists at all."""
+    cells = [cell.strip() for cell in cells if cell.strip()]
+    literal = sum(cell[0] + cell[-1] in ("[]", "{}", "()") for cell in cells)
+    if cells and literal * 2 > len(cells):
+        return ","
+    for separator in (">", "|", ";", ","):
+        if cells and sum(separator in cell for cell in cells) * 5 >= len(cells):
+            return separator
+    return None
+
+
+def _literal(cell: str) -> Any:
+    """JSON, or a list or dict as Python and NumPy print it."""
+    try:
+        return json.loads(cell)
+    except ValueError:
+        pass
+    if re.fullmatch(r"\[[-+.\de\s]*\]", cell):
+        return cell[1:-1].split()
+    if re.fullmatch(rf"\[(\s*(?:{_QUOTED}))+\s*\]", cell):
+        return [ast.literal_eval(word) for word in re.findall(_QUOTED, cell)]
+    try:
+        return ast.literal_eval(cell)
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        return None
+
+
+def _groups(cell: str, separator: str) -> list[list[str]]:
+    mark = re.escape(separator)
+    groups = []
+    for found in re.finditer(rf'\s*(?:\{{([^{{}}]*)\}}|"((?:[^"]|"")*)"|([^{mark}]*?))\s*(?:{mark}|$)', cell):
+        tied, quoted, bare = found.groups()
+        if tied is not None:
+            groups.append(re.split(f"[,{mark}]", tied))
+        elif quoted is not None:
+            groups.append([quoted.replace('""', '"')])
+        elif bare.startswith(("{", '"')) and bare.count(bare[0]) == 1 and "}" not in bare:
+            raise ValueError(f"{shown(cell)} opens {bare[0]} and never closes it")
+        else:
+            groups.append(_EQUALS.split(bare) if separator == ">" else [bare])
+        if found.end() == len(cell) and not cell.endswith(separator):
+            break
+    return groups
+
+
+def _parse(cell: str, separator: str) -> list[list[Any]] | dict[Any, Any]:
+    cell = cell.strip()
+    if cell[:1] + cell[-1:] in ("[]", "{}", "()"):
+        value = _literal(cell)
+        if isinstance(value, dict):
+            return value
+        if isinstance(value, list | tuple):
+            return [list(part) if isinstance(part, list | tuple | set) else [part] for part in value]
+        if cell[0] == "[" and not re.search(r"[][]", cell[1:-1]):
+            cell = cell[1:-1]
+    if cell.startswith("[") and cell.count("[") != cell.count("]"):
+        raise ValueError(f"{shown(cell)} opens [ and never closes it")
+    return _groups(cell, separator) if cell else []
+
+
+def split_strings(column: pa.Array, separator: str, orders: bool) -> tuple[pa.Array, dict[int, str]]:
+    """Lists, lists of tied groups or maps, and the cause for each row that is none of them."""
+    column = pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
+    if not pc.any(pc.match_substring_regex(column, r'^\(|["{\[=~]')).as_py():
+        return pc.split_pattern(column, separator), {}
+    parsed: list[Any] = []
+    problems = {}
+    for row, cell in enumerate(column.to_pylist()):
+        try:
+            parsed.append(_parse(cell, separator))
+        except ValueError as error:
+            parsed.append([])
+            problems[row] = str(error)
+    maps = not orders and sum(isinstance(value, dict) for value in parsed) > sum(
+        isinstance(value, list) and bool(value) for value in parsed
+    )
+    for row, value in enumerate(parsed):
+        if value and (isinstance(value, dict) != maps or not orders and not maps and any(len(g) != 1 for g in value)):
+            problems[row] = f"{shown(column[row].as_py())} is not written like the other rankings"
+        if not value or row in problems:
+            parsed[row] = {} if maps else []
+    if maps:
+        return column_of(parsed, pa.map_(pa.string(), pa.string())), problems
+    if orders:
+        return column_of(parsed, pa.list_(pa.list_(pa.string()))), problems
+    return column_of([[group[0] for group in value] for value in parsed], pa.list_(pa.string())), problems
