@@ -1,0 +1,158 @@
+"""The Spark engine.
+
+Executors read the input once, validate it and pack it into blocks, which Spark caches. Every later pass
+maps a task over the blocks of each partition, and merges the partial results on the executors, key by
+key. The driver receives one result for each key, however many partitions there are.
+
+Only the DataFrame API is used, and no setting is read or changed, so all of it runs over Spark Connect.
+"""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pyarrow as pa
+
+from ..rankings.survey import Packed, Packer, Survey
+from ..read.table import Table
+from ..runtime import storage
+from ..runtime.messages import notice
+from . import wire
+from .engine import Task, fold, fold_finished
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+T = TypeVar("T")
+_RESULTS = "key int, value binary"
+_REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
+_TASK_CELLS = 2**23  # places worth a task of their own
+_FEW_TASKS = 8
+# Spark's cache and its Arrow batches both hold 10,000 rows at a time, however large. Blocks are cut into
+# pieces this size so that neither ever holds more than 20 MB.
+_PIECE_BYTES = 2048
+
+
+def _sent(results: Iterable[tuple[int, Any]]) -> Iterator[pa.RecordBatch]:
+    for key, result in results:
+        arrays = [pa.array([key], pa.int32()), pa.array([wire.encode(result, True)], pa.binary())]
+        yield pa.RecordBatch.from_arrays(arrays, ["key", "value"])
+
+
+def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
+    for batch in batches:
+        for key, value in zip(batch.column(0).to_pylist(), batch.column(1)):
+            yield key, wire.decode(value.as_buffer())
+
+
+def _folded(results: DataFrame, merge: Callable[[T, T], T]) -> DataFrame:
+    return results.mapInArrow(lambda batches: _sent(fold(_received(batches), merge).items()), _RESULTS)
+
+
+def _collect(results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int) -> dict[int, T]:
+    """Merge on the executors, in as many rounds as keep each task's input small."""
+    from pyspark.sql.functions import spark_partition_id
+
+    tasks = math.ceil(total_bytes / _REDUCER_BYTES)
+    while tasks > keys:
+        lanes = math.ceil(tasks / keys)
+        results = _folded(results.repartition(tasks, "key", spark_partition_id() % lanes), merge)
+        tasks = math.ceil(tasks / 16)
+    results = results.repartition(tasks, "key") if tasks > 1 else results.repartition(1)
+    return {row.key: wire.decode(row.value) for row in _folded(results, merge).collect()}
+
+
+class SparkEngine:
+    name = "spark"
+
+    def __init__(self, frame: DataFrame, scratch: str | None) -> None:
+        self._spark, self._scratch = frame.sparkSession, scratch
+        self._blocks = frame
+        self._partitions = 1
+        self._release: Callable[[], Any] | None = None
+
+    def pack(self, table: Table, packer: Packer) -> Survey:
+        from pyspark.sql import functions as f
+
+        self.release()
+        piece = 2**30 if self._scratch else _PIECE_BYTES  # a file may be read back split between any two rows
+
+        def run(batches: Any) -> Iterator[pa.RecordBatch]:
+            for made in packer(batches, True):
+                if isinstance(made, Packed):
+                    sparse = int(made.block.lengths.sum()) * 4 < made.block.places.size
+                    bare = Packed(made.keys, made.block.weighted(made.block.weights))  # without its cached arrays
+                    blocks = wire.in_pieces(wire.encode(bare, sparse), piece)
+                    surveys = pa.nulls(len(blocks), pa.binary())
+                else:
+                    blocks, surveys = pa.array([b""]), pa.array([wire.encode(made, True)])
+                yield pa.RecordBatch.from_arrays([blocks, surveys], ["block", "survey"])
+
+        packed = self._keep(table.data.mapInArrow(run, "block binary, survey binary"))
+        surveys = packed.where(f.col("survey").isNotNull()).select(
+            f.lit(0).alias("key"), f.col("survey").alias("value")
+        )
+        size = surveys.agg(f.sum(f.length("value"))).collect()[0][0] if self._release else 32 * _REDUCER_BYTES
+        survey = _collect(surveys, packer.merge, size or 0, 1).get(0, Survey())
+        self._blocks, self._partitions = packed.select("block"), survey.counts["partitions"]
+        tasks = max(_FEW_TASKS, math.ceil(survey.counts["cells"] * max(len(survey.index), 64) / 64 / _TASK_CELLS))
+        if self._release and self._partitions > 2 * tasks:  # starting a Python task costs more than a tiny partition
+            self._blocks, self._partitions = self._blocks.coalesce(tasks), tasks
+        return survey
+
+    def _keep(self, packed: DataFrame) -> DataFrame:
+        if self._scratch:
+            location = storage.join(self._scratch, f"coast-{uuid.uuid4().hex}")
+            self._release = lambda: self._clear(location)
+            packed.write.option("compression", "none").parquet(storage.spark_location(location))
+            return self._spark.read.schema(packed.schema).parquet(storage.spark_location(location))
+        from pyspark import StorageLevel
+
+        try:
+            packed.persist(StorageLevel.DISK_ONLY)  # the system's page cache serves it, and the heap stays free
+        except Exception:  # serverless compute refuses, with an error of its own kind
+            notice("Spark refused to cache, so each pass reads the input again. The scratch option avoids that.")
+        else:
+            self._release = packed.unpersist
+        return packed
+
+    def _clear(self, location: str) -> None:
+        if path := storage.local_path(location):
+            storage.remove(path)
+        else:  # the DataFrame API cannot delete, but it can leave nothing of size
+            self._spark.range(0).write.mode("overwrite").parquet(location)
+
+    def _partials(self, task: Task[T]) -> DataFrame:
+        return self._blocks.mapInArrow(
+            lambda batches: _sent(task(wire.from_pieces(batch.column(0) for batch in batches))), _RESULTS
+        )
+
+    def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
+        return _collect(self._partials(task), merge, result_bytes * self._partitions, keys)
+
+    def shuffle(self, task: Task[T], merge: Callable[[T, T], T], finish: Callable[[T], T], keys: int) -> T:
+        def run(batches: Any) -> Iterator[pa.RecordBatch]:
+            return _sent(fold_finished(fold(_received(batches), merge).values(), merge, finish).items())
+
+        finished = self._partials(task).repartition(keys, "key").mapInArrow(run, _RESULTS)
+        return _collect(finished, lambda first, second: finish(merge(first, second)), keys * 2**22, 1)[0]
+
+    def map(self, function: Callable[[Any], T], inputs: Sequence[Any]) -> list[T]:
+        # The inputs travel with the task: a DataFrame made from Python rows would cost a stage of its own.
+        messages = [wire.encode(each, True) for each in inputs]
+
+        def run(batches: Any) -> Iterator[pa.RecordBatch]:
+            numbers = (number for batch in batches for number in batch.column(0).to_pylist())
+            return _sent((number, function(wire.decode(messages[number]))) for number in numbers)
+
+        tasks = max(1, min(len(inputs), self._partitions))
+        rows = self._spark.range(0, len(inputs), 1, tasks).mapInArrow(run, _RESULTS).collect()
+        return [wire.decode(row.value) for row in sorted(rows, key=lambda row: row.key)]
+
+    def release(self) -> None:
+        release, self._release = self._release, None
+        if release:
+            release()
