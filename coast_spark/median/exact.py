@@ -1,0 +1,128 @@
+"""The Kemeny median, proved.
+
+Some median keeps the strongly connected components of the majority graph in topological order, so each
+component is solved alone: a small one by dynamic programming over subsets, a larger one by HiGHS.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from .heuristics import borda, disagreement, improve, local_search
+
+_SUBSET_ITEMS, _PROGRAM_ITEMS = 13, 300
+_NEW_CYCLES = 20_000  # constraints added in one round
+
+
+def components(margins: Array) -> Iterator[Array]:
+    """In an order that no majority contradicts; where there is a choice, by mean rank."""
+    reach = (margins > 0) | np.eye(len(margins), dtype=bool)
+    while True:  # transitive closure by squaring
+        as_numbers = reach.astype(np.float32)
+        if ((further := as_numbers @ as_numbers > 0) == reach).all():
+            break
+        reach = further
+    together, preferred = reach & reach.T, borda(margins)
+    above = (reach & ~together).sum(axis=0)
+    while (ready := above[preferred] == 0).any():
+        members = np.flatnonzero(together[preferred[ready.argmax()]])
+        yield members
+        above -= reach[members].sum(axis=0)
+
+
+def _by_subsets(margins: Array) -> Array:
+    """least[S] is the least cost of putting the items of S first."""
+    n = len(margins)
+    subsets, bit = np.arange(1 << n), 1 << np.arange(n)
+    member = (subsets[:, None] & bit) > 0
+    overruled = member @ margins.clip(min=0).T  # [S, i]: the cost of putting i after all of S
+    least, last, sizes = np.zeros(1 << n), np.zeros(1 << n, int), member.sum(axis=1)
+    for size in range(1, n + 1):
+        layer = subsets[sizes == size]
+        costs = np.where(member[layer], least[layer[:, None] ^ bit] + overruled[layer], np.inf)
+        least[layer], last[layer] = costs.min(axis=1), costs.argmin(axis=1)
+    order, subset = [], (1 << n) - 1
+    while subset:
+        order.append(last[subset])
+        subset ^= 1 << order[-1]
+    return np.array(order[::-1])
+
+
+def _cycles(ahead: Array) -> Array:
+    """Triples i < j < k whose relaxed pair variables break transitivity, the worst first."""
+    found, excesses = [], []
+    for i in range(len(ahead) - 2):
+        row = ahead[i, i + 1 :]
+        excess = np.triu(np.abs(row[:, None] + ahead[i + 1 :, i + 1 :] - row - 0.5) - 0.5, 1)
+        j, k = np.nonzero(excess > 1e-6)
+        found.append(np.column_stack([np.full(len(j), i), i + 1 + j, i + 1 + k]))
+        excesses.append(excess[j, k])
+    return np.concatenate(found)[np.argsort(-np.concatenate(excesses), kind="stable")[:_NEW_CYCLES]]
+
+
+def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, float]:
+    """Add the broken 3-cycle constraints round by round, first to the relaxation and then with integers."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+    from scipy.sparse import csr_matrix
+
+    n, upper = len(margins), np.triu_indices(len(margins), 1)
+    whole = bool((margins % 1 == 0).all())
+    scale = 1.0 if whole else 1e6 / np.abs(margins).max()  # HiGHS's tolerances are absolute
+    variable = np.zeros((n, n), np.int32)
+    variable[upper] = np.arange(len(upper[0]))
+    objective, constant = -margins[upper] * scale, margins[upper].clip(min=0).sum()
+    cost, bound, integral = disagreement(margins, best), 0.0, False
+    ahead = np.triu(best.argsort()[:, None] < best.argsort(), 1).astype(float)
+    ahead[upper] = np.where(margins[upper] == 0, ahead[upper], margins[upper] > 0)
+    triples = _cycles(ahead)
+    while (seconds := deadline - time.monotonic()) > 0:
+        i, j, k = triples.T
+        columns = np.column_stack([variable[i, j], variable[j, k], variable[i, k]]).ravel()
+        starts = np.arange(0, len(columns) + 1, 3, dtype=np.int32)
+        rows = csr_matrix((np.tile([1.0, 1.0, -1.0], len(i)), columns, starts), shape=(len(i), len(objective)))
+        result = milp(
+            objective,
+            constraints=LinearConstraint(rows, 0, 1),
+            integrality=np.full(len(objective), int(integral)),
+            bounds=Bounds(0, 1),
+            options={"time_limit": seconds, "mip_rel_gap": 0},
+        )
+        proved = result.fun if result.status == 0 else result.mip_dual_bound if integral else None
+        if proved is not None and np.isfinite(proved):
+            relaxed = constant + proved / scale
+            bound = max(bound, np.ceil(relaxed - 1e-6 - 1e-9 * abs(relaxed)) if whole else relaxed)
+        if result.x is None:
+            break
+        ahead[upper] = result.x
+        rounded = improve(margins, borda(ahead + np.tril(1 - ahead.T, -1)))
+        if (rounded_cost := disagreement(margins, rounded)) < cost:
+            best, cost = rounded, rounded_cost
+        if cost <= bound + 1e-5 / scale:
+            return best, cost
+        broken = _cycles(ahead)
+        if not len(broken) and integral and result.status == 0:
+            return best, cost
+        integral = integral or not len(broken)
+        triples = np.concatenate([triples, broken])
+    return best, min(bound, cost)
+
+
+def kemeny(margins: Array, rng: np.random.Generator, seconds: float) -> tuple[Array, float]:
+    """The best order found in the time, and a proved lower bound on any order's `disagreement`."""
+    deadline, order, bound = time.monotonic() + seconds, [], 0.0
+    for members in components(margins):
+        inner, within = margins[np.ix_(members, members)], np.zeros(1, int)
+        if 1 < len(members) <= _SUBSET_ITEMS:
+            within = _by_subsets(inner)
+            bound += disagreement(inner, within)
+        elif len(members) > 1:
+            within = local_search(inner, rng, kicks=3)
+            if len(members) <= _PROGRAM_ITEMS:
+                within, proved = _by_program(inner, within, deadline)
+                bound += proved
+        order.append(members[within])
+    return np.concatenate(order), bound

@@ -1,0 +1,1 @@
+"""Choosing splits, growing the tree and cutting it back."""

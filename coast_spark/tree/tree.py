@@ -1,0 +1,90 @@
+"""The fitted tree as plain data: each cell's counts, and the question of each cell that is split."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..count.cells import Cell
+from ..count.pairs import Counts
+from ..rankings.block import Block
+from ..runtime.arrays import Array
+
+
+def children(cell: Cell, question: tuple[int, int]) -> tuple[Cell, Cell]:
+    return (*cell, (*question, True)), (*cell, (*question, False))
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    counts: dict[Cell, Counts]
+    questions: dict[Cell, tuple[int, int]]
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """Parents before children, yes before no."""
+        order, waiting = list[Cell](), list[Cell]([()])
+        while waiting:
+            order.append(cell := waiting.pop())
+            waiting.extend(reversed(self.children(cell)))
+        return order
+
+    @cached_property
+    def leaves(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell not in self.questions]
+
+    @property
+    def root(self) -> Counts:
+        return self.counts[()]
+
+    def children(self, cell: Cell) -> tuple[Cell, ...]:
+        return children(cell, self.questions[cell]) if cell in self.questions else ()
+
+    def share(self, cell: Cell) -> float:
+        return self.counts[cell].weight / self.root.weight
+
+    @property
+    def shares(self) -> Array:
+        return np.array([self.share(leaf) for leaf in self.leaves])
+
+    def spread(self, cell: Cell) -> float:
+        """The cell's part in the variability of a model that has it as a leaf."""
+        return self.share(cell) * self.counts[cell].variability
+
+    def gain(self, cell: Cell) -> float:
+        """How much the cell's split lowers the model's variability."""
+        return self.spread(cell) - sum(map(self.spread, self.children(cell)))
+
+    @property
+    def variability(self) -> float:
+        return sum(map(self.spread, self.leaves))
+
+    def keeping(self, split: Collection[Cell]) -> Tree:
+        """The subtree in which only these cells may be split."""
+        shape = Tree(self.counts, {cell: asked for cell, asked in self.questions.items() if cell in split})
+        reached = shape.cells
+        return Tree(
+            {c: self.counts[c] for c in reached}, {c: self.questions[c] for c in reached if c in shape.questions}
+        )
+
+    def rows_by_leaf(self, block: Block) -> Iterator[tuple[Cell, Array]]:
+        """The rows of each leaf that has any."""
+        waiting: list[tuple[Cell, Array]] = [((), np.arange(len(block)))]
+        while waiting:
+            cell, rows = waiting.pop()
+            if len(rows) and cell in self.questions:
+                first, second = self.questions[cell]
+                yes = block.places[first, rows] < block.behind[second, rows]
+                waiting.extend(zip(self.children(cell), (rows[yes], rows[~yes])))
+            elif len(rows):
+                yield cell, rows
+
+    def route(self, block: Block) -> Array:
+        """Each ranking's index in `leaves`."""
+        index, found = {leaf: at for at, leaf in enumerate(self.leaves)}, np.zeros(len(block), np.intp)
+        for leaf, rows in self.rows_by_leaf(block):
+            found[rows] = index[leaf]
+        return found
