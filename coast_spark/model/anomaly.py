@@ -1,0 +1,139 @@
+"""How strange a ranking is, on one scale for tight and loose leaves and for short and long ballots.
+
+A ranking's disagreement with a leaf is its local depth, turned round and kept to the pairs it states:
+the share of the leaf that would order those pairs the other way. It is judged against the sizeable leaf
+it disagrees with least, as a z-score among the training rankings of like length that are nearest to that
+leaf. The p-value is the share of those training rankings, of all leaves, that scored as high.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..count.cells import Cell, rows_in
+from ..count.kernels import sum_over_pairs
+from ..rankings.block import Block, joined
+from ..runtime.arrays import Array, slices
+from ..tree.tree import Tree
+
+_ENOUGH = 100  # observations of a length, below which longer rankings are cut short to stand in
+_BORROWED_ANSWERS = 2**21  # rankings times pairs
+_PRIOR = 5  # observations' worth of pull from a leaf's spread to the spread of all leaves
+_KNOTS = 120
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The calibration for rankings of `shortest` items or more, up to the next band."""
+
+    shortest: int
+    centres: Array  # of the disagreement, for each reference leaf
+    scales: Array
+    knots: Array  # scores, ascending
+    tails: Array  # tails[k]: the p-value of a score above k of the knots
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    references: list[Cell]
+    bands: list[Band]
+
+    def score(self, block: Block, tree: Tree) -> tuple[Array, Array, Array]:
+        """Each ranking's score, p-value and reference leaf."""
+        scores, p_values = np.zeros(len(block)), np.ones(len(block))
+        found = _disagreements(block, tree, self.references)
+        nearest, least = found.argmin(axis=0), found.min(axis=0)
+        shortest = [band.shortest for band in self.bands]
+        band_of = np.maximum(np.searchsorted(shortest, _lengths(block), side="right") - 1, 0)
+        for at, band in enumerate(self.bands):
+            rows = np.flatnonzero((band_of == at) & (block.stated > 0))
+            scores[rows] = (least[rows] - band.centres[nearest[rows]]) / band.scales[nearest[rows]]
+            p_values[rows] = band.tails[np.searchsorted(band.knots, scores[rows] - 1e-9)]
+        return scores, p_values, nearest
+
+
+def _lengths(block: Block) -> Array:
+    return np.where(block.complete, block.n_items, block.lengths)
+
+
+def _disagreements(block: Block, tree: Tree, cells: list[Cell]) -> Array:
+    found = []
+    for part in slices(len(cells), 2**22 // block.n_items**2):
+        found.append(sum_over_pairs(block, np.stack([tree.counts[cell].probabilities.T for cell in cells[part]])))
+    return np.concatenate(found) / np.maximum(block.stated, 1)
+
+
+def _quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
+    order = np.argsort(values, kind="stable")
+    reached = np.cumsum(weights[order])
+    return values[order[np.searchsorted(reached, np.multiply(levels, reached[-1] * (1 - 1e-9)))]]
+
+
+def _ordinary(values: Array, weights: Array) -> Array:
+    """All but gross outliers, which would otherwise hide one another: for a normal law, within 6.4 deviations."""
+    middle, high = _quantiles(values, weights, [0.5, 0.9])
+    return values <= (middle + 5 * (high - middle) if high > middle + 1e-9 else np.inf)
+
+
+def _band(shortest: int, block: Block, found: Array, observations: Array) -> Band:
+    nearest, least, weights, count = found.argmin(axis=0), found.min(axis=0), block.row_weights, len(found)
+    floor = 0.5 / np.average(block.stated, weights=weights)  # half a pair
+    kept = np.zeros(len(block), bool)
+    for leaf in np.unique(nearest):
+        rows = nearest == leaf
+        kept[rows] = _ordinary(least[rows], weights[rows])
+    mass = np.bincount(nearest[kept], weights[kept], count)
+    seen = np.bincount(nearest[kept], observations[kept], count)
+    overall = np.average(least[kept], weights=weights[kept])
+    centres = np.bincount(nearest[kept], (weights * least)[kept], count) / np.maximum(mass, 1e-300)
+    centres = np.where(seen >= _PRIOR, centres, overall)
+    squares = np.bincount(nearest[kept], (weights * (least - centres[nearest]) ** 2)[kept], count)
+    variances = (seen * squares / np.maximum(mass, 1e-300) + _PRIOR * squares.sum() / mass.sum()) / (seen + _PRIOR)
+    scales = np.maximum(np.sqrt(variances), floor)
+
+    scores = np.round((least - centres[nearest]) / scales[nearest], 10)
+    kept = _ordinary(scores, weights)
+    distinct, which = np.unique(scores[kept], return_inverse=True)
+    above = 1 - np.cumsum(np.bincount(which, weights[kept])) / weights[kept].sum()
+    total = observations[kept].sum()
+    tails = (above.clip(min=0) * total + 1) / (total + 1)
+    levels = np.concatenate([np.linspace(1, 0.2, _KNOTS // 3), np.geomspace(0.2, 1 / (total + 1), _KNOTS * 2 // 3)])
+    chosen = np.unique(np.minimum(np.searchsorted(-tails, -levels), len(tails) - 1))
+    return Band(shortest, centres, scales, distinct[chosen], np.concatenate([[1.0], tails[chosen]]))
+
+
+def _band_edges(n_items: int) -> list[int]:
+    edges = [1]
+    while (edge := max(edges[-1] + 1, int(edges[-1] * (1.35 if n_items <= 128 else 2)))) < n_items:
+        edges.append(edge)
+    return [*edges, n_items]
+
+
+def calibrate(tree: Tree, sample: Block, complete: bool, unit: float) -> Calibration:
+    """From a sample of the training rankings, each left out of its own leaf."""
+    least_share = min(0.05, 1 / (3 * len(tree.leaves)))
+    references = [leaf for leaf in tree.leaves if tree.share(leaf) >= least_share]
+    lengths, edges, bands = _lengths(sample), _band_edges(sample.n_items), []
+    people = sample.row_weights if complete and unit == 1 else np.ones(len(sample))
+    factors = np.ones((len(references), len(sample)))
+    for at, leaf in enumerate(references):
+        weight = tree.counts[leaf].weight
+        factors[at, rows_in(sample, leaf)] = weight / max(weight - unit, weight / 2)
+    for shortest, beyond in zip(edges, [*edges[1:], sample.n_items + 1]):
+        rows = np.flatnonzero((lengths >= shortest) & (lengths < beyond))
+        block = sample.take(rows)
+        if people[rows].sum() < _ENOUGH:
+            longer = np.flatnonzero(lengths >= beyond)[
+                : max(_ENOUGH, min(2000, _BORROWED_ANSWERS // tree.root.n_pairs))
+            ]
+            block = joined([block, sample.take(longer).top((shortest + beyond - 1) // 2)])
+            rows = np.concatenate([rows, longer])
+        speaking = block.stated > 0
+        block, rows = block.take(speaking), rows[speaking]
+        if len(block):
+            bands.append(
+                _band(shortest, block, _disagreements(block, tree, references) * factors[:, rows], people[rows])
+            )
+    return Calibration(references, bands)

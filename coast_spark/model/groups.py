@@ -1,0 +1,112 @@
+"""Groups: K consensus rankings, with each ranking in the group of the nearest. Found on the sample,
+then settled by passes over all the rankings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..count.cells import Cell
+from ..count.kernels import distances, joint_counts
+from ..count.pairs import Counts, Pairs
+from ..count.population import Population
+from ..median import Median
+from ..rankings.block import Block
+from ..runtime.arrays import Array
+from ..runtime.messages import notice, progress
+from ..tree.rules import NOTHING
+from ..tree.tree import Tree
+from .group_search import Search
+
+_SEARCH_ROWS, _SEARCH_ANSWERS = 4096, 2**27
+_MOST_GROUPS, _MOST_PASSES = 24, 20
+_WORTH_A_PASS = 1e-4  # of the distortion
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    ids: list[int]
+    counts: list[Counts]
+    medians: list[Median]
+    overlap: dict[Cell, Array]  # for each leaf, its weight in each group
+    reason: str | None = None
+
+    @property
+    def shares(self) -> Array:
+        weights = np.array([counts.weight for counts in self.counts])
+        return weights / weights.sum()
+
+    @property
+    def distortion(self) -> float:
+        return float(self.shares @ [median.distortion for median in self.medians])
+
+    def within(self, cell: Cell) -> Array:
+        """The weight of a cell in each group."""
+        return np.sum([weights for leaf, weights in self.overlap.items() if leaf[: len(cell)] == cell], axis=0)
+
+    def route(self, block: Block) -> Array:
+        """Each ranking's index among the groups; the first of them wins a tie."""
+        return distances(block, np.stack([median.order for median in self.medians])).argmin(axis=0)
+
+
+def _tally(orders: Array, shape: Tree, pairs: Pairs, block: Block) -> Array:
+    """For each group, its weight in each leaf and then its counts."""
+    labels, leaves, n_leaves = distances(block, orders).argmin(axis=0), shape.route(block), len(shape.leaves)
+    tally = np.zeros((len(orders), n_leaves + len(pairs)))
+    for group in np.unique(labels):
+        part = block.take(labels == group)
+        tally[group, :n_leaves] = np.bincount(leaves[labels == group], part.weights, n_leaves)
+        tally[group, n_leaves:] = joint_counts(part, pairs, NOTHING)[0]
+    return tally
+
+
+def _start(population: Population, tree: Tree, wanted: int | str) -> tuple[Array, str | None]:
+    sample, leaves = population.sample, [tree.counts[leaf] for leaf in tree.leaves]
+    rows = min(
+        len(sample.block) if sample.complete else _SEARCH_ROWS, max(500, _SEARCH_ANSWERS // len(population.pairs))
+    )
+    # An even stride keeps a weighted sample fair, where its first rows would favour the light rankings.
+    block = sample.block.take(np.unique(np.linspace(0, len(sample.block) - 1, rows).astype(int)))
+    search, reason = Search(block, population.seed), None
+    if isinstance(wanted, str):
+        if found := search.elbow(tree.root, _MOST_GROUPS):
+            count, path = found
+            falls = [1 - after.cost / before.cost for before, after in zip(path, path[1:])] + [0.0]
+            reason = (
+                f"Chose {count} groups: the last one lowers the distortion by {falls[count - 2]:.1%}, "
+                f"and one more would lower it by {falls[count - 1]:.1%}."
+            )
+        else:
+            count, reason = len(leaves), "No number of groups stands out, so there are as many as leaves."
+    else:
+        count = wanted
+    return search.best(
+        leaves, min(count, len(block)), len(block) == len(sample.block) and sample.complete
+    ).orders, reason
+
+
+def find_groups(
+    population: Population, tree: Tree, wanted: int | str, solve: Callable[[list[Counts]], list[Median]]
+) -> Groups:
+    with progress("Searching for groups"):
+        orders, reason = _start(population, tree, wanted)
+    pairs, n_leaves, shape = population.pairs, len(tree.leaves), Tree({}, tree.questions)
+    for passes_left in range(_MOST_PASSES, -1, -1):
+        with progress("Counting pairs in each group"):
+            tally = population.total(partial(_tally, orders, shape, pairs), 8 * len(orders) * len(pairs))
+        weights = tally[:, :n_leaves].sum(axis=1)
+        orders, tally, weights = orders[weights > 0], tally[weights > 0], weights[weights > 0]
+        counts = [pairs.counts(row[n_leaves:], weight) for row, weight in zip(tally, weights)]
+        solved = solve(counts)
+        medians = [Median.of(order, its, best.lower_bound) for order, its, best in zip(orders, counts, solved)]
+        now, then = (np.array([median.distortion for median in each]) for each in (medians, solved))
+        tolerance = 1e-12 if population.sample.complete else _WORTH_A_PASS
+        if not passes_left or weights @ (now - then).clip(min=0) <= tolerance * (weights @ now):
+            break
+        orders = np.where((then < now)[:, None], np.stack([median.order for median in solved]), orders)
+    if isinstance(wanted, int) and len(orders) < wanted:
+        notice(f"Found {len(orders)} groups, not {wanted}: the others would be nearest to no ranking.")
+    return Groups(list(range(len(orders))), counts, medians, dict(zip(tree.leaves, tally[:, :n_leaves].T)), reason)
