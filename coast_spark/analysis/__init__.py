@@ -1,0 +1,1 @@
+"""What a fitted model can tell about a population."""

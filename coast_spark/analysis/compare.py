@@ -1,0 +1,180 @@
+"""Do two populations rank alike?
+
+Two tests look through a tree: Wilcoxon's on local depths, and chi-squared on the leaves' shares. Neither
+may see the rows that the tree was fitted to. Without an independent model, a bounded random part of each
+side is drawn to fit one, and its tallies are subtracted from the tallies of all the rows.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..count.cells import Cell
+from ..count.engine import fold
+from ..count.kernels import count_block, joint_counts
+from ..count.pairs import Counts, Pairs
+from ..count.population import Population
+from ..model.fit import fit_population
+from ..model.fitted import Fitted
+from ..model.score import depths
+from ..rankings.block import Block, joined
+from ..rankings.sample import content_hashes, sample_size
+from ..read.table import partition_id
+from ..runtime.arrays import Array
+from ..runtime.errors import CoastError
+from ..runtime.messages import notice, progress, quiet
+from ..runtime.options import FitOptions
+from ..tree.rules import NOTHING
+from ..tree.tree import Tree
+from .contrast import moved_items, moved_pairs
+from .two_sample import Tally, rank_sum, share_test
+
+_FITTED_SHARE, _LEAST_OBSERVATIONS = 0.2, 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    depths: Tally
+    tested_leaves: Array
+    shown_leaves: Array
+    yes: Array
+
+    def __add__(self, other: _Side) -> _Side:
+        return _Side(*(getattr(self, name) + getattr(other, name) for name in self.__dataclass_fields__))
+
+
+@dataclass(frozen=True, eq=False)
+class _Lens:
+    """The tree that the tests use, the counts that depth is taken in, and the tree whose leaves are reported."""
+
+    tested: Tree
+    references: dict[Cell, Counts]
+    shown: Tree
+
+    def look(self, block: Block) -> _Side:
+        found, pairs = np.zeros(len(block)), Pairs(block.n_items, False)
+        for leaf, rows in self.tested.rows_by_leaf(block):
+            found[rows] = depths(block.take(rows), self.references[leaf])
+        tally = Tally.of(np.round(found * (2**40 / pairs.m)).astype(np.int64), block.row_weights)
+        leaves = (
+            np.bincount(tree.route(block), block.row_weights, len(tree.leaves)) for tree in (self.tested, self.shown)
+        )
+        return _Side(tally, next(leaves), next(leaves), joint_counts(block, pairs, NOTHING)[0])
+
+    def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, _Side]]:
+        return fold(((0, self.look(block)) for block in blocks), operator.add).items()
+
+
+def _thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) -> Block:
+    """Each person with probability `rate`: a whole weight is that many people, a fractional one is one."""
+    weights = block.row_weights
+    drawn = rng.binomial(weights.astype(np.int64), rate) if whole else weights * (rng.random(len(block)) < rate)
+    return block.weighted(drawn).take(drawn > 0)
+
+
+def _thin_task(
+    keys: list[str], rate: float, whole: bool, seed: list[int], blocks: Iterator[Block]
+) -> Iterator[tuple[int, Block]]:
+    for at, block in enumerate(blocks):
+        mark = int(content_hashes(block.take(slice(0, 1)), keys, 0)[0])
+        yield 0, _thinned(block, rate, whole, np.random.default_rng([*seed, partition_id(), at, mark]))
+
+
+def _draw_part(population: Population, side: int) -> Block:
+    whole, sample, seed = population.unit == 1, population.first_sample, [population.seed, side]
+    people = population.weight if whole else population.rankings
+    rate = min(_FITTED_SHARE, sample_size(len(population.items)) / 4 / people)
+    if sample.complete and whole:
+        return _thinned(sample.block, rate, whole, np.random.default_rng(seed))
+    task = partial(_thin_task, list(population.items.index), rate, whole, seed)
+    return population.reduce(task, lambda first, second: joined([first, second]), 1024)[0]
+
+
+def _fresh_tree(sides: list[Population], parts: list[Block], options: FitOptions) -> Fitted:
+    first = sides[0]
+    pooled = joined([part.weighted(part.row_weights / side.unit) for part, side in zip(parts, sides)])
+    with quiet():
+        population = Population.of_block(pooled, first.items, first.reading, first.seed)
+        fitted = fit_population(population, replace(options, median="borda", groups=None))
+    if fitted.size_reason and not fitted.tree.questions:  # one leaf has no shares to test
+        return fitted.cut_to(fitted.grown.keeping({()}))
+    return fitted
+
+
+def comparable(population: Population) -> bool:
+    return population.weight / population.unit >= _LEAST_OBSERVATIONS
+
+
+def compare(sides: list[Population], model: Fitted | None, options: FitOptions, seen: bool = False) -> dict[str, Any]:
+    """`seen` says that the model was fitted on some of these rows; an identical side is recognised anyway."""
+    for side, name in zip(sides, "AB"):
+        if not comparable(side):
+            raise CoastError(
+                f"Side {name} has {side.weight / side.unit:.0f} rankings; "
+                f"a comparison needs at least {_LEAST_OBSERVATIONS}."
+            )
+    if model and not seen and any(side.fingerprint == model.fingerprint for side in sides):
+        seen = True
+        notice(
+            "The model was fitted on one of these populations, so the tests use a new tree, fitted on rows set apart."
+        )
+    parts: list[Block] = []
+    if model and not seen:
+        tested, references = model, model.tree.counts
+    else:
+        parts = [_draw_part(side, at) for at, side in enumerate(sides)]
+        if not sum(map(len, parts)) or any(part.total >= side.weight for part, side in zip(parts, sides)):
+            raise CoastError("There are too few rankings to set some apart for a tree. Give a model, or another seed.")
+        tested = _fresh_tree(sides, parts, options)
+        # As in the paper, depth is taken among the rankings of the first population.
+        own = {leaf: count_block(parts[0].take(rows)) for leaf, rows in tested.tree.rows_by_leaf(parts[0])}
+        references = tested.tree.counts | own
+    shown = model or tested
+    lens = _Lens(Tree({}, tested.tree.questions), references, Tree({}, shown.tree.questions))
+    with progress("Comparing"):
+        wholes = [side.reduce(lens, operator.add, 2**21 + 16 * side.items.n_pairs)[0] for side in sides]
+    tallies, leaves = [whole.depths for whole in wholes], [whole.tested_leaves for whole in wholes]
+    for at, part in enumerate(parts):
+        if len(part):
+            used = lens.look(part)
+            tallies[at], leaves[at] = tallies[at] + used.depths.scaled(-1), leaves[at] - used.tested_leaves
+    depth_p, deeper = rank_sum(*(tally.scaled(1 / side.unit) for tally, side in zip(tallies, sides)))
+    share_p = share_test(*(weights / side.unit for weights, side in zip(leaves, sides)))
+    return {
+        "p_value": min(1.0, 2 * min(depth_p, share_p)),  # Bonferroni holds however the two tests depend on each other
+        "depth_p_value": depth_p,
+        "share_p_value": share_p,
+        "depth_effect": 2 * deeper - 1,
+        "n_rankings": [side.weight for side in sides],
+        "n_tested": [float(weights.sum()) for weights in leaves],
+        **_shifts(shown, wholes, [side.weight for side in sides]),
+    }
+
+
+def _shifts(shown: Fitted, wholes: list[_Side], weights: list[float]) -> dict[str, Any]:
+    """What moved, over all the rows."""
+    items = shown.items
+    a, b = (Pairs(len(items), False).counts(whole.yes, weight) for whole, weight in zip(wholes, weights))
+    in_a, in_b = (whole.shown_leaves / weight for whole, weight in zip(wholes, weights))
+    leaves = [
+        {"leaf": shown.ids[leaf], "rule": shown.rule(leaf), "a": float(in_a[at]), "b": float(in_b[at])}
+        for at, leaf in sorted(enumerate(shown.tree.leaves), key=lambda found: -abs(in_b - in_a)[found[0]])
+    ]
+    return {
+        "share_effect": float(np.abs(in_a - in_b).sum() / 2),
+        "pair_effect": float(np.abs(a.probabilities - b.probabilities).max()),
+        "leaves": leaves,
+        "pairs": [
+            {"first": row["first"], "second": row["second"], "a": row["other_share"], "b": row["share"]}
+            for row in moved_pairs(b, a, items, 10)
+        ],
+        "items": [
+            {"item": row["item"], "a": row["other_rank"], "b": row["rank"]} for row in moved_items(b, a, items, 10)
+        ],
+    }

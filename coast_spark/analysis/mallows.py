@@ -1,0 +1,42 @@
+"""The Mallows law under Kendall's tau: P(order) is proportional to phi ** distance(order, centre)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..runtime.arrays import Array
+
+
+def _powers(phi: float, n_items: int) -> Array:
+    return phi ** np.arange(n_items)
+
+
+def log_normaliser(phi: float, n_items: int) -> float:
+    return float(np.log(np.cumsum(_powers(phi, n_items))).sum())
+
+
+def mean_distance(phi: float, n_items: int) -> float:
+    powers = _powers(phi, n_items)
+    return float((np.cumsum(powers * np.arange(n_items)) / np.cumsum(powers)).sum())
+
+
+def dispersion(distance: float, n_items: int) -> float:
+    """The phi with this mean distance, which is its maximum-likelihood estimate; 1 at or past the uniform law's."""
+    from scipy.optimize import brentq
+
+    if distance >= mean_distance(1.0, n_items):
+        return 1.0
+    return float(brentq(lambda phi: mean_distance(phi, n_items) - distance, 0.0, 1.0, xtol=1e-14))
+
+
+def draw_places(phi: float, n_items: int, rows: int, rng: np.random.Generator) -> Array:
+    """Item-major places around the identity, by repeated insertion: an item passes k others with odds phi ** k."""
+    places, reach = (
+        np.zeros((n_items, rows), np.uint8 if n_items <= 255 else np.uint16),
+        np.cumsum(_powers(phi, n_items)),
+    )
+    for item in range(1, n_items):
+        jumps = np.searchsorted(reach[:item], rng.random(rows) * reach[item], side="right")
+        places[item] = item - jumps
+        places[:item] += places[:item] >= places[item]
+    return places

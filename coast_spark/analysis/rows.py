@@ -1,0 +1,52 @@
+"""Bounded sets of individual rankings, for plots and reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..count.engine import fold
+from ..count.population import Population
+from ..model.fitted import Fitted
+from ..model.score import depths, score_block
+from ..rankings.block import Block, joined
+from ..rankings.sample import Sample, content_hashes
+from ..runtime.arrays import Array
+
+
+def drawn(population: Population, most: int) -> Block:
+    """At most this many distinct rankings, with weights that stand for everyone."""
+    sample = population.sample
+    return sample.block if len(sample.block) <= most else sample.heaviest(most).reweighted().block
+
+
+def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, Array]:
+    """The points of a DD-plot. Local depth is in each ranking's own leaf or, as in the paper, all in one."""
+    scores = score_block(fitted, block, 0.0)
+    local = scores["local_depth"] if leaf is None else depths(block, fitted.tree.counts[fitted.leaf(leaf)])
+    return {
+        "leaf": scores["leaf"],
+        "local_depth": local,
+        "global_depth": scores["global_depth"],
+        "weight": block.row_weights,
+    }
+
+
+def _oddest_of(fitted: Fitted, most: int, block: Block) -> Block:
+    distinct = Sample.of(block, content_hashes(block, list(fitted.items.index), 0), None).block
+    return distinct.take(np.argsort(-fitted.calibration.score(distinct, fitted.grown)[0], kind="stable")[:most])
+
+
+def oddest(fitted: Fitted, population: Population, most: int) -> Block:
+    """The distinct rankings with the highest anomaly scores, among all the rows."""
+    select = partial(_oddest_of, fitted, most)
+
+    def merge(first: Block, second: Block) -> Block:
+        return select(joined([first, second]))
+
+    def task(blocks: Iterator[Block]) -> Iterable[tuple[int, Block]]:
+        return fold(((0, select(block)) for block in blocks), merge).items()
+
+    return population.reduce(task, merge, 4096)[0]

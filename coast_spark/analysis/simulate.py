@@ -1,0 +1,145 @@
+"""Synthetic mixtures of Mallows or Plackett-Luce rankings.
+
+Rows are drawn in fixed chunks, each from its own stream of the seed, so the same rows come out in this
+process and on any number of executors.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..read.table import spark_schema
+from ..runtime.arrays import Array
+from ..runtime.errors import CoastError, suggestion
+from ..runtime.options import MAX_ITEMS, check_whole
+from . import mallows
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+FAMILIES = ("mallows", "plackett_luce")
+_CHUNK = 10_000
+
+
+@lru_cache(maxsize=64)
+def luce_decay(phi: float, n_items: int) -> float:
+    """The log-ratio of successive Plackett-Luce weights that gives the mean distance of Mallows' phi."""
+    from scipy.optimize import brentq
+    from scipy.special import expit
+
+    gaps, wanted = np.arange(1, n_items), mallows.mean_distance(phi, n_items)
+    if wanted < 1e-12 or phi == 1:
+        return 0.0 if phi == 1 else 1000.0
+    return float(brentq(lambda decay: (n_items - gaps) @ expit(-decay * gaps) - wanted, -1.0, 1000.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    names: list[str]
+    centres: Array  # (components, items): item positions, best first
+    phis: Array
+    shares: Array
+    family: str
+    layout: str
+    top: int | None
+    seed: int
+
+    @property
+    def schema(self) -> pa.Schema:
+        ranking = pa.list_(pa.string() if self.layout == "orders" else pa.int32())
+        return pa.schema([("id", pa.int64()), ("component", pa.int32()), ("ranking", ranking)])
+
+    def places(self, rows: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Each ranking's component, and its places, row-major."""
+        n = len(self.names)
+        components = rng.choice(len(self.shares), rows, p=self.shares)
+        places = np.empty((rows, n), np.int32)
+        for component, (centre, phi) in enumerate(zip(self.centres, self.phis)):
+            members = np.flatnonzero(components == component)
+            if self.family == "mallows":
+                around_identity = mallows.draw_places(phi, n, len(members), rng).T
+            else:
+                utilities = rng.gumbel(size=(len(members), n)) - luce_decay(phi, n) * np.arange(n)
+                around_identity = np.argsort(np.argsort(-utilities, axis=1), axis=1)
+            places[members] = around_identity[:, np.argsort(centre)]
+        return components, places
+
+    def chunk(self, number: int, total: int) -> pa.RecordBatch:
+        start = number * _CHUNK
+        rows = min(_CHUNK, total - start)
+        components, places = self.places(rows, np.random.default_rng([self.seed, 1, number]))
+        width = self.top if self.top and self.layout == "orders" else len(self.names)
+        if self.layout == "orders":
+            values = pa.array(self.names).take(np.argsort(places, axis=1)[:, :width].ravel())
+        else:
+            values = pa.array(places.ravel() + 1, mask=places.ravel() >= self.top if self.top else None)
+        ranking = pa.ListArray.from_arrays(np.arange(rows + 1, dtype=np.int32) * width, values)
+        return pa.RecordBatch.from_arrays(
+            [np.arange(start, start + rows), components.astype(np.int32), ranking], schema=self.schema
+        )
+
+    def table(self, rows: int) -> pa.Table:
+        return pa.Table.from_batches([self.chunk(at, rows) for at in range(math.ceil(rows / _CHUNK))], self.schema)
+
+    def frame(self, rows: int, spark: SparkSession) -> DataFrame:
+        def run(batches: Any) -> Iterator[pa.RecordBatch]:
+            return (self.chunk(number, rows) for batch in batches for number in batch.column(0).to_pylist())
+
+        chunks = math.ceil(rows / _CHUNK)
+        tasks = max(min(chunks, 4), math.ceil(rows * len(self.names) / 2**25))
+        return spark.range(0, chunks, 1, tasks).mapInArrow(run, spark_schema(self.schema))
+
+
+def _each(name: str, value: float | Sequence[float], count: int, most: float) -> Array:
+    try:
+        values = np.broadcast_to(np.asarray(value, float), count)
+    except (TypeError, ValueError):
+        raise CoastError(
+            f"{name} must be one number, or one for each of the {count} components, not {value!r}."
+        ) from None
+    if not ((values >= 0) & (values <= most) & np.isfinite(values)).all():
+        raise CoastError(f"{name} must be {'between 0 and 1' if most == 1 else 'at least 0'}, not {value!r}.")
+    return values
+
+
+def mixture(
+    items: int | Sequence[str],
+    components: int | Sequence[Sequence[str]],
+    phi: float | Sequence[float],
+    shares: Sequence[float] | None = None,
+    family: str = "mallows",
+    layout: str = "orders",
+    top: int | None = None,
+    seed: int = 0,
+    centre_seed: int | None = None,
+) -> Mixture:
+    """Validate the description of a mixture, and draw its centres unless they are given."""
+    for name, value, choices in (("family", family, FAMILIES), ("layout", layout, ("orders", "ranks"))):
+        if value not in choices:
+            raise CoastError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
+    count = len(items) if isinstance(items, Sequence) else check_whole("items", items, 2)
+    if not 2 <= count <= MAX_ITEMS or isinstance(items, Sequence) and len(set(items)) < count:
+        raise CoastError(f"items must be 2 to {MAX_ITEMS:,} different items.")
+    names = list(map(str, items)) if isinstance(items, Sequence) else [f"item_{at}" for at in range(count)]
+    seed = check_whole("seed", seed, 0)
+    if isinstance(components, Sequence):
+        if not components or any(sorted(map(str, centre)) != sorted(names) for centre in components):
+            raise CoastError("Each centre in components must list every item once, best first.")
+        centres = np.array([[names.index(str(name)) for name in centre] for centre in components])
+    else:
+        rng = np.random.default_rng([seed if centre_seed is None else check_whole("centre_seed", centre_seed, 0), 0])
+        centres = np.stack([rng.permutation(count) for _ in range(check_whole("components", components))])
+    weights = _each("shares", 1.0 if shares is None else shares, len(centres), math.inf)
+    if not weights.any():
+        raise CoastError("shares must not all be 0.")
+    top = None if top is None else min(check_whole("top", top), count)
+    return Mixture(
+        names, centres, _each("phi", phi, len(centres), 1), weights / weights.sum(), family, layout, top, seed
+    )
