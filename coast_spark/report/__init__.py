@@ -1,0 +1,1 @@
+"""A model in words, pictures, HTML and SQL."""

@@ -1,0 +1,91 @@
+"""What the plots share: colours, axes of a fitting size, and names made safe and short enough to draw."""
+
+from __future__ import annotations
+
+import unicodedata
+from functools import cache
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
+
+from .palette import INK, MUTED
+from .text import printable
+
+SIZE = 9  # points, for all text
+_MARKERS = "os^DvP"
+_FALLBACKS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "PingFang SC", "Arial Unicode MS")
+
+
+def marker(leaf: int) -> str:
+    """Leaves that share a colour differ in shape."""
+    return _MARKERS[leaf // 10 % len(_MARKERS)]
+
+
+@cache
+def families() -> list[str]:
+    installed = {entry.name for entry in fontManager.ttflist}
+    return ["DejaVu Sans", *(name for name in _FALLBACKS if name in installed), "sans-serif"]
+
+
+def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(MUTED)
+    ax.tick_params(labelsize=SIZE, color=MUTED, labelcolor=INK)
+    return ax
+
+
+def extent(ax: Axes) -> tuple[float, float]:
+    """Width and height in points."""
+    scale = 72 / ax.figure.dpi
+    return ax.bbox.width * scale, ax.bbox.height * scale
+
+
+@cache
+def _advance(character: str) -> float:
+    face = get_font(findfont(FontProperties(family=["DejaVu Sans"])))
+    if unicodedata.east_asian_width(character) in "WF" or not face.get_char_index(ord(character)):
+        return 1.05
+    face.set_size(100, 72)
+    return face.load_char(ord(character)).linearHoriAdvance / 65536 / 100
+
+
+def width(text: str, size: float = SIZE) -> float:
+    return sum(map(_advance, text)) * size
+
+
+def fitted_text(name: object, points: float, size: float = SIZE) -> str:
+    """Cut in the middle, since long names often differ at either end."""
+    text = whole = printable(name)
+    for kept in range(min(len(whole) - 1, int(points / 2)), 1, -1):
+        if width(text, size) <= points:
+            break
+        text = whole[: (kept + 1) // 2] + "\u2026" + whole[len(whole) - kept // 2 :]
+    return text
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read what lies between two dollars as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def write(ax: Axes, x: float, y: float, text: str, size: float = SIZE, color: str = INK, **style: Any) -> None:
+    label = ax.text(x, y, literal(text), va="center", color=color, family=families(), size=size, **style)
+    label.set_in_layout(False)
+
+
+def name_ticks(
+    ax: Axes, side: str, positions: Any, names: list[Any], points: float, size: float = SIZE, **style: Any
+) -> None:
+    labels = [literal(fitted_text(name, points, size)) for name in names]
+    getattr(ax, f"set_{side}ticks")(positions, labels, family=families(), size=size, **style)
+
+
+def titled(ax: Axes, x: str = "", y: str = "") -> Axes:
+    ax.set_xlabel(x, fontsize=SIZE, color=INK)
+    ax.set_ylabel(y, fontsize=SIZE, color=INK)
+    return ax

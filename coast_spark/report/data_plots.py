@@ -1,0 +1,93 @@
+"""Plots of a bounded sample of rankings, and of a comparison."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.ticker import PercentFormatter
+
+from ..model.fitted import Fitted
+from ..rankings.block import Block
+from ..runtime.arrays import Array
+from . import canvas
+from .canvas import SIZE
+from .palette import FAINT, INK, MUTED, colour
+
+DEPTHS_SIZE, MEMBERSHIP_SIZE = (7.5, 4.6), (5.4, 5.0)
+DEPTH_ROWS, MEMBERSHIP_ROWS = 1500, 200
+_LEGEND_ROWS, _DRIFT_ROWS = 14, 6
+
+
+def depth_depth(points: dict[str, Array], leaf: int | None, ax: Axes | None) -> Axes:
+    ax, leaves = canvas.axes(ax, DEPTHS_SIZE), np.unique(points["leaf"]).tolist()
+    areas = 9 * np.sqrt(points["weight"] / points["weight"].min()).clip(max=12)
+    for its in leaves:
+        rows = points["leaf"] == its
+        style = {"color": colour(its), "marker": canvas.marker(its), "linewidths": 0}
+        ax.scatter(points["local_depth"][rows], points["global_depth"][rows], areas[rows], alpha=0.6, **style)  # type: ignore[arg-type]
+        ax.scatter([], [], 25, label=f"Leaf {its}", **style)  # type: ignore[arg-type]
+    columns = -(-len(leaves) // _LEGEND_ROWS)
+    if columns <= 4:
+        ax.legend(
+            frameon=False,
+            fontsize=SIZE - 1,
+            ncols=columns,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            columnspacing=0.6,
+            handletextpad=0.1,
+        )
+    where = "its own leaf" if leaf is None else f"leaf {leaf}"
+    return canvas.titled(ax, f"how typical of {where} (local depth)", "how typical of everyone (global depth)")
+
+
+def co_membership(fitted: Fitted, block: Block, ax: Axes | None) -> Axes:
+    """Rankings in order of leaf. Above the diagonal, whether two share a leaf; below it, how far apart they are."""
+    ax, leaves = canvas.axes(ax, MEMBERSHIP_SIZE), fitted.tree.route(block)
+    evenly = (np.arange(MEMBERSHIP_ROWS) + 0.5) * block.total / MEMBERSHIP_ROWS
+    order = np.argsort(leaves, kind="stable")
+    rows = order[np.searchsorted(np.cumsum(block.row_weights[order]), evenly)]
+    block, ids = block.take(rows), np.array(list(fitted.ids.values()))[leaves[rows]]
+    agree, stated = np.zeros((len(rows), len(rows))), block.stated
+    for item in range(block.n_items):
+        ahead = (block.places[item] < block.behind).astype(np.float32)
+        agree += ahead.T @ ahead
+    apart = (stated[:, None] + stated) / 2 - agree
+    image = ax.imshow(np.where(np.tri(len(rows), dtype=bool), apart, np.nan), cmap="gray", vmin=0, interpolation="none")
+    together = np.triu(ids[:, None] == ids, 1)
+    tints = np.array([to_rgb(colour(its)) for its in ids])[:, None, :] * np.ones((1, len(rows), 1))
+    ax.imshow(np.dstack([tints, together]), interpolation="none")
+    bar = ax.figure.colorbar(image, ax=ax, shrink=0.6)
+    bar.ax.tick_params(labelsize=SIZE)
+    bar.set_label("pairs on which two rankings differ", fontsize=SIZE)
+    large = [its for its in dict.fromkeys(ids.tolist()) if (ids == its).mean() >= 0.05]
+    ax.set_yticks([np.flatnonzero(ids == its).mean() for its in large], [f"Leaf {its}" for its in large])
+    ax.set_xticks([])
+    return canvas.titled(ax, "a sample of rankings, in order of leaf")
+
+
+def drift_size(result: dict[str, Any]) -> tuple[float, float]:
+    return 8.0, 1.1 + 0.27 * (len(result["leaves"][:_DRIFT_ROWS]) + len(result["pairs"][:_DRIFT_ROWS]))
+
+
+def drift(result: dict[str, Any], ax: Axes | None, a: str = "A", b: str = "B") -> Axes:
+    ax = canvas.axes(ax, drift_size(result))
+    points = 0.2 * canvas.extent(ax)[0]
+    rows = [(f"in leaf {row['leaf']}", row, colour(row["leaf"])) for row in result["leaves"][:_DRIFT_ROWS]]
+    for row in result["pairs"][:_DRIFT_ROWS]:
+        rows.append((" before ".join(canvas.fitted_text(row[end], points) for end in ("first", "second")), row, INK))
+    for at, (_, row, tint) in enumerate(rows):
+        ax.plot([row["a"], row["b"]], [at, at], color=tint, linewidth=1.5)
+        ax.plot(row["a"], at, "o", color="white", markeredgecolor=tint, markersize=8, clip_on=False)
+        ax.plot(row["b"], at, "o", color=tint, markersize=6, clip_on=False)
+    ax.plot([], [], "o", color="white", markeredgecolor=MUTED, markersize=8, label=a)
+    ax.plot([], [], "o", color=MUTED, markersize=6, label=b)
+    canvas.name_ticks(ax, "y", range(len(rows)), [label for label, *_ in rows], 3 * points)
+    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.grid(axis="x", color=FAINT)
+    ax.legend(frameon=False, fontsize=SIZE, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    return canvas.titled(ax, "share of rankings")

@@ -1,0 +1,262 @@
+"""The report: one HTML file with no script, that asks nothing of the network."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib.resources import files
+from importlib.util import find_spec
+from typing import Any
+
+from ..analysis import rows
+from ..analysis.contrast import contrast, explain
+from ..analysis.diagnostics import diagnostics
+from ..analysis.evaluate import curve
+from ..count.cells import Cell
+from ..count.pairs import Counts
+from ..count.population import Population
+from ..model.fitted import Fitted
+from ..runtime.errors import counted
+from . import text
+from .markup import Html, bullets, join, leaf_name, tag
+from .palette import MUTED, colour
+from .summary import summarise
+from .text import percent
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CARDS, _HEAT_MAPS, _ODD_RANKINGS = 12, 12, 8
+
+
+@dataclass(frozen=True)
+class Drift:
+    result: dict[str, Any]
+    before: str
+    after: str
+    alpha: float
+
+
+def _note(*words: object) -> Html:
+    return tag("p", *words, class_="note")
+
+
+def _figure(size: tuple[float, float], draw: Callable[[Any], object], description: str) -> Html:
+    """As SVG whose text the browser sets, so that every script finds a font."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    figure, drawing = Figure(size, layout="constrained"), io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "coast", "text.usetex": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(figure.subplots())
+        figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
+    style = f"max-width:{size[0] * 110:.0f}px;min-width:{size[0] * 68:.0f}px"
+    hint = tag("p", "Swipe sideways to see all of this picture.", class_="note swipe") if size[0] * 68 > 340 else ""
+    return join(tag("figure", tag("img", src=source, alt=description, style=style), tabindex="0"), hint)
+
+
+def _card(fitted: Fitted, name: Html, tint: str, counts: Counts, cell: dict[str, Any], *more: Html) -> Html:
+    top, last = cell["median"][:3], cell["median"][-1]
+    return tag(
+        "div",
+        join(name, f" is {percent(cell['weight'])} of rankings"),
+        tag("div", tag("div", style=f"width:{cell['weight']:.1%};background:{tint}"), class_="meter"),
+        tag(
+            "p",
+            "They prefer ",
+            tag("b", top[0]),
+            *(f", then {item}" for item in top[1:]),
+            f"; {last} comes last." if last not in top else ".",
+        ),
+        *([tag("p", contrast(counts, fitted.tree.root, fitted.items, 2)["text"])] if cell["weight"] < 1 else []),
+        *more,
+        class_="card",
+    )
+
+
+def _findings(fitted: Fitted, summary: dict[str, Any]) -> Iterator[Html]:
+    kinds, about = len(summary["leaves"]), f"{counted(summary['n_rankings'], 'ranking')} of {len(fitted.items)} items"
+    if kinds == 1:
+        lead = f"This report treats the {about} as one kind of ranker, with one consensus order."
+    else:
+        lead = (
+            f"The {about} fall into {kinds} kinds of rankers. Knowing someone's kind accounts for "
+            f"{percent(text.explained(fitted))} of the disagreement between people."
+        )
+    yield tag("p", lead, class_="lead")
+    if kinds > 1:
+        yield _note("Each kind is a leaf of the tree of questions below. The largest come first.")
+    cards = [
+        _card(
+            fitted,
+            leaf_name(leaf["id"]),
+            colour(leaf["id"]),
+            fitted.tree.counts[cell],
+            leaf,
+            _note("Who: ", "; ".join(fitted.answers(cell)) or "everyone", "."),
+        )
+        for cell, leaf in sorted(zip(fitted.tree.leaves, summary["leaves"]), key=lambda found: -found[1]["weight"])
+    ]
+    yield tag("div", *cards[:_CARDS], class_="cards")
+    if rest := cards[_CARDS:]:
+        yield tag("details", tag("summary", counted(len(rest), "smaller kind")), tag("div", *rest, class_="cards"))
+    if fitted.groups:
+        yield tag("h2", "Groups")
+        yield tag(
+            "p",
+            "A group gathers the people nearest to one consensus order, judged on their whole ranking. The questions "
+            f"alone put {percent(summary['group_fidelity'])} of people in the right group.",
+        )
+        cards = [
+            _card(
+                fitted,
+                tag("b", f"Group {group['id']}"),
+                MUTED,
+                counts,
+                group,
+                _note("Mostly from leaves: ", ", ".join(map(str, group["leaves"])) or "none", "."),
+            )
+            for counts, group in zip(fitted.groups.counts, summary["groups"])
+        ]
+        yield tag("div", *cards, class_="cards")
+
+
+def _tree(fitted: Fitted, pictures: bool) -> Html:
+    tree, checks = fitted.tree, dict(zip(fitted.tree.leaves, diagnostics(fitted, 0.95, everyone=False)))
+    mapped = sorted(tree.leaves, key=tree.share, reverse=True)[: _HEAT_MAPS if pictures else 0]
+
+    def inside(cell: Cell) -> Iterator[Html]:
+        check, median = checks[cell], fitted.medians[cell]
+        yield tag(
+            "p",
+            f"{counted(tree.counts[cell].weight, 'ranking')}; the true share is likely "
+            f"between {percent(check['weight_low'])} "
+            f"and {percent(check['weight_high'])}. On average, one of them orders {median.distortion:.1f} of the "
+            f"{fitted.items.n_pairs:,} pairs of items differently from this consensus"
+            + ("" if median.optimal else ", which is the best found but not proved the best")
+            + ":",
+        )
+        yield tag("ol", *(tag("li", name) for name in fitted.items.named(median.order)))
+        if close := check["too_close"]:
+            more = f", and {len(close) - 5} more" if len(close) > 5 else ""
+            yield _note("Too close to call: ", "; ".join(f"{a} and {b}" for a, b in close[:5]), more, ".")
+        if cell in mapped:
+            from . import model_plots as plots
+
+            yield _figure(
+                plots.pairs_size(fitted), lambda ax: plots.pairs(fitted, cell, ax), "How sure the leaf is of each pair"
+            )
+
+    def node(cell: Cell) -> Html:
+        answer, share = ("Yes: " if cell[-1][2] else "No: ") if cell else "", f" ({percent(tree.share(cell))})"
+        if cell in tree.questions:
+            heading = tag("summary", answer, tag("b", text.question(fitted, cell)), share)
+            return tag(
+                "details",
+                heading,
+                *map(node, tree.children(cell)),
+                class_="branch",
+                **({"open": ""} if len(cell) < 4 else {}),
+            )
+        heading = tag("summary", answer, leaf_name(fitted.ids[cell]), share)
+        return tag("details", heading, tag("div", *inside(cell), class_="inside"), class_="leaf")
+
+    return node(())
+
+
+def _pictures(fitted: Fitted, population: Population | None) -> Iterator[Html]:
+    from . import data_plots, model_plots
+
+    def section(title: str, words: str, size: tuple[float, float], draw: Callable[[Any], object]) -> Html:
+        return join(tag("h3", title), _note(words), _figure(size, draw, title))
+
+    yield tag("h2", "Pictures")
+    words = (
+        "Start at the leftmost question. Yes goes up and no goes down, to a leaf with its share and favourite items."
+    )
+    yield section("The tree at a glance", words, model_plots.tree_size(fitted), lambda ax: model_plots.tree(fitted, ax))
+    if fitted.tree.questions:
+        words = "Each column is one leaf's consensus. Follow a letter to see an item rise and fall."
+        yield section(
+            "What each kind prefers", words, model_plots.bump_size(fitted), lambda ax: model_plots.bump(fitted, ax)
+        )
+    if fitted.grown.questions:
+        words = "More leaves always fit better; where the line flattens, they add little. " + (fitted.size_reason or "")
+        yield section(
+            "How many kinds", words, model_plots.CURVE_SIZE, lambda ax: model_plots.curve(curve(fitted, None), ax)
+        )
+    if population:
+        block = rows.drawn(population, data_plots.DEPTH_ROWS)
+        points = rows.depth_columns(fitted, block, None)
+        words = "Each dot is a ranking from a sample. Those on the far left fit their own kind badly."
+        yield section(
+            "How typical each ranking is",
+            words,
+            data_plots.DEPTHS_SIZE,
+            lambda ax: data_plots.depth_depth(points, None, ax),
+        )
+        words = "Colour marks rankings in the same leaf. Where dark patches mirror it, they really are alike."
+        yield section(
+            "How well the kinds separate",
+            words,
+            data_plots.MEMBERSHIP_SIZE,
+            lambda ax: data_plots.co_membership(fitted, block, ax),
+        )
+
+
+def _oddest(fitted: Fitted, population: Population) -> Iterator[Html]:
+    yield tag("h2", "The oddest rankings")
+    yield _note("These disagree most with the people they otherwise resemble. Odd is not the same as wrong.")
+    block, cards = rows.oddest(fitted, population, _ODD_RANKINGS), []
+    for at in range(len(block)):
+        ranking, verdict, *reasons = text.explanation_sentences(explain(fitted, block.take(slice(at, at + 1)), 2))
+        cards.append(tag("div", tag("p", tag("b", ranking)), _note(verdict), bullets(reasons), class_="card"))
+    yield tag("div", *cards, class_="cards")
+
+
+def _drift(drift: Drift, pictures: bool) -> Iterator[Html]:
+    verdict, *details = text.comparison_sentences(drift.result, drift.before, drift.after, drift.alpha)
+    yield join(tag("h2", "What changed"), tag("p", tag("b", verdict)), bullets(details))
+    if pictures:
+        from . import data_plots as plots
+
+        yield _figure(
+            plots.drift_size(drift.result),
+            lambda ax: plots.drift(drift.result, ax, drift.before, drift.after),
+            "What moved most",
+        )
+
+
+def page(fitted: Fitted, population: Population | None, title: str, drift: Drift | None = None) -> str:
+    summary, pictures = summarise(fitted), find_spec("matplotlib") is not None
+    notices = [f"{summary['rows']:,} rows: {summary['rows_used']:,} used and {summary['rows_set_aside']:,} set aside."]
+    notices += fitted.account["notices"] + (population.account["notices"] if population else [])
+    body = [
+        tag("h1", title),
+        *_findings(fitted, summary),
+        *(_drift(drift, pictures) if drift else ()),
+        tag("h2", "The tree of questions"),
+        _note("Each question asks whether someone ranks one item above another. Open a leaf for its whole consensus."),
+        _tree(fitted, pictures),
+        *(
+            _pictures(fitted, population)
+            if pictures
+            else [_note("There are no pictures: matplotlib is not installed.")]
+        ),
+        *(_oddest(fitted, population) if population else ()),
+        tag("h2", "How the data was read"),
+        bullets(dict.fromkeys(notices)),
+        _note("Made with coast_spark, by the COAST method of Cl\u00e9men\u00e7on and Irurozki."),
+    ]
+    head = [
+        tag("meta", charset="utf-8"),
+        tag("meta", content=_POLICY, **{"http-equiv": "Content-Security-Policy"}),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("link", rel="icon", href="data:,"),
+        tag("title", title),
+        tag("style", Html(files(__package__).joinpath("page.css").read_text(encoding="utf-8"))),
+    ]
+    return "<!DOCTYPE html>" + tag("html", tag("head", *head), tag("body", tag("main", *body)), lang="en")

@@ -1,0 +1,156 @@
+"""The tree as a SQL CASE expression over the columns that the model was fitted on."""
+
+from __future__ import annotations
+
+from ..count.cells import Cell
+from ..model.fitted import Fitted
+from ..rankings.items import item_key
+from ..runtime.errors import CoastError, suggestion
+
+
+class _Standard:
+    """Standard SQL, which has no arrays or maps: one column for each item or choice, or a long table."""
+
+    text_type = "VARCHAR(1000)"
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.reading = fitted, fitted.reading
+        self.position = {
+            item_key(name, self.reading.match_case): at for at, name in enumerate(self.reading.names or ())
+        }
+
+    def literal(self, text: str) -> str:
+        return "'" + text.replace("'", "''") + "'"
+
+    def identifier(self, name: str) -> str:
+        return '"' + name.replace('"', '""') + '"'
+
+    def tidied(self, expression: str) -> str:
+        return f"TRIM(CAST({expression} AS {self.text_type}))"
+
+    def number(self, expression: str) -> str:
+        return expression
+
+    def is_item(self, expression: str, key: str) -> str:
+        name = str(self.fitted.items.names[self.fitted.items.index[key]])
+        if self.reading.layout == "orders" and self.reading.names:  # the orders hold positions in a list of names
+            name = str(self.position[key])
+        sides = self.tidied(expression), self.literal(name)
+        return " = ".join(sides if self.reading.match_case else (f"LOWER({side})" for side in sides))
+
+    def value(self, expression: str) -> str:
+        """Lower is better; NULL is unranked."""
+        number = self.number(expression)
+        return (
+            f"-({number})"
+            if self.reading.numbers == "scores"
+            else f"NULLIF({number}, 0)"
+            if self.reading.zero == "unranked"
+            else number
+        )
+
+    def place(self, key: str) -> str:
+        reading, columns = self.reading, [self.identifier(name) for name in self.reading.columns]
+        if reading.layout == "long":
+            return f"MIN(CASE WHEN {self.is_item(columns[1], key)} THEN {self.value(columns[2])} END)"
+        if reading.container != "columns":
+            return self.place_within(columns[0], key)
+        if reading.layout == "orders":
+            return (
+                "CASE "
+                + " ".join(f"WHEN {self.is_item(name, key)} THEN {at}" for at, name in enumerate(columns))
+                + " END"
+            )
+        return self.value(columns[self.position[key]])
+
+    def place_within(self, column: str, key: str) -> str:
+        raise CoastError(
+            f"Standard SQL cannot look inside the column {self.reading.columns[0]!r}. Use dialect='spark'."
+        )
+
+    def guard(self) -> str:
+        return ""
+
+    def case(self, cell: Cell) -> str:
+        tree, indent = self.fitted.tree, "\n" + "  " * len(cell)
+        if cell not in tree.questions:
+            return str(self.fitted.ids[cell])
+        keys = list(self.fitted.items.index)
+        first, second = (self.place(keys[at]) for at in tree.questions[cell])
+        second = second if self.reading.unranked == "unknown" else f"COALESCE({second}, 1e308)"
+        yes, no = map(self.case, tree.children(cell))
+        start = "CASE" if cell else "CASE" + self.guard()
+        return indent.join([start, f"  WHEN {first} < {second}", f"  THEN {yes}", f"  ELSE {no}", "END"])
+
+
+class _Spark(_Standard):
+    text_type = "STRING"
+
+    def literal(self, text: str) -> str:
+        # Spark substitutes ${...} before it parses, so the dollar is escaped too.
+        return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"
+
+    def identifier(self, name: str) -> str:
+        if "${" in name:
+            raise CoastError(
+                f"Spark SQL would take part of the column name {name!r} for a variable. Rename the column."
+            )
+        return "`" + name.replace("`", "``") + "`"
+
+    def tidied(self, expression: str) -> str:
+        spaces, extras = self.literal(r"[\s\u00a0]+"), self.literal(r"^ | $|(?<=^[0-9]{1,18})\.0+$|^'(?=[=+@-])")
+        return f"regexp_replace(regexp_replace(CAST({expression} AS STRING), {spaces}, ' '), {extras}, '')"
+
+    def number(self, expression: str) -> str:
+        text = f"CAST({expression} AS STRING)"
+        text = f"replace({text}, ',', '{'' if self.reading.decimal == '.' else '.'}')"
+        return f"nanvl(try_cast({text} AS DOUBLE), NULL)"
+
+    def _split(self, column: str) -> str:
+        separator = self.reading.separator or ">"
+        if self.reading.layout != "orders":
+            return f"split({column}, '[{separator}]')"
+        steps = self.literal(r"\s*\{[^}]*\}\s*|[^" + separator + "]+")
+        ties = self.literal(r"(?<=\S)\s+[=~]\s+(?=\S)|(?<=\w)=(?=\w)" if separator == ">" else "(?!)")
+        tied = f"CASE WHEN contains(s, '{{') THEN split(s, '[{{}},{separator}]') ELSE split(s, {ties}) END"
+        return f"transform(regexp_extract_all({column}, {steps}, 0), s -> {tied})"
+
+    def guard(self) -> str:
+        if self.reading.container != "text":
+            return ""
+        pattern = self.literal(r"""^\s*(\[|\{["'])|\"""")
+        failure = "raise_error('Parse JSON or quoted rankings into an array first')"
+        return f"\n  WHEN {self.identifier(self.reading.columns[0])} RLIKE {pattern} THEN {failure}"
+
+    def place_within(self, column: str, key: str) -> str:
+        container = self.reading.container
+        if container == "text":
+            column, container = self._split(column), "groups" if self.reading.layout == "orders" else "list"
+        if self.reading.layout == "orders":
+            found = f"exists(g, x -> {self.is_item('x', key)})" if container == "groups" else self.is_item("g", key)
+            return f"NULLIF(array_position(transform({column}, g -> {found}), true), 0)"
+        if container == "list":
+            if key not in self.position:
+                raise CoastError(
+                    "The model's rankings are maps written as text. Parse them into a map column, and fit on that."
+                )
+            return self.value(f"try_element_at({column}, {self.position[key] + 1})")
+        if container == "struct":
+            return self.value(f"{column}.{self.identifier(str(self.fitted.items.names[self.fitted.items.index[key]]))}")
+        entries = (
+            f"CAST({column} AS ARRAY<STRUCT<key: STRING, value: STRING>>)"
+            if container == "pairs"
+            else f"map_entries({column})"
+        )
+        return (
+            f"array_min(transform(filter({entries}, e -> {self.is_item('e.key', key)}), e -> {self.value('e.value')}))"
+        )
+
+
+DIALECTS = {"spark": _Spark, "standard": _Standard}
+
+
+def case_expression(fitted: Fitted, dialect: str) -> str:
+    if dialect not in DIALECTS:
+        raise CoastError(f"dialect={dialect!r} is not known. {suggestion(dialect, DIALECTS)}")
+    return DIALECTS[dialect](fitted).case(())
