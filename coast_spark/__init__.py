@@ -1,0 +1,24 @@
+"""Consensus ranking trees (Clémençon and Irurozki's COAST), on Spark or in process.
+
+Public: the names here, and the modules `coast_spark.ml`, `coast_spark.plot` and `coast_spark.nightly`.
+"""
+
+from .api.functions import compare, fit, fit_by, load, simulate, transform_by
+from .api.model import Model
+from .api.results import Comparison, Explanation
+from .runtime.errors import CoastError, EngineError
+
+__version__ = "0.1.0"
+__all__ = [
+    "CoastError",
+    "Comparison",
+    "EngineError",
+    "Explanation",
+    "Model",
+    "compare",
+    "fit",
+    "fit_by",
+    "load",
+    "simulate",
+    "transform_by",
+]

@@ -1,0 +1,137 @@
+"""The public functions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
+
+from ..analysis import compare as comparing
+from ..analysis import segments
+from ..analysis.simulate import mixture
+from ..count.load import load as load_rankings
+from ..model import file
+from ..model.apply import load_for
+from ..model.fit import fit_population
+from ..rankings.items import Items
+from ..read.memory import to_pandas
+from ..read.source import deliver, open_table
+from ..read.table import to_arrow
+from ..runtime import storage
+from ..runtime.errors import CoastError, listed, without_java_trace
+from ..runtime.messages import notice
+from ..runtime.options import FitOptions, ReadOptions, all_options, check_rate, check_whole, read_options
+from .model import Model
+from .results import Comparison
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+def fit(data: Any, **options: Any) -> Model:
+    """Fit a COAST tree to a Spark or pandas DataFrame, an Arrow table, a NumPy array, a list or a path.
+
+    The tree's size: `max_leaves` (a number, or "auto" when no rule is given), `max_depth`, `epsilon`,
+    `min_leaf_size`. The method: `split`, `criterion`, `median`, `groups`, `seed`. The input: `layout`,
+    `column`, `weight`, `unranked`, `on_invalid` and more. `coast fit --help` describes every option.
+    """
+    read, fitting = all_options(options)
+    with load_rankings(data, read) as population:
+        return Model(fit_population(population, fitting))
+
+
+def load(location: storage.Location) -> Model:
+    """Open a saved model. The JSON text itself works too, as in the `model` column that `fit_by` returns."""
+    if isinstance(location, str) and location.startswith("{"):
+        return Model(file.loads(location, "The text"))
+    texts = storage.read_texts(location)
+    if len(texts) != 1:
+        raise CoastError(
+            f"{location} is a folder of other files, not a model." if texts else f"There is no model at {location}."
+        )
+    return Model(file.loads(texts[0], str(location)))
+
+
+def compare(a: Any, b: Any, model: Model | None = None, **options: Any) -> Comparison:
+    """Test whether two populations rank alike, and say what moved.
+
+    Without a `model`, a tree is fitted to a part of each, with any fit options given, and tested on the rest.
+    """
+    read, fitting = all_options(options)
+    if read.quarantine:
+        raise CoastError("compare reads two inputs, so it has no quarantine. Use on_invalid='skip' alone.")
+    if model is not None and not isinstance(model, Model):
+        raise CoastError(f"model must be a Model, from fit or load, not {type(model).__name__}.")
+    if model and fitting != FitOptions():
+        raise CoastError("With a model there is nothing to fit. Leave out the options of the tree.")
+    with ExitStack() as stack:
+        if model:
+            sides = [stack.enter_context(load_for(model._fitted, data, read)) for data in (a, b)]
+            return Comparison(comparing.compare(sides, model._fitted, fitting))
+        sides = [stack.enter_context(load_rankings(data, read)) for data in (a, b)]
+        first, second = (side.items for side in sides)
+        if len(first.index.keys() & second.index.keys()) < 2:
+            raise CoastError(
+                f"The two sides rank different items: {listed(first.names, 4)} and {listed(second.names, 4)}."
+            )
+        items = Items.of(map(str, (*second.names, *first.names)), first.match_case or second.match_case)
+        if alone := [
+            items.names[at] for key, at in items.index.items() if (key in first.index) != (key in second.index)
+        ]:
+            notice(f"Only one side has {listed(alone)}; the other counts as leaving them unranked.")
+        return Comparison(comparing.compare([side.over(items) for side in sides], None, fitting))
+
+
+def _names(by: str | Sequence[str]) -> list[str]:
+    if not by:
+        raise CoastError("by must name at least one column.")
+    return [by] if isinstance(by, str) else list(by)
+
+
+def fit_by(data: Any, by: str | Sequence[str], **options: Any) -> Any:
+    """One model for each value of the `by` columns, as a table with the model's JSON or the segment's `error`.
+
+    The table is a lazy DataFrame on Spark, so write it before using it twice; otherwise it is a pandas frame.
+    """
+    read, fitting = all_options(options)
+    with without_java_trace():
+        models = segments.fit_segments(open_table(data, read), _names(by), read, fitting)
+    return models.data if models.on_spark else to_pandas(models.data)
+
+
+def transform_by(
+    data: Any, models: Any, by: str | Sequence[str], *, anomaly_rate: float = 0.01, prefix: str = "", **options: Any
+) -> Any:
+    """Score each row with its segment's model, from the table that `fit_by` returned or a path to it."""
+    read, rate = read_options(options), check_rate("anomaly_rate", anomaly_rate)
+    with without_java_trace():
+        stored = open_table(models, ReadOptions())
+        collected = to_arrow(stored.data) if stored.on_spark else stored.data
+        return deliver(
+            data, *segments.score_segments(open_table(data, read), collected, _names(by), read, rate, prefix)
+        )
+
+
+def simulate(
+    n_rankings: int,
+    *,
+    items: int | Sequence[str] = 10,
+    components: int | Sequence[Sequence[str]] = 4,
+    phi: float | Sequence[float] = 0.5,
+    shares: Sequence[float] | None = None,
+    family: str = "mallows",
+    layout: str = "orders",
+    top: int | None = None,
+    seed: int = 0,
+    centre_seed: int | None = None,
+    spark: SparkSession | None = None,
+) -> Any:
+    """Synthetic rankings with their `id` and true `component`: a pandas frame, or given `spark` a DataFrame.
+
+    `components` is a number of random centres, drawn from `centre_seed` or else `seed`, or the centres
+    themselves. `phi` runs from 0 (everyone has the centre) to 1 (uniform); for `family="plackett_luce"`
+    it sets weights with the same mean distance from the centre. `top` keeps each ranking's best few.
+    """
+    described = mixture(items, components, phi, shares, family, layout, top, seed, centre_seed)
+    rows = check_whole("n_rankings", n_rankings)
+    return described.table(rows).to_pandas() if spark is None else described.frame(rows, spark)

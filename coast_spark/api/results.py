@@ -1,0 +1,72 @@
+"""Results that print, display in a notebook, and give their tables as pandas frames."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+from ..report import text
+from ..report.markup import bullets, notebook_box, tag
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def frame(rows: Any, columns: list[str] | None = None) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=columns)
+
+
+class _Result:
+    def __init__(self, found: dict[str, Any], sentences: list[str]) -> None:
+        self._found, self._sentences = found, sentences
+
+    def summary(self) -> dict[str, Any]:
+        """Everything, as plain values that JSON can hold."""
+        return copy.deepcopy(self._found)
+
+    def __repr__(self) -> str:
+        return "\n  ".join(self._sentences)
+
+    def _repr_html_(self) -> str:
+        return str(notebook_box(tag("p", tag("b", self._sentences[0])), bullets(self._sentences[1:])))
+
+
+class Comparison(_Result):
+    """What `compare` found. In its tables, `a` and `b` are the two populations."""
+
+    def __init__(self, found: dict[str, Any]) -> None:
+        super().__init__(found, text.comparison_sentences(found))
+
+    @property
+    def p_value(self) -> float:
+        """For the hypothesis that both sides come from one population."""
+        return self._found["p_value"]
+
+    @property
+    def leaves(self) -> pd.DataFrame:
+        """Each leaf's share on both sides, the largest move first."""
+        return frame(self._found["leaves"])
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """The pairs that moved most, with the share that puts `first` before `second`."""
+        return frame(self._found["pairs"], ["first", "second", "a", "b"])
+
+    @property
+    def items(self) -> pd.DataFrame:
+        """The items whose mean rank moved most."""
+        return frame(self._found["items"], ["item", "a", "b"])
+
+
+class Explanation(_Result):
+    """Why one ranking has its anomaly score."""
+
+    def __init__(self, found: dict[str, Any]) -> None:
+        super().__init__(found, text.explanation_sentences(found))
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """The ranking's oddest pairs, with the shares of similar rankers that agree and disagree."""
+        return frame(self._found["pairs"], ["first", "second", "agree", "disagree"])

@@ -1,0 +1,206 @@
+"""pyspark.ml adapters: `Coast`, `CoastModel` and `CoastEvaluator`. They work over Spark Connect too."""
+
+from __future__ import annotations
+
+import json
+import re
+import time
+from dataclasses import fields
+from typing import Any
+
+from pyspark.ml import Estimator, Model
+from pyspark.ml.evaluation import Evaluator
+from pyspark.ml.param import Param, Params
+from pyspark.ml.util import DefaultParamsReader, MLReadable, MLReader, MLWritable, MLWriter
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as f
+
+from .api import functions
+from .api import model as api
+from .model import file
+from .read.table import spark_column
+from .runtime import storage
+from .runtime.errors import CoastError, suggestion
+from .runtime.options import FitOptions, ReadOptions, all_options
+
+__all__ = ["Coast", "CoastEvaluator", "CoastModel"]
+
+_ABOUT_FILES = {"format", "encoding", "delimiter", "header", "sheet", "engine", "column", "weight"}
+_OPTIONS = {  # Param -> option
+    re.sub(r"_(\w)", lambda found: found[1].upper(), option.name): option
+    for kind in (ReadOptions, FitOptions)
+    for option in fields(kind)
+    if option.name not in _ABOUT_FILES
+}
+_COLUMNS = {
+    "inputCol": "the column with the ranking",
+    "inputCols": "several columns: one for each item or choice, or the user, item and value of a long table",
+    "weightCol": "the column of weights",
+}
+_SCORING = {
+    "anomalyRate": "the share of ordinary rankings that is_anomaly flags; 0.01 unless set",
+    "outputPrefix": "text to put before the name of each score column",
+}
+
+
+def _documented(name: str) -> str:
+    rule = _OPTIONS[name].metadata
+    return rule["help"] + (f" ({', '.join(rule['choices'])})" if rule["choices"] else "")
+
+
+class _Writer(MLWriter):
+    """Writes with the DataFrame API alone: MLWriter's own overwriting needs a JVM handle that Connect lacks."""
+
+    def __init__(self, stage: _Stage) -> None:
+        super().__init__()
+        self.stage = stage
+
+    def save(self, path: str) -> None:
+        spark, stage = self.sparkSession, self.stage
+        settings = {param.name: value for param, value in stage.extractParamMap().items()}
+        if callable(settings.get("median")):
+            raise CoastError("An estimator with a median function cannot be saved. Save the fitted model instead.")
+        metadata = {
+            "class": f"{type(stage).__module__}.{type(stage).__name__}",
+            "timestamp": int(time.time() * 1000),
+            "sparkVersion": spark.version,
+            "uid": stage.uid,
+            "paramMap": settings,
+            "defaultParamMap": {},
+        }
+        texts = {"model": file.dumps(stage.model._fitted)} if isinstance(stage, CoastModel) else {}
+        for name, text in (texts | {"metadata": json.dumps(metadata)}).items():
+            writer = spark.createDataFrame([(text,)], "value string").repartition(1).write
+            writer.mode("overwrite" if self.shouldOverwrite else "errorifexists").text(storage.join(path, name))
+
+
+class _Reader(MLReader):
+    def __init__(self, kind: type[_Stage]) -> None:
+        super().__init__()
+        self.kind = kind
+
+    def _text(self, path: str, name: str) -> str:
+        return self.sparkSession.read.text(storage.join(path, name)).collect()[0][0]
+
+    def load(self, path: str) -> Any:
+        metadata = json.loads(self._text(path, "metadata"))
+        if metadata["class"].rpartition(".")[2] != self.kind.__name__:
+            raise CoastError(f"{path} holds a {metadata['class']}, not a {self.kind.__name__}.")
+        if issubclass(self.kind, CoastModel):
+            stage: _Stage = self.kind(api.Model(file.loads(self._text(path, "model"), path)))
+        else:
+            stage = self.kind()
+        stage._resetUid(metadata["uid"])
+        DefaultParamsReader.getAndSetParams(stage, metadata)
+        return stage
+
+
+class _Stage(Params, MLReadable, MLWritable):
+    """Makes a Param, a getter and a setter of each entry of `documents`, and refuses any other name."""
+
+    def __init_subclass__(cls, documents: dict[str, str] | None = None) -> None:
+        for name, document in (documents or {}).items():
+            suffix = name[0].upper() + name[1:]
+            setattr(cls, name, Param(Params._dummy(), name, document))
+            setattr(cls, f"get{suffix}", lambda self, name=name: self._value(name))
+            setattr(cls, f"set{suffix}", lambda self, value, name=name: self.setParams(**{name: value}))
+
+    def setParams(self, **params: Any) -> Any:
+        """Set Params by name."""
+        known = [param.name for param in self.params]
+        for name in params.keys() - known:
+            raise CoastError(f"{type(self).__name__} has no Param {name!r}. {suggestion(name, known)}")
+        all_options({_OPTIONS[name].name: value for name, value in params.items() if name in _OPTIONS})
+        return self._set(**{name: value.item() if hasattr(value, "item") else value for name, value in params.items()})
+
+    def _value(self, name: str) -> Any:
+        return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else None
+
+    def _options(self) -> dict[str, Any]:
+        if self._value("inputCol") and self._value("inputCols"):
+            raise CoastError("Set inputCol or inputCols, not both.")
+        options = {option.name: self._value(name) for name, option in _OPTIONS.items() if self.hasParam(name)}
+        return options | {
+            "column": self._value("inputCol") or self._value("inputCols"),
+            "weight": self._value("weightCol"),
+        }
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader:
+        return _Reader(cls)
+
+
+class CoastModel(
+    Model,
+    _Stage,
+    documents={name: _COLUMNS[name] for name in ("inputCol", "inputCols")}
+    | _SCORING
+    | {"onInvalid": _documented("onInvalid")},
+):
+    """A fitted tree as a Transformer. `model` is the `coast_spark.Model` inside it."""
+
+    def __init__(self, model: api.Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def summary(self) -> dict[str, Any]:
+        """The model's summary."""
+        return self.model.summary()
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        rate, prefix = self._value("anomalyRate"), self._value("outputPrefix") or ""
+        return self.model.transform(
+            dataset, anomaly_rate=0.01 if rate is None else rate, prefix=prefix, **self._options()
+        )
+
+
+class Coast(Estimator, _Stage, documents=_COLUMNS | _SCORING | {name: _documented(name) for name in _OPTIONS}):
+    """Fits a COAST tree. The Params are the options of `coast_spark.fit` in camelCase; see `explainParams()`."""
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def _fit(self, dataset: DataFrame) -> CoastModel:
+        options = self._options()
+        options["weight"] = options["weight"] or ""  # in pyspark.ml, a column has weights only if it is named
+        model = CoastModel(functions.fit(dataset, **options))
+        return model.setParams(**{p.name: self._value(p.name) for p in model.params if self.isDefined(p.name)})
+
+
+class CoastEvaluator(
+    Evaluator,
+    _Stage,
+    documents={
+        "metricName": "distortion (the default; lower is better) or localDepth (higher is better)",
+        "weightCol": _COLUMNS["weightCol"],
+        "outputPrefix": "the model's outputPrefix",
+    },
+):
+    """The mean of a score column over a transformed DataFrame."""
+
+    _METRICS = {"distortion": "distance", "localDepth": "local_depth"}
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def _metric(self) -> str:
+        name = self._value("metricName") or "distortion"
+        if name not in self._METRICS:
+            raise CoastError(f"metricName={name!r} is not known. {suggestion(name, self._METRICS)}")
+        return name
+
+    def isLargerBetter(self) -> bool:
+        return self._metric() == "localDepth"
+
+    def _evaluate(self, dataset: DataFrame) -> float:
+        score = spark_column((self._value("outputPrefix") or "") + self._METRICS[self._metric()])
+        weight = spark_column(self._value("weightCol")).cast("double") if self._value("weightCol") else f.lit(1.0)
+        total, mass = dataset.where(score.isNotNull()).agg(f.sum(score * weight), f.sum(weight)).collect()[0]
+        if not mass:
+            raise CoastError("There is no scored ranking to evaluate.")
+        return total / mass
