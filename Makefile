@@ -1,7 +1,7 @@
 # Needs only Python 3.10 or later and make.
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := -m pytest -q -n 2 --dist loadgroup
+PYTEST := -m pytest -q -n 2
 OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11.1
 
 .PHONY: demo test lint test-connect test-slow test-oldest bench experiments clean

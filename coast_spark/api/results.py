@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def frame(rows: Any, columns: list[str] | None = None) -> pd.DataFrame:
+def frame(rows: Any, columns: list[Any] | None = None) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame(rows, columns=columns)

@@ -76,9 +76,9 @@ def _and_count(asked: Array, bits: Array, out: Array, offset: int, rows: int) ->
 def count_unweighted(places: Array, behind: Array, first: Array, second: Array, asked: Array, out: Array) -> None:
     """out[0, q] += the rows that say yes to q; out[1 + a, q] += those that also say yes to asked[a].
 
-    When every question is asked the result is symmetric, and only its upper half is counted.
+    When every question is asked, in order, the result is symmetric, and only its upper half is counted.
     """
-    square = len(asked) == len(first)
+    square = len(asked) == len(first) and (asked == np.arange(len(asked))).all()
     for start in range(0, places.shape[1], _TILE_ROWS):
         width = min(_TILE_ROWS, places.shape[1] - start) // 8
         masks = np.full((len(asked) + 1, width), 255, np.uint8)

@@ -156,9 +156,13 @@ class _Loader:
         if survey.sample is None:
             raise EmptyInputError(f"Every weight in {name} is 0, so there is nothing to work with.")
         items = self.items or _items(known, reading)
+        if not len(items):
+            raise EmptyInputError(f"No row of {name} ranks any item, read as {reading.describe()}.")
         if len(items) < 2:
-            found = f"only the item {items.names[0]!r}" if len(items) else "no item"
-            raise CoastError(f"{name} has {found}, read as {reading.describe()}. A ranking needs at least 2 items.")
+            raise CoastError(
+                f"{name} has only the item {items.names[0]!r}, read as {reading.describe()}. "
+                "A ranking needs at least 2 items."
+            )
         if survey.weight >= 2**53:
             raise CoastError(f"The weights of {name} add up to {survey.weight:g}, past 2**53. Scale them down.")
         if self.items and (

@@ -86,13 +86,9 @@ class _Detector:
             return "long", found
         if layout in (None, "orders") and (found := locate.choice_columns(columns, layout)):
             return "orders", found
-        if layout in (None, "ranks", "scores") and (found := locate.item_columns(columns, layout)):
-            if (
-                single is None
-                or layout
-                or clues.valued_direction(clues.matrix(columns[name] for name in found)) == "ranks"
-            ):
-                return layout, found
+        found = locate.item_columns(columns, layout) if layout in (None, "ranks", "scores") else None
+        if found and (not single or layout or clues.rank_like(clues.matrix(columns[name] for name in found)) >= 0.9):
+            return layout, found
         if single or len(columns) == 1 and layout != "long" and (single := next(iter(columns))):
             return layout, (single,)
         raise CoastError(
@@ -178,7 +174,7 @@ class _Detector:
             layout = "orders"
         if layout == "orders":
             return self.settle_orders(reading)
-        bare = reading.container in ("list", "text")
+        bare = reading.container in ("list", "text", "pairs")
         if reading.container == "columns":
             start, end = locate.shared_affixes(list(reading.columns))
             names = tuple(name[len(start) : len(name) - len(end)] for name in reading.columns)
@@ -191,12 +187,14 @@ class _Detector:
             column = self.columns[reading.columns[0]].values
             if reading.container == "text":
                 texts = self.columns[reading.columns[0]].texts
-                maps = any(text.startswith(('{"', "{'")) for text in texts)
+                maps = any(text.startswith(('{"', "{'", "[{")) for text in texts)
                 tied = any("{" in text or "[" in text[1:] for text in texts)
                 if layout is None and not maps and (reading.separator == ">" or tied):
                     return self.settle_orders(reading)
                 column = split_strings(column, reading.separator or ">", False)[0]
-            bare = container_of(column.type) != "map"
+            bare = container_of(column.type) not in ("map", "pairs")
+            if container_of(column.type) == "pairs":
+                reading = replace(reading, fields=locate.pair_fields(reading.columns[0], column))
             if bare:
                 rows = Ragged.of(column)
                 numeric = clues.Column("", flat(rows.inner), reading.decimal).numbers is not None
@@ -215,7 +213,9 @@ class _Detector:
             names = (
                 tuple(entries.labels) if entries.codes is None else tuple(entries.labels[c] for c in entries.codes[row])
             )
-            named = clues.named_direction(reading.columns)
+            named = (
+                reading.fields and clues.named_direction(reading.fields[1:]) or clues.named_direction(reading.columns)
+            )
             if bare and named != "scores" and self.could_be_orders(values):
                 if values.shape[1] > 2 and np.nanmin(values) > values.shape[1] and self.one_set(values):
                     return self.settle_orders(replace(reading, names=None))

@@ -72,7 +72,7 @@ def container_of(kind: pa.DataType) -> str | None:
     if is_list(kind):
         inner = kind.value_type
         return (
-            "pairs" if pa.types.is_struct(inner) and inner.num_fields == 2 else "groups" if is_list(inner) else "list"
+            "pairs" if pa.types.is_struct(inner) or pa.types.is_map(inner) else "groups" if is_list(inner) else "list"
         )
     return "struct" if pa.types.is_struct(kind) else "text" if is_text(kind) else None
 
@@ -143,9 +143,17 @@ def _by_position(column: pa.Array, reading: Reading) -> Entries:
     return Entries(list(reading.names), None, matrix, problems)
 
 
+def _item_and_value(entries: pa.Array, fields: tuple[str, ...] | None) -> list[pa.Array]:
+    if fields is None:
+        return entries.flatten()[:2]
+    if pa.types.is_map(entries.type):
+        return [pc.map_lookup(entries, pa.scalar(name), "first") for name in fields]
+    return [pc.struct_field(entries, [entries.type.get_field_index(name)]) for name in fields]
+
+
 def _by_name(column: pa.Array, reading: Reading) -> Entries:
     rows = Ragged.of(column)
-    names, numbers = rows.inner.flatten()[:2]
+    names, numbers = _item_and_value(rows.inner, reading.fields)
     labels, codes = encode(names, {""})
     values, causes = to_numbers(numbers, reading.decimal)
     causes = {at: f"for {shown(names[at].as_py())}, {cause}" for at, cause in causes.items()}
@@ -175,6 +183,8 @@ def entries_of(batch: pa.RecordBatch | pa.Table, reading: Reading) -> Entries:
             return _choice_columns(columns, reading)
         return _item_columns(columns, reading.names or reading.columns, reading)
     column, problems = columns[0], dict[int, str]()
+    if pa.types.is_null(column.type):
+        column = pa.nulls(len(column), pa.list_(pa.string()))
     if is_text(column.type):
         column, problems = split_strings(column, reading.separator or ">", reading.layout == "orders")
     container = container_of(column.type)
@@ -184,7 +194,7 @@ def entries_of(batch: pa.RecordBatch | pa.Table, reading: Reading) -> Entries:
         entries = _orders(column, reading)
     elif container == "struct":
         entries = _item_columns(column.flatten(), tuple(child.name for child in column.type), reading)
-    elif container in ("map", "pairs"):
+    elif container == "map" or container == "pairs" and reading.fields:
         entries = _by_name(column, reading)
     elif reading.names is None and reading.container == "text":  # maps were expected, and this batch has none
         entries = Entries([], None, np.empty((len(column), 0)))

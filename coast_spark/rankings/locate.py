@@ -7,11 +7,12 @@ import re
 from collections import defaultdict
 
 import numpy as np
+import pyarrow as pa
 
 from ..runtime.errors import CoastError, listed
 from . import clues
 from .clues import Column, mentions
-from .entries import container_of
+from .entries import Ragged, container_of
 from .strings import find_separator
 
 Columns = dict[str, Column]
@@ -79,6 +80,24 @@ def _reordered(column: Column, separator: str) -> bool:
         and separator == ">"
         or bool({c[0] for c in cells} & {p for c in cells for p in c[1:]})
     )
+
+
+def pair_fields(name: str, column: pa.Array) -> tuple[str, str]:
+    """In a list of records, the field with the item and the field with its rank or score."""
+    records = Ragged.of(column).inner
+    if pa.types.is_map(records.type):
+        fields = Ragged.of(records).inner.field(0).unique().to_pylist()
+    else:
+        fields = [child.name for child in records.type]
+    values = [field for field in fields if mentions(field, clues.RANK_WORDS | clues.SCORE_WORDS | {"value"})]
+    values = values or fields[1:]
+    items = [field for field in fields if field not in values]
+    items = [field for field in items if mentions(field, clues.ITEM_WORDS)] or items
+    if len(items) != 1 or len(values) != 1:
+        raise CoastError(
+            f"The records in {name!r} have the fields {listed(fields)}. Keep two: the item and its rank or score."
+        )
+    return items[0], values[0]
 
 
 def numbered_columns(columns: Columns) -> list[tuple[str, list[str]]]:

@@ -18,6 +18,7 @@ class Reading:
     values: str | None = None  # ranks or scores, for a long table
     names: tuple[str, ...] | None = None  # the item at each position of an array, or of each column
     declared: tuple[str, ...] | None = None  # all the items there are, when the user or the file says so
+    fields: tuple[str, ...] | None = None  # the names of the item and of the value, in a list of pairs
     separator: str | None = None
     decimal: str | None = None
     zero: str | None = None  # rank or unranked; None when the data had no 0 to decide by

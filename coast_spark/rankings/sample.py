@@ -13,10 +13,12 @@ import numpy as np
 from ..runtime.arrays import Array
 from .block import Block, joined
 
+SAMPLE_ROWS = 16_384
+
 
 def sample_size(n_items: int) -> int:
     """Never grows with the items, so a partition that has seen only some of them keeps enough."""
-    return 16_384 if n_items <= 128 else 4_096
+    return SAMPLE_ROWS if n_items <= 128 else SAMPLE_ROWS // 4
 
 
 @lru_cache(maxsize=65_536)

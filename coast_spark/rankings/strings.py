@@ -18,6 +18,10 @@ _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _EQUALS = re.compile(r"(?<=\S)\s+[=~]\s+(?=\S)|(?<=\w)=(?=\w)")
 
 
+class Records(list):
+    """A ranking written as [{"item": "a", "rank": 1}, ...]."""
+
+
 def find_separator(cells: Sequence[str]) -> str | None:
     """What stands between the items of these cells, if they are lists at all."""
     cells = [cell.strip() for cell in cells if cell.strip()]
@@ -70,6 +74,8 @@ def _parse(cell: str, separator: str) -> list[list[Any]] | dict[Any, Any]:
         value = _literal(cell)
         if isinstance(value, dict):
             return value
+        if isinstance(value, list) and value and all(isinstance(part, dict) for part in value):
+            return Records(value)
         if isinstance(value, list | tuple):
             return [list(part) if isinstance(part, list | tuple | set) else [part] for part in value]
         if cell[0] == "[" and not re.search(r"[][]", cell[1:-1]):
@@ -92,6 +98,11 @@ def split_strings(column: pa.Array, separator: str, orders: bool) -> tuple[pa.Ar
         except ValueError as error:
             parsed.append([])
             problems[row] = str(error)
+    if any(isinstance(value, Records) for value in parsed):
+        for row, value in enumerate(parsed):
+            if value and not isinstance(value, Records):
+                problems[row], parsed[row] = f"{shown(column[row].as_py())} is not written like the other rankings", []
+        return column_of([value or [] for value in parsed], pa.list_(pa.map_(pa.string(), pa.string()))), problems
     maps = not orders and sum(isinstance(value, dict) for value in parsed) > sum(
         isinstance(value, list) and bool(value) for value in parsed
     )

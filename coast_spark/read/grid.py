@@ -61,6 +61,8 @@ def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> 
     seen = set().union(*map(_tokens, body))
     words = [cell for cell in cells if not _NUMBER.fullmatch(cell) and cell.casefold() not in _PLACEHOLDERS]
     if words:
+        if list(row) in map(list, body) and any(map(_NUMBER.fullmatch, seen)):  # files joined with their headers
+            seen = set().union(*(_tokens(other) for other in body if list(other) != list(row)))
         repeated = sum(bool(_tokens([cell]) & seen) for cell in words)
         shapes = {re.sub(r"\d+", "0", other[0].strip()) for other in body if other}
         only_an_id = words == [row[0].strip()] and len(cells) > 1 and re.sub(r"\d+", "0", words[0]) in shapes

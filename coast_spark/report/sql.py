@@ -137,14 +137,9 @@ class _Spark(_Standard):
             return self.value(f"try_element_at({column}, {self.position[key] + 1})")
         if container == "struct":
             return self.value(f"{column}.{self.identifier(str(self.fitted.items.names[self.fitted.items.index[key]]))}")
-        entries = (
-            f"CAST({column} AS ARRAY<STRUCT<key: STRING, value: STRING>>)"
-            if container == "pairs"
-            else f"map_entries({column})"
-        )
-        return (
-            f"array_min(transform(filter({entries}, e -> {self.is_item('e.key', key)}), e -> {self.value('e.value')}))"
-        )
+        item, value = (f"e[{self.literal(name)}]" for name in self.reading.fields or ("key", "value"))
+        entries = column if container == "pairs" else f"map_entries({column})"
+        return f"array_min(transform(filter({entries}, e -> {self.is_item(item, key)}), e -> {self.value(value)}))"
 
 
 DIALECTS = {"spark": _Spark, "standard": _Standard}

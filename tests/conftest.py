@@ -1,0 +1,69 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
+
+import pytest  # noqa: E402
+
+from coast_spark.runtime import session  # noqa: E402
+
+CONNECT = os.environ.get("COAST_TEST_SPARK") == "connect"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        parameters = getattr(item, "callspec", None)
+        if "spark" in item.fixturenames or parameters and parameters.params.get("engine") == "spark":
+            item.add_marker(pytest.mark.spark)
+
+
+def _refuse(self, *args, **kwargs):
+    raise RuntimeError("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported.")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    folder = tmp_path_factory.mktemp("spark")
+    settings = {
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+        "spark.sql.shuffle.partitions": "2",
+        # viewfs is a real Hadoop file system that Python cannot open, like a cluster's storage.
+        "spark.hadoop.fs.viewfs.mounttable.store.link./data": folder.as_uri(),
+    }
+    defaults = session.embedded_settings()
+    # Short-lived JVMs run sooner without the optimising compiler.
+    settings["spark.driver.extraJavaOptions"] = defaults["spark.driver.extraJavaOptions"] + " -XX:TieredStopAtLevel=1"
+    if not CONNECT:
+        yield session.get_session("local[2,2]", **settings)
+        return
+    session.prepare_environment()
+    settings |= {"spark.sql.ansi.enabled": "true", "spark.connect.grpc.binding.address": "127.0.0.1"}
+    remote = SparkSession.builder.config(map=defaults | settings).remote("local[2,2]").getOrCreate()
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("persist", "cache"):
+            patch.setattr(type(remote.range(1)), name, _refuse)
+        yield remote
+    remote.stop()
+
+
+@pytest.fixture(params=["local", "spark"])
+def engine(request):
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
+@pytest.fixture
+def remote_folder(spark, tmp_path):
+    return f"viewfs://store/data/{tmp_path.name}"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the PrefLib files are not in ../shared/data")
+    return folder

@@ -1,0 +1,83 @@
+import importlib.util
+
+import numpy as np
+import pytest
+
+from coast_spark.count import kernels, wire
+from coast_spark.count.pairs import Pairs
+from coast_spark.rankings.block import Block, place_type, places_from
+from tests.oracle import pair_vectors, random_ranks
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def route(request, monkeypatch):
+    if request.param == "numba" and not importlib.util.find_spec("numba"):
+        pytest.skip("Numba is not installed")
+    monkeypatch.setenv("COAST_NUMBA", "1" if request.param == "numba" else "0")
+
+
+def block_of(ranks, weights=None, unranked="last"):
+    return Block(places_from(ranks).T.astype(place_type(ranks.shape[1])), weights, unranked == "unknown")
+
+
+CASES = [(1, 2, "strict"), (700, 13, "strict"), (17_000, 5, "ties"), (513, 9, "holes"), (300, 60, "short")]
+
+
+def case(rows, n, kind):
+    rng = np.random.default_rng(rows)
+    ranks = random_ranks(rng, rows, n, kind)
+    return rng, np.where(ranks > 2, np.nan, ranks) if kind == "short" else ranks
+
+
+@pytest.mark.parametrize("unranked", ["last", "unknown"])
+@pytest.mark.parametrize("weights", ["none", "whole", "fractional"])
+@pytest.mark.parametrize(("rows", "n", "kind"), CASES)
+def test_joint_counts_are_the_product_of_the_answers(route, rows, n, kind, weights, unranked):
+    rng, ranks = case(rows, n, kind)
+    w = {"none": None, "whole": rng.integers(1, 10**9, rows).astype(float), "fractional": rng.random(rows)}[weights]
+    pairs, x = Pairs(n, kind == "strict"), pair_vectors(ranks, unranked)
+    yes = np.hstack([x == 1, x == 0])[:, : len(pairs)].astype(float)
+    for asked in (rng.integers(len(pairs), size=11), np.arange(len(pairs))[:80], rng.permutation(len(pairs))[:80]):
+        expected = (np.vstack([np.ones(rows), yes.T[asked]]) * (1 if w is None else w)) @ yes
+        found = kernels.joint_counts(block_of(ranks, w, unranked), pairs, asked)
+        np.testing.assert_allclose(found, expected, rtol=1e-12 if weights == "fractional" else 0)
+
+
+@pytest.mark.parametrize("unranked", ["last", "unknown"])
+@pytest.mark.parametrize(("rows", "n", "kind"), CASES)
+def test_distances_follow_the_definition(route, rows, n, kind, unranked):
+    rng, ranks = case(rows, n, kind)
+    orders = np.stack([rng.permutation(n) for _ in range(5)])
+    expected = np.abs(pair_vectors(orders.argsort(axis=1))[:, None] - pair_vectors(ranks, unranked)).sum(axis=2)
+    np.testing.assert_array_equal(kernels.distances(block_of(ranks, None, unranked), orders), expected)
+
+
+def test_a_sum_over_pairs_is_the_same_to_the_last_bit_in_any_batch(route):
+    rng, ranks = case(200, 20, "strict")
+    terms = rng.normal(size=(3, 20, 20))
+    mixed = kernels.sum_over_pairs(block_of(np.vstack([ranks, random_ranks(rng, 9, 20, "top")])), terms)
+    np.testing.assert_array_equal(kernels.sum_over_pairs(block_of(ranks), terms), mixed[:, :200])
+    np.testing.assert_array_equal(kernels.sum_over_pairs(block_of(ranks[:1]), terms), mixed[:, :1])
+
+
+def test_counts_stay_exact_past_float32(route):
+    rows = 2**24 + 3
+    block = Block(np.repeat(np.array([[0], [1]], np.uint8), rows, axis=1))
+    assert kernels.count_block(block, Pairs(2, True)).before[0, 1] == rows
+
+
+@pytest.mark.parametrize("kind", ["ties", "holes"])
+@pytest.mark.parametrize("unranked", ["last", "unknown"])
+def test_mean_ranks_are_the_row_sums_of_the_pair_vectors(kind, unranked):
+    block = block_of(case(50, 7, kind)[1], None, unranked)
+    np.testing.assert_allclose(block.mean_ranks().mean(axis=0), kernels.count_block(block).mean_ranks)
+
+
+def test_messages_survive_any_cut_into_batches():
+    import pyarrow as pa
+
+    values = [list(range(at * 50)) for at in range(6)]
+    pieces = pa.concat_arrays([wire.in_pieces(wire.encode(value, at % 2 == 0), 7) for at, value in enumerate(values)])
+    assert list(wire.from_pieces(pieces[start : start + 5] for start in range(0, len(pieces), 5))) == values
+    with pytest.raises(RuntimeError, match="middle of a packed block"):
+        list(wire.from_pieces([pieces[:-1]]))

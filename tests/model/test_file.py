@@ -1,0 +1,72 @@
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import coast_spark as cs
+from tests.oracle import assert_close
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture(scope="module")
+def model():
+    return cs.fit(cs.simulate(300, items=6, components=3, phi=0.2, top=4), groups=3)
+
+
+def test_a_saved_model_is_the_same_model(model, tmp_path):
+    for each in (model, model.prune(leaves=2)):
+        each.save(tmp_path / "m.json")
+        loaded, data = cs.load(tmp_path / "m.json"), cs.simulate(50, items=6, seed=1)
+        assert loaded.summary() == each.summary()
+        pd.testing.assert_frame_equal(loaded.transform(data), each.transform(data), check_exact=True)
+        pd.testing.assert_frame_equal(loaded.curve(), each.curve())
+
+
+def test_format_version_1_still_opens():
+    model, expected = cs.load(FIXTURES / "model-v1.json"), json.loads((FIXTURES / "model-v1-results.json").read_text())
+    assert_close({name: model.summary()[name] for name in expected["summary"]}, expected["summary"])
+    scored = model.transform([row["ranking"] for row in expected["scores"]])[list(expected["scores"][0])]
+    assert_close(json.loads(scored.to_json(orient="records", double_precision=15)), expected["scores"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:500], "cut short"),
+        (lambda text: "", "cut short"),
+        (lambda text: '{"weights": [1]}', "not a coast_spark model"),
+        (lambda text: "\x00\x01 binary", "not a coast_spark model"),
+        (lambda text: text.replace('"version":1', '"version":2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"nodes"', '"knots"'), "damaged.*'nodes' is missing"),
+        (lambda text: text.replace('"median":[', '"median":[0,', 1), "damaged.*not an order"),
+    ],
+)
+def test_a_bad_file_is_explained(model, tmp_path, change, message):
+    path = tmp_path / "m.json"
+    model.save(path)
+    path.write_text(change(path.read_text()))
+    with pytest.raises(cs.CoastError, match=message):
+        cs.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    model.save(tmp_path / "m.json")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(cs.CoastError, match="No space left"):
+        model.prune(leaves=1).save(tmp_path / "m.json")
+    assert cs.load(tmp_path / "m.json").summary() == model.summary()
+    assert os.listdir(tmp_path) == ["m.json"]
+
+
+def test_a_model_goes_wherever_spark_can_write(model, remote_folder):
+    with pytest.raises(cs.CoastError, match="no model at"):
+        cs.load(f"{remote_folder}/m.json")
+    model.prune(leaves=1).save(f"{remote_folder}/m.json")
+    model.save(f"{remote_folder}/m.json")
+    assert cs.load(f"{remote_folder}/m.json").summary() == model.summary()
