@@ -9,12 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
 from ..runtime.arrays import Array
 
 ROW_MULTIPLE = 512  # callers pad the rows to this with places that are before nothing
+QUESTION_MULTIPLE = 32  # and the questions to this, with an item against itself
 _TILE_ROWS = 16_384
 _TILE_PAIRS = 64
 
@@ -28,7 +30,31 @@ def _kernel(function: Callable[..., Any]) -> Any:
 
 @intrinsic
 def _popcount(context: Any, word: Any) -> Any:
-    return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
+    result = types.int64 if word == types.uint64 else word
+    return result(word), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic(prefer_literal=True)
+def _add(context: Any, width: Any, out: Any, to: Any, base: Any, at: Any, terms: Any, rows: Any) -> Any:
+    """out[to] = base[at] + the sum of terms[row] over a tuple of rows, in flat arrays of rows `width` wide.
+
+    Spelled out as vector instructions, because Numba does not vectorise short straight-line code.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), width.literal_value)
+
+        def address(array: int, row: Any) -> Any:
+            data = context.make_array(signature.args[array])(context, builder, args[array]).data
+            start = builder.gep(data, [builder.mul(row, row.type(width.literal_value))])
+            return builder.bitcast(start, vector.as_pointer())
+
+        total = builder.load(address(3, args[4]), align=8)
+        for index in range(len(rows)):
+            total = builder.fadd(total, builder.load(address(5, builder.extract_value(args[6], index)), align=8))
+        builder.store(total, address(1, args[2]), align=8)
+
+    return types.void(width, out, types.intp, base, types.intp, terms, types.UniTuple(types.intp, len(rows))), generate
 
 
 @_kernel
@@ -97,63 +123,69 @@ def count_unweighted(places: Array, behind: Array, first: Array, second: Array, 
 
 @_kernel
 def sum_weighted(places: Array, behind: Array, first: Array, second: Array, factors: Array, out: Array) -> None:
-    """out[q, :] += factors[r, :], eight wide, over the rows r that say yes to q.
+    """out[p, q, :] += factors[p, r, :], eight wide, over the rows r that say yes to q.
 
     For each eight rows, a table holds the sum of every subset of them, so a byte costs one addition.
     """
-    width = 16
-    tables = np.zeros((width, 256, 8))
-    bits = np.empty((len(first), 64), np.uint8)
+    tables, bits = np.zeros(4 * 256 * 8), np.empty((len(first), 64), np.uint8)
     for start in range(0, places.shape[1], 512):
         _pack_rows(places, behind, first, second, start, bits)
         for part in range(len(factors)):
-            for low in range(0, 64, width):
-                for b in range(width):
-                    _subset_sums(factors[part, start + low + b : start + 512 : 64], tables[b])
-                for question in range(len(first)):
-                    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
-                    for b in range(width):
-                        entry = tables[b, bits[question, low + b]]
-                        s0, s1, s2, s3 = s0 + entry[0], s1 + entry[1], s2 + entry[2], s3 + entry[3]
-                        s4, s5, s6, s7 = s4 + entry[4], s5 + entry[5], s6 + entry[6], s7 + entry[7]
-                    sums = out[part, question]
-                    sums[0], sums[1], sums[2], sums[3] = sums[0] + s0, sums[1] + s1, sums[2] + s2, sums[3] + s3
-                    sums[4], sums[5], sums[6], sums[7] = sums[4] + s4, sums[5] + s5, sums[6] + s6, sums[7] + s7
+            sums, terms = out[part].reshape(-1), factors[part].reshape(-1)
+            for low in range(0, 64, 4):
+                for b in range(4):
+                    for k in range(8):
+                        for subset in range(256 * b, 256 * b + (1 << k)):
+                            _add(8, tables, subset + (1 << k), tables, subset, terms, (start + 64 * k + low + b,))
+                for q in range(len(first)):
+                    rows = (0 + bits[q, low], 256 + bits[q, low + 1], 512 + bits[q, low + 2], 768 + bits[q, low + 3])
+                    _add(8, sums, q, sums, q, tables, rows)
 
 
 @_kernel
-def _subset_sums(terms: Array, table: Array) -> None:
-    for k in range(8):
-        for subset in range(1 << k):
-            for column in range(table.shape[1]):
-                table[subset + (1 << k), column] = table[subset, column] + terms[k, column]
+def _pack_questions(
+    places: Array, behind: Array, first: Array, second: Array, start: int, rows: int, out: Array
+) -> None:
+    """Bit k of out[b, r] answers question 8 b + k for the row start + r."""
+    out[:] = 0
+    for k in range(len(first)):
+        left, right = places[first[k], start : start + rows], behind[second[k], start : start + rows]
+        byte, bit = out[k // 8], np.uint8(1 << k % 8)
+        for r in range(rows):
+            byte[r] |= bit if left[r] < right[r] else np.uint8(0)
 
 
 @_kernel
 def sum_forms(places: Array, behind: Array, first: Array, second: Array, terms: Array, out: Array) -> None:
-    """out[p, r, :] += terms[p, q, :], four wide, over the questions q that row r says yes to.
-
-    The questions come in multiples of 32. Here a byte holds eight questions of one row.
-    """
-    tables = np.zeros((4, 256, 4))
-    bits = np.empty((4, 4096), np.uint8)
+    """out[p, r, :] += terms[p, q, :], four wide, over the questions q that row r says yes to."""
+    tables, bits = np.zeros(4 * 256 * 4), np.empty((4, min(places.shape[1], 4096)), np.uint8)
     for start in range(0, places.shape[1], 4096):
-        rows = min(4096, places.shape[1] - start)
-        for low in range(0, len(first), 32):
-            bits[:, :rows] = 0
-            for k in range(32):
-                left, right = (
-                    places[first[low + k], start : start + rows],
-                    behind[second[low + k], start : start + rows],
-                )
-                byte, bit = bits[k // 8], np.uint8(1 << k % 8)
-                for r in range(rows):
-                    byte[r] |= bit if left[r] < right[r] else np.uint8(0)
+        count = min(4096, places.shape[1] - start)
+        for low in range(0, len(first), QUESTION_MULTIPLE):
+            _pack_questions(places, behind, first[low : low + 32], second[low : low + 32], start, count, bits)
             for part in range(len(terms)):
+                sums, each = out[part].reshape(-1), terms[part].reshape(-1)
                 for b in range(4):
-                    _subset_sums(terms[part, low + 8 * b : low + 8 * b + 8], tables[b])
-                sums = out[part, start : start + rows]
-                for r in range(rows):
-                    b0, b1, b2, b3 = bits[0, r], bits[1, r], bits[2, r], bits[3, r]
-                    for f in range(4):
-                        sums[r, f] += tables[0, b0, f] + tables[1, b1, f] + tables[2, b2, f] + tables[3, b3, f]
+                    for k in range(8):
+                        for subset in range(256 * b, 256 * b + (1 << k)):
+                            _add(4, tables, subset + (1 << k), tables, subset, each, (low + 8 * b + k,))
+                for r in range(count):
+                    rows = (0 + bits[0, r], 256 + bits[1, r], 512 + bits[2, r], 768 + bits[3, r])
+                    _add(4, sums, start + r, sums, start + r, tables, rows)
+
+
+@_kernel
+def count_differences(places: Array, behind: Array, first: Array, second: Array, answers: Array, out: Array) -> None:
+    """out[k, r] += the questions that row r answers otherwise than the packed answers[k]."""
+    bits = np.empty((4, min(places.shape[1], 4096)), np.uint8)
+    for start in range(0, places.shape[1], 4096):
+        count = min(4096, places.shape[1] - start)
+        for low in range(0, len(first), QUESTION_MULTIPLE):
+            _pack_questions(places, behind, first[low : low + 32], second[low : low + 32], start, count, bits)
+            b0, b1, b2, b3 = bits[0], bits[1], bits[2], bits[3]
+            for k in range(len(answers)):
+                a0, a1, a2, a3 = answers[k, low // 8 : low // 8 + 4]
+                sums = out[k, start : start + count]
+                for r in range(count):
+                    half = _popcount(np.uint8(b0[r] ^ a0)) + _popcount(np.uint8(b1[r] ^ a1))
+                    sums[r] += np.uint8(half + _popcount(np.uint8(b2[r] ^ a2)) + _popcount(np.uint8(b3[r] ^ a3)))

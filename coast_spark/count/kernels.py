@@ -63,12 +63,19 @@ def _padded(block: Block, multiple: int) -> tuple[Array, Array]:
     rows = -(-len(block) // multiple) * multiple
 
     def pad(places: Array) -> Array:
+        if rows == len(block) and places.flags.writeable:  # Numba would compile again for a read-only array
+            return np.ascontiguousarray(places)
         out = np.zeros((block.n_items, rows), places.dtype)
         out[:, : len(block)] = places
         return out
 
     places = pad(block.places)
     return places, pad(block.behind) if block.unknown else places
+
+
+def _padded_questions(pairs: Pairs, multiple: int) -> tuple[Array, Array]:
+    extra = np.zeros(-len(pairs) % multiple, np.int32)
+    return np.concatenate([pairs.first, extra]), np.concatenate([pairs.second, extra])
 
 
 def sum_over_rankings(block: Block, pairs: Pairs, factors: Array) -> Array:
@@ -84,14 +91,16 @@ def sum_over_rankings(block: Block, pairs: Pairs, factors: Array) -> Array:
     return out
 
 
-def joint_counts(block: Block, pairs: Pairs, asked: Array) -> Array:
-    """Row 0: the weight that says yes to each question. Row 1 + a: the same among those that say yes to asked[a]."""
+def joint_counts(block: Block, pairs: Pairs, asked: Array, out: Array | None = None) -> Array:
+    """Row 0: the weight that says yes to each question. Row 1 + a: the same among those that say yes to asked[a].
+
+    The counts are added to `out`, if given.
+    """
+    out = np.zeros((len(asked) + 1, len(pairs))) if out is None else out
     compiled = None if _is_sparse(block, pairs) else _compiled(len(block) * len(pairs) * (1 + len(asked) / 32))
     if compiled and block.weights is None:
-        out = np.zeros((len(asked) + 1, len(pairs)))
         compiled.count_unweighted(*_padded(block, compiled.ROW_MULTIPLE), pairs.first, pairs.second, asked, out)
         return out
-    out = np.zeros((len(asked) + 1, len(pairs)))
     for rows in slices(len(block), max(2048, 2**21 // (len(asked) + 1))):
         part = block.take(rows)
         # float32 is exact for the counts of one tile, which are then added as float64.
@@ -147,10 +156,9 @@ def sum_over_pairs(block: Block, terms: Array) -> Array:
         out += backward.sum(axis=1, keepdims=True)
         forward = forward - backward
     if len(block) >= 64 and (compiled := _compiled(len(block) * len(pairs))):
-        length = -(-len(pairs) // 32) * 32
-        parts = _in_parts(forward, 4, length)
+        first, second = _padded_questions(pairs, compiled.QUESTION_MULTIPLE)
+        parts = _in_parts(forward, 4, len(first))
         sums = np.zeros((len(parts), len(block), 4))
-        first, second = (np.pad(ends, (0, length - len(pairs))) for ends in (pairs.first, pairs.second))
         compiled.sum_forms(*_padded(block, 1), first, second, parts, sums)
         out += _from_parts(sums, len(terms))
     else:
@@ -167,6 +175,13 @@ def order_terms(order: Array) -> Array:
 
 def distances(block: Block, orders: Array) -> Array:
     """out[k, r]: the distance from ranking r to the strict order orders[k]."""
+    pairs = Pairs(block.n_items, bool(block.complete.all()))
+    if not _is_sparse(block, pairs) and (compiled := _compiled(len(block) * len(pairs))):
+        first, second = _padded_questions(pairs, compiled.QUESTION_MULTIPLE)
+        ranks, out = np.argsort(orders, axis=1), np.zeros((len(orders), len(block)), np.int32)
+        answers = np.ascontiguousarray(np.packbits(ranks[:, first] < ranks[:, second], axis=1, bitorder="little"))
+        compiled.count_differences(*_padded(block, 1), first, second, answers, out)
+        return out / (1 if pairs.strict else 2)
     half = block.n_items * (block.n_items - 1) / 4
     parts = slices(len(orders), 2**22 // block.n_items**2)
     return np.concatenate(

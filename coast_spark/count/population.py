@@ -18,13 +18,15 @@ from ..rankings.sample import Sample, content_hashes, sample_size
 from ..rankings.survey import Packed
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
-from .cells import Cell, blocks_in
+from .cells import Cell, blocks_in, rows_in
 from .engine import Engine, LocalEngine, fold
 from .kernels import joint_counts
 from .pairs import Pairs
 
 T = TypeVar("T")
 BlockTask = Callable[[Iterator[Block]], Iterable[tuple[int, T]]]
+Request = tuple[Cell, Array]
+"""A cell, and the questions whose yes sides are to be counted in it."""
 PASS_BYTES = 96 * 2**20
 """The most counts that a task builds, and the driver receives, in one pass."""
 _SHUFFLE_CELLS = 2**24
@@ -36,6 +38,10 @@ class Joint:
 
     weight: float
     yes: Array
+
+    @classmethod
+    def empty(cls, pairs: Pairs, asked: Array) -> Joint:
+        return cls(0.0, np.zeros((len(asked) + 1, len(pairs))))
 
     def __add__(self, other: Joint) -> Joint:
         return Joint(self.weight + other.weight, np.add(self.yes, other.yes, dtype=float))
@@ -49,16 +55,28 @@ def _over(index: dict[str, int], task: BlockTask[T], packed: Iterator[Packed]) -
     return task(gathered(each.over(index) for each in packed))
 
 
-def _count(
-    pairs: Pairs, requests: Sequence[tuple[Cell, Array]], blocks: Iterator[Block]
-) -> Iterable[tuple[int, Joint]]:
-    def each_block() -> Iterator[tuple[int, Joint]]:
-        for block in blocks:
-            for key, (cell, asked) in enumerate(requests):
-                for _, part in blocks_in(block, [cell]):
-                    yield key, Joint(part.total, joint_counts(part, pairs, asked))
+def _nested(requests: Sequence[Request]) -> list[list[int]]:
+    """For each request, the nearest ones below its cell that ask the same: it can add their counts to its own."""
+    index = {(cell, asked.tobytes()): key for key, (cell, asked) in enumerate(requests)}
+    inner: list[list[int]] = [[] for _ in requests]
+    for (cell, asked), key in index.items():
+        above = (index.get((cell[:depth], asked)) for depth in range(len(cell) - 1, -1, -1))
+        if (outer := next((found for found in above if found is not None), None)) is not None:
+            inner[outer].append(key)
+    return inner
 
-    return fold(each_block(), operator.add).items()
+
+def _count(pairs: Pairs, requests: Sequence[Request], blocks: Iterator[Block]) -> Iterable[tuple[int, Joint]]:
+    found, inner = dict[int, Joint](), _nested(requests)
+    for block in blocks:
+        for key, (cell, asked) in enumerate(requests):
+            rows = rows_in(block, cell)
+            for other in inner[key]:
+                rows &= ~rows_in(block, requests[other][0])
+            if len(part := block if rows.all() else block.take(rows)):
+                so_far = found.get(key) or Joint.empty(pairs, asked)
+                found[key] = Joint(so_far.weight + part.total, joint_counts(part, pairs, asked, so_far.yes))
+    return found.items()
 
 
 def _sample(keys: list[str], seed: int, cells: list[Cell], blocks: Iterator[Block]) -> Iterable[tuple[int, Sample]]:
@@ -127,22 +145,24 @@ class Population:
 
         return self.reduce(task, operator.add, result_bytes)[0]
 
-    def count(self, requests: Sequence[tuple[Cell, Array]]) -> Iterator[tuple[Cell, Array, Joint]]:
-        """The joint counts of each (cell, questions asked), in as few passes as the memory budget allows."""
+    def count(self, requests: Sequence[Request]) -> Iterator[tuple[Cell, Array, Joint]]:
+        """The joint counts of each request, in as few passes as the memory budget allows."""
         pairs, waiting = self.pairs, list(requests)
         while waiting:
             sizes = np.cumsum([8 * (len(asked) + 1) * len(pairs) for _, asked in waiting])
             taken = max(1, int(np.searchsorted(sizes, PASS_BYTES, side="right")))
             batch, waiting = waiting[:taken], waiting[taken:]
             found = self.reduce(partial(_count, pairs, batch), operator.add, int(sizes[taken - 1]) // 2, taken)
-            for key, (cell, asked) in enumerate(batch):
-                joint = found.pop(key, None) or Joint(0.0, np.zeros((len(asked) + 1, len(pairs))))
+            inner = _nested(batch)
+            for key, (cell, asked) in sorted(enumerate(batch), key=lambda request: -len(request[1][0])):
+                parts = [found[each] for each in (key, *inner[key]) if each in found]
+                found[key] = joint = sum(parts, Joint.empty(pairs, asked))
                 if not cell and not math.isclose(joint.weight, self.weight, rel_tol=1e-9):
                     raise CoastError(
                         f"The input changed between passes: its weight went from {self.weight:g} to {joint.weight:g}. "
                         "Fit on a snapshot of it, or give the scratch option."
                     )
-                yield cell, asked, Joint(joint.weight, joint.yes.astype(float, copy=False))
+                yield cell, asked, joint
 
     @cached_property
     def sample(self) -> Sample:

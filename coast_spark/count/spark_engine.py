@@ -9,9 +9,12 @@ Only the DataFrame API is used, and no setting is read or changed, so all of it 
 
 from __future__ import annotations
 
+import gc
 import math
+import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
@@ -36,10 +39,19 @@ _FEW_TASKS = 8
 _PIECE_BYTES = 2048
 
 
+@cache
+def _freeze_imports(modules: int) -> None:
+    """Spark's worker collects garbage after every task, and walking the objects of pandas and Numba takes
+    as long as a small task does. Once for each set of imports, put what is alive out of the collector's sight."""
+    gc.collect()
+    gc.freeze()
+
+
 def _sent(results: Iterable[tuple[int, Any]]) -> Iterator[pa.RecordBatch]:
     for key, result in results:
         arrays = [pa.array([key], pa.int32()), pa.array([wire.encode(result, True)], pa.binary())]
         yield pa.RecordBatch.from_arrays(arrays, ["key", "value"])
+    _freeze_imports(len(sys.modules))
 
 
 def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
@@ -109,10 +121,8 @@ class SparkEngine:
             self._release = lambda: self._clear(location)
             packed.write.option("compression", "none").parquet(storage.spark_location(location))
             return self._spark.read.schema(packed.schema).parquet(storage.spark_location(location))
-        from pyspark import StorageLevel
-
         try:
-            packed.persist(StorageLevel.DISK_ONLY)  # the system's page cache serves it, and the heap stays free
+            packed.persist()
         except Exception:  # serverless compute refuses, with an error of its own kind
             notice("Spark refused to cache, so each pass reads the input again. The scratch option avoids that.")
         else:

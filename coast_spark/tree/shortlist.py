@@ -12,7 +12,7 @@ from ..runtime.arrays import Array, slices
 from .criteria import CRITERIA, Criterion, allowed, gains
 
 _CHUNK = 2**22  # numbers in the largest temporary
-_SKETCH_ROWS, _SKETCH_AXES = 4096, 12
+_SKETCH_ROWS, _SKETCH_AXES = 2048, 12
 
 
 def exhaustive_work(rows: int, pairs: Pairs) -> int:
@@ -28,8 +28,8 @@ def gains_of(block: Block, pairs: Pairs, asked: Array, criterion: Criterion, lea
 
 
 def all_gains(block: Block, pairs: Pairs, criterion: Criterion, least: float) -> Array:
-    """Every question's gain, through pairs of pairs or, when there are fewer rankings, pairs of rankings."""
-    if criterion is CRITERIA["variability"] and len(block) < min(len(pairs), 5000):
+    """Every question's gain, through pairs of pairs or, when there are far fewer rankings, pairs of rankings."""
+    if criterion is CRITERIA["variability"] and len(block) < min(len(pairs) / 3, 5000):
         return _gram_gains(block, pairs, least)
     return gains_of(block, pairs, np.arange(len(pairs)), criterion, least)
 

@@ -1,0 +1,118 @@
+"""Time, memory and traffic as the data grows. Each measurement is a process of its own, with a 1 GB JVM heap."""
+
+from __future__ import annotations
+
+import json
+import resource
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from typing import Any
+
+import psutil
+
+import coast_spark as cs
+from coast_spark.count import wire
+
+from .harness import FIT, MILLION, mixture, parquet, race, report, require, spark, timed
+
+_MB = 2**20
+
+
+def _watch(peaks: dict[str, float]) -> None:
+    while True:
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                kind = "jvm" if child.name() == "java" else "task"
+                if kind == "jvm" or "pyspark.daemon" in child.cmdline():
+                    peaks[kind] = max(peaks[kind], child.memory_info().rss / _MB)
+        threading.Event().wait(0.2)
+
+
+def _measure(path: str, options: dict[str, Any], repeat: bool) -> dict[str, Any]:
+    session, peaks, received, decode = spark("1g"), {"jvm": 0.0, "task": 0.0}, [0], wire.decode
+
+    def counting(message: Any) -> Any:
+        received[0] += len(message)
+        return decode(message)
+
+    def fit() -> dict[str, Any]:
+        received[0] = 0
+        return cs.fit(session.read.parquet(path), **options).summary()
+
+    wire.decode = counting  # in the driver, this sees everything that jobs return but the first rows
+    threading.Thread(target=_watch, args=(peaks,), daemon=True).start()
+    if repeat:
+        times, summaries = race({"fit": fit}, warm_ups=1)
+        seconds, summary = times["fit"], summaries["fit"]
+    else:
+        seconds, summary = timed(fit)
+    return peaks | {
+        "seconds": seconds,
+        "driver": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "received": received[0],
+        "partitions": session.read.parquet(path).rdd.getNumPartitions(),
+        **{name: summary[name] for name in ("rows", "variability")},
+    }
+
+
+def _apart(path: str, options: dict[str, Any] = FIT, repeat: bool = False, split_bytes: str = "128m") -> dict[str, Any]:
+    arguments = json.dumps([path, options, repeat, split_bytes])
+    return json.loads(subprocess.check_output([sys.executable, "-m", __name__, arguments]))
+
+
+def _memory(what: str, found: dict[str, Any]) -> None:
+    detail = f"driver Python {found['driver']:.0f} MB, JVM resident {found['jvm']:.0f} MB, {found['seconds']:.1f} s"
+    report(f"{what}, largest Python task in MB", found["task"], detail, most=1024)
+
+
+def rows() -> None:
+    """One million rankings, then ten."""
+    one = _apart(parquet("million", lambda: mixture(spark())), repeat=True)
+    ten = _apart(parquet("ten-million", lambda: mixture(spark(), 10 * MILLION)), repeat=True)
+    require(ten["rows"] == 10 * one["rows"] and abs(ten["variability"] / one["variability"] - 1) < 0.01, "ten million")
+    report("10M over 1M, time", ten["seconds"] / one["seconds"], most=11)
+    report("10M over 1M, the driver's Python memory", ten["driver"] / one["driver"], most=1.1)
+    _memory("1M", one)
+    _memory("10M", ten)
+
+
+def items() -> None:
+    """Many items: 500 in full, and top-3 ballots of 1,000."""
+    found = _apart(parquet("500-items", lambda: mixture(spark(), 100_000, 500)))
+    require(found["variability"] < 1500, "the components of 500 items are told apart")
+    _memory("100,000 x 500", found)
+    path = parquet("1000-items", lambda: mixture(spark(), 100_000, 1000, 0.997, top=3, layout="orders"))
+    _memory("100,000 top-3 ballots of 1,000 items", _apart(path, {"max_leaves": 8}))
+
+
+def partitions() -> None:
+    """The same million in 2,000 partitions."""
+    few = _apart(parquet("million", lambda: mixture(spark())))
+    many = _apart(parquet("2000-files", lambda: mixture(spark()).repartition(2000)), split_bytes="4m")
+    require(many["variability"] == few["variability"] and many["partitions"] == 2000, "the model of 2,000 partitions")
+    detail = ", ".join(
+        f"{f['partitions']} partitions: {f['received']:,} bytes, {f['seconds']:.0f} s" for f in (few, many)
+    )
+    report("bytes to the driver, many partitions over few", many["received"] / few["received"], detail, most=1.01)
+
+
+def long() -> None:
+    """A long table of 20 million rows."""
+    from pyspark.sql import functions as f
+
+    def make() -> Any:
+        wide = cs.simulate(MILLION, items=20, components=8, phi=0.5, spark=spark())
+        rows = wide.select(f.col("id").alias("user"), f.posexplode("ranking").alias("rank", "item"))
+        return rows.repartition(8, "item")
+
+    found = _apart(parquet("long", make), {"max_leaves": 8})
+    require(found["rows"] == 20 * MILLION, "the rows of the long table")
+    _memory("20 million long rows", found)
+
+
+if __name__ == "__main__":
+    _path, _options, _repeat, _split_bytes = json.loads(sys.argv[1])
+    spark("1g").conf.set("spark.sql.files.maxPartitionBytes", _split_bytes)
+    print(json.dumps(_measure(_path, _options, _repeat)))
