@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := -m pytest -q -n 2
 OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11.1
 
-.PHONY: demo test lint test-connect test-slow test-oldest bench experiments clean
+.PHONY: demo test lint test-connect test-slow test-oldest dist bench experiments clean
 
 .venv/ready: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -38,12 +38,20 @@ test-connect: .venv/ready
 	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow"
 
 # Clusters under spark-submit, killed processes and fresh installs.
-test-slow: .venv/ready
+test-slow: dist
 	$(BIN)/python -m pytest -q -m slow
 
 # The oldest supported libraries, without Numba or matplotlib. They need Python 3.10 or 3.11, and Java 8 to 17.
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python $(PYTEST) -m "not slow" --ignore tests/test_docs.py
+
+# The wheel; and for clusters, which have their own Spark, the same without dependencies, as a wheel and a zip.
+dist: .venv/ready
+	rm -rf dist build && mkdir -p build/bare && cp -r coast_spark README.md build/bare
+	sed '/^dependencies = \[/,/^\]/d' pyproject.toml > build/bare/pyproject.toml
+	$(BIN)/pip wheel -q --no-deps -w dist/cluster build/bare
+	$(BIN)/pip wheel -q --no-deps -w dist .
+	cp dist/cluster/*.whl dist/coast_spark.zip
 
 bench: .venv/ready
 	$(BIN)/python -m benchmarks $(ROWS)

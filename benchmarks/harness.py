@@ -35,7 +35,9 @@ def race(contenders: dict[str, Callable[[], Any]], warm_ups: int = 2) -> tuple[d
 
 
 def report(what: str, figure: float, detail: str = "", least: float | None = None, most: float | None = None) -> None:
-    target = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
+    target = ", ".join(
+        f"{word} {value:g}" for word, value in (("at least", least), ("at most", most)) if value is not None
+    )
     met = (least is None or figure >= least) and (most is None or figure <= most)
     verdict = f" [{target}: {'met' if met else 'MISSED'}]" if target else ""
     print(f"{what}: {figure:.4g}{verdict}  {detail}", flush=True)

@@ -62,7 +62,7 @@ def anomalies() -> None:
 
 
 def homogeneity() -> None:
-    """Percent of 500 comparisons rejected at 5%: 1,000 rankings a side, 10 items, 2 components at phi 0.3, new centres each time."""
+    """Percent of 500 comparisons rejected at 5%: 1,000 rankings a side, 10 items, 2 random centres at phi 0.3."""
     changes: dict[str, dict[str, Any]] = {
         "equal": {},
         "phi 0.35": {"phi": 0.35},

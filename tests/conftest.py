@@ -3,9 +3,9 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 
-import pytest  # noqa: E402
+import pytest
 
-from coast_spark.runtime import session  # noqa: E402
+from coast_spark.runtime import session
 
 CONNECT = os.environ.get("COAST_TEST_SPARK") == "connect"
 

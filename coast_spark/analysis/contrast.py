@@ -77,5 +77,6 @@ def explain(fitted: Fitted, block: Block, most: int) -> dict[str, Any]:
     scores = {
         name: values[0].item() for name, values in score_block(fitted, block, 0.0).items() if name != "is_anomaly"
     }
+    against_whom = f"leaf {fitted.ids[reference]}" if reference in fitted.ids else fitted.rule(reference)
     ranking = [fitted.items.named(group) for group in block.groups(0)]
-    return {"ranking": ranking, **scores, "judged_against": fitted.rule(reference), "pairs": pairs}
+    return {"ranking": ranking, **scores, "judged_against": against_whom, "pairs": pairs}

@@ -32,3 +32,9 @@ def run(arguments: Sequence[str] | None = None) -> None:
     """The entry point. It exits only to fail, so that a host which calls it in its own process carries on."""
     if code := main(arguments):
         sys.exit(code)
+
+
+def run_on_spark(arguments: Sequence[str]) -> None:
+    """For the scripts in jobs/: whoever submits to a cluster means it to be used, however small the input."""
+    chosen = any(word.partition("=")[0] == "--engine" for word in arguments)
+    run(arguments if chosen else [*arguments, "--engine", "spark"])

@@ -173,7 +173,7 @@ def nightly(flags: Namespace, options: Options) -> str:
     from ..nightly import run
 
     yesterday = datetime.datetime.now(datetime.timezone.utc).date() - datetime.timedelta(days=1)
-    record = run(flags.config, flags.date or yesterday)
+    record = run(flags.config, flags.date or yesterday, engine=flags.engine)
     if flags.json:
         return _json(record)
     drift = (

@@ -125,6 +125,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     flag = command("nightly", model=None, json=True)
     flag("--config", required=True, help="the TOML settings")
     flag("--date", help="the day, as YYYY-MM-DD (default: yesterday in UTC)")
+    flag("--engine", metavar="auto|spark|local", help="where the work runs, in place of the settings' choice")
     return top, parsers
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -66,6 +67,10 @@ def _untidy(survey: Survey, reading: Reading, spellings: dict[str, dict[str, flo
             f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged. "
             "To keep letter case apart, give match_case."
         )
+    bare = Counter(re.sub(r"[\W_]", "", key) for key in items.index)
+    alike = [items.names[at] for key, at in items.index.items() if bare[re.sub(r"[\W_]", "", key)] > 1]
+    if alike:
+        yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
     if unranked := [items.names[at] for key, at in items.index.items() if not any(spellings.get(key, {}).values())]:
         yield f"Nobody ranked {listed(unranked)}."
 

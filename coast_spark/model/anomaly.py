@@ -3,12 +3,15 @@
 A ranking's disagreement with a leaf is its local depth, turned round and kept to the pairs it states:
 the share of the leaf that would order those pairs the other way. It is judged against the sizeable leaf
 it disagrees with least, as a z-score among the training rankings of like length that are nearest to that
-leaf. The p-value is the share of those training rankings, of all leaves, that scored as high.
+leaf. The p-value is the share of the training rankings of that length, of all leaves, with as high a z.
+Short ballots have skewed z-scores, so the score is the normal deviate of the p-value, continued in a
+straight line past the highest z seen.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -21,6 +24,7 @@ from ..tree.tree import Tree
 _ENOUGH = 100  # observations of a length, below which longer rankings are cut short to stand in
 _BORROWED_ANSWERS = 2**21  # rankings times pairs
 _PRIOR = 5  # observations' worth of pull from a leaf's spread to the spread of all leaves
+_LONG_ENOUGH_TO_BE_GROSS = 5  # items; shorter ballots have long tails by nature
 _KNOTS = 120
 
 
@@ -31,8 +35,17 @@ class Band:
     shortest: int
     centres: Array  # of the disagreement, for each reference leaf
     scales: Array
-    knots: Array  # scores, ascending
-    tails: Array  # tails[k]: the p-value of a score above k of the knots
+    knots: Array  # z-scores, ascending
+    tails: Array  # tails[k]: the p-value of a z-score above k of the knots
+
+    def p_values(self, z: Array) -> Array:
+        return self.tails[np.searchsorted(self.knots, z - 1e-9)]
+
+    def deviates(self, z: Array) -> Array:
+        middles = np.minimum((self.tails[:-1] + self.tails[1:]) / 2, 1 - 1e-9)
+        at_knots = np.array([-NormalDist().inv_cdf(middle) for middle in middles.tolist()])
+        slope = min(1.0, max(at_knots[-1], 1.0) / max(self.knots[-1], 1.0))
+        return np.interp(z, self.knots, at_knots) + slope * (z - np.clip(z, self.knots[0], self.knots[-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +62,9 @@ class Calibration:
         band_of = np.maximum(np.searchsorted(shortest, _lengths(block), side="right") - 1, 0)
         for at, band in enumerate(self.bands):
             rows = np.flatnonzero((band_of == at) & (block.stated > 0))
-            scores[rows] = (least[rows] - band.centres[nearest[rows]]) / band.scales[nearest[rows]]
-            p_values[rows] = band.tails[np.searchsorted(band.knots, scores[rows] - 1e-9)]
+            if len(rows):
+                z = (least[rows] - band.centres[nearest[rows]]) / band.scales[nearest[rows]]
+                scores[rows], p_values[rows] = band.deviates(z), band.p_values(z)
         return scores, p_values, nearest
 
 
@@ -71,8 +85,10 @@ def _quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
     return values[order[np.searchsorted(reached, np.multiply(levels, reached[-1] * (1 - 1e-9)))]]
 
 
-def _ordinary(values: Array, weights: Array) -> Array:
+def _ordinary(values: Array, weights: Array, shortest: int) -> Array:
     """All but gross outliers, which would otherwise hide one another: for a normal law, within 6.4 deviations."""
+    if shortest < _LONG_ENOUGH_TO_BE_GROSS:
+        return np.ones(len(values), bool)
     middle, high = _quantiles(values, weights, [0.5, 0.9])
     return values <= (middle + 5 * (high - middle) if high > middle + 1e-9 else np.inf)
 
@@ -83,7 +99,7 @@ def _band(shortest: int, block: Block, found: Array, observations: Array) -> Ban
     kept = np.zeros(len(block), bool)
     for leaf in np.unique(nearest):
         rows = nearest == leaf
-        kept[rows] = _ordinary(least[rows], weights[rows])
+        kept[rows] = _ordinary(least[rows], weights[rows], shortest)
     mass = np.bincount(nearest[kept], weights[kept], count)
     seen = np.bincount(nearest[kept], observations[kept], count)
     overall = np.average(least[kept], weights=weights[kept])
@@ -94,7 +110,7 @@ def _band(shortest: int, block: Block, found: Array, observations: Array) -> Ban
     scales = np.maximum(np.sqrt(variances), floor)
 
     scores = np.round((least - centres[nearest]) / scales[nearest], 10)
-    kept = _ordinary(scores, weights)
+    kept = _ordinary(scores, weights, shortest)
     distinct, which = np.unique(scores[kept], return_inverse=True)
     above = 1 - np.cumsum(np.bincount(which, weights[kept])) / weights[kept].sum()
     total = observations[kept].sum()

@@ -18,7 +18,7 @@ from ..rankings.block import Block
 from ..runtime.arrays import Array
 
 _ROUNDS = 50
-_EFFORT = 4e8  # rankings times pairs times trials
+_EFFORT = 6e8  # rankings times pairs times trials
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,10 +159,10 @@ class Search:
 
     def best(self, leaves: list[Counts], count: int, thorough: bool) -> Solution:
         """`thorough` when these are all the rankings; on a sample, the last fraction of a percent is noise."""
-        effort = self.effort if thorough else self.effort / 16
+        effort = self.effort if thorough else self.effort / 24
         starts = [self.from_cells(leaves, count)]
         starts += [self._from_kmeans(count) for _ in range(int(np.clip(effort / 10, 1, 6)))]
-        return self.refine(min(starts, key=lambda found: found.cost), int(np.clip(effort, 3, 10 + 4 * count)))
+        return self.refine(min(starts, key=lambda found: found.cost), int(np.clip(effort, 3, 30 + 3 * count)))
 
     def elbow(self, root: Counts, most: int) -> tuple[int, list[Solution]] | None:
         """The last K whose step down is at least twice any later step, with the solutions for 1, 2, ..."""

@@ -35,7 +35,7 @@ from ..report.summary import summarise
 from ..runtime import storage
 from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, without_java_trace
 from ..runtime.messages import notice, quiet
-from ..runtime.options import FitOptions, ReadOptions
+from ..runtime.options import FitOptions, ReadOptions, all_options, read_options
 from .matching import with_stable_ids
 from .settings import Settings, read_settings
 from .store import VERSION, Record, Store
@@ -89,9 +89,10 @@ def _digest(table: Table, settings: Settings) -> str:
 
 
 class _Night:
-    def __init__(self, settings: Settings, day: datetime.date) -> None:
+    def __init__(self, settings: Settings, day: datetime.date, engine: str) -> None:
         self.settings, self.day, self.date, self.started = settings, day, day.isoformat(), time.monotonic()
-        self.store, (self.read, self.fit) = Store(settings.output), settings.parsed_options
+        self.store = Store(settings.output)
+        self.read, self.fit = all_options(settings.options | {"on_invalid": "skip", "engine": engine})
         self.records, self.name = self.store.records(), self.store.new_run(self.date)
         self.baseline = next((record for record in reversed(self.records) if record["date"] < self.date), None)
         self.same_day = next((record for record in reversed(self.records) if record["date"] == self.date), None)
@@ -227,15 +228,16 @@ class _Night:
         return record
 
 
-def run(config: storage.Location, date: str | datetime.date) -> dict[str, Any]:
+def run(config: storage.Location, date: str | datetime.date, *, engine: str | None = None) -> dict[str, Any]:
     """Run the job for one date. Returns the published record, with the `location` of its files."""
     settings = read_settings(config)
+    engine = read_options({"engine": engine or settings.options.get("engine")}).engine
     try:
         day = datetime.date.fromisoformat(str(date))
     except ValueError:
         raise CoastError(f"The date must be a day written as YYYY-MM-DD, not {date!r}.") from None
     store = Store(settings.output)
     with store.turn(), without_java_trace():
-        record = _Night(settings, day).run()
+        record = _Night(settings, day, engine).run()
         store.point_at_latest()
     return record | {"location": store.file(record["run"])}

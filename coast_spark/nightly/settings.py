@@ -8,7 +8,7 @@ from typing import Any
 
 from ..runtime import storage
 from ..runtime.errors import CoastError, suggestion
-from ..runtime.options import FitOptions, ReadOptions, all_options
+from ..runtime.options import all_options
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -29,10 +29,6 @@ class Settings:
     match_distance: float = 0.2
     anomaly_rate: float = 0.01
     options: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def parsed_options(self) -> tuple[ReadOptions, FitOptions]:
-        return all_options(self.options | {"on_invalid": "skip"})
 
 
 def _check(document: dict[str, Any]) -> Settings:

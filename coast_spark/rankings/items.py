@@ -18,7 +18,7 @@ _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
 @lru_cache(maxsize=65_536)
 def tidy(name: str) -> str:
     """The name without stray spaces, or the apostrophe that guards a formula in CSV."""
-    name = " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split())
+    name = " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").replace("\0", "").split())
     return name[1:] if re.match(r"'[=+\-@]", name) else name
 
 
@@ -26,7 +26,7 @@ def tidy(name: str) -> str:
 def item_key(name: str, match_case: bool) -> str:
     """What all spellings of an item share. '3.0' is '3', as pandas writes it in a column with gaps."""
     name = re.sub(r"^([0-9]+)\.0+$", r"\1", tidy(name))
-    return name if match_case else name.casefold()
+    return name if match_case else unicodedata.normalize("NFKC", name).casefold()
 
 
 def _natural(key: str) -> tuple[list[Any], str]:

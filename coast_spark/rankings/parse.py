@@ -64,13 +64,14 @@ def _unreadable(value: object) -> bool:
     return isinstance(value, str) and bool(to_numbers(pa.array([value]), None)[1])
 
 
-def _source_problems(batch: pa.RecordBatch, reading: Reading) -> dict[int, str]:
+def _source_problems(batch: pa.RecordBatch, reading: Reading, entries: Entries) -> dict[int, str]:
     """What the file's reader found wrong."""
     if reading.layout != "long":
         column = batch.column(PROBLEM) if PROBLEM in batch.schema.names else pa.nulls(0)
         found = _present(column)
-        if reading.layout == "orders" and reading.container == "columns":
-            return {row: cause for row, cause in found.items() if not cause.startswith(SHORT)}
+        if reading.layout == "orders" and reading.container == "columns" and entries.codes is not None:
+            chose = np.count_nonzero(entries.codes >= 0, axis=1)
+            return {row: cause for row, cause in found.items() if not (cause.startswith(SHORT) and chose[row])}
         return found
     rows = Ragged.of(batch.column(ENTRIES))
     found = _present(rows.inner.field(PROBLEM)) if rows.inner.type.get_field_index(PROBLEM) >= 0 else {}
@@ -208,7 +209,7 @@ def parse(
     """Parse a batch. Items outside `wanted` are left out; `fitting` gathers evidence on what 0 means."""
     entries, notes, rows = entries_of(batch, reading), Counter[str](), batch.num_rows
     weights, weight_problems = _weights(batch, reading)
-    entries.problems = weight_problems | entries.problems | _source_problems(batch, reading)
+    entries.problems = weight_problems | entries.problems | _source_problems(batch, reading, entries)
     _check_items(entries, reading)
     problems, codes = entries.problems, entries.codes
     labels = [tidy(label) for label in entries.labels]

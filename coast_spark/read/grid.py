@@ -16,6 +16,7 @@ from ..runtime.errors import CoastError, EmptyInputError, shown
 from .table import BOOKKEEPING
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+_TOTAL = r"^((grand )?totals?|sum|summe|gesamt|average|mean):?$"
 _PLACEHOLDERS = {"", "na", "n/a", "nan", "null", "-"}
 SNIFFED_ROWS = 500
 SHORT = "it has only "
@@ -102,6 +103,10 @@ def find_header(rows: Sequence[Sequence[str]], name: str, given: bool | None, no
     return Header(names, first + 1, True)
 
 
+def _matches(cells: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(cells, pattern, ignore_case=True).fill_null(False).to_numpy(zero_copy_only=False)
+
+
 def grid_table(cells: pa.ListArray, header: Header, files: pa.Array, lines: pa.Array) -> pa.Table:
     """A table of text columns. Empty rows and repeats of the header hold no ranking and are left out."""
     offsets = cells.offsets.to_numpy()
@@ -126,6 +131,10 @@ def grid_table(cells: pa.ListArray, header: Header, files: pa.Array, lines: pa.A
             problems[row] = f"it has {widths[row]} fields where the table has {width}: {shown(cells[row].as_py())}"
         else:
             problems[row] = f"{SHORT}{widths[row]} fields where the header has {width}: {shown(cells[row].as_py())}"
+    if len(totals := np.flatnonzero(_matches(column(trimmed, 0), _TOTAL))) == 1:
+        others = _filled(cells[totals[0]].as_py()[1:])
+        if others and all(map(_NUMBER.fullmatch, others)):
+            problems[totals[0]] = f"it looks like a row of totals: {shown(cells[totals[0]].as_py())}"
     arrays = [column(cells.values, at) for at in range(width)]
     table = pa.Table.from_arrays([*arrays, files, lines, pa.array(problems, pa.string())], schema=header.schema)
     return table if keep.all() else table.filter(pa.array(keep))

@@ -75,5 +75,8 @@ def decode(content: bytes, name: str, given: str | None, notes: list[str]) -> st
         ) from None
     text = re.sub(r"\r+\n?", "\n", text.rstrip("\x1a\0")).replace("\ufeff", "")
     if "\0" in text:
-        raise CoastError(f"{name} is not a text file. Give the format option if its name is misleading.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise CoastError(
+            f"{name}, line {line}: there is a NUL byte. If this is not a text file, give the format option."
+        )
     return text

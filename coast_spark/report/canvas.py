@@ -39,6 +39,13 @@ def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return ax
 
 
+def settle(ax: Axes) -> None:
+    """Let an automatic layout place the axes now, so that `extent` is what they will have."""
+    figure = ax.figure.figure
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+
+
 def extent(ax: Axes) -> tuple[float, float]:
     """Width and height in points."""
     scale = 72 / ax.figure.dpi

@@ -37,6 +37,7 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
     """Every node has a row of its own, with a question between its two branches, so no labels can meet."""
     ax, shape = canvas.axes(ax, tree_size(fitted)), fitted.tree
     ax.set_axis_off()
+    canvas.settle(ax)
     in_order = sorted(shape.cells, key=lambda cell: [-1 if answer else 1 for *_, answer in cell] + [0])
     row = {cell: at for at, cell in enumerate(in_order)}
     points, height = canvas.extent(ax)
@@ -121,7 +122,7 @@ def bump(fitted: Fitted, ax: Axes | None) -> Axes:
                 markeredgewidth=1.6,
             )
             write(ax, column, rows[column, at], chr(ord("A") + at), SIZE - 1.5, ha="center")
-    names = [f"{chr(ord('A') + at)}  {name}" for at, name in enumerate(fitted.items.named(shown))]
+    names = [f"{chr(ord('A') + at)}: {name}" for at, name in enumerate(fitted.items.named(shown))]
     canvas.name_ticks(ax, "y", range(len(shown)), names, min(190, 0.35 * canvas.extent(ax)[0]))
     ax.set_xticks(
         columns, [f"Leaf {fitted.ids[leaf]}\n{percent(fitted.tree.share(leaf))}" for leaf in leaves], size=SIZE - 1

@@ -53,9 +53,7 @@ def _figure(size: tuple[float, float], draw: Callable[[Any], object], descriptio
         draw(figure.subplots())
         figure.savefig(drawing, format="svg", metadata={"Date": None, "Creator": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
-    style = f"max-width:{size[0] * 110:.0f}px;min-width:{size[0] * 68:.0f}px"
-    hint = tag("p", "Swipe sideways to see all of this picture.", class_="note swipe") if size[0] * 68 > 340 else ""
-    return join(tag("figure", tag("img", src=source, alt=description, style=style), tabindex="0"), hint)
+    return tag("figure", tag("img", src=source, alt=description, style=f"max-width:{size[0] * 110:.0f}px"))
 
 
 def _card(fitted: Fitted, name: Html, tint: str, counts: Counts, cell: dict[str, Any], *more: Html) -> Html:
@@ -96,7 +94,7 @@ def _findings(fitted: Fitted, summary: dict[str, Any]) -> Iterator[Html]:
             colour(leaf["id"]),
             fitted.tree.counts[cell],
             leaf,
-            _note("Who: ", "; ".join(fitted.answers(cell)) or "everyone", "."),
+            _note("Who: ", "; ".join(fitted.answers(cell)) or "everyone"),
         )
         for cell, leaf in sorted(zip(fitted.tree.leaves, summary["leaves"]), key=lambda found: -found[1]["weight"])
     ]
@@ -130,12 +128,11 @@ def _tree(fitted: Fitted, pictures: bool) -> Html:
 
     def inside(cell: Cell) -> Iterator[Html]:
         check, median = checks[cell], fitted.medians[cell]
+        interval = f"; the true share is likely {percent(check['weight_low'])} to {percent(check['weight_high'])}"
         yield tag(
             "p",
-            f"{counted(tree.counts[cell].weight, 'ranking')}; the true share is likely "
-            f"between {percent(check['weight_low'])} "
-            f"and {percent(check['weight_high'])}. On average, one of them orders {median.distortion:.1f} of the "
-            f"{fitted.items.n_pairs:,} pairs of items differently from this consensus"
+            f"{counted(tree.counts[cell].weight, 'ranking')}{interval if cell else ''}. On average, one of them orders "
+            f"{median.distortion:.1f} of the {fitted.items.n_pairs:,} pairs of items differently from this consensus"
             + ("" if median.optimal else ", which is the best found but not proved the best")
             + ":",
         )
@@ -173,7 +170,9 @@ def _pictures(fitted: Fitted, population: Population | None) -> Iterator[Html]:
     def section(title: str, words: str, size: tuple[float, float], draw: Callable[[Any], object]) -> Html:
         return join(tag("h3", title), _note(words), _figure(size, draw, title))
 
-    yield tag("h2", "Pictures")
+    yield join(
+        tag("h2", "Pictures"), tag("p", "Zoom in on a picture to read it: they stay sharp.", class_="note small-screen")
+    )
     words = (
         "Start at the leftmost question. Yes goes up and no goes down, to a leaf with its share and favourite items."
     )
@@ -209,11 +208,14 @@ def _pictures(fitted: Fitted, population: Population | None) -> Iterator[Html]:
 
 def _oddest(fitted: Fitted, population: Population) -> Iterator[Html]:
     yield tag("h2", "The oddest rankings")
-    yield _note("These disagree most with the people they otherwise resemble. Odd is not the same as wrong.")
     block, cards = rows.oddest(fitted, population, _ODD_RANKINGS), []
     for at in range(len(block)):
-        ranking, verdict, *reasons = text.explanation_sentences(explain(fitted, block.take(slice(at, at + 1)), 2))
-        cards.append(tag("div", tag("p", tag("b", ranking)), _note(verdict), bullets(reasons), class_="card"))
+        found = explain(fitted, block.take(slice(at, at + 1)), 2)
+        if found["anomaly_p_value"] <= 0.05:
+            ranking, verdict, *reasons = text.explanation_sentences(found)
+            cards.append(tag("div", tag("p", tag("b", ranking)), _note(verdict), bullets(reasons), class_="card"))
+    words = "These disagree most with the people they otherwise resemble. Odd is not the same as wrong."
+    yield _note(words if cards else "No ranking stands out.")
     yield tag("div", *cards, class_="cards")
 
 

@@ -115,7 +115,7 @@ def comparison_sentences(result: dict[str, Any], a: str = "A", b: str = "B", alp
 def explanation_sentences(result: dict[str, Any]) -> list[str]:
     lines = [
         ranking_text(result["ranking"]),
-        f"Anomaly score {result['anomaly_score']:.1f}: about {percent(result['anomaly_p_value'])} of ordinary "
+        f"Anomaly score {result['anomaly_score']:.1f}: {percent(result['anomaly_p_value'])} of ordinary "
         f"rankings are at least this odd. It is judged against the rankers most like it ({result['judged_against']}).",
     ]
     for row in result["pairs"]:

@@ -81,6 +81,12 @@ def test_repeats_skips_and_spellings_are_counted(engine):
     assert any("several spellings" in line for line in model.notices)
 
 
+def test_full_width_letters_are_merged_and_stray_punctuation_is_pointed_out():
+    model = cs.fit([["Milk", "Tea"], ["Milk", "Tea."], ["Ｍｉｌｋ", "Tea"]])
+    assert model.summary()["items"] == ["Milk", "Tea", "Tea."]
+    assert any("'Tea', 'Tea.' differ only in punctuation" in line for line in model.notices)
+
+
 def test_case_can_be_kept_apart():
     assert cs.fit([["a", "A", "b"]], match_case=True).summary()["items"] == ["A", "a", "b"]
 
