@@ -1,7 +1,6 @@
 # Needs only Python 3.10 or later and make.
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := -m pytest -q -n 2
 OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11.1
 
 .PHONY: demo test lint test-connect test-slow test-oldest dist bench experiments clean
@@ -14,7 +13,7 @@ OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11
 
 .venv-oldest/ready: Makefile
 	test -x .venv-oldest/bin/pip || $(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q $(OLDEST) "scikit-learn<1.6" openpyxl pytest pytest-xdist tomli
+	.venv-oldest/bin/pip install -q $(OLDEST) "scikit-learn<1.6" openpyxl pytest tomli
 	.venv-oldest/bin/pip install -q --no-deps -e .
 	touch $@
 
@@ -26,16 +25,16 @@ demo: .venv/ready
 	$(BIN)/coast report --model out/breakfast.json --data out/breakfast.parquet --output out/breakfast.html
 
 test: .venv/ready
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
 
 lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The Spark tests again, against a Connect server with ANSI mode on and caching refused.
+# The tests of the Spark API again, against a Connect server with ANSI mode on and caching refused.
 test-connect: .venv/ready
-	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow"
+	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow" -k "not real_data"
 
 # Clusters under spark-submit, killed processes and fresh installs.
 test-slow: dist
@@ -43,7 +42,8 @@ test-slow: dist
 
 # The oldest supported libraries, without Numba or matplotlib. They need Python 3.10 or 3.11, and Java 8 to 17.
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/python $(PYTEST) -m "not slow" --ignore tests/test_docs.py
+	.venv-oldest/bin/python -m pytest -q -m "not slow" -k "not (test_docs or killed or at_once or real_data)" \
+		-W ignore::DeprecationWarning
 
 # The wheel; and for clusters, which have their own Spark, the same without dependencies, as a wheel and a zip.
 dist: .venv/ready

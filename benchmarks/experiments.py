@@ -57,6 +57,7 @@ def modes() -> None:
             off = [_apart(centres, np.argsort(m.leaves["median"].tolist(), axis=1)).min(axis=0).mean() for m in models]
             for ax, values in zip(axes[:, column], (spread, off)):
                 ax.plot(range(1, 15), values, "o-", color=colour(at), markersize=3, label=split)
+                ax.set_xticks(range(2, 15, 2))
             print(
                 f"modes, {family} {phi}, {split}: at 8 leaves variability {spread[7]:.1f}, off centre by {off[7]:.1f}"
             )

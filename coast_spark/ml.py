@@ -71,7 +71,7 @@ class _Writer(MLWriter):
         texts = {"model": file.dumps(stage.model._fitted)} if isinstance(stage, CoastModel) else {}
         for name, text in (texts | {"metadata": json.dumps(metadata)}).items():
             writer = spark.createDataFrame([(text,)], "value string").repartition(1).write
-            writer.mode("overwrite" if self.shouldOverwrite else "errorifexists").text(storage.join(path, name))
+            writer.mode("overwrite" if self.shouldOverwrite else "error").text(storage.join(path, name))
 
 
 class _Reader(MLReader):

@@ -26,7 +26,7 @@ table, folder, output = map(dbutils.widgets.get, ("table", "folder", "output"))
 
 # COMMAND ----------
 
-rankings = spark.read.table(table) if table else cs.simulate(20_000, items=12, components=4, phi=0.4, spark=spark)
+rankings = spark.read.table(table) if table else cs.simulate(20_000, items=20, components=4, phi=0.3, spark=spark)
 model = cs.fit(rankings)
 model.save(f"{folder}/model.json")
 display(model.contrasts()[["leaf", "text"]])

@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
@@ -41,7 +42,9 @@ def spark(tmp_path_factory):
         return
     session.prepare_environment()
     settings |= {"spark.sql.ansi.enabled": "true", "spark.connect.grpc.binding.address": "127.0.0.1"}
-    remote = SparkSession.builder.config(map=defaults | settings).remote("local[2,2]").getOrCreate()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Failed to set")  # the server has them; the client tries again
+        remote = SparkSession.builder.config(map=defaults | settings).remote("local[2,2]").getOrCreate()
     with pytest.MonkeyPatch.context() as patch:
         for name in ("persist", "cache"):
             patch.setattr(type(remote.range(1)), name, _refuse)

@@ -34,7 +34,8 @@ def test_cross_validation_prefers_enough_leaves(spark, monkeypatch):
     from coast_spark.ml import Coast, CoastEvaluator
 
     frame, coast = cs.simulate(200, spark=spark, **MIXTURE), Coast(inputCol="ranking")
-    monkeypatch.setattr(type(frame), "cache", lambda self: self)  # CrossValidator's own caching, which may be refused
+    for name in ("cache", "persist"):  # CrossValidator's own caching, which serverless compute would refuse
+        monkeypatch.setattr(type(frame), name, lambda self, *level: self)
     grid = ParamGridBuilder().addGrid(coast.maxLeaves, [1, 3]).build()
     tuned = CrossValidator(estimator=coast, estimatorParamMaps=grid, evaluator=CoastEvaluator(), numFolds=2).fit(frame)
     assert tuned.avgMetrics[0] > 2 * tuned.avgMetrics[1]

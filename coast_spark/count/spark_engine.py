@@ -103,7 +103,7 @@ class SparkEngine:
                     blocks, surveys = pa.array([b""]), pa.array([wire.encode(made, True)])
                 yield pa.RecordBatch.from_arrays([blocks, surveys], ["block", "survey"])
 
-        packed = self._keep(table.data.mapInArrow(run, "block binary, survey binary"))
+        packed = self._keep(table.map_partitions(run, "block binary, survey binary"))
         surveys = packed.where(f.col("survey").isNotNull()).select(
             f.lit(0).alias("key"), f.col("survey").alias("value")
         )

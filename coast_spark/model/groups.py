@@ -68,8 +68,7 @@ def _start(population: Population, tree: Tree, wanted: int | str) -> tuple[Array
     rows = min(
         len(sample.block) if sample.complete else _SEARCH_ROWS, max(500, _SEARCH_ANSWERS // len(population.pairs))
     )
-    # An even stride keeps a weighted sample fair, where its first rows would favour the light rankings.
-    block = sample.block.take(np.unique(np.linspace(0, len(sample.block) - 1, rows).astype(int)))
+    block = sample.block.at_most(rows)
     search, reason = Search(block, population.seed), None
     if isinstance(wanted, str):
         if found := search.elbow(tree.root, _MOST_GROUPS):
@@ -83,9 +82,7 @@ def _start(population: Population, tree: Tree, wanted: int | str) -> tuple[Array
             count, reason = len(leaves), "No number of groups stands out, so there are as many as leaves."
     else:
         count = wanted
-    return search.best(
-        leaves, min(count, len(block)), len(block) == len(sample.block) and sample.complete
-    ).orders, reason
+    return search.best(leaves, min(count, len(block)), block is sample.block and sample.complete).orders, reason
 
 
 def find_groups(

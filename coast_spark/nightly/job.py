@@ -71,7 +71,7 @@ def _day_table(settings: Settings, day: datetime.date, read: ReadOptions) -> Tab
         data = table.data.where(spark_column(name).cast("string").startswith(day.isoformat()))
     else:
         data = table.data.filter(pc.starts_with(table.data[name].cast(pa.string()), day.isoformat()))
-    return replace(table, data=data, name=f"{table.name} on {day}", located=None)
+    return replace(table, data=data, name=f"{table.name} on {day}", located=None, scan=None)
 
 
 def _digest(table: Table, settings: Settings) -> str:

@@ -54,7 +54,7 @@ class Store:
             draft = self.local / f".current-{uuid.uuid4().hex}"
             with contextlib.suppress(OSError):  # mounted object stores have no links, and `latest` needs none
                 draft.symlink_to(os.path.join("runs", records[-1]["run"]))
-                draft.replace(self.local / "current")
+                os.replace(draft, self.local / "current")
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:

@@ -102,6 +102,17 @@ class Block:
     def weighted(self, weights: Array | None) -> Block:
         return replace(self, weights=None if weights is None or (weights == 1).all() else weights.astype(float))
 
+    def evenly(self, count: int) -> Array:
+        """`count` rows at even steps through the weight, so a heavy ranking is never missed and may repeat."""
+        return np.searchsorted(np.cumsum(self.row_weights), (np.arange(count) + 0.5) * self.total / count)
+
+    def at_most(self, count: int) -> Block:
+        """The block, or so many rankings that stand for it, up to the scale of the weights."""
+        if len(self) <= count:
+            return self
+        rows, repeats = np.unique(self.evenly(count), return_counts=True)
+        return self.take(rows).weighted(repeats)
+
     def widened(self, kind: np.dtype) -> Array:
         if kind == self.places.dtype:
             return self.places

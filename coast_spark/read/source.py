@@ -14,6 +14,7 @@ from ..runtime.session import get_session, is_spark_frame
 from ..runtime.storage import local_path, spark_location
 from .files import FORMATS, File, data_files, local_files, partition_of, read_files
 from .memory import check_names, from_memory, like
+from .parquet_scan import ParquetScan
 from .table import FILE, LINE, Table, to_spark
 
 if TYPE_CHECKING:
@@ -82,7 +83,11 @@ def _open_path(location: str, options: ReadOptions) -> Table:
         return _shipped(read_files(files, kind, location, options, notes), spark)
     paths = [re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", spark_location(file.name)) for file in files]
     if kind == "parquet":
-        return _parquet(spark, paths, location, any(file.partition for file in files), notes)
+        table = _parquet(spark, paths, location, any(file.partition for file in files), notes)
+        # Databricks volumes look like a disk to the driver, but not to every executor.
+        if spark_location(location).startswith("file:") and not any(file.partition for file in files):
+            table.scan = ParquetScan.of({os.path.abspath(file.name): file.size for file in files})
+        return table
     from .spark_text import read_on_spark
 
     return Table(

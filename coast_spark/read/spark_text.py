@@ -107,6 +107,11 @@ def read_on_spark(
             )
         return _whole_files(spark, paths, first, options, notes)
     if kind == "jsonl":
+        if b"".join(raw[:1]).strip(b"\xef\xbb\xbf \t") in (b"[", b"{"):
+            raise CoastError(
+                f"{first.name} is one JSON document, which Spark cannot split. Write a record on each line, "
+                "or use engine='local'."
+            )
         return _json_lines(lines, encoding)
     start = decode(b"\n".join(raw), first.name, encoding, [])
     delimiter, header = sniff(start, first.name, options, notes)

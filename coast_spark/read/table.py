@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from ..runtime.errors import CoastError, listed, suggestion
+from .parquet_scan import ParquetScan
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
@@ -32,6 +33,7 @@ class Table:
     declared: dict[str, Any] = field(default_factory=dict)  # read options that the format settles
     notes: list[str] = field(default_factory=list)
     located: Callable[[], DataFrame] | None = None  # the same rows with file and line, which cost time to carry
+    scan: ParquetScan | None = None  # a quicker way to the same rows
     lazy: bool = False  # a user's own DataFrame, on which a transformation should start no job
 
     @property
@@ -57,13 +59,34 @@ class Table:
     def select(self, names: Sequence[str]) -> Table:
         """These columns, and the bookkeeping."""
         kept = list(dict.fromkeys([*names, *(name for name in BOOKKEEPING.names if name in self.all_columns)]))
-        return Table(self.data.select([spark_column(name) for name in kept] if self.on_spark else kept), self.name)
+        return Table(
+            self.data.select([spark_column(name) for name in kept] if self.on_spark else kept),
+            self.name,
+            scan=self.scan,
+        )
 
     def without_bookkeeping(self) -> Any:
         return self.data.drop(*BOOKKEEPING.names) if self.on_spark else self.data.select(self.columns)
 
     def head(self, rows: int) -> pa.Table:
+        if self.scan and (found := self.scan.head(rows, self.columns)) is not None:
+            return found
         return to_arrow(self.data.limit(rows)) if self.on_spark else self.data.slice(0, rows)
+
+    def map_partitions(
+        self, task: Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]], schema: str
+    ) -> DataFrame:
+        """`mapInArrow`, by the quickest way to the rows."""
+        if (scan := self.scan) is None:
+            return self.data.mapInArrow(task, schema)
+        columns, count = self.columns, len(scan.tasks)
+
+        def run(numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            return task(
+                batch for each in numbers for at in each.column(0).to_pylist() for batch in scan.read(at, columns)
+            )
+
+        return self.data.sparkSession.range(0, count, 1, count).mapInArrow(run, schema)
 
     def check_has(self, names: Sequence[str]) -> None:
         for name in names:

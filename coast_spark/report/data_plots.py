@@ -47,9 +47,8 @@ def depth_depth(points: dict[str, Array], leaf: int | None, ax: Axes | None) -> 
 def co_membership(fitted: Fitted, block: Block, ax: Axes | None) -> Axes:
     """Rankings in order of leaf. Above the diagonal, whether two share a leaf; below it, how far apart they are."""
     ax, leaves = canvas.axes(ax, MEMBERSHIP_SIZE), fitted.tree.route(block)
-    evenly = (np.arange(MEMBERSHIP_ROWS) + 0.5) * block.total / MEMBERSHIP_ROWS
     order = np.argsort(leaves, kind="stable")
-    rows = order[np.searchsorted(np.cumsum(block.row_weights[order]), evenly)]
+    rows = order[block.take(order).evenly(MEMBERSHIP_ROWS)]
     block, ids = block.take(rows), np.array(list(fitted.ids.values()))[leaves[rows]]
     agree, stated = np.zeros((len(rows), len(rows))), block.stated
     for item in range(block.n_items):

@@ -61,7 +61,7 @@ def sketched_gains(block: Block, pairs: Pairs, least: float) -> Array:
     Most of what a question explains of the pair vectors, it explains of their row sums, the ranks. So
     this measures each question against the leading principal axes of the ranks alone.
     """
-    part = block.take(slice(0, _SKETCH_ROWS))
+    part = block.at_most(_SKETCH_ROWS)
     weights = part.row_weights / part.total
     ranks = part.mean_ranks()
     ranks -= weights @ ranks

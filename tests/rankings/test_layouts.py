@@ -136,6 +136,13 @@ def test_large_text_is_parsed_by_the_executors(kind, spark, expected, tmp_path, 
     check(path, expected, engine="spark")
 
 
+def test_the_row_groups_of_a_parquet_file_are_each_read_once(spark, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr("coast_spark.read.parquet_scan._TASK_BYTES", 6000)
+    monkeypatch.setattr("coast_spark.rankings.detect.HEAD_ROWS", 9)
+    LAYOUTS["orders"][0].to_parquet(tmp_path / "d.parquet", row_group_size=9)
+    check(tmp_path / "d.parquet", expected, engine="spark")
+
+
 def test_sources_that_only_spark_can_read(spark, expected, tmp_path, remote_folder):
     frame = spark.createDataFrame([(order,) for order in ORDERS], "ranking array<string>")
     frame.write.mode("overwrite").saveAsTable("drinks")

@@ -1,0 +1,75 @@
+"""Vector instructions for the compiled kernels, where Numba would not find them itself.
+
+They are portable LLVM: a processor with narrower registers runs each as several instructions.
+Arrays must be C-contiguous, and nothing checks their bounds.
+Numba's cache watches only `compiled.py`, so touch that file after changing this one.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+@intrinsic
+def popcount(context: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic(prefer_literal=True)
+def add_rows(context: Any, width: Any, out: Any, to: Any, base: Any, at: Any, terms: Any, rows: Any) -> Any:
+    """out[to] = base[at] + the sum of terms[row] over a tuple of rows, in flat arrays of rows `width` wide."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), width.literal_value)
+
+        def address(array: int, row: Any) -> Any:
+            data = context.make_array(signature.args[array])(context, builder, args[array]).data
+            start = builder.gep(data, [builder.mul(row, row.type(width.literal_value))])
+            return builder.bitcast(start, vector.as_pointer())
+
+        total = builder.load(address(3, args[4]), align=8)
+        for index in range(len(rows)):
+            total = builder.fadd(total, builder.load(address(5, builder.extract_value(args[6], index)), align=8))
+        builder.store(total, address(1, args[2]), align=8)
+
+    return types.void(width, out, types.intp, base, types.intp, terms, types.UniTuple(types.intp, len(rows))), generate
+
+
+@intrinsic
+def common_bits(context: Any, left: Any, left_rows: Any, right: Any, right_rows: Any) -> Any:
+    """For each of 4 rows of `left` and each of 4 of `right`, the bits that both have. Rows are multiples of 64 bytes.
+
+    Sixteen sums at once use each loaded vector four times, and still fit the registers.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(64)
+        vector = ir.VectorType(word, 8)
+        count, total = (
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, [vector]), f"llvm.{name}.v8i64")
+            for name, result in (("ctpop", vector), ("vector.reduce.add", word))
+        )
+        arrays = [context.make_array(signature.args[at])(context, builder, args[at]) for at in (0, 2)]
+        width = builder.extract_value(arrays[0].shape, 1)
+        starts = [
+            builder.bitcast(builder.gep(array.data, [builder.mul(row, width)]), vector.as_pointer())
+            for array, rows in zip(arrays, (args[1], args[3]))
+            for row in cgutils.unpack_tuple(builder, rows)
+        ]
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(16)]
+        with cgutils.for_range(builder, builder.udiv(width, width.type(64))) as loop:
+            loaded = [builder.load(builder.gep(start, [loop.index]), align=1) for start in starts]
+            for at, so_far in enumerate(sums):
+                both = builder.call(count, [builder.and_(loaded[at // 4], loaded[4 + at % 4])])
+                builder.store(builder.add(builder.load(so_far), both), so_far)
+        return context.make_tuple(
+            builder, signature.return_type, [builder.call(total, [builder.load(s)]) for s in sums]
+        )
+
+    rows = types.UniTuple(types.intp, 4)
+    return types.UniTuple(types.int64, 16)(left, rows, right, rows), generate
