@@ -151,9 +151,7 @@ def conditioning() -> None:
                 )
             ax.set(title=f"{step} conditions", xlabel="distance to the centre", ylabel="depth")
             reached = np.mean([(path[-1] == centre).all() for path in paths])
-            print(
-                f"conditioning {step} times: transitivity {transitivity(counts)}, {reached:.0%} of chains reach the centre"
-            )
+            print(f"conditioning {step} times: transitivity {transitivity(counts)}, {reached:.0%} of chains arrive")
         surest = np.where(counts.probabilities < 1, counts.probabilities, 0).argmax()
         block = block.take(block.before(*np.unravel_index(surest, (6, 6))))
     _save("conditioning")

@@ -62,7 +62,9 @@ def single_column(columns: Columns, layout: str | None) -> str | None:
             shuffled = len({part.casefold() for part in parts}) <= max(len(parts) * 0.7, 1)
             if mentions(name, clues.RANKING_WORDS) or len(columns) == 1 or shuffled and _reordered(column, separator):
                 found.append(name)
-        elif pa.types.is_null(column.values.type) and name.lower() == "ranking" or container not in (None, "text") and not (layout == "orders" and container in ("map", "pairs", "struct")):
+        elif pa.types.is_null(column.values.type):
+            found += [name] * (name.lower() == "ranking")
+        elif container in ("list", "groups") or container in ("map", "pairs", "struct") and layout != "orders":
             found.append(name)
     named = [name for name in found if mentions(name, clues.RANKING_WORDS)]
     if len(named or found) > 1:

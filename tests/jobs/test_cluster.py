@@ -64,7 +64,9 @@ def submit(tmp_path):
 
 
 def test_the_fit_and_score_jobs(submit, data, tmp_path):
-    summary = json.loads(submit(ROOT / "jobs" / "fit.py", "2026-03-01.parquet", "--model", "m.json", "--json"))
+    printed = submit(ROOT / "jobs" / "fit.py", "2026-03-01.parquet", "--model", "m.json")
+    summary = cs.load(tmp_path / "m.json").summary()
+    assert str(cs.fit(data)) in printed
     assert (summary["engine"], summary["leaves"]) == ("spark", cs.fit(data).summary()["leaves"])
     submit(ROOT / "jobs" / "score.py", "2026-03-01.parquet", "--model", "m.json", "--output", "s.parquet")
     assert pd.read_parquet(tmp_path / "s.parquet")["distance"].mean() == pytest.approx(summary["distortion"])
