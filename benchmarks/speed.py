@@ -38,7 +38,7 @@ def kmeans() -> None:
 
     def from_file() -> Any:
         again = spark().read.parquet(path).select(array_to_vector("ranking").alias("read")).cache()
-        KMeans(k=8, seed=0, featuresCol="read").fit(again)
+        KMeans(k=8, seed=0, solver="block", featuresCol="read").fit(again)
         again.unpersist(True)
 
     seconds, found = race(
@@ -159,6 +159,7 @@ def median() -> None:
     """The exact median of web-search.soc, against corankco's solvers."""
     try:
         import corankco
+        from corankco.algorithms.exact.exactalgorithmpulp import ExactAlgorithmPulp
     except ImportError:
         print("Skipped: pip install corankco to compare with it.")
         return
@@ -173,7 +174,7 @@ def median() -> None:
     contenders = {
         "coast": lambda: cs.fit(orders, layout="orders", max_leaves=1).summary()["distortion"],
         "BioConsert": partial(peer, corankco.BioConsert()),
-        "corankco exact": partial(peer, corankco.ExactAlgorithm()),
+        "corankco exact": partial(peer, ExactAlgorithmPulp()),
     }
     seconds, costs = race(contenders, warm_ups=1)
     require(costs["coast"] == min(costs.values()), "the median's cost")

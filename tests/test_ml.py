@@ -62,6 +62,8 @@ def test_vector_columns_pass_through(spark):
 
     frame = spark.createDataFrame([(["a", "b"], Vectors.dense([1.0, 2.0]))], ["ranking", "features"])
     assert cs.fit(frame).transform(frame).collect()[0].features == Vectors.dense([1.0, 2.0])
+    with pytest.raises(cs.CoastError, match="vector_to_array"):
+        cs.fit(frame, column="features", layout="ranks")
 
 
 def test_params_are_documented_and_checked():

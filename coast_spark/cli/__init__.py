@@ -36,5 +36,6 @@ def run(arguments: Sequence[str] | None = None) -> None:
 
 def run_on_spark(arguments: Sequence[str]) -> None:
     """For the scripts in jobs/: whoever submits to a cluster means it to be used, however small the input."""
+    os.environ.setdefault("COAST_SPARK_LOG", "ERROR")
     chosen = any(word.partition("=")[0] == "--engine" for word in arguments)
     run(arguments if chosen else [*arguments, "--engine", "spark"])

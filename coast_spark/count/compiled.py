@@ -36,6 +36,13 @@ def _aligned(rows: int, width: int) -> Array:
 
 
 @_kernel
+def _aligned_zeros(count: int) -> Array:
+    zeros = _aligned(1, 8 * count).reshape(-1).view(np.float64)
+    zeros[:] = 0
+    return zeros
+
+
+@_kernel
 def _pack_rows(places: Array, behind: Array, first: Array, second: Array, start: int, out: Array) -> None:
     """Bit k of out[q, b] answers question q for the row start + k * width + b."""
     width = out.shape[1]
@@ -88,24 +95,43 @@ def count_unweighted(places: Array, behind: Array, first: Array, second: Array, 
 
 
 @_kernel
-def sum_weighted(places: Array, behind: Array, first: Array, second: Array, factors: Array, out: Array) -> None:
-    """out[p, q, :] += factors[p, r, :], eight wide, over the rows r that say yes to q.
+def count_weighted(
+    places: Array, behind: Array, first: Array, second: Array, asked: Array, weights: Array, out: Array
+) -> None:
+    """`count_unweighted` with weights; its row 8 p + f is out[p, :, f].
 
-    For each eight rows, a table holds the sum of every subset of them, so a byte costs one addition.
+    For each four rows, a table holds the weights of every subset of them, so half a byte costs one
+    addition. Sixteen such tables fit the nearest cache, where those of whole bytes would not.
     """
-    tables, bits = np.zeros(4 * 256 * 8), np.empty((len(first), 64), np.uint8)
-    for start in range(0, places.shape[1], 512):
+    tables, terms = _aligned_zeros(16 * 16 * 8), _aligned_zeros(4 * 8)
+    step = ROW_MULTIPLE * (9 if len(first) <= 2**15 else 1)  # odd, or the rows of `bits` would evict one another
+    for start in range(0, places.shape[1], step):
+        width = min(step, places.shape[1] - start) // 8
+        bits, masks = np.empty((len(first), width), np.uint8), np.full((8 * len(out), width), 255, np.uint8)
         _pack_rows(places, behind, first, second, start, bits)
-        for part in range(len(factors)):
-            sums, terms = out[part].reshape(-1), factors[part].reshape(-1)
-            for low in range(0, 64, 4):
-                for b in range(4):
-                    for k in range(8):
-                        for subset in range(256 * b, 256 * b + (1 << k)):
-                            add_rows(8, tables, subset + (1 << k), tables, subset, terms, (start + 64 * k + low + b,))
+        _pack_rows(places, behind, first[asked], second[asked], start, masks[1:])
+        for part in range(len(out)):
+            sums = out[part].reshape(-1)
+            for low in range(0, width, 8):
+                for table in range(16):
+                    for k in range(4):
+                        b, bit = low + table // 2, 4 * (table % 2) + k
+                        for f in range(8):
+                            terms[8 * k + f] = weights[start + bit * width + b] * (masks[8 * part + f, b] >> bit & 1)
+                    for k in range(4):
+                        for subset in range(16 * table, 16 * table + (1 << k)):
+                            add_rows(8, tables, subset + (1 << k), tables, subset, terms, (k,))
                 for q in range(len(first)):
-                    rows = (0 + bits[q, low], 256 + bits[q, low + 1], 512 + bits[q, low + 2], 768 + bits[q, low + 3])
-                    add_rows(8, sums, q, sums, q, tables, rows)
+                    rows = _entries(bits, q, low, 0) + _entries(bits, q, low, 2)
+                    add_rows(8, sums, q, sums, q, tables, rows + _entries(bits, q, low, 4) + _entries(bits, q, low, 6))
+
+
+@njit(inline="always")
+def _entries(bits: Array, question: int, low: int, b: int) -> tuple[int, int, int, int]:
+    """The table entries of the four half-bytes in bytes b and b + 1."""
+    row, at = np.uint64(question), np.uint64(low + b)  # unsigned, or each index is checked for being negative
+    one, two = np.int64(bits[row, at]), np.int64(bits[row, at + np.uint64(1)])
+    return 32 * b + (one & 15), 32 * b + 16 + (one >> 4), 32 * b + 32 + (two & 15), 32 * b + 48 + (two >> 4)
 
 
 @_kernel
@@ -124,7 +150,7 @@ def _pack_questions(
 @_kernel
 def sum_forms(places: Array, behind: Array, first: Array, second: Array, terms: Array, out: Array) -> None:
     """out[p, r, :] += terms[p, q, :], four wide, over the questions q that row r says yes to."""
-    tables, bits = np.zeros(4 * 256 * 4), np.empty((4, min(places.shape[1], 4096)), np.uint8)
+    tables, bits = _aligned_zeros(4 * 256 * 4), np.empty((4, min(places.shape[1], 4096)), np.uint8)
     for start in range(0, places.shape[1], 4096):
         count = min(4096, places.shape[1] - start)
         for low in range(0, len(first), QUESTION_MULTIPLE):

@@ -98,8 +98,15 @@ def joint_counts(block: Block, pairs: Pairs, asked: Array, out: Array | None = N
     """
     out = np.zeros((len(asked) + 1, len(pairs))) if out is None else out
     compiled = None if _is_sparse(block, pairs) else _compiled(len(block) * len(pairs) * (1 + len(asked) / 32))
-    if compiled and block.weights is None:
-        compiled.count_unweighted(*_padded(block, compiled.ROW_MULTIPLE), pairs.first, pairs.second, asked, out)
+    if compiled:
+        places, behind = _padded(block, compiled.ROW_MULTIPLE)
+        if block.weights is None:
+            compiled.count_unweighted(places, behind, pairs.first, pairs.second, asked, out)
+        else:
+            weights, parts = np.zeros(places.shape[1]), np.zeros((len(asked) // 8 + 1, len(pairs), 8))
+            weights[: len(block)] = block.weights
+            compiled.count_weighted(places, behind, pairs.first, pairs.second, asked, weights, parts)
+            out += _from_parts(parts, len(out))
         return out
     for rows in slices(len(block), max(2048, 2**21 // (len(asked) + 1))):
         part = block.take(rows)
@@ -108,7 +115,7 @@ def joint_counts(block: Block, pairs: Pairs, asked: Array, out: Array | None = N
         factors[1:] = part.before(pairs.first[asked], pairs.second[asked])
         if part.weights is not None:
             factors *= part.weights
-        out += _weighted(compiled, part, pairs, factors) if compiled else sum_over_rankings(part, pairs, factors)
+        out += sum_over_rankings(part, pairs, factors)
     return out
 
 
@@ -121,14 +128,6 @@ def _in_parts(matrix: Array, width: int, length: int) -> Array:
 
 def _from_parts(parts: Array, count: int) -> Array:
     return parts.transpose(0, 2, 1).reshape(-1, parts.shape[1])[:count]
-
-
-def _weighted(compiled: ModuleType, block: Block, pairs: Pairs, factors: Array) -> Array:
-    places, behind = _padded(block, compiled.ROW_MULTIPLE)
-    parts = _in_parts(factors, 8, places.shape[1])
-    out = np.zeros((len(parts), len(pairs), 8))
-    compiled.sum_weighted(places, behind, pairs.first, pairs.second, parts, out)
-    return _from_parts(out, len(factors))
 
 
 def count_block(block: Block, pairs: Pairs | None = None) -> Counts:

@@ -32,10 +32,11 @@ def add_rows(context: Any, width: Any, out: Any, to: Any, base: Any, at: Any, te
             start = builder.gep(data, [builder.mul(row, row.type(width.literal_value))])
             return builder.bitcast(start, vector.as_pointer())
 
-        total = builder.load(address(3, args[4]), align=8)
-        for index in range(len(rows)):
-            total = builder.fadd(total, builder.load(address(5, builder.extract_value(args[6], index)), align=8))
-        builder.store(total, address(1, args[2]), align=8)
+        places = [address(3, args[4]), *(address(5, row) for row in cgutils.unpack_tuple(builder, args[6]))]
+        addends = [builder.load(place, align=8) for place in places]
+        while len(addends) > 1:  # as a tree, so that no addition waits for all the others
+            addends.append(builder.fadd(addends.pop(0), addends.pop(0)))
+        builder.store(addends[0], address(1, args[2]), align=8)
 
     return types.void(width, out, types.intp, base, types.intp, terms, types.UniTuple(types.intp, len(rows))), generate
 

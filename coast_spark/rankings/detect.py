@@ -144,7 +144,8 @@ class _Detector:
         if (container := container_of(kind)) is None:
             raise CoastError(
                 f"The column {name!r} holds one {kind} in each row, which is not a ranking. "
-                "Give several columns, or one with lists, maps or delimited strings."
+                "Give several columns, or one with lists, maps or delimited strings; vector_to_array turns a "
+                "pyspark.ml vector into a list."
             )
         return container
 

@@ -74,6 +74,8 @@ def container_of(kind: pa.DataType) -> str | None:
         return (
             "pairs" if pa.types.is_struct(inner) or pa.types.is_map(inner) else "groups" if is_list(inner) else "list"
         )
+    if pa.types.is_struct(kind) and any(pa.types.is_nested(child.type) for child in kind):
+        return None  # such as a pyspark.ml vector
     return "struct" if pa.types.is_struct(kind) else "text" if is_text(kind) else None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..runtime.arrays import Array
-from ..runtime.errors import shown
+from ..runtime.errors import CoastError, shown
 
 BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "\u2013", "\u2014", "\\n"}
 _NO_NUMBER = BLANKS | {"none", ".", "n.a.", "unranked"}
@@ -68,6 +68,8 @@ def to_numbers(column: pa.Array, decimal: str | None) -> tuple[Array, dict[int, 
     if is_number(column.type):
         values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
         return values, {at: f"{values[at]} is not a finite number" for at in np.flatnonzero(np.isinf(values)).tolist()}
+    if pa.types.is_nested(column.type):
+        raise CoastError(f"A rank, score or weight must be a number, not {column.type}.")
     encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
     distinct, causes = np.full(len(encoded.dictionary), np.nan), {}
     for at, text in enumerate(encoded.dictionary.to_pylist()):

@@ -89,7 +89,8 @@ def get_session(master: str = "local[*]", **settings: str) -> SparkSession:
 
     builder = SparkSession.builder
     if any(name in os.environ for name in _MANAGED):
-        return builder.getOrCreate()
+        level = os.environ.get("COAST_SPARK_LOG")
+        return (builder.config("spark.log.level", level) if level else builder).getOrCreate()
     with progress("Looking for Java"):
         prepare_environment()
     for name, value in {**embedded_settings(), **settings}.items():

@@ -12,7 +12,7 @@ A leaf is counted only when a ceiling on its gain says that it could be the next
 from __future__ import annotations
 
 import heapq
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -55,8 +55,17 @@ class Grower:
         self._guesses: dict[Cell, tuple[Array, Split | None]] = {}
         self._decided: dict[Cell, Split | None] = {}
         self._second_try: dict[Cell, Array] = {}
+        # Counting every pair of pairs is dear, so the screened tree, which is nearly always the same, is the guess.
+        dear = self.split == "exact" and not population.sample.complete and rule_name("auto", population) == "screened"
+        self._scout = Grower(population, replace(options, split="screened")) if dear else None
 
     def grow(self, max_leaves: float) -> Tree:
+        if self._scout:
+            self._scout.grow(max_leaves)
+            self._root = self._scout._root
+            for cell, split in self._scout._decided.items():
+                if split:
+                    self._guesses[cell] = np.array([split.question]), split
         while True:
             with progress("Choosing questions"):
                 attempt = self._attempt(max_leaves)

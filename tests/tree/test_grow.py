@@ -88,6 +88,14 @@ def test_screened_is_close_to_exact_in_cells_that_need_their_own_sample(monkeypa
     assert essence(cs.fit(data.sample(frac=1, random_state=0), max_leaves=10))["leaves"] == screened["leaves"]
 
 
+def test_exact_overrules_the_screened_tree_that_it_starts_from(monkeypatch):
+    ranks = random_ranks(np.random.default_rng(0), 400, 30)
+    whole = essence(cs.fit(ranks, layout="ranks", split="exact", max_leaves=6))
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 12)
+    assert essence(cs.fit(ranks, layout="ranks", split="screened", max_leaves=6)) != whole
+    assert essence(cs.fit(ranks, layout="ranks", split="exact", max_leaves=6)) == whole
+
+
 def test_screened_finds_a_split_that_its_sample_has_no_allowed_question_for(monkeypatch):
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 1)
     summary = fit(random_ranks(np.random.default_rng(0), 100, 6), split="screened", max_leaves=3)[0].summary()
