@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from ..count.load import load
 from ..model import file
-from ..model.apply import Columns, prefixed, reading_for
+from ..model.apply import Columns, prefixed
 from ..model.fit import fit_population
 from ..model.fitted import Fitted
 from ..model.score import score_block, score_schema
@@ -24,6 +24,7 @@ from ..rankings.detect import detect
 from ..rankings.invalid import invalid_rows_error, set_aside, with_columns
 from ..rankings.numbers import flat
 from ..rankings.reading import Reading
+from ..rankings.redetect import reading_for
 from ..read.table import Table, spark_column, spark_schema
 from ..read.write import write_table
 from ..runtime.arrays import Array

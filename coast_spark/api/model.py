@@ -15,10 +15,11 @@ from ..analysis.complete import Completer
 from ..analysis.profile import profile
 from ..analysis.smoothing import Smoothed
 from ..model import file
-from ..model.apply import Columns, Measure, load_for, reading_for, with_measure
+from ..model.apply import Columns, Measure, load_for, with_measure
 from ..model.fitted import Fitted
 from ..model.score import score_block, score_schema
 from ..rankings.items import Name
+from ..rankings.redetect import reading_for
 from ..read.source import deliver, open_table
 from ..report import markup, text
 from ..report.sql import case_expression

@@ -127,7 +127,7 @@ def count_weighted(
 
 
 @njit(inline="always")
-def _entries(bits: Array, question: int, low: int, b: int) -> tuple[int, int, int, int]:
+def _entries(bits: Array, question: int, low: int, b: int) -> Any:
     """The table entries of the four half-bytes in bytes b and b + 1."""
     row, at = np.uint64(question), np.uint64(low + b)  # unsigned, or each index is checked for being negative
     one, two = np.int64(bits[row, at]), np.int64(bits[row, at + np.uint64(1)])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,14 @@ import pyarrow as pa
 from ..count.load import load
 from ..count.population import Population
 from ..rankings.block import Block
-from ..rankings.detect import detect
-from ..rankings.entries import container_of
 from ..rankings.invalid import REASON, invalid_rows_error, with_columns
-from ..rankings.items import Items
 from ..rankings.parse import parse, place_of
 from ..rankings.reading import Reading
+from ..rankings.redetect import reading_for
 from ..rankings.survey import Packed
 from ..read.source import open_table
 from ..read.table import Table
-from ..runtime.errors import CoastError, EmptyInputError, listed, without_java_trace
+from ..runtime.errors import EmptyInputError, without_java_trace
 from ..runtime.options import MAX_ITEMS, ReadOptions
 from .fitted import Fitted
 
@@ -30,88 +28,12 @@ Measure = Callable[[Block], Mapping[str, Any]]
 """A block -> columns, as NumPy or Arrow arrays."""
 
 
-def _fits(reading: Reading, table: Table) -> bool:
-    if not set(reading.columns) <= set(table.columns):
-        return False
-    if reading.container in ("columns", "long"):
-        return True
-    return container_of(table.column_type(reading.columns[0])) == reading.container
-
-
-def _more_items(reading: Reading, table: Table, options: ReadOptions) -> bool:
-    """Whether the table has columns of items, or of choices, that the model's data did not."""
-    if reading.container != "columns" or options.column or set(table.columns) <= set(reading.inputs):
-        return False
-    if table.lazy:
-        return False
-    try:
-        return set(detect(table, replace(options, layout=reading.layout), []).columns) > set(reading.columns)
-    except CoastError:
-        return False
-
-
-def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, weighted: bool) -> Reading:
-    """The model's own reading if the table has the same shape; otherwise one detected as for a fit."""
-    if options.unranked not in (None, own.unranked):
-        raise CoastError(f"The model was fitted with unranked={own.unranked!r}, so new rankings are read that way too.")
-    if options.max_items or options.match_case not in (None, own.match_case):
-        raise CoastError("max_items and match_case are settled by the model. Leave them out here.")
-    same = options.layout in (None, own.layout) and options.values in (None, own.values) and not options.items
-    renamed = replace(own, columns=options.column or own.columns)
-    if same and not table.declared and len(renamed.columns) == len(own.columns) and _fits(renamed, table):
-        same = (renamed == own or own.container != "columns") and not _more_items(own, table, options)
-    else:
-        same = False
-    if same:
-        weight = own.weight if options.weight is None and own.weight in table.columns else options.weight or None
-        table.check_has([weight] if weight else [])
-        reading = replace(renamed, weight=weight, zero=options.zero or own.zero, decimal=options.decimal or own.decimal)
-        if not table.lazy and (reading.container == "text" or reading.numbers == "ranks" and reading.zero is None):
-            reading = _seen_afresh(reading, table, options)
-    elif table.on_spark and table.data.isStreaming:
-        raise CoastError(f"A stream must have the model's own columns, {listed(own.columns)}, with the same types.")
-    else:
-        try:
-            reading = detect(table, options, [])
-        except EmptyInputError:
-            raise
-        except CoastError:
-            if options.layout or own.container != "columns" or not set(own.columns) & set(table.columns):
-                raise
-            reading = detect(table, replace(options, layout=own.layout), [])
-        reading = _named(reading, own, items, table)
-    weight = reading.weight if weighted else None
-    return replace(reading, weight=weight, declared=None, unranked=own.unranked, match_case=own.match_case)
-
-
-def _seen_afresh(reading: Reading, table: Table, options: ReadOptions) -> Reading:
-    """A separator, or the meaning of 0, belongs to the file and not to the model."""
-    try:
-        seen = detect(table, replace(options, layout=reading.layout, column=reading.columns, values=reading.values), [])
-    except CoastError:
-        return reading
-    return replace(reading, separator=seen.separator, zero=reading.zero or seen.zero)
-
-
-def _named(reading: Reading, own: Reading, items: Items, table: Table) -> Reading:
-    """Bare positions mean what they meant in the model's data."""
-    if not reading.names or reading.names != tuple(map(str, range(len(reading.names)))):
-        return reading
-    if own.names and len(own.names) == len(reading.names):
-        return replace(reading, names=own.names)
-    if not set(reading.names) >= set(items.index):
-        raise CoastError(
-            f"Nothing says which item each number of {table.name} is for. Name them with the items option."
-        )
-    return reading
-
-
 @contextmanager
-def load_for(fitted: Fitted, data: Any, options: ReadOptions, weighted: bool = True) -> Iterator[Population]:
+def load_for(fitted: Fitted, data: Any, options: ReadOptions) -> Iterator[Population]:
     """New rankings over the model's items."""
     with without_java_trace():
         table = open_table(data, options)
-        reading = reading_for(fitted.reading, fitted.items, table, options, weighted)
+        reading = reading_for(fitted.reading, fitted.items, table, options, True)
         with load(table, options, reading, fitted.items) as population:
             yield population
 

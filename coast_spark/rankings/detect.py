@@ -127,6 +127,7 @@ class _Detector:
             names,
             container,
             weight,
+            tuple(name for name in self.table.columns if name not in (*names, weight)),
             declared=options.items and tuple(map(tidy, options.items)),
             decimal=decimal,
             zero=options.zero,

@@ -15,6 +15,7 @@ class Reading:
         str  # list, groups (a list of tied lists), map, pairs (a list of item and value), struct, text, columns or long
     )
     weight: str | None = None
+    others: tuple[str, ...] = ()  # the table's remaining columns, so that a new one stands out later
     values: str | None = None  # ranks or scores, for a long table
     names: tuple[str, ...] | None = None  # the item at each position of an array, or of each column
     declared: tuple[str, ...] | None = None  # all the items there are, when the user or the file says so

@@ -80,7 +80,8 @@ class Survey:
         self.least_stated = min(self.least_stated, int(block.stated.min()))
         # Under a fixed seed, so that two runs can tell that they read the same rankings.
         marks = hashes if seed == 0 else content_hashes(block, packed.keys, 0)
-        self.fingerprint = (self.fingerprint + int((marks * np.round(weights * 1024).astype(np.uint64)).sum())) % 2**64
+        times = np.where(weights % 1 == 0, weights.astype(np.uint64), np.ascontiguousarray(weights).view(np.uint64))
+        self.fingerprint = (self.fingerprint + int((marks * times).sum())) % 2**64
         if self.sample is not None and not self.sample.complete:
             low = hashes <= self.sample.hashes[-1]
             packed, hashes = Packed(packed.keys, block.take(low)), hashes[low]

@@ -153,8 +153,24 @@ def test_a_new_item_at_scoring_time_is_left_out_and_counted(engine):
     assert scored["distance"].tolist() == [0, 0]
 
 
-def test_a_new_column_at_scoring_time_is_a_new_item():
-    scored = cs.fit(wide([1, 2, 3], [3, 2, 1]), max_leaves=2).transform(wide([1, 3, 4, 2], [4, 3, 2, 1]))
+def test_a_model_of_rank_vectors_scores_orders_of_names():
+    model = cs.fit(np.array([[1, 2, 3], [3, 2, 1]]), layout="ranks", items=list("abc"), max_leaves=2)
+    assert model.transform([list("cba")])[["leaf", "distance"]].values.tolist() == [[1, 0]]
+
+
+def test_weights_that_the_training_data_lacked_are_used():
+    data = pd.DataFrame({"ranking": [list("ab"), list("ba")]})
+    assert cs.fit(data).evaluate(data.assign(weight=[5, 2]))["n_rankings"] == 7
+
+
+def test_a_new_column_at_scoring_time_is_a_new_item(engine, request):
+    data = wide([1, 3, 4, 2], [4, 3, 2, 1])
+    data = (
+        request.getfixturevalue("spark").createDataFrame(data.values.tolist(), list(data))
+        if engine == "spark"
+        else data
+    )
+    scored = as_pandas(cs.fit(wide([1, 2, 3], [3, 2, 1]), max_leaves=2).transform(data))
     assert (scored["unknown_items"].tolist(), scored["distance"].tolist()) == ([1, 1], [0, 0])
 
 

@@ -1,0 +1,106 @@
+"""How to read new rows for a model that was fitted on others."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pyarrow as pa
+
+from ..read.table import Table
+from ..runtime.errors import CoastError, listed
+from ..runtime.messages import notice
+from ..runtime.options import ReadOptions
+from .detect import detect
+from .entries import container_of, is_list
+from .items import Items
+from .reading import Reading
+
+
+def _same_shape(own: Reading, table: Table, options: ReadOptions) -> bool:
+    """Whether the model's own reading holds for the table, but for the names of the columns."""
+    columns = options.column or own.columns
+    if options.layout not in (None, own.layout) or options.values not in (None, own.values):
+        return False
+    if options.items or table.declared or len(columns) != len(own.columns) or not set(columns) <= set(table.columns):
+        return False
+    if own.container == "columns":
+        return columns == own.columns and (bool(options.column) or not _more_items(own, table, options))
+    if own.container == "long":
+        return True
+    kind = table.column_type(columns[0])
+    names_for_numbers = own.numbers and is_list(kind) and pa.types.is_string(kind.value_type)
+    return container_of(kind) == own.container and not (
+        names_for_numbers and not table.lazy and _are_orders(table, options)
+    )
+
+
+def _detected(table: Table, options: ReadOptions) -> Reading | None:
+    try:
+        return detect(table, options, [])
+    except CoastError:
+        return None
+
+
+def _are_orders(table: Table, options: ReadOptions) -> bool:
+    seen = _detected(table, options)
+    return seen is not None and seen.layout == "orders"
+
+
+def _more_items(own: Reading, table: Table, options: ReadOptions) -> bool:
+    """Whether the table has columns of items, or of choices, that the model's data did not."""
+    if set(table.columns) <= {*own.inputs, *own.others} or table.on_spark and table.data.isStreaming:
+        return False
+    seen = _detected(table, replace(options, layout=own.layout))
+    return seen is not None and bool(set(seen.columns) - set(own.others) > set(own.columns))
+
+
+def _own_reading(own: Reading, table: Table, options: ReadOptions) -> Reading:
+    weight = options.weight
+    if weight is None:
+        new = [name for name in table.columns if name.lower() == "weight" and name not in (*own.columns, *own.others)]
+        weight = own.weight if own.weight in table.columns else next(iter(new), None)
+    table.check_has([weight] if weight else [])
+    reading = replace(own, columns=options.column or own.columns, weight=weight or None)
+    reading = replace(reading, zero=options.zero or own.zero, decimal=options.decimal or own.decimal)
+    # A separator, or the meaning of 0, belongs to the file and not to the model.
+    if table.lazy or own.container != "text" and own.numbers != "ranks":
+        return reading
+    seen = _detected(table, replace(options, layout=own.layout, column=reading.columns, values=own.values))
+    if seen is None:
+        return reading
+    if reading.zero and seen.zero and seen.zero != reading.zero:
+        notice(
+            f"0 is read as in the model's data, zero={reading.zero!r}, but {table.name} looks like zero={seen.zero!r}."
+        )
+    return replace(reading, separator=seen.separator, zero=reading.zero or seen.zero)
+
+
+def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, weighted: bool) -> Reading:
+    """The model's own reading if the table has the same shape; otherwise one detected as for a fit."""
+    if options.unranked not in (None, own.unranked):
+        raise CoastError(f"The model was fitted with unranked={own.unranked!r}, so new rankings are read that way too.")
+    if options.max_items or options.match_case not in (None, own.match_case):
+        raise CoastError("max_items and match_case are settled by the model. Leave them out here.")
+    if _same_shape(own, table, options):
+        reading = _own_reading(own, table, options)
+    elif table.on_spark and table.data.isStreaming:
+        raise CoastError(f"A stream must have the model's own columns, {listed(own.columns)}, with the same types.")
+    else:
+        if own.container == "columns" and set(own.columns) & set(table.columns):  # some items came or went
+            options = replace(options, layout=options.layout or own.layout)
+        reading = _named(detect(table, options, []), own, items, table)
+    weight = reading.weight if weighted else None
+    return replace(reading, weight=weight, declared=None, unranked=own.unranked, match_case=own.match_case)
+
+
+def _named(reading: Reading, own: Reading, items: Items, table: Table) -> Reading:
+    """Bare positions mean what they meant in the model's data."""
+    if not reading.names or reading.names != tuple(map(str, range(len(reading.names)))):
+        return reading
+    if own.names and len(own.names) == len(reading.names):
+        return replace(reading, names=own.names)
+    if not set(reading.names) >= set(items.index):
+        raise CoastError(
+            f"Nothing says which item each number of {table.name} is for. Name them with the items option."
+        )
+    return reading
