@@ -11,7 +11,7 @@ import numpy as np
 
 import coast_spark as cs
 
-from .harness import FIT, MILLION, REAL, consume, drain, mixture, parquet, race, ratio, report, require, spark
+from .harness import FIT, MILLION, REAL, consume, drain, mixture, parquet, race, ratio, report, require, spark, timed
 
 
 def _fit(path: str, **options: Any) -> dict[str, Any]:
@@ -174,9 +174,10 @@ def median() -> None:
     contenders = {
         "coast": lambda: cs.fit(orders, layout="orders", max_leaves=1).summary()["distortion"],
         "BioConsert": partial(peer, corankco.BioConsert()),
-        "corankco exact": partial(peer, ExactAlgorithmPulp()),
     }
     seconds, costs = race(contenders, warm_ups=1)
-    require(costs["coast"] == min(costs.values()), "the median's cost")
     for name in contenders:
         report(f"{name}, mean distance", costs[name], f"{seconds[name]:.3f} s")
+    once, optimum = timed(partial(peer, ExactAlgorithmPulp()))  # too slow to repeat
+    report("corankco's integer program, mean distance", optimum, f"{once:.1f} s")
+    require(costs["coast"] == optimum, "the median's cost")
