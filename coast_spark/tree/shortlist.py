@@ -36,23 +36,34 @@ def all_gains(block: Block, pairs: Pairs, criterion: Criterion, least: float) ->
 
 def _gram_gains(block: Block, pairs: Pairs, least: float) -> Array:
     """With G the centred, weighted Gram matrix of the pair vectors, a yes side b gains b'Gb (1/yes + 1/no)."""
-    weights, weight, step = block.row_weights, block.total, _CHUNK // len(block)
+    weights, least, step = block.row_weights / block.total, least / block.total, _CHUNK // len(block)
     gram = np.zeros((len(block), len(block)))
     for part in slices(pairs.m, step):
         first, second = pairs.first[part], pairs.second[part]
         signs = block.before(first, second).astype(np.float32) - block.before(second, first)
         gram += signs.T @ signs
-    means = gram @ weights / weight
-    gram += means @ weights / weight - means[:, None] - means
+    means = gram @ weights
+    gram += means @ weights - means[:, None] - means
     gram *= np.outer(weights, weights) / 4
-    found = np.full(len(pairs), -np.inf)
-    for part in slices(len(pairs), step):
-        yes = block.before(pairs.first[part], pairs.second[part]).astype(float)
-        side = yes @ weights
-        usable = np.flatnonzero(allowed(side, weight, least))
-        yes, side = yes[usable], side[usable]
-        found[part.start + usable] = np.einsum("ar,ar->a", yes @ gram, yes) * weight / (side * (weight - side))
-    return found
+
+    def forms(asked: Array, matrix: Array) -> tuple[Array, Array]:
+        """The gains, and a bound on their rounding error."""
+        found, error = np.full(len(asked), -np.inf), np.zeros(len(asked))
+        for part in slices(len(asked), step):
+            yes = block.before(pairs.first[asked[part]], pairs.second[asked[part]])
+            side = yes @ weights
+            usable = np.flatnonzero(allowed(side, 1.0, least))
+            sides, factor = yes[usable].astype(matrix.dtype), 1 / (side * (1 - side))[usable]
+            found[part.start + usable] = np.einsum("ar,ar->a", sides @ matrix, sides) * factor
+            error[part.start + usable] = (sides @ lengths) ** 2 * factor * 2 * len(block) * np.finfo(matrix.dtype).eps
+        return found, error
+
+    # float32 is twice as fast, and rules out all but the few questions that its rounding cannot tell from the best.
+    lengths = np.sqrt(gram.diagonal().clip(min=0)).astype(np.float32)
+    found, error = forms(np.arange(len(pairs)), gram.astype(np.float32))
+    close = np.flatnonzero((found + error >= (found - error).max()) & (found > -np.inf))
+    found[close] = forms(close, gram)[0]
+    return found * block.total
 
 
 def sketched_gains(block: Block, pairs: Pairs, least: float) -> Array:

@@ -44,7 +44,8 @@ def test_exact_matches_brute_force(seed, sampling):
 
 
 @pytest.mark.parametrize(
-    ("rows", "n", "kind"), [(400, 8, "strict"), (150, 24, "strict"), (500, 7, "ties"), (90, 12, "top")]
+    ("rows", "n", "kind"),
+    [(400, 8, "strict"), (150, 24, "strict"), (500, 7, "ties"), (90, 12, "top"), (100, 36, "strict")],
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_exact_matches_scikit_learn(rows, n, kind, seed):
