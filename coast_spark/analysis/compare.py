@@ -7,8 +7,7 @@ side is drawn to fit one, and its tallies are subtracted from the tallies of all
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -16,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..count.cells import Cell
-from ..count.engine import fold
-from ..count.kernels import count_block, joint_counts
+from ..count.kernels import count_block, yes_counts
 from ..count.pairs import Counts, Pairs
 from ..count.population import Population
 from ..model.fit import fit_population
@@ -30,7 +28,6 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions
-from ..tree.rules import NOTHING
 from ..tree.tree import Tree
 from .contrast import moved_items, moved_pairs
 from .two_sample import Tally, rank_sum, share_test
@@ -65,10 +62,7 @@ class _Lens:
         leaves = (
             np.bincount(tree.route(block), block.row_weights, len(tree.leaves)) for tree in (self.tested, self.shown)
         )
-        return _Side(tally, next(leaves), next(leaves), joint_counts(block, pairs, NOTHING)[0])
-
-    def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, _Side]]:
-        return fold(((0, self.look(block)) for block in blocks), operator.add).items()
+        return _Side(tally, next(leaves), next(leaves), yes_counts(block, pairs))
 
 
 def _thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) -> Block:
@@ -138,7 +132,7 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
     shown = model or tested
     lens = _Lens(Tree({}, tested.tree.questions), references, Tree({}, shown.tree.questions))
     with progress("Comparing"):
-        wholes = [side.reduce(lens, operator.add, 2**21 + 16 * side.items.n_pairs)[0] for side in sides]
+        wholes = [side.total(lens.look, 2**21 + 16 * side.items.n_pairs) for side in sides]
     tallies, leaves = [whole.depths for whole in wholes], [whole.tested_leaves for whole in wholes]
     for at, part in enumerate(parts):
         if len(part):

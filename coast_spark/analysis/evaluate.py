@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..count.cells import Cell
-from ..count.kernels import distances
+from ..count.kernels import NOTHING, distances
 from ..count.pairs import Counts
 from ..count.population import Population
 from ..model.fitted import Fitted
 from ..rankings.block import Block
 from ..runtime.arrays import Array
 from ..tree.prune import BestSubtrees
-from ..tree.rules import NOTHING
 from ..tree.tree import Tree
 from .smoothing import LAWS, Smoothed
 

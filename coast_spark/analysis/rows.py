@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
 
-from ..count.engine import fold
 from ..count.population import Population
 from ..model.fitted import Fitted
 from ..model.score import depths, score_block
@@ -46,7 +44,4 @@ def oddest(fitted: Fitted, population: Population, most: int) -> Block:
     def merge(first: Block, second: Block) -> Block:
         return select(joined([first, second]))
 
-    def task(blocks: Iterator[Block]) -> Iterable[tuple[int, Block]]:
-        return fold(((0, select(block)) for block in blocks), merge).items()
-
-    return population.reduce(task, merge, 4096)[0]
+    return population.total(select, 4096, merge)

@@ -20,6 +20,8 @@ from .pairs import Counts, Pairs
 _TILE = 2**18  # yes/no answers in a tile, sized for the processor's cache
 _WORTH_COMPILING = 2e8  # answers handled by this process
 _work_done = 0.0
+NOTHING = np.empty(0, np.int64)
+"""No questions asked: only a cell's own counts are wanted."""
 
 
 @cache
@@ -130,9 +132,14 @@ def _from_parts(parts: Array, count: int) -> Array:
     return parts.transpose(0, 2, 1).reshape(-1, parts.shape[1])[:count]
 
 
+def yes_counts(block: Block, pairs: Pairs) -> Array:
+    """The weight that says yes to each question."""
+    return joint_counts(block, pairs, NOTHING)[0]
+
+
 def count_block(block: Block, pairs: Pairs | None = None) -> Counts:
     pairs = pairs or Pairs(block.n_items, False)
-    return pairs.counts(joint_counts(block, pairs, np.empty(0, np.int64))[0], block.total)
+    return pairs.counts(yes_counts(block, pairs), block.total)
 
 
 def sum_over_pairs(block: Block, terms: Array) -> Array:

@@ -115,12 +115,12 @@ class Population:
     account: dict[str, Any] = field(default_factory=dict)  # how the input was read, for the summary
 
     @classmethod
-    def of_block(cls, block: Block, items: Items, reading: Reading, seed: int, unit: float = 1.0) -> Population:
+    def of_block(cls, block: Block, items: Items, reading: Reading, seed: int) -> Population:
         """Rankings that are already in this process."""
         keys = list(items.index)
         sample = Sample.of(block, content_hashes(block, keys, seed), sample_size(len(keys)))
         engine = LocalEngine([Packed(keys, block)])
-        return cls(engine, items, reading, block.total, unit, bool(block.complete.all()), sample, seed, len(block))
+        return cls(engine, items, reading, block.total, 1.0, bool(block.complete.all()), sample, seed, len(block))
 
     def over(self, items: Items) -> Population:
         """The same rankings with other items, in which new ones are unranked."""
@@ -137,13 +137,15 @@ class Population:
         """One pass over all the rankings."""
         return self.engine.reduce(partial(_over, self.items.index, task), merge, result_bytes, keys)
 
-    def total(self, measure: Callable[[Block], Array], result_bytes: int = 1024) -> Array:
-        """The sum of an array over all the blocks."""
+    def total(
+        self, measure: Callable[[Block], T], result_bytes: int = 1024, merge: Callable[[T, T], T] = operator.add
+    ) -> T:
+        """A measure of each block, added up or otherwise merged over all of them."""
 
-        def task(blocks: Iterator[Block]) -> Iterable[tuple[int, Array]]:
-            return fold(((0, measure(block)) for block in blocks), operator.add).items()
+        def task(blocks: Iterator[Block]) -> Iterable[tuple[int, T]]:
+            return fold(((0, measure(block)) for block in blocks), merge).items()
 
-        return self.reduce(task, operator.add, result_bytes)[0]
+        return self.reduce(task, merge, result_bytes)[0]
 
     def count(self, requests: Sequence[Request]) -> Iterator[tuple[Cell, Array, Joint]]:
         """The joint counts of each request, in as few passes as the memory budget allows."""

@@ -10,14 +10,13 @@ from functools import partial
 import numpy as np
 
 from ..count.cells import Cell
-from ..count.kernels import distances, joint_counts
+from ..count.kernels import distances, yes_counts
 from ..count.pairs import Counts, Pairs
 from ..count.population import Population
 from ..median import Median
 from ..rankings.block import Block
 from ..runtime.arrays import Array
 from ..runtime.messages import notice, progress
-from ..tree.rules import NOTHING
 from ..tree.tree import Tree
 from .group_search import Search
 
@@ -59,7 +58,7 @@ def _tally(orders: Array, shape: Tree, pairs: Pairs, block: Block) -> Array:
     for group in np.unique(labels):
         part = block.take(labels == group)
         tally[group, :n_leaves] = np.bincount(leaves[labels == group], part.weights, n_leaves)
-        tally[group, n_leaves:] = joint_counts(part, pairs, NOTHING)[0]
+        tally[group, n_leaves:] = yes_counts(part, pairs)
     return tally
 
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..count.cells import Cell, rows_in
-from ..count.kernels import count_block, joint_counts
+from ..count.kernels import NOTHING, count_block, joint_counts
 from ..count.pairs import Counts
 from ..count.population import PASS_BYTES, Joint, Population
 from ..rankings.sample import Sample
@@ -25,7 +25,7 @@ from ..runtime.arrays import Array, slices
 from ..runtime.messages import progress
 from ..runtime.options import FitOptions
 from .criteria import CRITERIA, TIE
-from .rules import NOTHING, RULES, Split, View, rule_name
+from .rules import RULES, Split, View, rule_name
 from .tree import Tree, children
 
 _FAIR_SAMPLE = 200  # rankings; a cell with fewer in its parent's sample gets a sample of its own

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..count.kernels import joint_counts
+from ..count.kernels import yes_counts
 from ..count.pairs import Counts, Pairs
 from ..count.population import Joint, Population
 from ..rankings.block import Block
@@ -14,7 +14,6 @@ from ..runtime.arrays import Array
 from .criteria import Criterion, balance, best_first, gains
 from .shortlist import all_gains, exhaustive_work, gains_of, sketched_gains
 
-NOTHING = np.empty(0, np.int64)
 _SHORTLIST, _LONG_LIST = 31, 160  # with the row of totals, the shortlist fills the kernels' tiles
 _CHEAP_WORK, _CHEAP_QUESTIONS = 10**10, 400
 
@@ -107,7 +106,7 @@ class Balanced(Rule):
     needs_sample = False
 
     def ranked(self, view: View) -> Array:
-        yes = joint_counts(view.block, self.pairs, NOTHING)[0]
+        yes = yes_counts(view.block, self.pairs)
         return self.most_balanced(yes, view.block.total, view.scale)[: 1 if view.complete else None]
 
     def ceiling(self, view: View, guess: Split) -> float:
