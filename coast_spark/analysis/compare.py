@@ -17,7 +17,7 @@ import numpy as np
 from ..count.cells import Cell
 from ..count.kernels import count_block, yes_counts
 from ..count.pairs import Counts, Pairs
-from ..count.population import Population
+from ..engine.population import Population
 from ..model.fit import fit_population
 from ..model.fitted import Fitted
 from ..model.score import depths

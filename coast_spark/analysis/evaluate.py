@@ -11,7 +11,7 @@ import numpy as np
 from ..count.cells import Cell
 from ..count.kernels import NOTHING, distances
 from ..count.pairs import Counts
-from ..count.population import Population
+from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..rankings.block import Block
 from ..runtime.arrays import Array

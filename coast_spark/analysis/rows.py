@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..count.population import Population
+from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..model.score import depths, score_block
 from ..rankings.block import Block, joined

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..count.load import load
+from ..engine.load import load
 from ..model import file
 from ..model.apply import Columns, prefixed
 from ..model.fit import fit_population

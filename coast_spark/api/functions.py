@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..analysis import compare as comparing
 from ..analysis import segments
 from ..analysis.simulate import mixture
-from ..count.load import load as load_rankings
+from ..engine.load import load as load_rankings
 from ..model import file
 from ..model.apply import load_for
 from ..model.fit import fit_population

@@ -1,1 +1,1 @@
-"""Pair counts: the kernels, and the engines that run them over every block."""
+"""Kernels that count pairs in one block of rankings."""

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..count.load import load
-from ..count.population import Population
+from ..engine.load import load
+from ..engine.population import Population
 from ..rankings.block import Block
 from ..rankings.invalid import REASON, invalid_rows_error, with_columns
 from ..rankings.parse import parse, place_of

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..count.cells import Cell
 from ..count.pairs import Counts
+from ..groups.nearest import Groups
 from ..median import Median
 from ..rankings.items import Items
 from ..rankings.reading import Reading
@@ -19,7 +20,6 @@ from ..runtime.options import FitOptions
 from ..tree.tree import Tree, children
 from .anomaly import Band, Calibration
 from .fitted import CUSTOM, Fitted
-from .groups import Groups
 
 FORMAT, VERSION = "coast-model", 1
 _PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "account", "size_reason")

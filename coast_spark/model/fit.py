@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from ..count.pairs import Counts
-from ..count.population import Population
+from ..engine.population import Population
+from ..groups.nearest import find_groups
 from ..median import Median, solve
 from ..runtime.messages import notice, progress
 from ..runtime.options import FitOptions
@@ -15,7 +16,6 @@ from ..tree.grow import Grower
 from ..tree.size import grow_to_plateau
 from .anomaly import calibrate
 from .fitted import Fitted
-from .groups import find_groups
 
 
 def _sizes_itself(options: FitOptions) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import median as solvers
 from ..count.cells import Cell
+from ..groups.nearest import Groups
 from ..median import Median
 from ..rankings.items import Items
 from ..rankings.reading import Reading
@@ -14,7 +15,6 @@ from ..runtime.errors import CoastError
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
 from .anomaly import Calibration
-from .groups import Groups
 
 CUSTOM = "custom"
 """What a saved model records in place of a user's median function."""

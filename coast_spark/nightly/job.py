@@ -18,8 +18,8 @@ import pyarrow.compute as pc
 from ..analysis.compare import comparable, compare
 from ..analysis.evaluate import recount
 from ..api import functions
-from ..count.load import load
-from ..count.population import Population
+from ..engine.load import load
+from ..engine.population import Population
 from ..model import file
 from ..model.apply import Columns
 from ..model.fit import fit_population

@@ -17,7 +17,7 @@ from ..analysis.diagnostics import diagnostics
 from ..analysis.evaluate import curve
 from ..count.cells import Cell
 from ..count.pairs import Counts
-from ..count.population import Population
+from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..runtime.errors import counted
 from . import text

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..count.pairs import Counts, Pairs
-from ..count.population import Joint
+from ..engine.population import Joint
 from ..runtime.arrays import Array
 
 TIE = 1e-11

@@ -19,7 +19,7 @@ import numpy as np
 from ..count.cells import Cell, rows_in
 from ..count.kernels import NOTHING, count_block, joint_counts
 from ..count.pairs import Counts
-from ..count.population import PASS_BYTES, Joint, Population
+from ..engine.population import PASS_BYTES, Joint, Population
 from ..rankings.sample import Sample
 from ..runtime.arrays import Array, slices
 from ..runtime.messages import progress

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..count.kernels import yes_counts
 from ..count.pairs import Counts, Pairs
-from ..count.population import Joint, Population
+from ..engine.population import Joint, Population
 from ..rankings.block import Block
 from ..runtime.arrays import Array
 from .criteria import Criterion, balance, best_first, gains

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..count.kernels import joint_counts, sum_over_rankings
 from ..count.pairs import Pairs
-from ..count.population import Joint
+from ..engine.population import Joint
 from ..rankings.block import Block
 from ..runtime.arrays import Array, slices
 from .criteria import CRITERIA, Criterion, allowed, gains

@@ -3,8 +3,9 @@ import importlib.util
 import numpy as np
 import pytest
 
-from coast_spark.count import kernels, wire
+from coast_spark.count import kernels
 from coast_spark.count.pairs import Pairs
+from coast_spark.engine import wire
 from coast_spark.rankings.block import Block, place_type, places_from
 from tests.oracle import pair_vectors, random_ranks
 

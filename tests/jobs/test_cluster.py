@@ -82,7 +82,7 @@ def test_the_nightly_job(submit, data, tmp_path):
 KILLS_AN_EXECUTOR = """
 import os, signal, sys
 import coast_spark as cs
-from coast_spark.count import population
+from coast_spark.engine import population
 from pyspark.sql import SparkSession
 
 count, mark = population._count, os.path.abspath("killed")
@@ -91,7 +91,7 @@ def dying(*arguments):
     try:
         open(mark, "x").close()
     except FileExistsError:
-        from coast_spark.count.population import _count
+        from coast_spark.engine.population import _count
         return _count(*arguments)
     with open(f"/proc/{os.getppid()}/stat") as daemon:  # the worker's grandparent is the executor
         executor = int(daemon.read().split()[3])

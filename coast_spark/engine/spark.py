@@ -24,7 +24,7 @@ from ..read.table import Table
 from ..runtime import storage
 from ..runtime.messages import notice
 from . import wire
-from .engine import Task, fold, fold_finished
+from .base import Task, fold, fold_finished
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

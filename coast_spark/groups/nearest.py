@@ -12,13 +12,13 @@ import numpy as np
 from ..count.cells import Cell
 from ..count.kernels import distances, yes_counts
 from ..count.pairs import Counts, Pairs
-from ..count.population import Population
+from ..engine.population import Population
 from ..median import Median
 from ..rankings.block import Block
 from ..runtime.arrays import Array
 from ..runtime.messages import notice, progress
 from ..tree.tree import Tree
-from .group_search import Search
+from .nearest_search import Search
 
 _SEARCH_ROWS, _SEARCH_ANSWERS = 4096, 2**27
 _MOST_GROUPS, _MOST_PASSES = 24, 20

@@ -22,9 +22,9 @@ from ..read.write import output_format, write_table
 from ..runtime.errors import CoastError, EmptyInputError, counted, listed, without_java_trace
 from ..runtime.messages import notice, progress
 from ..runtime.options import MAX_ITEMS, ReadOptions
-from .engine import Engine, LocalEngine
+from .base import Engine, LocalEngine
 from .population import Population
-from .spark_engine import SparkEngine
+from .spark import SparkEngine
 
 
 def _spellings(survey: Survey, reading: Reading) -> dict[str, dict[str, float]]:

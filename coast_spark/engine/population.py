@@ -11,6 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..count.cells import Cell, blocks_in, rows_in
+from ..count.kernels import joint_counts
+from ..count.pairs import Pairs
 from ..rankings.block import Block, gathered
 from ..rankings.items import Items
 from ..rankings.reading import Reading
@@ -18,10 +21,7 @@ from ..rankings.sample import Sample, content_hashes, sample_size
 from ..rankings.survey import Packed
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
-from .cells import Cell, blocks_in, rows_in
-from .engine import Engine, LocalEngine, fold
-from .kernels import joint_counts
-from .pairs import Pairs
+from .base import Engine, LocalEngine, fold
 
 T = TypeVar("T")
 BlockTask = Callable[[Iterator[Block]], Iterable[tuple[int, T]]]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import coast_spark as cs
-from coast_spark.count import spark_engine
+from coast_spark.engine import spark as spark_engine
 from tests.oracle import assert_close, essence
 
 MIXTURE = {"items": 32, "components": 4, "phi": 0.9, "seed": 3}

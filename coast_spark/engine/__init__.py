@@ -1,0 +1,1 @@
+"""The two engines, the populations that they hold, and how data is loaded into them."""
