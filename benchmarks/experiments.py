@@ -16,7 +16,7 @@ from coast_spark.analysis import mallows
 from coast_spark.analysis.diagnostics import transitivity
 from coast_spark.count.kernels import count_block, distances
 from coast_spark.median.heuristics import climb
-from coast_spark.rankings.block import Block
+from coast_spark.rankings.block import Dense
 from coast_spark.report.palette import INK, MUTED, colour
 
 from .quality import outliers, ranks_of
@@ -38,7 +38,7 @@ def _centres(**mixture: Any) -> np.ndarray:
 
 
 def _apart(ranks: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return distances(Block.from_orders(np.argsort(ranks, axis=1)), np.argsort(others, axis=1))
+    return distances(Dense.from_orders(np.argsort(ranks, axis=1)), np.argsort(others, axis=1))
 
 
 def _sizes(ranks: np.ndarray, most: int, **options: Any) -> list[cs.Model]:
@@ -131,7 +131,7 @@ def smoothing() -> None:
 
 def conditioning() -> None:
     rng, centre = np.random.default_rng(0), np.arange(6)[None]
-    block = Block(mallows.draw_places(0.7, 6, 5000, rng))
+    block = Dense(mallows.draw_places(0.7, 6, 5000, rng))
     axes = dict(zip((0, 3, 6, 9), _panels(4, width=2.8)[0]))
     for step in range(10):
         counts = count_block(block)
@@ -145,7 +145,7 @@ def conditioning() -> None:
                 *((p, {"color": INK}) for p in paths[:5]),
             ]:
                 ax.plot(
-                    distances(Block.from_orders(each), centre)[0],
+                    distances(Dense.from_orders(each), centre)[0],
                     [15 - counts.distortion(order) for order in each],
                     **style,
                 )

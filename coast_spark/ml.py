@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 import time
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 from pyspark.ml import Estimator, Model
 from pyspark.ml.evaluation import Evaluator
 from pyspark.ml.param import Param, Params
@@ -60,6 +63,12 @@ class _Writer(MLWriter):
         settings = {param.name: value for param, value in stage.extractParamMap().items()}
         if callable(settings.get("median")):
             raise CoastError("An estimator with a median function cannot be saved. Save the fitted model instead.")
+        if isinstance(labels := settings.get("labels"), Mapping):
+            settings["labels"] = {str(item): name for item, name in labels.items()}
+        elif isinstance(labels, os.PathLike):
+            settings["labels"] = os.fspath(labels)
+        elif not isinstance(labels, str | None):
+            raise CoastError("An estimator whose labels are a table cannot be saved. Give a mapping or a path.")
         metadata = {
             "class": f"{type(stage).__module__}.{type(stage).__name__}",
             "timestamp": int(time.time() * 1000),
@@ -111,7 +120,9 @@ class _Stage(Params, MLReadable, MLWritable):
         for name in params.keys() - known:
             raise CoastError(f"{type(self).__name__} has no Param {name!r}. {suggestion(name, known)}")
         all_options({_OPTIONS[name].name: value for name, value in params.items() if name in _OPTIONS})
-        return self._set(**{name: value.item() if hasattr(value, "item") else value for name, value in params.items()})
+        return self._set(
+            **{name: value.item() if isinstance(value, np.generic) else value for name, value in params.items()}
+        )
 
     def _value(self, name: str) -> Any:
         return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else None

@@ -13,16 +13,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ..count.cells import Cell
-from ..count.kernels import count_block, yes_counts
-from ..count.pairs import Counts, Pairs
+from ..count.kernels import count_block
+from ..count.pairs import Counts
 from ..engine.population import Population
-from ..model.fit import fit_population
+from ..groups.partition import Groups
+from ..model.fit import fit_tree
 from ..model.fitted import Fitted
+from ..model.labels import LabelTable
 from ..model.score import depths
 from ..rankings.block import Block, joined
-from ..rankings.sample import content_hashes, sample_size
+from ..rankings.sample import SAMPLE_ROWS, content_hashes, sample_size
 from ..read.table import partition_id
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
@@ -40,7 +43,8 @@ class _Side:
     depths: Tally
     tested_leaves: Array
     shown_leaves: Array
-    yes: Array
+    groups: Array
+    counts: Counts
 
     def __add__(self, other: _Side) -> _Side:
         return _Side(*(getattr(self, name) + getattr(other, name) for name in self.__dataclass_fields__))
@@ -48,21 +52,28 @@ class _Side:
 
 @dataclass(frozen=True, eq=False)
 class _Lens:
-    """The tree that the tests use, the counts that depth is taken in, and the tree whose leaves are reported."""
+    """The tree that the tests use, the counts that depth is taken in, and the model whose segments are reported."""
 
     tested: Tree
+    tested_items: Array
     references: dict[Cell, Counts]
     shown: Tree
+    shown_items: Array
+    groups: Groups | None
 
     def look(self, block: Block) -> _Side:
-        found, pairs = np.zeros(len(block)), Pairs(block.n_items, False)
-        for leaf, rows in self.tested.rows_by_leaf(block):
-            found[rows] = depths(block.take(rows), self.references[leaf])
-        tally = Tally.of(np.round(found * (2**40 / pairs.m)).astype(np.int64), block.row_weights)
-        leaves = (
-            np.bincount(tree.route(block), block.row_weights, len(tree.leaves)) for tree in (self.tested, self.shown)
+        tested, shown, weights = block.only(self.tested_items), block.only(self.shown_items), block.row_weights
+        found = np.zeros(len(block))
+        for leaf, rows in self.tested.rows_by_leaf(tested):
+            found[rows] = depths(tested.take(rows), self.references[leaf])
+        n_pairs = self.references[self.tested.leaves[0]].n_pairs
+        return _Side(
+            Tally.of(np.round(found * (2**40 / n_pairs)).astype(np.int64), weights),
+            np.bincount(self.tested.route(tested), weights, len(self.tested.leaves)),
+            np.bincount(self.shown.route(shown), weights, len(self.shown.leaves)),
+            np.bincount(self.groups.route(block), weights, len(self.groups.ids)) if self.groups else np.zeros(0),
+            count_block(shown),
         )
-        return _Side(tally, next(leaves), next(leaves), yes_counts(block, pairs))
 
 
 def _thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) -> Block:
@@ -73,7 +84,7 @@ def _thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) -
 
 
 def _thin_task(
-    keys: list[str], rate: float, whole: bool, seed: list[int], blocks: Iterator[Block]
+    keys: pa.Array, rate: float, whole: bool, seed: list[int], blocks: Iterator[Block]
 ) -> Iterator[tuple[int, Block]]:
     for at, block in enumerate(blocks):
         mark = int(content_hashes(block.take(slice(0, 1)), keys, 0)[0])
@@ -83,10 +94,10 @@ def _thin_task(
 def _draw_part(population: Population, side: int) -> Block:
     whole, sample, seed = population.unit == 1, population.first_sample, [population.seed, side]
     people = population.weight if whole else population.rankings
-    rate = min(_FITTED_SHARE, sample_size(len(population.items)) / 4 / people)
+    rate = min(_FITTED_SHARE, (SAMPLE_ROWS if population.short else sample_size(len(population.items))) / 4 / people)
     if sample.complete and whole:
         return _thinned(sample.block, rate, whole, np.random.default_rng(seed))
-    task = partial(_thin_task, list(population.items.index), rate, whole, seed)
+    task = partial(_thin_task, population.items.keys, rate, whole, seed)
     return population.reduce(task, lambda first, second: joined([first, second]), 1024)[0]
 
 
@@ -95,7 +106,7 @@ def _fresh_tree(sides: list[Population], parts: list[Block], options: FitOptions
     pooled = joined([part.weighted(part.row_weights / side.unit) for part, side in zip(parts, sides)])
     with quiet():
         population = Population.of_block(pooled, first.items, first.reading, first.seed)
-        fitted = fit_population(population, replace(options, median="borda", groups=None))
+        fitted = fit_tree(population, replace(options, median="borda"))
     if fitted.size_reason and not fitted.tree.questions:  # one leaf has no shares to test
         return fitted.cut_to(fitted.grown.keeping({()}))
     return fitted
@@ -127,12 +138,17 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
             raise CoastError("There are too few rankings to set some apart for a tree. Give a model, or another seed.")
         tested = _fresh_tree(sides, parts, options)
         # As in the paper, depth is taken among the rankings of the first population.
-        own = {leaf: count_block(parts[0].take(rows)) for leaf, rows in tested.tree.rows_by_leaf(parts[0])}
+        first = parts[0].only(tested.covered)
+        own = {leaf: count_block(first.take(rows)) for leaf, rows in tested.tree.rows_by_leaf(first)}
         references = tested.tree.counts | own
     shown = model or tested
-    lens = _Lens(Tree({}, tested.tree.questions), references, Tree({}, shown.tree.questions))
+    if options.labels is not None:
+        shown = replace(shown, labels=LabelTable.read(options.labels).names_for(shown.catalogue))
+    groups = shown.groups.router() if shown.groups and shown.groups.tastes else None
+    references = {leaf: references[leaf] for leaf in tested.tree.leaves}
+    lens = _Lens(tested.tree.shape(), tested.covered, references, shown.tree.shape(), shown.covered, groups)
     with progress("Comparing"):
-        wholes = [side.total(lens.look, 2**21 + 16 * side.items.n_pairs) for side in sides]
+        wholes = [side.total(lens.look, 2**21 + 16 * shown.items.n_pairs) for side in sides]
     tallies, leaves = [whole.depths for whole in wholes], [whole.tested_leaves for whole in wholes]
     for at, part in enumerate(parts):
         if len(part):
@@ -140,35 +156,55 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
             tallies[at], leaves[at] = tallies[at] + used.depths.scaled(-1), leaves[at] - used.tested_leaves
     depth_p, deeper = rank_sum(*(tally.scaled(1 / side.unit) for tally, side in zip(tallies, sides)))
     share_p = share_test(*(weights / side.unit for weights, side in zip(leaves, sides)))
+    p_values = {"depth_p_value": depth_p, "share_p_value": share_p}
+    if groups and len(groups.ids) > 1 and not parts:
+        p_values["group_p_value"] = share_test(*(whole.groups / side.unit for whole, side in zip(wholes, sides)))
     return {
-        "p_value": min(1.0, 2 * min(depth_p, share_p)),  # Bonferroni holds however the two tests depend on each other
-        "depth_p_value": depth_p,
-        "share_p_value": share_p,
+        "p_value": min(1.0, len(p_values) * min(p_values.values())),  # Bonferroni holds however the tests depend
+        **p_values,
         "depth_effect": 2 * deeper - 1,
         "n_rankings": [side.weight for side in sides],
         "n_tested": [float(weights.sum()) for weights in leaves],
-        **_shifts(shown, wholes, [side.weight for side in sides]),
+        **_shifts(shown, wholes, sides),
     }
 
 
-def _shifts(shown: Fitted, wholes: list[_Side], weights: list[float]) -> dict[str, Any]:
+def _listed_shifts(sides: list[Population], most: int) -> list[dict[str, Any]]:
+    """The items whose share of lists moved most, over the whole catalogue."""
+    a, b = (side.ranked / side.weight for side in sides)
+    moves = np.round(np.abs(a - b), 9)
+    largest = [at for at in np.argsort(-moves, kind="stable")[:most].tolist() if moves[at] > 0]
+    return [{"item": sides[0].items.names[at], "a": float(a[at]), "b": float(b[at])} for at in largest]
+
+
+def _shifts(shown: Fitted, wholes: list[_Side], sides: list[Population]) -> dict[str, Any]:
     """What moved, over all the rows."""
-    items = shown.items
-    a, b = (Pairs(len(items), False).counts(whole.yes, weight) for whole, weight in zip(wholes, weights))
-    in_a, in_b = (whole.shown_leaves / weight for whole, weight in zip(wholes, weights))
+    a, b = (whole.counts for whole in wholes)
+    in_a, in_b = (whole.shown_leaves / side.weight for whole, side in zip(wholes, sides))
     leaves = [
         {"leaf": shown.ids[leaf], "rule": shown.rule(leaf), "a": float(in_a[at]), "b": float(in_b[at])}
         for at, leaf in sorted(enumerate(shown.tree.leaves), key=lambda found: -abs(in_b - in_a)[found[0]])
     ]
-    return {
+    pairs = [
+        {"first": row["first"], "second": row["second"], "a": row["other_share"], "b": row["share"]}
+        for row in moved_pairs(b, a, shown.items, 10)
+    ]
+    items = [
+        {"item": row["item"], "a": row["other_rank"], "b": row["rank"]} for row in moved_items(b, a, shown.items, 10)
+    ]
+    found: dict[str, Any] = {
         "share_effect": float(np.abs(in_a - in_b).sum() / 2),
         "pair_effect": float(np.abs(a.probabilities - b.probabilities).max()),
         "leaves": leaves,
-        "pairs": [
-            {"first": row["first"], "second": row["second"], "a": row["other_share"], "b": row["share"]}
-            for row in moved_pairs(b, a, items, 10)
-        ],
-        "items": [
-            {"item": row["item"], "a": row["other_rank"], "b": row["rank"]} for row in moved_items(b, a, items, 10)
-        ],
+        "pairs": pairs,
+        "items": items,
     }
+    if sides[0].reading.unranked == "last" and (shown.wide or all(side.short for side in sides)):
+        found["listed"] = _listed_shifts(sides, 10)
+    if shown.groups and shown.groups.tastes:
+        of_a, of_b = (whole.groups / side.weight for whole, side in zip(wholes, sides))
+        rows = [{"group": its, "a": float(of_a[at]), "b": float(of_b[at])} for at, its in enumerate(shown.groups.ids)]
+        found["groups"] = sorted(rows, key=lambda row: -abs(row["a"] - row["b"]))
+        found["group_effect"] = float(np.abs(of_a - of_b).sum() / 2)
+    named = [row[end] for row in pairs for end in ("first", "second")]
+    return found | shown.labels_record(named + [row["item"] for row in items + found.get("listed", [])])

@@ -1,68 +1,197 @@
 """From someone's top few items, the likely order of the rest.
 
-The stated pairs say how likely each leaf (or group) is to be theirs; the other pairs are then the
-leaves' own probabilities, mixed by those chances.
+What they stated says how likely each segment is to be theirs. The other items are then ordered by the segments'
+own views, mixed by those chances: worths where the model has tastes, and pair probabilities where it has not.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..count.kernels import sum_over_pairs
+from ..count.terms import Terms
+from ..groups.luce import Tastes
+from ..groups.partition import chances_of
 from ..model.fitted import Fitted
-from ..rankings.block import Block
-from ..runtime.arrays import Array
+from ..rankings.block import Block, Ragged
+from ..runtime.arrays import Array, offsets_of, runs, slices
+from ..runtime.options import MAX_TREE_ITEMS
 
 _PRIOR = 4.0  # observations' worth of pull towards everyone's probabilities, for pairs that a leaf seldom decides
+_CELLS = 2**22
+NEXT_ITEMS = 10
+"""How many are listed by default, where the catalogue is too large to be ordered for each row."""
 
 
-class Completer:
+@dataclass(frozen=True, eq=False)
+class Completion:
+    chances: Array  # [ranking, segment]
+    stated: Array  # each ranking's own items, with its ties broken, end to end
+    following: Array  # the items that come next, end to end
+    counts: Array  # of those, for each ranking
+
+
+class Completer(ABC):
+    stated_come_first = True  # even if the model was fitted with `unknown`
+
     def __init__(self, fitted: Fitted, pairs: Sequence[tuple[int, int]], most: int | None) -> None:
-        cells = fitted.groups.counts if fitted.groups else [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves]
-        root, prior = fitted.tree.root, _PRIOR * fitted.unit
-        overall = (root.before + fitted.unit / 2) / (root.decided + fitted.unit)
-        self.ahead = np.stack([(cell.before + prior * overall) / (cell.decided + prior) for cell in cells])
-        self.log_shares = np.log([cell.weight for cell in cells])[:, None]
-        self.names, self.pairs, self.most = fitted.items.names, list(pairs), most
+        self.names, self.pairs, n = fitted.catalogue.names, list(pairs), len(fitted.catalogue)
+        self.labels = [fitted.label(name) for name in self.names] if fitted.labels else None
         self.pair_columns = [f"p_{self.names[i]}_before_{self.names[j]}" for i, j in pairs]
+        self.most = min(most or (n if n <= MAX_TREE_ITEMS else NEXT_ITEMS), n)
+        self.depth = n if n <= MAX_TREE_ITEMS else self.most  # of `completed`, past the stated items
+        self.row_cost, self.yielding = self.depth // 4, ["next_labels"]
+
+    @abstractmethod
+    def completion(self, lists: Ragged) -> Completion: ...
+
+    @abstractmethod
+    def chance_before(self, first: int, second: int) -> Array:
+        """For each segment."""
 
     @property
     def schema(self) -> pa.Schema:
         order = pa.list_(pa.int64() if isinstance(self.names[0], int) else pa.string())
-        return pa.schema(
-            [("completed", order), ("next_items", order), *((name, pa.float64()) for name in self.pair_columns)]
-        )
-
-    def chances(self, block: Block) -> Array:
-        """[k, r]: the chance that ranking r belongs to cell k."""
-        # Placing one item states up to n - 1 pairs at once, so they are far from independent: temper them.
-        evidence = self.log_shares + sum_over_pairs(block, np.log(self.ahead)) * min(1.0, 3 / (block.n_items + 1))
-        odds = np.exp(evidence - evidence.max(axis=0))
-        return odds / odds.sum(axis=0)
+        titles = [("next_labels", pa.list_(pa.string()))] * bool(self.labels)
+        chances = [(name, pa.float64()) for name in self.pair_columns]
+        return pa.schema([("completed", order), ("next_items", order), *titles, *chances])
 
     def __call__(self, block: Block) -> dict[str, Any]:
-        block = replace(block, unknown=False)  # the stated items are the top ones, whatever the training data were
-        chances, open_items = self.chances(block), (~block.ranked).astype(float)
-        everyone = open_items + (1 - open_items) * 1e-6  # also orders the items that the user tied
-        wins = sum(chance * (ahead @ everyone) for chance, ahead in zip(chances, self.ahead))
-        orders = np.lexsort((-np.round(wins, 9).T, block.places.T), axis=1)
-        columns = np.arange(block.n_items)
-        following = (columns >= block.lengths[:, None]) & (
-            columns < block.lengths[:, None] + (self.most or block.n_items)
+        lists, names = block.ragged().in_item_order(), pa.array(self.names)
+        found, lengths = self.completion(lists), lists.lengths
+        starts = offsets_of(lengths + found.counts)[:-1]
+        completed = np.empty(lists.size + len(found.following), np.int32)
+        completed[runs(starts, lengths)], completed[runs(starts + lengths, found.counts)] = (
+            found.stated,
+            found.following,
         )
-        found = {
-            "completed": self._lists(orders, np.ones_like(following)),
-            "next_items": self._lists(orders, following),
+        counts = np.minimum(found.counts, self.most)
+        following = completed[runs(starts + lengths, counts)]
+        columns = {
+            "completed": _lists(names, completed, lengths + found.counts),
+            "next_items": _lists(names, following, counts),
         }
+        if self.labels:
+            columns["next_labels"] = _lists(pa.array(self.labels), following, counts)
+        stated = replace(lists, unknown=lists.unknown and not self.stated_come_first)
         for name, (i, j) in zip(self.pair_columns, self.pairs):
-            found[name] = np.select([block.before(i, j), block.before(j, i)], [1.0, 0.0], self.ahead[:, i, j] @ chances)
-        return found
+            likely = found.chances @ self.chance_before(i, j)
+            columns[name] = np.select([stated.before(i, j), stated.before(j, i)], [1.0, 0.0], likely)
+        return columns
 
-    def _lists(self, orders: Array, kept: Array) -> pa.Array:
-        offsets = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(np.int32)
-        return pa.ListArray.from_arrays(offsets, pa.array(self.names).take(orders[kept]))
+
+def _lists(names: pa.Array, items: Array, lengths: Array) -> pa.Array:
+    return pa.ListArray.from_arrays(offsets_of(lengths).astype(np.int32), names.take(items))
+
+
+class ByPairs(Completer):
+    """The other items follow by their expected wins."""
+
+    def __init__(self, fitted: Fitted, pairs: Sequence[tuple[int, int]], most: int | None) -> None:
+        super().__init__(fitted, pairs, most)
+        cells = fitted.groups.counts if fitted.groups else [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves]
+        self.cells, self.root, self.unit = cells, fitted.tree.root, fitted.unit
+
+    @cached_property
+    def ahead(self) -> Array:
+        prior, overall = _PRIOR * self.unit, (self.root.before + self.unit / 2) / (self.root.decided + self.unit)
+        return np.stack([(cell.before + prior * overall) / (cell.decided + prior) for cell in self.cells])
+
+    @cached_property
+    def log_ahead(self) -> Terms:
+        return Terms.of(np.log(self.ahead))
+
+    def chance_before(self, first: int, second: int) -> Array:
+        return self.ahead[:, first, second]
+
+    def completion(self, lists: Ragged) -> Completion:
+        n = lists.n_items
+        as_top = replace(lists, unknown=False)  # the stated items are the top ones, whatever the training data were
+        # Placing one item states up to n - 1 pairs at once, so they are far from independent: temper them.
+        evidence = sum_over_pairs(as_top.in_best_form(), self.log_ahead) * min(1.0, 3 / (n + 1))
+        evidence += np.log([cell.weight for cell in self.cells])[:, None]
+        odds = np.exp(evidence - evidence.max(axis=0))
+        chances, orders = odds / odds.sum(axis=0), np.empty((len(lists), n), np.int32)
+        for rows in slices(len(lists), _CELLS // n):
+            part = as_top.take(rows).dense()
+            rivals = np.where(part.ranked, 1e-6, 1.0)  # not 0, so that the items that the user tied are ordered too
+            wins = sum(chance * (ahead @ rivals) for chance, ahead in zip(chances[:, rows], self.ahead))
+            orders[rows] = np.lexsort((-np.round(wins, 9).T, part.places.T), axis=1)
+        own = np.arange(n) < lists.lengths[:, None]
+        return Completion(chances.T, orders[own], orders[~own], n - lists.lengths)
+
+
+class ByTastes(Completer):
+    """The other items follow by their chance of being chosen first."""
+
+    stated_come_first = False
+
+    def __init__(self, fitted: Fitted, tastes: Tastes, pairs: Sequence[tuple[int, int]], most: int | None) -> None:
+        super().__init__(fitted, pairs, most)
+        self.tastes = tastes
+
+    @cached_property
+    def by_worth(self) -> Array:
+        """[place, taste]: each taste's items, the worthiest first."""
+        return np.argsort(-self.tastes.worths, axis=0, kind="stable")
+
+    def chance_before(self, first: int, second: int) -> Array:
+        return self.tastes.worths[first] / (self.tastes.worths[first] + self.tastes.worths[second])
+
+    def _next_among_leaders(self, lists: Ragged, chances: Array, leaders: int) -> tuple[Array, Array]:
+        """The best unlisted items among each taste's `leaders`, -1 past the last; and for which rankings no other
+        item could do as well (Fagin's threshold)."""
+        n, worths = lists.n_items, self.tastes.worths
+        candidates = np.unique(self.by_worth[:leaders]) if leaders < n else np.arange(n)
+        depth, numbers = min(self.depth, len(candidates)), np.full(n, -1)
+        numbers[candidates] = np.arange(len(candidates))
+        merits = _merits(chances, worths[candidates])
+        listed = numbers[lists.items] >= 0
+        merits[lists.rows[listed], numbers[lists.items[listed]]] = -1
+        best = _highest(merits, depth)
+        of_best, found = np.take_along_axis(merits, best, axis=1), np.full((len(lists), self.depth), -1, np.int32)
+        found[:, :depth] = np.where(of_best >= 0, candidates[best], -1)
+        if leaders >= n:
+            return found, np.ones(len(lists), bool)
+        beyond = chances @ worths[self.by_worth[leaders], np.arange(len(self.tastes))]
+        return found, (of_best[:, -1] > beyond * (1 + 1e-6)) & (depth == self.depth)
+
+    def completion(self, lists: Ragged) -> Completion:
+        chances, n = chances_of(self.tastes, lists), lists.n_items
+        following, waiting = np.full((len(lists), self.depth), -1, np.int32), np.arange(len(lists))
+        leaders = 2 * self.depth + 16
+        while len(waiting):
+            settled = np.zeros(len(waiting), bool)
+            for part in slices(len(waiting), _CELLS // min(n, leaders * len(self.tastes))):
+                rows = waiting[part]
+                following[rows], settled[part] = self._next_among_leaders(lists.take(rows), chances[rows], leaders)
+            waiting, leaders = waiting[~settled], 4 * leaders
+        stated = lists.items
+        if not lists.opens_tier.all():
+            merits = np.einsum("et,et->e", chances[lists.rows], self.tastes.worths[lists.items])
+            stated = stated[np.lexsort((-merits.astype(np.float32), np.cumsum(lists.opens_tier)))]
+        return Completion(chances, stated, following[following >= 0], (following >= 0).sum(axis=1))
+
+
+def _merits(chances: Array, worths: Array) -> Array:
+    """In float32, so that items of equal worth tie however the product was computed."""
+    return (chances @ worths.T).astype(np.float32)
+
+
+def _highest(merits: Array, count: int) -> Array:
+    """The columns of each row's `count` highest merits, in order; the earlier column wins a tie."""
+    keys = merits.view(np.int32).astype(np.int64) * -merits.shape[1] + np.arange(merits.shape[1])
+    if count < merits.shape[1]:
+        keys = np.partition(keys, count - 1, axis=1)[:, :count]
+    return np.sort(keys, axis=1) % merits.shape[1]
+
+
+def completer(fitted: Fitted, pairs: Sequence[tuple[int, int]], most: int | None) -> Completer:
+    return ByTastes(fitted, fitted.tastes, pairs, most) if fitted.tastes else ByPairs(fitted, pairs, most)

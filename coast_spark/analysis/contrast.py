@@ -1,4 +1,4 @@
-"""What sets some rankings apart from others: a leaf from everyone else, or one ranking from its leaf."""
+"""What sets a leaf or a group apart from everyone else."""
 
 from __future__ import annotations
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from ..count.pairs import Counts
 from ..model.fitted import Fitted
-from ..model.score import score_block
-from ..rankings.block import Block
+from ..model.segment import Segment
 from ..rankings.items import Items
+from ..runtime.errors import percent
+from .item_stats import Describer, Mark
 
 
 def moved_items(own: Counts, other: Counts, items: Items, most: int) -> list[dict[str, Any]]:
@@ -26,57 +27,64 @@ def moved_items(own: Counts, other: Counts, items: Items, most: int) -> list[dic
 
 def moved_pairs(own: Counts, other: Counts, items: Items, most: int) -> list[dict[str, Any]]:
     """The pairs that differ most, each put the way round that `own` favours more. Shares are of strict preferences."""
-    here, there = own.before / own.weight, other.before / other.weight
-    shift = np.round(own.probabilities - other.probabilities, 9)
-    order = np.argsort(-shift, axis=None, kind="stable")[:most]
+    shift = np.round(own.probabilities - other.probabilities, 9).ravel()
+    least = np.partition(shift, -min(most, len(shift)))[-min(most, len(shift))]
+    largest = np.flatnonzero((shift >= least) & (shift > 0))
+    largest = largest[np.argsort(-shift[largest], kind="stable")[:most]]
     return [
         {
             "first": items.names[i],
             "second": items.names[j],
-            "share": float(here[i, j]),
-            "other_share": float(there[i, j]),
+            "share": float(own.before[i, j] / own.weight),
+            "other_share": float(other.before[i, j] / other.weight),
         }
-        for i, j in zip(*np.unravel_index(order, shift.shape))
-        if shift[i, j] > 0
+        for i, j in zip(*np.divmod(largest, len(items)))
     ]
 
 
-def contrast(own: Counts, everyone: Counts, items: Items, most: int) -> dict[str, Any]:
-    """A leaf or a group against everyone else."""
-    rest = everyone - own
-    if rest.weight <= 1e-9 * everyone.weight:
-        return {"items": [], "pairs": [], "text": "This is everyone."}
-    by_item, by_pair = moved_items(own, rest, items, most), moved_pairs(own, rest, items, most)
+def mark_text(fitted: Fitted, mark: Mark) -> str:
+    if mark.share is None or mark.other_share is None:
+        return fitted.label(mark.item)
+    return f"{fitted.label(mark.item)} ({percent(mark.share)} against {percent(mark.other_share)})"
+
+
+def _by_marks(fitted: Fitted, marks: list[Mark]) -> str:
+    named = "; ".join(mark_text(fitted, mark) for mark in marks)
+    if not marks:
+        return "No item stands out from everyone else's lists."
+    return (
+        f"They rank these higher than the others do: {named}."
+        if marks[0].share is None
+        else f"They list these more often than the others do: {named}."
+    )
+
+
+def _by_places(fitted: Fitted, by_item: list[dict[str, Any]], by_pair: list[dict[str, Any]]) -> str:
     clauses = [
-        f"{row['item']} {'higher' if row['rank'] < row['other_rank'] else 'lower'} "
+        f"{fitted.label(row['item'])} {'higher' if row['rank'] < row['other_rank'] else 'lower'} "
         f"(place {row['rank']:.1f} on average, against {row['other_rank']:.1f})"
         for row in by_item[:2]
     ]
     text = f"Compared with everyone else, they rank {' and '.join(clauses)}." if clauses else ""
     for row in by_pair[:1]:
-        text += f" {row['share']:.0%} put {row['first']} before {row['second']}"
+        text += f" {row['share']:.0%} put {fitted.label(row['first'])} before {fitted.label(row['second'])}"
         text += f", against {row['other_share']:.0%} of the rest."
-    return {"items": by_item, "pairs": by_pair, "text": text.strip() or "They rank as everyone else does."}
+    return text.strip() or "They rank as everyone else does."
 
 
-def explain(fitted: Fitted, block: Block, most: int) -> dict[str, Any]:
-    """One ranking's scores, the leaf it is judged against, and its pairs that most there would reverse."""
-    reference = fitted.calibration.references[int(fitted.calibration.score(block, fitted.grown)[2][0])]
-    counts, names = fitted.grown.counts[reference], fitted.items.names
-    stated = block.places[:, 0, None] < block.behind[None, :, 0]
-    against = np.where(stated & (counts.margins < 0), counts.probabilities.T, 0)
-    # Among pairs that the leaf is equally sure of, those it holds furthest apart say most.
-    apart = np.abs(counts.mean_ranks[:, None] - counts.mean_ranks)
-    order = np.lexsort((-apart.ravel(), -np.round(against, 9).ravel()))[:most]
-    shares = counts.before / counts.weight
-    pairs = [
-        {"first": names[i], "second": names[j], "agree": float(shares[i, j]), "disagree": float(shares[j, i])}
-        for i, j in zip(*np.unravel_index(order, against.shape))
-        if against[i, j] > 0
-    ]
-    scores = {
-        name: values[0].item() for name, values in score_block(fitted, block, 0.0).items() if name != "is_anomaly"
-    }
-    against_whom = f"leaf {fitted.ids[reference]}" if reference in fitted.ids else fitted.rule(reference)
-    ranking = [fitted.items.named(group) for group in block.groups(0)]
-    return {"ranking": ranking, **scores, "judged_against": against_whom, "pairs": pairs}
+def contrast(describer: Describer, segment: Segment, most: int) -> dict[str, Any]:
+    """Mean ranks and pairs are over the items that both the segment and the tree cover."""
+    fitted = describer.fitted
+    described = {"favourites": describer.favourites(segment, most)}
+    if segment.share >= 1 - 1e-9:
+        return {"items": [], "pairs": [], "text": "This is everyone.", **described, "distinctive": []}
+    shared, in_own, in_tree = np.intersect1d(segment.covered, fitted.covered, return_indices=True)
+    own, items = segment.counts.among(in_own), fitted.catalogue.only(shared)
+    rest = fitted.tree.root.among(in_tree) - own
+    by_item, by_pair = (
+        ([], []) if len(shared) < 2 else (moved(own, rest, items, most) for moved in (moved_items, moved_pairs))
+    )
+    marks = describer.distinctive(segment, most)
+    in_marks = fitted.open_ended and (fitted.reading.unranked == "last" or segment.worths is not None)
+    text = _by_marks(fitted, marks) if in_marks else _by_places(fitted, by_item, by_pair)
+    return {"items": by_item, "pairs": by_pair, "text": text, **described, "distinctive": [mark.item for mark in marks]}

@@ -9,28 +9,23 @@ from typing import Any
 import numpy as np
 
 from ..count.cells import Cell
-from ..count.kernels import NOTHING, distances
+from ..count.kernels import distances
 from ..count.pairs import Counts
 from ..engine.population import Population
+from ..groups.luce import Choices, Tastes
 from ..model.fitted import Fitted
-from ..rankings.block import Block
+from ..rankings.block import Block, Dense
 from ..runtime.arrays import Array
 from ..tree.prune import BestSubtrees
-from ..tree.tree import Tree
+from ..tree.tree import Tree, summed_up
 from .smoothing import LAWS, Smoothed
 
 _TRANSPORT_VARIABLES = 150_000
 
 
 def recount(tree: Tree, population: Population) -> dict[Cell, Counts]:
-    """The counts of other rankings in every cell of a tree. Some may be empty."""
-    found = population.count([(leaf, NOTHING) for leaf in tree.leaves])
-    counts = {leaf: population.pairs.counts(joint.yes[0], joint.weight) for leaf, _, joint in found}
-    for cell in reversed(tree.cells):
-        if cell in tree.questions:
-            yes, no = tree.children(cell)
-            counts[cell] = counts[yes] + counts[no]
-    return counts
+    """The counts of other rankings, over the tree's items, in every cell of a tree. Some may be empty."""
+    return summed_up(tree.questions, population.count_cells(tree.leaves)).counts
 
 
 def _distortion(fitted: Fitted, leaves: list[Cell], counts: dict[Cell, Counts]) -> float:
@@ -44,7 +39,7 @@ def _distortion(fitted: Fitted, leaves: list[Cell], counts: dict[Cell, Counts]) 
 def curve(fitted: Fitted, held_out: Population | None) -> list[dict[str, Any]]:
     """A row for the best subtree of each size; `penalty` marks the weakest-link sequence."""
     subtrees = BestSubtrees(fitted.grown)
-    penalties, counts = dict(subtrees.weakest_links()), held_out and recount(fitted.grown, held_out)
+    penalties, counts = dict(subtrees.weakest_links()), held_out and recount(fitted.grown, held_out.over(fitted.items))
     rows = []
     for size in range(1, len(fitted.grown.leaves) + 1):
         chosen = size == len(fitted.tree.leaves)
@@ -60,15 +55,20 @@ def _leaf_orders(fitted: Fitted) -> Array:
     return np.stack([fitted.medians[leaf].order for leaf in fitted.tree.leaves])
 
 
-def _totals(fitted: Fitted, laws: list[Smoothed], block: Block) -> Array:
-    weights, found, leaves = block.row_weights, distances(block, _leaf_orders(fitted)), fitted.tree.route(block)
+def _totals(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> Array:
+    weights, block = catalogue_block.row_weights, catalogue_block.only(fitted.covered)
+    found, leaves = distances(block, _leaf_orders(fitted)), fitted.tree.route(block)
     strict = block.take(block.complete)
-    in_groups = 0.0
-    if fitted.groups:
-        in_groups = weights @ distances(block, np.stack([median.order for median in fitted.groups.medians])).min(axis=0)
+    in_groups = weights @ fitted.groups.distances_to_own(catalogue_block) if fitted.groups else 0.0
     sums = [weights @ found[leaves, np.arange(len(block))], weights @ found.min(axis=0), in_groups, strict.total]
     sums += [strict.row_weights @ law.log_density(strict) for law in laws]
     return np.concatenate([sums, np.bincount(leaves, weights, len(found))])
+
+
+def _choice_totals(tastes: Tastes, block: Block) -> Array:
+    choices = Choices(block)
+    by_tastes = tastes.posteriors(choices.log_likelihoods(tastes))[1]
+    return np.stack([choices.counts, by_tastes, choices.log_likelihoods_at_random]) @ block.row_weights
 
 
 def transport_cost(costs: Array, supply: Array, demand: Array) -> float:
@@ -91,13 +91,13 @@ def evaluate(fitted: Fitted, population: Population) -> dict[str, Any]:
     own, nearest, in_groups = totals[:3] / population.weight
     strict, likelihoods, seen = totals[3], totals[4 : 4 + len(laws)], totals[4 + len(laws) :] / population.weight
     # Send each ranking to its leaf's median, then even out the shares at the widest gap between medians.
-    upper = own + np.abs(seen - shares).sum() / 2 * distances(Block.from_orders(orders), orders).max()
-    lower, sample = nearest, population.first_sample
+    upper = own + np.abs(seen - shares).sum() / 2 * distances(Dense.from_orders(orders), orders).max()
+    lower, sample = nearest, population.over(fitted.items).first_sample
     if sample.complete and len(sample.block) * len(shares) <= _TRANSPORT_VARIABLES:
         supply = sample.block.row_weights / sample.block.total
         lower = upper = transport_cost(distances(sample.block, orders).T, supply, shares)
     means = {kind: float(total / strict) if strict else None for kind, total in zip(LAWS, likelihoods)}
-    result = {
+    result: dict[str, Any] = {
         "n_rankings": population.weight,
         "distortion": float(own),
         "nearest_distortion": float(nearest),
@@ -105,4 +105,12 @@ def evaluate(fitted: Fitted, population: Population) -> dict[str, Any]:
         "n_complete": float(strict),
         "log_likelihood": means | {"uniform": -math.lgamma(len(fitted.items) + 1)},
     }
-    return result | ({"group_distortion": float(in_groups)} if fitted.groups else {})
+    if fitted.groups:
+        result["group_distortion"] = float(in_groups)
+    if fitted.tastes:
+        choices, by_tastes, at_random = population.total(partial(_choice_totals, fitted.tastes))
+        each = {"tastes": by_tastes, "uniform": at_random}
+        result["choice_log_likelihood"] = {
+            name: float(its / choices) if choices else None for name, its in each.items()
+        }
+    return result

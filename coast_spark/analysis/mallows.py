@@ -40,3 +40,13 @@ def draw_places(phi: float, n_items: int, rows: int, rng: np.random.Generator) -
         places[item] = item - jumps
         places[:item] += places[:item] >= places[item]
     return places
+
+
+def draw_top(phi: float, n_items: int, length: int, rows: int, rng: np.random.Generator) -> Array:
+    """The first places of rankings around the identity: each takes the kth of the items left with odds phi ** k."""
+    reach, items = np.cumsum(_powers(phi, n_items)), np.empty((rows, length), np.int32)
+    for place in range(length - 1, -1, -1):
+        left = n_items - place
+        items[:, place] = np.searchsorted(reach[: left - 1], rng.random(rows) * reach[left - 1], side="right")
+        items[:, place + 1 :] += items[:, place + 1 :] >= items[:, place, None]
+    return items

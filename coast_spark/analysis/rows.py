@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engine.population import Population
 from ..model.fitted import Fitted
-from ..model.score import depths, score_block
+from ..model.score import Scorer, depths
 from ..rankings.block import Block, joined
 from ..rankings.sample import Sample, content_hashes
 from ..runtime.arrays import Array
@@ -22,8 +22,12 @@ def drawn(population: Population, most: int) -> Block:
 
 def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, Array]:
     """The points of a DD-plot. Local depth is in each ranking's own leaf or, as in the paper, all in one."""
-    scores = score_block(fitted, block, 0.0)
-    local = scores["local_depth"] if leaf is None else depths(block, fitted.tree.counts[fitted.leaf(leaf)])
+    scores = Scorer(fitted)(block)
+    local = (
+        scores["local_depth"]
+        if leaf is None
+        else depths(block.only(fitted.covered), fitted.tree.counts[fitted.leaf(leaf)])
+    )
     return {
         "leaf": scores["leaf"],
         "local_depth": local,
@@ -32,14 +36,14 @@ def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, A
     }
 
 
-def _oddest_of(fitted: Fitted, most: int, block: Block) -> Block:
-    distinct = Sample.of(block, content_hashes(block, list(fitted.items.index), 0), None).block
-    return distinct.take(np.argsort(-fitted.calibration.score(distinct, fitted.grown)[0], kind="stable")[:most])
+def _oddest_of(scorer: Scorer, most: int, block: Block) -> Block:
+    distinct = Sample.of(block, content_hashes(block, scorer.fitted.catalogue.keys, 0), None).block
+    return distinct.take(np.argsort(-scorer.verdicts(distinct).scores, kind="stable")[:most])
 
 
 def oddest(fitted: Fitted, population: Population, most: int) -> Block:
     """The distinct rankings with the highest anomaly scores, among all the rows."""
-    select = partial(_oddest_of, fitted, most)
+    select = partial(_oddest_of, Scorer(fitted), most)
 
     def merge(first: Block, second: Block) -> Block:
         return select(joined([first, second]))

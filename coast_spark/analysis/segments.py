@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ import pyarrow as pa
 
 from ..engine.load import load
 from ..model import file
-from ..model.apply import Columns, prefixed
+from ..model.apply import Columns, PlainMeasure, named_for
 from ..model.fit import fit_population
 from ..model.fitted import Fitted
-from ..model.score import score_block, score_schema
+from ..model.labels import LabelTable
+from ..model.score import Scorer, score_schema
 from ..rankings.detect import detect
 from ..rankings.invalid import invalid_rows_error, set_aside, with_columns
 from ..rankings.numbers import flat
@@ -34,6 +35,7 @@ from ..runtime.options import FitOptions, ReadOptions
 
 LARGE_SEGMENT = 250_000
 """Rows past which a segment is fitted by all the executors."""
+_LARGE_MODEL = 2**17  # characters
 RESULT = pa.schema(
     [
         ("n_rankings", pa.float64()),
@@ -133,7 +135,9 @@ def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOpt
     for line in (f"Reading {table.name} as {reading.describe()}.", *notes):
         notice(line)
     if read.quarantine:
-        write_table(set_aside(table, reading, True, by).without_bookkeeping(), read.quarantine)
+        write_table(set_aside(table, reading, None, True, by).without_bookkeeping(), read.quarantine)
+    if fit.labels is not None:
+        fit = replace(fit, labels=replace(LabelTable.read(fit.labels), must_match=False))
     fitter = _Fitter(by, reading, replace(read, quarantine=None), fit)
     data = table.select([*by, *reading.inputs]).data
     if table.on_spark:
@@ -152,8 +156,16 @@ def report_failures(failed: list[dict[str, Any]], total: int) -> None:
 
 
 @lru_cache(maxsize=64)
-def _parsed(text: str) -> Fitted:
+def _small_model(text: str) -> Fitted:
     return file.loads(text, "A model in the table")
+
+
+_large_model = lru_cache(maxsize=2)(_small_model.__wrapped__)
+
+
+def _parsed(text: str) -> Fitted:
+    """Counts unpack to many times their size, so a task keeps few large models."""
+    return _small_model(text) if len(text) < _LARGE_MODEL else _large_model(text)
 
 
 @dataclass(frozen=True)
@@ -168,12 +180,12 @@ class _Scorer:
 
     def columns(self, fitted: Fitted) -> Columns:
         reading = replace(self.reading, zero=fitted.reading.zero or self.reading.zero)
-        measure = partial(score_block, fitted, anomaly_rate=self.rate)
-        return Columns(reading, fitted.items.index, measure, self.measured, True, self.name)
+        measure = PlainMeasure(self.measured, Scorer(fitted, self.rate))
+        return Columns(reading, fitted.catalogue.keys, measure, True, self.name)
 
     def __call__(self, batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
         parts, positions = [], []
-        schema = self.columns(_parsed(next(iter(self.models.values())))).schema
+        schema = Columns.schema_of(self.measured, True)
         for key, rows in _by_segment(batch, self.by):
             if text := self.models.get(key):
                 found = self.columns(_parsed(text))(batch.take(rows), partition, start)
@@ -202,11 +214,11 @@ def score_segments(
     if not texts:
         raise CoastError("The table of models has no model: see its error column.")
     example = _parsed(next(iter(texts.values())))
-    reading = reading_for(example.reading, example.items, _without(table, by), options, False)
-    scorer = _Scorer(
-        by, texts, reading, score_schema(bool(example.groups)), rate, options.on_invalid == "skip", table.name
-    )
-    added = prefixed(scorer.columns(example).schema, prefix)
+    reading = reading_for(example.reading, example.catalogue, _without(table, by), options, False)
+    methods = set(map(file.group_method, texts.values()))  # left to themselves, only some segments may find groups
+    measured = score_schema(bool(methods - {None}), "mixture" in methods)
+    scorer = _Scorer(by, texts, reading, measured, rate, options.on_invalid == "skip", table.name)
+    added = named_for(table, Columns.schema_of(measured, True), prefix, Scorer(example).yielding)
     if table.on_spark and not table.data.isStreaming and reading.layout != "long":  # each model is then parsed once
         table = replace(table, data=table.data.sortWithinPartitions(*map(spark_column, by)))
     return with_columns(table, reading, added, scorer, by), added.names

@@ -11,7 +11,7 @@ from ..count.cells import Cell, rows_in
 from ..count.kernels import distances, sum_over_pairs
 from ..count.pairs import Counts
 from ..model.fitted import Fitted
-from ..rankings.block import Block
+from ..rankings.block import Block, Dense
 from ..runtime.arrays import Array, slices
 from ..runtime.errors import CoastError, suggestion
 from . import mallows
@@ -52,7 +52,7 @@ class DepthLaw:
         kept = np.empty((0, len(self.agreement)), int)
         while len(kept) < rows:
             orders = self.uniform.draw(2 * (rows - len(kept)), rng)
-            accepted = rng.random(len(orders)) * self.deepest < self._depths(Block.from_orders(orders))
+            accepted = rng.random(len(orders)) * self.deepest < self._depths(Dense.from_orders(orders))
             kept = np.concatenate([kept, orders[accepted]])
         return kept[:rows]
 
@@ -95,6 +95,8 @@ class Smoothed:
     def log_density(self, block: Block) -> Array:
         """NaN for a ranking that is not a strict order of all the items."""
         strict, found = block.take(block.complete), np.full(len(block), np.nan)
+        if not len(strict):
+            return found
         each = [math.log(share) + law.log_density(strict) for share, law in zip(self.shares, self.laws)]
         found[block.complete] = np.logaddexp.reduce(each, axis=0)
         return found

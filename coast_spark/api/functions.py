@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..analysis import compare as comparing
@@ -13,7 +14,8 @@ from ..engine.load import load as load_rankings
 from ..model import file
 from ..model.apply import load_for
 from ..model.fit import fit_population
-from ..rankings.items import Items
+from ..model.labels import LabelTable
+from ..rankings.items import Items, positions_in
 from ..read.memory import to_pandas
 from ..read.source import deliver, open_table
 from ..read.table import to_arrow
@@ -32,16 +34,21 @@ def fit(data: Any, **options: Any) -> Model:
     """Fit a COAST tree to a Spark or pandas DataFrame, an Arrow table, a NumPy array, a list or a path.
 
     The tree's size: `max_leaves` (a number, or "auto" when no rule is given), `max_depth`, `epsilon`,
-    `min_leaf_size`. The method: `split`, `criterion`, `median`, `groups`, `seed`. The input: `layout`,
+    `min_leaf_size`. The method: `split`, `criterion`, `median`, `groups`,
+    `group_method`, `tree_items`, `seed`. What to show for ids: `labels`. The input: `layout`,
     `column`, `weight`, `unranked`, `on_invalid` and more. `coast fit --help` describes every option.
     """
     read, fitting = all_options(options)
+    if fitting.labels is not None:  # a fault in them should not wait for the data
+        fitting = replace(fitting, labels=LabelTable.read(fitting.labels))
     with load_rankings(data, read) as population:
         return Model(fit_population(population, fitting))
 
 
-def load(location: storage.Location) -> Model:
+def load(location: storage.Location, *, labels: Any = None) -> Model:
     """Open a saved model. The JSON text itself works too, as in the `model` column that `fit_by` returns."""
+    if labels is not None:
+        return load(location).with_labels(labels)
     if isinstance(location, str) and location.startswith("{"):
         return Model(file.loads(location, "The text"))
     texts = storage.read_texts(location)
@@ -62,7 +69,7 @@ def compare(a: Any, b: Any, model: Model | None = None, **options: Any) -> Compa
         raise CoastError("compare reads two inputs, so it has no quarantine. Use on_invalid='skip' alone.")
     if model is not None and not isinstance(model, Model):
         raise CoastError(f"model must be a Model, from fit or load, not {type(model).__name__}.")
-    if model and fitting != FitOptions():
+    if model and replace(fitting, labels=None) != FitOptions():
         raise CoastError("With a model there is nothing to fit. Leave out the options of the tree.")
     with ExitStack() as stack:
         if model:
@@ -70,7 +77,7 @@ def compare(a: Any, b: Any, model: Model | None = None, **options: Any) -> Compa
             return Comparison(comparing.compare(sides, model._fitted, fitting))
         sides = [stack.enter_context(load_rankings(data, read)) for data in (a, b)]
         first, second = (side.items for side in sides)
-        if len(first.index.keys() & second.index.keys()) < 2:
+        if (positions_in(first.keys, second.keys) >= 0).sum() < 2:
             raise CoastError(
                 f"The two sides rank different items: {listed(first.names, 4)} and {listed(second.names, 4)}."
             )
@@ -119,7 +126,7 @@ def simulate(
     components: int | Sequence[Sequence[str]] = 4,
     phi: float | Sequence[float] = 0.5,
     shares: Sequence[float] | None = None,
-    family: str = "mallows",
+    family: str | None = None,
     layout: str = "orders",
     top: int | None = None,
     seed: int = 0,
@@ -131,6 +138,9 @@ def simulate(
     `components` is a number of random centres, drawn from `centre_seed` or else `seed`, or the centres
     themselves. `phi` runs from 0 (everyone has the centre) to 1 (uniform); for `family="plackett_luce"`
     it sets weights with the same mean distance from the centre. `top` keeps each ranking's best few.
+
+    `family="catalogue"`, the default past 1,000 items, draws top-10 lists from tastes that share a long tail of
+    popularity; `phi` then runs from 0 (tastes far apart) to 1 (all alike).
     """
     described = mixture(items, components, phi, shares, family, layout, top, seed, centre_seed)
     rows = check_whole("n_rankings", n_rankings)

@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..analysis import contrast, diagnostics, evaluate, rows
-from ..analysis.complete import Completer
+from ..analysis import diagnostics, evaluate, rows
+from ..analysis.complete import completer
+from ..analysis.contrast import contrast
+from ..analysis.explain import explain
+from ..analysis.item_stats import Describer, item_stats
 from ..analysis.profile import profile
 from ..analysis.smoothing import Smoothed
 from ..model import file
-from ..model.apply import Columns, Measure, load_for, with_measure
+from ..model.apply import Columns, Measure, PlainMeasure, load_for, with_measure
 from ..model.fitted import Fitted
-from ..model.score import score_block, score_schema
+from ..model.labels import LabelTable
+from ..model.score import Scorer
+from ..model.segment import segments_of
+from ..rankings.block import Block
 from ..rankings.items import Name
 from ..rankings.redetect import reading_for
 from ..read.source import deliver, open_table
@@ -25,8 +30,8 @@ from ..report import markup, text
 from ..report.sql import case_expression
 from ..report.summary import summarise
 from ..runtime import storage
-from ..runtime.errors import CoastError, without_java_trace
-from ..runtime.messages import quiet
+from ..runtime.errors import CoastError, listed, without_java_trace
+from ..runtime.messages import notice, quiet
 from ..runtime.options import check_rate, check_whole, read_options
 from ..tree.prune import BestSubtrees, by_penalty
 from .results import Explanation, frame
@@ -54,7 +59,7 @@ class Model:
 
     @property
     def groups(self) -> pd.DataFrame:
-        """A row for each group; none unless the model was fitted with `groups`."""
+        """A row for each group; none unless the model has groups."""
         return frame(self.summary().get("groups", []))
 
     @property
@@ -73,18 +78,29 @@ class Model:
 
     def contrasts(self, *, of: str = "leaf", top: int = 3) -> pd.DataFrame:
         """The items and pairs on which each leaf or group differs most from everyone else, also in words."""
-        fitted, top = self._fitted, check_whole("top", top)
-        cells = {its_id: fitted.tree.counts[leaf] for leaf, its_id in fitted.ids.items()}
-        if self._segment(of) == "group" and fitted.groups:
-            cells = dict(zip(fitted.groups.ids, fitted.groups.counts))
-        return frame(
-            [{of: at} | contrast.contrast(counts, fitted.tree.root, fitted.items, top) for at, counts in cells.items()]
-        )
+        describer, top = Describer(self._fitted), check_whole("top", top)
+        segments = segments_of(self._fitted, self._segment(of))
+        return frame([{of: segment.id} | contrast(describer, segment, top) for segment in segments])
 
-    def _segment(self, of: str) -> str:
-        if of not in ("leaf", "group") or of == "group" and not self._fitted.groups:
-            raise CoastError(f"of must be 'leaf', or 'group' for a model fitted with groups; not {of!r}.")
+    def item_stats(self, of: str | None = None) -> pd.DataFrame:
+        """A row for each segment and item: `share_ranked`, `share_first`, `mean_place`, `lift` and `worth`.
+
+        `of` is 'group', 'leaf' or 'everyone'; by default the groups if the model has any, else the leaves.
+        """
+        of = of or ("group" if self._fitted.groups else "leaf")
+        return frame(item_stats(self._fitted, self._segment(of, "everyone")))
+
+    def _segment(self, of: str, *more: str) -> str:
+        if of not in ("leaf", "group", *more) or of == "group" and not self._fitted.groups:
+            raise CoastError(
+                f"of must be {listed(['leaf', *more])}, or 'group' for a model fitted with groups; not {of!r}."
+            )
         return of
+
+    def with_labels(self, labels: Any) -> Model:
+        """The model showing these names for its ids: a mapping, or a table or file of item and name; None for none."""
+        names = {} if labels is None else LabelTable.read(labels).names_for(self._fitted.catalogue)
+        return Model(replace(self._fitted, labels=names))
 
     def prune(self, *, leaves: int | None = None, penalty: float | None = None) -> Model:
         """The best subtree with at most so many leaves, or the one that minimises variability + penalty * leaves."""
@@ -107,15 +123,14 @@ class Model:
 
     # The model on rankings
 
-    def _with(self, data: Any, measure: Measure, measured: pa.Schema, prefix: str, options: Mapping[str, Any]) -> Any:
+    def _with(self, data: Any, measure: Measure, prefix: str, options: Mapping[str, Any]) -> Any:
         read = read_options(options)
         with without_java_trace():
-            return deliver(data, *with_measure(self._fitted, open_table(data, read), read, measure, measured, prefix))
+            return deliver(data, *with_measure(self._fitted, open_table(data, read), read, measure, prefix))
 
     def transform(self, data: Any, *, anomaly_rate: float = 0.01, prefix: str = "", **options: Any) -> Any:
         """The same kind of table, with the score columns. Lazy for a Spark DataFrame, which may be a stream."""
-        measure = partial(score_block, self._fitted, anomaly_rate=check_rate("anomaly_rate", anomaly_rate))
-        return self._with(data, measure, score_schema(bool(self._fitted.groups)), prefix, options)
+        return self._with(data, Scorer(self._fitted, check_rate("anomaly_rate", anomaly_rate)), prefix, options)
 
     def complete(
         self,
@@ -127,36 +142,38 @@ class Model:
         **options: Any,
     ) -> Any:
         """The table with each ranking `completed`, its `top` `next_items`, and the chance of each of `pairs`."""
-        items = self._fitted.items
+        items = self._fitted.catalogue
         if any(isinstance(pair, str) or len(pair) != 2 for pair in pairs):
             raise CoastError(f"pairs must be a list of (item, item), not {pairs!r}.")
         positions = dict.fromkeys((items.position(first), items.position(second)) for first, second in pairs)
-        completer = Completer(self._fitted, list(positions), None if top is None else check_whole("top", top))
-        return self._with(data, completer, completer.schema, prefix, options)
+        if self._fitted.one_taste:
+            notice(
+                "The model has no mixture, so everyone gets the most popular next items. Fit with groups for their own."
+            )
+        measure = completer(self._fitted, list(positions), None if top is None else check_whole("top", top))
+        return self._with(data, measure, prefix, options)
 
     def log_density(self, data: Any, *, smoothing: str = "mallows", prefix: str = "", **options: Any) -> Any:
         """The table with each ranking's `log_density` under the smoothed model; null unless strict and complete."""
-        law, schema = Smoothed(self._fitted, smoothing), pa.schema([("log_density", pa.float64())])
-        return self._with(
-            data,
-            lambda block: {"log_density": pa.array(law.log_density(block), from_pandas=True)},
-            schema,
-            prefix,
-            options,
-        )
+        law, covered = Smoothed(self._fitted, smoothing), self._fitted.covered
+
+        def densities(block: Block) -> dict[str, pa.Array]:
+            return {"log_density": pa.array(law.log_density(block.only(covered)), from_pandas=True)}
+
+        return self._with(data, PlainMeasure(pa.schema([("log_density", pa.float64())]), densities), prefix, options)
 
     def explain(self, ranking: Sequence[Any] | Mapping[Any, float] | str, *, top: int = 5) -> Explanation:
-        """Which pairs make one ranking odd. Give its items best first, ties as lists; or a dict of ranks."""
-        layout = "ranks" if isinstance(ranking, Mapping) else "orders"
-        for group in () if isinstance(ranking, str) else ranking:
-            for name in group if isinstance(group, list | tuple | set | np.ndarray) else [group]:
-                self._fitted.items.position(name)
+        """What makes one ranking odd. Give its items best first, ties as lists; or a dict of ranks."""
+        fitted, layout = self._fitted, "ranks" if isinstance(ranking, Mapping) else "orders"
+        if not isinstance(ranking, str) and not fitted.open_ended:  # among a few items, an unknown one is a slip
+            for tier in ranking:
+                for name in tier if isinstance(tier, list | tuple | set | np.ndarray) else [tier]:
+                    fitted.catalogue.position(name)
         options = read_options({"layout": layout, "zero": "rank"})
-        fitted = replace(
-            self._fitted, reading=replace(self._fitted.reading, columns=("",))
-        )  # not read as the training data was
-        with quiet(), load_for(fitted, [ranking], options) as population:
-            return Explanation(contrast.explain(self._fitted, population.sample.block, check_whole("top", top)))
+        unlike_training = replace(fitted, reading=replace(fitted.reading, columns=("",)))
+        with quiet(), load_for(unlike_training, [ranking], options) as population:
+            found = explain(Scorer(fitted), population.sample.block, check_whole("top", top))
+            return Explanation(found | {"new_items": population.new_items})
 
     def curve(self, data: Any = None, **options: Any) -> pd.DataFrame:
         """Variability and distortion of the best subtree of each size, and its distortion on held-out `data`."""
@@ -181,14 +198,20 @@ class Model:
         fitted, read, of = self._fitted, read_options(options), self._segment(of)
         schema = pa.schema([(of, pa.int32()), ("weight", pa.float64())])
 
-        def measure(block: Any) -> dict[str, Any]:
-            return {of: score_block(fitted, block, 0.0)[of], "weight": block.row_weights}
+        shape, groups = fitted.tree.shape(fitted.covered), fitted.groups and fitted.groups.router()
+        ids = np.array(groups.ids if groups and of == "group" else list(fitted.ids.values()))
+
+        def measure(block: Block) -> dict[str, Any]:
+            route = groups.route if groups and of == "group" else shape.route
+            return {of: ids[route(block)], "weight": block.row_weights}
 
         with without_java_trace():
             table = open_table(data, read)
-            reading = reading_for(fitted.reading, fitted.items, table, read, True)
+            reading = reading_for(fitted.reading, fitted.catalogue, table, read, True)
             names = [columns] if isinstance(columns, str) else list(columns)
-            added = Columns(reading, fitted.items.index, measure, schema, read.on_invalid == "skip", table.name)
+            added = Columns(
+                reading, fitted.catalogue.keys, PlainMeasure(schema, measure), read.on_invalid == "skip", table.name
+            )
             return profile(table, added, names).rename(columns={"segment": of})
 
     # The model written out
@@ -207,17 +230,18 @@ class Model:
         data: Any = None,
         *,
         title: str = "How people rank",
+        labels: Any = None,
         **options: Any,
     ) -> str:
         """The report as HTML, also written to `location` if given. With `data` it shows the oddest rankings."""
         from ..report.page import page
 
-        read = read_options(options)
+        read, fitted = read_options(options), (self if labels is None else self.with_labels(labels))._fitted
         if data is None:
-            html = page(self._fitted, None, title)
+            html = page(fitted, None, title)
         else:
-            with load_for(self._fitted, data, read) as population:
-                html = page(self._fitted, population, title)
+            with load_for(fitted, data, read) as population:
+                html = page(fitted, population, title)
         if location is not None:
             storage.write_text(location, html)
         return html

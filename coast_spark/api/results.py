@@ -59,6 +59,16 @@ class Comparison(_Result):
         """The items whose mean rank moved most."""
         return frame(self._found["items"], ["item", "a", "b"])
 
+    @property
+    def groups(self) -> pd.DataFrame:
+        """Each group's share on both sides, the largest move first; none unless the model has a mixture."""
+        return frame(self._found.get("groups", []), ["group", "a", "b"])
+
+    @property
+    def listed(self) -> pd.DataFrame:
+        """For short lists, the items of the whole catalogue whose share of lists moved most."""
+        return frame(self._found.get("listed", []), ["item", "a", "b"])
+
 
 class Explanation(_Result):
     """Why one ranking has its anomaly score."""
@@ -70,3 +80,8 @@ class Explanation(_Result):
     def pairs(self) -> pd.DataFrame:
         """The ranking's oddest pairs, with the shares of similar rankers that agree and disagree."""
         return frame(self._found["pairs"], ["first", "second", "agree", "disagree"])
+
+    @property
+    def items(self) -> pd.DataFrame:
+        """For a short list, its rarest items, with the share of similar rankers that list each."""
+        return frame(self._found["items"], ["item", "share"])

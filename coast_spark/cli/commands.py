@@ -8,6 +8,8 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
+
 from ..analysis import evaluate as evaluating
 from ..analysis import segments
 from ..analysis.simulate import mixture
@@ -17,7 +19,7 @@ from ..model.apply import load_for
 from ..read.source import open_table
 from ..read.table import Table, to_arrow
 from ..read.write import output_format, write_table
-from ..report.text import printable
+from ..report.text import model_text, printable
 from ..runtime.errors import CoastError, counted
 from ..runtime.messages import notice, progress
 from ..runtime.options import ReadOptions, all_options, check_whole, read_options
@@ -96,7 +98,7 @@ def compare(flags: Namespace, options: Options) -> str:
 
 def show(flags: Namespace, options: Options) -> str:
     """Print a saved model, what sets each leaf apart, and its diagnostics."""
-    model = api.load(flags.model)
+    model = api.load(flags.model, labels=flags.labels)
     contrasts, diagnostics = model.contrasts(), model.diagnostics()
     if flags.json:
         return _json(model.summary() | {"contrasts": _records(contrasts), "diagnostics": _records(diagnostics)})
@@ -104,7 +106,7 @@ def show(flags: Namespace, options: Options) -> str:
     diagnostics["too_close"] = [
         "" if pairs is None else counted(len(pairs), "pair") for pairs in diagnostics["too_close"]
     ]
-    return "\n\n".join([str(model), printable(words), _table_text(diagnostics)])
+    return "\n\n".join([model_text(model._fitted, whole_tree=True), printable(words), _table_text(diagnostics)])
 
 
 def evaluate(flags: Namespace, options: Options) -> str:
@@ -120,12 +122,16 @@ def evaluate(flags: Namespace, options: Options) -> str:
 
 def prune(flags: Namespace, options: Options) -> str:
     """Cut a model back to fewer leaves, without its data."""
-    return _shown(api.load(flags.model).prune(leaves=flags.leaves, penalty=flags.penalty), flags, flags.output)
+    return _shown(
+        api.load(flags.model, labels=flags.labels).prune(leaves=flags.leaves, penalty=flags.penalty),
+        flags,
+        flags.output,
+    )
 
 
 def complete(flags: Namespace, options: Options) -> None:
     """Predict the rest of each partial ranking."""
-    model = api.load(flags.model)
+    model = api.load(flags.model, labels=flags.labels)
     _write(
         model.complete(_opened(flags, options), top=flags.top, pairs=flags.pair, prefix=flags.prefix, **options), flags
     )
@@ -137,9 +143,21 @@ def profile(flags: Namespace, options: Options) -> str:
     return _json(_records(found)) if flags.json else _table_text(found)
 
 
+def items(flags: Namespace, options: Options) -> str | None:
+    """Tabulate how each group or leaf ranks each item."""
+    stats = api.load(flags.model, labels=flags.labels).item_stats(flags.of)
+    most = None if flags.top is None and flags.output else check_whole("top", 10 if flags.top is None else flags.top)
+    if most:
+        stats = stats.head(most) if stats.columns[0] == "item" else stats.groupby(stats.columns[0]).head(most)
+    if flags.output:
+        _write(pa.Table.from_pandas(stats, preserve_index=False), flags)
+        return None
+    return _json(_records(stats)) if flags.json else _table_text(stats)
+
+
 def report(flags: Namespace, options: Options) -> None:
     """Write the findings as one HTML file."""
-    api.load(flags.model).report(flags.output, flags.data, title=flags.title, **options)
+    api.load(flags.model, labels=flags.labels).report(flags.output, flags.data, title=flags.title, **options)
     notice(f"Wrote {flags.output}.")
 
 
@@ -149,7 +167,7 @@ def sql(flags: Namespace, options: Options) -> str:
 
 
 def simulate(flags: Namespace, options: Options) -> None:
-    """Write synthetic rankings from a Mallows or Plackett-Luce mixture."""
+    """Write synthetic rankings from a mixture of tastes."""
     output_format(flags.output, flags.output_format)
     items = int(flags.items) if flags.items.isdecimal() else [name.strip() for name in flags.items.split(",")]
     described = mixture(
@@ -164,7 +182,7 @@ def simulate(flags: Namespace, options: Options) -> None:
         flags.centre_seed,
     )
     rows, engine = check_whole("rankings", flags.rankings), read_options({"engine": flags.engine}).engine
-    local = engine == "local" or engine == "auto" and rows * len(described.names) <= _LOCAL_CELLS
+    local = engine == "local" or engine == "auto" and rows * described.work <= _LOCAL_CELLS
     _write(described.table(rows) if local else described.frame(rows, get_session()), flags)
 
 

@@ -50,7 +50,9 @@ def _add_options(parser: argparse.ArgumentParser, kind: type, title: str) -> Non
             settings["action"] = argparse.BooleanOptionalAction
         else:
             settings["type"] = {"whole": _number, "number": _number, "names": _names}.get(rule["kind"], str)
-            shapes = {"whole": ["N"], "number": ["X"], "names": ["A,B,..."], "text": ["TEXT"]}.get(rule["kind"], [])
+            shapes = {"whole": ["N"], "number": ["X"], "names": ["A,B,..."], "text": ["TEXT"], "table": ["FILE"]}.get(
+                rule["kind"], []
+            )
             settings["metavar"] = "|".join([*shapes, *rule["choices"]])
         default = "" if option.default is None else f" (default: {option.default})"
         group.add_argument("--" + option.name.replace("_", "-"), help=rule["help"] + default, **settings)
@@ -81,8 +83,11 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
             _add_options(parser, ReadOptions, "the input")
         return parser.add_argument
 
-    def writes_rows(flag: Any) -> None:
-        flag("--output", required=True, help=_OUTPUT)
+    def takes_labels(flag: Any) -> None:
+        flag("--labels", metavar="FILE", help="a table of item and name, to show in place of the model's labels or ids")
+
+    def writes_rows(flag: Any, required: bool = True) -> None:
+        flag("--output", required=required, help=_OUTPUT)
         flag("--output-format", help="the format to write, such as delta, where the name does not say")
 
     flag = command("fit", "input", model=False, json=True, fits=True)
@@ -92,20 +97,25 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     flag("--anomaly-rate", type=float, default=0.01, help="the share of ordinary rankings to flag (default: 0.01)")
     flag("--prefix", default="", help="text to put before the new columns' names")
     command("compare", "a", "b", model=False, json=True, fits=True)
-    command("show", json=True)
+    takes_labels(command("show", json=True))
     command("evaluate", "input", json=True)
-    flag = command("prune", json=True)
+    takes_labels(flag := command("prune", json=True))
     flag("--leaves", type=int, help="the most leaves to keep")
     flag("--penalty", type=float, help="the variability that each leaf must be worth")
     flag("--output", required=True, help="where to save the smaller model")
     writes_rows(flag := command("complete", "input"))
+    takes_labels(flag)
     flag("--top", type=int, help="how many next items to list")
     flag("--pair", type=_names, action="append", default=[], metavar="A,B", help="add the chance that A is before B")
     flag("--prefix", default="", help="text to put before the new columns' names")
     flag = command("profile", "input", json=True)
     flag("--on", type=_names, required=True, metavar="A,B,...", help="the columns to describe the segments by")
     flag("--of", default="leaf", metavar="leaf|group", help="the segments (default: leaf)")
-    flag = command("report", reads=True)
+    takes_labels(flag := command("items", json=True))
+    flag("--of", metavar="group|leaf|everyone", help="the segments (default: the groups, if there are any)")
+    flag("--top", type=int, help="how many of each segment's most-ranked items (default: 10, or all with --output)")
+    writes_rows(flag, required=False)
+    takes_labels(flag := command("report", reads=True))
     flag("--output", required=True, help="the HTML file")
     flag("--data", help="rankings to show the oddest of: " + _INPUT)
     flag("--title", default="How people rank", help="the report's heading")
@@ -116,7 +126,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     flag("--components", type=int, default=4, help="how many centres (default: 4)")
     flag("--phi", type=_numbers, default=[0.5], metavar="X[,X...]", help="spread, from 0 to 1 (default: 0.5)")
     flag("--shares", type=_numbers, metavar="X,X,...", help="the components' sizes (default: equal)")
-    flag("--family", default="mallows", metavar="mallows|plackett_luce", help="(default: mallows)")
+    flag("--family", metavar="mallows|plackett_luce|catalogue", help="(default: mallows; past 1,000 items, catalogue)")
     flag("--layout", default="orders", metavar="orders|ranks", help="(default: orders)")
     flag("--top", type=int, help="keep each ranking's best few")
     flag("--seed", type=int, default=0, help="(default: 0)")
@@ -140,7 +150,8 @@ def parse(arguments: list[str]) -> tuple[Command, argparse.Namespace, dict[str, 
         if not word.startswith("-"):
             parser.error(f"{word!r} is one argument too many; put a glob in quotes")
         raise CoastError(f"There is no flag {word}. {suggestion(word, parser._option_string_actions)}")
-    names = [option.name for kind in (ReadOptions, FitOptions) for option in fields(kind)]
+    kinds = (ReadOptions, FitOptions) if hasattr(flags, "max_leaves") else (ReadOptions,)
+    names = [option.name for kind in kinds for option in fields(kind)]
     return (
         flags.command,
         flags,

@@ -14,10 +14,10 @@ Cell = tuple[tuple[int, int, bool], ...]
 
 
 def rows_in(block: Block, cell: Cell) -> Array:
-    inside = np.ones(len(block), bool)
-    for first, second, answer in cell:
-        inside &= block.before(first, second) == answer
-    return inside
+    if not cell:
+        return np.ones(len(block), bool)
+    first, second, answers = np.array(cell).T
+    return (block.before(first, second) == answers.astype(bool)[:, None]).all(axis=0)
 
 
 def blocks_in(block: Block, cells: Collection[Cell]) -> Iterator[tuple[Cell, Block]]:

@@ -1,6 +1,6 @@
-"""The bit-packed kernels, compiled by Numba. `kernels` has NumPy twins that give the same results.
+"""The kernels that are compiled by Numba. `dense` and `ragged` have NumPy twins that give the same results.
 
-Every kernel first turns comparisons of places into bits, eight to a byte, in loops that vectorise.
+Every dense kernel first turns comparisons of places into bits, eight to a byte, in loops that vectorise.
 """
 
 from __future__ import annotations
@@ -181,3 +181,19 @@ def count_differences(places: Array, behind: Array, first: Array, second: Array,
                 for r in range(count):
                     half = popcount(np.uint8(b0[r] ^ a0)) + popcount(np.uint8(b1[r] ^ a1))
                     sums[r] += np.uint8(half + popcount(np.uint8(b2[r] ^ a2)) + popcount(np.uint8(b3[r] ^ a3)))
+
+
+@_kernel
+def count_within_lists(
+    offsets: Array, items: Array, places: Array, weights: Array, unknown: bool, n: int, out: Array
+) -> None:
+    """out[i * n + j] += the weight of the lists with both, where i is before j (`unknown`) or is not (`last`)."""
+    for row in range(len(weights)):
+        weight = weights[row]
+        for earlier in range(offsets[row], offsets[row + 1]):
+            upper = items[earlier]
+            for later in range(earlier + 1, offsets[row + 1]):
+                if not unknown:
+                    out[items[later] * n + upper] += weight
+                if (places[earlier] < places[later]) == unknown:
+                    out[upper * n + items[later]] += weight

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,16 @@ class Pairs:
     def second(self) -> Array:
         return _ends(self.n_items, self.strict)[1]
 
+    @property
+    def cells(self) -> Array:
+        """Where each question is in a flattened n x n matrix."""
+        return _cells(self.n_items, self.strict)
+
+    def questions(self, first: int | Array, second: int | Array) -> Array:
+        """The number of each question 'first before second?', where not all rankings are strict."""
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        return low * (2 * self.n_items - low - 1) // 2 + high - low - 1 + self.m * np.greater(first, second)
+
     def precedence(self, questions: Array) -> Array:
         """Lower for the question that wins a tie: the lowest pair, and i before j ahead of j before i."""
         return 2 * (questions % self.m) + questions // self.m
@@ -43,7 +54,7 @@ class Pairs:
 
     def counts(self, yes: Array, weight: float) -> Counts:
         before = np.zeros((self.n_items, self.n_items))
-        before[self.first, self.second] = yes
+        before.ravel()[self.cells] = yes
         if self.strict:
             before[self.second, self.first] = weight - yes
         return Counts(float(weight), np.clip(before, 0, weight))
@@ -53,6 +64,12 @@ class Pairs:
 def _ends(n_items: int, strict: bool) -> tuple[Array, Array]:
     first, second = (ends.astype(np.int32) for ends in np.triu_indices(n_items, 1))
     return (first, second) if strict else (np.concatenate([first, second]), np.concatenate([second, first]))
+
+
+@lru_cache(maxsize=4)
+def _cells(n_items: int, strict: bool) -> Array:
+    first, second = _ends(n_items, strict)
+    return first.astype(np.intp) * n_items + second
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +84,22 @@ class Counts:
 
     def __sub__(self, other: Counts) -> Counts:
         return Counts(self.weight - other.weight, np.maximum(self.before - other.before, 0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Whole counts travel in the narrowest type that holds them."""
+        if self.before.size > 2**12 and self.weight < 2**32:
+            narrow = self.before.astype(np.min_scalar_type(int(self.before.max())))
+            if np.array_equal(narrow, self.before):
+                return _widened, (self.weight, narrow)
+        return Counts, (self.weight, self.before)
+
+    @classmethod
+    def empty(cls, n_items: int) -> Counts:
+        return cls(0.0, np.zeros((n_items, n_items)))
+
+    def among(self, items: Array) -> Counts:
+        """Over some of the items, given in ascending order."""
+        return self if len(items) == self.n_items else Counts(self.weight, self.before[np.ix_(items, items)])
 
     @property
     def n_items(self) -> int:
@@ -103,7 +136,21 @@ class Counts:
         """V'': the sum over pairs of min(p, 1 - p). No order has a lower mean distance."""
         return self.n_pairs / 2 - float(np.abs(self.margins).sum() / (4 * self.weight))
 
+    @property
+    def stated_pairs(self) -> float:
+        """How many pairs a ranking puts in a strict order, on average."""
+        return float(self.before.sum() / self.weight)
+
+    def reversed_pairs(self, distortion: float) -> float:
+        """How many of those it has the other way round from an order with this distortion. The rest of the
+        distortion is half of each undecided pair."""
+        return max(distortion - (self.n_pairs - self.stated_pairs) / 2, 0.0)
+
     def distortion(self, order: Array) -> float:
         """The mean distance from a strict order to the cell's rankings."""
         agreement = np.triu(self.margins[np.ix_(order, order)]).sum()
         return max(float((self.n_pairs * self.weight - agreement) / (2 * self.weight)), 0.0)
+
+
+def _widened(weight: float, before: Array) -> Counts:
+    return Counts(weight, before.astype(float))

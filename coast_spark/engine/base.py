@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
-from ..rankings.survey import Packed, Packer, Survey
+from ..rankings.packed import Packed
+from ..rankings.survey import Packer, Survey
 from ..read.table import Table, local_batches
 
 T = TypeVar("T")

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import re
-from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..rankings.detect import detect, too_many_items
 from ..rankings.invalid import invalid_rows_error, set_aside
-from ..rankings.items import Items, item_key
+from ..rankings.items import Items, most_ranked, positions_in
 from ..rankings.long import one_row_per_ranking
+from ..rankings.packed import Packed
 from ..rankings.reading import Reading
-from ..rankings.survey import Packed, Packer, Survey
+from ..rankings.spellings import Mentions
+from ..rankings.survey import Packer, Survey
 from ..rankings.zero import zero_verdict
 from ..read.source import open_table
 from ..read.table import Table
@@ -22,67 +24,26 @@ from ..read.write import output_format, write_table
 from ..runtime.errors import CoastError, EmptyInputError, counted, listed, without_java_trace
 from ..runtime.messages import notice, progress
 from ..runtime.options import MAX_ITEMS, ReadOptions
+from . import notices
 from .base import Engine, LocalEngine
 from .population import Population
 from .spark import SparkEngine
 
 
-def _spellings(survey: Survey, reading: Reading) -> dict[str, dict[str, float]]:
-    by_key: dict[str, dict[str, float]] = defaultdict(dict)
-    for (key, spelling), weight in survey.spellings.items():
-        by_key[key][spelling] = weight
-    for name in reading.declared or ():
-        by_key[item_key(name, reading.match_case)].setdefault(name, 0.0)
-    return by_key
-
-
-def _items(spellings: dict[str, dict[str, float]], reading: Reading) -> Items:
-    """Each item under its declared spelling, or else its commonest."""
-    declared = set(reading.declared or ())
-    names = [min(uses, key=lambda name: (name not in declared, -uses[name], name)) for uses in spellings.values()]
-    return Items.of(names, reading.match_case)
-
-
-def _in_words(groups: list[list[str]], items: Items) -> str:
-    named = [sorted(items.index[key] for key in group if key in items.index) for group in groups]
-    steps = [" = ".join(map(str, items.named(group[:6]))) + " = ..." * (len(group) > 6) for group in named if group]
-    return ", then ".join(steps[:6]) + (", ..." if len(steps) > 6 else "") if steps else "empty"
-
-
-def _untidy(survey: Survey, reading: Reading, spellings: dict[str, dict[str, float]], items: Items) -> Iterator[str]:
-    counts = survey.counts
-    for name, sentence in (
-        ("repeated", "{} named an item more than once; its first place was kept."),
-        ("skipped", "{} skipped a place; the later choices moved up."),
-        ("empty", "{} ranked no item, which counts as undecided on every pair."),
-        ("zero_weight", "{} had a weight of 0, and so no effect."),
-    ):
-        if counts[name]:
-            yield sentence.format(counted(counts[name], "ranking"))
-    if counts["partial"]:
-        how = "tie below the ranked ones" if reading.unranked == "last" else "say nothing about their pairs"
-        yield f"Some rankings leave items out; with unranked={reading.unranked!r}, those {how}."
-    if varied := [sorted(uses) for uses in spellings.values() if len(uses) > 1]:
-        yield (
-            f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged. "
-            "To keep letter case apart, give match_case."
-        )
-    bare = Counter(re.sub(r"[\W_]", "", key) for key in items.index)
-    alike = [items.names[at] for key, at in items.index.items() if bare[re.sub(r"[\W_]", "", key)] > 1]
-    if alike:
-        yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
-    if unranked := [items.names[at] for key, at in items.index.items() if not any(spellings.get(key, {}).values())]:
-        yield f"Nobody ranked {listed(unranked)}."
-
-
 class _Loader:
     def __init__(
-        self, table: Table, options: ReadOptions, reading: Reading, items: Items | None, check_only: bool
+        self,
+        table: Table,
+        options: ReadOptions,
+        reading: Reading,
+        items: Items | None,
+        check_only: bool,
+        open_ended: bool,
     ) -> None:
-        self.check_only = check_only
+        self.check_only, self.open_ended = check_only, open_ended
         self.table, self.options, self.reading, self.items = table, options, reading, items
         self.engine: Engine = SparkEngine(table.data, options.scratch) if table.on_spark else LocalEngine()
-        self.wanted = frozenset(items.index) if items else None
+        self.wanted = items.keys if items else None
 
     def pack(self, table: Table) -> Survey:
         rankings = one_row_per_ranking(table.select(self.reading.inputs), self.reading)
@@ -113,15 +74,18 @@ class _Loader:
         return survey
 
     def within_limit(self, survey: Survey, notes: list[str]) -> Survey:
-        spellings, most = _spellings(survey, self.reading), self.options.max_items
-        if len(spellings) <= (most or MAX_ITEMS):
+        most = self.options.max_items
+        if len(survey.spellings.names) + len(self.reading.declared or ()) <= (most or MAX_ITEMS):
+            return survey
+        mentions = Mentions.of(survey.spellings, self.reading)
+        if len(mentions.keys) <= (most or MAX_ITEMS):
             return survey
         if not most:
-            raise too_many_items(f"at least {len(spellings):,}", sorted(spellings))
-        self.wanted = frozenset(sorted(spellings, key=lambda key: (-sum(spellings[key].values()), key))[:most])
+            raise too_many_items(f"at least {len(mentions.keys):,}", mentions.names[:3].to_pylist())
+        self.wanted = mentions.keys.take(most_ranked(mentions.weights, most))
         survey = self.pack(self.table)
         notes.append(
-            f"Kept the {most:,} most-ranked of {len(spellings):,} items; "
+            f"Kept the {most:,} most-ranked of {len(mentions.keys):,} items; "
             f"{counted(survey.counts['left_out'], 'ranking')} lost some."
         )
         return survey
@@ -150,39 +114,62 @@ class _Loader:
 
     def quarantine(self, table: Table) -> None:
         assert self.options.quarantine
-        write_table(set_aside(table, self.reading, self.items is None).without_bookkeeping(), self.options.quarantine)
+        invalid = set_aside(table, self.reading, self.wanted, self.items is None)
+        write_table(invalid.without_bookkeeping(), self.options.quarantine)
 
-    def population(self, notes: list[str]) -> Population:
-        survey = self.survey(notes)
-        self.check_rows(survey, notes)
-        reading, counts, name = self.reading, survey.counts, self.table.name
-        spellings = _spellings(survey, reading)
-        known = {key: uses for key, uses in spellings.items() if self.wanted is None or key in self.wanted}
-        if survey.sample is None:
-            raise EmptyInputError(f"Every weight in {name} is 0, so there is nothing to work with.")
-        items = self.items or _items(known, reading)
-        if not len(items):
+    def own_items(self, mentions: Mentions) -> Items:
+        reading, name = self.reading, self.table.name
+        names = mentions.names
+        if self.wanted is not None:
+            names = names.filter(positions_in(mentions.keys, self.wanted) >= 0)
+        if not len(names):
             raise EmptyInputError(f"No row of {name} ranks any item, read as {reading.describe()}.")
+        items = Items.of(names.to_pylist(), reading.match_case)
         if len(items) < 2:
             raise CoastError(
                 f"{name} has only the item {items.names[0]!r}, read as {reading.describe()}. "
                 "A ranking needs at least 2 items."
             )
+        return items
+
+    def new_items(self, mentions: Mentions) -> list[str]:
+        if self.items is None:
+            return []
+        is_new = positions_in(mentions.keys, self.items.keys) < 0
+        new = sorted(mentions.names.filter(is_new & (mentions.weights > 0)).to_pylist())
+        # In a small, closed set of items, no overlap at all means the wrong file.
+        if new and not self.open_ended and not mentions.weights[~is_new].any():
+            raise CoastError(
+                f"{self.table.name} ranks {listed(new, 4)} and none of the model's items, "
+                f"{listed(self.items.names, 4)}."
+            )
+        return new
+
+    def population(self, notes: list[str]) -> Population:
+        survey = self.survey(notes)
+        self.check_rows(survey, notes)
+        reading, counts, name = self.reading, survey.counts, self.table.name
+        if survey.sample is None:
+            raise EmptyInputError(f"Every weight in {name} is 0, so there is nothing to work with.")
+        mentions = Mentions.of(survey.spellings, reading)
+        items = self.items or self.own_items(mentions)
         if survey.weight >= 2**53:
             raise CoastError(f"The weights of {name} add up to {survey.weight:g}, past 2**53. Scale them down.")
-        if self.items and (
-            new := sorted(min(uses) for key, uses in spellings.items() if key not in known and any(uses.values()))
-        ):
-            if not any(any(uses.values()) for uses in known.values()):
-                raise CoastError(
-                    f"{name} ranks {listed(new, 4)} and none of the model's items, {listed(items.names, 4)}."
-                )
+        sample = replace(survey.sample, block=Packed(survey.keys, survey.sample.block).over(items.keys))
+        ranked = mentions.weights_of(items.keys)
+
+        first = notices.first_ranking(survey, items)
+        notes = [f"Read {name} as {reading.describe()}. The first ranking is: {first}", *notes]
+        if new := self.new_items(mentions):
             notes.append(
                 f"The model does not know {listed(new)}; left out of {counted(counts['left_out'], 'ranking')}."
             )
-        first = _in_words(survey.first[1], items) if survey.first else "empty"
-        notes = [f"Read {name} as {reading.describe()}. The first ranking is: {first}", *notes]
-        notes += _untidy(survey, reading, known, items)
+        notes += notices.untidy(survey, mentions, items)
+        if survey.shortest < len(items):
+            assumed = self.options.unranked is None and self.items is None
+            notes.append(notices.unranked_meaning(reading, sample.block, assumed))
+        if not ranked.all() and not self.open_ended:
+            notes.append(f"Nobody ranked {listed(items.named(np.flatnonzero(ranked == 0)))}.")
         for line in notes:
             notice(line)
         account = {
@@ -193,19 +180,20 @@ class _Loader:
             "skipped_places": counts["skipped"],
             "notices": notes,
         }
-        sample = survey.sample
         return Population(
-            self.engine,
-            items,
-            reading,
-            survey.weight,
-            survey.squared_weight / survey.weight if counts["fractional"] else 1.0,
-            survey.least_stated == items.n_pairs,
-            replace(sample, block=Packed(list(survey.index), sample.block).over(items.index)),
-            self.options.seed,
-            counts["rankings"],
-            f"{survey.fingerprint:016x}",
-            account,
+            engine=self.engine,
+            items=items,
+            reading=reading,
+            weight=survey.weight,
+            unit=survey.squared_weight / survey.weight if counts["fractional"] else 1.0,
+            strict=survey.least_stated == items.n_pairs,
+            lowest_hashes=sample,
+            ranked=ranked,
+            seed=self.options.seed,
+            rankings=counts["rankings"],
+            fingerprint=f"{survey.fingerprint:016x}",
+            account=account,
+            new_items=new,
         )
 
 
@@ -216,10 +204,12 @@ def load(
     reading: Reading | None = None,
     items: Items | None = None,
     check_only: bool = False,
+    open_ended: bool = False,
 ) -> Iterator[Population]:
     """The rankings of any input, over a model's `items` if given. What was cached is released on leaving.
 
-    With `check_only` the rows are validated and described, and no block is kept.
+    With `check_only` the rows are validated and described, and no block is kept. `open_ended` says that the
+    items are a catalogue, of which new rankings may well name none.
     """
     with without_java_trace():
         if options.quarantine:
@@ -228,7 +218,7 @@ def load(
         if table.on_spark and table.data.isStreaming:
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")
         notes = list(table.notes)
-        loader = _Loader(table, options, reading or detect(table, options, notes), items, check_only)
+        loader = _Loader(table, options, reading or detect(table, options, notes), items, check_only, open_ended)
         try:
             yield loader.population(notes)
         finally:

@@ -10,17 +10,20 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from ..count.cells import Cell, blocks_in, rows_in
-from ..count.kernels import joint_counts
-from ..count.pairs import Pairs
-from ..rankings.block import Block, gathered
-from ..rankings.items import Items
+from ..count.kernels import count_block, joint_counts
+from ..count.listings import Listings
+from ..count.pairs import Counts, Pairs
+from ..rankings.block import Block, are_short, gathered
+from ..rankings.items import Items, most_ranked, positions_in
+from ..rankings.packed import Packed
 from ..rankings.reading import Reading
-from ..rankings.sample import Sample, content_hashes, sample_size
-from ..rankings.survey import Packed
-from ..runtime.arrays import Array
+from ..rankings.sample import Budget, Sample, content_hashes
+from ..runtime.arrays import Array, rounded, slices
 from ..runtime.errors import CoastError
+from ..runtime.options import MAX_TREE_ITEMS, TREE_ITEMS
 from .base import Engine, LocalEngine, fold
 
 T = TypeVar("T")
@@ -29,7 +32,7 @@ Request = tuple[Cell, Array]
 """A cell, and the questions whose yes sides are to be counted in it."""
 PASS_BYTES = 96 * 2**20
 """The most counts that a task builds, and the driver receives, in one pass."""
-_SHUFFLE_CELLS = 2**24
+_SHUFFLE_BYTES = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +54,8 @@ class Joint:
         return Joint, (self.weight, small if np.array_equal(small, self.yes) else self.yes)
 
 
-def _over(index: dict[str, int], task: BlockTask[T], packed: Iterator[Packed]) -> Iterable[tuple[int, T]]:
-    return task(gathered(each.over(index) for each in packed))
+def _over(keys: pa.Array, task: BlockTask[T], packed: Iterator[Packed]) -> Iterable[tuple[int, T]]:
+    return task(gathered(each.over(keys) for each in packed))
 
 
 def _nested(requests: Sequence[Request]) -> list[list[int]]:
@@ -79,17 +82,24 @@ def _count(pairs: Pairs, requests: Sequence[Request], blocks: Iterator[Block]) -
     return found.items()
 
 
-def _sample(keys: list[str], seed: int, cells: list[Cell], blocks: Iterator[Block]) -> Iterable[tuple[int, Sample]]:
-    size, samples = sample_size(len(keys)), dict[int, Sample]()
+def _count_cells(pairs: Pairs, cells: list[Cell], blocks: Iterator[Block]) -> Iterable[tuple[int, Counts]]:
+    parts = (found for block in gathered(blocks, 2**25) for found in blocks_in(block, cells))
+    return fold(((cells.index(cell), count_block(part, pairs)) for cell, part in parts), operator.add).items()
+
+
+def _sample(keys: pa.Array, seed: int, cells: list[Cell], blocks: Iterator[Block]) -> Iterable[tuple[int, Sample]]:
+    budget, samples = Budget.for_pairs(len(keys)), dict[int, Sample]()
     for block in blocks:
         for cell, part in blocks_in(block, cells):
             key, hashes = cells.index(cell), content_hashes(part, keys, seed)
-            samples[key] = samples[key].adding(part, hashes, size) if key in samples else Sample.of(part, hashes, size)
+            samples[key] = (
+                samples[key].adding(part, hashes, budget) if key in samples else Sample.of(part, hashes, budget)
+            )
     return samples.items()
 
 
 def _by_hash(
-    keys: list[str], seed: int, cell: Cell, buckets: int, blocks: Iterator[Block]
+    keys: pa.Array, seed: int, cell: Cell, buckets: int, blocks: Iterator[Block]
 ) -> Iterator[tuple[int, Sample]]:
     for block in blocks:
         for _, part in blocks_in(block, [cell]):
@@ -108,26 +118,51 @@ class Population:
     weight: float
     unit: float  # the weight of one observation: 1 for whole weights, which count people; else Kish's
     strict: bool
-    first_sample: Sample
+    lowest_hashes: Sample  # as the first pass drew it
+    ranked: Array  # the weight that ranks each item
     seed: int
     rankings: int
     fingerprint: str = ""
     account: dict[str, Any] = field(default_factory=dict)  # how the input was read, for the summary
+    new_items: list[str] = field(default_factory=list)  # that were left out, because a model does not know them
 
     @classmethod
     def of_block(cls, block: Block, items: Items, reading: Reading, seed: int) -> Population:
         """Rankings that are already in this process."""
-        keys = list(items.index)
-        sample = Sample.of(block, content_hashes(block, keys, seed), sample_size(len(keys)))
-        engine = LocalEngine([Packed(keys, block)])
-        return cls(engine, items, reading, block.total, 1.0, bool(block.complete.all()), sample, seed, len(block))
+        sample = Sample.of(block, content_hashes(block, items.keys, seed), Budget.for_lists(len(items)))
+        engine, strict = LocalEngine([Packed(items.keys, block)]), bool(block.complete.all())
+        return cls(
+            engine, items, reading, block.total, 1.0, strict, sample, Listings.of(block).ranked, seed, len(block)
+        )
 
     def over(self, items: Items) -> Population:
         """The same rankings with other items, in which new ones are unranked."""
-        if items.index == self.items.index:
+        if items is self.items:
+            return self
+        if items.keys.equals(self.items.keys):
             return replace(self, items=items)
-        block = Packed(list(self.items.index), self.first_sample.block).over(items.index)
-        return replace(self, items=items, strict=False, first_sample=replace(self.first_sample, block=block))
+        block = Packed(self.items.keys, self.lowest_hashes.block).over(items.keys)
+        positions = positions_in(items.keys, self.items.keys)
+        return replace(
+            self,
+            items=items,
+            strict=self.strict and bool((positions >= 0).all()),
+            lowest_hashes=replace(self.lowest_hashes, block=block),
+            ranked=np.append(self.ranked, 0.0)[positions],
+        )
+
+    def leading_items(self, count: int | None) -> Array:
+        """The positions of the most-ranked items, for work on pairs: by default all of a small catalogue."""
+        by_default = len(self.items) if len(self.items) <= MAX_TREE_ITEMS else TREE_ITEMS
+        return most_ranked(rounded(self.ranked, 36), count or by_default)
+
+    @property
+    def mean_length(self) -> float:
+        return float(self.ranked.sum()) / self.weight
+
+    @property
+    def short(self) -> bool:
+        return are_short(self.mean_length, len(self.items))
 
     @property
     def pairs(self) -> Pairs:
@@ -135,7 +170,7 @@ class Population:
 
     def reduce(self, task: BlockTask[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
         """One pass over all the rankings."""
-        return self.engine.reduce(partial(_over, self.items.index, task), merge, result_bytes, keys)
+        return self.engine.reduce(partial(_over, self.items.keys, task), merge, result_bytes, keys)
 
     def total(
         self, measure: Callable[[Block], T], result_bytes: int = 1024, merge: Callable[[T, T], T] = operator.add
@@ -159,31 +194,64 @@ class Population:
             for key, (cell, asked) in sorted(enumerate(batch), key=lambda request: -len(request[1][0])):
                 parts = [found[each] for each in (key, *inner[key]) if each in found]
                 found[key] = joint = sum(parts, Joint.empty(pairs, asked))
-                if not cell and not math.isclose(joint.weight, self.weight, rel_tol=1e-9):
-                    raise CoastError(
-                        f"The input changed between passes: its weight went from {self.weight:g} to {joint.weight:g}. "
-                        "Fit on a snapshot of it, or give the scratch option."
-                    )
+                if not cell:
+                    self.check_unchanged(joint.weight)
                 yield cell, asked, joint
+
+    def count_cells(self, cells: Sequence[Cell]) -> dict[Cell, Counts]:
+        """The counts of cells that do not overlap, in as few passes as the memory budget allows."""
+        n, counts = len(self.items), dict[Cell, Counts]()
+        for part in slices(len(cells), PASS_BYTES // (8 * n * n)):
+            batch = list(cells[part])
+            found = self.reduce(partial(_count_cells, self.pairs, batch), operator.add, len(batch) * n * n, len(batch))
+            counts |= {cell: found.get(key) or Counts.empty(n) for key, cell in enumerate(batch)}
+        return counts
+
+    def check_unchanged(self, weight: float) -> None:
+        if not math.isclose(weight, self.weight, rel_tol=1e-9):
+            raise CoastError(
+                f"The input changed between passes: its weight went from {self.weight:g} to {weight:g}. "
+                "Fit on a snapshot of it, or give the scratch option."
+            )
+
+    @property
+    def nearby(self) -> Population:
+        """The same rankings in this process, where a pass costs no job, if the sample holds them all."""
+        if not self.lowest_hashes.complete:
+            return self
+        return replace(self, engine=LocalEngine([Packed(self.items.keys, self.lowest_hashes.block)]))
+
+    @cached_property
+    def first_sample(self) -> Sample:
+        return self.lowest_hashes.within(Budget.for_pairs(len(self.items)))
 
     @cached_property
     def sample(self) -> Sample:
         """A bounded sample that stands for the whole population."""
         return self._representative((), self.first_sample, self.weight)
 
+    @cached_property
+    def list_sample(self) -> Sample:
+        """As `sample`, but with more rankings where they are short."""
+        if len(self.lowest_hashes.hashes) == len(self.first_sample.hashes):
+            return self.sample
+        return self._representative((), self.lowest_hashes, self.weight)
+
     def samples(self, weights: Mapping[Cell, float]) -> dict[Cell, Sample]:
         """A sample of each cell, given its weight."""
-        cells, size = list(weights), sample_size(len(self.items))
-        task = partial(_sample, list(self.items.index), self.seed, cells)
-        found = self.reduce(
-            task, partial(Sample.merged, size=size), len(cells) * size * 2 * len(self.items), len(cells)
-        )
+        cells, budget = list(weights), Budget.for_pairs(len(self.items))
+        task, merge = partial(_sample, self.items.keys, self.seed, cells), partial(Sample.merged, budget=budget)
+        found = self.reduce(task, merge, len(cells) * budget.most * self._row_bytes, len(cells))
         return {cell: self._representative(cell, found[key], weights[cell]) for key, cell in enumerate(cells)}
+
+    @property
+    def _row_bytes(self) -> int:
+        return math.ceil(min(2 * len(self.items), 8 * self.mean_length)) + 16
 
     def _representative(self, cell: Cell, sample: Sample, weight: float) -> Sample:
         if sample.represents(weight):
             return sample
-        buckets = math.ceil(self.rankings * (len(self.items) + 16) / _SHUFFLE_CELLS)
-        task = partial(_over, self.items.index, partial(_by_hash, list(self.items.index), self.seed, cell, buckets))
-        finish = partial(Sample.heaviest, size=sample_size(len(self.items)))
-        return self.engine.shuffle(task, partial(Sample.merged, size=None), finish, buckets).reweighted()
+        buckets, keys = math.ceil(self.rankings * self._row_bytes / _SHUFFLE_BYTES), self.items.keys
+        task = partial(_over, keys, partial(_by_hash, keys, self.seed, cell, buckets))
+        finish = partial(Sample.heaviest, size=len(sample.hashes))
+        return self.engine.shuffle(task, partial(Sample.merged, budget=None), finish, buckets).reweighted()

@@ -19,7 +19,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
 
-from ..rankings.survey import Packed, Packer, Survey
+from ..rankings.packed import Packed
+from ..rankings.survey import Packer, Survey
 from ..read.table import Table
 from ..runtime import storage
 from ..runtime.messages import notice
@@ -95,9 +96,8 @@ class SparkEngine:
         def run(batches: Any) -> Iterator[pa.RecordBatch]:
             for made in packer(batches, True):
                 if isinstance(made, Packed):
-                    sparse = int(made.block.lengths.sum()) * 4 < made.block.places.size
-                    bare = Packed(made.keys, made.block.weighted(made.block.weights))  # without its cached arrays
-                    blocks = wire.in_pieces(wire.encode(bare, sparse), piece)
+                    mostly_unranked = int(made.block.lengths.sum()) * 4 < made.block.size
+                    blocks = wire.in_pieces(wire.encode(made, mostly_unranked), piece)
                     surveys = pa.nulls(len(blocks), pa.binary())
                 else:
                     blocks, surveys = pa.array([b""]), pa.array([wire.encode(made, True)])
@@ -110,7 +110,8 @@ class SparkEngine:
         size = surveys.agg(f.sum(f.length("value"))).collect()[0][0] if self._release else 32 * _REDUCER_BYTES
         survey = _collect(surveys, packer.merge, size or 0, 1).get(0, Survey())
         self._blocks, self._partitions = packed.select("block"), survey.counts["partitions"]
-        tasks = max(_FEW_TASKS, math.ceil(survey.counts["cells"] * max(len(survey.index), 64) / 64 / _TASK_CELLS))
+        width = survey.counts["cells"] / max(survey.counts["rankings"], 1)  # the work on a ranking is about its square
+        tasks = max(_FEW_TASKS, math.ceil(survey.counts["cells"] * max(width, 64) / 64 / _TASK_CELLS))
         if self._release and self._partitions > 2 * tasks:  # starting a Python task costs more than a tiny partition
             self._blocks, self._partitions = self._blocks.coalesce(tasks), tasks
         return survey

@@ -1,54 +1,27 @@
-"""Groups: K consensus rankings, with each ranking in the group of the nearest. Found on the sample,
+"""Groups by the nearest of K consensus rankings: found on the sample,
 then settled by passes over all the rankings."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..count.cells import Cell
 from ..count.kernels import distances, yes_counts
 from ..count.pairs import Counts, Pairs
 from ..engine.population import Population
 from ..median import Median
 from ..rankings.block import Block
 from ..runtime.arrays import Array
-from ..runtime.messages import notice, progress
+from ..runtime.messages import progress
 from ..tree.tree import Tree
 from .nearest_search import Search
+from .partition import Groups
 
 _SEARCH_ROWS, _SEARCH_ANSWERS = 4096, 2**27
 _MOST_GROUPS, _MOST_PASSES = 24, 20
 _WORTH_A_PASS = 1e-4  # of the distortion
-
-
-@dataclass(frozen=True, eq=False)
-class Groups:
-    ids: list[int]
-    counts: list[Counts]
-    medians: list[Median]
-    overlap: dict[Cell, Array]  # for each leaf, its weight in each group
-    reason: str | None = None
-
-    @property
-    def shares(self) -> Array:
-        weights = np.array([counts.weight for counts in self.counts])
-        return weights / weights.sum()
-
-    @property
-    def distortion(self) -> float:
-        return float(self.shares @ [median.distortion for median in self.medians])
-
-    def within(self, cell: Cell) -> Array:
-        """The weight of a cell in each group."""
-        return np.sum([weights for leaf, weights in self.overlap.items() if leaf[: len(cell)] == cell], axis=0)
-
-    def route(self, block: Block) -> Array:
-        """Each ranking's index among the groups; the first of them wins a tie."""
-        return distances(block, np.stack([median.order for median in self.medians])).argmin(axis=0)
 
 
 def _tally(orders: Array, shape: Tree, pairs: Pairs, block: Block) -> Array:
@@ -84,12 +57,13 @@ def _start(population: Population, tree: Tree, wanted: int | str) -> tuple[Array
     return search.best(leaves, min(count, len(block)), block is sample.block and sample.complete).orders, reason
 
 
-def find_groups(
-    population: Population, tree: Tree, wanted: int | str, solve: Callable[[list[Counts]], list[Median]]
+def nearest_groups(
+    population: Population, covered: Array, tree: Tree, wanted: int | str, solve: Callable[[list[Counts]], list[Median]]
 ) -> Groups:
+    """`population` is over the tree's items, which are the `covered` ones of the catalogue."""
     with progress("Searching for groups"):
         orders, reason = _start(population, tree, wanted)
-    pairs, n_leaves, shape = population.pairs, len(tree.leaves), Tree({}, tree.questions)
+    pairs, n_leaves, shape = population.pairs, len(tree.leaves), tree.shape()
     for passes_left in range(_MOST_PASSES, -1, -1):
         with progress("Counting pairs in each group"):
             tally = population.total(partial(_tally, orders, shape, pairs), 8 * len(orders) * len(pairs))
@@ -103,6 +77,5 @@ def find_groups(
         if not passes_left or weights @ (now - then).clip(min=0) <= tolerance * (weights @ now):
             break
         orders = np.where((then < now)[:, None], np.stack([median.order for median in solved]), orders)
-    if isinstance(wanted, int) and len(orders) < wanted:
-        notice(f"Found {len(orders)} groups, not {wanted}: the others would be nearest to no ranking.")
-    return Groups(list(range(len(orders))), counts, medians, dict(zip(tree.leaves, tally[:, :n_leaves].T)), reason)
+    overlap = dict(zip(tree.leaves, tally[:, :n_leaves].T))
+    return Groups(list(range(len(orders))), [covered] * len(orders), counts, medians, overlap, reason)

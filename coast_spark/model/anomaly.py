@@ -1,28 +1,23 @@
-"""How strange a ranking is, on one scale for tight and loose leaves and for short and long ballots.
+"""How strange a ranking is, on one scale for tight and loose segments and for short and long ballots.
 
-A ranking's disagreement with a leaf is its local depth, turned round and kept to the pairs it states:
-the share of the leaf that would order those pairs the other way. It is judged against the sizeable leaf
-it disagrees with least, as a z-score among the training rankings of like length that are nearest to that
-leaf. The p-value is the share of the training rankings of that length, of all leaves, with as high a z.
-Short ballots have skewed z-scores, so the score is the normal deviate of the p-value, continued in a
-straight line past the highest z seen.
+A ranking has a *misfit* to each sizeable segment (see `misfit`). It is judged against the segment that it fits best,
+as a z-score among the training rankings of like length that fit that segment best. The p-value is the share of the
+training rankings of that length, of all segments, with as high a z. Short ballots have skewed z-scores, so the score
+is the normal deviate of the p-value, continued in a straight line past the highest z seen.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
-from ..count.cells import Cell, rows_in
-from ..count.kernels import sum_over_pairs
 from ..rankings.block import Block, joined
-from ..runtime.arrays import Array, slices
-from ..tree.tree import Tree
+from ..runtime.arrays import Array
 
 _ENOUGH = 100  # observations of a length, below which longer rankings are cut short to stand in
-_BORROWED_ANSWERS = 2**21  # rankings times pairs
 _PRIOR = 5  # observations' worth of pull from a leaf's spread to the spread of all leaves
 _LONG_ENOUGH_TO_BE_GROSS = 5  # items; shorter ballots have long tails by nature
 _KNOTS = 120
@@ -33,7 +28,7 @@ class Band:
     """The calibration for rankings of `shortest` items or more, up to the next band."""
 
     shortest: int
-    centres: Array  # of the disagreement, for each reference leaf
+    centres: Array  # of the misfit, for each reference segment
     scales: Array
     knots: Array  # z-scores, ascending
     tails: Array  # tails[k]: the p-value of a z-score above k of the knots
@@ -49,34 +44,27 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
-    references: list[Cell]
-    bands: list[Band]
+class Verdicts:
+    scores: Array
+    p_values: Array
+    nearest: Array  # which row of the misfits each ranking is judged against
 
-    def score(self, block: Block, tree: Tree) -> tuple[Array, Array, Array]:
-        """Each ranking's score, p-value and reference leaf."""
-        scores, p_values = np.zeros(len(block)), np.ones(len(block))
-        found = _disagreements(block, tree, self.references)
-        nearest, least = found.argmin(axis=0), found.min(axis=0)
-        shortest = [band.shortest for band in self.bands]
-        band_of = np.maximum(np.searchsorted(shortest, _lengths(block), side="right") - 1, 0)
-        for at, band in enumerate(self.bands):
-            rows = np.flatnonzero((band_of == at) & (block.stated > 0))
-            if len(rows):
-                z = (least[rows] - band.centres[nearest[rows]]) / band.scales[nearest[rows]]
-                scores[rows], p_values[rows] = band.deviates(z), band.p_values(z)
-        return scores, p_values, nearest
+
+def judge(bands: list[Band], block: Block, misfits: Array) -> Verdicts:
+    """From each ranking's misfit to each reference segment."""
+    scores, p_values = np.zeros(len(block)), np.ones(len(block))
+    nearest, least = misfits.argmin(axis=0), misfits.min(axis=0)
+    band_of = np.maximum(np.searchsorted([band.shortest for band in bands], _lengths(block), side="right") - 1, 0)
+    for at, band in enumerate(bands):
+        rows = np.flatnonzero((band_of == at) & (block.stated > 0))
+        if len(rows):
+            z = (least[rows] - band.centres[nearest[rows]]) / band.scales[nearest[rows]]
+            scores[rows], p_values[rows] = band.deviates(z), band.p_values(z)
+    return Verdicts(scores, p_values, nearest)
 
 
 def _lengths(block: Block) -> Array:
     return np.where(block.complete, block.n_items, block.lengths)
-
-
-def _disagreements(block: Block, tree: Tree, cells: list[Cell]) -> Array:
-    found = []
-    for part in slices(len(cells), 2**22 // block.n_items**2):
-        found.append(sum_over_pairs(block, np.stack([tree.counts[cell].probabilities.T for cell in cells[part]])))
-    return np.concatenate(found) / np.maximum(block.stated, 1)
 
 
 def _quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
@@ -93,9 +81,8 @@ def _ordinary(values: Array, weights: Array, shortest: int) -> Array:
     return values <= (middle + 5 * (high - middle) if high > middle + 1e-9 else np.inf)
 
 
-def _band(shortest: int, block: Block, found: Array, observations: Array) -> Band:
+def _band(shortest: int, block: Block, found: Array, observations: Array, floor: float) -> Band:
     nearest, least, weights, count = found.argmin(axis=0), found.min(axis=0), block.row_weights, len(found)
-    floor = 0.5 / np.average(block.stated, weights=weights)  # half a pair
     kept = np.zeros(len(block), bool)
     for leaf in np.unique(nearest):
         rows = nearest == leaf
@@ -127,29 +114,35 @@ def _band_edges(n_items: int) -> list[int]:
     return [*edges, n_items]
 
 
-def calibrate(tree: Tree, sample: Block, complete: bool, unit: float) -> Calibration:
-    """From a sample of the training rankings, each left out of its own leaf."""
-    least_share = min(0.05, 1 / (3 * len(tree.leaves)))
-    references = [leaf for leaf in tree.leaves if tree.share(leaf) >= least_share]
-    lengths, edges, bands = _lengths(sample), _band_edges(sample.n_items), []
-    people = sample.row_weights if complete and unit == 1 else np.ones(len(sample))
-    factors = np.ones((len(references), len(sample)))
-    for at, leaf in enumerate(references):
-        weight = tree.counts[leaf].weight
-        factors[at, rows_in(sample, leaf)] = weight / max(weight - unit, weight / 2)
+def calibrate(
+    sample: Block,
+    people: Array,
+    misfits_of: Callable[[Block, Array], Array],
+    least_scale: Callable[[Block], float],
+    borrowed: int,
+) -> list[Band]:
+    """From a sample of the training rankings, each of which stands for so many `people`.
+
+    `misfits_of` is given rankings and the rows of the sample that they are from, and must leave those rows out of
+    the segments. A length with too few rankings has up to `borrowed` longer ones, cut short.
+    """
+    lengths, edges = _lengths(sample), _band_edges(sample.n_items)
+    blocks, sources = dict[int, Block](), list[Array]()
     for shortest, beyond in zip(edges, [*edges[1:], sample.n_items + 1]):
         rows = np.flatnonzero((lengths >= shortest) & (lengths < beyond))
         block = sample.take(rows)
         if people[rows].sum() < _ENOUGH:
-            longer = np.flatnonzero(lengths >= beyond)[
-                : max(_ENOUGH, min(2000, _BORROWED_ANSWERS // tree.root.n_pairs))
-            ]
+            longer = np.flatnonzero(lengths >= beyond)[: max(_ENOUGH, borrowed)]
             block = joined([block, sample.take(longer).top((shortest + beyond - 1) // 2)])
             rows = np.concatenate([rows, longer])
-        speaking = block.stated > 0
-        block, rows = block.take(speaking), rows[speaking]
-        if len(block):
-            bands.append(
-                _band(shortest, block, _disagreements(block, tree, references) * factors[:, rows], people[rows])
-            )
-    return Calibration(references, bands)
+        if (speaking := block.stated > 0).any():
+            blocks[shortest] = block.take(speaking)
+            sources.append(rows[speaking])
+    if not blocks:
+        return []
+    misfits = misfits_of(joined(list(blocks.values())), np.concatenate(sources))
+    by_band = np.split(misfits, np.cumsum([len(rows) for rows in sources])[:-1], axis=1)
+    return [
+        _band(shortest, block, found, people[rows], least_scale(block))
+        for (shortest, block), found, rows in zip(blocks.items(), by_band, sources)
+    ]

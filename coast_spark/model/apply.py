@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -17,15 +17,40 @@ from ..rankings.invalid import REASON, invalid_rows_error, with_columns
 from ..rankings.parse import parse, place_of
 from ..rankings.reading import Reading
 from ..rankings.redetect import reading_for
-from ..rankings.survey import Packed
 from ..read.source import open_table
 from ..read.table import Table
 from ..runtime.errors import EmptyInputError, without_java_trace
-from ..runtime.options import MAX_ITEMS, ReadOptions
+from ..runtime.messages import notice
+from ..runtime.options import ReadOptions
 from .fitted import Fitted
 
-Measure = Callable[[Block], Mapping[str, Any]]
-"""A block -> columns, as NumPy or Arrow arrays."""
+
+class Measure(Protocol):
+    """Computes columns, as NumPy or Arrow arrays, from a block over the catalogue."""
+
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    @property
+    def yielding(self) -> Collection[str]:
+        """The columns that the user did not ask for. They take another name where the table has theirs."""
+
+    @property
+    def row_cost(self) -> int:
+        """About how many entries it adds to each row."""
+
+    def __call__(self, block: Block) -> Mapping[str, Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class PlainMeasure:
+    schema: pa.Schema
+    compute: Callable[[Block], Mapping[str, Any]]
+    yielding: Collection[str] = ()
+    row_cost: int = 0
+
+    def __call__(self, block: Block) -> Mapping[str, Any]:
+        return self.compute(block)
 
 
 @contextmanager
@@ -33,64 +58,77 @@ def load_for(fitted: Fitted, data: Any, options: ReadOptions) -> Iterator[Popula
     """New rankings over the model's items."""
     with without_java_trace():
         table = open_table(data, options)
-        reading = reading_for(fitted.reading, fitted.items, table, options, True)
-        with load(table, options, reading, fitted.items) as population:
+        reading = reading_for(fitted.reading, fitted.catalogue, table, options, True)
+        with load(table, options, reading, fitted.catalogue, open_ended=fitted.open_ended) as population:
             yield population
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Columns:
     """Computes the added columns of each batch. Invalid rows stop the work, or get nulls and a reason."""
 
     reading: Reading
-    index: dict[str, int]
+    keys: pa.Array  # of the catalogue
     measure: Measure
-    measured: pa.Schema
     skip: bool
     name: str
 
+    @staticmethod
+    def schema_of(measured: pa.Schema, skip: bool) -> pa.Schema:
+        return pa.schema([*measured, ("unknown_items", pa.int32()), *[(REASON, pa.string())] * skip])
+
     @property
     def schema(self) -> pa.Schema:
-        return pa.schema([*self.measured, ("unknown_items", pa.int32()), *[(REASON, pa.string())] * self.skip])
+        return self.schema_of(self.measure.schema, self.skip)
 
     def added_to(self, table: Table, prefix: str) -> tuple[Table, list[str]]:
-        added = prefixed(self.schema, prefix)
-        return with_columns(table, self.reading, added, self), added.names
+        added = named_for(table, self.schema, prefix, self.measure.yielding)
+        return with_columns(table, self.reading, added, self, row_cost=self.measure.row_cost), added.names
 
     def __call__(self, batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
-        parsed = parse(batch, self.reading, self.index, MAX_ITEMS, False)
+        parsed = parse(batch, self.reading, self.keys, False)
         problems = parsed.problems
         if problems and not self.skip:
             examples = [f"{place_of(batch, row, partition, start)}: {problems[row]}" for row in sorted(problems)[:5]]
             raise invalid_rows_error(self.name, len(problems), None, examples)
-        found = {**self.measure(Packed(parsed.keys, parsed.block).over(self.index)), "unknown_items": parsed.left_out}
+        found = {**self.measure(parsed.packed.over(self.keys)), "unknown_items": parsed.left_out}
         rows = np.arange(batch.num_rows)
         valid = pa.array(rows, mask=np.isin(rows, list(problems))) if problems else None
         arrays = []
         for column in self.schema:
             if column.name == REASON:
                 arrays.append(pa.array([problems.get(row) for row in range(len(rows))], pa.string()))
+            elif column.name not in found:  # among models for several segments, only some may have groups
+                arrays.append(pa.nulls(len(rows), column.type))
             else:
                 array = found[column.name] if isinstance(found[column.name], pa.Array) else pa.array(found[column.name])
                 arrays.append((array if valid is None else array.take(valid)).cast(column.type))
         return arrays
 
 
-def prefixed(schema: pa.Schema, prefix: str) -> pa.Schema:
-    return pa.schema([column.with_name(prefix + column.name) for column in schema])
+def named_for(table: Table, schema: pa.Schema, prefix: str, yielding: Collection[str]) -> pa.Schema:
+    """The columns under the names that they get in this table."""
+    taken, columns = {name.lower() for name in table.all_columns}, []
+    for column in schema:
+        name = prefix + column.name
+        if column.name in yielding and name.lower() in taken:
+            notice(f"{table.name} has a column {name!r} of its own, so the new one is called {'coast_' + name!r}.")
+            name = "coast_" + name
+        columns.append(column.with_name(name))
+    return pa.schema(columns)
 
 
 def with_measure(
-    fitted: Fitted, table: Table, options: ReadOptions, measure: Measure, measured: pa.Schema, prefix: str
+    fitted: Fitted, table: Table, options: ReadOptions, measure: Measure, prefix: str
 ) -> tuple[Table, list[str]]:
     """The table with the measured columns, and their names.
 
     A user's Spark DataFrame stays lazy, so its invalid rows surface when it is run. Anything else is
     checked first, which gives the full count of invalid rows and the notices.
     """
-    reading = reading_for(fitted.reading, fitted.items, table, options, False)
+    reading = reading_for(fitted.reading, fitted.catalogue, table, options, False)
     if not table.lazy or options.quarantine:
-        with suppress(EmptyInputError), load(table, options, reading, fitted.items, check_only=True):
+        with suppress(EmptyInputError), load(table, options, reading, fitted.catalogue, True, fitted.open_ended):
             pass  # no rows in, no rows out
-    columns = Columns(reading, fitted.items.index, measure, measured, options.on_invalid == "skip", table.name)
+    columns = Columns(reading, fitted.catalogue.keys, measure, options.on_invalid == "skip", table.name)
     return columns.added_to(table, prefix)

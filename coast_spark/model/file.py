@@ -3,136 +3,238 @@
 from __future__ import annotations
 
 import json
+import zlib
 from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
 from ..count.cells import Cell
+from ..count.listings import Listings
 from ..count.pairs import Counts
-from ..groups.nearest import Groups
+from ..groups.luce import Tastes
+from ..groups.partition import Groups
 from ..median import Median
 from ..rankings.items import Items
 from ..rankings.reading import Reading
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
-from ..runtime.options import FitOptions
+from ..runtime.options import MAX_TREE_ITEMS, FitOptions
 from ..tree.tree import Tree, children
-from .anomaly import Band, Calibration
+from .anomaly import Band
 from .fitted import CUSTOM, Fitted
+from .misfit import Calibration
+from .packing import pack, pack_counts, unpack, unpack_counts
 
-FORMAT, VERSION = "coast-model", 1
-_PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "account", "size_reason")
+FORMAT, VERSION = "coast-model", 2
+_PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "account", "mean_length", "size_reason")
 _BAND_ARRAYS = ("centres", "scales", "knots", "tails")
+Record = dict[str, Any]
 
 
-def _numbers(values: Array) -> list[Any]:
-    return (values.astype(np.int64) if (values % 1 == 0).all() else values).tolist()
+# Writing
 
 
-def _cell_record(counts: Counts, median: Median | None) -> dict[str, Any]:
-    record = {"weight": counts.weight, "before": _numbers(counts.before)}
-    return record | ({"median": median.order.tolist(), "lower_bound": median.lower_bound} if median else {})
+def _segment_record(median: Median | None, listings: Listings | None) -> Record:
+    record: Record = {"median": median.order.tolist(), "lower_bound": median.lower_bound} if median else {}
+    if listings:
+        ranked, firsts, places = listings.for_every_item()
+        record["listings"] = {"ranked": pack(ranked), "first": pack(firsts), "double_places": pack(2 * places)}
+    return record
+
+
+def _node_record(fitted: Fitted, cell: Cell) -> Record:
+    counts, below = fitted.grown.counts[cell], [fitted.grown.counts[child] for child in fitted.grown.children(cell)]
+    is_their_sum = bool(below) and np.array_equal(below[0].before + below[1].before, counts.before)
+    return {
+        "question": fitted.grown.questions.get(cell),
+        "leaf": fitted.ids.get(cell),
+        "weight": counts.weight,
+        "before": None if is_their_sum else pack_counts(counts.before),
+        **_segment_record(fitted.medians.get(cell), (fitted.listings or {}).get(cell)),
+    }
+
+
+def _tastes_record(tastes: Tastes | None) -> Record | None:
+    return {"shares": tastes.shares.tolist(), "worths": pack(tastes.worths.T)} if tastes else None
+
+
+def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) -> Record:
+    members = [
+        {
+            "id": groups.ids[at],
+            "covered": None if len(groups.covered[at]) == n_items else groups.covered[at].tolist(),
+            "weight": counts.weight,
+            "before": pack_counts(counts.before),
+            **_segment_record(groups.medians[at], groups.listings[at] if groups.listings else None),
+        }
+        for at, counts in enumerate(groups.counts)
+    ]
+    overlap = [{"node": node_numbers[cell], "weights": weights.tolist()} for cell, weights in groups.overlap.items()]
+    return {"reason": groups.reason, "members": members, "overlap": overlap, "tastes": _tastes_record(groups.tastes)}
 
 
 def dumps(fitted: Fitted) -> str:
-    grown, groups = fitted.grown, fitted.groups
-    index = {cell: at for at, cell in enumerate(grown.cells)}
+    node_numbers = {cell: at for at, cell in enumerate(fitted.grown.cells)}
     options = {option.name: getattr(fitted.options, option.name) for option in fields(FitOptions)}
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "items": fitted.items.names,
+        "items": fitted.catalogue.names,
+        "labels": [fitted.labels.get(name) for name in fitted.catalogue.names] if fitted.labels else None,
+        "covered": fitted.covered.tolist() if fitted.wide else None,
         "reading": asdict(fitted.reading),
         "options": options | ({"median": CUSTOM} if callable(fitted.options.median) else {}),
         **{name: getattr(fitted, name) for name in _PLAIN},
-        "nodes": [
-            {"question": grown.questions.get(cell), "leaf": fitted.ids.get(cell)}
-            | _cell_record(grown.counts[cell], fitted.medians.get(cell))
-            for cell in grown.cells
-        ],
+        "nodes": [_node_record(fitted, cell) for cell in fitted.grown.cells],
         "anomaly": {
-            "references": [index[cell] for cell in fitted.calibration.references],
+            "references": [node_numbers[cell] for cell in fitted.calibration.references],
             "bands": [
                 {"shortest": band.shortest} | {name: getattr(band, name).tolist() for name in _BAND_ARRAYS}
                 for band in fitted.calibration.bands
             ],
         },
-        "groups": groups
-        and {
-            "reason": groups.reason,
-            "members": [
-                {"id": its_id} | _cell_record(counts, median)
-                for its_id, counts, median in zip(groups.ids, groups.counts, groups.medians)
-            ],
-            "overlap": [
-                {"node": index[cell], "weights": _numbers(weights)} for cell, weights in groups.overlap.items()
-            ],
-        },
+        "groups": fitted.groups and _groups_record(fitted.groups, len(fitted.catalogue), node_numbers),
+        "one_taste": _tastes_record(fitted.one_taste),
     }
     return json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
 
 
-def _counts(record: dict[str, Any], n_items: int) -> Counts:
-    counts = Counts(float(record["weight"]), np.array(record["before"], float))
-    if counts.before.shape != (n_items, n_items) or not counts.weight > 0 or not (counts.before >= 0).all():
+# Reading
+
+
+def _from_version_1(document: Record) -> Record:
+    """Its tree and groups covered every item, and it had no labels, tastes or listings."""
+    if groups := document["groups"]:
+        members = [member | {"covered": None} for member in groups["members"]]
+        groups = groups | {"members": members, "tastes": None}
+    return document | dict.fromkeys(("labels", "covered", "one_taste", "mean_length")) | {"groups": groups}
+
+
+def _covered(stored: list[int] | None, n_items: int) -> Array:
+    covered = np.arange(n_items) if stored is None else np.array(stored, np.intp)
+    if not 2 <= len(covered) <= MAX_TREE_ITEMS or (np.diff([-1, *covered, n_items]) <= 0).any():
+        raise ValueError("the covered items are not among the items")
+    return covered
+
+
+def _counts(record: Record, before: Array) -> Counts:
+    counts = Counts(float(record["weight"]), before)
+    if not counts.weight > 0 or not (counts.before >= 0).all():
         raise ValueError("a node's counts do not fit the items")
     return counts
 
 
-def _median(record: dict[str, Any], counts: Counts) -> Median:
+def _median(record: Record, counts: Counts) -> Median:
     if sorted(record["median"]) != list(range(counts.n_items)):
         raise ValueError("a median is not an order of the items")
     return Median.of(np.array(record["median"]), counts, float(record["lower_bound"]))
 
 
-def _restored(document: dict[str, Any]) -> Fitted:
-    settled: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in document["reading"].items()}
-    reading = Reading(**settled)
-    items = Items(tuple(document["items"]), reading.match_case)
-    grown, ids, medians = Tree({}, {}), dict[Cell, int](), dict[Cell, Median]()
-    waiting: list[Cell] = [()]
-    for node in document["nodes"]:
-        cell = waiting.pop()
-        grown.counts[cell] = _counts(node, len(items))
-        if node["leaf"] is not None:
-            ids[cell], medians[cell] = int(node["leaf"]), _median(node, grown.counts[cell])
+def _listings(records: list[Record], n_items: int) -> list[Listings] | None:
+    if not any("listings" in record for record in records):
+        return None
+    found = []
+    for record in records:
+        ranked, firsts, doubled = (
+            unpack(record["listings"][name], (n_items,)) for name in ("ranked", "first", "double_places")
+        )
+        found.append(Listings.of_sums(float(record["weight"]), np.stack([ranked, firsts, doubled / 2])))
+    return found
+
+
+def _tastes(record: Record | None, count: int, n_items: int) -> Tastes | None:
+    if record is None:
+        return None
+    tastes = Tastes(unpack(record["shares"], (count,)), unpack(record["worths"], (count, n_items)).T.copy())
+    if not (tastes.shares > 0).all() or not (tastes.worths > 0).all():
+        raise ValueError("a share or a worth is not positive")
+    return tastes
+
+
+def _nodes_by_cell(nodes: list[Record], n_covered: int) -> dict[Cell, Record]:
+    by_cell, waiting = dict[Cell, Record](), list[Cell]([()])
+    for node in nodes:
+        by_cell[cell := waiting.pop()] = node
         if node["question"] is not None:
             first, second = node["question"]
-            if not {first, second} <= set(range(len(items))):
+            if not {first, second} <= set(range(n_covered)):
                 raise ValueError("a question is about an item that is not there")
-            grown.questions[cell] = first, second
             waiting.extend(reversed(children(cell, (first, second))))
-    tree = grown.keeping(grown.questions.keys() - ids.keys()) if not waiting else None
-    if tree is None or tree.leaves != list(ids):
+    if waiting:
         raise ValueError("the nodes do not form a tree")
-    references = [grown.cells[at] for at in document["anomaly"]["references"]]
+    return by_cell
+
+
+def _grown(nodes: dict[Cell, Record], n_covered: int) -> Tree:
+    grown = Tree({}, {cell: tuple(node["question"]) for cell, node in nodes.items() if node["question"] is not None})
+    for cell, node in reversed(nodes.items()):
+        if node["before"] is None:
+            yes, no = grown.children(cell)
+            before = grown.counts[yes].before + grown.counts[no].before
+        else:
+            before = unpack_counts(node["before"], n_covered)
+        grown.counts[cell] = _counts(node, before)
+    return grown
+
+
+def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
+    members = stored["members"]
+    covered = [_covered(member["covered"], n_items) for member in members]
+    counts = [_counts(member, unpack_counts(member["before"], len(its))) for member, its in zip(members, covered)]
+    return Groups(
+        ids=[int(member["id"]) for member in members],
+        covered=covered,
+        counts=counts,
+        medians=list(map(_median, members, counts)),
+        overlap={grown.cells[part["node"]]: unpack(part["weights"], (len(members),)) for part in stored["overlap"]},
+        reason=stored["reason"],
+        tastes=_tastes(stored["tastes"], len(members), n_items),
+        listings=_listings(members, n_items),
+    )
+
+
+def _restored(document: Record) -> Fitted:
+    settled: Record = {name: tuple(v) if isinstance(v, list) else v for name, v in document["reading"].items()}
+    reading = Reading(**settled)
+    catalogue = Items(tuple(document["items"]), reading.match_case)
+    covered = _covered(document["covered"], len(catalogue))
+    nodes = _nodes_by_cell(document["nodes"], len(covered))
+    grown, leaves = _grown(nodes, len(covered)), {cell: its for cell, its in nodes.items() if its["leaf"] is not None}
+    tree = grown.keeping(grown.questions.keys() - leaves.keys())
+    if tree.leaves != list(leaves):
+        raise ValueError("the nodes do not form a tree")
     bands = [
         Band(int(band["shortest"]), *(np.array(band[name], float) for name in _BAND_ARRAYS))
         for band in document["anomaly"]["bands"]
     ]
-    groups = None
-    if stored := document["groups"]:
-        counts = [_counts(member, len(items)) for member in stored["members"]]
-        groups = Groups(
-            [int(member["id"]) for member in stored["members"]],
-            counts,
-            list(map(_median, stored["members"], counts)),
-            {grown.cells[part["node"]]: np.array(part["weights"], float) for part in stored["overlap"]},
-            stored["reason"],
-        )
+    listings = _listings(list(leaves.values()), len(catalogue))
+    labels = zip(catalogue.names, document["labels"], strict=True) if document["labels"] else ()
     return Fitted(
-        items=items,
+        catalogue=catalogue,
+        covered=covered,
         reading=reading,
         options=FitOptions(**document["options"]),
         grown=grown,
         tree=tree,
-        ids=ids,
-        medians=medians,
-        calibration=Calibration(references, bands),
-        groups=groups,
+        ids={cell: int(node["leaf"]) for cell, node in leaves.items()},
+        medians={cell: _median(node, grown.counts[cell]) for cell, node in leaves.items()},
+        calibration=Calibration([grown.cells[at] for at in document["anomaly"]["references"]], bands),
+        groups=_groups(document["groups"], grown, len(catalogue)) if document["groups"] else None,
+        listings=dict(zip(leaves, listings)) if listings else None,
+        one_taste=_tastes(document["one_taste"], 1, len(catalogue)),
+        labels={name: str(label) for name, label in labels if label is not None},
         **{name: document[name] for name in _PLAIN},
     )
+
+
+def group_method(text: str) -> str | None:
+    """How a saved model's groups were found, if it has any, without unpacking it."""
+    try:
+        groups = json.loads(text)["groups"]
+        return None if not groups else "mixture" if groups.get("tastes") else "nearest"
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        return None  # `loads` says what is wrong with it
 
 
 def loads(text: str, name: str) -> Fitted:
@@ -151,9 +253,9 @@ def loads(text: str, name: str) -> Fitted:
             "A newer one wrote it: upgrade."
         )
     try:
-        if version != VERSION:
+        if version not in (1, VERSION):
             raise ValueError(f"there is no version {version!r}")
-        return _restored(document)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        return _restored(_from_version_1(document) if version == 1 else document)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, zlib.error) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise CoastError(f"{name} is a damaged model file: {cause}. Copy or fit it again.") from None

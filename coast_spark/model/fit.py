@@ -3,19 +3,30 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from ..count.pairs import Counts
 from ..engine.population import Population
-from ..groups.nearest import find_groups
+from ..groups.census import Census
+from ..groups.mixture import fit_mixture, mixture_groups
+from ..groups.nearest import nearest_groups
 from ..median import Median, solve
 from ..runtime.messages import notice, progress
 from ..runtime.options import FitOptions
 from ..tree.grow import Grower
 from ..tree.size import grow_to_plateau
-from .anomaly import calibrate
+from ..tree.tree import Tree
 from .fitted import Fitted
+from .labels import LabelTable
+from .misfit import Calibration, calibrate_leaves, calibrate_tastes
+
+Solver = Callable[[list[Counts]], list[Median]]
 
 
 def _sizes_itself(options: FitOptions) -> bool:
@@ -23,34 +34,46 @@ def _sizes_itself(options: FitOptions) -> bool:
     return options.max_leaves == "auto" or all(rule is None for rule in rules)
 
 
-def fit_population(population: Population, options: FitOptions) -> Fitted:
-    grower, reason = Grower(population, options), None
+def _few_can_answer(tree: Tree) -> bool:
+    """Whether most rankings are undecided on the tree's questions."""
+    if not tree.questions:
+        return False
+    first, second = np.array(list(tree.questions.values())).T
+    decided = tree.root.before[first, second] + tree.root.before[second, first]
+    return bool(decided.mean() < tree.root.weight / 2)
+
+
+def _groups_wanted(options: FitOptions, fitted: Fitted) -> int | str | None:
+    tree_falls_short = _sizes_itself(options) and (fitted.wide or _few_can_answer(fitted.grown))
+    return options.groups or ("auto" if tree_falls_short or options.group_method != "auto" else None)
+
+
+def _group_method(options: FitOptions, population: Population, wide: bool) -> str:
+    if options.group_method != "auto":
+        return options.group_method
+    some_unknown = population.reading.unranked == "unknown" and population.mean_length < len(population.items) - 1e-9
+    return "mixture" if wide or population.short or some_unknown else "nearest"
+
+
+def _medians(population: Population, options: FitOptions, cells: list[Counts]) -> list[Median]:
+    solver = partial(solve, method=options.median, seconds=options.median_time_limit, seed=population.seed)
+    with progress("Solving medians"):
+        return population.engine.map(solver, cells)
+
+
+def fit_tree(population: Population, options: FitOptions) -> Fitted:
+    """The tree alone: no medians yet, no groups, no sums for each item, and no anomaly scores."""
+    covered = population.leading_items(options.tree_items)
+    grower, reason = Grower(population.over(population.items.only(covered)), options), None
     if _sizes_itself(options):
         grown, tree, reason = grow_to_plateau(grower)
     else:
         grown = tree = grower.grow(options.max_leaves if isinstance(options.max_leaves, int) else math.inf)
-
-    def medians_of(cells: list[Counts]) -> list[Median]:
-        solver = partial(solve, method=options.median, seconds=options.median_time_limit, seed=population.seed)
-        with progress("Solving medians"):
-            return population.engine.map(solver, cells)
-
-    with ThreadPoolExecutor(1) as driver:  # the driver would be idle while the executors solve
-        calibration = driver.submit(
-            calibrate, tree, population.sample.block, population.sample.complete, population.unit
-        )
-        medians = medians_of([tree.counts[leaf] for leaf in tree.leaves])
-        groups = find_groups(population, tree, options.groups, medians_of) if options.groups else None
-    if options.median == "exact" and (unproved := [median for median in medians if not median.optimal]):
-        gap = max(1 - median.lower_bound / median.distortion for median in unproved)
-        notice(
-            f"{len(unproved)} of the medians could not be proved optimal; each is within {gap:.2%} of the optimum. "
-            "A higher median_time_limit may close the gap."
-        )
     return Fitted(
-        items=population.items,
+        catalogue=population.items,
+        covered=covered,
         reading=population.reading,
-        options=options,
+        options=replace(options, labels=None),
         seed=population.seed,
         split=grower.split,
         engine=population.engine.name,
@@ -60,8 +83,65 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
         grown=grown,
         tree=tree,
         ids={leaf: at for at, leaf in enumerate(tree.leaves)},
-        medians=dict(zip(tree.leaves, medians)),
-        calibration=calibration.result(),
+        medians={},
+        calibration=Calibration([], []),
+        mean_length=population.mean_length,
         size_reason=reason,
-        groups=groups,
     )
+
+
+def _with_mixture(fitted: Fitted, population: Population, wanted: int | str, solver: Solver) -> Fitted:
+    shape, mixture = fitted.tree.shape(fitted.covered), fit_mixture(population, wanted)
+    groups, mixture, listings = mixture_groups(population, shape, mixture, len(fitted.covered), solver)
+    return replace(fitted, groups=groups, listings=listings, calibration=calibrate_tastes(mixture, population))
+
+
+def _without_mixture(fitted: Fitted, population: Population, wanted: int | str | None, solver: Solver) -> Fitted:
+    narrow, shape = population.over(fitted.items), fitted.tree.shape(fitted.covered)
+    if wanted:
+        groups = nearest_groups(narrow, fitted.covered, fitted.tree, wanted, solver)
+        listings, members = Census(shape, groups.router().route, dict.fromkeys(groups.ids)).take(population)
+        fitted = replace(fitted, groups=replace(groups, listings=[members[at].listings for at in groups.ids]))
+    else:
+        listings = Census(shape).take(population)[0]
+    if not fitted.wide:
+        return replace(fitted, listings=listings, calibration=calibrate_leaves(fitted.tree, narrow))
+    everyone = fit_mixture(population, 1)
+    return replace(
+        fitted, listings=listings, one_taste=everyone.tastes, calibration=calibrate_tastes(everyone, population)
+    )
+
+
+def _report_shortfalls(fitted: Fitted, wanted: int | str | None) -> None:
+    groups = fitted.groups
+    if groups and isinstance(wanted, int) and len(groups.ids) < wanted:
+        notice(f"Found {len(groups.ids)} groups, not {wanted}: the others would have no ranking.")
+    medians = [*fitted.medians.values(), *(groups.medians if groups and groups.tastes else ())]
+    if fitted.options.median == "exact" and (unproved := [median for median in medians if not median.optimal]):
+        gap = max(1 - median.lower_bound / median.distortion for median in unproved)
+        notice(
+            f"{len(unproved)} of the medians could not be proved optimal; each is within {gap:.2%} of the optimum. "
+            "A higher median_time_limit may close the gap."
+        )
+
+
+def fit_population(population: Population, options: FitOptions) -> Fitted:
+    labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
+    fitted = fit_tree(population, options)
+    wanted, leaves = _groups_wanted(options, fitted), fitted.tree.leaves
+    with ThreadPoolExecutor(1) as beside:  # nothing that follows needs the leaves' medians
+
+        def start_solving(cells: list[Counts]) -> Future[list[Median]]:
+            return beside.submit(copy_context().run, _medians, population, options, cells)
+
+        def solver(cells: list[Counts]) -> list[Median]:
+            return start_solving(cells).result()
+
+        solving = start_solving([fitted.tree.counts[leaf] for leaf in leaves])
+        if wanted and _group_method(options, population, fitted.wide) == "mixture":
+            fitted = _with_mixture(fitted, population, wanted, solver)
+        else:
+            fitted = _without_mixture(fitted, population, wanted, solver)
+        fitted = replace(fitted, medians=dict(zip(leaves, solving.result())), labels=labels)
+    _report_shortfalls(fitted, wanted)
+    return fitted

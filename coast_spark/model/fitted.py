@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any
 
 from .. import median as solvers
 from ..count.cells import Cell
-from ..groups.nearest import Groups
+from ..count.listings import Listings
+from ..groups.luce import Tastes
+from ..groups.partition import Groups
 from ..median import Median
-from ..rankings.items import Items
+from ..rankings.block import are_short
+from ..rankings.items import Items, Name
 from ..rankings.reading import Reading
+from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
-from .anomaly import Calibration
+from .misfit import Calibration
 
+_NEARLY_ALL = 0.95  # of those who list an item, for a question about it to amount to whether they list it
 CUSTOM = "custom"
 """What a saved model records in place of a user's median function."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    items: Items
+    catalogue: Items
+    covered: Array  # the positions in the catalogue of the items that the tree covers
     reading: Reading
     options: FitOptions
     seed: int
@@ -36,9 +45,61 @@ class Fitted:
     ids: dict[Cell, int]
     medians: dict[Cell, Median]  # of the leaves
     calibration: Calibration
+    mean_length: float | None  # of the training rankings; None in a model of format version 1
     size_reason: str | None = None
     groups: Groups | None = None
+    listings: dict[Cell, Listings] | None = None  # of the leaves; None in a model of format version 1
+    one_taste: Tastes | None = None  # everyone's, where neither the tree nor a mixture covers the catalogue
+    labels: dict[Name, str] = field(default_factory=dict)
     _solved: dict[Cell, Median] = field(default_factory=dict, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def items(self) -> Items:
+        """Those that the tree covers."""
+        return self.catalogue.only(self.covered)
+
+    @property
+    def wide(self) -> bool:
+        """Whether the catalogue has items that the tree does not cover."""
+        return len(self.covered) < len(self.catalogue)
+
+    @property
+    def tastes(self) -> Tastes | None:
+        return self.groups.tastes if self.groups and self.groups.tastes else self.one_taste
+
+    @property
+    def short(self) -> bool:
+        """Whether the training rankings were short lists."""
+        return self.mean_length is not None and are_short(self.mean_length, len(self.catalogue))
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the items are a catalogue, in which new ones are to be expected."""
+        return self.wide or self.short
+
+    @property
+    def groups_lead(self) -> bool:
+        """Whether the groups are a better summary than the tree."""
+        return bool(self.groups and (self.groups.tastes or self.options.groups is None))
+
+    def label(self, name: Name) -> str:
+        return self.labels.get(name, str(name))
+
+    def labels_record(self, names: Iterable[Name]) -> dict[str, dict[str, str]]:
+        """The entry `labels` of a result that mentions these items; none if the model has no labels."""
+        return {"labels": {str(name): self.label(name) for name in names}} if self.labels else {}
+
+    def shown(self, positions: Any) -> list[str]:
+        """What to show for some of the tree's items."""
+        return [self.label(name) for name in self.items.named(positions)]
+
+    def listings_of(self, cell: Cell) -> Listings | None:
+        """Of a leaf, or of a cell above the leaves."""
+        parts = [its for leaf, its in (self.listings or {}).items() if leaf[: len(cell)] == cell]
+        return reduce(operator.add, parts) if parts else None
 
     def median(self, cell: Cell) -> Median:
         """The median of any cell that was grown, solved from its counts when first needed."""
@@ -60,13 +121,44 @@ class Fitted:
 
     def cut_to(self, tree: Tree) -> Fitted:
         ids = {leaf: at for at, leaf in enumerate(tree.leaves)}
-        return replace(self, tree=tree, ids=ids, medians={leaf: self.median(leaf) for leaf in ids}, size_reason=None)
+        medians = {leaf: self.median(leaf) for leaf in ids}
+        listings = {leaf: its for leaf in ids if (its := self.listings_of(leaf))}
+        whole = len(listings) == len(ids)
+        return replace(
+            self, tree=tree, ids=ids, medians=medians, size_reason=None, listings=listings if whole else None
+        )
+
+    @cached_property
+    def _presences(self) -> dict[Cell, float]:
+        """The questions that amount to 'is a on the list?', with the share of a's listers that say yes."""
+        if self.reading.unranked != "last" or not self.open_ended:
+            return {}
+        found = {}
+        for cell, (first, second) in self.grown.questions.items():
+            counts = self.grown.counts[cell]
+            below = [its for leaf, its in (self.listings or {}).items() if leaf[: len(cell)] == cell]
+            listers = sum(its.weight_ranking(self.covered[first]) for its in below) or counts.before[first].max()
+            yes = counts.before[first, second]
+            if yes >= _NEARLY_ALL * listers and counts.before[second, first] <= (counts.weight - yes) / 2:
+                found[cell] = yes / listers
+        return found
+
+    def _presence(self, cell: Cell, a: str, b: str) -> str:
+        """Where a few list b above a, the words say so, and stay exactly true."""
+        return f"{a} on the list" + ("" if self._presences[cell] >= 1 - 1e-8 else f" (above {b})")
+
+    def question(self, cell: Cell, shorten: Callable[[str], str] = str) -> str:
+        a, b = map(shorten, self.shown(self.grown.questions[cell]))
+        return f"has {self._presence(cell, a, b)}?" if cell in self._presences else f"{a} before {b}?"
 
     def answers(self, cell: Cell) -> list[str]:
         """The way to a cell, in words. Where rankings have ties, 'no' does not mean the reverse order."""
         words = []
         for depth, (first, second, answer) in enumerate(cell):
-            a, b = self.items.names[first], self.items.names[second]
+            a, b = self.shown([first, second])
+            if cell[:depth] in self._presences:
+                words.append(("has " if answer else "does not have ") + self._presence(cell[:depth], a, b))
+                continue
             counts = self.grown.counts[cell[: depth + 1]]
             reversed_ = counts.before[second, first] >= counts.weight * (1 - 1e-9)
             words.append(f"{a} before {b}" if answer else f"{b} before {a}" if reversed_ else f"{a} not before {b}")

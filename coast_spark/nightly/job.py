@@ -12,6 +12,7 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -24,9 +25,10 @@ from ..model import file
 from ..model.apply import Columns
 from ..model.fit import fit_population
 from ..model.fitted import Fitted
-from ..model.score import score_block, score_schema
+from ..model.labels import LabelTable
+from ..model.score import Scorer
 from ..rankings.invalid import REASON
-from ..rankings.items import Items
+from ..rankings.items import positions_in
 from ..read.source import open_table
 from ..read.table import Table, spark_column
 from ..read.write import write_table
@@ -88,11 +90,20 @@ def _digest(table: Table, settings: Settings) -> str:
     return digest.hexdigest()
 
 
+def _segment_table(rows: list[Record]) -> pa.Table:
+    """With the same types on a day when some column's lists are all empty."""
+    table = pa.Table.from_pylist(rows)
+    kinds = {"favourites": pa.list_(pa.string()), "distinctive": pa.list_(pa.string()), "leaves": pa.list_(pa.int64())}
+    return table.cast(pa.schema([(column.name, kinds.get(column.name, column.type)) for column in table.schema]))
+
+
 class _Night:
     def __init__(self, settings: Settings, day: datetime.date, engine: str) -> None:
         self.settings, self.day, self.date, self.started = settings, day, day.isoformat(), time.monotonic()
         self.store = Store(settings.output)
         self.read, self.fit = all_options(settings.options | {"on_invalid": "skip", "engine": engine})
+        if self.fit.labels is not None:
+            self.fit = replace(self.fit, labels=LabelTable.read(self.fit.labels))
         self.records, self.name = self.store.records(), self.store.new_run(self.date)
         self.baseline = next((record for record in reversed(self.records) if record["date"] < self.date), None)
         self.same_day = next((record for record in reversed(self.records) if record["date"] == self.date), None)
@@ -129,17 +140,19 @@ class _Night:
     def drift(self, current: Fitted, today: Population) -> Drift | None:
         """Today against the rankings that the current model was fitted on, over the items that both have."""
         assert self.baseline
-        shared = [str(name) for key, name in zip(current.items.index, current.items.names) if key in today.items.index]
+        shared = np.flatnonzero(positions_in(current.catalogue.keys, today.items.keys) >= 0)
         if len(shared) < 2 or not comparable(today):
             return None
-        same_items = len(shared) == len(current.items)
-        items = current.items if same_items else Items.of(shared, current.items.match_case)
+        # In a catalogue, an item that no list has today was still there to be chosen.
+        same_items = current.open_ended or len(shared) == len(current.catalogue)
+        items = current.catalogue if same_items else current.catalogue.only(shared)
         fitted_on = self.store.file(self.baseline["model_run"], "assignments.parquet")
         options = ReadOptions(engine=self.read.engine, scratch=self.read.scratch, seed=self.read.seed, format="parquet")
         with quiet(), load(fitted_on, options, current.reading, items) as before:
             if not comparable(before):
                 return None
-            result = compare([before, today.over(items)], current if same_items else None, FitOptions(), seen=True)
+            fresh = FitOptions(tree_items=self.fit.tree_items, labels=None if same_items else current.labels or None)
+            result = compare([before, today.over(items)], current if same_items else None, fresh, seen=True)
         return Drift(result, self.baseline["model_run"][:10], self.date, self.settings.drift_alpha)
 
     def decide(self, today: Population) -> tuple[Fitted, Drift | None, Record]:
@@ -148,9 +161,8 @@ class _Night:
         effect = drift and max(abs(drift.result[name]) for name in ("share_effect", "pair_effect", "depth_effect"))
         p_value = drift and drift.result["p_value"]
         drifted = bool(drift and p_value < self.settings.drift_alpha and effect >= self.settings.drift_min_effect)  # type: ignore[operator]
-        old, new = (
-            {key: str(name) for key, name in zip(of.items.index, of.items.names)} for of in (current or today, today)
-        )
+        catalogues = current.catalogue if current else today.items, today.items
+        old, new = ({key: str(name) for key, name in zip(items.index, items.names)} for items in catalogues)
         reasons = {
             "first run": not current,
             "drift": drifted,
@@ -170,6 +182,8 @@ class _Night:
             "model_run": self.baseline["model_run"] if self.baseline and not reason else self.name,
         }
         if current and not reason:
+            if self.fit.labels is not None:  # names change without the rankings
+                current = replace(current, labels=self.fit.labels.names_for(current.catalogue))
             return current, drift, record
         earlier = [self.model_of(each) for each in (self.baseline, self.same_day) if each]
         if not earlier and self.records:  # a backfill before the first day takes its ids from the day after
@@ -184,9 +198,8 @@ class _Night:
         )
 
     def assignments(self, table: Table, today: Population, fitted: Fitted) -> Any:
-        measure = partial(score_block, fitted, anomaly_rate=self.settings.anomaly_rate)
         columns = Columns(
-            today.reading, fitted.items.index, measure, score_schema(bool(fitted.groups)), True, table.name
+            today.reading, fitted.catalogue.keys, Scorer(fitted, self.settings.anomaly_rate), True, table.name
         )
         data, reason = (
             columns.added_to(table, self.settings.prefix)[0].without_bookkeeping(),
@@ -196,17 +209,30 @@ class _Night:
             return data.where(spark_column(reason).isNull()).drop(reason)
         return data.filter(data[reason].is_null()).drop_columns([reason])
 
+    def group_rows(self, fitted: Fitted, today: Population) -> list[Record]:
+        assert fitted.groups
+        router, count = fitted.groups.router(), len(fitted.groups.ids)
+        weights = today.total(lambda block: np.bincount(router.route(block), block.row_weights, count))
+        return [self.dated(group, weight / today.weight) for group, weight in zip(summarise(fitted)["groups"], weights)]
+
+    def dated(self, segment: Record, share: float) -> Record:
+        """A leaf's or a group's summary as a published row. Its items are text, whatever the day's were."""
+        as_text = {name: list(map(str, segment[name])) for name in ("median", "favourites", "distinctive")}
+        return segment | as_text | {"weight_today": float(share), "date": self.date}
+
     def publish(self, table: Table, today: Population, digest: str) -> Record:
         fitted, drift, decision = self.decide(today)
-        today, place = today.over(fitted.items), partial(self.store.file, self.name)
-        counts, leaves, distortion = recount(fitted.tree, today), summarise(fitted)["leaves"], 0.0
+        today, place = today.over(fitted.catalogue), partial(self.store.file, self.name)
+        counts, leaves, distortion = recount(fitted.tree, today.over(fitted.items)), summarise(fitted)["leaves"], 0.0
         for cell, leaf in zip(fitted.tree.leaves, leaves):
             share = counts[cell].weight / today.weight
             distortion += share and share * counts[cell].distortion(fitted.medians[cell].order)
-            leaf |= {"median": list(map(str, leaf["median"])), "weight_today": share, "date": self.date}
+            leaf |= self.dated(leaf, share)
         storage.write_text(place("model.json"), file.dumps(fitted))
         write_table(self.assignments(table, today, fitted), place("assignments.parquet"))
-        write_table(pa.Table.from_pylist(leaves), place("leaves.parquet"))
+        write_table(_segment_table(leaves), place("leaves.parquet"))
+        if fitted.groups:
+            write_table(_segment_table(self.group_rows(fitted, today)), place("groups.parquet"))
         storage.write_text(place("report.html"), page(fitted, today, f"Rankings of {self.date}", drift))
         record = {
             "version": VERSION,

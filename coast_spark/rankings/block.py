@@ -1,18 +1,41 @@
-"""A block of rankings as small integers, item-major: the only form that the mathematics sees."""
+"""A block of rankings as small integers: the only form that the mathematics sees.
+
+An item's *place* in a ranking is the number of items strictly before it. `Dense` keeps a place for every item
+of every ranking. `Ragged` keeps only the ranked items, so a short list costs its length and not the catalogue's.
+Both answer the questions of `Block`, and only the kernels in `count` care which of the two they are given.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, offsets_of, runs
+from ..runtime.options import MAX_TREE_ITEMS
+
+B = TypeVar("B", bound="Block")
+SPARSE = 8
+"""Lists are kept ragged when they rank, on average, at most one item in this many."""
 
 
 def place_type(longest: int) -> type[np.unsignedinteger]:
     return np.uint8 if longest <= 255 else np.uint16
+
+
+def are_short(mean_length: float, n_items: int) -> bool:
+    """Whether rankings count as short lists: on average, at most a third of the items."""
+    return 3 * mean_length <= n_items * (1 + 1e-9)
+
+
+def suits_ragged(lengths: Array, n_items: int) -> bool:
+    """Counting the pairs within each list costs its length squared, against the items squared when dense."""
+    squares = float(np.square(lengths, dtype=float).sum())
+    return n_items > MAX_TREE_ITEMS or squares * SPARSE**2 <= len(lengths) * n_items**2
 
 
 def places_from(values: Array) -> Array:
@@ -28,32 +51,51 @@ def places_from(values: Array) -> Array:
     return places
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """`places[i, r]` is the number of items strictly before item i in ranking r; the type's maximum if unranked."""
+class Block(ABC):
+    n_items: int
+    weights: Array | None  # None when every weight is 1
+    unknown: bool  # a pair with an unranked item says nothing, instead of putting it last
+    lengths: Array  # how many items each ranking ranks
 
-    places: Array
-    weights: Array | None = None  # None when every weight is 1
-    unknown: bool = False  # a pair with an unranked item says nothing, instead of putting it last
+    @abstractmethod
+    def __len__(self) -> int: ...
 
-    @classmethod
-    def from_orders(cls, orders: Array, unknown: bool = False) -> Block:
-        """Full strict rankings from rows of item positions, best first."""
-        rows, n = orders.shape
-        places = np.empty((n, rows), place_type(n))
-        places[orders, np.arange(rows)[:, None]] = np.arange(n)
-        return cls(places, None, unknown)
-
-    def __len__(self) -> int:
-        return self.places.shape[1]
+    def __getstate__(self) -> dict[str, object]:
+        """Without the cached arrays, which are quicker to make again than to send."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
 
     @property
-    def n_items(self) -> int:
-        return self.places.shape[0]
+    @abstractmethod
+    def size(self) -> int:
+        """How many places are stored."""
 
-    @property
-    def unranked(self) -> int:
-        return (1 << 8 * self.places.itemsize) - 1
+    @abstractmethod
+    def sum_over_entries(self, factors: Array) -> Array:
+        """For each ranking, the sum over its items of (place + 1) * factors[item]. Unsigned sums wrap."""
+
+    @abstractmethod
+    def dense_in(self, items: Array) -> Dense:
+        """The places of a few different items, not closed up: enough to answer questions about them."""
+
+    @abstractmethod
+    def take(self: B, rows: Array | slice) -> B: ...
+
+    @abstractmethod
+    def moved(self, positions: Array, n_items: int) -> Block:
+        """The same rankings over `n_items` items, where item i goes to `positions[i]`, or nowhere for -1."""
+
+    @abstractmethod
+    def top(self: B, length: int) -> B:
+        """Each ranking cut to the items in its first `length` places."""
+
+    @abstractmethod
+    def dense(self) -> Dense: ...
+
+    @abstractmethod
+    def ragged(self) -> Ragged: ...
+
+    @abstractmethod
+    def _sum_of_places(self) -> Array: ...
 
     @property
     def row_weights(self) -> Array:
@@ -64,24 +106,11 @@ class Block:
         return float(len(self) if self.weights is None else self.weights.sum())
 
     @cached_property
-    def ranked(self) -> Array:
-        return self.places != self.unranked
-
-    @cached_property
-    def lengths(self) -> Array:
-        """How many items each ranking ranks."""
-        return self.ranked.sum(axis=0, dtype=np.uint16).astype(np.int32)
-
-    @cached_property
-    def behind(self) -> Array:
-        """The places to compare with: i is strictly before j where `places[i] < behind[j]`, in both modes."""
-        return self.places * self.ranked if self.unknown else self.places
-
-    @cached_property
     def stated(self) -> Array:
         """How many pairs each ranking puts in a strict order."""
-        among_ranked = (self.places * self.ranked).sum(axis=0, dtype=np.int32)
-        return among_ranked if self.unknown else among_ranked + self.lengths * (self.n_items - self.lengths)
+        among_ranked = self._sum_of_places().astype(np.int64)
+        over_unranked = self.lengths.astype(np.int64) * (self.n_items - self.lengths)
+        return among_ranked if self.unknown else among_ranked + over_unranked
 
     @property
     def complete(self) -> Array:
@@ -89,29 +118,118 @@ class Block:
         return self.stated == self.n_items * (self.n_items - 1) // 2
 
     def before(self, first: int | Array, second: int | Array) -> Array:
-        return self.places[first] < self.behind[second]
+        """Which rankings have `first` strictly before `second`; a row of answers for each pair, if given several."""
+        about = np.unique(np.append(first, second)).astype(np.intp)
+        return self.dense_in(about).before(np.searchsorted(about, first), np.searchsorted(about, second))
 
-    def take(self, rows: Array | slice) -> Block:
-        if isinstance(rows, slice):
-            places = np.ascontiguousarray(self.places[:, rows])
-        else:
-            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-            places = self.places.take(rows, axis=1)
-        return Block(places, None if self.weights is None else self.weights[rows], self.unknown)
+    def only(self, items: Array) -> Block:
+        """The same rankings over some of the items, given in ascending order."""
+        if len(items) == self.n_items:
+            return self
+        positions = np.full(self.n_items, -1, np.int32)
+        positions[items] = np.arange(len(items))
+        return self.moved(positions, len(items))
 
-    def weighted(self, weights: Array | None) -> Block:
-        return replace(self, weights=None if weights is None or (weights == 1).all() else weights.astype(float))
+    def weighted(self: B, weights: Array | None) -> B:
+        plain = weights is None or (weights == 1).all()
+        return replace(self, weights=None if plain else np.asarray(weights, float))  # type: ignore[type-var]
 
     def evenly(self, count: int) -> Array:
         """`count` rows at even steps through the weight, so a heavy ranking is never missed and may repeat."""
         return np.searchsorted(np.cumsum(self.row_weights), (np.arange(count) + 0.5) * self.total / count)
 
-    def at_most(self, count: int) -> Block:
+    def at_most(self: B, count: int) -> B:
         """The block, or so many rankings that stand for it, up to the scale of the weights."""
         if len(self) <= count:
             return self
         rows, repeats = np.unique(self.evenly(count), return_counts=True)
         return self.take(rows).weighted(repeats)
+
+    def tiers(self, row: int) -> list[list[int]]:
+        """One ranking as lists of tied item positions, best first."""
+        one = self.take(slice(row, row + 1)).ragged()
+        starts = np.flatnonzero(one.opens_tier)
+        return [sorted(tier.tolist()) for tier in np.split(one.items, starts)[1:]]
+
+    def mean_ranks(self) -> Array:
+        """A row for each ranking: each item's rank from 1, with half a place for every undecided pair."""
+        block = self.dense()
+        offset = np.arange(len(self))[None, :] * (self.n_items + 1)
+        slots = np.where(block.ranked, block.places, self.lengths).astype(np.int64)
+        tied = np.bincount((slots + offset).ravel())[slots + offset]
+        ranks = slots + (tied + 1) / 2
+        if self.unknown:
+            ranks = np.where(block.ranked, ranks + (self.n_items - self.lengths) / 2, (self.n_items + 1) / 2)
+        return ranks.T
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Block):
+    """`places[i, r]` is the place of item i in ranking r; the type's maximum if unranked."""
+
+    places: Array
+    weights: Array | None = None
+    unknown: bool = False
+
+    @classmethod
+    def from_orders(cls, orders: Array, unknown: bool = False) -> Dense:
+        """Full strict rankings from rows of item positions, best first."""
+        rows, n = orders.shape
+        places = np.empty((n, rows), place_type(n))
+        places[orders, np.arange(rows)[:, None]] = np.arange(n)
+        return cls(places, None, unknown)
+
+    def __len__(self) -> int:
+        return self.places.shape[1]
+
+    @property
+    def n_items(self) -> int:  # type: ignore[override]
+        return self.places.shape[0]
+
+    @property
+    def size(self) -> int:
+        return self.places.size
+
+    @property
+    def unranked(self) -> int:
+        return (1 << 8 * self.places.itemsize) - 1
+
+    @cached_property
+    def ranked(self) -> Array:
+        return self.places != self.unranked
+
+    @cached_property
+    def lengths(self) -> Array:  # type: ignore[override]
+        return self.ranked.sum(axis=0, dtype=np.uint16).astype(np.int32)
+
+    @cached_property
+    def behind(self) -> Array:
+        """The places to compare with: i is strictly before j where `places[i] < behind[j]`, in both modes."""
+        return self.places * self.ranked if self.unknown else self.places
+
+    def _sum_of_places(self) -> Array:
+        return (self.places * self.ranked).sum(axis=0, dtype=np.int32)
+
+    def sum_over_entries(self, factors: Array) -> Array:
+        sums = np.zeros(len(self), factors.dtype)
+        from_one = self.places + self.places.dtype.type(1)  # the mark of an unranked item wraps to 0
+        for factor, places in zip(factors, from_one):
+            sums += np.multiply(places, factor, dtype=factors.dtype)
+        return sums
+
+    def before(self, first: int | Array, second: int | Array) -> Array:
+        return self.places[first] < self.behind[second]
+
+    def dense_in(self, items: Array) -> Dense:
+        return Dense(self.places[items], None, self.unknown)
+
+    def take(self, rows: Array | slice) -> Dense:
+        if isinstance(rows, slice):
+            places = np.ascontiguousarray(self.places[:, rows])
+        else:
+            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+            places = self.places.take(rows, axis=1)
+        return Dense(places, None if self.weights is None else self.weights[rows], self.unknown)
 
     def widened(self, kind: np.dtype) -> Array:
         if kind == self.places.dtype:
@@ -119,9 +237,10 @@ class Block:
         return np.where(self.ranked, self.places.astype(kind), kind.type(np.iinfo(kind).max))
 
     def moved(self, positions: Array, n_items: int) -> Block:
-        """The same rankings over `n_items` items, where item i goes to `positions[i]`, or nowhere for -1."""
         if n_items == self.n_items and (positions == np.arange(n_items)).all():
             return self
+        if n_items > self.n_items and suits_ragged(self.lengths, n_items):
+            return self.ragged().moved(positions, n_items)
         kept = positions >= 0
         source = self.places[kept]
         if self.ranked[~kept].any():
@@ -131,42 +250,163 @@ class Block:
         places[positions[kept]] = source
         return replace(self, places=places)
 
-    def top(self, length: int) -> Block:
-        """Each ranking cut to the items in its first `length` places."""
+    def top(self, length: int) -> Dense:
         return replace(self, places=np.where(self.places < length, self.places, self.places.dtype.type(self.unranked)))
 
-    def mean_ranks(self) -> Array:
-        """A row for each ranking: each item's rank from 1, with half a place for every undecided pair."""
-        offset = np.arange(len(self))[None, :] * (self.n_items + 1)
-        slots = np.where(self.ranked, self.places, self.lengths).astype(np.int64)
-        tied = np.bincount((slots + offset).ravel())[slots + offset]
-        ranks = slots + (tied + 1) / 2
-        if self.unknown:
-            ranks = np.where(self.ranked, ranks + (self.n_items - self.lengths) / 2, (self.n_items + 1) / 2)
-        return ranks.T
+    def dense(self) -> Dense:
+        return self
 
-    def groups(self, row: int) -> list[list[int]]:
-        """One ranking as groups of tied item positions, best first."""
-        places = self.places[:, row]
-        return [np.flatnonzero(places == place).tolist() for place in np.unique(places[self.ranked[:, row]])]
+    def ragged(self) -> Ragged:
+        by_row = np.ascontiguousarray(self.places.T)
+        items = np.argsort(by_row, axis=1, kind="stable")
+        ranked = np.arange(self.n_items) < self.lengths[:, None]
+        places = np.take_along_axis(by_row, items, axis=1)[ranked]
+        return Ragged(self.n_items, self.lengths, items[ranked].astype(np.int32), places, self.weights, self.unknown)
+
+
+@dataclass(frozen=True, eq=False)
+class Ragged(Block):
+    """The entries of all the rankings end to end, each ranking's best first. Tied entries form a *tier*."""
+
+    n_items: int
+    lengths: Array
+    items: Array  # of each entry
+    places: Array
+    weights: Array | None = None
+    unknown: bool = False
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def size(self) -> int:
+        return len(self.items)
+
+    @cached_property
+    def offsets(self) -> Array:
+        return offsets_of(self.lengths)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The ranking of each entry."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), self.lengths)
+
+    @property
+    def entry_weights(self) -> Array | None:
+        return None if self.weights is None else np.repeat(self.weights, self.lengths)
+
+    @cached_property
+    def opens_tier(self) -> Array:
+        """Which entries are tied with no earlier one."""
+        opens = self.places == 0
+        opens[1:] &= self.rows[1:] != self.rows[:-1]
+        opens[1:] |= self.places[1:] != self.places[:-1]
+        return opens
+
+    @cached_property
+    def tier_sizes(self) -> Array:
+        """For each entry, how many share its place, itself included."""
+        if self.opens_tier.all():
+            return np.ones(self.size, np.int32)
+        sizes = np.diff(np.flatnonzero(self.opens_tier), append=self.size).astype(np.int32)
+        return np.repeat(sizes, sizes)
+
+    def row_sums(self, values: Array) -> Array:
+        """The sum of each ranking's values, given one for each entry."""
+        sums, filled = np.zeros(len(self), values.dtype), self.lengths > 0
+        if self.size:
+            sums[filled] = np.add.reduceat(values, self.offsets[:-1][filled])
+        return sums
+
+    def _sum_of_places(self) -> Array:
+        return self.row_sums(self.places.astype(np.int64))
+
+    def sum_over_entries(self, factors: Array) -> Array:
+        return self.row_sums((self.places.astype(factors.dtype) + factors.dtype.type(1)) * factors[self.items])
+
+    def dense_in(self, items: Array) -> Dense:
+        numbers = np.full(self.n_items, -1, np.int32)
+        numbers[items] = np.arange(len(items))
+        entries = np.flatnonzero((numbers >= 0).take(self.items))
+        places = np.full((len(items), len(self)), np.iinfo(self.places.dtype).max, self.places.dtype)
+        places[numbers[self.items[entries]], self.rows[entries]] = self.places[entries]
+        return Dense(places, None, self.unknown)
+
+    def take(self, rows: Array | slice) -> Ragged:
+        if isinstance(rows, slice) or rows.dtype != bool:
+            entries = runs(self.offsets[:-1][rows], self.lengths[rows])
+        else:
+            entries = np.repeat(rows, self.lengths)
+        weights = None if self.weights is None else self.weights[rows]
+        return Ragged(
+            self.n_items, self.lengths[rows], self.items[entries], self.places[entries], weights, self.unknown
+        )
+
+    def keeping(self, entries: Array) -> Ragged:
+        """Only the entries marked, with the later places closed up."""
+        if entries.all():
+            return self
+        kept_before = offsets_of(entries)
+        offsets, kept = kept_before[self.offsets], np.flatnonzero(entries)
+        rows = self.rows[kept]
+        # A tier starts as many entries into its ranking as its place says.
+        places = kept_before[self.offsets[rows] + self.places[kept]] - offsets[rows]
+        lengths = np.diff(offsets).astype(np.int32)
+        return replace(self, lengths=lengths, items=self.items[kept], places=places.astype(self.places.dtype))
+
+    def moved(self, positions: Array, n_items: int) -> Block:
+        items = positions.astype(np.int32).take(self.items)
+        return replace(self, n_items=n_items, items=items).keeping(items >= 0).in_best_form()
+
+    def in_best_form(self) -> Block:
+        return self if suits_ragged(self.lengths, self.n_items) else self.dense()
+
+    def in_item_order(self) -> Ragged:
+        """With each tier in the order of its items, so that sums over a ranking do not depend on its source."""
+        if self.opens_tier.all():
+            return self
+        tier_starts = np.cumsum(self.opens_tier) * self.n_items
+        return replace(self, items=(np.sort(tier_starts + self.items) - tier_starts).astype(np.int32))
+
+    def top(self, length: int) -> Ragged:
+        return self.keeping(self.places < length)
+
+    def dense(self) -> Dense:
+        kind = place_type(int(self.lengths.max(initial=0)))
+        places = np.full((self.n_items, len(self)), np.iinfo(kind).max, kind)
+        places[self.items, self.rows] = self.places
+        return Dense(places, self.weights, self.unknown)
+
+    def ragged(self) -> Ragged:
+        return self
 
 
 def joined(blocks: Sequence[Block]) -> Block:
+    """Blocks over the same items as one."""
     if len(blocks) == 1:
         return blocks[0]
-    kind = np.result_type(*(block.places.dtype for block in blocks))
+    n_items, unknown = blocks[0].n_items, blocks[0].unknown
     plain = all(block.weights is None for block in blocks)
     weights = None if plain else np.concatenate([block.row_weights for block in blocks])
-    return Block(np.concatenate([block.widened(kind) for block in blocks], axis=1), weights, blocks[0].unknown)
+    lengths = np.concatenate([block.lengths for block in blocks])
+    if suits_ragged(lengths, n_items):
+        lists = [block.ragged() for block in blocks]
+        items = np.concatenate([each.items for each in lists])
+        return Ragged(n_items, lengths, items, np.concatenate([each.places for each in lists]), weights, unknown)
+    dense = [block.dense() for block in blocks]
+    kind = np.result_type(*(each.places.dtype for each in dense))
+    return Dense(np.concatenate([each.widened(kind) for each in dense], axis=1), weights, unknown)
 
 
 def gathered(blocks: Iterable[Block], cells: int = 2**22) -> Iterator[Block]:
     """Small blocks joined, so that the fixed cost of a kernel call is paid seldom."""
     waiting: list[Block] = []
+    held = 0
     for block in blocks:
         waiting.append(block)
-        if sum(part.places.size for part in waiting) >= cells:
+        held += block.size * SPARSE + len(block) if isinstance(block, Ragged) else block.size
+        if held >= cells:
             yield joined(waiting)
-            waiting = []
+            waiting, held = [], 0
     if waiting:
         yield joined(waiting)

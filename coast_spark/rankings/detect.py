@@ -14,8 +14,8 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, listed, shown, suggestion
 from ..runtime.options import MAX_ITEMS, ReadOptions
 from . import clues, locate
-from .entries import Ragged, container_of, entries_of
-from .items import item_key, tidy
+from .entries import Lists, container_of, entries_of
+from .items import item_key, item_keys, tidy
 from .long import one_row_per_ranking
 from .numbers import find_decimal, flat, is_text
 from .reading import Reading
@@ -29,7 +29,7 @@ _POSITION_STEMS = clues.RANK_WORDS | {"", "column", "col", "c", "v", "x", "r", "
 def too_many_items(count: str, examples: list[str]) -> CoastError:
     return CoastError(
         f"The rankings have {count} items, and the limit is {MAX_ITEMS:,}. Keep the most-ranked ones with max_items "
-        f"(--max-items), for example max_items=200. If {listed(examples[:3])} are not items, check layout and column."
+        f"(--max-items), for example max_items=50000. If {listed(examples[:3])} are not items, check layout and column."
     )
 
 
@@ -164,10 +164,10 @@ class _Detector:
         direction = self.options.values or clues.named_direction(reading.columns[2:])
         if direction is None:  # a user's rows may be anywhere, so group the whole table before looking
             entries = entries_of(one_row_per_ranking(self.table, reading).head(HEAD_ROWS), reading)
-            assert entries.values is not None and entries.codes is not None
-            values = entries.values.astype(float)
-            names = [entries.labels[code] for code in entries.codes[0]]
-            direction = clues.valued_direction(values) or self.refuse_direction(reading, names, values[0], "values")
+            assert entries.values is not None
+            values, names = entries.padded(entries.values, np.nan).astype(float), entries.names_in(0)
+            first = values[0, : len(names)]
+            direction = clues.valued_direction(values) or self.refuse_direction(reading, names, first, "values")
         return replace(reading, values=direction)
 
     def settle(self, reading: Reading, layout: str | None) -> Reading:
@@ -198,7 +198,7 @@ class _Detector:
             if container_of(column.type) == "pairs":
                 reading = replace(reading, fields=locate.pair_fields(reading.columns[0], column))
             if bare:
-                rows = Ragged.of(column)
+                rows = Lists.of(column)
                 numeric = clues.Column("", flat(rows.inner), reading.decimal).numbers is not None
                 lengths = Counter(rows.lengths[rows.lengths > 0].tolist())
                 width, usual = max(lengths.items(), key=lambda seen: seen[::-1], default=(0, 0))
@@ -209,27 +209,32 @@ class _Detector:
         reading = replace(reading, layout=layout or "ranks")
         entries = entries_of(self.head, reading)
         assert entries.values is not None
-        values = np.delete(entries.values, list(entries.problems), axis=0).astype(float)
+        sound = np.delete(np.arange(len(entries.lengths)), list(entries.problems))
+        values = entries.padded(entries.values, np.nan)[sound].astype(float)
         if layout is None and values.size:
             row = int(np.argmax(np.isfinite(values).sum(axis=1) > 1))
-            names = (
-                tuple(entries.labels) if entries.codes is None else tuple(entries.labels[c] for c in entries.codes[row])
-            )
+            names = tuple(entries.names_in(sound[row]))
+            example = values[row, : len(names)]
             named = (
                 reading.fields and clues.named_direction(reading.fields[1:]) or clues.named_direction(reading.columns)
             )
             if bare and named != "scores" and self.could_be_orders(values):
                 if values.shape[1] > 2 and np.nanmin(values) > values.shape[1] and self.one_set(values):
                     return self.settle_orders(replace(reading, names=None))
-                self.refuse_bare(reading, list(names), values[row])
+                self.refuse_bare(reading, list(names), example)
             layout = (
                 named
                 or clues.valued_direction(values)
-                or self.refuse_direction(reading, list(names), values[row], "layout")
+                or self.refuse_direction(reading, list(names), example, "layout")
             )
         reading = replace(reading, layout=layout or "ranks")
         if reading.layout == "ranks" and reading.zero is None:  # a first guess, which the full pass checks
-            reading = replace(reading, zero=zero_verdict(zero_evidence(values), final=False))
+            reading = replace(
+                reading,
+                zero=zero_verdict(
+                    zero_evidence(values.ravel(), np.full(len(values), values.shape[1]), values.shape[1]), final=False
+                ),
+            )
         return reading
 
     def positions(self, width: int) -> tuple[str, ...]:
@@ -242,14 +247,15 @@ class _Detector:
         reading = replace(reading, layout="orders")
         entries = entries_of(self.head, reading)
         assert entries.codes is not None
-        labels = [item_key(label, True) for label in entries.labels]
+        labels = item_keys(entries.labels, True).to_pylist()
         if not all(label.isdecimal() or not label for label in labels):
             return reading
         if reading.declared and not any(name.isdecimal() for name in reading.declared):
             return replace(reading, names=reading.declared)
         if "0" in labels and reading.zero is None:  # 0 again and again at the end of a row is padding
-            zero = np.isin(entries.codes, [at for at, label in enumerate(labels) if label == "0"])
-            if (zero.sum(axis=1) > 1).any() and not (zero[:, :-1] & ~zero[:, 1:] & (entries.codes[:, 1:] >= 0)).any():
+            codes = entries.padded(entries.codes, -1)
+            zero = np.isin(codes, [at for at, label in enumerate(labels) if label == "0"])
+            if (zero.sum(axis=1) > 1).any() and not (zero[:, :-1] & ~zero[:, 1:] & (codes[:, 1:] >= 0)).any():
                 return replace(reading, zero="unranked")
         return reading
 

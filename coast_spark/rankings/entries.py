@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, shown
-from .items import tidy
+from .items import positions_in, texts, tidied
 from .numbers import BLANKS, flat, is_number, is_text, to_numbers
 from .reading import Reading
 from .strings import split_strings
@@ -23,23 +24,50 @@ _NO_CHOICE = BLANKS | {"undervote", "skipped"}
 
 @dataclass
 class Entries:
-    """Rows padded to one width."""
+    """What the rows mention, end to end."""
 
-    labels: list[str]
-    codes: Array | None  # index into labels, or -1; None when column j is always labels[j]
+    labels: pa.Array  # of tidy names
+    lengths: Array  # of each row
+    codes: Array | None  # index into labels, or -1; None when every row has all the labels, in their order
     values: Array | None  # ranks or scores, or NaN; None when the position is the place
     problems: dict[int, str] = field(default_factory=dict)
 
+    @classmethod
+    def of_matrix(cls, names: Sequence[str], values: Array, problems: dict[int, str]) -> Entries:
+        """From a column of values for each name."""
+        return cls(tidied(texts(names)), np.full(len(values), len(names)), None, values.ravel(), problems)
+
+    def padded(self, flat: Array, fill: float) -> Array:
+        """Codes or values with a row for each row, as wide as the longest."""
+        rows, width = len(self.lengths), int(self.lengths.max(initial=0))
+        if len(flat) == rows * width:
+            return flat.reshape(rows, width)
+        matrix = np.full((rows, width), fill, float if fill != fill else np.int32)
+        matrix[np.arange(width) < self.lengths[:, None]] = flat
+        return matrix
+
+    def names_in(self, row: int) -> list[str]:
+        if self.codes is None:
+            return self.labels.to_pylist()
+        start = int(self.lengths[:row].sum())
+        return [self.labels[code].as_py() for code in self.codes[start : start + self.lengths[row]].tolist()]
+
+    def first_in_rows(self, marked: Array) -> Iterator[tuple[int, int]]:
+        """Each row that has a marked entry, with the first of them."""
+        entries = np.flatnonzero(marked)
+        rows, firsts = np.unique(np.searchsorted(np.cumsum(self.lengths), entries, side="right"), return_index=True)
+        return zip(rows.tolist(), entries[firsts].tolist())
+
 
 @dataclass
-class Ragged:
-    """The rows of a list column, and how to lay its flat values out as a matrix."""
+class Lists:
+    """A list column as its lengths and its values end to end."""
 
     lengths: Array
     inner: pa.Array
 
     @classmethod
-    def of(cls, column: pa.Array) -> Ragged:
+    def of(cls, column: pa.Array) -> Lists:
         if pa.types.is_map(column.type):
             entry = pa.struct([column.type.key_field, column.type.item_field])
             column = pa.Array.from_buffers(
@@ -49,14 +77,6 @@ class Ragged:
 
     def row_of(self, positions: list[int]) -> list[int]:
         return np.searchsorted(np.cumsum(self.lengths), positions, side="right").tolist()
-
-    def padded(self, values: Array, fill: float) -> Array:
-        rows, width = len(self.lengths), int(self.lengths.max(initial=0))
-        if len(values) == rows * width:
-            return values.reshape(rows, width)
-        matrix = np.full((rows, width), fill, float if fill != fill else np.int32)
-        matrix[np.arange(width) < self.lengths[:, None]] = values
-        return matrix
 
 
 def is_list(kind: pa.DataType) -> bool:
@@ -88,18 +108,16 @@ def _text(values: pa.Array) -> pa.Array:
     return values.cast(pa.string())
 
 
-def encode(values: pa.Array, blanks: set[str]) -> tuple[list[str], Array]:
+def encode(values: pa.Array, blanks: set[str]) -> tuple[pa.Array, Array]:
     """Distinct tidy names, and each value's index among them, or -1 where it is blank."""
     if pa.types.is_integer(values.type) and not values.null_count and len(values) and not blanks - _NO_CHOICE:
         numbers = values.to_numpy()
         if numbers.min() >= 0 and numbers.max() < 256:  # small ids are their own codes, with no hashing
-            return [str(number) for number in range(int(numbers.max()) + 1)], numbers.astype(np.int32, copy=False)
+            return texts(range(int(numbers.max()) + 1)), numbers.astype(np.int32, copy=False)
     encoded = (values if pa.types.is_integer(values.type) else _text(values)).dictionary_encode()
-    labels = [tidy(str(label)) for label in encoded.dictionary.to_pylist()]
-    codes = encoded.indices.fill_null(-1).to_numpy()
-    if blank := [at for at, label in enumerate(labels) if label.casefold() in blanks]:
-        codes = np.where(np.isin(codes, blank), -1, codes)
-    return labels, codes
+    labels, codes = tidied(encoded.dictionary.cast(pa.string())), encoded.indices.fill_null(-1).to_numpy()
+    blank = positions_in(pc.utf8_lower(labels), texts(blanks)) >= 0
+    return labels, np.where(blank[codes], -1, codes) if blank.any() else codes
 
 
 def _blanks(reading: Reading, spreadsheet: bool) -> set[str]:
@@ -110,22 +128,21 @@ def _blanks(reading: Reading, spreadsheet: bool) -> set[str]:
 
 
 def _orders(column: pa.Array, reading: Reading) -> Entries:
-    outer, blanks = Ragged.of(column), _blanks(reading, reading.container == "text")
+    outer, blanks = Lists.of(column), _blanks(reading, reading.container == "text")
     if not is_list(outer.inner.type):
         labels, codes = encode(outer.inner, blanks)
-        return Entries(labels, outer.padded(codes, -1), None)
-    groups = Ragged.of(outer.inner)
+        return Entries(labels, outer.lengths, codes, None)
+    groups = Lists.of(outer.inner)
     labels, codes = encode(groups.inner, blanks)
     ends = np.concatenate([[0], np.cumsum(groups.lengths)])[np.cumsum(outer.lengths)]
-    items = Ragged(np.diff(ends, prepend=0), groups.inner)
     group_of = np.repeat(np.arange(len(groups.lengths), dtype=float), groups.lengths)
-    return Entries(labels, items.padded(codes, -1), items.padded(group_of, np.nan))
+    return Entries(labels, np.diff(ends, prepend=0), codes, group_of)
 
 
 def _by_position(column: pa.Array, reading: Reading) -> Entries:
     if reading.names is None:
         raise CoastError(f"The column {reading.columns[0]!r} has lists of numbers, and nothing names their items.")
-    rows, width = Ragged.of(column), len(reading.names)
+    rows, width = Lists.of(column), len(reading.names)
     if not is_number(rows.inner.type) and not is_text(flat(rows.inner).type):
         raise CoastError(
             f"The column {reading.columns[0]!r} holds lists of {rows.inner.type}, which are not {reading.layout}."
@@ -134,7 +151,7 @@ def _by_position(column: pa.Array, reading: Reading) -> Entries:
     problems = dict(zip(rows.row_of(list(causes)), causes.values()))
     wrong = rows.lengths != width
     if not wrong.any():
-        return Entries(list(reading.names), None, values.reshape(-1, width), problems)
+        return Entries.of_matrix(reading.names, values.reshape(-1, width), problems)
     for row in np.flatnonzero(wrong).tolist():
         if column[row].as_py() not in ([], [""]):
             problems[row] = (
@@ -142,7 +159,7 @@ def _by_position(column: pa.Array, reading: Reading) -> Entries:
             )
     matrix = np.full((len(wrong), width), np.nan)
     matrix[~wrong] = values[np.repeat(~wrong, rows.lengths)].reshape(-1, width)
-    return Entries(list(reading.names), None, matrix, problems)
+    return Entries.of_matrix(reading.names, matrix, problems)
 
 
 def _item_and_value(entries: pa.Array, fields: tuple[str, ...] | None) -> list[pa.Array]:
@@ -154,7 +171,7 @@ def _item_and_value(entries: pa.Array, fields: tuple[str, ...] | None) -> list[p
 
 
 def _by_name(column: pa.Array, reading: Reading) -> Entries:
-    rows = Ragged.of(column)
+    rows = Lists.of(column)
     names, numbers = _item_and_value(rows.inner, reading.fields)
     labels, codes = encode(names, {""})
     values, causes = to_numbers(numbers, reading.decimal)
@@ -162,18 +179,18 @@ def _by_name(column: pa.Array, reading: Reading) -> Entries:
     for at in np.flatnonzero((codes < 0) & ~np.isnan(values)).tolist():
         causes[at] = f"the value {values[at]:g} has no item"
     problems = dict(zip(rows.row_of(list(causes)), causes.values()))
-    return Entries(labels, rows.padded(codes, -1), rows.padded(values, np.nan), problems)
+    return Entries(labels, rows.lengths, codes, values, problems)
 
 
 def _item_columns(columns: list[pa.Array], names: tuple[str, ...], reading: Reading) -> Entries:
     read = [to_numbers(column, reading.decimal) for column in columns]
     problems = {row: f"for {name!r}, {cause}" for name, (_, bad) in zip(names, read) for row, cause in bad.items()}
-    return Entries(list(names), None, np.stack([values for values, _ in read]).T, problems)
+    return Entries.of_matrix(names, np.stack([values for values, _ in read], axis=1), problems)
 
 
 def _choice_columns(columns: list[pa.Array], reading: Reading) -> Entries:
     labels, codes = encode(pa.concat_arrays([_text(column) for column in columns]), _blanks(reading, True))
-    return Entries(labels, codes.reshape(len(columns), -1).T, None)
+    return Entries(labels, np.full(len(columns[0]), len(columns)), codes.reshape(len(columns), -1).T.ravel(), None)
 
 
 def entries_of(batch: pa.RecordBatch | pa.Table, reading: Reading) -> Entries:
@@ -199,7 +216,7 @@ def entries_of(batch: pa.RecordBatch | pa.Table, reading: Reading) -> Entries:
     elif container == "map" or container == "pairs" and reading.fields:
         entries = _by_name(column, reading)
     elif reading.names is None and reading.container == "text":  # maps were expected, and this batch has none
-        entries = Entries([], None, np.empty((len(column), 0)))
+        entries = Entries.of_matrix([], np.empty((len(column), 0)), {})
         problems |= {row: f"{shown(cell)} is not a map" for row, cell in enumerate(column.to_pylist()) if any(cell)}
     else:
         entries = _by_position(column, reading)

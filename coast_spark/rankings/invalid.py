@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import pyarrow as pa
 
 from ..read.table import Extend, Table, spark_column
 from ..runtime.errors import InvalidRowsError, counted
+from .batches import evened
 from .entries import ENTRIES
 from .long import USER, back_to_rows, one_row_per_ranking
 from .parse import parse, place_of
@@ -25,23 +27,26 @@ def invalid_rows_error(name: str, count: int, total: int | None, examples: Seque
     return InvalidRowsError("\n".join(lines))
 
 
-def with_columns(table: Table, reading: Reading, added: pa.Schema, compute: Extend, by: Sequence[str] = ()) -> Table:
+def with_columns(
+    table: Table, reading: Reading, added: pa.Schema, compute: Extend, by: Sequence[str] = (), row_cost: int = 0
+) -> Table:
     """The table with columns computed from each ranking and its `by` columns.
 
-    In a long table, every row of a user gets them.
+    In a long table, every row of a user gets them. `row_cost` is about how many entries they add to a ranking.
     """
+    rebatch = partial(evened, reading=reading, row_cost=row_cost)
     if reading.layout != "long":
-        return table.extend([*reading.inputs, *by], added, compute)
+        return table.extend([*reading.inputs, *by], added, compute, rebatch)
     table.check_free(added.names)
-    rankings = one_row_per_ranking(table, reading, by).extend([USER, ENTRIES, *by], added, compute)
+    rankings = one_row_per_ranking(table, reading, by).extend([USER, ENTRIES, *by], added, compute, rebatch)
     return back_to_rows(table, reading, rankings, added.names, by)
 
 
-def set_aside(table: Table, reading: Reading, fitting: bool, by: Sequence[str] = ()) -> Table:
+def set_aside(table: Table, reading: Reading, wanted: pa.Array | None, fitting: bool, by: Sequence[str] = ()) -> Table:
     """The invalid rows as they came, with their place and the reason."""
 
     def compute(batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
-        problems = parse(batch, reading, (), 0, fitting).problems
+        problems = parse(batch, reading, wanted, fitting).problems
         places = {row: place_of(batch, row, partition, start) for row in problems}
         return [
             pa.array(map(found.get, range(batch.num_rows)), pa.string(), size=batch.num_rows)

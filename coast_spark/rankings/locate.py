@@ -12,7 +12,7 @@ import pyarrow as pa
 from ..runtime.errors import CoastError, listed
 from . import clues
 from .clues import Column, mentions
-from .entries import Ragged, container_of
+from .entries import Lists, container_of
 from .strings import find_separator
 
 Columns = dict[str, Column]
@@ -86,9 +86,9 @@ def _reordered(column: Column, separator: str) -> bool:
 
 def pair_fields(name: str, column: pa.Array) -> tuple[str, str]:
     """In a list of records, the field with the item and the field with its rank or score."""
-    records = Ragged.of(column).inner
+    records = Lists.of(column).inner
     if pa.types.is_map(records.type):
-        fields = Ragged.of(records).inner.field(0).unique().to_pylist()
+        fields = Lists.of(records).inner.field(0).unique().to_pylist()
     else:
         fields = [child.name for child in records.type]
     values = [field for field in fields if mentions(field, clues.RANK_WORDS | clues.SCORE_WORDS | {"value"})]

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import pyarrow as pa
 
 from ..runtime.errors import listed
+from .items import item_keys, texts
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,10 @@ class Reading:
     def numbers(self) -> str | None:
         """'ranks' or 'scores', or None for orders."""
         return self.values if self.layout == "long" else None if self.layout == "orders" else self.layout
+
+    @cached_property
+    def declared_keys(self) -> pa.Array:
+        return item_keys(texts(self.declared or ()), self.match_case)
 
     @property
     def inputs(self) -> list[str]:

@@ -4,35 +4,59 @@ partitioning or row order, and whether equal rankings come as many rows or as on
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import pyarrow as pa
 
 from ..runtime.arrays import Array
+from ..runtime.options import MAX_TREE_ITEMS
 from .block import Block, joined
 
 SAMPLE_ROWS = 16_384
+_ENTRIES_A_ROW = 32  # the budget for entries is this many times SAMPLE_ROWS
 
 
 def sample_size(n_items: int) -> int:
-    """Never grows with the items, so a partition that has seen only some of them keeps enough."""
+    """The rankings that a sample for work on pairs holds."""
     return SAMPLE_ROWS if n_items <= 128 else SAMPLE_ROWS // 4
 
 
-@lru_cache(maxsize=65_536)
-def _multiplier(key: str, seed: int) -> np.uint64:
+@dataclass(frozen=True)
+class Budget:
+    """A sample holds `least` rankings, and goes on up to `most` while it has fewer than `entries` entries."""
+
+    least: int
+    most: int
+    entries: int = 0
+
+    @classmethod
+    def for_pairs(cls, n_items: int) -> Budget:
+        return cls(sample_size(n_items), sample_size(n_items))
+
+    @classmethod
+    def for_lists(cls, n_items: int) -> Budget:
+        """More rankings, since a short one says less. It never grows with the items, so a partition that has seen
+        only some of them keeps enough."""
+        least = sample_size(n_items) if n_items <= MAX_TREE_ITEMS else SAMPLE_ROWS // 16
+        return cls(least, 2 * SAMPLE_ROWS, _ENTRIES_A_ROW * SAMPLE_ROWS)
+
+    def rows(self, lengths: Array) -> int:
+        """How many of these rankings to keep."""
+        return int(np.clip(np.searchsorted(np.cumsum(lengths), self.entries) + 1, self.least, self.most))
+
+
+@lru_cache(maxsize=2**18)
+def _multiplier(key: str, seed: int) -> int:
     digest = hashlib.blake2b(f"{seed}:{key}".encode(errors="surrogatepass"), digest_size=8).digest()
-    return np.uint64(int.from_bytes(digest, "little"))
+    return int.from_bytes(digest, "little")
 
 
-def content_hashes(block: Block, keys: Sequence[str], seed: int) -> Array:
+def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
     """64 bits for each ranking, which ignore the order of the items and the unranked ones."""
-    hashes = np.full(len(block), _multiplier("", seed))
-    from_one = block.places + block.places.dtype.type(1)  # the mark of an unranked item wraps to 0
-    for key, places in zip(keys, from_one):
-        hashes += np.multiply(places, _multiplier(key, seed), dtype=np.uint64)
+    multipliers = np.array([_multiplier(key, seed) for key in keys.to_pylist()], np.uint64)
+    hashes = block.sum_over_entries(multipliers) + np.uint64(_multiplier("", seed))
     for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's finaliser
         hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(odd)
     return hashes ^ (hashes >> np.uint64(31))
@@ -47,22 +71,26 @@ class Sample:
     complete: bool = True  # every distinct ranking is here
 
     @classmethod
-    def of(cls, block: Block, hashes: Array, size: int | None, complete: bool = True) -> Sample:
-        """Merge equal rankings, and keep the `size` with the lowest hashes."""
+    def of(cls, block: Block, hashes: Array, budget: Budget | None, complete: bool = True) -> Sample:
+        """Merge equal rankings, and keep those with the lowest hashes."""
         distinct, first, inverse = np.unique(hashes, return_index=True, return_inverse=True)
         weights = np.bincount(inverse, block.weights, len(distinct))
-        complete = complete and (size is None or len(distinct) <= size)
-        return cls(block.take(first[:size]).weighted(weights[:size]), distinct[:size], complete)
+        size = budget.rows(block.lengths[first]) if budget else len(distinct)
+        return cls(block.take(first[:size]).weighted(weights[:size]), distinct[:size], complete and len(first) <= size)
 
-    def merged(self, other: Sample, size: int | None) -> Sample:
+    def within(self, budget: Budget) -> Sample:
+        size = budget.rows(self.block.lengths)
+        return self if len(self.hashes) <= size else Sample(self.block.take(slice(size)), self.hashes[:size], False)
+
+    def merged(self, other: Sample, budget: Budget | None) -> Sample:
         hashes = np.concatenate([self.hashes, other.hashes])
-        return Sample.of(joined([self.block, other.block]), hashes, size, self.complete and other.complete)
+        return Sample.of(joined([self.block, other.block]), hashes, budget, self.complete and other.complete)
 
-    def adding(self, block: Block, hashes: Array, size: int) -> Sample:
+    def adding(self, block: Block, hashes: Array, budget: Budget) -> Sample:
         if not self.complete:
             low = hashes <= self.hashes[-1]
             block, hashes = block.take(low), hashes[low]
-        return self.merged(Sample(block, hashes), size)
+        return self.merged(Sample(block, hashes), budget)
 
     def represents(self, total: float) -> bool:
         """False when the weight sits on a few rankings, which a draw among distinct ones may miss."""

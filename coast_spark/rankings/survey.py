@@ -3,31 +3,25 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
 from ..read.table import placed_batches
+from ..runtime.arrays import Array
 from ..runtime.options import MAX_ITEMS
-from .block import Block
-from .parse import Parsed, TooManyItems, parse, place_of, source_rows
+from .batches import evened
+from .items import texts
+from .packed import Packed
+from .parse import Parsed, parse, place_of, source_rows
 from .reading import Reading
-from .sample import Sample, content_hashes, sample_size
+from .sample import Budget, Sample, content_hashes
+from .spellings import Spellings
 
 _EXAMPLES = 5
-
-
-@dataclass(frozen=True, eq=False)
-class Packed:
-    """A block over the items of its own batch: the full list of items is known only after the pass."""
-
-    keys: Sequence[str]
-    block: Block
-
-    def over(self, index: dict[str, int]) -> Block:
-        return self.block.moved(np.array([index.get(key, -1) for key in self.keys], np.intp), len(index))
+_QUOTED_TIERS = 7
 
 
 @dataclass
@@ -36,16 +30,18 @@ class Survey:
     weight: float = 0.0
     squared_weight: float = 0.0
     fingerprint: int = 0  # of the rankings and their weights, in any order
-    spellings: dict[tuple[str, str], float] = field(default_factory=dict)
+    spellings: Spellings = field(default_factory=Spellings)
+    shortest: int = 2**62  # the fewest items that a ranking ranks
     least_stated: int = 2**62  # the fewest pairs that a ranking orders
     examples: list[tuple[tuple[int, str, int], str]] = field(default_factory=list)  # of invalid rows, with a sort key
     first: tuple[tuple[int, str, int], list[list[str]]] | None = None
-    index: dict[str, int] = field(default_factory=dict)  # the items of the sample
+    keys: pa.Array = field(default_factory=lambda: texts([]))  # the items of the sample
     sample: Sample | None = None
 
-    def add_rows(self, batch: pa.RecordBatch, parsed: Parsed, partition: str, start: int) -> Block:
+    def add_rows(self, batch: pa.RecordBatch, parsed: Parsed, partition: str, start: int) -> Packed:
         """Account for every row of a batch, and return those that count."""
-        block, sizes, invalid = parsed.block, source_rows(batch), sorted(parsed.problems)
+        keys, block = parsed.packed.keys, parsed.packed.block
+        sizes, invalid = source_rows(batch), sorted(parsed.problems)
         valid = np.ones(len(block), bool)
         valid[invalid] = False
         used = valid & (block.row_weights > 0)
@@ -55,7 +51,6 @@ class Survey:
             rows_set_aside=int(sizes[invalid].sum()),
             zero_weight=int((valid & ~used).sum()),
             empty=int((used & (block.lengths == 0)).sum()),
-            partial=int((used & (block.lengths < block.n_items)).sum()),
             left_out=int((used & (parsed.left_out > 0)).sum()),
         )
         position = (len(partition), partition, start)
@@ -63,20 +58,17 @@ class Survey:
             for row in invalid[: _EXAMPLES - len(self.examples)]:
                 self.examples.append((position, f"{place_of(batch, row, partition, start)}: {parsed.problems[row]}"))
         if self.first is None and (rows := np.flatnonzero(used & (block.lengths > 0))).size:
-            self.first = position, [[parsed.keys[at] for at in group] for group in block.groups(rows[0])]
-        self.add_spellings(parsed.spellings)
-        return block if used.all() else block.take(used)
-
-    def add_spellings(self, spellings: dict[tuple[str, str], float]) -> None:
-        for spelling, weight in spellings.items():
-            self.spellings[spelling] = self.spellings.get(spelling, 0.0) + weight
+            self.first = position, [keys.take(tier).to_pylist() for tier in block.tiers(rows[0])[:_QUOTED_TIERS]]
+        self.spellings += parsed.spellings
+        return Packed(keys, block if used.all() else block.take(used))
 
     def add_rankings(self, packed: Packed, seed: int) -> None:
         block, weights = packed.block, packed.block.row_weights
         hashes = content_hashes(block, packed.keys, seed)
-        self.counts.update(rankings=len(block), cells=block.places.size, fractional=int((weights % 1 != 0).sum()))
+        self.counts.update(rankings=len(block), cells=block.size, fractional=int((weights % 1 != 0).sum()))
         self.weight += block.total
         self.squared_weight += float(weights @ weights)
+        self.shortest = min(self.shortest, int(block.lengths.min()))
         self.least_stated = min(self.least_stated, int(block.stated.min()))
         # Under a fixed seed, so that two runs can tell that they read the same rankings.
         marks = hashes if seed == 0 else content_hashes(block, packed.keys, 0)
@@ -87,41 +79,44 @@ class Survey:
             packed, hashes = Packed(packed.keys, block.take(low)), hashes[low]
         self._add_sample(packed, hashes, True)
 
-    def _add_sample(self, packed: Packed, hashes: np.ndarray, complete: bool) -> None:
-        own = Packed(list(self.index), self.sample.block) if self.sample else None
-        for key in packed.keys:
-            self.index.setdefault(key, len(self.index))
-        if len(self.index) > MAX_ITEMS:
-            self.counts["too_many_items"] += 1
-            self.index, self.sample = {}, None
-            return
-        size, new = sample_size(len(self.index)), Sample(packed.over(self.index), hashes, complete)
-        if self.sample is None or own is None:
-            self.sample = Sample.of(new.block, hashes, size, complete)
+    def _add_sample(self, packed: Packed, hashes: Array, complete: bool) -> None:
+        keys = pa.concat_arrays([self.keys, packed.keys]).unique()
+        budget, new = Budget.for_lists(len(keys)), Sample(packed.over(keys), hashes, complete)
+        if self.sample is None:
+            self.sample = Sample.of(new.block, hashes, budget, complete)
         else:
-            self.sample = Sample(own.over(self.index), self.sample.hashes, self.sample.complete).merged(new, size)
+            own = self.sample.block.moved(np.arange(len(self.keys)), len(keys))
+            self.sample = replace(self.sample, block=own).merged(new, budget)
+        self.keys = keys
+
+    def give_up_past_limit(self, match_case: bool) -> None:
+        """With too many items the pass can only count them, so the sample is dropped."""
+        if self.counts["too_many_items"] or self.spellings.exceed(MAX_ITEMS, match_case):
+            self.counts["too_many_items"] = 1
+            self.keys, self.sample = texts([]), None
 
     def merge(self, other: Survey, tally_all: bool) -> Survey:
+        if tally_all or not self.counts["too_many_items"]:
+            self.spellings += other.spellings
         self.counts.update(other.counts)
         self.weight += other.weight
         self.squared_weight += other.squared_weight
         self.fingerprint = (self.fingerprint + other.fingerprint) % 2**64
-        if tally_all or len(self.spellings) < 10 * MAX_ITEMS or not self.counts["too_many_items"]:
-            self.add_spellings(other.spellings)
+        self.shortest = min(self.shortest, other.shortest)
         self.least_stated = min(self.least_stated, other.least_stated)
         self.examples = sorted(self.examples + other.examples, key=lambda example: example[0])[:_EXAMPLES]
         self.first = min(filter(None, (self.first, other.first)), default=None)
         if other.sample is not None:
-            self._add_sample(Packed(list(other.index), other.sample.block), other.sample.hashes, other.sample.complete)
+            self._add_sample(Packed(other.keys, other.sample.block), other.sample.hashes, other.sample.complete)
         return self
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Packer:
     """The task of the first pass, for one partition."""
 
     reading: Reading
-    wanted: frozenset[str] | None
+    wanted: pa.Array | None  # the keys of the items to keep, or None for all
     tally_all: bool  # go on counting items past the limit, to find the most-ranked
     fitting: bool
     seed: int
@@ -129,23 +124,25 @@ class Packer:
 
     def __call__(self, batches: Iterator[pa.RecordBatch], on_spark: bool) -> Iterator[Packed | Survey]:
         survey = Survey()
-        for batch, partition, start in placed_batches(batches, on_spark):
-            try:
-                parsed = parse(batch, self.reading, self.wanted, MAX_ITEMS, self.fitting)
-            except TooManyItems as excess:
-                survey.add_spellings(excess.spellings)
-                survey.counts["too_many_items"] += 1
-            else:
-                packed = Packed(parsed.keys, survey.add_rows(batch, parsed, partition, start))
-                if len(packed.block) and not survey.counts["too_many_items"]:
-                    survey.add_rankings(packed, self.seed)
-                    if self.keep_blocks:
-                        yield packed
-            if survey.counts["too_many_items"] and not self.tally_all:
-                break
+        for batch, partition, start in placed_batches(evened(batches, self.reading), on_spark):
+            packed = survey.add_rows(batch, parse(batch, self.reading, self.wanted, self.fitting), partition, start)
+            self._check_limit(survey)
+            if survey.counts["too_many_items"]:
+                if not self.tally_all:
+                    break
+            elif len(packed.block):
+                survey.add_rankings(packed, self.seed)
+                if self.keep_blocks:
+                    yield packed
         if survey.counts:
             survey.counts["partitions"] = 1
             yield survey
 
+    def _check_limit(self, survey: Survey) -> None:
+        if self.wanted is None:
+            survey.give_up_past_limit(self.reading.match_case)
+
     def merge(self, first: Survey, second: Survey) -> Survey:
-        return first.merge(second, self.tally_all)
+        merged = first.merge(second, self.tally_all)
+        self._check_limit(merged)
+        return merged

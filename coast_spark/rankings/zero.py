@@ -7,26 +7,34 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, order_within
 from ..runtime.errors import CoastError
 
 
-def zero_evidence(ranks: Array) -> Counter[str]:
-    """Counts of the kinds of row that bear on the question; they add up over batches."""
-    zeros, above = (ranks == 0).sum(axis=1), (ranks > 0).sum(axis=1)
+def zero_evidence(ranks: Array, lengths: Array, width: int) -> Counter[str]:
+    """Counts of the kinds of row that bear on the question, from their ranks end to end.
+
+    A row of `width` ranks is full. The counts add up over batches.
+    """
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    zeros, above = (np.bincount(rows[marked], minlength=len(lengths)) for marked in (ranks == 0, ranks > 0))
     several = zeros > 1
-    ascending = np.sort(ranks[zeros > 0], axis=1)
-    tied = ((ascending[:, 1:] == ascending[:, :-1]) & (ascending[:, 1:] > 0)).any(axis=1)
+
+    beside_zero = (ranks > 0) & (zeros > 0)[rows]
+    rows, ranks = rows[beside_zero], ranks[beside_zero]
+    ranks = ranks[order_within(above[(zeros > 0) & (above > 0)], ranks)]
+    tied = rows[1:][(ranks[1:] == ranks[:-1]) & (rows[1:] == rows[:-1])]
     # After z items tied at rank 0, the next rank is z where ties leave gaps.
-    next_rank = np.where(ranks[several] > 0, ranks[several], np.inf).min(axis=1, initial=np.inf)
+    next_rank, lowest = np.full(len(lengths), np.inf), np.diff(rows, prepend=-1) > 0
+    next_rank[rows[lowest]] = ranks[lowest]
     return Counter(
         zero_once=int((zeros == 1).sum()),
         zero_several=int(several.sum()),
-        zero_several_then_gap=int((next_rank == zeros[several]).sum()),
-        zero_several_then_one=int((next_rank == 1).sum()),
-        zero_beside_ties=int(tied.sum()),
-        zero_absent_full=int(((zeros == 0) & (above == ranks.shape[1])).sum()),
-        zero_absent_short=int(((zeros == 0) & (above > 0) & (above < ranks.shape[1])).sum()),
+        zero_several_then_gap=int((next_rank == zeros)[several].sum()),
+        zero_several_then_one=int((next_rank == 1)[several].sum()),
+        zero_beside_ties=len(np.unique(tied)),
+        zero_absent_full=int(((zeros == 0) & (above == width)).sum()),
+        zero_absent_short=int(((zeros == 0) & (above > 0) & (above < width)).sum()),
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -72,7 +73,7 @@ def from_memory(data: Any) -> pa.Table:
 
 
 def check_names(names: Sequence[str]) -> None:
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
+    if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
         raise CoastError(f"The table has more than one column called {listed(repeated)}. Give each its own name.")
 
 

@@ -20,6 +20,8 @@ BOOKKEEPING = pa.schema([(FILE, pa.string()), (LINE, pa.int64()), (PROBLEM, pa.s
 
 Extend = Callable[[pa.RecordBatch, str, int], Sequence[pa.Array]]
 """(batch, partition as an error would name it, rows before the batch) -> new columns."""
+Rebatch = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+"""The same rows, in batches of other sizes."""
 
 _BATCH_ROWS = 16_384
 
@@ -97,11 +99,11 @@ class Table:
         if taken := [name for name in names if name.lower() in map(str.lower, self.all_columns)]:
             raise CoastError(f"{self.name} already has the column {listed(taken)}. Rename it, or give a prefix.")
 
-    def extend(self, inputs: Sequence[str], added: pa.Schema, compute: Extend) -> Table:
+    def extend(self, inputs: Sequence[str], added: pa.Schema, compute: Extend, rebatch: Rebatch) -> Table:
         """The table with more columns, computed batch by batch from `inputs`. Lazy on Spark."""
         self.check_free(added.names)
         if not self.on_spark:
-            parts = [compute(*placed) for placed in placed_batches(local_batches(self.select(inputs).data))]
+            parts = [compute(*placed) for placed in placed_batches(rebatch(local_batches(self.select(inputs).data)))]
             data = self.data
             for at, column in enumerate(added):
                 data = data.append_column(column, pa.chunked_array([part[at] for part in parts], column.type))
@@ -109,7 +111,7 @@ class Table:
         from pyspark.sql.types import StructType
 
         def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for batch, partition, start in placed_batches(batches, on_spark=True):
+            for batch, partition, start in placed_batches(rebatch(batches), on_spark=True):
                 arrays = [*batch.columns, *compute(batch, partition, start)]
                 yield pa.RecordBatch.from_arrays(arrays, names=[*batch.schema.names, *added.names])
 

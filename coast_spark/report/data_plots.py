@@ -15,6 +15,7 @@ from ..runtime.arrays import Array
 from . import canvas
 from .canvas import SIZE
 from .palette import FAINT, INK, MUTED, colour
+from .text import labeller, moves
 
 DEPTHS_SIZE, MEMBERSHIP_SIZE = (7.5, 4.6), (5.4, 5.0)
 DEPTH_ROWS, MEMBERSHIP_ROWS = 1500, 200
@@ -46,6 +47,7 @@ def depth_depth(points: dict[str, Array], leaf: int | None, ax: Axes | None) -> 
 
 def co_membership(fitted: Fitted, block: Block, ax: Axes | None) -> Axes:
     """Rankings in order of leaf. Above the diagonal, whether two share a leaf; below it, how far apart they are."""
+    block = block.only(fitted.covered).dense()
     ax, leaves = canvas.axes(ax, MEMBERSHIP_SIZE), fitted.tree.route(block)
     order = np.argsort(leaves, kind="stable")
     rows = order[block.take(order).evenly(MEMBERSHIP_ROWS)]
@@ -69,15 +71,23 @@ def co_membership(fitted: Fitted, block: Block, ax: Axes | None) -> Axes:
 
 
 def drift_size(result: dict[str, Any]) -> tuple[float, float]:
-    return 8.0, 1.1 + 0.27 * (len(result["leaves"][:_DRIFT_ROWS]) + len(result["pairs"][:_DRIFT_ROWS]))
+    return 8.0, 1.1 + 0.27 * len(list(moves(result, _DRIFT_ROWS, _DRIFT_ROWS)))
+
+
+def _drift_row(result: dict[str, Any], row: dict[str, Any], points: float) -> tuple[str, dict[str, Any], str]:
+    """A move with its caption and its colour."""
+    label = labeller(result)
+    for kind in row.keys() & {"leaf", "group"}:
+        return f"in {kind} {row[kind]}", row, colour(row[kind])
+    if "item" in row:
+        return "lists " + canvas.fitted_text(label(row["item"]), 2 * points), row, INK
+    return " before ".join(canvas.fitted_text(label(row[end]), points) for end in ("first", "second")), row, INK
 
 
 def drift(result: dict[str, Any], ax: Axes | None, a: str = "A", b: str = "B") -> Axes:
     ax = canvas.axes(ax, drift_size(result))
     points = 0.2 * canvas.extent(ax)[0]
-    rows = [(f"in leaf {row['leaf']}", row, colour(row["leaf"])) for row in result["leaves"][:_DRIFT_ROWS]]
-    for row in result["pairs"][:_DRIFT_ROWS]:
-        rows.append((" before ".join(canvas.fitted_text(row[end], points) for end in ("first", "second")), row, INK))
+    rows = [_drift_row(result, row, points) for _, row in moves(result, _DRIFT_ROWS, _DRIFT_ROWS)]
     for at, (_, row, tint) in enumerate(rows):
         ax.plot([row["a"], row["b"]], [at, at], color=tint, linewidth=1.5)
         ax.plot(row["a"], at, "o", color="white", markeredgecolor=tint, markersize=8, clip_on=False)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from ..analysis.contrast import mark_text
+from ..analysis.item_stats import Describer
 from ..model.fitted import Fitted
-from ..runtime.errors import counted
+from ..model.segment import segments_of
+from ..runtime.errors import counted, percent
 from . import text
 from .palette import colour
 from .summary import summarise
@@ -24,6 +27,10 @@ def join(*parts: object) -> Html:
 def tag(name: str, /, *children: object, **attributes: str) -> Html:
     written = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
     return Html(f"<{name}{written}>" + ("" if name in ("img", "meta", "link") else f"{join(*children)}</{name}>"))
+
+
+def note(*words: object) -> Html:
+    return tag("p", *words, class_="note")
 
 
 def bullets(lines: Iterable[object]) -> Html:
@@ -49,35 +56,45 @@ def notebook_box(*children: object) -> Html:
     return tag("div", *children, class_="tex2jax_ignore mathjax_ignore")
 
 
+def _leaf_table(describer: Describer, summary: dict[str, Any]) -> Html:
+    rows = [
+        [
+            leaf_name(leaf["id"]),
+            percent(leaf["weight"]),
+            leaf["rule"],
+            text.order_text(text.shown_order(describer, segment), 6),
+            f"{leaf['reversed_pairs']:,.1f} of {leaf['stated_pairs']:,.1f}",
+        ]
+        for leaf, segment in zip(summary["leaves"], segments_of(describer.fitted, "leaf"))
+    ]
+    return table(["", "share", "who", "consensus, best first", "pairs reversed"], rows)
+
+
+def _group_table(describer: Describer) -> Html:
+    rows = [
+        [
+            tag("b", f"Group {segment.id}", style="white-space:nowrap"),
+            percent(segment.share),
+            text.order_text(text.shown_order(describer, segment), 6),
+            "; ".join(mark_text(describer.fitted, mark) for mark in describer.distinctive(segment, 3)),
+        ]
+        for segment in segments_of(describer.fitted, "group")
+    ]
+    return table(["", "share", "consensus, best first", "distinctive"], rows)
+
+
 def model_box(fitted: Fitted) -> Html:
     """A model as a notebook shows it."""
-    summary = summarise(fitted)
-
-    def rows(
-        cells: list[dict[str, Any]], name: Callable[[int], object], who: Callable[[Any], str]
-    ) -> list[list[object]]:
-        return [
-            [
-                name(c["id"]),
-                text.percent(c["weight"]),
-                who(c),
-                text.order_text(c["median"], 6),
-                f"{c['distortion']:.2f}",
-            ]
-            for c in cells
-        ]
-
-    lead = (
-        f"{counted(summary['n_rankings'], 'ranking')} of {len(fitted.items)} items. The leaves account for "
-        f"{text.percent(text.explained(fitted))} of the disagreement. {fitted.size_reason or ''}"
+    describer, summary = Describer(fitted), summarise(fitted)
+    leaves = _leaf_table(describer, summary)
+    about_leaves = (
+        f"The leaves account for {percent(text.explained(fitted))} of the disagreement. {fitted.size_reason or ''}"
     )
-    header = ["", "share", "who", "consensus, best first", "distortion"]
-    tables = [table(header, rows(summary["leaves"], leaf_name, lambda leaf: leaf["rule"]))]
-    if fitted.groups:
-        tables.append(
-            table(
-                header,
-                rows(summary["groups"], lambda at: tag("b", f"Group {at}"), lambda g: f"mostly leaves {g['leaves']}"),
-            )
+    if fitted.groups and fitted.groups_lead:
+        lead = f"{text.headline(fitted)}, in {counted(len(fitted.groups.ids), 'group')}. {fitted.groups.reason or ''}"
+        tree = tag(
+            "details", tag("summary", f"The tree of questions, over {text.coverage(fitted)}"), about_leaves, leaves
         )
-    return notebook_box(tag("p", lead), *tables)
+        return notebook_box(tag("p", lead), _group_table(describer), tree)
+    groups = [_group_table(describer)] if fitted.groups else []
+    return notebook_box(tag("p", f"{text.headline(fitted)}. {about_leaves}"), leaves, *groups)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..count.cells import Cell
 from ..model.fitted import Fitted
+from ..runtime.errors import percent
 from . import canvas
 from .canvas import SIZE, fitted_text, write
 from .palette import FAINT, INK, MUTED, colour
-from .text import percent
 
 Size = tuple[float, float]
 CURVE_SIZE = (7.0, 3.4)
@@ -57,18 +58,15 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
                 ax.plot([x, x, x_of(child)], [y, row[child], row[child]], color=MUTED, linewidth=0.8)
                 if step > 2 * size:
                     write(ax, x + 2, row[child] + (0.4 if word == "yes" else -0.45), word, size - 2, MUTED)
-            first, second = (
-                fitted_text(name, (points - x) / 2.4 - 3 * size, size)
-                for name in fitted.items.named(shape.questions[cell])
-            )
+            shorten = partial(fitted_text, points=(points - x) / 2.4 - 6 * size, size=size)
             ax.plot(x, y, "o", color=INK, markersize=3.5)
-            write(ax, x + 5, y, f"{first} before {second}?", size, weight="bold")
+            write(ax, x + 5, y, fitted.question(cell, shorten), size, weight="bold")
             continue
         leaf, length = fitted.ids[cell], bar_width * shape.share(cell) / shape.shares.max()
         write(ax, label_x, y, f"Leaf {leaf}", size)
         ax.barh(y, max(length, 1), 0.7, left=bar_x, color=colour(leaf))
         write(ax, bar_x + length + 3, y, percent(shape.share(cell)), size)
-        write(ax, items_x, y, _top_items(fitted.items.named(fitted.medians[cell].order), points - items_x, size), size)
+        write(ax, items_x, y, _top_items(fitted.shown(fitted.medians[cell].order), points - items_x, size), size)
     ax.set(xlim=(0, points), ylim=(len(row) - 0.4, -0.6))
     return ax
 
@@ -122,7 +120,7 @@ def bump(fitted: Fitted, ax: Axes | None) -> Axes:
                 markeredgewidth=1.6,
             )
             write(ax, column, rows[column, at], chr(ord("A") + at), SIZE - 1.5, ha="center")
-    names = [f"{chr(ord('A') + at)}: {name}" for at, name in enumerate(fitted.items.named(shown))]
+    names = [f"{chr(ord('A') + at)}: {name}" for at, name in enumerate(fitted.shown(shown))]
     canvas.name_ticks(ax, "y", range(len(shown)), names, min(190, 0.35 * canvas.extent(ax)[0]))
     ax.set_xticks(
         columns, [f"Leaf {fitted.ids[leaf]}\n{percent(fitted.tree.share(leaf))}" for leaf in leaves], size=SIZE - 1
@@ -138,20 +136,21 @@ def bump(fitted: Fitted, ax: Axes | None) -> Axes:
 
 def pairs_size(fitted: Fitted) -> Size:
     side = 0.16 * min(len(fitted.items), _HEAT_ITEMS)
-    labels = min(130.0, max(canvas.width(str(name)) for name in fitted.items.names)) / 72
+    labels = min(130.0, max(map(canvas.width, fitted.shown(range(len(fitted.items)))))) / 72
     return max(side, 2.6) + labels + 1.6, max(side, 2.6) + labels + 0.7
 
 
 def pairs(fitted: Fitted, cell: Cell, ax: Axes | None) -> Axes:
     ax, order = canvas.axes(ax, pairs_size(fitted)), fitted.median(cell).order
+    order = order[:_HEAT_ITEMS] if fitted.open_ended else order  # further down, short lists decide next to nothing
     shares = fitted.grown.counts[cell].probabilities[np.ix_(order, order)]
     np.fill_diagonal(shares, np.nan)
     ax.set_facecolor(FAINT)
     image = ax.imshow(shares, cmap="PuOr", vmin=0, vmax=1, interpolation="none")
     every = int(np.ceil(len(order) * (SIZE + 1) / (0.72 * min(canvas.extent(ax)))))
     ticks = np.arange(0, len(order), every)
-    canvas.name_ticks(ax, "y", ticks, fitted.items.named(order[ticks]), 125, SIZE - 1)
-    canvas.name_ticks(ax, "x", ticks, fitted.items.named(order[ticks]), 125, SIZE - 1, rotation=90)
+    canvas.name_ticks(ax, "y", ticks, fitted.shown(order[ticks]), 125, SIZE - 1)
+    canvas.name_ticks(ax, "x", ticks, fitted.shown(order[ticks]), 125, SIZE - 1, rotation=90)
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6, format=PercentFormatter(1))
     bar.ax.tick_params(labelsize=SIZE)
     bar.set_label("put the row before the column", fontsize=SIZE)

@@ -12,22 +12,23 @@ from importlib.util import find_spec
 from typing import Any
 
 from ..analysis import rows
-from ..analysis.contrast import contrast, explain
 from ..analysis.diagnostics import diagnostics
 from ..analysis.evaluate import curve
+from ..analysis.explain import explain
+from ..analysis.item_stats import Describer
 from ..count.cells import Cell
-from ..count.pairs import Counts
 from ..engine.population import Population
 from ..model.fitted import Fitted
-from ..runtime.errors import counted
+from ..model.score import Scorer
+from ..model.segment import leaf_segment
+from ..runtime.errors import counted, percent
 from . import text
-from .markup import Html, bullets, join, leaf_name, tag
-from .palette import MUTED, colour
+from .findings import findings
+from .markup import Html, bullets, join, leaf_name, note, tag
 from .summary import summarise
-from .text import percent
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_CARDS, _HEAT_MAPS, _ODD_RANKINGS = 12, 12, 8
+_HEAT_MAPS, _ODD_RANKINGS, _ORDER_OF_A_CATALOGUE = 12, 8, 20
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,6 @@ class Drift:
     before: str
     after: str
     alpha: float
-
-
-def _note(*words: object) -> Html:
-    return tag("p", *words, class_="note")
 
 
 def _figure(size: tuple[float, float], draw: Callable[[Any], object], description: str) -> Html:
@@ -56,90 +53,34 @@ def _figure(size: tuple[float, float], draw: Callable[[Any], object], descriptio
     return tag("figure", tag("img", src=source, alt=description, style=f"max-width:{size[0] * 110:.0f}px"))
 
 
-def _card(fitted: Fitted, name: Html, tint: str, counts: Counts, cell: dict[str, Any], *more: Html) -> Html:
-    top, last = cell["median"][:3], cell["median"][-1]
-    return tag(
-        "div",
-        join(name, f" is {percent(cell['weight'])} of rankings"),
-        tag("div", tag("div", style=f"width:{cell['weight']:.1%};background:{tint}"), class_="meter"),
-        tag(
-            "p",
-            "They prefer ",
-            tag("b", top[0]),
-            *(f", then {item}" for item in top[1:]),
-            f"; {last} comes last." if last not in top else ".",
-        ),
-        *([tag("p", contrast(counts, fitted.tree.root, fitted.items, 2)["text"])] if cell["weight"] < 1 else []),
-        *more,
-        class_="card",
-    )
-
-
-def _findings(fitted: Fitted, summary: dict[str, Any]) -> Iterator[Html]:
-    kinds, about = len(summary["leaves"]), f"{counted(summary['n_rankings'], 'ranking')} of {len(fitted.items)} items"
-    if kinds == 1:
-        lead = f"This report treats the {about} as one kind of ranker, with one consensus order."
-    else:
-        lead = (
-            f"The {about} fall into {kinds} kinds of rankers. Knowing someone's kind accounts for "
-            f"{percent(text.explained(fitted))} of the disagreement between people."
-        )
-    yield tag("p", lead, class_="lead")
-    if kinds > 1:
-        yield _note("Each kind is a leaf of the tree of questions below. The largest come first.")
-    cards = [
-        _card(
-            fitted,
-            leaf_name(leaf["id"]),
-            colour(leaf["id"]),
-            fitted.tree.counts[cell],
-            leaf,
-            _note("Who: ", "; ".join(fitted.answers(cell)) or "everyone"),
-        )
-        for cell, leaf in sorted(zip(fitted.tree.leaves, summary["leaves"]), key=lambda found: -found[1]["weight"])
-    ]
-    yield tag("div", *cards[:_CARDS], class_="cards")
-    if rest := cards[_CARDS:]:
-        yield tag("details", tag("summary", counted(len(rest), "smaller kind")), tag("div", *rest, class_="cards"))
-    if fitted.groups:
-        yield tag("h2", "Groups")
-        yield tag(
-            "p",
-            "A group gathers the people nearest to one consensus order, judged on their whole ranking. The questions "
-            f"alone put {percent(summary['group_fidelity'])} of people in the right group.",
-        )
-        cards = [
-            _card(
-                fitted,
-                tag("b", f"Group {group['id']}"),
-                MUTED,
-                counts,
-                group,
-                _note("Mostly from leaves: ", ", ".join(map(str, group["leaves"])) or "none", "."),
-            )
-            for counts, group in zip(fitted.groups.counts, summary["groups"])
-        ]
-        yield tag("div", *cards, class_="cards")
-
-
 def _tree(fitted: Fitted, pictures: bool) -> Html:
     tree, checks = fitted.tree, dict(zip(fitted.tree.leaves, diagnostics(fitted, 0.95, everyone=False)))
-    mapped = sorted(tree.leaves, key=tree.share, reverse=True)[: _HEAT_MAPS if pictures else 0]
+    mapped = sorted(tree.leaves, key=tree.share, reverse=True)[
+        : _HEAT_MAPS if pictures and not fitted.groups_lead else 0
+    ]
+    describer = Describer(fitted)
 
     def inside(cell: Cell) -> Iterator[Html]:
-        check, median = checks[cell], fitted.medians[cell]
+        check, median, counts = checks[cell], fitted.medians[cell], tree.counts[cell]
         interval = f"; the true share is likely {percent(check['weight_low'])} to {percent(check['weight_high'])}"
         yield tag(
             "p",
-            f"{counted(tree.counts[cell].weight, 'ranking')}{interval if cell else ''}. On average, one of them orders "
-            f"{median.distortion:.1f} of the {fitted.items.n_pairs:,} pairs of items differently from this consensus"
+            f"{counted(counts.weight, 'ranking')}{interval if cell else ''}. On average, one of them reverses "
+            f"{counts.reversed_pairs(median.distortion):,.1f} of the {counts.stated_pairs:,.0f} pairs of items that it "
+            "puts in order, against this consensus"
             + ("" if median.optimal else ", which is the best found but not proved the best")
             + ":",
         )
-        yield tag("ol", *(tag("li", name) for name in fitted.items.named(median.order)))
-        if close := check["too_close"]:
+        order = text.shown_order(describer, leaf_segment(fitted, cell))
+        shown = order[:_ORDER_OF_A_CATALOGUE] if fitted.open_ended else order
+        yield tag("ol", *(tag("li", name) for name in shown))
+        if len(shown) < len(order):
+            yield note(f"And {len(order) - len(shown):,} more.")
+        if close := [
+            pair for pair in (tuple(map(fitted.label, pair)) for pair in check["too_close"]) if pair[1] in shown
+        ]:
             more = f", and {len(close) - 5} more" if len(close) > 5 else ""
-            yield _note("Too close to call: ", "; ".join(f"{a} and {b}" for a, b in close[:5]), more, ".")
+            yield note("Too close to call: ", "; ".join(f"{a} and {b}" for a, b in close[:5]), more, ".")
         if cell in mapped:
             from . import model_plots as plots
 
@@ -150,13 +91,13 @@ def _tree(fitted: Fitted, pictures: bool) -> Html:
     def node(cell: Cell) -> Html:
         answer, share = ("Yes: " if cell[-1][2] else "No: ") if cell else "", f" ({percent(tree.share(cell))})"
         if cell in tree.questions:
-            heading = tag("summary", answer, tag("b", text.question(fitted, cell)), share)
+            heading = tag("summary", answer, tag("b", fitted.question(cell)), share)
             return tag(
                 "details",
                 heading,
                 *map(node, tree.children(cell)),
                 class_="branch",
-                **({"open": ""} if len(cell) < 4 else {}),
+                **({"open": ""} if len(cell) < (1 if fitted.groups_lead else 4) else {}),
             )
         heading = tag("summary", answer, leaf_name(fitted.ids[cell]), share)
         return tag("details", heading, tag("div", *inside(cell), class_="inside"), class_="leaf")
@@ -168,7 +109,7 @@ def _pictures(fitted: Fitted, population: Population | None) -> Iterator[Html]:
     from . import data_plots, model_plots
 
     def section(title: str, words: str, size: tuple[float, float], draw: Callable[[Any], object]) -> Html:
-        return join(tag("h3", title), _note(words), _figure(size, draw, title))
+        return join(tag("h3", title), note(words), _figure(size, draw, title))
 
     yield join(
         tag("h2", "Pictures"), tag("p", "Zoom in on a picture to read it: they stay sharp.", class_="note small-screen")
@@ -177,6 +118,8 @@ def _pictures(fitted: Fitted, population: Population | None) -> Iterator[Html]:
         "Start at the leftmost question. Yes goes up and no goes down, to a leaf with its share and favourite items."
     )
     yield section("The tree at a glance", words, model_plots.tree_size(fitted), lambda ax: model_plots.tree(fitted, ax))
+    if fitted.groups_lead:  # the other pictures are about leaves, and would bury the groups
+        return
     if fitted.tree.questions:
         words = "Each column is one leaf's consensus. Follow a letter to see an item rise and fall."
         yield section(
@@ -209,13 +152,14 @@ def _pictures(fitted: Fitted, population: Population | None) -> Iterator[Html]:
 def _oddest(fitted: Fitted, population: Population) -> Iterator[Html]:
     yield tag("h2", "The oddest rankings")
     block, cards = rows.oddest(fitted, population, _ODD_RANKINGS), []
+    scorer = Scorer(fitted)
     for at in range(len(block)):
-        found = explain(fitted, block.take(slice(at, at + 1)), 2)
+        found = explain(scorer, block.take(slice(at, at + 1)), 2)
         if found["anomaly_p_value"] <= 0.05:
             ranking, verdict, *reasons = text.explanation_sentences(found)
-            cards.append(tag("div", tag("p", tag("b", ranking)), _note(verdict), bullets(reasons), class_="card"))
+            cards.append(tag("div", tag("p", tag("b", ranking)), note(verdict), bullets(reasons), class_="card"))
     words = "These disagree most with the people they otherwise resemble. Odd is not the same as wrong."
-    yield _note(words if cards else "No ranking stands out.")
+    yield note(words if cards else "No ranking stands out.")
     yield tag("div", *cards, class_="cards")
 
 
@@ -238,20 +182,19 @@ def page(fitted: Fitted, population: Population | None, title: str, drift: Drift
     notices += fitted.account["notices"] + (population.account["notices"] if population else [])
     body = [
         tag("h1", title),
-        *_findings(fitted, summary),
+        *findings(fitted, summary),
         *(_drift(drift, pictures) if drift else ()),
         tag("h2", "The tree of questions"),
-        _note("Each question asks whether someone ranks one item above another. Open a leaf for its whole consensus."),
-        _tree(fitted, pictures),
-        *(
-            _pictures(fitted, population)
-            if pictures
-            else [_note("There are no pictures: matplotlib is not installed.")]
+        note(
+            f"Each question asks whether someone ranks one item above another, among {text.coverage(fitted)}. "
+            "Open a leaf for its consensus."
         ),
+        _tree(fitted, pictures),
+        *(_pictures(fitted, population) if pictures else [note("There are no pictures: matplotlib is not installed.")]),
         *(_oddest(fitted, population) if population else ()),
         tag("h2", "How the data was read"),
         bullets(dict.fromkeys(notices)),
-        _note("Made with coast_spark, by the COAST method of Cl\u00e9men\u00e7on and Irurozki."),
+        note("Made with coast_spark, by the COAST method of Cl\u00e9men\u00e7on and Irurozki."),
     ]
     head = [
         tag("meta", charset="utf-8"),

@@ -4,31 +4,41 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..count.pairs import Counts
+from ..analysis.item_stats import Describer
 from ..median import Median
 from ..model.fitted import Fitted
+from ..model.segment import Segment, segments_of
+
+_HIGHLIGHTS = 5
 
 
-def _cell(fitted: Fitted, counts: Counts, median: Median) -> dict[str, Any]:
+def _segment(describer: Describer, segment: Segment, median: Median) -> dict[str, Any]:
+    counts = segment.counts
     return {
-        "weight": counts.weight / fitted.tree.root.weight,
+        "weight": segment.share,
         "n_rankings": counts.weight,
         "variability": counts.variability,
         "distortion": median.distortion,
-        "median": fitted.items.named(median.order),
+        "median": segment.median_names(describer.fitted),
         "median_optimal": median.optimal,
         "distortion_lower_bound": median.lower_bound,
+        "stated_pairs": counts.stated_pairs,
+        "reversed_pairs": counts.reversed_pairs(median.distortion),
+        "favourites": describer.favourites(segment, _HIGHLIGHTS),
+        "distinctive": [mark.item for mark in describer.distinctive(segment, _HIGHLIGHTS)],
     }
 
 
 def summarise(fitted: Fitted) -> dict[str, Any]:
-    tree, groups = fitted.tree, fitted.groups
+    tree, groups, describer = fitted.tree, fitted.groups, Describer(fitted)
     leaves = [
-        {"id": fitted.ids[leaf], "rule": fitted.rule(leaf), **_cell(fitted, tree.counts[leaf], fitted.medians[leaf])}
-        for leaf in tree.leaves
+        {"id": segment.id, "rule": fitted.rule(leaf), **_segment(describer, segment, fitted.medians[leaf])}
+        for leaf, segment in zip(tree.leaves, segments_of(fitted, "leaf"))
     ]
     summary = {
-        "items": list(fitted.items.names),
+        "items": list(fitted.catalogue.names),
+        "tree_items": list(fitted.items.names),
+        **fitted.labels_record(fitted.labels),
         "n_rankings": int(tree.root.weight) if tree.root.weight.is_integer() else tree.root.weight,
         **{name: count for name, count in fitted.account.items() if name != "notices"},
         "unranked": fitted.reading.unranked,
@@ -52,11 +62,15 @@ def summarise(fitted: Fitted) -> dict[str, Any]:
         faithful[main] += float(weights[main])
     return summary | {
         "groups": [
-            {"id": its_id, **_cell(fitted, counts, median), "leaves": its_leaves, "fidelity": weight / counts.weight}
-            for its_id, counts, median, its_leaves, weight in zip(
-                groups.ids, groups.counts, groups.medians, members, faithful
-            )
+            {
+                "id": segment.id,
+                **_segment(describer, segment, groups.medians[at]),
+                "leaves": members[at],
+                "fidelity": faithful[at] / segment.counts.weight,
+            }
+            for at, segment in enumerate(segments_of(fitted, "group"))
         ],
+        "group_method": groups.method,
         "group_distortion": groups.distortion,
         "group_fidelity": sum(faithful) / tree.root.weight,
         "group_reason": groups.reason,

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from ..count.cells import Cell
+from ..analysis.contrast import mark_text
+from ..analysis.item_stats import Describer
 from ..model.fitted import Fitted
-from ..runtime.errors import counted
+from ..model.segment import Segment, leaf_segment, segments_of
+from ..runtime.errors import counted, listed, percent
 from .summary import summarise
 
 _LINE = 120
+_SHOWN = 5  # favourites, and distinctive items
 
 
 def printable(text: object) -> str:
     """Without control characters, which could drive a terminal or break an SVG."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ufffe\uffff]", "\ufffd", str(text))
-
-
-def percent(share: float) -> str:
-    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}" if share < 0.0995 or 0.995 < share < 1 else f"{share:.0%}"
 
 
 def order_text(names: Sequence[object], most: int = 10) -> str:
@@ -33,13 +32,11 @@ def order_within(names: Sequence[object], width: int) -> str:
     return next((line for line in options if len(line) <= width), order_text(names, 3))
 
 
-def ranking_text(groups: Sequence[Sequence[object]], most: int = 12) -> str:
-    return order_text([" = ".join(map(str, group)) for group in groups], most) or "(nothing ranked)"
-
-
-def question(fitted: Fitted, cell: Cell) -> str:
-    first, second = fitted.items.named(fitted.tree.questions[cell])
-    return f"{first} before {second}?"
+def ranking_text(tiers: Sequence[Sequence[object]], most: int = 12) -> str:
+    tiers = [
+        " = ".join(map(str, tier[:most])) + f" = ... ({len(tier) - most} more)" * (len(tier) > most) for tier in tiers
+    ]
+    return order_text(tiers, most) or "(nothing ranked)"
 
 
 def explained(fitted: Fitted) -> float:
@@ -48,48 +45,140 @@ def explained(fitted: Fitted) -> float:
     return max(1 - fitted.tree.variability / whole, 0.0) if whole else 0.0
 
 
-def _tree_lines(fitted: Fitted) -> Iterator[str]:
-    tree = fitted.tree
-    for cell in tree.cells:
+def headline(fitted: Fitted) -> str:
+    return f"{counted(fitted.tree.root.weight, 'ranking')} of {counted(len(fitted.catalogue), 'item')}"
+
+
+def coverage(fitted: Fitted) -> str:
+    return f"the {len(fitted.covered):,} most-ranked items" if fitted.wide else "all the items"
+
+
+def shown_order(describer: Describer, segment: Segment) -> list[str]:
+    return [describer.fitted.label(name) for name in describer.supported_order(segment)]
+
+
+def _leaf_distance(segment: Segment, distortion: float) -> str:
+    counts = segment.counts
+    if counts.stated_pairs >= counts.n_pairs * (1 - 1e-9):
+        return f"on average {distortion:.1f} swaps away from"
+    reversed_pairs = counts.reversed_pairs(distortion)
+    if counts.stated_pairs > 100:
+        return f"reversing {percent(reversed_pairs / counts.stated_pairs)} of the pairs they state in"
+    return f"reversing {reversed_pairs:.1f} of the {counts.stated_pairs:.1f} pairs they state in"
+
+
+def _tree_lines(describer: Describer) -> Iterator[str]:
+    fitted = describer.fitted
+    for cell in fitted.tree.cells:
         trunk = "".join("|   " if answer else "    " for *_, answer in cell)
         start = trunk[:-4] + ("|-- yes: " if cell[-1][2] else "`-- no:  ") if cell else ""
-        if cell in tree.questions:
-            yield start + question(fitted, cell)
+        if cell in fitted.tree.questions:
+            yield start + fitted.question(cell)
             continue
-        median = fitted.medians[cell]
-        share, indent = percent(tree.share(cell)), trunk + "     " * bool(cell)
-        yield f"{start}leaf {fitted.ids[cell]}: {share} of rankings, on average {median.distortion:.1f} swaps away from"
-        yield indent + order_within(fitted.items.named(median.order), _LINE - len(indent))
+        leaf, indent = leaf_segment(fitted, cell), trunk + "     " * bool(cell)
+        distance = _leaf_distance(leaf, fitted.medians[cell].distortion)
+        yield f"{start}leaf {leaf.id}: {percent(leaf.share)} of rankings, {distance}"
+        yield indent + (order_within(shown_order(describer, leaf), _LINE - len(indent)) or "(nothing ranked)")
 
 
-def model_text(fitted: Fitted) -> str:
-    summary = summarise(fitted)
-    lines = [
-        f"{counted(summary['n_rankings'], 'ranking')} of {len(fitted.items)} items, in "
-        f"{counted(len(fitted.tree.leaves), 'leaf', 'leaves')}. Each leaf shows its consensus order, best first.",
-        "",
-        *_tree_lines(fitted),
-        "",
+def _tree_section(describer: Describer) -> Iterator[str]:
+    fitted, tree = describer.fitted, describer.fitted.tree
+    yield from ("", *_tree_lines(describer), "")
+    yield (
         f"The leaves account for {percent(explained(fitted))} of the disagreement (variability "
-        f"{summary['root_variability']:.6g} -> {summary['variability']:.6g}).",
-        f"On average a ranking differs from its leaf's order on {summary['distortion']:.6g} of "
-        f"{counted(fitted.items.n_pairs, 'pair')} (distortion).",
-        *filter(None, [fitted.size_reason]),
-    ]
+        f"{tree.root.variability:.6g} -> {tree.variability:.6g})."
+    )
+    if not fitted.open_ended:
+        yield (
+            f"On average a ranking differs from its leaf's order on {fitted.distortion(tree):.6g} of "
+            f"{counted(fitted.items.n_pairs, 'pair')} (distortion)."
+        )
+    yield from filter(None, [fitted.size_reason])
+
+
+def group_size(segment: Segment) -> str:
+    words = f"{percent(segment.share)} of rankings"
+    if segment.listings and len(segment.listings.items):
+        length = segment.listings.sums[0].sum() / segment.counts.weight
+        words += f", with {length:,.{0 if length >= 10 else 1}f} items on average"
+    return words
+
+
+def _group_lines(describer: Describer, segment: Segment) -> Iterator[str]:
+    fitted = describer.fitted
+    yield f"group {segment.id}: {group_size(segment)}"
+    yield "  favourites:  " + (" > ".join(shown_order(describer, segment)[:_SHOWN]) or "(nothing ranked)")
+    for at, mark in enumerate(describer.distinctive(segment, _SHOWN)):
+        yield ("  distinctive: " if at == 0 else " " * 15) + mark_text(fitted, mark)
+    yield ""
+
+
+def distinctive_means(fitted: Fitted) -> str:
+    if fitted.open_ended and fitted.reading.unranked == "last":
+        return "Distinctive items are those that it lists far more often than the others do, with both shares."
+    return "Distinctive items are those that it ranks higher than the others do."
+
+
+def _groups_first(describer: Describer, summary: dict[str, Any], whole_tree: bool) -> Iterator[str]:
+    fitted, groups, tree = describer.fitted, segments_of(describer.fitted, "group"), describer.fitted.tree
+    yield f"{headline(fitted)}, in {counted(len(groups), 'group')} of like taste."
+    yield "A group's favourites head its consensus order."
+    yield from [distinctive_means(fitted)] * (len(groups) > 1) + [""]
+    for segment in groups:
+        yield from _group_lines(describer, segment)
+    yield from filter(None, [summary["group_reason"]])
+    yield f"The tree of questions covers {coverage(fitted)}, in {counted(len(tree.leaves), 'leaf', 'leaves')}."
+    if tree.questions and len(groups) > 1:
+        yield f"Its questions alone give {percent(summary['group_fidelity'])} of rankings their group."
+    if whole_tree or not fitted.size_reason:
+        yield from _tree_section(describer)
+    elif tree.questions:
+        yield f"It starts with: {fitted.question(())} See model.leaves, or coast show, for all of it."
+
+
+def _tree_first(describer: Describer, summary: dict[str, Any]) -> Iterator[str]:
+    fitted = describer.fitted
+    leaves = counted(len(fitted.tree.leaves), "leaf", "leaves")
+    yield f"{headline(fitted)}, in {leaves}. Each leaf shows its consensus order, best first."
+    if fitted.wide:
+        yield f"The tree covers {coverage(fitted)}. Groups would use all of them."
+    yield from _tree_section(describer)
     if fitted.groups:
-        lines += ["", f"Groups, each ranking with its nearest order (distortion {summary['group_distortion']:.6g}):"]
-        for group in summary["groups"]:
-            leaves = ", ".join(map(str, group["leaves"])) or "none"
-            lines.append(
-                f"  group {group['id']}, {percent(group['weight'])} (leaves: {leaves}): {order_text(group['median'])}"
-            )
-        lines.append(f"The tree's questions alone give {percent(summary['group_fidelity'])} of rankings their group.")
-        lines += filter(None, [summary["group_reason"]])
+        yield from ("", f"Groups, each ranking with its nearest order (distortion {summary['group_distortion']:.6g}):")
+        for group, segment in zip(summary["groups"], segments_of(fitted, "group")):
+            members, order = ", ".join(map(str, group["leaves"])) or "none", shown_order(describer, segment)
+            yield f"  group {group['id']}, {percent(group['weight'])} (leaves: {members}): {order_text(order)}"
+        yield f"The tree's questions alone give {percent(summary['group_fidelity'])} of rankings their group."
+        yield from filter(None, [summary["group_reason"]])
+
+
+def model_text(fitted: Fitted, whole_tree: bool = False) -> str:
+    """Where groups lead, a tree that nobody asked for is only mentioned, unless `whole_tree`."""
+    describer, summary = Describer(fitted), summarise(fitted)
+    lines = _groups_first(describer, summary, whole_tree) if fitted.groups_lead else _tree_first(describer, summary)
     return printable("\n".join(lines))
+
+
+def labeller(result: dict[str, Any]) -> Callable[[object], str]:
+    """What to show for the items of a comparison or an explanation."""
+    return lambda name: result.get("labels", {}).get(str(name), str(name))
 
 
 def p_text(p_value: float) -> str:
     return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"
+
+
+def moves(result: dict[str, Any], segments: int, items: int) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The segments and the items that moved most in a comparison: groups and lists, where those say more."""
+    label = labeller(result)
+    if len(result.get("groups", [])) > 1:
+        yield from ((f"Group {row['group']}", row) for row in result["groups"][:segments])
+    else:
+        yield from ((f"Leaf {row['leaf']} ({row['rule']})", row) for row in result["leaves"][:segments])
+    if "listed" in result:
+        yield from ((f"Lists with {label(row['item'])}", row) for row in result["listed"][:items])
+    else:
+        yield from ((f"{label(row['first'])} before {label(row['second'])}", row) for row in result["pairs"][:items])
 
 
 def comparison_sentences(result: dict[str, Any], a: str = "A", b: str = "B", alpha: float = 0.05) -> list[str]:
@@ -105,22 +194,30 @@ def comparison_sentences(result: dict[str, Any], a: str = "A", b: str = "B", alp
         f"A ranking from {a} is more typical of its leaf than one from {b} {percent((1 + result['depth_effect']) / 2)} "
         f"of the time, where 50% means no difference ({p_text(result['depth_p_value'])}).",
     ]
-    for row in result["leaves"][:2]:
-        lines.append(f"Leaf {row['leaf']} ({row['rule']}): {percent(row['a'])} in {a}, {percent(row['b'])} in {b}.")
-    for row in result["pairs"][:3]:
-        lines.append(f"{row['first']} before {row['second']}: {percent(row['a'])} in {a}, {percent(row['b'])} in {b}.")
+    if "group_p_value" in result:
+        moved, p = percent(result["group_effect"]), p_text(result["group_p_value"])
+        lines.insert(1, f"{moved} of rankings would have to change group to make the shares equal ({p}).")
+    for subject, row in moves(result, 2, 3):
+        lines.append(f"{subject}: {percent(row['a'])} in {a}, {percent(row['b'])} in {b}.")
     return [printable(line[0].upper() + line[1:] if at == 0 else line) for at, line in enumerate(lines)]
 
 
 def explanation_sentences(result: dict[str, Any]) -> list[str]:
+    label = labeller(result)
     lines = [
-        ranking_text(result["ranking"]),
+        ranking_text([list(map(label, tier)) for tier in result["ranking"]]),
         f"Anomaly score {result['anomaly_score']:.1f}: {percent(result['anomaly_p_value'])} of ordinary "
         f"rankings are at least this odd. It is judged against the rankers most like it ({result['judged_against']}).",
     ]
+    if new := result.get("new_items"):
+        lines.append(f"The model does not know {listed(new)}, so the score is of the other items.")
+    for row in result["items"]:
+        lines.append(
+            f"It lists {label(row['item'])}, which {percent(row['share']) if row['share'] else 'none'} of them do."
+        )
     for row in result["pairs"]:
         lines.append(
-            f"It puts {row['first']} before {row['second']}; {percent(row['agree'])} of them do, "
+            f"It puts {label(row['first'])} before {label(row['second'])}; {percent(row['agree'])} of them do, "
             f"and {percent(row['disagree'])} do the reverse."
         )
     return list(map(printable, lines))

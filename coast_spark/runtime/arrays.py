@@ -1,10 +1,11 @@
-"""The name of an array in annotations, and slices that bound memory."""
+"""The name of an array in annotations, slices that bound memory, and lists of many lengths laid end to end."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
@@ -14,3 +15,42 @@ def slices(length: int, step: int) -> Iterator[slice]:
     """Consecutive slices of at most `step` (and at least one) that cover `length`."""
     step = max(1, step)
     return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def slices_costing(costs: Array, budget: float) -> Iterator[slice]:
+    """Consecutive slices whose costs add up to at most `budget`, or that have one element."""
+    spent, start = offsets_of(costs), 0
+    while start < len(costs):
+        end = max(start + 1, int(np.searchsorted(spent, spent[start] + budget, side="right")) - 1)
+        yield slice(start, end)
+        start = end
+
+
+def offsets_of(lengths: Array) -> Array:
+    """Where each list starts, and then where the last one ends."""
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def runs(starts: Array, lengths: Array) -> Array:
+    """start, start + 1, ... for each start and length, end to end."""
+    offsets = offsets_of(lengths)
+    return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+
+
+def order_within(lengths: Array, values: Array) -> Array:
+    """The permutation that sorts each list by its values and leaves the lists where they are."""
+    if not len(values):
+        return np.zeros(0, np.intp)
+    if lengths.min() == lengths.max():
+        within = np.argsort(values.reshape(len(lengths), -1), axis=1)
+        return (within + offsets_of(lengths)[:-1, None]).ravel()
+    distinct, ranks = np.unique(values, return_inverse=True)
+    return np.argsort(np.repeat(np.arange(len(lengths)) * len(distinct), lengths) + ranks)
+
+
+def rounded(values: Array, bits: int) -> Array:
+    """To so many significant bits."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.round(fractions * 2.0**bits), exponents - bits)

@@ -57,6 +57,10 @@ def counted(count: float, noun: str, plural: str | None = None) -> str:
     return f"{number} {noun if count == 1 else plural or noun + 's'}"
 
 
+def percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}" if share < 0.0995 or 0.995 < share < 1 else f"{share:.0%}"
+
+
 _OURS = re.compile(r"coast_spark\.runtime\.errors\.(\w+): (.*?)(?:\n\s*\n|\n\s+at |\Z)", re.DOTALL)
 _BAD_INPUT = re.compile(
     r"PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND|UNABLE_TO_INFER_SCHEMA|DATA_SOURCE_NOT_FOUND|CANNOT_READ_FILE_FOOTER"

@@ -11,7 +11,13 @@ from typing import Any
 
 from .errors import CoastError, suggestion
 
-MAX_ITEMS = 1000
+MAX_ITEMS = 200_000
+MAX_LENGTH = 50_000
+"""The most items in one ranking: a place has 16 bits."""
+MAX_TREE_ITEMS = 1000
+"""The most items that anything defined on pairs can cover: every cell keeps a count for each pair."""
+TREE_ITEMS = 200
+"""How many it covers by default, in a catalogue past that limit."""
 
 
 def _option(default: Any, kind: str, text: str, *choices: str, least: float = 0) -> Any:
@@ -66,7 +72,14 @@ class FitOptions:
         "exact", "solver", "how a median is found", "exact", "copeland", "borda", "local_search", "depth_climb"
     )
     median_time_limit: float = _option(10.0, "number", "the seconds allowed for each exact median")
-    groups: int | str | None = _option(None, "whole", "also find this many consensus rankings", "auto", least=1)
+    groups: int | str | None = _option(None, "whole", "also find this many groups of like rankings", "auto", least=1)
+    group_method: str = _option(
+        "auto", "word", "a ranking joins its nearest median, or its likeliest taste", "auto", "nearest", "mixture"
+    )
+    tree_items: int | None = _option(
+        None, "whole", "how many of the most-ranked items the tree covers: all up to 1,000, else 200", least=2
+    )
+    labels: Any = _option(None, "table", "what to show for ids: a mapping, or a table or file of item and name")
 
 
 def _checked(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
@@ -83,6 +96,8 @@ def _checked(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
         what = "a whole number" if kind == "whole" else "a number"
         words = "".join(f" or {choice!r}" for choice in choices)
         raise CoastError(f"{name} must be {what} of at least {least}{words}, not {value!r}.")
+    if kind == "table":  # checked when it is read
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
     if kind == "switch" and isinstance(value, bool):
         return value
     if kind == "text" and isinstance(value, str | os.PathLike):
@@ -127,6 +142,11 @@ def read_options(given: Mapping[str, Any]) -> ReadOptions:
 def all_options(given: Mapping[str, Any]) -> tuple[ReadOptions, FitOptions]:
     """Validate the keywords of a function that reads rankings and fits."""
     read, fit = _build(given, ReadOptions, FitOptions)
+    if fit.tree_items is not None and fit.tree_items > MAX_TREE_ITEMS:
+        raise CoastError(
+            f"tree_items={fit.tree_items} is past the limit of {MAX_TREE_ITEMS:,}, since the tree counts every pair. "
+            "Groups by the mixture use all the items, whatever tree_items is."
+        )
     return _consistent(read), fit
 
 

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..count.pairs import Counts, Pairs
+from ..count.pairs import Pairs
 from ..engine.population import Joint
 from ..runtime.arrays import Array
 
@@ -33,7 +34,7 @@ def _minority_gain(side: Array, side_weight: Array, whole: Array, weight: float)
 @dataclass(frozen=True)
 class Criterion:
     gain: Callable[[Array, Array, Array, float], Array]
-    value: Callable[[Counts], float]
+    value: Callable[[Any], float]  # of a cell's counts
 
 
 CRITERIA = {

@@ -17,30 +17,52 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..count.cells import Cell, rows_in
-from ..count.kernels import NOTHING, count_block, joint_counts
-from ..count.pairs import Counts
-from ..engine.population import PASS_BYTES, Joint, Population
-from ..rankings.sample import Sample
-from ..runtime.arrays import Array, slices
+from ..count.kernels import NOTHING
+from ..engine.population import Population
+from ..runtime.arrays import Array
 from ..runtime.messages import progress
 from ..runtime.options import FitOptions
 from .criteria import CRITERIA, TIE
-from .rules import RULES, Split, View, rule_name
+from .list_rule import ListRule, suits_list_rule
+from .rules import RULES, Guess, Split, Sums, View, rule_name
 from .tree import Tree, children
 
 _FAIR_SAMPLE = 200  # rankings; a cell with fewer in its parent's sample gets a sample of its own
+_ALIKE = 0.05  # how far apart two views' sizes may be, for their cells to share a guess
+
+# A leaf goes through the queue three times, each time with a tighter bound on its gain.
 _UNSEEN, _GUESSED, _DECIDED = range(3)
+
+
+@dataclass(frozen=True, order=True)
+class _Waiting:
+    """A leaf in the queue, which gives the least first."""
+
+    negated_gain: float
+    stage: int
+    precedence: int
+    cell: Cell
+    split: Split | None = field(compare=False)
 
 
 @dataclass
 class _Round:
     """One attempt at the tree, and what it lacked."""
 
-    counts: dict[Cell, Counts] = field(default_factory=dict)
+    sums: dict[Cell, Sums] = field(default_factory=dict)
     questions: dict[Cell, tuple[int, int]] = field(default_factory=dict)
+    queue: list[_Waiting] = field(default_factory=list)
     certain: set[Cell] = field(default_factory=set)  # cells reached through counted splits alone
-    to_count: dict[Cell, Array] = field(default_factory=dict)
+    to_count: dict[Cell, Guess] = field(default_factory=dict)
     to_sample: dict[Cell, float] = field(default_factory=dict)
+
+
+@dataclass
+class _Hunch:
+    """A guess, and the number of rankings that it was made on."""
+
+    guess: Guess
+    rankings: int
 
 
 class Grower:
@@ -50,124 +72,138 @@ class Grower:
         self.population, self.options, self.pairs = population, options, population.pairs
         self.split = rule_name(options.split, population)
         self.rule = RULES[self.split](self.pairs, CRITERIA[options.criterion], options.min_leaf_size or 0.0)
-        self._root: Counts | None = None
-        self._samples: dict[Cell, tuple[Sample, float]] = {(): (population.sample, population.weight)}
-        self._guesses: dict[Cell, tuple[Array, Split | None]] = {}
+        if suits_list_rule(population, options, self.split):
+            self.rule = ListRule.instead_of(self.rule, population, self.split == "exact")
+        everyone = self.rule.sample_of(population)
+        self._samples: dict[Cell, View] = {(): everyone}
+        self._root = self.rule.estimate(everyone) if self.rule.settles(everyone) else None
+        self._hunches: dict[Cell, _Hunch] = {}  # by cell, and by likeness
         self._decided: dict[Cell, Split | None] = {}
         self._second_try: dict[Cell, Array] = {}
         # Counting every pair of pairs is dear, so the screened tree, which is nearly always the same, is the guess.
-        dear = self.split == "exact" and not population.sample.complete and rule_name("auto", population) == "screened"
-        self._scout = Grower(population, replace(options, split="screened")) if dear else None
+        scouts = self.split == "exact" and not everyone.complete and rule_name("auto", population) == "screened"
+        screened = replace(options, split="screened")
+        scouts = scouts and not suits_list_rule(population, screened, "screened")
+        self._scout = Grower(population, screened) if scouts else None
 
     def grow(self, max_leaves: float) -> Tree:
         if self._scout:
-            self._scout.grow(max_leaves)
-            self._root = self._scout._root
-            for cell, split in self._scout._decided.items():
-                if split:
-                    self._guesses[cell] = np.array([split.question]), split
+            self._follow(self._scout, max_leaves)
         while True:
             with progress("Choosing questions"):
                 attempt = self._attempt(max_leaves)
             if self._root is None:
-                attempt.to_count.setdefault((), NOTHING)
+                attempt.to_count.setdefault((), Guess(NOTHING, None))
             if not attempt.to_count and not attempt.to_sample:
-                return Tree(attempt.counts, attempt.questions)
-            with progress(f"Counting pairs in {len(attempt.to_count) + len(attempt.to_sample)} cells"):
-                self._count(attempt.to_count)
+                with progress("Counting pairs in the leaves"):
+                    return self.rule.tree(self.population, attempt.sums, attempt.questions)
+            with progress(f"Counting in {len(attempt.to_count) + len(attempt.to_sample)} cells"):
+                if attempt.to_count:
+                    self._count(attempt.to_count)
                 if attempt.to_sample:
                     for cell, sample in self.population.samples(attempt.to_sample).items():
-                        self._samples[cell] = sample, attempt.to_sample[cell]
+                        self._samples[cell] = View.of(sample, attempt.to_sample[cell])
+
+    def _follow(self, scout: Grower, max_leaves: float) -> None:
+        scout.grow(max_leaves)
+        self._root = scout._root
+        for cell, split in scout._decided.items():
+            if split:
+                self._hunches[cell] = _Hunch(Guess(np.array([split.question]), split), 0)
 
     def _attempt(self, max_leaves: float) -> _Round:
         attempt = _Round(certain={()})
-        queue: list[tuple[float, int, int, Cell, Split | None]] = []
-
-        def enqueue(priority: float, stage: int, cell: Cell, split: Split | None = None) -> None:
-            precedence = int(self.pairs.precedence(np.array(split.question))) if split else 0
-            heapq.heappush(queue, (-float(f"{priority:.10e}"), stage, precedence, cell, split))
-
-        def add(cell: Cell, counts: Counts) -> None:
-            attempt.counts[cell] = counts
-            if self._may_split(cell, counts):
-                enqueue(counts.weight * self.rule.criterion.value(counts), _UNSEEN, cell)
-
-        add((), self._root or self._estimated_root())
-        while queue and len(attempt.questions) + 1 < max_leaves:
-            negated, stage, _, cell, split = heapq.heappop(queue)
-            if split is not None:
-                question = int(self.pairs.first[split.question]), int(self.pairs.second[split.question])
-                attempt.questions[cell] = question
-                yes, no = children(cell, question)
-                if cell in attempt.certain and cell in self._decided:
-                    attempt.certain |= {yes, no}
-                add(yes, split.yes)
-                add(no, attempt.counts[cell] - split.yes)
-                continue
-            view = self._view(cell)
-            if self.rule.needs_sample and self._thin(view) and cell not in self._samples:
-                if cell in attempt.certain:
-                    attempt.to_sample[cell] = attempt.counts[cell].weight
-                continue
-            ranked, guess = self._guess(cell, view)
-            if stage == _UNSEEN and guess:
-                enqueue(min(-negated, self.rule.ceiling(view, guess)), _GUESSED, cell)
-                continue
-            if cell not in self._decided and (guess or cell in attempt.certain and not view.complete):
-                attempt.to_count[cell] = self._second_try.get(cell, self.rule.to_count(view, ranked))
-            if split := self._decided.get(cell, guess):
-                enqueue(split.gain, _DECIDED, cell, split)
+        self._add_leaf(attempt, (), self._root or self.rule.estimate(self._samples[()]))
+        while attempt.queue and len(attempt.questions) + 1 < max_leaves:
+            leaf = heapq.heappop(attempt.queue)
+            if leaf.split is None:
+                self._look_closer(attempt, leaf)
+            else:
+                self._split_leaf(attempt, leaf.cell, leaf.split)
         return attempt
 
-    def _may_split(self, cell: Cell, counts: Counts) -> bool:
+    def _enqueue(self, attempt: _Round, gain: float, stage: int, cell: Cell, split: Split | None = None) -> None:
+        precedence = int(self.pairs.precedence(np.array(split.question))) if split else 0
+        heapq.heappush(attempt.queue, _Waiting(-float(f"{gain:.10e}"), stage, precedence, cell, split))
+
+    def _add_leaf(self, attempt: _Round, cell: Cell, sums: Sums) -> None:
+        attempt.sums[cell] = sums
+        if self._may_split(cell, sums):
+            self._enqueue(attempt, sums.weight * self.rule.criterion.value(sums), _UNSEEN, cell)
+
+    def _split_leaf(self, attempt: _Round, cell: Cell, split: Split) -> None:
+        question = int(self.pairs.first[split.question]), int(self.pairs.second[split.question])
+        attempt.questions[cell] = question
+        yes, no = children(cell, question)
+        if cell in attempt.certain and cell in self._decided:
+            attempt.certain |= {yes, no}
+        self._add_leaf(attempt, yes, split.yes)
+        self._add_leaf(attempt, no, attempt.sums[cell] - split.yes)
+
+    def _look_closer(self, attempt: _Round, leaf: _Waiting) -> None:
+        """Put a leaf back in the queue at its next stage, and note what must be sampled or counted for it."""
+        cell = leaf.cell
+        view, certain = self._view(cell), cell in attempt.certain
+        if self.rule.needs_sample and self._thin(view) and cell not in self._samples:
+            if certain:
+                attempt.to_sample[cell] = attempt.sums[cell].weight
+            return
+        guess = self._guess(cell, view)
+        if leaf.stage == _UNSEEN and guess.split:
+            self._enqueue(attempt, min(-leaf.negated_gain, self.rule.ceiling(view, guess.split)), _GUESSED, cell)
+            return
+        if self.rule.settles(view):
+            self._decided.setdefault(cell, guess.split)
+        if cell not in self._decided and (guess.split or certain and not view.complete):
+            asked = self._second_try.get(cell, self.rule.to_count(view, guess.asked))
+            attempt.to_count[cell] = replace(guess, asked=asked)
+        if split := self._decided.get(cell, guess.split):
+            self._enqueue(attempt, split.gain, _DECIDED, cell, split)
+
+    def _may_split(self, cell: Cell, sums: Sums) -> bool:
         options = self.options
         if options.max_depth is not None and len(cell) >= options.max_depth:
             return False
-        heavy = counts.weight > 0 and counts.weight >= 2 * self.rule.least * (1 - TIE)
-        return heavy and counts.variability > (options.epsilon or 0.0) * (1 + TIE)
-
-    def _estimated_root(self) -> Counts:
-        view = self._view(())
-        counts = count_block(view.block, self.pairs)
-        return Counts(counts.weight * view.scale, counts.before * view.scale)
+        heavy = sums.weight > 0 and sums.weight >= 2 * self.rule.least * (1 - TIE)
+        return heavy and sums.variability > (options.epsilon or 0.0) * (1 + TIE)
 
     def _view(self, cell: Cell) -> View:
         depth = next(depth for depth in range(len(cell), -1, -1) if cell[:depth] in self._samples)
-        sample, weight = self._samples[cell[:depth]]
-        block = sample.block.take(rows_in(sample.block, cell[depth:]))
-        return View(block, sample.complete, 1.0 if sample.complete else weight / sample.block.total)
+        outer = self._samples[cell[:depth]]
+        return replace(outer, block=outer.block.take(rows_in(outer.block, cell[depth:])))
 
     @staticmethod
     def _thin(view: View) -> bool:
         return not view.complete and len(view.block) < _FAIR_SAMPLE
 
-    def _guess(self, cell: Cell, view: View) -> tuple[Array, Split | None]:
-        if cell not in self._guesses:
-            ranked = self.rule.ranked(view) if len(view.block) > 1 else NOTHING
-            guess = None
-            if len(ranked):
-                joint = Joint(view.block.total, joint_counts(view.block, self.pairs, ranked[:1]))
-                guess = self.rule.pick(joint, ranked[:1], view.scale)
-            self._guesses[cell] = ranked, guess
-        return self._guesses[cell]
+    def _guess(self, cell: Cell, view: View) -> Guess:
+        """The cell's own guess, or that of a cell like it."""
+        size, likeness = len(view.block), self.rule.likeness(cell)
+        if cell not in self._hunches:
+            alike = self._hunches.get(likeness)
+            if alike and not view.complete and abs(alike.rankings - size) <= _ALIKE * size:
+                self._hunches[cell] = alike
+            else:
+                self._hunches[cell] = self._hunches[likeness] = _Hunch(self.rule.guess(view), size)
+        return self._hunches[cell].guess
 
-    def _count(self, wanted: dict[Cell, Array]) -> None:
-        step = PASS_BYTES // (8 * 3 * len(self.pairs))
-        requests = [(cell, asked[part]) for cell, asked in wanted.items() for part in slices(len(asked) or 1, step)]
+    def _count(self, wanted: dict[Cell, Guess]) -> None:
         best: dict[Cell, Split] = {}
         fallback: dict[Cell, Array] = {}
-        for cell, asked, joint in self.population.count(requests):
-            if not cell:
-                self._root = self.pairs.counts(joint.yes[0], joint.weight)
-            if (split := self.rule.pick(joint, asked)) and self._beats(split, best.get(cell)):
-                best[cell] = split
-            if cell not in best:
-                fallback[cell] = self.rule.most_balanced(joint.yes[0], joint.weight)
+        for found in self.rule.count(self.population, wanted):
+            if not found.cell:
+                self._root = found.sums
+            if found.split and self._beats(found.split, best.get(found.cell)):
+                best[found.cell] = found.split
+            fallback[found.cell] = found.fallback
         for cell in wanted:
             if cell in best or not len(fallback[cell]) or cell in self._second_try:
                 self._decided[cell] = best.get(cell)
             else:  # the sample missed every question that the rule can take; the cell's own counts show them
                 self._second_try[cell] = fallback[cell]
+            if cell in best and self.rule.likeness(cell) != cell:  # the best guess there is for the cells like it
+                hunch = self._hunches[cell]
+                hunch.guess = replace(hunch.guess, split=best[cell])
 
     def _beats(self, split: Split, other: Split | None) -> bool:
         if other is None or abs(split.gain - other.gain) > TIE * other.gain:

@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any, Protocol, cast
 
 import numpy as np
 
-from ..count.kernels import yes_counts
+from ..count.cells import Cell
+from ..count.kernels import NOTHING, count_block, joint_counts, yes_counts
 from ..count.pairs import Counts, Pairs
-from ..engine.population import Joint, Population
+from ..engine.population import PASS_BYTES, Joint, Population
 from ..rankings.block import Block
-from ..runtime.arrays import Array
+from ..rankings.sample import Sample
+from ..runtime.arrays import Array, slices
 from .criteria import Criterion, balance, best_first, gains
 from .shortlist import all_gains, exhaustive_work, gains_of, sketched_gains
+from .tree import Tree
 
 _SHORTLIST, _LONG_LIST = 31, 160  # with the row of totals, the shortlist fills the kernels' tiles
 _CHEAP_WORK, _CHEAP_QUESTIONS = 10**10, 400
+
+
+class Sums(Protocol):
+    """What a rule keeps of a cell while the tree grows: usually its `Counts`."""
+
+    @property
+    def weight(self) -> float: ...
+
+    @property
+    def variability(self) -> float: ...
+
+    def __sub__(self, other: Any) -> Sums: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
     question: int
     gain: float
-    yes: Counts
+    yes: Sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +49,28 @@ class View:
     block: Block
     complete: bool
     scale: float  # from the sample's weights to the population's
+
+    @classmethod
+    def of(cls, sample: Sample, weight: float) -> View:
+        return cls(sample.block, sample.complete, 1.0 if sample.complete else weight / sample.block.total)
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """The questions to count in a cell, and the split that its view suggests."""
+
+    asked: Array
+    split: Split | None
+
+
+@dataclass(frozen=True, eq=False)
+class Counted:
+    """What all the rows of a cell say of some questions."""
+
+    cell: Cell
+    sums: Sums
+    split: Split | None
+    fallback: Array  # other questions to try, if none of these can split the cell
 
 
 @dataclass(frozen=True)
@@ -43,6 +82,42 @@ class Rule:
     least: float
 
     needs_sample = True  # the result depends on the sample, so a cell must have a fair one
+
+    def sample_of(self, population: Population) -> View:
+        return View.of(population.sample, population.weight)
+
+    def likeness(self, cell: Cell) -> Cell:
+        """Cells with one likeness hold so nearly the same rankings that they can share a guess."""
+        return cell
+
+    def estimate(self, view: View) -> Sums:
+        counts = count_block(view.block, self.pairs)
+        return Counts(counts.weight * view.scale, counts.before * view.scale)
+
+    def guess(self, view: View) -> Guess:
+        ranked = self.ranked(view) if len(view.block) > 1 else NOTHING
+        if not len(ranked):
+            return Guess(ranked, None)
+        joint = Joint(view.block.total, joint_counts(view.block, self.pairs, ranked[:1]))
+        return Guess(ranked, self.pick(joint, ranked[:1], view.scale))
+
+    def settles(self, view: View) -> bool:
+        """Whether the guess on this view is certain, with no count."""
+        return False
+
+    def count(self, population: Population, wanted: Mapping[Cell, Guess]) -> Iterator[Counted]:
+        """A cell with many questions comes back in several parts."""
+        step = PASS_BYTES // (8 * 3 * len(self.pairs))
+        requests = [
+            (cell, its.asked[part]) for cell, its in wanted.items() for part in slices(len(its.asked) or 1, step)
+        ]
+        for cell, asked, joint in population.count(requests):
+            split = self.pick(joint, asked)
+            fallback = NOTHING if split else self.most_balanced(joint.yes[0], joint.weight)
+            yield Counted(cell, self.pairs.counts(joint.yes[0], joint.weight), split, fallback)
+
+    def tree(self, population: Population, sums: dict[Cell, Sums], questions: dict[Cell, tuple[int, int]]) -> Tree:
+        return Tree(cast(dict[Cell, Counts], sums), questions)
 
     def at_most(self, count: int) -> int:
         """Fewer candidates where there are so many pairs that their counts would not fit a pass."""

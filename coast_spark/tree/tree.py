@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,7 @@ def children(cell: Cell, question: tuple[int, int]) -> tuple[Cell, Cell]:
 class Tree:
     counts: dict[Cell, Counts]
     questions: dict[Cell, tuple[int, int]]
+    positions: Array | None = None  # see `shape`
 
     @cached_property
     def cells(self) -> list[Cell]:
@@ -70,14 +71,22 @@ class Tree:
             {c: self.counts[c] for c in reached}, {c: self.questions[c] for c in reached if c in shape.questions}
         )
 
+    def shape(self, positions: Array | None = None) -> Tree:
+        """The questions alone, to send to a task. With `positions`, they are about a catalogue where item i is
+        `positions[i]`; the cells keep their names."""
+        return Tree({}, self.questions, positions)
+
     def rows_by_leaf(self, block: Block) -> Iterator[tuple[Cell, Array]]:
         """The rows of each leaf that has any."""
+        about = np.unique(np.array(list(self.questions.values()), np.intp))
+        asked = block.dense_in(about if self.positions is None else self.positions[about])
+        number = {item: at for at, item in enumerate(about.tolist())}
         waiting: list[tuple[Cell, Array]] = [((), np.arange(len(block)))]
         while waiting:
             cell, rows = waiting.pop()
             if len(rows) and cell in self.questions:
-                first, second = self.questions[cell]
-                yes = block.places[first, rows] < block.behind[second, rows]
+                first, second = (number[item] for item in self.questions[cell])
+                yes = asked.places[first, rows] < asked.behind[second, rows]
                 waiting.extend(zip(self.children(cell), (rows[yes], rows[~yes])))
             elif len(rows):
                 yield cell, rows
@@ -88,3 +97,12 @@ class Tree:
         for leaf, rows in self.rows_by_leaf(block):
             found[rows] = index[leaf]
         return found
+
+
+def summed_up(questions: dict[Cell, tuple[int, int]], leaves: Mapping[Cell, Counts]) -> Tree:
+    """The tree whose other cells have the sums of their leaves' counts."""
+    tree = Tree({}, questions)
+    for cell in reversed(tree.cells):
+        below = [tree.counts[child] for child in tree.children(cell)]
+        tree.counts[cell] = below[0] + below[1] if below else leaves[cell]
+    return tree

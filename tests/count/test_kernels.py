@@ -6,7 +6,7 @@ import pytest
 from coast_spark.count import kernels
 from coast_spark.count.pairs import Pairs
 from coast_spark.engine import wire
-from coast_spark.rankings.block import Block, place_type, places_from
+from coast_spark.rankings.block import Dense, place_type, places_from
 from tests.oracle import pair_vectors, random_ranks
 
 
@@ -18,7 +18,7 @@ def route(request, monkeypatch):
 
 
 def block_of(ranks, weights=None, unranked="last"):
-    return Block(places_from(ranks).T.astype(place_type(ranks.shape[1])), weights, unranked == "unknown")
+    return Dense(places_from(ranks).T.astype(place_type(ranks.shape[1])), weights, unranked == "unknown")
 
 
 CASES = [(1, 2, "strict"), (700, 13, "strict"), (17_000, 5, "ties"), (513, 9, "holes"), (300, 60, "short")]
@@ -63,7 +63,7 @@ def test_a_sum_over_pairs_is_the_same_to_the_last_bit_in_any_batch(route):
 
 def test_counts_stay_exact_past_float32(route):
     rows = 2**24 + 3
-    block = Block(np.repeat(np.array([[0], [1]], np.uint8), rows, axis=1))
+    block = Dense(np.repeat(np.array([[0], [1]], np.uint8), rows, axis=1))
     assert kernels.count_block(block, Pairs(2, True)).before[0, 1] == rows
 
 

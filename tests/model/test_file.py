@@ -25,9 +25,16 @@ def test_a_saved_model_is_the_same_model(model, tmp_path):
         pd.testing.assert_frame_equal(loaded.curve(), each.curve())
 
 
+def like(expected, found):
+    """What was found, without the keys that later releases added."""
+    if isinstance(expected, dict):
+        return {key: like(value, found[key]) for key, value in expected.items()}
+    return [like(*pair) for pair in zip(expected, found, strict=True)] if isinstance(expected, list) else found
+
+
 def test_format_version_1_still_opens():
     model, expected = cs.load(FIXTURES / "model-v1.json"), json.loads((FIXTURES / "model-v1-results.json").read_text())
-    assert_close({name: model.summary()[name] for name in expected["summary"]}, expected["summary"])
+    assert_close(like(expected["summary"], model.summary()), expected["summary"])
     scored = model.transform([row["ranking"] for row in expected["scores"]])[list(expected["scores"][0])]
     assert_close(json.loads(scored.to_json(orient="records", double_precision=15)), expected["scores"])
 
@@ -39,7 +46,7 @@ def test_format_version_1_still_opens():
         (lambda text: "", "cut short"),
         (lambda text: '{"weights": [1]}', "not a coast_spark model"),
         (lambda text: "\x00\x01 binary", "not a coast_spark model"),
-        (lambda text: text.replace('"version":1', '"version":2'), "version 2.*upgrade"),
+        (lambda text: text.replace('"version":2', '"version":3'), "version 3.*upgrade"),
         (lambda text: text.replace('"nodes"', '"knots"'), "damaged.*'nodes' is missing"),
         (lambda text: text.replace('"median":[', '"median":[0,', 1), "damaged.*not an order"),
     ],

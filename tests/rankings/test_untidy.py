@@ -175,8 +175,9 @@ def test_a_new_column_at_scoring_time_is_a_new_item(engine, request):
 
 
 def test_the_item_limit_and_the_way_past_it(engine):
-    data = [["a", "b", f"rare {at}"] for at in range(1200)] + [["c", "a"]] * 2
-    with pytest.raises(cs.CoastError, match="limit is 1,000.*max_items"):
+    data = [["a", "b", *range(200 * at, 200 * at + 200)] for at in range(1200)] + [["c", "a"]] * 2
+    data = [list(map(str, row)) for row in data]
+    with pytest.raises(cs.CoastError, match="limit is 200,000.*max_items"):
         cs.fit(data, engine=engine)
     same(data, [["a", "b"]] * 1200 + [["c", "a"]] * 2, max_items=3, engine=engine)
 
@@ -206,7 +207,8 @@ def test_a_very_large_tie():
         ({"epsilon": float("nan")}, "epsilon must be"),
         ({"column": "rankng"}, "Did you mean 'ranking'"),
         ({"quarantine": "q.csv"}, "needs on_invalid='skip'"),
-        ({"max_items": 5000}, "limit of 1,000"),
+        ({"max_items": 500_000}, "limit of 200,000"),
+        ({"tree_items": 5000}, "limit of 1,000"),
     ],
 )
 def test_bad_options(options, message):

@@ -1,0 +1,111 @@
+"""The kernels for dense blocks: bit-packed with Numba, or else BLAS on tiles of yes/no answers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..rankings.block import Dense
+from ..runtime.arrays import Array, slices
+from .accelerator import compiled_for
+from .pairs import Pairs
+
+_TILE = 2**18  # yes/no answers in a tile, sized for the processor's cache
+
+
+def _tiles(block: Dense, pairs: Pairs, kind: type) -> Iterator[tuple[slice, slice, Array]]:
+    for rows in slices(len(block), 2048):
+        places, behind = block.places[:, rows], block.behind[:, rows]
+        for questions in slices(len(pairs), _TILE // places.shape[1]):
+            yield questions, rows, (places[pairs.first[questions]] < behind[pairs.second[questions]]).astype(kind)
+
+
+def _padded(block: Dense, multiple: int) -> tuple[Array, Array]:
+    rows = -(-len(block) // multiple) * multiple
+
+    def pad(places: Array) -> Array:
+        if rows == len(block) and places.flags.writeable:  # Numba would compile again for a read-only array
+            return np.ascontiguousarray(places)
+        out = np.zeros((block.n_items, rows), places.dtype)
+        out[:, : len(block)] = places
+        return out
+
+    places = pad(block.places)
+    return places, pad(block.behind) if block.unknown else places
+
+
+def _padded_questions(pairs: Pairs, multiple: int) -> tuple[Array, Array]:
+    extra = np.zeros(-len(pairs) % multiple, np.int32)
+    return np.concatenate([pairs.first, extra]), np.concatenate([pairs.second, extra])
+
+
+def sum_over_rankings(block: Dense, pairs: Pairs, factors: Array) -> Array:
+    out = np.zeros((len(factors), len(pairs)))
+    for questions, part, yes in _tiles(block, pairs, factors.dtype.type):
+        out[:, questions] += factors[:, part] @ yes.T
+    return out
+
+
+def add_joint_counts(block: Dense, pairs: Pairs, asked: Array, out: Array) -> None:
+    if compiled := compiled_for(len(block) * len(pairs) * (1 + len(asked) / 32)):
+        places, behind = _padded(block, compiled.ROW_MULTIPLE)
+        if block.weights is None:
+            compiled.count_unweighted(places, behind, pairs.first, pairs.second, asked, out)
+        else:
+            weights, parts = np.zeros(places.shape[1]), np.zeros((len(asked) // 8 + 1, len(pairs), 8))
+            weights[: len(block)] = block.weights
+            compiled.count_weighted(places, behind, pairs.first, pairs.second, asked, weights, parts)
+            out += _from_parts(parts, len(out))
+        return
+    for rows in slices(len(block), max(2048, 2**21 // (len(asked) + 1))):
+        part = block.take(rows)
+        # float32 is exact for the counts of one tile, which are then added as float64.
+        factors = np.ones((len(asked) + 1, len(part)), np.float32 if block.weights is None else float)
+        factors[1:] = part.before(pairs.first[asked], pairs.second[asked])
+        if part.weights is not None:
+            factors *= part.weights
+        out += sum_over_rankings(part, pairs, factors)
+
+
+def _in_parts(matrix: Array, width: int, length: int) -> Array:
+    """(k, n) to (parts, length, width), padded with zeros."""
+    padded = np.zeros((-(-len(matrix) // width) * width, length))
+    padded[: len(matrix), : matrix.shape[1]] = matrix
+    return np.ascontiguousarray(padded.reshape(-1, width, length).transpose(0, 2, 1))
+
+
+def _from_parts(parts: Array, count: int) -> Array:
+    return parts.transpose(0, 2, 1).reshape(-1, parts.shape[1])[:count]
+
+
+def sum_over_pairs(block: Dense, terms: Array) -> Array:
+    pairs = Pairs(block.n_items, bool(block.complete.all()))
+    out = np.zeros((len(terms), len(block)))
+    forward = terms[:, pairs.first, pairs.second]
+    if pairs.strict:
+        backward = terms[:, pairs.second, pairs.first]
+        out += backward.sum(axis=1, keepdims=True)
+        forward = forward - backward
+    if len(block) >= 64 and (compiled := compiled_for(len(block) * len(pairs))):
+        first, second = _padded_questions(pairs, compiled.QUESTION_MULTIPLE)
+        parts = _in_parts(forward, 4, len(first))
+        sums = np.zeros((len(parts), len(block), 4))
+        compiled.sum_forms(*_padded(block, 1), first, second, parts, sums)
+        out += _from_parts(sums, len(terms))
+    else:
+        for questions, part, yes in _tiles(block, pairs, float):
+            out[:, part] += forward[:, questions] @ yes
+    return out
+
+
+def compiled_distances(block: Dense, orders: Array) -> Array | None:
+    """The distances by counting bits, or None if the compiled kernels are not in use."""
+    pairs = Pairs(block.n_items, bool(block.complete.all()))
+    if not (compiled := compiled_for(len(block) * len(pairs))):
+        return None
+    first, second = _padded_questions(pairs, compiled.QUESTION_MULTIPLE)
+    ranks, out = np.argsort(orders, axis=1), np.zeros((len(orders), len(block)), np.int32)
+    answers = np.ascontiguousarray(np.packbits(ranks[:, first] < ranks[:, second], axis=1, bitorder="little"))
+    compiled.count_differences(*_padded(block, 1), first, second, answers, out)
+    return out / (1 if pairs.strict else 2)

@@ -1,0 +1,76 @@
+"""How a set of rankings treats each item on its own: sums that cost the entries, for a catalogue of any size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..rankings.block import Block, Dense
+from ..runtime.arrays import Array, rounded
+
+_KEPT_BITS = 32  # of fractional sums: as much as the two engines agree on, and half as much to store
+
+
+@dataclass(frozen=True, eq=False)
+class Listings:
+    """Weighted sums for the items that some ranking ranks."""
+
+    n_items: int
+    weight: float
+    items: Array  # ascending
+    sums: Array  # a row each: rankings that rank the item, that put nothing before it, and its places from 1
+
+    @classmethod
+    def of(cls, block: Block) -> Listings:
+        """Tied items share the mean of their places."""
+        n = block.n_items
+        if isinstance(block, Dense) and (block.lengths == n).all() and block.complete.all():
+            at_the_top, weights = block.places == 0, block.row_weights
+            firsts = np.count_nonzero(at_the_top, axis=1) if block.weights is None else at_the_top @ weights
+            places = block.places.sum(axis=1, dtype=np.int64) if block.weights is None else block.places @ weights
+            return cls.of_sums(block.total, np.stack([np.full(n, block.total), firsts, places + block.total]))
+        lists = block.ragged()
+        each = np.ones(lists.size) if lists.entry_weights is None else lists.entry_weights
+        amounts = each, each * (lists.places == 0), each * (lists.places + (lists.tier_sizes + 1) / 2)
+        return cls.of_sums(block.total, np.stack([np.bincount(lists.items, amount, n) for amount in amounts]))
+
+    @classmethod
+    def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, Listings]]:
+        """For each label that some ranking has."""
+        order = np.argsort(labels.astype(np.min_scalar_type(labels.max(initial=0))), kind="stable")
+        for label, rows in enumerate(np.split(order, np.cumsum(np.bincount(labels))[:-1])):
+            if len(rows):
+                yield label, cls.of(block.take(rows))
+
+    @classmethod
+    def of_sums(cls, weight: float, sums: Array) -> Listings:
+        """From sums for every item."""
+        items = np.flatnonzero(sums[0] > 0).astype(np.int32)
+        return cls(sums.shape[1], weight, items, sums[:, items].astype(float))
+
+    def for_every_item(self) -> Array:
+        sums = np.zeros((3, self.n_items))
+        sums[:, self.items] = self.sums
+        return sums
+
+    def __add__(self, other: Listings) -> Listings:
+        sums = self.for_every_item()
+        sums[:, other.items] += other.sums
+        return Listings.of_sums(self.weight + other.weight, sums)
+
+    def settled(self) -> Listings:
+        """Without the last bits of fractional sums, which depend on the order of the additions."""
+        if (self.sums * 2 % 1 == 0).all():
+            return self
+        return Listings(self.n_items, self.weight, self.items, rounded(self.sums, _KEPT_BITS))
+
+    @property
+    def ranked(self) -> Array:
+        """The weight that ranks each item of the catalogue."""
+        return np.bincount(self.items, self.sums[0], self.n_items)
+
+    def weight_ranking(self, item: int) -> float:
+        at = int(np.searchsorted(self.items, item))
+        return float(self.sums[0, at]) if at < len(self.items) and self.items[at] == item else 0.0

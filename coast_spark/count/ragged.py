@@ -1,0 +1,126 @@
+"""The kernels for short lists. They visit only the pairs within each list.
+
+With `unknown` those are all the pairs that a list states. With `last` a listed item is before every other item,
+except those listed at or above its place; so each sum is one over the entries, less one over those exceptions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..rankings.block import Ragged
+from ..runtime.arrays import Array, slices
+from .accelerator import compiled_for
+from .pairs import Pairs
+from .terms import Terms
+
+_CHUNK = 2**20  # pairs
+_ANSWERS_A_PAIR = 16  # a pair within a list costs NumPy as much as this many answers of a dense block
+
+
+@dataclass(frozen=True, eq=False)
+class Within:
+    """Lists of one length: a row for each list, and a column for each two of its entries."""
+
+    rows: Array
+    upper: Array  # the item that is listed earlier
+    lower: Array
+    tied: Array | None  # None if no two are
+
+
+def pairs_within(block: Ragged) -> Iterator[Within]:
+    has_ties = not block.opens_tier.all()
+    for length in np.unique(block.lengths[block.lengths > 1]).tolist():
+        alike, (earlier, later) = np.flatnonzero(block.lengths == length), np.triu_indices(length, 1)
+        for part in slices(len(alike), _CHUNK // len(earlier)):
+            entries = block.offsets[alike[part], None] + np.arange(length)
+            items, places = block.items[entries], block.places[entries]
+            tied = places[:, earlier] == places[:, later] if has_ties else None
+            yield Within(alike[part], items[:, earlier], items[:, later], tied)
+
+
+def _exceptions(within: Within, n: int, unknown: bool) -> Iterator[tuple[Array, Array | None]]:
+    """Cells i * n + j, and which of them count. With `unknown`: i is before j. With `last`: i is listed, but not
+    before j."""
+    if unknown:
+        yield within.upper * n + within.lower, None if within.tied is None else ~within.tied
+        return
+    yield within.lower * n + within.upper, None
+    if within.tied is not None:
+        yield within.upper * n + within.lower, within.tied
+
+
+def _sum_of_exceptions(block: Ragged, weights: Array | None) -> Array:
+    n = block.n_items
+    sums = np.zeros(n * n)
+    if compiled := compiled_for(_ANSWERS_A_PAIR * float(np.square(block.lengths, dtype=float).sum()) / 2):
+        each = np.ones(len(block)) if weights is None else np.array(weights, float)
+        places = block.places.astype(np.uint16)
+        compiled.count_within_lists(block.offsets, block.items.astype(np.int32), places, each, block.unknown, n, sums)
+        return sums.reshape(n, n)
+    for within in pairs_within(block):
+        for cells, counted in _exceptions(within, n, block.unknown):
+            each_pair = counted
+            if weights is not None:
+                each_pair = weights[within.rows, None] * (np.ones(cells.shape, bool) if counted is None else counted)
+            sums += np.bincount(cells.ravel(), None if each_pair is None else each_pair.ravel(), n * n)
+    return sums.reshape(n, n)
+
+
+def _sum_of_answers(block: Ragged, factors: Array | None) -> Array:
+    """[i, j]: the sum of the factors of the rankings that have i strictly before j."""
+    exceptions = _sum_of_exceptions(block, factors)
+    if block.unknown:
+        return exceptions
+    listed = np.bincount(block.items, None if factors is None else factors[block.rows], block.n_items)
+    sums = np.subtract(listed[:, None], exceptions, out=exceptions)
+    np.fill_diagonal(sums, 0)
+    return sums
+
+
+def before_counts(block: Ragged) -> Array:
+    sums = _sum_of_answers(block, block.weights)
+    if block.weights is not None:
+        sums[sums < 1e-13 * sums.max(axis=1, keepdims=True)] = 0  # what rounding left of a difference of equal sums
+    return sums
+
+
+def sum_over_rankings(block: Ragged, pairs: Pairs, factors: Array) -> Array:
+    out = np.zeros((len(factors), len(pairs)))
+    for sums, each in zip(out, factors):
+        sums[:] = _sum_of_answers(block.take(each != 0), each[each != 0]).take(pairs.cells)
+    return out
+
+
+def add_joint_counts(block: Ragged, pairs: Pairs, asked: Array, out: Array) -> None:
+    out[0] += before_counts(block).take(pairs.cells)
+    for sums, yes in zip(out[1:], block.before(pairs.first[asked], pairs.second[asked])):
+        if yes.any():
+            sums += before_counts(block.take(yes)).take(pairs.cells)
+
+
+def sum_over_pairs(block: Ragged, terms: Terms) -> Array:
+    out, flat = np.zeros((len(terms.grid), len(block))), terms.grid.reshape(len(terms.grid), -1)
+    for within in pairs_within(block):
+        for cells, counted in _exceptions(within, block.n_items, block.unknown):
+            for sums, each in zip(out, flat):
+                sums[within.rows] += (each.take(cells) if counted is None else each.take(cells) * counted).sum(axis=1)
+    if block.unknown:
+        return out
+    return np.stack([block.row_sums(each.take(block.items)) for each in terms.over_all_others]) - out
+
+
+def distances(block: Ragged, orders: Array) -> Array:
+    """Half of all the pairs, plus half a pair for each that a list reverses, less half for each that it keeps."""
+    n, ranks = block.n_items, np.argsort(orders, axis=1).astype(np.int32)
+    excess = np.zeros((len(orders), len(block)))
+    for within in pairs_within(block):
+        for sums, rank in zip(excess, ranks):
+            signs = np.sign(rank.take(within.upper) - rank.take(within.lower))
+            sums[within.rows] = (signs if within.tied is None else signs * ~within.tied).sum(axis=1)
+    if not block.unknown:  # against all other items; the pairs within the list then cancel
+        excess += np.stack([block.row_sums((2 * rank.take(block.items) - (n - 1)).astype(float)) for rank in ranks])
+    return n * (n - 1) / 4 + excess / 2

@@ -1,0 +1,86 @@
+"""What to tell the user of an input once all of it has been read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ..count.listings import Listings
+from ..rankings.block import Block
+from ..rankings.items import Items, positions_in, texts
+from ..rankings.reading import Reading
+from ..rankings.spellings import Mentions
+from ..rankings.survey import Survey
+from ..runtime.errors import counted, listed
+
+_JUDGED_ROWS = 4096
+
+
+def first_ranking(survey: Survey, items: Items) -> str:
+    tiers = [positions_in(texts(tier), items.keys) for tier in (survey.first[1] if survey.first else [])]
+    known = [sorted(tier[tier >= 0].tolist()) for tier in tiers]
+    steps = [" = ".join(map(str, items.named(tier[:6]))) + " = ..." * (len(tier) > 6) for tier in known if tier]
+    return ", then ".join(steps[:6]) + (", ..." if len(steps) > 6 else "") if steps else "empty"
+
+
+def untidy(survey: Survey, mentions: Mentions, items: Items) -> Iterator[str]:
+    for name, sentence in (
+        ("repeated", "{} named an item more than once; its first place was kept."),
+        ("skipped", "{} skipped a place; the later choices moved up."),
+        ("empty", "{} ranked no item, which counts as undecided on every pair."),
+        ("zero_weight", "{} had a weight of 0, and so no effect."),
+    ):
+        if survey.counts[name]:
+            yield sentence.format(counted(survey.counts[name], "ranking"))
+    if varied := [spellings for spellings in mentions.varied if items.find(spellings[0]) is not None]:
+        yield (
+            f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged. "
+            "To keep letter case apart, give match_case."
+        )
+    bare = pc.replace_substring_regex(items.keys, r"[^\pL\pN]", "").dictionary_encode().indices.to_numpy()
+    if alike := items.named(np.flatnonzero(np.bincount(bare)[bare] > 1)):
+        yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
+
+
+def _look_like_shown_subsets(sample: Block) -> bool:
+    """In lists of favourites, the items that come high are listed more often. In shown subsets they are not."""
+    lists = sample.take(slice(_JUDGED_ROWS)).ragged()
+    lists = lists.take(lists.lengths > 1)
+    if not lists.size:
+        return False
+    heights = 0.5 - (lists.places + lists.tier_sizes / 2) / lists.lengths[lists.rows]
+    times, sums = (np.bincount(lists.items, amounts) for amounts in (None, heights))
+    seen = times > 0
+    between_items = (sums[seen] ** 2 / times[seen]).sum()
+    by_chance = heights.var() * (seen.sum() + 3 * np.sqrt(2 * seen.sum()))
+    if between_items - by_chance <= 0.05 * (heights**2).sum():
+        return False  # no item is clearly higher than another, so there is nothing to judge by
+    popularity = np.log(Listings.of(lists).ranked[lists.items])
+    popularity -= popularity.mean()
+    if popularity.std() < 0.15:
+        return True
+    return bool(popularity @ heights < 0.3 * np.sqrt((popularity @ popularity) * between_items))
+
+
+def unranked_meaning(reading: Reading, sample: Block, assumed: bool) -> str:
+    """For rankings that leave items out. `assumed` says that the user has not chosen what that means."""
+    if reading.unranked == "unknown":
+        return "Some rankings leave items out; with unranked='unknown', those say nothing about their pairs."
+    plain = "Some rankings leave items out; with unranked='last', those tie below the ranked ones."
+    if not assumed:
+        return plain
+    if reading.numbers == "scores":
+        return (
+            "These look like ratings. With unranked='last', the default, whatever someone did not rate counts as "
+            "below all that they rated, so segments mostly follow what people chose to rate. To compare only the "
+            "items that each person rated, give unranked='unknown' (--unranked unknown)."
+        )
+    if _look_like_shown_subsets(sample):
+        return (
+            "Each person may have been shown only some of the items: those that come high are not listed more "
+            "often. With unranked='last', the default, an item left out counts as below all the ranked ones. "
+            "If it was never shown, give unranked='unknown' (--unranked unknown)."
+        )
+    return plain

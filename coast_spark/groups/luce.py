@@ -1,0 +1,259 @@
+"""A mixture of Plackett-Luce tastes, and one pass of its EM over a block.
+
+Under a taste each item has a *worth*. A list is a run of choices, and each goes to an item with probability its
+worth over the worths still available: the whole catalogue less the earlier choices for `last`, and the rest of that
+list for `unknown`. Tied items share a denominator (Breslow). A last tier with nothing below it is no choice at all.
+
+An item's *exposure* is the sum of 1 / denominator over the choices that it was available for. Wins over exposure
+is the next estimate of its worth (Hunter's minorise-maximise step), and both add up over blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..rankings.block import Block, Ragged
+from ..runtime.arrays import Array, rounded, slices
+
+LEAST_WORTH = 2.0**-40  # of a total of 1: below it, what is left after a list's own items would be rounding
+_SHEET_ENTRIES = 2**13  # times the tastes, a few such arrays fit the processor's cache
+_KEPT_BITS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Tastes:
+    shares: Array
+    worths: Array  # [item, taste]; each taste's add up to 1
+
+    @classmethod
+    def of(cls, shares: Array, worths: Array) -> Tastes:
+        """From shares and worths on any scale."""
+        return cls(shares / shares.sum(), np.maximum(worths / worths.sum(axis=0), LEAST_WORTH))
+
+    @classmethod
+    def even(cls, n_items: int) -> Tastes:
+        return cls(np.ones(1), np.full((n_items, 1), 1 / n_items))
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def __getstate__(self) -> dict[str, Array]:
+        return {"shares": self.shares, "worths": self.worths}
+
+    def only(self, tastes: Array | list[int]) -> Tastes:
+        return Tastes(self.shares[tastes] / self.shares[tastes].sum(), np.ascontiguousarray(self.worths[:, tastes]))
+
+    def settled(self) -> Tastes:
+        """Without the last bits, which depend on the order in which partitions were added."""
+        return Tastes(rounded(self.shares, _KEPT_BITS), rounded(self.worths, _KEPT_BITS))
+
+    @cached_property
+    def padded(self) -> Array:
+        """With a last item of no worth, which fills the sheets."""
+        return np.vstack([self.worths, np.zeros(len(self))])
+
+    @cached_property
+    def padded_logs(self) -> Array:
+        return np.vstack([np.log(self.worths), np.zeros(len(self))])
+
+    @cached_property
+    def totals(self) -> Array:
+        return np.array([column.sum() for column in self.worths.T])
+
+    def posteriors(self, log_likelihoods: Array) -> tuple[Array, Array]:
+        """From [list, taste]: the chance of each taste, and each list's log-likelihood under the mixture."""
+        joint = log_likelihoods + np.log(self.shares)
+        best = joint.max(axis=1, keepdims=True)
+        odds = np.exp(joint - best)
+        total = odds.sum(axis=1, keepdims=True)
+        return odds / total, (best + np.log(total))[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What some lists say of each taste, weighted by the chance that they have it."""
+
+    weights: Array
+    wins: Array  # [item, taste]
+    exposure: Array
+    log_likelihood: float
+
+    def __add__(self, other: Evidence) -> Evidence:
+        return Evidence(
+            self.weights + other.weights,
+            self.wins + other.wins,
+            self.exposure + other.exposure,
+            self.log_likelihood + other.log_likelihood,
+        )
+
+    def scaled(self, factor: float) -> Evidence:
+        return Evidence(self.weights * factor, self.wins * factor, self.exposure * factor, self.log_likelihood * factor)
+
+    def only(self, tastes: list[int]) -> Evidence:
+        return Evidence(self.weights[tastes], self.wins[:, tastes], self.exposure[:, tastes], self.log_likelihood)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sheet:
+    """Lists of like length side by side: a row for each place, and a column for each list."""
+
+    rows: Array  # of the block
+    items: Array
+    winners: Array  # the item, if it won a choice; else the padding
+    choices: Array  # how many choices are made with this entry and all the later ones available
+    unlisted: Array  # how many items are available although not on the list
+
+
+def _running_sums(values: Array) -> Array:
+    """Down the first axis, in place. Adding whole rows is several times quicker than `cumsum` when they are long."""
+    if values[0].size < 64:
+        return np.cumsum(values, axis=0, out=values)
+    for above, row in zip(values, values[1:]):
+        row += above
+    return values
+
+
+class Choices:
+    """A block laid out for the arithmetic. A list's results do not depend on the other lists."""
+
+    def __init__(self, block: Block) -> None:
+        self.lists = lists = block.ragged().in_item_order()
+        self.unlisted = np.zeros(len(lists), int) if lists.unknown else lists.n_items - lists.lengths
+        in_last_tier = lists.places + lists.tier_sizes == lists.lengths[lists.rows]
+        self.won = ~in_last_tier | (self.unlisted > 0)[lists.rows]
+        self.sheets = list(self._sheets(lists))
+
+    def _sheets(self, lists: Ragged) -> Iterator[_Sheet]:
+        step = 2 ** np.maximum(np.frexp(lists.lengths)[1] - 4, 0)  # so padding adds at most an eighth
+        heights, padding = -(-lists.lengths // step) * step, lists.n_items
+        items = np.append(lists.items, np.int32(padding))
+        winners = np.append(np.where(self.won, lists.items, padding), padding).astype(np.int32)
+        choices = np.append(lists.tier_sizes * (lists.opens_tier & self.won), 0).astype(float)
+        for height in np.unique(heights[heights > 0]).tolist():
+            alike, places = np.flatnonzero(heights == height), np.arange(height)[:, None]
+            for part in slices(len(alike), _SHEET_ENTRIES // height):
+                rows = alike[part]
+                entries = np.where(places < lists.lengths[rows], lists.offsets[rows] + places, -1)
+                yield _Sheet(rows, items[entries], winners[entries], choices[entries][..., None], self.unlisted[rows])
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many choices each list makes."""
+        return self.lists.row_sums(self.won.astype(np.int64))
+
+    @cached_property
+    def log_likelihoods_at_random(self) -> Array:
+        """Of each list, if all items had one worth."""
+        lists = self.lists
+        available = (lists.lengths + self.unlisted)[lists.rows] - lists.places
+        return -lists.row_sums(np.log(available.astype(float)) * self.won)
+
+    @staticmethod
+    def _available(sheet: _Sheet, tastes: Tastes) -> Array:
+        """[place, list, taste]: the denominators."""
+        available = tastes.padded.take(sheet.items, axis=0)
+        _running_sums(available[::-1])
+        least = sheet.unlisted[:, None] * LEAST_WORTH
+        # The smallest float keeps the padding's denominators above 0, and changes no other.
+        available += np.where(least > 0, np.maximum(tastes.totals - available[0], least), 1e-300)
+        return available
+
+    @staticmethod
+    def _log_likelihoods(sheet: _Sheet, tastes: Tastes, available: Array) -> Array:
+        terms = np.log(available)
+        terms *= sheet.choices
+        np.subtract(tastes.padded_logs.take(sheet.winners, axis=0), terms, out=terms)
+        return _running_sums(terms)[-1]
+
+    def log_likelihoods(self, tastes: Tastes) -> Array:
+        """[list, taste]."""
+        found = np.zeros((len(self.lists), len(tastes)))
+        for sheet in self.sheets:
+            found[sheet.rows] = self._log_likelihoods(sheet, tastes, self._available(sheet, tastes))
+        return found
+
+    @cached_property
+    def _by_item(self) -> Any:
+        """Adds up the sheets' cells, laid end to end, by their item."""
+        from scipy.sparse import csc_matrix
+
+        items = np.concatenate([np.zeros(0, np.int32), *(sheet.items.ravel() for sheet in self.sheets)])
+        shape = self.lists.n_items + 1, len(items)
+        return csc_matrix((np.ones(len(items)), items, np.arange(len(items) + 1, dtype=np.int32)), shape=shape)
+
+    @cached_property
+    def wins(self) -> Any:
+        """Sparse [item, list]: 1 where the item won a choice."""
+        from scipy.sparse import csc_matrix
+
+        lists = self.lists
+        return csc_matrix((self.won.astype(float), lists.items, lists.offsets), shape=(lists.n_items, len(lists)))
+
+    def _exposures(self, sheet: _Sheet, available: Array) -> tuple[Array, Array]:
+        """The exposure of every unlisted item, and what each listed item's is above that. Uses up `available`."""
+        exposures = _running_sums(np.divide(sheet.choices, available, out=available))
+        of_unlisted = exposures[-1] * (sheet.unlisted > 0)[:, None]
+        exposures -= of_unlisted
+        return of_unlisted, exposures
+
+    def weigh(self, tastes: Tastes, chances: Array | None = None) -> tuple[Evidence, Array]:
+        """The evidence, and each list's log-likelihood under each taste.
+
+        A list counts for a taste by its posterior, or by its row of `chances` if they are given.
+        """
+        weights = self.lists.row_weights[:, None]
+        found = np.zeros((len(self.lists), len(tastes)))
+        counted = weights * (tastes.shares if chances is None else chances)
+        cells, everywhere, start = np.empty((self._by_item.shape[1], len(tastes))), np.zeros(len(tastes)), 0
+        total = 0.0
+        for sheet in self.sheets:
+            available = self._available(sheet, tastes)
+            found[sheet.rows] = log_likelihoods = self._log_likelihoods(sheet, tastes, available)
+            posteriors, mixed = tastes.posteriors(log_likelihoods)
+            total += float(weights[sheet.rows, 0] @ mixed)
+            if chances is None:
+                counted[sheet.rows] = weights[sheet.rows] * posteriors
+            of_unlisted, exposures = self._exposures(sheet, available)
+            everywhere += (of_unlisted * counted[sheet.rows]).sum(axis=0)
+            np.multiply(
+                exposures, counted[sheet.rows], out=cells[start : start + sheet.items.size].reshape(exposures.shape)
+            )
+            start += sheet.items.size
+        exposure = (self._by_item @ cells)[:-1] + everywhere
+        return Evidence(counted.sum(axis=0), self.wins @ counted, exposure, total), found
+
+    def surprises(self, taste: Tastes) -> tuple[Any, Array]:
+        """Each list's wins less those expected under one taste: a sparse [list, item], less the outer product of a
+        number for each list with the worths. This is the gradient of the list's likelihood in the log-worths."""
+        from scipy.sparse import csr_matrix
+
+        of_unlisted, expected, rows = np.zeros(len(self.lists)), [np.zeros(0)], [np.zeros(0, int)]
+        for sheet in self.sheets:
+            unlisted, exposures = self._exposures(sheet, self._available(sheet, taste))
+            of_unlisted[sheet.rows] = unlisted[:, 0]
+            expected.append((exposures[..., 0] * taste.padded[sheet.items, 0]).ravel())
+            rows.append(np.broadcast_to(sheet.rows, sheet.items.shape).ravel())
+        shape = len(self.lists), self.lists.n_items + 1
+        matrix = csr_matrix((np.concatenate(expected), (np.concatenate(rows), self._by_item.indices)), shape=shape)
+        return (self.wins.T - matrix[:, :-1]).tocsr(), of_unlisted
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Keeps the worths of seldom-seen items sensible. Both strengths are in wins."""
+
+    to_everyone: float  # pulls a taste's worth towards the item's worth for everyone
+    to_even: Array | float  # pulls that, in turn, towards an equal share
+
+    def update(self, evidence: Evidence) -> Tastes:
+        """worth = (wins + a) / (exposure + a / b), where b is the same estimate from all the tastes together."""
+        wins, exposure = np.maximum(evidence.wins, 0), np.maximum(evidence.exposure, 0)
+        ones = np.ones(wins.shape[1])
+        over_everyone = (exposure @ ones + self.to_even * len(wins)) / (wins @ ones + self.to_even)  # 1 / b
+        exposure += self.to_everyone * over_everyone[:, None]
+        return Tastes.of(np.maximum(evidence.weights, 1e-6), (wins + self.to_everyone) / exposure)

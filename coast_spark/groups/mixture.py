@@ -1,0 +1,172 @@
+"""Groups by a Plackett-Luce mixture: found on the sample, then settled by passes over all the rankings.
+
+In a pass, executors weigh each list and return wins and exposure for each item and taste. The driver makes the next
+worths from their sums, so its memory follows the catalogue and never the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..count.cells import Cell
+from ..count.listings import Listings
+from ..count.pairs import Counts
+from ..engine.population import Population
+from ..median import Median
+from ..rankings.block import Block, Ragged
+from ..rankings.items import most_ranked
+from ..runtime.arrays import Array, rounded
+from ..runtime.messages import progress
+from ..tree.tree import Tree
+from .census import Census
+from .luce import Choices, Evidence, Prior, Tastes
+from .mixture_search import MixtureSearch
+from .partition import Groups, chances_of
+
+_SEARCH_LISTS, _SEARCH_ENTRIES = 2**15, 2**19
+_SEARCHED_SIGHTINGS, _SEARCHED_ITEMS = 3, 2000  # in a larger catalogue, the search leaves out items seen less often
+_WELL_SEEN = 20  # with `unknown`, an item in fewer lists is pulled towards an equal worth
+_DRIVER_EFFORT = 4e7  # entries times tastes times rounds
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    tastes: Tastes
+    evidence: Evidence  # of all the rankings, in observations, from which the prior makes the tastes
+    prior: Prior
+    reason: str | None
+
+    def only(self, kept: list[int]) -> Mixture:
+        return replace(self, tastes=self.tastes.only(kept), evidence=self.evidence.only(kept))
+
+
+def _prior(unknown: bool, sightings: Array) -> Prior:
+    """With `last` every list says something of every item, so no item lacks exposure."""
+    if not unknown:
+        return Prior(1.0, 1e-4)
+    return Prior(4.0, np.maximum((_WELL_SEEN - sightings) / 5, 1e-4))
+
+
+def people_of(population: Population) -> Ragged:
+    """The sample with a row for each observation, up to a bound, so that equal rankings are not held out together."""
+    lists = population.list_sample.block.ragged().in_item_order()
+    weights = rounded(lists.row_weights, 30)
+    most = max(len(lists), min(_SEARCH_LISTS, int(_SEARCH_ENTRIES / max(population.mean_length, 1))))
+    if lists.weights is None:
+        return lists
+    if population.unit == 1 or not population.list_sample.complete or population.rankings > 2 * len(lists):
+        observations = lists.total if population.unit == 1 else population.weight / population.unit
+        return lists.take(lists.weighted(weights).evenly(max(2, min(most, round(observations))))).weighted(None)
+    return lists.weighted(rounded(weights / population.unit, 30))
+
+
+def _start(population: Population, wanted: int | str) -> tuple[Tastes, float, str | None]:
+    """Tastes over the whole catalogue, the strength of the prior that suits them, and why there are so many."""
+    people = people_of(population)
+    sightings = np.bincount(people.items, minlength=people.n_items)
+    common = most_ranked(sightings, max(_SEARCHED_ITEMS, int((sightings >= _SEARCHED_SIGHTINGS).sum())))
+    search = MixtureSearch(people.only(common).ragged(), _prior(people.unknown, sightings[common]), population.seed)
+    fit, reason = search.with_groups(wanted) if isinstance(wanted, int) else search.with_real_groups()
+
+    worths = np.full((people.n_items, len(fit.tastes)), fit.tastes.worths.mean() if people.unknown else 0.0)
+    worths[common] = fit.tastes.worths
+    evidence = Choices(people).weigh(Tastes.of(fit.tastes.shares, worths), fit.chances)[0]
+    strength = search.best_strength(fit) if people.unknown else search.prior.to_everyone
+    return replace(_prior(people.unknown, sightings), to_everyone=strength).update(evidence), strength, reason
+
+
+def _weigh(tastes: Tastes, block: Block) -> Evidence:
+    return Choices(block).weigh(tastes)[0]
+
+
+def _movement(before: Tastes, after: Tastes, wins: Array) -> float:
+    """The root mean square change of the log-worths, over the wins."""
+    return float(np.sqrt((np.log(after.worths / before.worths) ** 2 * wins).sum() / max(wins.sum(), 1e-300)))
+
+
+def _leap(path: list[Tastes], wins: Array) -> Tastes:
+    """Where two steps of EM are heading: Varadhan and Roland's squared extrapolation, in the log-worths."""
+    start, middle, end = (np.log(each.worths) for each in path)
+    step, bend = middle - start, end - 2 * middle + start
+    reach = np.clip(np.sqrt((step**2 * wins).sum() / max((bend**2 * wins).sum(), 1e-300)), 1, 50)
+    logs = start + 2 * reach * step + reach**2 * bend
+    return Tastes.of(path[-1].shares, np.exp(logs - logs.max(axis=0))).settled()
+
+
+def _converge(
+    weigh: Callable[[Tastes], Evidence], prior: Prior, tastes: Tastes, tolerance: float, most: int
+) -> tuple[Tastes, Evidence]:
+    """EM, with a leap after every two plain steps. A leap that lowers the likelihood is taken back."""
+    path, evidence, leap = [tastes], None, None
+    for _ in range(most):
+        found = weigh(leap or path[-1])
+        if leap and evidence and found.log_likelihood < evidence.log_likelihood:
+            path, leap = path[-1:], None
+            continue
+        start, evidence = leap or path[-1], found
+        path, leap = [*([] if leap else path), prior.update(evidence).settled()], None
+        if _movement(start, path[-1], evidence.wins) < tolerance:
+            break
+        if len(path) == 3:
+            leap = _leap(path, evidence.wins)
+    assert evidence is not None
+    return path[-1], evidence
+
+
+def fit_mixture(population: Population, wanted: int | str) -> Mixture:
+    with progress("Searching for groups"):
+        tastes, strength, reason = _start(population, wanted)
+    sightings = rounded(population.ranked / population.unit, 30)
+    prior = replace(_prior(population.reading.unranked == "unknown", sightings), to_everyone=strength)
+    sample = population.lowest_hashes
+    choices = Choices(sample.block) if sample.complete else None
+
+    def weigh(tastes: Tastes) -> Evidence:
+        if choices:
+            return choices.weigh(tastes)[0].scaled(1 / population.unit)
+        return population.total(partial(_weigh, tastes), 2 * tastes.worths.nbytes).scaled(1 / population.unit)
+
+    # One taste is an estimate that people quote. Several need only be steady enough to tell who belongs where.
+    if choices:
+        most = int(np.clip(_DRIVER_EFFORT / (choices.lists.size * len(tastes) + tastes.worths.size), 6, 300))
+        tolerance = 3e-7 if len(tastes) == 1 else 1e-4
+    else:
+        tolerance, most = (2e-5, 24) if len(tastes) == 1 else (0.05, 6)
+    with progress("Settling the groups"):
+        tastes, evidence = _converge(weigh, prior, tastes.settled(), tolerance, most)
+    by_size = np.argsort(-tastes.shares, kind="stable").tolist()
+    return Mixture(tastes, evidence, prior, reason).only(by_size)
+
+
+def _likeliest(tastes: Tastes, block: Block) -> Array:
+    return chances_of(tastes, block).argmax(axis=1)
+
+
+def mixture_groups(
+    population: Population,
+    shape: Tree,
+    mixture: Mixture,
+    n_covered: int,
+    solve: Callable[[list[Counts]], list[Median]],
+) -> tuple[Groups, Mixture, dict[Cell, Listings]]:
+    """Count the members of each taste, over its own leading items. A taste that has none is dropped."""
+    tastes = mixture.tastes
+    covered = [most_ranked(rounded(column, 24), n_covered) for column in mixture.evidence.wins.T]
+    leaves, members = Census(shape, partial(_likeliest, tastes), dict(enumerate(covered))).take(population)
+    kept = sorted(members, key=lambda group: -float(f"{members[group].listings.weight:.10e}"))
+    counts = [counts for group in kept if (counts := members[group].counts)]
+    groups = Groups(
+        ids=list(range(len(kept))),
+        covered=[covered[group] for group in kept],
+        counts=counts,
+        medians=solve(counts),
+        overlap=dict(zip(shape.leaves, np.stack([members[group].by_leaf for group in kept]).T)),
+        reason=mixture.reason,
+        tastes=tastes.only(kept).settled(),
+        listings=[members[group].listings for group in kept],
+    )
+    return groups, replace(mixture.only(kept), tastes=tastes.only(kept).settled()), leaves

@@ -1,0 +1,173 @@
+"""Find a mixture on lists that the driver holds.
+
+EM from a random start often sticks, so tastes are added one at a time: a group is cut across the main axis of its
+surprises, and EM then settles all the groups. A few more than wanted are grown, and the least useful dropped.
+
+A list with many entries would vouch for whichever group it was first put in. So the lists are dealt into folds, and
+each fold is judged by worths fitted to the others, which also makes every likelihood here a held-out one.
+"""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..rankings.block import Ragged
+from ..runtime.arrays import Array
+from .luce import Choices, Evidence, Prior, Tastes
+from .spread import Axis, main_axis, twin_variance
+
+_FOLDS = 4
+_ROUNDS = 12
+_SETTLED = 5e-4  # of the likelihood, for a round of EM to be worth another
+_SPARE = 2  # groups grown beyond those wanted
+_MARGIN = 1.3  # over a twin's variance: no real population is exactly Plackett-Luce
+_FEWEST, _LEAST_SHARE = 10, 0.01  # lists, and share of them, in a group that `auto` keeps
+_STRENGTHS = (1.0, 4.0, 16.0, 64.0)
+MOST_AUTO_GROUPS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    tastes: Tastes
+    log_likelihoods: Array  # [list, taste], held out
+    score: float  # the mean held-out log-likelihood
+
+    @cached_property
+    def chances(self) -> Array:
+        return self.tastes.posteriors(self.log_likelihoods)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """A way to split one group."""
+
+    group: int
+    members: Array
+    choices: Choices  # of the members
+    axis: Axis
+
+    @property
+    def promise(self) -> float:
+        """Under one taste the variance is about 1."""
+        return len(self.members) * max(self.axis.variance - 1, 0.01)
+
+
+class MixtureSearch:
+    def __init__(self, lists: Ragged, prior: Prior, seed: int) -> None:
+        self.lists, self.prior, self.rng = lists, prior, np.random.default_rng(seed)
+        self.rows = [np.arange(first, len(lists), _FOLDS) for first in range(min(_FOLDS, len(lists)))]
+        self.folds = [Choices(lists.take(rows)) for rows in self.rows]
+
+    def settle(self, tastes: Tastes, chances: Array, rounds: int = _ROUNDS) -> Fit:
+        """EM from each list's `chances`, with `tastes` as the worths so far."""
+        parts = [fold.weigh(tastes, chances[rows])[0] for fold, rows in zip(self.folds, self.rows)]
+        log_likelihoods, score = np.zeros(chances.shape), -np.inf
+        for _ in range(rounds):
+            for at, (fold, rows) in enumerate(zip(self.folds, self.rows)):
+                parts[at], log_likelihoods[rows] = fold.weigh(self.prior.update(_others(parts, at)))
+            previous, score = score, sum(part.log_likelihood for part in parts) / self.lists.total
+            if abs(score - previous) < _SETTLED * min(abs(score), 20):
+                break
+        return Fit(self.prior.update(reduce(operator.add, parts)), log_likelihoods, score)
+
+    def one_taste(self) -> Fit:
+        return self.settle(Tastes.even(self.lists.n_items), np.ones((len(self.lists), 1)), 3 * _ROUNDS)
+
+    def cuts(self, fit: Fit) -> list[Cut]:
+        """The most promising first. Each list is drawn into a group by its chances, so that a group's members are a
+        fair sample of its taste."""
+        drawn = (np.cumsum(fit.chances, axis=1)[:, :-1] < self.rng.random((len(self.lists), 1))).sum(axis=1)
+        found = []
+        for group in range(len(fit.tastes)):
+            if len(members := np.flatnonzero(drawn == group)) > 1:
+                choices = Choices(self.lists.take(members))
+                found.append(Cut(group, members, choices, main_axis(choices, fit.tastes.only([group]), self.rng)))
+        return sorted((cut for cut in found if cut.axis.variance > 0), key=lambda cut: -cut.promise)
+
+    def split(self, fit: Fit, cut: Cut) -> Fit:
+        chances = np.column_stack([fit.chances, np.zeros(len(self.lists))])
+        chances[cut.members] = 0
+        chances[cut.members, np.where(cut.axis.positions > 0, -1, cut.group)] = 1
+        others = np.setdiff1d(np.arange(len(self.lists)), cut.members)
+        chances[others, -1] = chances[others, cut.group] = chances[others, cut.group] / 2
+        return self.settle(fit.tastes.only([*range(len(fit.tastes)), cut.group]), chances)
+
+    def without_least_useful(self, fit: Fit) -> Fit:
+        groups, weights = np.arange(len(fit.tastes)), self.lists.row_weights
+        options = [np.delete(groups, group) for group in groups]
+        kept = max(
+            options, key=lambda kept: weights @ fit.tastes.only(kept).posteriors(fit.log_likelihoods[:, kept])[1]
+        )
+        tastes = fit.tastes.only(kept)
+        return self.settle(tastes, tastes.posteriors(fit.log_likelihoods[:, kept])[0])
+
+    def with_groups(self, count: int) -> tuple[Fit, None]:
+        fit = self.one_taste()
+        while count > 1 and len(fit.tastes) < count + _SPARE and (cuts := self.cuts(fit)):
+            fit = self.split(fit, cuts[0])
+        while len(fit.tastes) > count:
+            fit = self.without_least_useful(fit)
+        return fit, None
+
+    def excess(self, choices: Choices, taste: Tastes, variance: float) -> float:
+        """How many times a twin's the variance along the main axis is. Few lists need several twins."""
+        twins = 1 if len(choices.lists) >= 1000 else 2 if len(choices.lists) >= 200 else 4
+        return variance / max(1.0, *(twin_variance(choices, taste, self.rng) for _ in range(twins)))
+
+    def _real_split(self, fit: Fit) -> Fit | None:
+        """The first split of a group that one taste would not explain, which held-out lists bear out."""
+        least = max(_FEWEST / len(self.lists), _LEAST_SHARE)
+        for cut in self.cuts(fit):
+            if self.excess(cut.choices, fit.tastes.only([cut.group]), cut.axis.variance) > _MARGIN:
+                larger = self.split(fit, cut)
+                if larger.score > fit.score and larger.tastes.shares.min() >= least:
+                    return larger
+        return None
+
+    def _without_a_double(self, fit: Fit) -> Fit | None:
+        """The fit with its two most confused groups as one, if together they pass for one taste."""
+        chances = fit.chances
+        shared = chances.T @ chances / np.sqrt(np.outer(chances.sum(axis=0), chances.sum(axis=0)) + 1e-300)
+        first, second = np.unravel_index(np.triu(shared + 1, 1).argmax(), shared.shape)
+        merged = chances.copy()
+        merged[:, first] += merged[:, second]
+        smaller = self.settle(fit.tastes.only(np.delete(np.arange(len(shared)), second)), np.delete(merged, second, 1))
+        doubts = [cut for cut in self.cuts(smaller) if cut.group == first]
+        taste = smaller.tastes.only([int(first)])
+        return None if any(self.excess(cut.choices, taste, cut.axis.variance) > _MARGIN for cut in doubts) else smaller
+
+    def with_real_groups(self) -> tuple[Fit, str]:
+        """As many groups as the lists show, and why."""
+        fit = self.one_taste()
+        while len(fit.tastes) < MOST_AUTO_GROUPS and (larger := self._real_split(fit)):
+            fit = larger
+        while len(fit.tastes) > 2 and (smaller := self._without_a_double(fit)):
+            fit = smaller
+        if len(fit.tastes) == 1:
+            return fit, "Chose 1 group: no split stands out from what a single taste would give with lists like these."
+        if len(fit.tastes) == MOST_AUTO_GROUPS:
+            return fit, f"Chose {MOST_AUTO_GROUPS} groups: that is the most auto takes. Give groups for another number."
+        return fit, (
+            f"Chose {len(fit.tastes)} groups: each split stood out from what a single taste would give with lists like "
+            "these and held on lists set aside, and no further split does."
+        )
+
+    def best_strength(self, fit: Fit) -> float:
+        """The pull towards everyone's worths under which held-out lists are likeliest."""
+        parts = [fold.weigh(fit.tastes, fit.chances[rows])[0] for fold, rows in zip(self.folds, self.rows)]
+
+        def score(strength: float) -> float:
+            prior = replace(self.prior, to_everyone=strength)
+            return sum(
+                fold.weigh(prior.update(_others(parts, at)))[0].log_likelihood for at, fold in enumerate(self.folds)
+            )
+
+        return max(_STRENGTHS, key=score) if len(fit.tastes) > 1 else _STRENGTHS[0]
+
+
+def _others(parts: list[Evidence], fold: int) -> Evidence:
+    return reduce(operator.add, parts[:fold] + parts[fold + 1 :] or parts)

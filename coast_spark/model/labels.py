@@ -1,0 +1,106 @@
+"""What to show for items that the data has as ids."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..rankings.clues import mentions
+from ..rankings.items import Items, Name, item_keys, positions_in
+from ..rankings.numbers import flat
+from ..read.source import open_table
+from ..read.table import FILE, LINE, PROBLEM, to_arrow
+from ..runtime.errors import CoastError, counted, listed, without_java_trace
+from ..runtime.messages import notice
+from ..runtime.options import ReadOptions
+
+_NAMING_WORDS = ("title", "name", "label")
+
+
+def _as_text(values: list[Any]) -> pa.Array:
+    return pa.array(["" if value is None or value != value else str(value) for value in values], pa.string())
+
+
+@dataclass(frozen=True, eq=False)
+class LabelTable:
+    """Columns of text, of which one has the ids and another their names."""
+
+    source: str
+    columns: dict[str, pa.Array]
+    must_match: bool = True  # False for the segments of `fit_by`, some of which may have no labelled item
+
+    @classmethod
+    def read(cls, given: Any) -> LabelTable:
+        if isinstance(given, LabelTable):
+            return given
+        if isinstance(given, Mapping) or type(given).__name__ == "Series":
+            pairs = list(given.items())
+            return cls(
+                "labels", {name: _as_text([pair[at] for pair in pairs]) for at, name in enumerate(("id", "name"))}
+            )
+        if isinstance(given, list | tuple) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in given):
+            return cls(
+                "labels", {name: _as_text([pair[at] for pair in given]) for at, name in enumerate(("id", "name"))}
+            )
+        if not isinstance(given, str) and not hasattr(given, "columns") and not hasattr(given, "__fspath__"):
+            raise CoastError(
+                f"labels must be a mapping, or a table or file of item and name, not {type(given).__name__}."
+            )
+        with without_java_trace():
+            table = open_table(given, ReadOptions())
+            rows = to_arrow(table.data) if table.on_spark else table.data
+        source = table.name if isinstance(given, str) else "the table of labels"
+        if PROBLEM in rows.column_names and len(faulty := rows.filter(rows[PROBLEM].is_valid())):
+            first = faulty.slice(0, 1).to_pylist()[0]
+            raise CoastError(f"{first[FILE]}, line {first[LINE]}: {first[PROBLEM]}. Mend it to use the labels.")
+        plain = [name for name in table.columns if not pa.types.is_nested(rows[name].type)]
+        if len(plain) < 2:
+            raise CoastError(f"{source} needs a column of items and one of names; it has {listed(table.columns)}.")
+        for line in table.notes:
+            notice(line)
+        return cls(source, {name: _as_text(flat(rows[name]).to_pylist()) for name in plain})
+
+    def _roles(self, catalogue: Items) -> tuple[str, str, np.ndarray]:
+        """The column that has most of the items, the column of names, and each row's item."""
+        found = {
+            name: positions_in(item_keys(column, catalogue.match_case), catalogue.keys)
+            for name, column in self.columns.items()
+        }
+        candidates = ["id"] if self.source == "labels" else list(found)
+        ids = max(candidates, key=lambda name: len(np.unique(found[name][found[name] >= 0])))
+        others = [name for name in self.columns if name != ids]
+        named = [name for word in _NAMING_WORDS for name in others if mentions(name, [word])]
+        if not named and len(others) > 1:
+            raise CoastError(
+                f"In {self.source}, any of {listed(others)} could hold the names. Call that column 'name' or 'title'."
+            )
+        return ids, (named or others)[0], found[ids]
+
+    def names_for(self, catalogue: Items) -> dict[Name, str]:
+        """Items that share a label keep their ids beside it."""
+        ids, names, positions = self._roles(catalogue)
+        rows = list(zip(positions.tolist(), self.columns[names].to_pylist()))
+        if self.source != "labels" and (at := catalogue.find(ids)) is not None and at not in positions:
+            rows.append((at, names))  # the file has no header, and its first row was taken for one
+        labels: dict[Name, str] = {}
+        for at, text in rows:
+            label = " ".join(text.split())
+            if at >= 0 and label and labels.setdefault(catalogue.names[at], label) != label:
+                item = catalogue.names[at]
+                raise CoastError(f"{self.source} calls {item!r} both {labels[item]!r} and {label!r}. Keep one.")
+        if not labels and self.must_match:
+            raise CoastError(
+                f"{self.source} names none of the items, {listed(catalogue.names, 3)}; "
+                f"its ids are {listed(self.columns[ids][:3].to_pylist())}."
+            )
+        if bare := [name for name in catalogue.names if name not in labels]:
+            notice(
+                f"{self.source} has no name for {counted(len(bare), 'item')}, such as {bare[0]!r}; those keep their ids."
+            )
+        uses = Counter([*labels.values(), *map(str, bare)])
+        return {item: label if uses[label] == 1 else f"{label} [{item}]" for item, label in labels.items()}
