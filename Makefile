@@ -13,7 +13,7 @@ OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11
 
 .venv-oldest/ready: Makefile
 	test -x .venv-oldest/bin/pip || $(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q $(OLDEST) "scikit-learn<1.6" openpyxl pytest tomli
+	.venv-oldest/bin/pip install -q $(OLDEST) "scikit-learn<1.6" choix openpyxl pytest tomli
 	.venv-oldest/bin/pip install -q --no-deps -e .
 	touch $@
 

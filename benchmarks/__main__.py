@@ -2,7 +2,7 @@
 
 import sys
 
-from . import quality, scale, speed
+from . import catalogue, quality, scale, speed
 
 SPEED = [
     speed.kmeans,
@@ -15,12 +15,14 @@ SPEED = [
     speed.median,
 ]
 SCALE = [scale.rows, scale.items, scale.partitions, scale.long]
+CATALOGUE = [catalogue.mixture, catalogue.tree, catalogue.growth, catalogue.movielens, catalogue.tastes]
 QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.completion, quality.segments]
-NAMES = {"speed": SPEED, "scale": SCALE, "quality": QUALITY} | {run.__name__: [run] for run in SPEED + SCALE + QUALITY}
+NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "quality": QUALITY}
+NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"Not a benchmark: {', '.join(unknown)}. The choices are {', '.join(NAMES)}.")
-for name in sys.argv[1:] or ["speed", "scale"]:
+for name in sys.argv[1:] or ["speed", "scale", "catalogue"]:
     for run in NAMES[name]:
         print(f"\n== {run.__name__}: {run.__doc__}", flush=True)
         run()

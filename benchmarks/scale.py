@@ -57,40 +57,40 @@ def _measure(path: str, options: dict[str, Any], repeat: bool) -> dict[str, Any]
     }
 
 
-def _apart(path: str, options: dict[str, Any] = FIT, repeat: bool = False, split_bytes: str = "128m") -> dict[str, Any]:
+def apart(path: str, options: dict[str, Any] = FIT, repeat: bool = False, split_bytes: str = "128m") -> dict[str, Any]:
     arguments = json.dumps([path, options, repeat, split_bytes])
     return json.loads(subprocess.check_output([sys.executable, "-m", __name__, arguments]))
 
 
-def _memory(what: str, found: dict[str, Any]) -> None:
+def memory(what: str, found: dict[str, Any]) -> None:
     detail = f"driver Python {found['driver']:.0f} MB, JVM resident {found['jvm']:.0f} MB, {found['seconds']:.1f} s"
     report(f"{what}, largest Python task in MB", found["task"], detail, most=1024)
 
 
 def rows() -> None:
     """One million rankings, then ten."""
-    one = _apart(parquet("million", lambda: mixture(spark())), repeat=True)
-    ten = _apart(parquet("ten-million", lambda: mixture(spark(), 10 * MILLION)), repeat=True)
+    one = apart(parquet("million", lambda: mixture(spark())), repeat=True)
+    ten = apart(parquet("ten-million", lambda: mixture(spark(), 10 * MILLION)), repeat=True)
     require(ten["rows"] == 10 * one["rows"] and abs(ten["variability"] / one["variability"] - 1) < 0.01, "ten million")
     report("10M over 1M, time", ten["seconds"] / one["seconds"], most=11)
     report("10M over 1M, the driver's Python memory", ten["driver"] / one["driver"], most=1.1)
-    _memory("1M", one)
-    _memory("10M", ten)
+    memory("1M", one)
+    memory("10M", ten)
 
 
 def items() -> None:
     """Many items: 500 in full, and top-3 ballots of 1,000."""
-    found = _apart(parquet("500-items", lambda: mixture(spark(), 100_000, 500)))
+    found = apart(parquet("500-items", lambda: mixture(spark(), 100_000, 500)))
     require(found["variability"] < 1500, "the components of 500 items are told apart")
-    _memory("100,000 x 500", found)
+    memory("100,000 x 500", found)
     path = parquet("1000-items", lambda: mixture(spark(), 100_000, 1000, 0.997, top=3, layout="orders"))
-    _memory("100,000 top-3 ballots of 1,000 items", _apart(path, {"max_leaves": 8}))
+    memory("100,000 top-3 ballots of 1,000 items", apart(path, {"max_leaves": 8}))
 
 
 def partitions() -> None:
     """The same million in 2,000 partitions."""
-    few = _apart(parquet("million", lambda: mixture(spark())))
-    many = _apart(parquet("2000-files", lambda: mixture(spark()).repartition(2000)), split_bytes="4m")
+    few = apart(parquet("million", lambda: mixture(spark())))
+    many = apart(parquet("2000-files", lambda: mixture(spark()).repartition(2000)), split_bytes="4m")
     require(many["variability"] == few["variability"] and many["partitions"] == 2000, "the model of 2,000 partitions")
     detail = ", ".join(
         f"{f['partitions']} partitions: {f['received']:,} bytes, {f['seconds']:.0f} s" for f in (few, many)
@@ -107,9 +107,9 @@ def long() -> None:
         rows = wide.select(f.col("id").alias("user"), f.posexplode("ranking").alias("rank", "item"))
         return rows.repartition(8, "item")
 
-    found = _apart(parquet("long", make), {"max_leaves": 8})
+    found = apart(parquet("long", make), {"max_leaves": 8})
     require(found["rows"] == 20 * MILLION, "the rows of the long table")
-    _memory("20 million long rows", found)
+    memory("20 million long rows", found)
 
 
 if __name__ == "__main__":

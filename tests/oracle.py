@@ -99,3 +99,21 @@ def assert_close(first, second):
 
 def as_pandas(table):
     return table.toPandas() if hasattr(table, "toPandas") else table
+
+
+def short_lists(rng, rows, n, longest=4, ties=False):
+    """Ranks of a few popular items each, from three tastes; NaN for the rest."""
+    tastes = rng.normal(size=(3, n)) - np.log(np.arange(n) + 2)
+    ranks = (-tastes[rng.integers(3, size=rows)] - rng.gumbel(size=(rows, n))).argsort(axis=1).argsort(axis=1) + 1.0
+    ranks[ranks > rng.integers(1, longest + 1, size=(rows, 1))] = np.nan
+    return np.ceil(ranks / rng.integers(1, 3, size=(rows, 1))) if ties else ranks
+
+
+def luce_log_likelihood(ranks, worths, unranked):
+    """Of one row of ranks. Tied items share a denominator, and a last tier is no choice."""
+    places = np.where(np.isnan(ranks), np.inf if unranked == "last" else -np.inf, ranks)
+    return sum(
+        np.log(worths[item] / worths[places >= places[item]].sum())
+        for item in np.flatnonzero(~np.isnan(ranks))
+        if (places > places[item]).any()
+    )

@@ -1,5 +1,7 @@
-"""PrefLib files, against figures from scikit-learn and an integer program."""
+"""Real rankings, against figures from scikit-learn and an integer program."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import coast_spark as cs
@@ -30,3 +32,25 @@ def test_known_figures(real_data, engine, name, unranked, items, rankings, varia
 def test_the_old_layout_gives_the_same_model(real_data, name):
     old, new = (cs.fit(real_data / file, max_leaves=8) for file in (name.replace(".", "-old-format."), name))
     assert essence(old) == essence(new)
+
+
+def test_movielens_falls_into_groups_that_a_film_fan_would_know(real_data):
+    folder = real_data / "movielens"
+    model = cs.fit(folder / "ratings.csv", labels=folder / "movies.csv")
+    titles = model.summary()["labels"]
+    distinctive = [{titles[str(film)] for film in films} for films in model.groups["distinctive"]]
+    assert (len(titles), 4 <= len(distinctive) <= 12) == (9066, True)
+    assert any({"Inception (2010)", "Dark Knight, The (2008)"} <= films for films in distinctive)
+
+
+def test_the_next_films_of_movielens(real_data):
+    ratings = pd.read_csv(real_data / "movielens" / "ratings.csv")
+    hidden = np.random.default_rng(0).random(len(ratings)) < 0.2
+    shown, later = ratings[~hidden], ratings[hidden].groupby("userId")["movieId"].agg(set)
+    found = cs.fit(shown, groups=8, max_leaves=1).complete(shown, top=10).groupby("userId")["next_items"].first()
+    assert np.mean([len(films & set(found[user])) / 10 for user, films in later.items()]) >= 0.195
+
+
+def test_the_charts_fit_with_no_options(real_data, engine):
+    summary = cs.fit(real_data / "charts.soi", engine=engine).summary()
+    assert (len(summary["items"]), summary["n_rankings"], len(summary["groups"]) > 1) == (2361, 54, True)

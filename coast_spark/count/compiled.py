@@ -197,3 +197,15 @@ def count_within_lists(
                     out[items[later] * n + upper] += weight
                 if (places[earlier] < places[later]) == unknown:
                     out[upper * n + items[later]] += weight
+
+
+@_kernel
+def sum_lists(
+    starts: Array, rows: Array, weights: Array, offsets: Array, items: Array, values: Array, out: Array
+) -> None:
+    """out[s, item] += weight * value over the entries of the lists rows[starts[s] : starts[s + 1]]."""
+    for chosen in range(len(out)):
+        sums = out[chosen]
+        for row in rows[starts[chosen] : starts[chosen + 1]]:
+            for entry in range(offsets[row], offsets[row + 1]):
+                sums[items[entry]] += weights[row] * values[entry]

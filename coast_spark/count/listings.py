@@ -27,14 +27,19 @@ class Listings:
         """Tied items share the mean of their places."""
         n = block.n_items
         if isinstance(block, Dense) and (block.lengths == n).all() and block.complete.all():
-            at_the_top, weights = block.places == 0, block.row_weights
-            firsts = np.count_nonzero(at_the_top, axis=1) if block.weights is None else at_the_top @ weights
-            places = block.places.sum(axis=1, dtype=np.int64) if block.weights is None else block.places @ weights
+            at_the_top = block.places == 0
+            firsts = np.count_nonzero(at_the_top, axis=1) if block.weights is None else at_the_top @ block.weights
+            places = block.places.sum(axis=1, dtype=np.int64) if block.weights is None else block.places @ block.weights
             return cls.of_sums(block.total, np.stack([np.full(n, block.total), firsts, places + block.total]))
         lists = block.ragged()
-        each = np.ones(lists.size) if lists.entry_weights is None else lists.entry_weights
-        amounts = each, each * (lists.places == 0), each * (lists.places + (lists.tier_sizes + 1) / 2)
-        return cls.of_sums(block.total, np.stack([np.bincount(lists.items, amount, n) for amount in amounts]))
+        items, weights, on_top = lists.items.astype(np.intp), lists.entry_weights, lists.places == 0
+        places = lists.places + (1.0 if lists.opens_tier.all() else (lists.tier_sizes + 1) / 2)
+        sums = [
+            np.bincount(items, weights, n),
+            np.bincount(items[on_top], None if weights is None else weights[on_top], n),
+            np.bincount(items, places if weights is None else places * weights, n),
+        ]
+        return cls.of_sums(block.total, np.stack(sums))
 
     @classmethod
     def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, Listings]]:

@@ -6,13 +6,13 @@ except those listed at or above its place; so each sum is one over the entries, 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..rankings.block import Ragged
-from ..runtime.arrays import Array, slices
+from ..runtime.arrays import Array, offsets_of, runs, slices
 from .accelerator import compiled_for
 from .pairs import Pairs
 from .terms import Terms
@@ -53,13 +53,18 @@ def _exceptions(within: Within, n: int, unknown: bool) -> Iterator[tuple[Array, 
         yield within.upper * n + within.lower, within.tied
 
 
+def _writable(items: Array) -> Array:
+    """Numba would compile again for a read-only array."""
+    return np.require(items, np.int32, ("C", "W"))
+
+
 def _sum_of_exceptions(block: Ragged, weights: Array | None) -> Array:
     n = block.n_items
     sums = np.zeros(n * n)
     if compiled := compiled_for(_ANSWERS_A_PAIR * float(np.square(block.lengths, dtype=float).sum()) / 2):
         each = np.ones(len(block)) if weights is None else np.array(weights, float)
         places = block.places.astype(np.uint16)
-        compiled.count_within_lists(block.offsets, block.items.astype(np.int32), places, each, block.unknown, n, sums)
+        compiled.count_within_lists(block.offsets, _writable(block.items), places, each, block.unknown, n, sums)
         return sums.reshape(n, n)
     for within in pairs_within(block):
         for cells, counted in _exceptions(within, n, block.unknown):
@@ -124,3 +129,16 @@ def distances(block: Ragged, orders: Array) -> Array:
     if not block.unknown:  # against all other items; the pairs within the list then cancel
         excess += np.stack([block.row_sums((2 * rank.take(block.items) - (n - 1)).astype(float)) for rank in ranks])
     return n * (n - 1) / 4 + excess / 2
+
+
+def sum_by_item(block: Ragged, values: Array, row_sets: Sequence[Array]) -> Array:
+    """[set, item]: the weighted sum of the entries' values over each set of rankings."""
+    rows, sizes = np.concatenate([np.zeros(0, np.intp), *row_sets]), np.array(list(map(len, row_sets)), np.intp)
+    out, weights = np.zeros((len(row_sets), block.n_items)), np.array(block.row_weights)
+    if compiled := compiled_for(_ANSWERS_A_PAIR * len(rows) * block.size / len(block)):
+        compiled.sum_lists(offsets_of(sizes), rows, weights, block.offsets, _writable(block.items), values, out)
+        return out
+    for sums, chosen in zip(out, row_sets):
+        entries = runs(block.offsets[chosen], block.lengths[chosen])
+        sums[:] = np.bincount(block.items[entries], values[entries] * weights[block.rows[entries]], block.n_items)
+    return out

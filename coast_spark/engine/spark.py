@@ -2,7 +2,8 @@
 
 Executors read the input once, validate it and pack it into blocks, which Spark caches. Every later pass
 maps a task over the blocks of each partition, and merges the partial results on the executors, key by
-key. The driver receives one result for each key, however many partitions there are.
+key. The driver receives one result for each key, however many partitions there are; or, to save a stage, those
+of up to four partitions as they are.
 
 Only the DataFrame API is used, and no setting is read or changed, so all of it runs over Spark Connect.
 """
@@ -35,6 +36,7 @@ _RESULTS = "key int, value binary"
 _REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
 _TASK_CELLS = 2**23  # places worth a task of their own
 _FEW_TASKS = 8
+_MERGED_BY_DRIVER = 4  # partitions
 # Spark's cache and its Arrow batches both hold 10,000 rows at a time, however large. Blocks are cut into
 # pieces this size so that neither ever holds more than 20 MB.
 _PIECE_BYTES = 2048
@@ -78,6 +80,14 @@ def _collect(results: DataFrame, merge: Callable[[T, T], T], total_bytes: float,
     return {row.key: wire.decode(row.value) for row in _folded(results, merge).collect()}
 
 
+def _gather(
+    results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int, partitions: int
+) -> dict[int, T]:
+    if partitions > _MERGED_BY_DRIVER or total_bytes > _REDUCER_BYTES:
+        return _collect(results, merge, total_bytes, keys)
+    return fold(((row.key, wire.decode(row.value)) for row in results.collect()), merge)
+
+
 class SparkEngine:
     name = "spark"
 
@@ -107,8 +117,12 @@ class SparkEngine:
         surveys = packed.where(f.col("survey").isNotNull()).select(
             f.lit(0).alias("key"), f.col("survey").alias("value")
         )
-        size = surveys.agg(f.sum(f.length("value"))).collect()[0][0] if self._release else 32 * _REDUCER_BYTES
-        survey = _collect(surveys, packer.merge, size or 0, 1).get(0, Survey())
+        if self._release:  # sizing the surveys costs no second read
+            size, count = surveys.agg(f.sum(f.length("value")), f.count("*")).collect()[0]
+            found = _gather(surveys, packer.merge, size or 0, 1, count)
+        else:
+            found = _collect(surveys, packer.merge, 32 * _REDUCER_BYTES, 1)
+        survey = found.get(0, Survey())
         self._blocks, self._partitions = packed.select("block"), survey.counts["partitions"]
         width = survey.counts["cells"] / max(survey.counts["rankings"], 1)  # the work on a ranking is about its square
         tasks = max(_FEW_TASKS, math.ceil(survey.counts["cells"] * max(width, 64) / 64 / _TASK_CELLS))
@@ -142,7 +156,7 @@ class SparkEngine:
         )
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
-        return _collect(self._partials(task), merge, result_bytes * self._partitions, keys)
+        return _gather(self._partials(task), merge, result_bytes * self._partitions, keys, self._partitions)
 
     def shuffle(self, task: Task[T], merge: Callable[[T, T], T], finish: Callable[[T], T], keys: int) -> T:
         def run(batches: Any) -> Iterator[pa.RecordBatch]:

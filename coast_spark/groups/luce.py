@@ -18,10 +18,11 @@ from typing import Any
 import numpy as np
 
 from ..rankings.block import Block, Ragged
-from ..runtime.arrays import Array, rounded, slices
+from ..runtime.arrays import Array, dot, rounded, slices
 
 LEAST_WORTH = 2.0**-40  # of a total of 1: below it, what is left after a list's own items would be rounding
 _SHEET_ENTRIES = 2**13  # times the tastes, a few such arrays fit the processor's cache
+_FACTORS = 24  # chances that can be multiplied before one logarithm, with no underflow
 _KEPT_BITS = 24
 
 
@@ -33,7 +34,7 @@ class Tastes:
     @classmethod
     def of(cls, shares: Array, worths: Array) -> Tastes:
         """From shares and worths on any scale."""
-        return cls(shares / shares.sum(), np.maximum(worths / worths.sum(axis=0), LEAST_WORTH))
+        return cls(shares / shares.sum(), np.maximum(worths / np.einsum("it->t", worths), LEAST_WORTH))
 
     @classmethod
     def even(cls, n_items: int) -> Tastes:
@@ -56,10 +57,6 @@ class Tastes:
     def padded(self) -> Array:
         """With a last item of no worth, which fills the sheets."""
         return np.vstack([self.worths, np.zeros(len(self))])
-
-    @cached_property
-    def padded_logs(self) -> Array:
-        return np.vstack([np.log(self.worths), np.zeros(len(self))])
 
     @cached_property
     def totals(self) -> Array:
@@ -104,7 +101,8 @@ class _Sheet:
 
     rows: Array  # of the block
     items: Array
-    winners: Array  # the item, if it won a choice; else the padding
+    no_choice: tuple[Array, ...]  # the cells of padding, and of items that won nothing
+    tier_starts: Array | None  # the row whose denominator each cell shares; None without ties
     choices: Array  # how many choices are made with this entry and all the later ones available
     unlisted: Array  # how many items are available although not on the list
 
@@ -124,22 +122,31 @@ class Choices:
     def __init__(self, block: Block) -> None:
         self.lists = lists = block.ragged().in_item_order()
         self.unlisted = np.zeros(len(lists), int) if lists.unknown else lists.n_items - lists.lengths
-        in_last_tier = lists.places + lists.tier_sizes == lists.lengths[lists.rows]
-        self.won = ~in_last_tier | (self.unlisted > 0)[lists.rows]
+        self.won = np.ones(lists.size, bool)
+        if not self.unlisted.all():
+            in_last_tier = lists.places + lists.tier_sizes == lists.lengths[lists.rows]
+            self.won = ~in_last_tier | (self.unlisted > 0)[lists.rows]
         self.sheets = list(self._sheets(lists))
 
     def _sheets(self, lists: Ragged) -> Iterator[_Sheet]:
         step = 2 ** np.maximum(np.frexp(lists.lengths)[1] - 4, 0)  # so padding adds at most an eighth
         heights, padding = -(-lists.lengths // step) * step, lists.n_items
         items = np.append(lists.items, np.int32(padding))
-        winners = np.append(np.where(self.won, lists.items, padding), padding).astype(np.int32)
+        no_choice, has_ties = np.append(~self.won, True), not lists.opens_tier.all()
         choices = np.append(lists.tier_sizes * (lists.opens_tier & self.won), 0).astype(float)
         for height in np.unique(heights[heights > 0]).tolist():
             alike, places = np.flatnonzero(heights == height), np.arange(height)[:, None]
             for part in slices(len(alike), _SHEET_ENTRIES // height):
                 rows = alike[part]
                 entries = np.where(places < lists.lengths[rows], lists.offsets[rows] + places, -1)
-                yield _Sheet(rows, items[entries], winners[entries], choices[entries][..., None], self.unlisted[rows])
+                yield _Sheet(
+                    rows=rows,
+                    items=items[entries],
+                    no_choice=np.nonzero(no_choice[entries]),
+                    tier_starts=np.where(entries < 0, 0, lists.places[entries]) if has_ties else None,
+                    choices=choices[entries][..., None],
+                    unlisted=self.unlisted[rows],
+                )
 
     @cached_property
     def counts(self) -> Array:
@@ -154,27 +161,28 @@ class Choices:
         return -lists.row_sums(np.log(available.astype(float)) * self.won)
 
     @staticmethod
-    def _available(sheet: _Sheet, tastes: Tastes) -> Array:
-        """[place, list, taste]: the denominators."""
-        available = tastes.padded.take(sheet.items, axis=0)
+    def _choose(sheet: _Sheet, tastes: Tastes) -> tuple[Array, Array]:
+        """The denominators, as [place, list, taste]; and each list's log-likelihood under each taste."""
+        worths = tastes.padded.take(sheet.items, axis=0)
+        available = worths.copy()
         _running_sums(available[::-1])
         least = sheet.unlisted[:, None] * LEAST_WORTH
         # The smallest float keeps the padding's denominators above 0, and changes no other.
         available += np.where(least > 0, np.maximum(tastes.totals - available[0], least), 1e-300)
-        return available
 
-    @staticmethod
-    def _log_likelihoods(sheet: _Sheet, tastes: Tastes, available: Array) -> Array:
-        terms = np.log(available)
-        terms *= sheet.choices
-        np.subtract(tastes.padded_logs.take(sheet.winners, axis=0), terms, out=terms)
-        return _running_sums(terms)[-1]
+        chances = worths
+        chances /= available if sheet.tier_starts is None else available[sheet.tier_starts, np.arange(len(sheet.rows))]
+        chances[sheet.no_choice] = 1
+        log_likelihoods = np.zeros(chances.shape[1:])
+        for places in slices(len(chances), _FACTORS):
+            log_likelihoods += np.log(chances[places].prod(axis=0))
+        return available, log_likelihoods
 
     def log_likelihoods(self, tastes: Tastes) -> Array:
         """[list, taste]."""
         found = np.zeros((len(self.lists), len(tastes)))
         for sheet in self.sheets:
-            found[sheet.rows] = self._log_likelihoods(sheet, tastes, self._available(sheet, tastes))
+            found[sheet.rows] = self._choose(sheet, tastes)[1]
         return found
 
     @cached_property
@@ -212,10 +220,10 @@ class Choices:
         cells, everywhere, start = np.empty((self._by_item.shape[1], len(tastes))), np.zeros(len(tastes)), 0
         total = 0.0
         for sheet in self.sheets:
-            available = self._available(sheet, tastes)
-            found[sheet.rows] = log_likelihoods = self._log_likelihoods(sheet, tastes, available)
+            available, log_likelihoods = self._choose(sheet, tastes)
+            found[sheet.rows] = log_likelihoods
             posteriors, mixed = tastes.posteriors(log_likelihoods)
-            total += float(weights[sheet.rows, 0] @ mixed)
+            total += dot(weights[sheet.rows, 0], mixed)
             if chances is None:
                 counted[sheet.rows] = weights[sheet.rows] * posteriors
             of_unlisted, exposures = self._exposures(sheet, available)
@@ -234,7 +242,7 @@ class Choices:
 
         of_unlisted, expected, rows = np.zeros(len(self.lists)), [np.zeros(0)], [np.zeros(0, int)]
         for sheet in self.sheets:
-            unlisted, exposures = self._exposures(sheet, self._available(sheet, taste))
+            unlisted, exposures = self._exposures(sheet, self._choose(sheet, taste)[0])
             of_unlisted[sheet.rows] = unlisted[:, 0]
             expected.append((exposures[..., 0] * taste.padded[sheet.items, 0]).ravel())
             rows.append(np.broadcast_to(sheet.rows, sheet.items.shape).ravel())
@@ -253,7 +261,7 @@ class Prior:
     def update(self, evidence: Evidence) -> Tastes:
         """worth = (wins + a) / (exposure + a / b), where b is the same estimate from all the tastes together."""
         wins, exposure = np.maximum(evidence.wins, 0), np.maximum(evidence.exposure, 0)
-        ones = np.ones(wins.shape[1])
-        over_everyone = (exposure @ ones + self.to_even * len(wins)) / (wins @ ones + self.to_even)  # 1 / b
+        all_wins, all_exposure = np.einsum("it->i", wins), np.einsum("it->i", exposure)  # quicker than sum(axis=1)
+        over_everyone = (all_exposure + self.to_even * len(wins)) / (all_wins + self.to_even)  # 1 / b
         exposure += self.to_everyone * over_everyone[:, None]
         return Tastes.of(np.maximum(evidence.weights, 1e-6), (wins + self.to_everyone) / exposure)

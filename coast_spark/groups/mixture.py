@@ -6,9 +6,10 @@ worths from their sums, so its memory follows the catalogue and never the rows.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ..engine.population import Population
 from ..median import Median
 from ..rankings.block import Block, Ragged
 from ..rankings.items import most_ranked
-from ..runtime.arrays import Array, rounded
+from ..runtime.arrays import Array, rounded, slices_costing
 from ..runtime.messages import progress
 from ..tree.tree import Tree
 from .census import Census
@@ -30,6 +31,8 @@ from .partition import Groups, chances_of
 _SEARCH_LISTS, _SEARCH_ENTRIES = 2**15, 2**19
 _SEARCHED_SIGHTINGS, _SEARCHED_ITEMS = 3, 2000  # in a larger catalogue, the search leaves out items seen less often
 _WELL_SEEN = 20  # with `unknown`, an item in fewer lists is pulled towards an equal worth
+_WEIGHED_CELLS = 2**23  # entries times tastes in memory at once
+_WATCHED_LISTS, _STEADY = 4096, 0.02  # passes stop when no more than this share of those lists changes group
 _DRIVER_EFFORT = 4e7  # entries times tastes times rounds
 
 
@@ -64,8 +67,16 @@ def people_of(population: Population) -> Ragged:
     return lists.weighted(rounded(weights / population.unit, 30))
 
 
-def _start(population: Population, wanted: int | str) -> tuple[Tastes, float, str | None]:
-    """Tastes over the whole catalogue, the strength of the prior that suits them, and why there are so many."""
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What the search on the sample found."""
+
+    tastes: Tastes  # over the whole catalogue
+    strength: float  # of the prior that suits them
+    reason: str | None  # why there are so many
+
+
+def search_sample(population: Population, wanted: int | str) -> Start:
     people = people_of(population)
     sightings = np.bincount(people.items, minlength=people.n_items)
     common = most_ranked(sightings, max(_SEARCHED_ITEMS, int((sightings >= _SEARCHED_SIGHTINGS).sum())))
@@ -76,16 +87,31 @@ def _start(population: Population, wanted: int | str) -> tuple[Tastes, float, st
     worths[common] = fit.tastes.worths
     evidence = Choices(people).weigh(Tastes.of(fit.tastes.shares, worths), fit.chances)[0]
     strength = search.best_strength(fit) if people.unknown else search.prior.to_everyone
-    return replace(_prior(people.unknown, sightings), to_everyone=strength).update(evidence), strength, reason
+    return Start(replace(_prior(people.unknown, sightings), to_everyone=strength).update(evidence), strength, reason)
 
 
 def _weigh(tastes: Tastes, block: Block) -> Evidence:
-    return Choices(block).weigh(tastes)[0]
+    parts = slices_costing(block.lengths * len(tastes), _WEIGHED_CELLS)
+    return reduce(operator.add, (Choices(block.take(rows)).weigh(tastes)[0] for rows in parts))
 
 
-def _movement(before: Tastes, after: Tastes, wins: Array) -> float:
-    """The root mean square change of the log-worths, over the wins."""
-    return float(np.sqrt((np.log(after.worths / before.worths) ** 2 * wins).sum() / max(wins.sum(), 1e-300)))
+Steady = Callable[[Tastes, Tastes, Evidence], bool]
+"""Whether a step of EM, from one set of tastes to the next, was small enough to be the last."""
+
+
+def _worths_steady(tolerance: float, before: Tastes, after: Tastes, evidence: Evidence) -> bool:
+    """By the root mean square change of the log-worths, over the wins."""
+    squares = np.log(after.worths / before.worths) ** 2
+    return bool((squares * evidence.wins).sum() <= tolerance**2 * evidence.wins.sum())
+
+
+def _members_steady(watched: Block, before: Tastes, after: Tastes, evidence: Evidence) -> bool:
+    moved = _likeliest(before, watched) != _likeliest(after, watched)
+    return bool(np.average(moved, weights=watched.row_weights) <= _STEADY)
+
+
+def _likeliest(tastes: Tastes, block: Block) -> Array:
+    return chances_of(tastes, block).argmax(axis=1)
 
 
 def _leap(path: list[Tastes], wins: Array) -> Tastes:
@@ -98,7 +124,7 @@ def _leap(path: list[Tastes], wins: Array) -> Tastes:
 
 
 def _converge(
-    weigh: Callable[[Tastes], Evidence], prior: Prior, tastes: Tastes, tolerance: float, most: int
+    weigh: Callable[[Tastes], Evidence], prior: Prior, tastes: Tastes, steady: Steady, most: int
 ) -> tuple[Tastes, Evidence]:
     """EM, with a leap after every two plain steps. A leap that lowers the likelihood is taken back."""
     path, evidence, leap = [tastes], None, None
@@ -109,7 +135,7 @@ def _converge(
             continue
         start, evidence = leap or path[-1], found
         path, leap = [*([] if leap else path), prior.update(evidence).settled()], None
-        if _movement(start, path[-1], evidence.wins) < tolerance:
+        if steady(start, path[-1], evidence):
             break
         if len(path) == 3:
             leap = _leap(path, evidence.wins)
@@ -117,11 +143,10 @@ def _converge(
     return path[-1], evidence
 
 
-def fit_mixture(population: Population, wanted: int | str) -> Mixture:
-    with progress("Searching for groups"):
-        tastes, strength, reason = _start(population, wanted)
+def settle_mixture(population: Population, start: Start) -> Mixture:
+    tastes = start.tastes
     sightings = rounded(population.ranked / population.unit, 30)
-    prior = replace(_prior(population.reading.unranked == "unknown", sightings), to_everyone=strength)
+    prior = replace(_prior(population.reading.unranked == "unknown", sightings), to_everyone=start.strength)
     sample = population.lowest_hashes
     choices = Choices(sample.block) if sample.complete else None
 
@@ -133,17 +158,15 @@ def fit_mixture(population: Population, wanted: int | str) -> Mixture:
     # One taste is an estimate that people quote. Several need only be steady enough to tell who belongs where.
     if choices:
         most = int(np.clip(_DRIVER_EFFORT / (choices.lists.size * len(tastes) + tastes.worths.size), 6, 300))
-        tolerance = 3e-7 if len(tastes) == 1 else 1e-4
+        steady: Steady = partial(_worths_steady, 3e-7 if len(tastes) == 1 else 1e-4)
+    elif len(tastes) == 1:
+        steady, most = partial(_worths_steady, 2e-5), 24
     else:
-        tolerance, most = (2e-5, 24) if len(tastes) == 1 else (0.05, 6)
+        steady, most = partial(_members_steady, population.list_sample.block.at_most(_WATCHED_LISTS)), 8
     with progress("Settling the groups"):
-        tastes, evidence = _converge(weigh, prior, tastes.settled(), tolerance, most)
+        tastes, evidence = _converge(weigh, prior, tastes.settled(), steady, most)
     by_size = np.argsort(-tastes.shares, kind="stable").tolist()
-    return Mixture(tastes, evidence, prior, reason).only(by_size)
-
-
-def _likeliest(tastes: Tastes, block: Block) -> Array:
-    return chances_of(tastes, block).argmax(axis=1)
+    return Mixture(tastes, evidence, prior, start.reason).only(by_size)
 
 
 def mixture_groups(

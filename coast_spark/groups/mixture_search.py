@@ -1,7 +1,8 @@
 """Find a mixture on lists that the driver holds.
 
 EM from a random start often sticks, so tastes are added one at a time: a group is cut across the main axis of its
-surprises, and EM then settles all the groups. A few more than wanted are grown, and the least useful dropped.
+surprises, and EM then settles all the groups. While a group still
+looks mixed a few more than wanted are grown, and then the least useful are dropped.
 
 A list with many entries would vouch for whichever group it was first put in. So the lists are dealt into folds, and
 each fold is judged by worths fitted to the others, which also makes every likelihood here a held-out one.
@@ -16,7 +17,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ..rankings.block import Ragged
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, dot
 from .luce import Choices, Evidence, Prior, Tastes
 from .spread import Axis, main_axis, twin_variance
 
@@ -25,7 +26,8 @@ _ROUNDS = 12
 _SETTLED = 5e-4  # of the likelihood, for a round of EM to be worth another
 _SPARE = 2  # groups grown beyond those wanted
 _MARGIN = 1.3  # over a twin's variance: no real population is exactly Plackett-Luce
-_FEWEST, _LEAST_SHARE = 10, 0.01  # lists, and share of them, in a group that `auto` keeps
+_BORNE_OUT = 3.0  # standard errors of held-out likelihood
+_FEWEST, _LEAST_SHARE = 5, 0.01  # lists, and share of them, in a group that `auto` keeps
 _STRENGTHS = (1.0, 4.0, 16.0, 64.0)
 MOST_AUTO_GROUPS = 16
 
@@ -34,11 +36,15 @@ MOST_AUTO_GROUPS = 16
 class Fit:
     tastes: Tastes
     log_likelihoods: Array  # [list, taste], held out
-    score: float  # the mean held-out log-likelihood
 
     @cached_property
     def chances(self) -> Array:
         return self.tastes.posteriors(self.log_likelihoods)[0]
+
+    @property
+    def mixed(self) -> Array:
+        """Each list's log-likelihood under the mixture."""
+        return self.tastes.posteriors(self.log_likelihoods)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +78,7 @@ class MixtureSearch:
             previous, score = score, sum(part.log_likelihood for part in parts) / self.lists.total
             if abs(score - previous) < _SETTLED * min(abs(score), 20):
                 break
-        return Fit(self.prior.update(reduce(operator.add, parts)), log_likelihoods, score)
+        return Fit(self.prior.update(reduce(operator.add, parts)), log_likelihoods)
 
     def one_taste(self) -> Fit:
         return self.settle(Tastes.even(self.lists.n_items), np.ones((len(self.lists), 1)), 3 * _ROUNDS)
@@ -100,7 +106,7 @@ class MixtureSearch:
         groups, weights = np.arange(len(fit.tastes)), self.lists.row_weights
         options = [np.delete(groups, group) for group in groups]
         kept = max(
-            options, key=lambda kept: weights @ fit.tastes.only(kept).posteriors(fit.log_likelihoods[:, kept])[1]
+            options, key=lambda kept: dot(weights, fit.tastes.only(kept).posteriors(fit.log_likelihoods[:, kept])[1])
         )
         tastes = fit.tastes.only(kept)
         return self.settle(tastes, tastes.posteriors(fit.log_likelihoods[:, kept])[0])
@@ -108,23 +114,32 @@ class MixtureSearch:
     def with_groups(self, count: int) -> tuple[Fit, None]:
         fit = self.one_taste()
         while count > 1 and len(fit.tastes) < count + _SPARE and (cuts := self.cuts(fit)):
+            if len(fit.tastes) >= count and not self._is_mixed(fit, cuts[0]):
+                break
             fit = self.split(fit, cuts[0])
         while len(fit.tastes) > count:
             fit = self.without_least_useful(fit)
         return fit, None
 
-    def excess(self, choices: Choices, taste: Tastes, variance: float) -> float:
-        """How many times a twin's the variance along the main axis is. Few lists need several twins."""
-        twins = 1 if len(choices.lists) >= 1000 else 2 if len(choices.lists) >= 200 else 4
-        return variance / max(1.0, *(twin_variance(choices, taste, self.rng) for _ in range(twins)))
+    def _is_mixed(self, fit: Fit, cut: Cut) -> bool:
+        """Whether a group varies along its main axis clearly more than a twin does. Few lists need several twins."""
+        twins = 1 if len(cut.members) >= 1000 else 2 if len(cut.members) >= 200 else 4
+        noise = [twin_variance(cut.choices, fit.tastes.only([cut.group]), self.rng) for _ in range(twins)]
+        return cut.axis.variance > _MARGIN * max(1.0, *noise)
+
+    def _bears_out(self, larger: Fit, smaller: Fit) -> bool:
+        weights = self.lists.row_weights
+        gains = larger.mixed - smaller.mixed
+        mean = np.average(gains, weights=weights)
+        return bool(mean * weights.sum() > _BORNE_OUT * np.linalg.norm(weights * (gains - mean)))
 
     def _real_split(self, fit: Fit) -> Fit | None:
         """The first split of a group that one taste would not explain, which held-out lists bear out."""
         least = max(_FEWEST / len(self.lists), _LEAST_SHARE)
         for cut in self.cuts(fit):
-            if self.excess(cut.choices, fit.tastes.only([cut.group]), cut.axis.variance) > _MARGIN:
+            if self._is_mixed(fit, cut):
                 larger = self.split(fit, cut)
-                if larger.score > fit.score and larger.tastes.shares.min() >= least:
+                if self._bears_out(larger, fit) and larger.tastes.shares.min() >= least:
                     return larger
         return None
 
@@ -136,9 +151,9 @@ class MixtureSearch:
         merged = chances.copy()
         merged[:, first] += merged[:, second]
         smaller = self.settle(fit.tastes.only(np.delete(np.arange(len(shared)), second)), np.delete(merged, second, 1))
-        doubts = [cut for cut in self.cuts(smaller) if cut.group == first]
-        taste = smaller.tastes.only([int(first)])
-        return None if any(self.excess(cut.choices, taste, cut.axis.variance) > _MARGIN for cut in doubts) else smaller
+        return (
+            None if any(cut.group == first and self._is_mixed(smaller, cut) for cut in self.cuts(smaller)) else smaller
+        )
 
     def with_real_groups(self) -> tuple[Fit, str]:
         """As many groups as the lists show, and why."""

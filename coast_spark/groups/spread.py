@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, dot
 from .draw import twin
 from .luce import Choices, Tastes
 
@@ -34,37 +34,37 @@ def main_axis(choices: Choices, taste: Tastes, rng: np.random.Generator) -> Axis
     # A long list says more, but it is still one person.
     row_scale = np.sqrt(weights / weights.mean() / np.maximum(choices.counts, 1))
     squares = row_scale**2
-    means = (surprises.T @ squares - worths * (of_unlisted @ squares)) / squares.sum()
+    means = (surprises.T @ squares - worths * dot(of_unlisted, squares)) / squares.sum()
     rows, items = np.repeat(np.arange(len(weights)), np.diff(surprises.indptr)), surprises.indices
     where_listed = np.bincount(
         items, squares[rows] * (surprises.data - worths[items] * of_unlisted[rows]) ** 2, len(worths)
     )
-    where_not = squares @ of_unlisted**2 - np.bincount(items, (squares * of_unlisted**2)[rows], len(worths))
+    where_not = dot(squares, of_unlisted**2) - np.bincount(items, (squares * of_unlisted**2)[rows], len(worths))
     variances = where_listed + worths**2 * where_not.clip(min=0) - means**2 * squares.sum()
     column_scale = 1 / np.sqrt(variances.clip(min=0) + _SELDOM * squares.mean())
 
     def positions_along(direction: Array) -> Array:
         scaled = direction * column_scale
-        return (surprises @ scaled - of_unlisted * (worths @ scaled) - means @ scaled) * row_scale
+        return (surprises @ scaled - of_unlisted * dot(worths, scaled) - dot(means, scaled)) * row_scale
 
     def direction_of(positions: Array) -> Array:
         scaled = positions * row_scale
-        return (surprises.T @ scaled - worths * (of_unlisted @ scaled) - means * scaled.sum()) * column_scale
+        return (surprises.T @ scaled - worths * dot(of_unlisted, scaled) - means * scaled.sum()) * column_scale
 
     basis, images = list[Array](), list[Array]()
     positions = positions_along(direction_of(rng.normal(size=len(weights))))
     for _ in range(min(_STEPS, len(weights))):
-        size = np.linalg.norm(positions)
+        size = np.sqrt(dot(positions, positions))
         for earlier in basis * 2:  # twice, or rounding brings back the axes already found
-            positions = positions - (earlier @ positions) * earlier
-        if np.linalg.norm(positions) <= 1e-8 * size or not size:
+            positions = positions - dot(earlier, positions) * earlier
+        if (left := np.sqrt(dot(positions, positions))) <= 1e-8 * size:
             break
-        basis.append(positions / np.linalg.norm(positions))
+        basis.append(positions / left)
         images.append(positions := positions_along(direction_of(basis[-1])))
     if not basis:
         return Axis(0.0, np.zeros(len(weights)))
-    values, vectors = np.linalg.eigh(np.array(basis) @ np.array(images).T)
-    found = vectors[:, -1] @ np.array(basis)
+    values, vectors = np.linalg.eigh(np.einsum("ai,bi->ab", basis, images))
+    found = np.einsum("a,ai->i", vectors[:, -1], basis)
     return Axis(float(values[-1]), found * np.sign(found[np.abs(found).argmax()]))
 
 

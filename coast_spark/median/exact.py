@@ -20,18 +20,19 @@ _NEW_CYCLES = 20_000  # constraints added in one round
 
 def components(margins: Array) -> Iterator[Array]:
     """In an order that no majority contradicts; where there is a choice, by mean rank."""
-    reach = (margins > 0) | np.eye(len(margins), dtype=bool)
-    while True:  # transitive closure by squaring
-        as_numbers = reach.astype(np.float32)
-        if ((further := as_numbers @ as_numbers > 0) == reach).all():
-            break
-        reach = further
-    together, preferred = reach & reach.T, borda(margins)
-    above = (reach & ~together).sum(axis=0)
-    while (ready := above[preferred] == 0).any():
-        members = np.flatnonzero(together[preferred[ready.argmax()]])
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    beats, preferred = margins > 0, borda(margins)
+    component = connected_components(csr_matrix(beats), connection="strong")[1]
+    beats &= component[:, None] != component
+    above = np.bincount(component, beats.sum(axis=0))  # majorities over each component that are still to be placed
+    while (ready := above[component[preferred]] == 0).any():
+        chosen = component[preferred[ready.argmax()]]
+        members = np.flatnonzero(component == chosen)
         yield members
-        above -= reach[members].sum(axis=0)
+        above -= np.bincount(component, beats[members].sum(axis=0))
+        above[chosen] = -1
 
 
 def _by_subsets(margins: Array) -> Array:

@@ -8,13 +8,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from ..count.pairs import Counts
 from ..engine.population import Population
 from ..groups.census import Census
-from ..groups.mixture import fit_mixture, mixture_groups
+from ..groups.mixture import Start, mixture_groups, search_sample, settle_mixture
 from ..groups.nearest import nearest_groups
 from ..median import Median, solve
 from ..runtime.messages import notice, progress
@@ -26,7 +27,10 @@ from .fitted import Fitted
 from .labels import LabelTable
 from .misfit import Calibration, calibrate_leaves, calibrate_tastes
 
+T = TypeVar("T")
 Solver = Callable[[list[Counts]], list[Median]]
+GROUP_ITEMS = 100
+"""The leading items of a group's median, in a wide catalogue. With twice as many, a small group's is seldom proved."""
 
 
 def _sizes_itself(options: FitOptions) -> bool:
@@ -43,9 +47,9 @@ def _few_can_answer(tree: Tree) -> bool:
     return bool(decided.mean() < tree.root.weight / 2)
 
 
-def _groups_wanted(options: FitOptions, fitted: Fitted) -> int | str | None:
-    tree_falls_short = _sizes_itself(options) and (fitted.wide or _few_can_answer(fitted.grown))
-    return options.groups or ("auto" if tree_falls_short or options.group_method != "auto" else None)
+def _groups_wanted(options: FitOptions, tree_falls_short: bool) -> int | str | None:
+    unasked = _sizes_itself(options) and tree_falls_short
+    return options.groups or ("auto" if unasked or options.group_method != "auto" else None)
 
 
 def _group_method(options: FitOptions, population: Population, wide: bool) -> str:
@@ -90,23 +94,25 @@ def fit_tree(population: Population, options: FitOptions) -> Fitted:
     )
 
 
-def _with_mixture(fitted: Fitted, population: Population, wanted: int | str, solver: Solver) -> Fitted:
-    shape, mixture = fitted.tree.shape(fitted.covered), fit_mixture(population, wanted)
-    groups, mixture, listings = mixture_groups(population, shape, mixture, len(fitted.covered), solver)
+def _with_mixture(fitted: Fitted, population: Population, start: Start, solver: Solver) -> Fitted:
+    shape, mixture = fitted.tree.shape(fitted.covered), settle_mixture(population, start)
+    n_covered = min(len(fitted.covered), GROUP_ITEMS) if fitted.wide else len(fitted.covered)
+    groups, mixture, listings = mixture_groups(population, shape, mixture, n_covered, solver)
     return replace(fitted, groups=groups, listings=listings, calibration=calibrate_tastes(mixture, population))
 
 
 def _without_mixture(fitted: Fitted, population: Population, wanted: int | str | None, solver: Solver) -> Fitted:
     narrow, shape = population.over(fitted.items), fitted.tree.shape(fitted.covered)
+    calibration = None if fitted.wide else calibrate_leaves(fitted.tree, narrow)
     if wanted:
         groups = nearest_groups(narrow, fitted.covered, fitted.tree, wanted, solver)
         listings, members = Census(shape, groups.router().route, dict.fromkeys(groups.ids)).take(population)
         fitted = replace(fitted, groups=replace(groups, listings=[members[at].listings for at in groups.ids]))
     else:
         listings = Census(shape).take(population)[0]
-    if not fitted.wide:
-        return replace(fitted, listings=listings, calibration=calibrate_leaves(fitted.tree, narrow))
-    everyone = fit_mixture(population, 1)
+    if calibration:
+        return replace(fitted, listings=listings, calibration=calibration)
+    everyone = settle_mixture(population, search_sample(population, 1))
     return replace(
         fitted, listings=listings, one_taste=everyone.tastes, calibration=calibrate_tastes(everyone, population)
     )
@@ -127,21 +133,27 @@ def _report_shortfalls(fitted: Fitted, wanted: int | str | None) -> None:
 
 def fit_population(population: Population, options: FitOptions) -> Fitted:
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
-    fitted = fit_tree(population, options)
-    wanted, leaves = _groups_wanted(options, fitted), fitted.tree.leaves
-    with ThreadPoolExecutor(1) as beside:  # nothing that follows needs the leaves' medians
+    wide = len(population.leading_items(options.tree_items)) < len(population.items)
+    by_mixture, wanted = _group_method(options, population, wide) == "mixture", _groups_wanted(options, wide)
+    # The driver and the executors would take turns to be idle, so work that nothing waits for goes to a thread.
+    with ThreadPoolExecutor(1) as thread:
 
-        def start_solving(cells: list[Counts]) -> Future[list[Median]]:
-            return beside.submit(copy_context().run, _medians, population, options, cells)
+        def beside(work: Callable[..., T], *arguments: object) -> Future[T]:
+            return thread.submit(copy_context().run, work, *arguments)
 
         def solver(cells: list[Counts]) -> list[Median]:
-            return start_solving(cells).result()
+            return beside(_medians, population, options, cells).result()
 
-        solving = start_solving([fitted.tree.counts[leaf] for leaf in leaves])
-        if wanted and _group_method(options, population, fitted.wide) == "mixture":
-            fitted = _with_mixture(fitted, population, wanted, solver)
+        searching = beside(search_sample, population, wanted) if wanted and by_mixture else None
+        fitted = fit_tree(population, options)
+        wanted = wanted or _groups_wanted(options, _few_can_answer(fitted.grown))
+        solving = beside(_medians, population, options, [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves])
+        if wanted and by_mixture:
+            with progress("Searching for groups"):
+                start = searching.result() if searching else search_sample(population, wanted)
+            fitted = _with_mixture(fitted, population, start, solver)
         else:
             fitted = _without_mixture(fitted, population, wanted, solver)
-        fitted = replace(fitted, medians=dict(zip(leaves, solving.result())), labels=labels)
+        fitted = replace(fitted, medians=dict(zip(fitted.tree.leaves, solving.result())), labels=labels)
     _report_shortfalls(fitted, wanted)
     return fitted

@@ -99,8 +99,6 @@ class LabelTable:
                 f"its ids are {listed(self.columns[ids][:3].to_pylist())}."
             )
         if bare := [name for name in catalogue.names if name not in labels]:
-            notice(
-                f"{self.source} has no name for {counted(len(bare), 'item')}, such as {bare[0]!r}; those keep their ids."
-            )
+            notice(f"{self.source} has no name for {counted(len(bare), 'item')}, such as {bare[0]!r}; ids stand in.")
         uses = Counter([*labels.values(), *map(str, bare)])
         return {item: label if uses[label] == 1 else f"{label} [{item}]" for item, label in labels.items()}

@@ -13,9 +13,9 @@ from .entries import ENTRIES, Lists, is_list
 from .numbers import flat, is_text
 from .reading import Reading
 
-_ENTRIES = 2**20
+_ENTRIES = 2**21
 _BYTES_AN_ENTRY = 6  # of a ranking written as text
-_BYTES = 2**25  # of small batches that are held back to be joined, other columns included
+_BYTES = 2**26  # of small batches that are held back to be joined, other columns included
 
 
 def _entries(column: pa.Array) -> Array:

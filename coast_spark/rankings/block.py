@@ -298,10 +298,10 @@ class Ragged(Block):
     @cached_property
     def opens_tier(self) -> Array:
         """Which entries are tied with no earlier one."""
-        opens = self.places == 0
-        opens[1:] &= self.rows[1:] != self.rows[:-1]
-        opens[1:] |= self.places[1:] != self.places[:-1]
-        return opens
+        opens = np.ones(self.size + 1, bool)
+        opens[1:-1] = self.places[1:] != self.places[:-1]
+        opens[self.offsets] = True
+        return opens[:-1]
 
     @cached_property
     def tier_sizes(self) -> Array:
@@ -333,10 +333,9 @@ class Ragged(Block):
         return Dense(places, None, self.unknown)
 
     def take(self, rows: Array | slice) -> Ragged:
-        if isinstance(rows, slice) or rows.dtype != bool:
-            entries = runs(self.offsets[:-1][rows], self.lengths[rows])
-        else:
-            entries = np.repeat(rows, self.lengths)
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)
+        entries = runs(self.offsets[:-1][rows], self.lengths[rows])
         weights = None if self.weights is None else self.weights[rows]
         return Ragged(
             self.n_items, self.lengths[rows], self.items[entries], self.places[entries], weights, self.unknown
@@ -346,16 +345,17 @@ class Ragged(Block):
         """Only the entries marked, with the later places closed up."""
         if entries.all():
             return self
-        kept_before = offsets_of(entries)
-        offsets, kept = kept_before[self.offsets], np.flatnonzero(entries)
-        rows = self.rows[kept]
+        kept_before, kept = np.zeros(self.size + 1, np.int32), np.flatnonzero(entries)
+        np.cumsum(entries, out=kept_before[1:])
+        offsets = kept_before[self.offsets]
+        lengths = np.diff(offsets)
         # A tier starts as many entries into its ranking as its place says.
-        places = kept_before[self.offsets[rows] + self.places[kept]] - offsets[rows]
-        lengths = np.diff(offsets).astype(np.int32)
+        tier_starts = np.repeat(self.offsets[:-1], lengths) + self.places[kept]
+        places = kept_before[tier_starts] - np.repeat(offsets[:-1], lengths)
         return replace(self, lengths=lengths, items=self.items[kept], places=places.astype(self.places.dtype))
 
     def moved(self, positions: Array, n_items: int) -> Block:
-        items = positions.astype(np.int32).take(self.items)
+        items = positions.astype(np.int32, copy=False).take(self.items)
         return replace(self, n_items=n_items, items=items).keeping(items >= 0).in_best_form()
 
     def in_best_form(self) -> Block:

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..runtime.arrays import Array
-from ..runtime.options import MAX_TREE_ITEMS
+from ..runtime.options import MAX_ITEMS, MAX_TREE_ITEMS
 from .block import Block, joined
 
 SAMPLE_ROWS = 16_384
@@ -47,16 +47,28 @@ class Budget:
         return int(np.clip(np.searchsorted(np.cumsum(lengths), self.entries) + 1, self.least, self.most))
 
 
-@lru_cache(maxsize=2**18)
-def _multiplier(key: str, seed: int) -> int:
-    digest = hashlib.blake2b(f"{seed}:{key}".encode(errors="surrogatepass"), digest_size=8).digest()
-    return int.from_bytes(digest, "little")
+class _Multipliers(dict[str, int]):
+    """A random 64-bit number for each item, made from its key when first asked for."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def __missing__(self, key: str) -> int:
+        if len(self) > 2 * MAX_ITEMS:
+            self.clear()
+        digest = hashlib.blake2b(f"{self.seed}:{key}".encode(errors="surrogatepass"), digest_size=8).digest()
+        self[key] = number = int.from_bytes(digest, "little")
+        return number
+
+
+_multipliers = lru_cache(maxsize=2)(_Multipliers)
 
 
 def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
     """64 bits for each ranking, which ignore the order of the items and the unranked ones."""
-    multipliers = np.array([_multiplier(key, seed) for key in keys.to_pylist()], np.uint64)
-    hashes = block.sum_over_entries(multipliers) + np.uint64(_multiplier("", seed))
+    of_key = _multipliers(seed)
+    multipliers = np.fromiter(map(of_key.__getitem__, keys.to_numpy(zero_copy_only=False)), np.uint64, len(keys))
+    hashes = block.sum_over_entries(multipliers) + np.uint64(of_key[""])
     for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's finaliser
         hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(odd)
     return hashes ^ (hashes >> np.uint64(31))

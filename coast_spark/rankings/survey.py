@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..read.table import placed_batches
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, dot
 from ..runtime.options import MAX_ITEMS
 from .batches import evened
 from .items import texts
@@ -67,7 +67,7 @@ class Survey:
         hashes = content_hashes(block, packed.keys, seed)
         self.counts.update(rankings=len(block), cells=block.size, fractional=int((weights % 1 != 0).sum()))
         self.weight += block.total
-        self.squared_weight += float(weights @ weights)
+        self.squared_weight += dot(weights, weights)
         self.shortest = min(self.shortest, int(block.lengths.min()))
         self.least_stated = min(self.least_stated, int(block.stated.min()))
         # Under a fixed seed, so that two runs can tell that they read the same rankings.

@@ -50,6 +50,11 @@ def order_within(lengths: Array, values: Array) -> Array:
     return np.argsort(np.repeat(np.arange(len(lengths)) * len(distinct), lengths) + ranks)
 
 
+def dot(first: Array, second: Array) -> float:
+    """Of two vectors, without BLAS: its threads would spin beside Spark's tasks, and their number changes the sum."""
+    return float(np.einsum("i,i->", first, second))
+
+
 def rounded(values: Array, bits: int) -> Array:
     """To so many significant bits."""
     fractions, exponents = np.frexp(values)

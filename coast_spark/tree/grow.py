@@ -29,6 +29,7 @@ from .tree import Tree, children
 
 _FAIR_SAMPLE = 200  # rankings; a cell with fewer in its parent's sample gets a sample of its own
 _ALIKE = 0.05  # how far apart two views' sizes may be, for their cells to share a guess
+_TWINS = 0.002  # and for them to share a decision
 
 # A leaf goes through the queue three times, each time with a tighter bound on its gain.
 _UNSEEN, _GUESSED, _DECIDED = range(3)
@@ -52,6 +53,7 @@ class _Round:
     sums: dict[Cell, Sums] = field(default_factory=dict)
     questions: dict[Cell, tuple[int, int]] = field(default_factory=dict)
     queue: list[_Waiting] = field(default_factory=list)
+    views: dict[Cell, View] = field(default_factory=dict)  # of the leaves in the queue
     certain: set[Cell] = field(default_factory=set)  # cells reached through counted splits alone
     to_count: dict[Cell, Guess] = field(default_factory=dict)
     to_sample: dict[Cell, float] = field(default_factory=dict)
@@ -63,6 +65,7 @@ class _Hunch:
 
     guess: Guess
     rankings: int
+    counted: bool = False  # its split is from the counts of such a cell
 
 
 class Grower:
@@ -143,16 +146,17 @@ class Grower:
     def _look_closer(self, attempt: _Round, leaf: _Waiting) -> None:
         """Put a leaf back in the queue at its next stage, and note what must be sampled or counted for it."""
         cell = leaf.cell
-        view, certain = self._view(cell), cell in attempt.certain
+        view, certain = attempt.views.pop(cell, None) or self._view(cell), cell in attempt.certain
         if self.rule.needs_sample and self._thin(view) and cell not in self._samples:
             if certain:
                 attempt.to_sample[cell] = attempt.sums[cell].weight
             return
         guess = self._guess(cell, view)
         if leaf.stage == _UNSEEN and guess.split:
+            attempt.views[cell] = view
             self._enqueue(attempt, min(-leaf.negated_gain, self.rule.ceiling(view, guess.split)), _GUESSED, cell)
             return
-        if self.rule.settles(view):
+        if self.rule.settles(view) or self._decided_in_a_twin(cell, view):
             self._decided.setdefault(cell, guess.split)
         if cell not in self._decided and (guess.split or certain and not view.complete):
             asked = self._second_try.get(cell, self.rule.to_count(view, guess.asked))
@@ -187,6 +191,14 @@ class Grower:
                 self._hunches[cell] = self._hunches[likeness] = _Hunch(self.rule.guess(view), size)
         return self._hunches[cell].guess
 
+    def _decided_in_a_twin(self, cell: Cell, view: View) -> bool:
+        """Counts often change the rare second item of a question above, which moves a few rankings in a thousand.
+        Counting every cell below it again would cost a pass for each level of the tree."""
+        hunch, size = self._hunches[cell], len(view.block)
+        if not hunch.counted or not hunch.guess.split or abs(hunch.rankings - size) > _TWINS * size + 2:
+            return False
+        return self.rule.carries_over(view, hunch.guess.split)
+
     def _count(self, wanted: dict[Cell, Guess]) -> None:
         best: dict[Cell, Split] = {}
         fallback: dict[Cell, Array] = {}
@@ -203,7 +215,7 @@ class Grower:
                 self._second_try[cell] = fallback[cell]
             if cell in best and self.rule.likeness(cell) != cell:  # the best guess there is for the cells like it
                 hunch = self._hunches[cell]
-                hunch.guess = replace(hunch.guess, split=best[cell])
+                hunch.guess, hunch.counted = replace(hunch.guess, split=best[cell]), True
 
     def _beats(self, split: Split, other: Split | None) -> bool:
         if other is None or abs(split.gain - other.gain) > TIE * other.gain:

@@ -24,10 +24,10 @@ import numpy as np
 
 from ..count.ragged import pairs_within
 from ..rankings.block import Ragged
-from ..runtime.arrays import Array, offsets_of, runs
+from ..runtime.arrays import Array, dot, offsets_of, runs
 
 
-def sparse_rows(values: Array, columns: Array, lengths: Array, width: int) -> Any:
+def _sparse_rows(values: Array, columns: Array, lengths: Array, width: int) -> Any:
     from scipy.sparse import csr_matrix
 
     return csr_matrix((values, columns, offsets_of(lengths)), shape=(len(lengths), width))
@@ -35,12 +35,12 @@ def sparse_rows(values: Array, columns: Array, lengths: Array, width: int) -> An
 
 def _net_wins(lists: Ragged) -> Array:
     """t: for each entry, the listed items below it less those above it."""
-    return lists.lengths[lists.rows] - 2.0 * lists.places - lists.tier_sizes
+    return np.repeat(lists.lengths, lists.lengths) - 2.0 * lists.places - lists.tier_sizes
 
 
-def rank_features(lists: Ragged) -> Any:
-    """u, a sparse row for each list."""
-    return sparse_rows(lists.n_items + _net_wins(lists), lists.items, lists.lengths, lists.n_items)
+def rank_values(lists: Ragged) -> Array:
+    """u, for each entry."""
+    return lists.n_items + _net_wins(lists)
 
 
 def rank_norms(sums: Array) -> Array:
@@ -60,7 +60,8 @@ class Features:
     def of_ranks(cls, lists: Ragged) -> Features:
         from scipy.sparse import csr_matrix, hstack
 
-        rows = hstack([rank_features(lists), csr_matrix(lists.lengths[:, None].astype(float))], "csr")
+        by_item = _sparse_rows(rank_values(lists), lists.items, lists.lengths, lists.n_items)
+        rows = hstack([by_item, csr_matrix(lists.lengths[:, None].astype(float))], "csr")
         return cls(lists, rows, np.append(np.full(lists.n_items, 1 / lists.n_items), -1.0))
 
     @classmethod
@@ -85,7 +86,7 @@ class Features:
 
     @cached_property
     def mean_norm(self) -> float:
-        return float(self.mean**2 @ self.signs)
+        return dot(self.mean**2, self.signs)
 
     @cached_property
     def along_mean(self) -> Array:
@@ -108,11 +109,11 @@ class Features:
         weights, own = lists.row_weights[members], self.rows[members]
         reach = lists.places[entries] + lists.tier_sizes[entries]  # the entries at or above the anchor
         above = lists.items[runs(lists.offsets[members], reach)]
-        lost = sparse_rows(np.repeat(weights, reach), above, reach, lists.n_items).T.tocsr()
+        lost = _sparse_rows(np.repeat(weights, reach), above, reach, lists.n_items).T.tocsr()
 
         whole, lost_sums = own.T @ weights, lost @ own
-        norms = whole**2 @ self.signs - 2 * (lost_sums @ (whole * self.signs)) + _squared(lost_sums) @ self.signs
-        along_mean = weights @ self.along_mean[members] - lost @ self.along_mean[members]
+        norms = dot(whole**2, self.signs) - 2 * (lost_sums @ (whole * self.signs)) + _squared(lost_sums) @ self.signs
+        along_mean = dot(weights, self.along_mean[members]) - lost @ self.along_mean[members]
         yes_weights = weights.sum() - lost @ np.ones(len(members))
         return self._centred(norms, along_mean, yes_weights), yes_weights
 
@@ -134,7 +135,7 @@ def gains_of_having(ranks: Features, anchors: Array) -> Array:
     """What 'is the anchor on the list?' gains in the items' ranks."""
     lists = ranks.lists
     each = np.ones(lists.size) if lists.entry_weights is None else lists.entry_weights
-    sets = sparse_rows(each, lists.items, lists.lengths, lists.n_items).T.tocsr()[anchors]
+    sets = _sparse_rows(each, lists.items, lists.lengths, lists.n_items).T.tocsr()[anchors]
     return gains_from(ranks.excess_of_sets(sets), listed_weights(lists)[anchors], lists.total)
 
 

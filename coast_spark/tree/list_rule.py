@@ -15,11 +15,12 @@ from functools import partial
 
 import numpy as np
 
-from ..count.cells import Cell
+from ..count.cells import Answers, Cell, items_in
 from ..count.pairs import Counts
+from ..count.ragged import sum_by_item
 from ..engine.base import fold
 from ..engine.population import Population
-from ..rankings.block import SPARSE, Block
+from ..rankings.block import SPARSE, Block, Ragged
 from ..runtime.arrays import Array
 from ..runtime.options import FitOptions
 from .criteria import allowed, best_first
@@ -29,17 +30,18 @@ from .list_gains import (
     gains_from,
     gains_of_having,
     listed_weights,
-    rank_features,
     rank_norms,
-    sparse_rows,
+    rank_values,
 )
 from .rules import Counted, Guess, Rule, Split, Sums, View
 from .tree import Tree, summed_up
 
 _LONGEST = 30  # the root mean square length past which the pairs within lists are too many
 _LOOKED_AT, _ANCHORS, _SECONDS = 64, 6, 8  # items screened as anchors; anchors shortlisted; second items of each
-_CLOSE = 0.75  # of the best gain on the sample, for an anchor to be shortlisted
+_CLOSE = 0.8  # of the best gain on the sample, for an anchor to be shortlisted
 _REST_ROWS = 2048
+_REST_NEGLIGIBLE = 50  # items for each entry of a list, past which the rest is under a thousandth of a gain
+_COMMON = 0.3  # of the lists
 _CHEAP_PAIRS_OF_PAIRS = 10**7
 _RARE = 0.02  # of the lists, for a second item to make next to no difference to a question
 
@@ -80,37 +82,37 @@ Asked = tuple[Cell, Array, Array]
 
 
 def _sum_ranks(requests: list[Asked], block: Block) -> Iterator[tuple[int, Array]]:
-    """For each request, rows of `RankSums`: its cell less the requested cells within it, then each yes side."""
-    lists = block.ragged()
-    in_cells = [item for cell, *_ in requests for step in cell for item in step[:2]]
-    about = np.unique(np.concatenate([np.array(in_cells, int), *(ends for _, *both in requests for ends in both)]))
-    places, number = lists.dense_in(about), partial(np.searchsorted, about)
-    innermost, sets, lost = np.full(len(lists), -1), list[Array](), list[Array]()
-    anchor_sets: list[list[int]] = []
-    for key, (cell, firsts, seconds) in enumerate(requests):  # outer cells come first
-        inside = np.ones(len(lists), bool)
-        for first, second, answer in cell:
-            inside &= places.before(int(number(first)), int(number(second))) == answer
-        innermost[inside] = key
-        members = {a: np.flatnonzero(inside & places.ranked[number(a)]) for a in dict.fromkeys(firsts.tolist())}
-        anchor_sets.append([len(sets) + list(members).index(anchor) for anchor in firsts.tolist()])
-        sets += members.values()
-        for anchor, second in zip(firsts.tolist(), seconds.tolist()):
-            rows = members[anchor]
-            lost.append(rows[places.places[number(second), rows] <= places.places[number(anchor), rows]])
+    """For each request, rows of `RankSums`: its cell less the requested cells within it, then each yes side.
 
-    features, scalars = rank_features(lists), np.column_stack([np.ones(len(lists)), lists.stated])
+    Outer cells must come before inner ones.
+    """
+    lists = block.ragged()
+    cells = [cell for cell, *_ in requests]
+    asked_about = [item for _, *both in requests for ends in both for item in ends.tolist()]
+    answers = Answers(lists, items_in(cells) + asked_about)
+    insides = [answers.inside(cell) for cell in cells]
+    innermost = np.full(len(lists), -1, np.int32)
+    for key, inside in enumerate(insides):
+        innermost[inside] = key
+
+    weights, values = lists.row_weights, rank_values(lists)
+    stated = lists.stated * weights
 
     def sums_of(row_sets: list[Array]) -> Array:
-        rows = np.concatenate([np.zeros(0, np.intp), *row_sets])
-        chosen = sparse_rows(lists.row_weights[rows], rows, np.array(list(map(len, row_sets)), int), len(lists))
-        return np.hstack([chosen @ scalars, (chosen @ features).toarray()])
+        scalars = np.array([[weights[rows].sum(), stated[rows].sum()] for rows in row_sets])
+        return np.hstack([scalars, sum_by_item(lists, values, row_sets)])
 
-    own = sums_of([np.flatnonzero(innermost == key) for key in range(len(requests))])
-    having, losing, start = sums_of(sets), sums_of(lost), 0
-    for key, anchors in enumerate(anchor_sets):
-        yield key, np.vstack([own[key], having[anchors] - losing[start : start + len(anchors)]])
-        start += len(anchors)
+    for key, (_, firsts, seconds) in enumerate(requests):
+        anchors, anchor_of = np.unique(firsts, return_inverse=True)
+        having = [np.flatnonzero(insides[key] & answers.listed(anchor)) for anchor in anchors.tolist()]
+        losing = [
+            having[at][~answers.before(first, second, having[at])]
+            for at, first, second in zip(anchor_of, firsts.tolist(), seconds.tolist())
+        ]
+        own, of_anchors, lost = np.split(
+            sums_of([np.flatnonzero(innermost == key), *having, *losing]), [1, 1 + len(having)]
+        )
+        yield key, np.vstack([own, of_anchors[anchor_of] - lost])
 
 
 def _task(requests: list[Asked], blocks: Iterator[Block]) -> Iterator[tuple[int, Array]]:
@@ -138,6 +140,10 @@ class ListRule(Rule):
     def likeness(self, cell: Cell) -> Cell:
         return tuple((a, -1 if self.shares[b] < _RARE else b, answer) for a, b, answer in cell)
 
+    def carries_over(self, view: View, split: Split) -> bool:
+        yes = view.block.before(self.pairs.first[split.question], self.pairs.second[split.question])
+        return not self.least and bool(yes.any() and not yes.all())
+
     def estimate(self, view: View) -> Sums:
         return RankSums.of_row(self._sums_on(view, np.zeros(0, int))[0])
 
@@ -150,27 +156,31 @@ class ListRule(Rule):
         if len(lists) < 2 or not lists.size:
             return ListGuess(np.zeros(0, int), None, np.zeros(0))
         ranks = Features.of_ranks(lists)
-        rest = Features.of_the_rest(lists if view.complete else lists.at_most(_REST_ROWS))
-        asked, rest_gains = self._shortlist(view, ranks, rest)
+        asked, rest_gains = self._shortlist(view, ranks)
         sums = self._sums_on(view, asked)
         return ListGuess(asked, self._pick(sums, asked, rest_gains * view.scale), rest_gains * view.scale)
 
-    def _shortlist(self, view: View, ranks: Features, rest: Features) -> tuple[Array, Array]:
+    def _shortlist(self, view: View, ranks: Features) -> tuple[Array, Array]:
         """Questions, and what the rest adds to their gains."""
         lists, least = ranks.lists, self.least / view.scale
         pairs_of_pairs = float((lists.lengths.astype(float) ** 4).sum()) / 4
-        if view.complete and (self.exact or pairs_of_pairs <= _CHEAP_PAIRS_OF_PAIRS):
-            ceiling = ceilings(ranks, rest)
-            anchors = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(listed_weights(lists))]
-        else:
-            ceiling, anchors = np.full(lists.n_items, np.inf), promising_anchors(ranks)
+        exhaustive = view.complete and (self.exact or pairs_of_pairs <= _CHEAP_PAIRS_OF_PAIRS)
+        rest = None
+        if view.complete or lists.n_items < _REST_NEGLIGIBLE * lists.size / len(lists) or _mostly_alike(lists):
+            rest = Features.of_the_rest(lists if view.complete else lists.at_most(_REST_ROWS))
+        ceiling = ceilings(ranks, rest) if rest and exhaustive else _hopes(ranks)
+        anchors = np.argsort(-ceiling, kind="stable")[: np.count_nonzero(ceiling)]
 
         best, kept = 0.0, list[tuple[Array, Array, Array]]()
         for anchor in anchors.tolist():
             if ceiling[anchor] < best * (1 - 1e-6):
                 break
             excess, yes_weights = ranks.excess_of_anchor(anchor)
-            rest_gains = gains_from(*rest.excess_of_anchor(anchor), rest.lists.total) * lists.total / rest.lists.total
+            rest_gains = np.zeros(lists.n_items)
+            if rest:
+                rest_gains = (
+                    gains_from(*rest.excess_of_anchor(anchor), rest.lists.total) * lists.total / rest.lists.total
+                )
             gains = gains_from(excess, yes_weights, lists.total) + rest_gains
             gains[~allowed(yes_weights, lists.total, least)] = gains[anchor] = -np.inf
             questions = self.pairs.questions(anchor, np.arange(lists.n_items))
@@ -178,7 +188,7 @@ class ListRule(Rule):
             if len(seconds):
                 best = max(best, gains[seconds].max())
                 kept.append((questions[seconds], gains[seconds], rest_gains[seconds]))
-                if len(kept) == _ANCHORS and np.isinf(ceiling).all():
+                if len(kept) == _ANCHORS and not exhaustive:
                     break
         close = [each for each in kept if each[1].max() >= best * (1 - 1e-6 if view.complete else _CLOSE)]
         if not close:
@@ -228,8 +238,21 @@ class ListRule(Rule):
         return summed_up(questions, self._leaves)
 
 
-def promising_anchors(ranks: Features) -> Array:
-    """Commonly listed items, by what asking for them gains. An order within the lists may gain a quarter a list."""
+def _mostly_alike(lists: Ragged) -> bool:
+    """Whether two items are so common that their order may matter as much as their presence."""
+    return bool(np.count_nonzero(listed_weights(lists) > _COMMON * lists.total) > 1)
+
+
+def _hopes(ranks: Features) -> Array:
+    """For the commonly listed anchors, a gain that their questions seldom exceed; 0 for the others.
+
+    It is a little over what asking for the anchor gains, plus the most that one pair's order can, which is all that
+    there is to gain where every list has the same items.
+    """
     listed = listed_weights(ranks.lists)
     common = np.argsort(-listed, kind="stable")[: min(_LOOKED_AT, np.count_nonzero(listed))]
-    return common[np.argsort(-(gains_of_having(ranks, common) + listed[common] / 4), kind="stable")]
+    hopes, shares = np.zeros(len(listed)), listed[common] / ranks.lists.total
+    # An anchor that most lists have may split far better against a second item that many have too.
+    by_second = listed[common] * ranks.lists.n_items * shares**2
+    hopes[common] = gains_of_having(ranks, common) / _CLOSE + listed[common] + np.where(shares > _COMMON, by_second, 0)
+    return hopes

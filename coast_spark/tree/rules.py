@@ -90,6 +90,10 @@ class Rule:
         """Cells with one likeness hold so nearly the same rankings that they can share a guess."""
         return cell
 
+    def carries_over(self, view: View, split: Split) -> bool:
+        """Whether a split that was counted in one cell may stand in its near twin, whose view this is."""
+        return False
+
     def estimate(self, view: View) -> Sums:
         counts = count_block(view.block, self.pairs)
         return Counts(counts.weight * view.scale, counts.before * view.scale)

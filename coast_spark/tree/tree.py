@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..count.cells import Cell
+from ..count.cells import Answers, Cell
 from ..count.pairs import Counts
 from ..rankings.block import Block
 from ..runtime.arrays import Array
@@ -78,15 +78,12 @@ class Tree:
 
     def rows_by_leaf(self, block: Block) -> Iterator[tuple[Cell, Array]]:
         """The rows of each leaf that has any."""
-        about = np.unique(np.array(list(self.questions.values()), np.intp))
-        asked = block.dense_in(about if self.positions is None else self.positions[about])
-        number = {item: at for at, item in enumerate(about.tolist())}
+        answers = Answers(block, (item for question in self.questions.values() for item in question), self.positions)
         waiting: list[tuple[Cell, Array]] = [((), np.arange(len(block)))]
         while waiting:
             cell, rows = waiting.pop()
             if len(rows) and cell in self.questions:
-                first, second = (number[item] for item in self.questions[cell])
-                yes = asked.places[first, rows] < asked.behind[second, rows]
+                yes = answers.before(*self.questions[cell], rows)
                 waiting.extend(zip(self.children(cell), (rows[yes], rows[~yes])))
             elif len(rows):
                 yield cell, rows

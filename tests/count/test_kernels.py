@@ -6,7 +6,8 @@ import pytest
 from coast_spark.count import kernels
 from coast_spark.count.pairs import Pairs
 from coast_spark.engine import wire
-from coast_spark.rankings.block import Dense, place_type, places_from
+from coast_spark.rankings.block import Dense
+from tests.blocks import dense_block
 from tests.oracle import pair_vectors, random_ranks
 
 
@@ -17,8 +18,9 @@ def route(request, monkeypatch):
     monkeypatch.setenv("COAST_NUMBA", "1" if request.param == "numba" else "0")
 
 
-def block_of(ranks, weights=None, unranked="last"):
-    return Dense(places_from(ranks).T.astype(place_type(ranks.shape[1])), weights, unranked == "unknown")
+@pytest.fixture(params=["dense", "ragged"])
+def block_of(request):
+    return lambda *arguments: getattr(dense_block(*arguments), request.param)()
 
 
 CASES = [(1, 2, "strict"), (700, 13, "strict"), (17_000, 5, "ties"), (513, 9, "holes"), (300, 60, "short")]
@@ -33,7 +35,7 @@ def case(rows, n, kind):
 @pytest.mark.parametrize("unranked", ["last", "unknown"])
 @pytest.mark.parametrize("weights", ["none", "whole", "fractional"])
 @pytest.mark.parametrize(("rows", "n", "kind"), CASES)
-def test_joint_counts_are_the_product_of_the_answers(route, rows, n, kind, weights, unranked):
+def test_joint_counts_are_the_product_of_the_answers(route, block_of, rows, n, kind, weights, unranked):
     rng, ranks = case(rows, n, kind)
     w = {"none": None, "whole": rng.integers(1, 10**9, rows).astype(float), "fractional": rng.random(rows)}[weights]
     pairs, x = Pairs(n, kind == "strict"), pair_vectors(ranks, unranked)
@@ -46,14 +48,14 @@ def test_joint_counts_are_the_product_of_the_answers(route, rows, n, kind, weigh
 
 @pytest.mark.parametrize("unranked", ["last", "unknown"])
 @pytest.mark.parametrize(("rows", "n", "kind"), CASES)
-def test_distances_follow_the_definition(route, rows, n, kind, unranked):
+def test_distances_follow_the_definition(route, block_of, rows, n, kind, unranked):
     rng, ranks = case(rows, n, kind)
     orders = np.stack([rng.permutation(n) for _ in range(5)])
     expected = np.abs(pair_vectors(orders.argsort(axis=1))[:, None] - pair_vectors(ranks, unranked)).sum(axis=2)
     np.testing.assert_array_equal(kernels.distances(block_of(ranks, None, unranked), orders), expected)
 
 
-def test_a_sum_over_pairs_is_the_same_to_the_last_bit_in_any_batch(route):
+def test_a_sum_over_pairs_is_the_same_to_the_last_bit_in_any_batch(route, block_of):
     rng, ranks = case(200, 20, "strict")
     terms = rng.normal(size=(3, 20, 20))
     mixed = kernels.sum_over_pairs(block_of(np.vstack([ranks, random_ranks(rng, 9, 20, "top")])), terms)
@@ -69,7 +71,7 @@ def test_counts_stay_exact_past_float32(route):
 
 @pytest.mark.parametrize("kind", ["ties", "holes"])
 @pytest.mark.parametrize("unranked", ["last", "unknown"])
-def test_mean_ranks_are_the_row_sums_of_the_pair_vectors(kind, unranked):
+def test_mean_ranks_are_the_row_sums_of_the_pair_vectors(block_of, kind, unranked):
     block = block_of(case(50, 7, kind)[1], None, unranked)
     np.testing.assert_allclose(block.mean_ranks().mean(axis=0), kernels.count_block(block).mean_ranks)
 
@@ -82,3 +84,11 @@ def test_messages_survive_any_cut_into_batches():
     assert list(wire.from_pieces(pieces[start : start + 5] for start in range(0, len(pieces), 5))) == values
     with pytest.raises(RuntimeError, match="middle of a packed block"):
         list(wire.from_pieces([pieces[:-1]]))
+
+
+@pytest.mark.parametrize("unranked", ["last", "unknown"])
+@pytest.mark.parametrize(("rows", "n", "kind"), CASES)
+def test_both_forms_give_one_sum_over_pairs_to_the_last_bit(route, rows, n, kind, unranked):
+    rng, ranks = case(rows, n, kind)
+    block, terms = dense_block(ranks, None, unranked), rng.normal(size=(3, n, n))
+    np.testing.assert_array_equal(kernels.sum_over_pairs(block, terms), kernels.sum_over_pairs(block.ragged(), terms))

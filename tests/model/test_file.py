@@ -77,3 +77,36 @@ def test_a_model_goes_wherever_spark_can_write(model, remote_folder):
     model.prune(leaves=1).save(f"{remote_folder}/m.json")
     model.save(f"{remote_folder}/m.json")
     assert cs.load(f"{remote_folder}/m.json").summary() == model.summary()
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("unranked", ["last", "unknown"])
+def test_a_model_of_a_catalogue_is_saved_without_loss(unranked, weighted, tmp_path):
+    data = cs.simulate(400, items=2000, components=2, phi=0.2).assign(
+        weight=lambda rows: 1 + rows["id"] % 7 / 3 * weighted
+    )
+    model = cs.fit(data, unranked=unranked, groups=2, max_leaves=3, tree_items=30, median="borda")
+    for each in (model, model.prune(leaves=2)):
+        each.save(tmp_path / "m.json")
+        loaded = cs.load(tmp_path / "m.json")
+        assert loaded.summary() == each.summary()
+        for table in (lambda m: m.transform(data), lambda m: m.item_stats("leaf"), lambda m: m.item_stats("group")):
+            pd.testing.assert_frame_equal(table(loaded), table(each), check_exact=True)
+    text = (tmp_path / "m.json").read_text()
+    (tmp_path / "m.json").write_text(text.replace('"zlib":"', '"zlib":"AAAA', 1))
+    with pytest.raises(cs.CoastError, match="damaged"):
+        cs.load(tmp_path / "m.json")
+
+
+def test_top_five_lists_of_a_thousand_items_take_little_room(tmp_path):
+    data = cs.simulate(8000, items=1000, components=4, family="catalogue", top=5)
+    cs.fit(data, max_leaves=4, groups=4, median="borda").save(tmp_path / "m.json")
+    assert (tmp_path / "m.json").stat().st_size < 1e6
+
+
+def test_version_1_saved_again_is_the_same_model(tmp_path):
+    old = cs.load(FIXTURES / "model-v1.json")
+    old.save(tmp_path / "m.json")
+    assert cs.load(tmp_path / "m.json").summary() == old.summary()
+    with pytest.raises(cs.CoastError, match="format version 1.*Fit it again"):
+        old.item_stats()

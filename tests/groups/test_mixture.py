@@ -1,0 +1,159 @@
+import choix
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import chisquare
+from sklearn.metrics import adjusted_rand_score
+
+import coast_spark as cs
+from coast_spark.groups.draw import top_items
+from coast_spark.groups.luce import Choices, Tastes
+from coast_spark.rankings import sample
+from tests.blocks import dense_block
+from tests.oracle import assert_close, essence, least_distortion, luce_log_likelihood, pair_vectors, random_ranks
+
+
+@pytest.mark.parametrize("unranked", ["last", "unknown"])
+@pytest.mark.parametrize("kind", ["strict", "ties", "top", "holes"])
+def test_likelihoods_and_their_gradients_follow_the_definition(kind, unranked):
+    rng = np.random.default_rng(0)
+    ranks, weights = random_ranks(rng, 25, 35, kind), rng.random(25)
+    ranks[3], ranks[4, 1:] = np.nan, np.nan
+    tastes, choices = Tastes.of(rng.random(2), rng.random((35, 2))), Choices(dense_block(ranks, weights, unranked))
+
+    def log_likelihoods(worths):
+        return np.array([[luce_log_likelihood(row, column, unranked) for column in worths.T] for row in ranks])
+
+    evidence, found = choices.weigh(tastes)
+    np.testing.assert_allclose(found, log_likelihoods(tastes.worths), atol=1e-9)
+    for item in (0, 17):
+        nudged = tastes.worths.copy()
+        nudged[item, 1] *= 1 + 1e-6
+        slope = weights @ np.log(np.exp(log_likelihoods(nudged) - found) * tastes.posteriors(found)[0] @ [1, 1]) / 1e-6
+        assert slope == pytest.approx((evidence.wins - tastes.worths * evidence.exposure)[item, 1], abs=1e-4)
+
+
+def worths_of(model):
+    return model.item_stats("group").sort_values("item")["worth"].to_numpy()
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.parametrize("form", ["complete", "top", "subsets"])
+def test_one_group_has_the_worths_of_choix(form, sampled, monkeypatch):
+    rng, n = np.random.default_rng(1), 12
+    orders = np.argsort(-np.linspace(1.5, -1.5, n) - rng.gumbel(size=(600, n)), axis=1).tolist()
+    if form == "top":
+        lists = [order[:3] for order in orders]
+        theirs = choix.ilsr_top1(n, [(order[at], order[at + 1 :]) for order in orders for at in range(3)])
+    else:
+        lists = orders if form == "complete" else [[item for item in order if rng.random() < 0.4] for order in orders]
+        theirs = choix.ilsr_rankings(n, [each for each in lists if len(each) > 1])
+    if sampled:
+        monkeypatch.setattr(sample, "SAMPLE_ROWS", 50)
+    unranked = "unknown" if form == "subsets" else "last"
+    model = cs.fit(lists, layout="orders", unranked=unranked, groups=1, group_method="mixture", max_leaves=1)
+    np.testing.assert_allclose(worths_of(model), np.exp(theirs) / np.exp(theirs).sum(), rtol=5e-4)
+
+
+def test_whole_weights_are_people():
+    data = cs.simulate(300, items=40, components=2, family="catalogue", top=4).assign(weight=[1, 2, 5] * 100)
+    expanded = data.loc[data.index.repeat(data["weight"]), ["ranking"]]
+    weighted, repeated = (cs.fit(each, groups=2, max_leaves=2) for each in (data, expanded))
+    assert essence(weighted) == essence(repeated)
+    np.testing.assert_array_equal(worths_of(weighted), worths_of(repeated))
+
+
+@pytest.mark.parametrize("unranked", ["last", "unknown"])
+def test_groups_have_their_members_counts_and_exact_medians(unranked):
+    rng = np.random.default_rng(2)
+    ranks, weights = random_ranks(rng, 400, 6, "ties"), rng.random(400) + 0.2
+    ranks[rng.random(ranks.shape) < 0.3] = np.nan
+    data, x = pd.DataFrame({"ranking": list(ranks), "weight": weights}), pair_vectors(ranks, unranked)
+    model = cs.fit(data, layout="ranks", unranked=unranked, groups=2, group_method="mixture", max_leaves=3)
+    scored, stats = model.transform(data), model.item_stats("group")
+    assert len(model.groups) == 2 and scored["group_probability"].between(0.5, 1).all()
+    for group in model.summary()["groups"]:
+        members = scored["group"] == group["id"]
+        assert group["weight"] == pytest.approx(weights[members].sum() / weights.sum())
+        assert group["distortion"] == pytest.approx(least_distortion(x[members], weights[members], 6))
+    worths = stats.pivot(index="item", columns="group", values="worth").to_numpy()
+    by_worths = np.array([np.diff([luce_log_likelihood(row, w, unranked) for w in worths.T])[0] for row in ranks])
+    second = np.where(scored["group"] == 1, scored["group_probability"], 1 - scored["group_probability"])
+    assert np.ptp(np.log(second / (1 - second)) - by_worths) < 1e-6  # they differ by the log-odds of the shares
+
+
+def test_in_a_large_catalogue_a_median_is_over_the_groups_own_leading_items():
+    data = cs.simulate(1500, items=4000, components=3, phi=0.3)
+    model = cs.fit(data, groups=3, max_leaves=1, tree_items=6)
+    found = model.transform(data)["group"]
+    assert adjusted_rand_score(data["component"], found) > 0.95
+    assert len({frozenset(median) for median in model.groups["median"]}) == 3
+    for group in model.summary()["groups"]:
+        lists = [list(items) for items in data["ranking"][found == group["id"]]]
+        x = pair_vectors([[items.index(i) if i in items else np.nan for i in group["median"]] for items in lists])
+        assert group["distortion"] == pytest.approx(least_distortion(x, None, 6))
+        assert group["distortion"] == pytest.approx((1 - x).sum(axis=1).mean())
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_engines_and_partitions_give_the_same_groups(spark, weighted):
+    from pyspark.sql import functions as f
+
+    mixture = {"items": 1500, "components": 3, "top": 3}
+    local, frame = cs.simulate(36_000, **mixture), cs.simulate(36_000, spark=spark, **mixture)  # past the sample
+    if weighted:
+        local, frame = (
+            local.assign(weight=0.7 + local["id"] % 3 / 7),
+            frame.withColumn("weight", 0.7 + f.col("id") % 3 / 7),
+        )
+    frame = frame.repartition(5 if weighted else 2).sortWithinPartitions(f.hash("id"))
+    in_process, on_spark = (cs.fit(data, groups=3, max_leaves=2, tree_items=50) for data in (local, frame))
+    assert_close(*([{**g, "n_rankings": None} for g in model.summary()["groups"]] for model in (in_process, on_spark)))
+    np.testing.assert_allclose(worths_of(on_spark), worths_of(in_process), rtol=1e-6)
+    assert on_spark.transform(local[:2000])["group"].equals(in_process.transform(local[:2000])["group"])
+
+
+@pytest.mark.parametrize(("top", "shown"), [(6, None), (None, 8)])
+def test_on_mallows_tastes_the_mixture_is_as_good_as_the_nearest_median(top, shown):
+    data = cs.simulate(2000, items=24, components=4, phi=0.7, top=top, layout="ranks")
+    ranks = np.stack(data["ranking"]).astype(float)
+    if shown:
+        ranks[np.random.default_rng(0).random(ranks.shape).argsort(axis=1) >= shown] = np.nan
+    options = {"layout": "ranks", "unranked": "unknown" if shown else "last", "groups": 4, "max_leaves": 4}
+    by_default, nearest = cs.fit(ranks, **options), cs.fit(ranks, group_method="nearest", **options)
+    assert (by_default.summary()["group_method"], nearest.summary()["group_method"]) == ("mixture", "nearest")
+    ours, theirs = (adjusted_rand_score(data["component"], m.transform(ranks)["group"]) for m in (by_default, nearest))
+    assert ours >= max(theirs - 0.02, 0.8)
+
+
+@pytest.mark.parametrize("components", [1, 4])
+@pytest.mark.parametrize("items", [400, 5000])
+def test_with_no_options_short_lists_get_as_many_groups_as_tastes(items, components):
+    model = cs.fit(cs.simulate(2500, items=items, components=components, family="catalogue"))
+    assert len(model.groups) == components
+    assert f"in {components} group" in str(model).splitlines()[0]
+
+
+def test_a_size_or_rankings_that_answer_the_questions_bring_no_groups():
+    assert cs.fit(cs.simulate(500, items=5000), max_leaves=2).groups.empty
+    assert cs.fit(cs.simulate(500, items=10, top=6)).groups.empty
+
+
+@pytest.mark.parametrize("data", [[["a"], ["b"]], [["a", "b"]] * 3, [["a", "b"], [], []]])
+def test_more_groups_than_there_is_evidence_for(data):
+    model = cs.fit(data, groups=4, group_method="mixture")
+    assert model.groups["weight"].sum() == pytest.approx(1)
+    assert set(model.transform(data)["group"]) == set(model.groups["id"])
+
+
+def test_drawn_lists_have_the_plackett_luce_law():
+    worths = 1 / np.arange(1, 61) ** 0.7
+    worths /= worths.sum()
+    drawn = top_items(worths, 2, 200_000, np.random.default_rng(0))
+    expected = worths[:, None] * worths / (1 - worths[:, None])
+    seen, possible = (
+        np.bincount(drawn[:, 0] * 60 + drawn[:, 1], minlength=3600).reshape(60, 60),
+        ~np.eye(60, dtype=bool),
+    )
+    assert not seen.diagonal().any()
+    assert chisquare(seen[possible], expected[possible] * 200_000).pvalue > 0.001
