@@ -23,6 +23,7 @@ from ..runtime.arrays import Array, dot, rounded, slices
 LEAST_WORTH = 2.0**-40  # of a total of 1: below it, what is left after a list's own items would be rounding
 _SHEET_ENTRIES = 2**13  # times the tastes, a few such arrays fit the processor's cache
 _FACTORS = 24  # chances that can be multiplied before one logarithm, with no underflow
+_OUTWEIGHED = 9  # with this many times the prior's wins, a worth keeps at least half of what its own data say
 _KEPT_BITS = 24
 
 
@@ -263,5 +264,8 @@ class Prior:
         wins, exposure = np.maximum(evidence.wins, 0), np.maximum(evidence.exposure, 0)
         all_wins, all_exposure = np.einsum("it->i", wins), np.einsum("it->i", exposure)  # quicker than sum(axis=1)
         over_everyone = (all_exposure + self.to_even * len(wins)) / (all_wins + self.to_even)  # 1 / b
-        exposure += self.to_everyone * over_everyone[:, None]
-        return Tastes.of(np.maximum(evidence.weights, 1e-6), (wins + self.to_everyone) / exposure)
+        shrunk = (wins + self.to_everyone) / (exposure + self.to_everyone * over_everyone[:, None])
+        # One taste may put an item a million times lower than another does. Then b is tiny too, and must not
+        # outweigh the other taste's many wins.
+        least = wins**2 / ((wins + _OUTWEIGHED * self.to_everyone) * (exposure + 1e-9))
+        return Tastes.of(np.maximum(evidence.weights, 1e-6), np.maximum(shrunk, least))

@@ -19,13 +19,15 @@ import numpy as np
 from ..rankings.block import Ragged
 from ..runtime.arrays import Array, dot
 from .luce import Choices, Evidence, Prior, Tastes
-from .spread import Axis, main_axis, twin_variance
+from .spread import Axis, main_axis, stated_pairs, twin_variance
 
 _FOLDS = 4
 _ROUNDS = 12
 _SETTLED = 5e-4  # of the likelihood, for a round of EM to be worth another
 _SPARE = 2  # groups grown beyond those wanted
 _MARGIN = 1.3  # over a twin's variance: no real population is exactly Plackett-Luce
+_NARROW_MARGIN, _LARGE_GAIN = 1.12, 0.02  # is enough for a split that raises the log-likelihood by this share
+_FEWER_REVERSED = 0.004  # of the stated pairs
 _BORNE_OUT = 3.0  # standard errors of held-out likelihood
 _FEWEST, _LEAST_SHARE = 5, 0.01  # lists, and share of them, in a group that `auto` keeps
 _STRENGTHS = (1.0, 4.0, 16.0, 64.0)
@@ -114,32 +116,47 @@ class MixtureSearch:
     def with_groups(self, count: int) -> tuple[Fit, None]:
         fit = self.one_taste()
         while count > 1 and len(fit.tastes) < count + _SPARE and (cuts := self.cuts(fit)):
-            if len(fit.tastes) >= count and not self._is_mixed(fit, cuts[0]):
+            if len(fit.tastes) >= count and self._excess(fit, cuts[0]) <= _NARROW_MARGIN:
                 break
             fit = self.split(fit, cuts[0])
         while len(fit.tastes) > count:
             fit = self.without_least_useful(fit)
         return fit, None
 
-    def _is_mixed(self, fit: Fit, cut: Cut) -> bool:
-        """Whether a group varies along its main axis clearly more than a twin does. Few lists need several twins."""
+    def _excess(self, fit: Fit, cut: Cut) -> float:
+        """How many times as much as a twin a group varies along its main axis. Few lists need several twins."""
         twins = 1 if len(cut.members) >= 1000 else 2 if len(cut.members) >= 200 else 4
         noise = [twin_variance(cut.choices, fit.tastes.only([cut.group]), self.rng) for _ in range(twins)]
-        return cut.axis.variance > _MARGIN * max(1.0, *noise)
+        return cut.axis.variance / max(1.0, *noise)
 
-    def _bears_out(self, larger: Fit, smaller: Fit) -> bool:
-        weights = self.lists.row_weights
-        gains = larger.mixed - smaller.mixed
-        mean = np.average(gains, weights=weights)
-        return bool(mean * weights.sum() > _BORNE_OUT * np.linalg.norm(weights * (gains - mean)))
+    def _reversed_share(self, fit: Fit, members: Array, pairs: tuple[Array, Array, Array]) -> float:
+        """Of some pairs that the members state, the share that their likeliest taste has the other way round."""
+        rows, above, below = pairs
+        tastes, worths = fit.chances.argmax(axis=1)[members][rows], fit.tastes.worths
+        return float(np.mean(worths[above, tastes] < worths[below, tastes])) if len(rows) else 0.0
+
+    def _is_real(self, smaller: Fit, cut: Cut, excess: float, larger: Fit) -> bool:
+        """Whether the group that `larger` has as two is more than one taste.
+
+        It must vary more than a twin; held-out lists must bear the split out; and the two halves must disagree on
+        the order of items, since likelihood alone would also split people who are only more or less decided.
+        """
+        weights, gains = self.lists.row_weights, larger.mixed - smaller.mixed
+        gain = dot(weights, gains)
+        error = np.sqrt(dot(weights**2, (gains - gain / weights.sum()) ** 2))
+        large = gain > -_LARGE_GAIN * dot(weights[cut.members], smaller.mixed[cut.members])
+        if excess <= (_NARROW_MARGIN if large else _MARGIN) or gain <= _BORNE_OUT * error:
+            return False
+        pairs = stated_pairs(cut.choices.lists, self.rng)
+        before, after = (self._reversed_share(fit, cut.members, pairs) for fit in (smaller, larger))
+        return before - after > _FEWER_REVERSED
 
     def _real_split(self, fit: Fit) -> Fit | None:
-        """The first split of a group that one taste would not explain, which held-out lists bear out."""
         least = max(_FEWEST / len(self.lists), _LEAST_SHARE)
         for cut in self.cuts(fit):
-            if self._is_mixed(fit, cut):
+            if (excess := self._excess(fit, cut)) > _NARROW_MARGIN:
                 larger = self.split(fit, cut)
-                if self._bears_out(larger, fit) and larger.tastes.shares.min() >= least:
+                if larger.tastes.shares.min() >= least and self._is_real(fit, cut, excess, larger):
                     return larger
         return None
 
@@ -151,9 +168,8 @@ class MixtureSearch:
         merged = chances.copy()
         merged[:, first] += merged[:, second]
         smaller = self.settle(fit.tastes.only(np.delete(np.arange(len(shared)), second)), np.delete(merged, second, 1))
-        return (
-            None if any(cut.group == first and self._is_mixed(smaller, cut) for cut in self.cuts(smaller)) else smaller
-        )
+        doubts = self.cuts(smaller)[:2]  # EM may have passed the union's members on to another group
+        return None if any(self._is_real(smaller, cut, self._excess(smaller, cut), fit) for cut in doubts) else smaller
 
     def with_real_groups(self) -> tuple[Fit, str]:
         """As many groups as the lists show, and why."""
