@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import coast_spark as cs
 
-from .harness import MILLION, REAL, drain, parquet, race, ratio, report, require, spark
+from .harness import DATA, MILLION, REAL, drain, parquet, race, ratio, report, require, spark, timed
 from .scale import apart, memory
 
 _JUDGED = 100_000  # lists on which the adjusted Rand index is taken
@@ -42,6 +42,11 @@ def _agreement(model: Any, frame: Any, column: str) -> float:
     return adjusted_rand_score(found["component"], labels)
 
 
+def _megabytes(model: cs.Model) -> float:
+    model.save(DATA / "model.json")
+    return (DATA / "model.json").stat().st_size / 1e6
+
+
 def mixture() -> None:
     """A million top-10 lists of 50,000 items, from a DataFrame."""
     from pyspark.ml.clustering import LDA, KMeans
@@ -49,13 +54,13 @@ def mixture() -> None:
     frame = spark().read.parquet(lists(MILLION, 50_000))
     seconds, found = race(
         {
-            "KMeans": lambda: _mllib(frame, KMeans(k=8, seed=0)),
-            "LDA": lambda: _mllib(frame, LDA(k=8, seed=0)),
+            "KMeans": lambda: _mllib(frame, KMeans(k=8, seed=0, solver="block")),
             "groups=8": lambda: cs.fit(frame, groups=8),
             "no options": lambda: cs.fit(frame),
         },
         warm_ups=1,
     )
+    seconds["LDA"], found["LDA"] = timed(lambda: _mllib(frame, LDA(k=8, seed=0)))  # too slow to repeat
     ratio("groups=8, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "groups=8", least=2)
     ratio("groups=8, times as fast as CountVectorizer and LDA", seconds, "LDA", "groups=8")
     ratio("no options, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "no options")
@@ -64,9 +69,7 @@ def mixture() -> None:
     report("adjusted Rand index of KMeans", _agreement(found["KMeans"], frame, "prediction"))
     report("adjusted Rand index of LDA", _agreement(found["LDA"], frame, "topicDistribution"))
     model = found["groups=8"]
-    model.save("out/bench/lists.json")
-    with open("out/bench/lists.json") as saved:
-        report("the model file in MB", len(saved.read()) / 1e6, most=20)
+    report("the model file in MB", _megabytes(model), most=20)
     seconds, _ = race(
         {
             "transform": lambda: drain(model.transform(frame)),
@@ -84,11 +87,16 @@ def tree() -> None:
     from pyspark.ml.clustering import KMeans
 
     frame = spark().read.parquet(lists(MILLION, 1000))
-    contenders = {"KMeans": lambda: _mllib(frame, KMeans(k=8, seed=0)), "tree": lambda: cs.fit(frame, max_leaves=8)}
+    contenders = {
+        "KMeans": lambda: _mllib(frame, KMeans(k=8, seed=0, solver="block")),
+        "tree": lambda: cs.fit(frame, max_leaves=8),
+    }
     seconds, found = race(contenders, warm_ups=1)
     counted = found["tree"].transform(frame).groupBy("leaf").count().toPandas().sort_values("leaf")
     require(counted["count"].tolist() == found["tree"].leaves["n_rankings"].tolist(), "the leaves' sizes")
     ratio("max_leaves=8, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "tree", least=2)
+    top_five = cs.fit(cs.simulate(MILLION, items=1000, components=8, family="catalogue", top=5, spark=spark()))
+    report("a million top-5 lists with no options, the model file in MB", _megabytes(top_five), most=5)
 
 
 def growth() -> None:

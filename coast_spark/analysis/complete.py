@@ -7,7 +7,7 @@ own views, mixed by those chances: worths where the model has tastes, and pair p
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,7 @@ from ..count.terms import Terms
 from ..groups.luce import Tastes
 from ..groups.partition import chances_of
 from ..model.fitted import Fitted
-from ..rankings.block import Block, Ragged
+from ..rankings.block import Block, Ragged, suits_ragged
 from ..runtime.arrays import Array, offsets_of, runs, slices
 from ..runtime.options import MAX_TREE_ITEMS
 
@@ -111,6 +111,15 @@ class ByPairs(Completer):
     def chance_before(self, first: int, second: int) -> Array:
         return self.ahead[:, first, second]
 
+    def _wins(self, lists: Ragged) -> Iterator[Array]:
+        """For each segment, [ranking, item]: the item's expected wins over the unlisted ones."""
+        from scipy.sparse import csr_matrix
+
+        # A listed item still counts a little, so that the items that the user tied are ordered too.
+        listed = csr_matrix((np.full(lists.size, 1 - 1e-6), lists.items, lists.offsets), (len(lists), lists.n_items))
+        listed = listed if suits_ragged(lists.lengths, lists.n_items) else listed.toarray()
+        return (ahead.sum(axis=1) - listed @ ahead.T for ahead in self.ahead)
+
     def completion(self, lists: Ragged) -> Completion:
         n = lists.n_items
         as_top = replace(lists, unknown=False)  # the stated items are the top ones, whatever the training data were
@@ -120,10 +129,9 @@ class ByPairs(Completer):
         odds = np.exp(evidence - evidence.max(axis=0))
         chances, orders = odds / odds.sum(axis=0), np.empty((len(lists), n), np.int32)
         for rows in slices(len(lists), _CELLS // n):
-            part = as_top.take(rows).dense()
-            rivals = np.where(part.ranked, 1e-6, 1.0)  # not 0, so that the items that the user tied are ordered too
-            wins = sum(chance * (ahead @ rivals) for chance, ahead in zip(chances[:, rows], self.ahead))
-            orders[rows] = np.lexsort((-np.round(wins, 9).T, part.places.T), axis=1)
+            part = as_top.take(rows)
+            wins = sum(chance[:, None] * each for chance, each in zip(chances[:, rows], self._wins(part)))
+            orders[rows] = np.lexsort((-np.round(wins, 9), part.dense().places.T), axis=1)
         own = np.arange(n) < lists.lengths[:, None]
         return Completion(chances.T, orders[own], orders[~own], n - lists.lengths)
 

@@ -148,16 +148,17 @@ def settle_mixture(population: Population, start: Start) -> Mixture:
     sightings = rounded(population.ranked / population.unit, 30)
     prior = replace(_prior(population.reading.unranked == "unknown", sightings), to_everyone=start.strength)
     sample = population.lowest_hashes
-    choices = Choices(sample.block) if sample.complete else None
+    entries = int(sample.block.lengths.sum())
+    choices = Choices(sample.block) if sample.complete and entries * len(tastes) <= _WEIGHED_CELLS else None
 
     def weigh(tastes: Tastes) -> Evidence:
         if choices:
             return choices.weigh(tastes)[0].scaled(1 / population.unit)
-        return population.total(partial(_weigh, tastes), 2 * tastes.worths.nbytes).scaled(1 / population.unit)
+        return population.nearby.total(partial(_weigh, tastes), 2 * tastes.worths.nbytes).scaled(1 / population.unit)
 
     # One taste is an estimate that people quote. Several need only be steady enough to tell who belongs where.
-    if choices:
-        most = int(np.clip(_DRIVER_EFFORT / (choices.lists.size * len(tastes) + tastes.worths.size), 6, 300))
+    if sample.complete:
+        most = int(np.clip(_DRIVER_EFFORT / (entries * len(tastes) + tastes.worths.size), 6, 300))
         steady: Steady = partial(_worths_steady, 3e-7 if len(tastes) == 1 else 1e-4)
     elif len(tastes) == 1:
         steady, most = partial(_worths_steady, 2e-5), 24

@@ -29,8 +29,8 @@ from .misfit import Calibration, calibrate_leaves, calibrate_tastes
 
 T = TypeVar("T")
 Solver = Callable[[list[Counts]], list[Median]]
-GROUP_ITEMS = 100
-"""The leading items of a group's median, in a wide catalogue. With twice as many, a small group's is seldom proved."""
+GROUP_ITEMS = {"last": 100, "unknown": 30}
+"""The leading items of a group's median, in a wide catalogue. With many more, a small group's is seldom proved."""
 
 
 def _sizes_itself(options: FitOptions) -> bool:
@@ -96,7 +96,7 @@ def fit_tree(population: Population, options: FitOptions) -> Fitted:
 
 def _with_mixture(fitted: Fitted, population: Population, start: Start, solver: Solver) -> Fitted:
     shape, mixture = fitted.tree.shape(fitted.covered), settle_mixture(population, start)
-    n_covered = min(len(fitted.covered), GROUP_ITEMS) if fitted.wide else len(fitted.covered)
+    n_covered = min(len(fitted.covered), GROUP_ITEMS[fitted.reading.unranked]) if fitted.wide else len(fitted.covered)
     groups, mixture, listings = mixture_groups(population, shape, mixture, n_covered, solver)
     return replace(fitted, groups=groups, listings=listings, calibration=calibrate_tastes(mixture, population))
 

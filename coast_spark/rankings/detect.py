@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -23,6 +24,7 @@ from .strings import find_separator, split_strings
 from .zero import zero_evidence, zero_verdict
 
 HEAD_ROWS = 500
+_HEAD_ENTRIES = 50_000
 _POSITION_STEMS = clues.RANK_WORDS | {"", "column", "col", "c", "v", "x", "r", "p", "top", "order", "ranking"}
 
 
@@ -58,8 +60,13 @@ class _Detector:
     def columns(self) -> locate.Columns:
         return clues.columns_of(self.head, self.table.columns, self.options.decimal)
 
+    @cached_property
+    def names(self) -> dict[str, None]:
+        """Of the columns, in order and quick to search: there may be one for each of thousands of items."""
+        return dict.fromkeys(self.table.columns)
+
     def resolve(self, name: str) -> str:
-        known = self.table.columns
+        known = self.names
         found = [name] if name in known else [each for each in known if item_key(each, False) == item_key(name, False)]
         if len(found) != 1:
             raise CoastError(f"{self.table.name} has no column {name!r}. {suggestion(name, known)}")
@@ -96,8 +103,12 @@ class _Detector:
             "the column option, and say what they hold with layout: orders, ranks, scores or long."
         )
 
+    def other_than(self, names: Iterable[str | None]) -> tuple[str, ...]:
+        used = set(names)
+        return tuple(name for name in self.names if name not in used)
+
     def find_weight(self, columns: tuple[str, ...]) -> str | None:
-        others = [name for name in self.table.columns if name not in columns]
+        others = self.other_than(columns)
         for name in others:
             if name.lower() in ("weight", "weights") and self.columns[name].numbers is not None:
                 return name
@@ -127,7 +138,7 @@ class _Detector:
             names,
             container,
             weight,
-            tuple(name for name in self.table.columns if name not in (*names, weight)),
+            self.other_than((*names, weight)),
             declared=options.items and tuple(map(tidy, options.items)),
             decimal=decimal,
             zero=options.zero,
@@ -199,7 +210,7 @@ class _Detector:
                 reading = replace(reading, fields=locate.pair_fields(reading.columns[0], column))
             if bare:
                 rows = Lists.of(column)
-                numeric = clues.Column("", flat(rows.inner), reading.decimal).numbers is not None
+                numeric = clues.Column("", flat(rows.inner[:_HEAD_ENTRIES]), reading.decimal).numbers is not None
                 lengths = Counter(rows.lengths[rows.lengths > 0].tolist())
                 width, usual = max(lengths.items(), key=lambda seen: seen[::-1], default=(0, 0))
                 # Ranks and scores have one number for every item, so lists of many lengths are orders.

@@ -39,7 +39,7 @@ class Budget:
     def for_lists(cls, n_items: int) -> Budget:
         """More rankings, since a short one says less. It never grows with the items, so a partition that has seen
         only some of them keeps enough."""
-        least = sample_size(n_items) if n_items <= MAX_TREE_ITEMS else SAMPLE_ROWS // 16
+        least = sample_size(n_items) if n_items <= MAX_TREE_ITEMS else SAMPLE_ROWS // 64
         return cls(least, 2 * SAMPLE_ROWS, _ENTRIES_A_ROW * SAMPLE_ROWS)
 
     def rows(self, lengths: Array) -> int:

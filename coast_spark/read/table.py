@@ -49,7 +49,7 @@ class Table:
     @property
     def columns(self) -> list[str]:
         """The user's columns."""
-        return [name for name in self.all_columns if name not in BOOKKEEPING.names]
+        return [name for name in self.all_columns if name not in (FILE, LINE, PROBLEM)]
 
     def column_type(self, name: str) -> pa.DataType:
         if not self.on_spark:

@@ -22,9 +22,13 @@ from typing import Any
 
 import numpy as np
 
+from ..count.pairs import Pairs
 from ..count.ragged import pairs_within
 from ..rankings.block import Ragged
 from ..runtime.arrays import Array, dot, offsets_of, runs
+from .criteria import allowed
+
+_PAIRS_OF_PAIRS = 10**7
 
 
 def _sparse_rows(values: Array, columns: Array, lengths: Array, width: int) -> Any:
@@ -149,3 +153,27 @@ def ceilings(ranks: Features, rest: Features) -> Array:
     within = np.bincount(lists.items, (spreads * lists.row_weights)[lists.rows], lists.n_items)
     without = (1 - listed_weights(lists) / lists.total).clip(min=1e-300)
     return within.clip(min=0) / (4 * without)
+
+
+def gains_within_lists(lists: Ragged, pairs: Pairs, least: float) -> tuple[Array, Array]:
+    """With `unknown`, where y = s: the questions that most lists answer yes to, and their gains."""
+    from scipy.sparse import csr_matrix
+
+    rows, questions = [np.zeros(0, int)], [np.zeros(0, int)]
+    for within in pairs_within(lists):
+        stated = np.ones(within.upper.shape, bool) if within.tied is None else ~within.tied
+        rows.append(within.rows[np.nonzero(stated)[0]])
+        questions.append(pairs.questions(within.upper[stated], within.lower[stated]))
+    row, question = np.concatenate(rows), np.concatenate(questions)
+    used, columns = np.unique(question % pairs.m, return_inverse=True)
+    signs = csr_matrix((np.where(question < pairs.m, 1.0, -1.0), (row, columns)), shape=(len(lists), len(used)))
+
+    asked, which = np.unique(question, return_inverse=True)
+    yes_weights = np.bincount(which, lists.row_weights[row], len(asked))
+    costs = np.bincount(which, lists.stated[row], len(asked))
+    by_weight = np.argsort(-yes_weights, kind="stable")
+    by_weight = by_weight[allowed(yes_weights, lists.total, least)[by_weight]]
+    kept = by_weight[: 1 + np.searchsorted(np.cumsum(costs[by_weight]), _PAIRS_OF_PAIRS)]
+    sets = csr_matrix((lists.row_weights[row], (which, row)), shape=(len(asked), len(lists)))[kept]
+    excess = Features(lists, signs, np.ones(len(used))).excess_of_sets(sets)
+    return asked[kept], gains_from(excess, yes_weights[kept], lists.total)

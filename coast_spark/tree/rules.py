@@ -15,12 +15,14 @@ from ..engine.population import PASS_BYTES, Joint, Population
 from ..rankings.block import Block
 from ..rankings.sample import Sample
 from ..runtime.arrays import Array, slices
-from .criteria import Criterion, balance, best_first, gains
+from .criteria import CRITERIA, Criterion, balance, best_first, gains
+from .list_gains import gains_within_lists
 from .shortlist import all_gains, exhaustive_work, gains_of, sketched_gains
 from .tree import Tree
 
 _SHORTLIST, _LONG_LIST = 31, 160  # with the row of totals, the shortlist fills the kernels' tiles
 _CHEAP_WORK, _CHEAP_QUESTIONS = 10**10, 400
+_MANY_QUESTIONS, _PAIRS_WITHIN = 2**17, 10**7
 
 
 class Sums(Protocol):
@@ -125,13 +127,15 @@ class Rule:
 
     def at_most(self, count: int) -> int:
         """Fewer candidates where there are so many pairs that their counts would not fit a pass."""
-        return max(3, min(count, count * 2**17 // len(self.pairs)))
+        return max(3, min(count, count * _MANY_QUESTIONS // len(self.pairs)))
 
     def ranked(self, view: View) -> Array:
         """The most promising questions on the sample, best first."""
         block, least, everything = view.block, self.least / view.scale, np.arange(len(self.pairs))
         if self.exhausts(view):
             asked, found = everything, all_gains(block, self.pairs, self.criterion, least)
+        elif self._within_lists(block):
+            asked, found = gains_within_lists(block.ragged(), self.pairs, least)
         else:
             sketch = sketched_gains(block, self.pairs, least)
             asked = best_first(everything, sketch, self.pairs)[: self.at_most(_LONG_LIST)]
@@ -139,6 +143,11 @@ class Rule:
         ranked = best_first(asked, found, self.pairs, 1e-9)
         # On all the rankings of a cell the gains are already the true ones, up to rounding.
         return asked[ranked[: self.at_most(7 if view.complete else _SHORTLIST)]]
+
+    def _within_lists(self, block: Block) -> bool:
+        """Whether there are so many questions that only those which the lists answer should be looked at."""
+        many = len(self.pairs) > _MANY_QUESTIONS and self.criterion is CRITERIA["variability"]
+        return many and block.unknown and np.square(block.lengths, dtype=float).sum() <= _PAIRS_WITHIN
 
     def exhausts(self, view: View) -> bool:
         return exhaustive_work(len(view.block), self.pairs) <= _CHEAP_WORK / (1 if view.complete else 20)

@@ -32,8 +32,9 @@ def like(expected, found):
     return [like(*pair) for pair in zip(expected, found, strict=True)] if isinstance(expected, list) else found
 
 
-def test_format_version_1_still_opens():
-    model, expected = cs.load(FIXTURES / "model-v1.json"), json.loads((FIXTURES / "model-v1-results.json").read_text())
+@pytest.mark.parametrize("name", ["model-v1", "model-v2"])
+def test_each_format_version_still_opens(name):
+    model, expected = cs.load(FIXTURES / f"{name}.json"), json.loads((FIXTURES / f"{name}-results.json").read_text())
     assert_close(like(expected["summary"], model.summary()), expected["summary"])
     scored = model.transform([row["ranking"] for row in expected["scores"]])[list(expected["scores"][0])]
     assert_close(json.loads(scored.to_json(orient="records", double_precision=15)), expected["scores"])
