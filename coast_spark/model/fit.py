@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
@@ -135,25 +135,28 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
     wide = len(population.leading_items(options.tree_items)) < len(population.items)
     by_mixture, wanted = _group_method(options, population, wide) == "mixture", _groups_wanted(options, wide)
+    solver = partial(_medians, population, options)
     # The driver and the executors would take turns to be idle, so work that nothing waits for goes to a thread.
     with ThreadPoolExecutor(1) as thread:
 
-        def beside(work: Callable[..., T], *arguments: object) -> Future[T]:
-            return thread.submit(copy_context().run, work, *arguments)
+        def beside(work: Callable[[], T]) -> Callable[[], T]:
+            """Start the work, and return how to get its result. In process nobody is idle, so it is done then."""
+            if population.engine.name == "local":
+                return work
+            import scipy.sparse  # noqa: F401  (two threads that import SciPy at once can fail)
 
-        def solver(cells: list[Counts]) -> list[Median]:
-            return beside(_medians, population, options, cells).result()
+            return thread.submit(copy_context().run, work).result
 
-        searching = beside(search_sample, population, wanted) if wanted and by_mixture else None
+        searching = beside(partial(search_sample, population, wanted)) if wanted and by_mixture else None
         fitted = fit_tree(population, options)
         wanted = wanted or _groups_wanted(options, _few_can_answer(fitted.grown))
-        solving = beside(_medians, population, options, [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves])
+        solving = beside(partial(solver, [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves]))
         if wanted and by_mixture:
             with progress("Searching for groups"):
-                start = searching.result() if searching else search_sample(population, wanted)
+                start = searching() if searching else search_sample(population, wanted)
             fitted = _with_mixture(fitted, population, start, solver)
         else:
             fitted = _without_mixture(fitted, population, wanted, solver)
-        fitted = replace(fitted, medians=dict(zip(fitted.tree.leaves, solving.result())), labels=labels)
+        fitted = replace(fitted, medians=dict(zip(fitted.tree.leaves, solving())), labels=labels)
     _report_shortfalls(fitted, wanted)
     return fitted
