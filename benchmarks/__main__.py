@@ -2,7 +2,8 @@
 
 import sys
 
-from . import catalogue, quality, scale, speed
+from . import catalogue, honesty, quality, scale, speed
+from .harness import hush
 
 SPEED = [
     speed.kmeans,
@@ -16,12 +17,14 @@ SPEED = [
 ]
 SCALE = [scale.rows, scale.items, scale.partitions, scale.long]
 CATALOGUE = [catalogue.mixture, catalogue.tree, catalogue.growth, catalogue.movielens, catalogue.tastes]
-QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.completion, quality.segments]
-NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "quality": QUALITY}
+HONESTY = [honesty.one_taste, honesty.several, honesty.levels, honesty.power, honesty.intervals, honesty.chances]
+QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.segments]
+NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "honesty": HONESTY, "quality": QUALITY}
 NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"Not a benchmark: {', '.join(unknown)}. The choices are {', '.join(NAMES)}.")
+hush()
 for name in sys.argv[1:] or ["speed", "scale", "catalogue"]:
     for run in NAMES[name]:
         print(f"\n== {run.__name__}: {run.__doc__}", flush=True)

@@ -18,7 +18,9 @@ REAL = Path(__file__).parents[2] / "shared" / "data"
 MILLION = 1_000_000
 FIT: dict[str, Any] = {"layout": "ranks", "max_leaves": 8}
 
-logging.getLogger("coast_spark").setLevel(logging.WARNING)
+
+def hush() -> None:
+    logging.getLogger("coast_spark").setLevel(logging.WARNING)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -79,7 +78,7 @@ def homogeneity() -> None:
         report(name, rejected / 5, least=90 if change else 2, most=None if change else 8)
 
 
-def _ballots(name: str) -> np.ndarray:
+def ballots(name: str) -> np.ndarray:
     """A PrefLib file without ties as one row of ranks for each voter, NaN for unranked."""
     lines = [line.split(":") for line in (REAL / name).read_text().splitlines() if not line.startswith("#")]
     orders = [np.array(order.split(","), int) - 1 for _, order in lines]
@@ -92,7 +91,7 @@ def _ballots(name: str) -> np.ndarray:
 def _data_sets() -> Iterator[tuple[str, np.ndarray]]:
     for items, phi in NOISY:
         yield f"{items} items, phi {phi}", ranks_of(5000, items=items, components=8, phi=phi)[0]
-    yield from ((name, _ballots(name)) for name in ("courses.soc", "dublin-west.soi"))
+    yield from ((name, ballots(name)) for name in ("courses.soc", "dublin-west.soi"))
 
 
 def _kmeans(ranks: np.ndarray, count: int) -> np.ndarray:
@@ -123,28 +122,6 @@ def groups() -> None:
         ours, theirs, tree = np.mean(scores, axis=0)
         detail = f"groups {ours:.3f}, k-means {theirs:.3f}, tree {tree:.3f}"
         report(f"{items} items, phi {phi}: adjusted Rand index over k-means'", ours - theirs, detail, least=-0.01)
-
-
-def completion() -> None:
-    """Hidden pairs predicted from the top 3, on a held-out fifth of dublin-west.soi."""
-    ranks = np.random.default_rng(0).permutation(_ballots("dublin-west.soi"))
-    test, train = np.split(ranks, [len(ranks) // 5])
-    test = test[np.isfinite(test).sum(axis=1) >= 6]
-    truth = np.nan_to_num(test, nan=99)
-
-    def right(orders: np.ndarray) -> float:
-        places, hits, hidden = np.argsort(orders, axis=1), 0, 0
-        for i, j in combinations(range(9), 2):
-            asked = (truth[:, i] > 3) & (truth[:, j] > 3) & (truth[:, i] != truth[:, j])
-            hits += (asked & ((truth[:, i] < truth[:, j]) == (places[:, i] < places[:, j]))).sum()
-            hidden += asked.sum()
-        return 100 * hits / hidden
-
-    model = cs.fit(train, layout="ranks")
-    ours = right(np.stack(model.complete(np.where(test <= 3, test, np.nan))["completed"]))
-    theirs = right(np.array(model.prune(leaves=1).leaves["median"].tolist()))
-    detail = f"{ours:.1f}% against {theirs:.1f}%, {len(test):,} ballots, {len(model.leaves)} leaves"
-    report("percentage points over the global median", ours - theirs, detail, least=0)
 
 
 def segments() -> None:

@@ -15,7 +15,7 @@ import psutil
 import coast_spark as cs
 from coast_spark.engine import wire
 
-from .harness import FIT, MILLION, mixture, parquet, race, report, require, spark, timed
+from .harness import FIT, MILLION, hush, mixture, parquet, race, report, require, spark, timed
 
 _MB = 2**20
 
@@ -113,6 +113,7 @@ def long() -> None:
 
 
 if __name__ == "__main__":
+    hush()
     _path, _options, _repeat, _split_bytes = json.loads(sys.argv[1])
     spark("1g").conf.set("spark.sql.files.maxPartitionBytes", _split_bytes)
     print(json.dumps(_measure(_path, _options, _repeat)))

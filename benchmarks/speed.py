@@ -140,7 +140,7 @@ def startup() -> None:
 
     command = partial(run, "-m", "coast_spark", "fit", str(REAL / "dublin-west.soi"))
     seconds, found = race({"coast fit": command, "imports": partial(run, "-c", "import pandas, scipy.optimize")})
-    require("variability 5.5807 " in found["coast fit"], "dublin-west's variability")
+    require("variability 5.6 " in found["coast fit"], "dublin-west's variability")
     ratio("coast fit of dublin-west.soi, in imports", seconds, "coast fit", "imports", most=2)
 
 

@@ -5,7 +5,7 @@ Public: the names here, and the modules `coast_spark.ml`, `coast_spark.plot` and
 
 from .api.functions import compare, fit, fit_by, load, simulate, transform_by
 from .api.model import Model
-from .api.results import Comparison, Explanation
+from .api.results import Comparison, Explanation, Stability
 from .runtime.errors import CoastError, EngineError
 
 __version__ = "0.1.0"
@@ -15,6 +15,7 @@ __all__ = [
     "EngineError",
     "Explanation",
     "Model",
+    "Stability",
     "compare",
     "fit",
     "fit_by",

@@ -1,8 +1,12 @@
 """Do two populations rank alike?
 
-Two tests look through a tree: Wilcoxon's on local depths, and chi-squared on the leaves' shares. Neither
-may see the rows that the tree was fitted to. Without an independent model, a bounded random part of each
-side is drawn to fit one, and its tallies are subtracted from the tallies of all the rows.
+One test compares the items' mean ranks, on all the rows. The others look through a model: Wilcoxon's on local depths,
+and chi-squared on the segments' shares. Those may not see the rows that the model was fitted to. Without an
+independent model, a bounded random part of each side is drawn to fit a tree, and its tallies are subtracted from the
+tallies of all the rows.
+
+With `unknown`, depths and shares also change with what people were shown. Where that differs, only the pairs that
+they stated are compared.
 """
 
 from __future__ import annotations
@@ -20,7 +24,7 @@ from ..count.kernels import count_block
 from ..count.pairs import Counts
 from ..engine.population import Population
 from ..groups.partition import Groups
-from ..model.fit import fit_tree
+from ..model.fit_tree import fit_tree
 from ..model.fitted import Fitted
 from ..model.labels import LabelTable
 from ..model.score import depths
@@ -32,22 +36,40 @@ from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
-from .contrast import moved_items, moved_pairs
-from .two_sample import Tally, rank_sum, share_test
+from .rank_test import mean_rank_test, shown_test, stated_pair_test
+from .shifts import Seen, shifts
+from .two_sample import Tally, rank_sum, share_test, weighted_rank_sum, weighted_share_test
 
 _FITTED_SHARE, _LEAST_OBSERVATIONS = 0.2, 10
+_SHOWN_DIFFERS = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Tallies:
+    """What the tests through a model need, under one weight for each row."""
+
+    depths: Tally
+    leaves: Array
+    groups: Array
+
+    def __add__(self, other: _Tallies) -> _Tallies:
+        return _Tallies(self.depths + other.depths, self.leaves + other.leaves, self.groups + other.groups)
+
+    def scaled(self, factor: float) -> _Tallies:
+        return _Tallies(self.depths.scaled(factor), self.leaves * factor, self.groups * factor)
 
 
 @dataclass(frozen=True, eq=False)
 class _Side:
-    depths: Tally
-    tested_leaves: Array
-    shown_leaves: Array
-    groups: Array
-    counts: Counts
+    weights: _Tallies
+    squares: _Tallies  # what each person adds to a variance: the squares of survey weights
+    seen: Seen
 
     def __add__(self, other: _Side) -> _Side:
-        return _Side(*(getattr(self, name) + getattr(other, name) for name in self.__dataclass_fields__))
+        return _Side(self.weights + other.weights, self.squares + other.squares, self.seen + other.seen)
+
+    def without(self, part: _Side) -> _Side:
+        return _Side(self.weights + part.weights.scaled(-1), self.squares + part.squares.scaled(-1), self.seen)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,25 +83,35 @@ class _Lens:
     shown_items: Array
     groups: Groups | None
 
-    def look(self, block: Block) -> _Side:
+    def look(self, survey: bool, block: Block) -> _Side:
         tested, shown, weights = block.only(self.tested_items), block.only(self.shown_items), block.row_weights
         found = np.zeros(len(block))
         for leaf, rows in self.tested.rows_by_leaf(tested):
             found[rows] = depths(tested.take(rows), self.references[leaf])
         n_pairs = self.references[self.tested.leaves[0]].n_pairs
-        return _Side(
-            Tally.of(np.round(found * (2**40 / n_pairs)).astype(np.int64), weights),
-            np.bincount(self.tested.route(tested), weights, len(self.tested.leaves)),
-            np.bincount(self.shown.route(shown), weights, len(self.shown.leaves)),
-            np.bincount(self.groups.route(block), weights, len(self.groups.ids)) if self.groups else np.zeros(0),
-            count_block(shown),
+        values, leaves = np.round(found * (2**40 / n_pairs)).astype(np.int64), self.tested.route(tested)
+        groups = self.groups.route(block) if self.groups else np.zeros(len(block), int)
+
+        def tallies(amounts: Array) -> _Tallies:
+            by_group = np.bincount(groups, amounts, len(self.groups.ids) if self.groups else 1)
+            return _Tallies(Tally.of(values, amounts), np.bincount(leaves, amounts, len(self.tested.leaves)), by_group)
+
+        plain = tallies(weights)
+        seen = Seen(
+            np.bincount(self.shown.route(shown), weights, len(self.shown.leaves)), plain.groups, count_block(shown)
         )
+        return _Side(plain, tallies(weights**2) if survey else plain, seen)
 
 
 def _thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) -> Block:
-    """Each person with probability `rate`: a whole weight is that many people, a fractional one is one."""
+    """Each person with probability `rate`: a weight is that many people if `whole`, and else one."""
     weights = block.row_weights
-    drawn = rng.binomial(weights.astype(np.int64), rate) if whole else weights * (rng.random(len(block)) < rate)
+    if not whole:
+        drawn = weights * (rng.random(len(block)) < rate)
+    elif (weights % 1).any():
+        drawn = rng.binomial(weights.astype(np.int64), rate) + weights % 1 * (rng.random(len(block)) < rate)
+    else:
+        drawn = rng.binomial(weights.astype(np.int64), rate)
     return block.weighted(drawn).take(drawn > 0)
 
 
@@ -92,7 +124,7 @@ def _thin_task(
 
 
 def _draw_part(population: Population, side: int) -> Block:
-    whole, sample, seed = population.unit == 1, population.first_sample, [population.seed, side]
+    whole, sample, seed = not population.survey, population.first_sample, [population.seed, side]
     people = population.weight if whole else population.rankings
     rate = min(_FITTED_SHARE, (SAMPLE_ROWS if population.short else sample_size(len(population.items))) / 4 / people)
     if sample.complete and whole:
@@ -106,7 +138,7 @@ def _fresh_tree(sides: list[Population], parts: list[Block], options: FitOptions
     pooled = joined([part.weighted(part.row_weights / side.unit) for part, side in zip(parts, sides)])
     with quiet():
         population = Population.of_block(pooled, first.items, first.reading, first.seed)
-        fitted = fit_tree(population, replace(options, median="borda"))
+        fitted = fit_tree(population, replace(options, median="borda"), against_twin=False)
     if fitted.size_reason and not fitted.tree.questions:  # one leaf has no shares to test
         return fitted.cut_to(fitted.grown.keeping({()}))
     return fitted
@@ -148,63 +180,42 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
     references = {leaf: references[leaf] for leaf in tested.tree.leaves}
     lens = _Lens(tested.tree.shape(), tested.covered, references, shown.tree.shape(), shown.covered, groups)
     with progress("Comparing"):
-        wholes = [side.total(lens.look, 2**21 + 16 * shown.items.n_pairs) for side in sides]
-    tallies, leaves = [whole.depths for whole in wholes], [whole.tested_leaves for whole in wholes]
-    for at, part in enumerate(parts):
-        if len(part):
-            used = lens.look(part)
-            tallies[at], leaves[at] = tallies[at] + used.depths.scaled(-1), leaves[at] - used.tested_leaves
-    depth_p, deeper = rank_sum(*(tally.scaled(1 / side.unit) for tally, side in zip(tallies, sides)))
-    share_p = share_test(*(weights / side.unit for weights, side in zip(leaves, sides)))
-    p_values = {"depth_p_value": depth_p, "share_p_value": share_p}
-    if groups and len(groups.ids) > 1 and not parts:
-        p_values["group_p_value"] = share_test(*(whole.groups / side.unit for whole, side in zip(wholes, sides)))
+        looks = [side.total(partial(lens.look, side.survey), 2**22 + 16 * shown.items.n_pairs) for side in sides]
+        for at, part in enumerate(parts):
+            looks[at] = looks[at].without(lens.look(sides[at].survey, part)) if len(part) else looks[at]
+        with_groups = bool(groups and len(groups.ids) > 1 and not parts)
+        p_values, deeper = _through_the_model(looks, any(side.survey for side in sides), with_groups)
+        p_values |= _on_ranks(sides, shown, looks)
+    of_taste = [name for name in p_values if name != "shown_p_value"]
+    if p_values.get("shown_p_value", 1) < _SHOWN_DIFFERS:
+        of_taste = ["rank_p_value"]
     return {
-        "p_value": min(1.0, len(p_values) * min(p_values.values())),  # Bonferroni holds however the tests depend
+        "p_value": min(1.0, len(of_taste) * min(p_values[name] for name in of_taste)),  # Bonferroni's
         **p_values,
+        "tests": of_taste,
         "depth_effect": 2 * deeper - 1,
         "n_rankings": [side.weight for side in sides],
-        "n_tested": [float(weights.sum()) for weights in leaves],
-        **_shifts(shown, wholes, sides),
+        "n_tested": [float(look.weights.leaves.sum()) for look in looks],
+        **shifts(shown, [look.seen for look in looks], sides),
     }
 
 
-def _listed_shifts(sides: list[Population], most: int) -> list[dict[str, Any]]:
-    """The items whose share of lists moved most, over the whole catalogue."""
-    a, b = (side.ranked / side.weight for side in sides)
-    moves = np.round(np.abs(a - b), 9)
-    largest = [at for at in np.argsort(-moves, kind="stable")[:most].tolist() if moves[at] > 0]
-    return [{"item": sides[0].items.names[at], "a": float(a[at]), "b": float(b[at])} for at in largest]
+def _through_the_model(looks: list[_Side], survey: bool, with_groups: bool) -> tuple[dict[str, float], float]:
+    """The p-values, and the chance that a ranking of A is deeper than one of B."""
+    a, b = (look.weights for look in looks)
+    depth_p, deeper = rank_sum(a.depths, b.depths)
+    if survey:
+        depth_p = weighted_rank_sum([a.depths, b.depths], [look.squares.depths for look in looks])
+    p_values = {"depth_p_value": depth_p}
+    for name, kind in [("share_p_value", "leaves"), ("group_p_value", "groups")][: 1 + with_groups]:
+        weights, squares = ([getattr(getattr(look, of), kind) for look in looks] for of in ("weights", "squares"))
+        p_values[name] = weighted_share_test(weights, squares) if survey else share_test(*weights)
+    return p_values, deeper
 
 
-def _shifts(shown: Fitted, wholes: list[_Side], sides: list[Population]) -> dict[str, Any]:
-    """What moved, over all the rows."""
-    a, b = (whole.counts for whole in wholes)
-    in_a, in_b = (whole.shown_leaves / side.weight for whole, side in zip(wholes, sides))
-    leaves = [
-        {"leaf": shown.ids[leaf], "rule": shown.rule(leaf), "a": float(in_a[at]), "b": float(in_b[at])}
-        for at, leaf in sorted(enumerate(shown.tree.leaves), key=lambda found: -abs(in_b - in_a)[found[0]])
-    ]
-    pairs = [
-        {"first": row["first"], "second": row["second"], "a": row["other_share"], "b": row["share"]}
-        for row in moved_pairs(b, a, shown.items, 10)
-    ]
-    items = [
-        {"item": row["item"], "a": row["other_rank"], "b": row["rank"]} for row in moved_items(b, a, shown.items, 10)
-    ]
-    found: dict[str, Any] = {
-        "share_effect": float(np.abs(in_a - in_b).sum() / 2),
-        "pair_effect": float(np.abs(a.probabilities - b.probabilities).max()),
-        "leaves": leaves,
-        "pairs": pairs,
-        "items": items,
-    }
-    if sides[0].reading.unranked == "last" and (shown.wide or all(side.short for side in sides)):
-        found["listed"] = _listed_shifts(sides, 10)
-    if shown.groups and shown.groups.tastes:
-        of_a, of_b = (whole.groups / side.weight for whole, side in zip(wholes, sides))
-        rows = [{"group": its, "a": float(of_a[at]), "b": float(of_b[at])} for at, its in enumerate(shown.groups.ids)]
-        found["groups"] = sorted(rows, key=lambda row: -abs(row["a"] - row["b"]))
-        found["group_effect"] = float(np.abs(of_a - of_b).sum() / 2)
-    named = [row[end] for row in pairs for end in ("first", "second")]
-    return found | shown.labels_record(named + [row["item"] for row in items + found.get("listed", [])])
+def _on_ranks(sides: list[Population], shown: Fitted, looks: list[_Side]) -> dict[str, float]:
+    covered = [side.over(shown.items) for side in sides]
+    if sides[0].reading.unranked == "last":
+        return {"rank_p_value": mean_rank_test(covered)}
+    counts = [look.seen.counts for look in looks]
+    return {"rank_p_value": stated_pair_test(covered, counts), "shown_p_value": shown_test(sides)}

@@ -2,29 +2,27 @@
 
 What they stated says how likely each segment is to be theirs. The other items are then ordered by the segments'
 own views, mixed by those chances: worths where the model has tastes, and pair probabilities where it has not.
+`model.prediction` says how the chances of pairs are calibrated.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..count.kernels import sum_over_pairs
-from ..count.terms import Terms
 from ..groups.luce import Tastes
-from ..groups.partition import chances_of
 from ..model.fitted import Fitted
+from ..model.prediction import PairOpinions, log_odds
 from ..rankings.block import Block, Ragged, suits_ragged
 from ..runtime.arrays import Array, offsets_of, runs, slices
 from ..runtime.options import MAX_TREE_ITEMS
 
-_PRIOR = 4.0  # observations' worth of pull towards everyone's probabilities, for pairs that a leaf seldom decides
 _CELLS = 2**22
 NEXT_ITEMS = 10
 """How many are listed by default, where the catalogue is too large to be ordered for each row."""
@@ -47,14 +45,11 @@ class Completer(ABC):
         self.pair_columns = [f"p_{self.names[i]}_before_{self.names[j]}" for i, j in pairs]
         self.most = min(most or (n if n <= MAX_TREE_ITEMS else NEXT_ITEMS), n)
         self.depth = n if n <= MAX_TREE_ITEMS else self.most  # of `completed`, past the stated items
+        self.opinions, self.predictor = fitted.opinions(), fitted.predictor
         self.row_cost, self.yielding = self.depth // 4, ["next_labels"]
 
     @abstractmethod
     def completion(self, lists: Ragged) -> Completion: ...
-
-    @abstractmethod
-    def chance_before(self, first: int, second: int) -> Array:
-        """For each segment."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -81,10 +76,16 @@ class Completer(ABC):
         if self.labels:
             columns["next_labels"] = _lists(pa.array(self.labels), following, counts)
         stated = replace(lists, unknown=lists.unknown and not self.stated_come_first)
+        blend, leanings = self.predictor.blend_of(lists), self.predictor.leanings(lists) if self.pairs else None
         for name, (i, j) in zip(self.pair_columns, self.pairs):
-            likely = found.chances @ self.chance_before(i, j)
+            odds = blend[:, 0] * log_odds(found.chances @ self.opinions.before(np.array([i]), np.array([j]))[0])
+            likely = _logistic(odds if leanings is None else odds + blend[:, 1] * (leanings[:, i] - leanings[:, j]))
             columns[name] = np.select([stated.before(i, j), stated.before(j, i)], [1.0, 0.0], likely)
         return columns
+
+
+def _logistic(odds: Array) -> Array:
+    return 0.5 + 0.5 * np.tanh(odds / 2)
 
 
 def _lists(names: pa.Array, items: Array, lengths: Array) -> pa.Array:
@@ -92,48 +93,32 @@ def _lists(names: pa.Array, items: Array, lengths: Array) -> pa.Array:
 
 
 class ByPairs(Completer):
-    """The other items follow by their expected wins."""
+    """The other items follow by their expected wins over one another."""
 
-    def __init__(self, fitted: Fitted, pairs: Sequence[tuple[int, int]], most: int | None) -> None:
-        super().__init__(fitted, pairs, most)
-        cells = fitted.groups.counts if fitted.groups else [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves]
-        self.cells, self.root, self.unit = cells, fitted.tree.root, fitted.unit
-
-    @cached_property
-    def ahead(self) -> Array:
-        prior, overall = _PRIOR * self.unit, (self.root.before + self.unit / 2) / (self.root.decided + self.unit)
-        return np.stack([(cell.before + prior * overall) / (cell.decided + prior) for cell in self.cells])
-
-    @cached_property
-    def log_ahead(self) -> Terms:
-        return Terms.of(np.log(self.ahead))
-
-    def chance_before(self, first: int, second: int) -> Array:
-        return self.ahead[:, first, second]
-
-    def _wins(self, lists: Ragged) -> Iterator[Array]:
-        """For each segment, [ranking, item]: the item's expected wins over the unlisted ones."""
+    def _merits(self, lists: Ragged, chances: Array) -> Array:
+        """[ranking, item]."""
         from scipy.sparse import csr_matrix
 
+        assert isinstance(self.opinions, PairOpinions)
         # A listed item still counts a little, so that the items that the user tied are ordered too.
         listed = csr_matrix((np.full(lists.size, 1 - 1e-6), lists.items, lists.offsets), (len(lists), lists.n_items))
         listed = listed if suits_ragged(lists.lengths, lists.n_items) else listed.toarray()
-        return (ahead.sum(axis=1) - listed @ ahead.T for ahead in self.ahead)
+        if (leanings := self.predictor.leanings(lists)) is None:
+            each = (ahead.sum(axis=1) - listed @ ahead.T for ahead in self.opinions.ahead)
+            return reduce(np.add, (chance[:, None] * wins for chance, wins in zip(chances.T, each)))
+        odds = log_odds(np.tensordot(chances, self.opinions.ahead, 1))
+        blend = self.predictor.blend_of(lists)[:, :, None, None]
+        ahead = _logistic(blend[:, 0] * odds + blend[:, 1] * (leanings[:, :, None] - leanings[:, None, :]))
+        return np.einsum("rij,rj->ri", ahead, np.where(lists.dense().ranked.T, 1e-6, 1.0))
 
     def completion(self, lists: Ragged) -> Completion:
-        n = lists.n_items
-        as_top = replace(lists, unknown=False)  # the stated items are the top ones, whatever the training data were
-        # Placing one item states up to n - 1 pairs at once, so they are far from independent: temper them.
-        evidence = sum_over_pairs(as_top.in_best_form(), self.log_ahead) * min(1.0, 3 / (n + 1))
-        evidence += np.log([cell.weight for cell in self.cells])[:, None]
-        odds = np.exp(evidence - evidence.max(axis=0))
-        chances, orders = odds / odds.sum(axis=0), np.empty((len(lists), n), np.int32)
-        for rows in slices(len(lists), _CELLS // n):
-            part = as_top.take(rows)
-            wins = sum(chance[:, None] * each for chance, each in zip(chances[:, rows], self._wins(part)))
-            orders[rows] = np.lexsort((-np.round(wins, 9), part.dense().places.T), axis=1)
+        n, chances = lists.n_items, self.opinions.chances(lists)
+        orders = np.empty((len(lists), n), np.int32)
+        for rows in slices(len(lists), _CELLS // (n if self.predictor.slopes is None else 16 * n * n)):
+            part = lists.take(rows)
+            orders[rows] = np.lexsort((-np.round(self._merits(part, chances[rows]), 9), part.dense().places.T), axis=1)
         own = np.arange(n) < lists.lengths[:, None]
-        return Completion(chances.T, orders[own], orders[~own], n - lists.lengths)
+        return Completion(chances, orders[own], orders[~own], n - lists.lengths)
 
 
 class ByTastes(Completer):
@@ -149,9 +134,6 @@ class ByTastes(Completer):
     def by_worth(self) -> Array:
         """[place, taste]: each taste's items, the worthiest first."""
         return np.argsort(-self.tastes.worths, axis=0, kind="stable")
-
-    def chance_before(self, first: int, second: int) -> Array:
-        return self.tastes.worths[first] / (self.tastes.worths[first] + self.tastes.worths[second])
 
     def _next_among_leaders(self, lists: Ragged, chances: Array, leaders: int) -> tuple[Array, Array]:
         """The best unlisted items among each taste's `leaders`, -1 past the last; and for which rankings no other
@@ -172,7 +154,7 @@ class ByTastes(Completer):
         return found, (of_best[:, -1] > beyond * (1 + 1e-6)) & (depth == self.depth)
 
     def completion(self, lists: Ragged) -> Completion:
-        chances, n = chances_of(self.tastes, lists), lists.n_items
+        chances, n = self.opinions.chances(lists), lists.n_items
         following, waiting = np.full((len(lists), self.depth), -1, np.int32), np.arange(len(lists))
         leaders = 2 * self.depth + 16
         while len(waiting):

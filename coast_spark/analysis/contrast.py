@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..count.cells import Cell, items_in
 from ..count.pairs import Counts
 from ..model.fitted import Fitted
 from ..model.segment import Segment
 from ..rankings.items import Items
+from ..runtime.arrays import Array
 from ..runtime.errors import percent
 from .item_stats import Describer, Mark
 
@@ -25,9 +27,21 @@ def moved_items(own: Counts, other: Counts, items: Items, most: int) -> list[dic
     ]
 
 
-def moved_pairs(own: Counts, other: Counts, items: Items, most: int) -> list[dict[str, Any]]:
-    """The pairs that differ most, each put the way round that `own` favours more. Shares are of strict preferences."""
-    shift = np.round(own.probabilities - other.probabilities, 9).ravel()
+def moved_pairs(
+    own: Counts, other: Counts, items: Items, most: int, among_stated: bool = False, settled: Array | None = None
+) -> list[dict[str, Any]]:
+    """The pairs that `own` puts in order most often, against `other`. Those marked `settled` are passed over.
+
+    `among_stated` compares only the rankings that order the pair, and discounts the pairs that few do.
+    """
+    here, there = own.before / own.weight, other.before / other.weight
+    of_stated = [its.before / np.maximum(its.decided, 1e-300) for its in (own, other)]
+    if among_stated:
+        answers = np.minimum(own.decided / own.weight, other.decided / other.weight)
+        shift = (of_stated[0] - of_stated[1]) * np.sqrt(answers)
+    else:
+        shift = np.minimum(here - there, 2 * (own.probabilities - other.probabilities))
+    shift = np.round(shift if settled is None else shift * ~settled, 9).ravel()
     least = np.partition(shift, -min(most, len(shift)))[-min(most, len(shift))]
     largest = np.flatnonzero((shift >= least) & (shift > 0))
     largest = largest[np.argsort(-shift[largest], kind="stable")[:most]]
@@ -35,11 +49,24 @@ def moved_pairs(own: Counts, other: Counts, items: Items, most: int) -> list[dic
         {
             "first": items.names[i],
             "second": items.names[j],
-            "share": float(own.before[i, j] / own.weight),
-            "other_share": float(other.before[i, j] / other.weight),
+            "share": float(here[i, j]),
+            "other_share": float(there[i, j]),
+            "share_of_stated": float(of_stated[0][i, j]),
+            "other_share_of_stated": float(of_stated[1][i, j]),
         }
         for i, j in zip(*np.divmod(largest, len(items)))
     ]
+
+
+def _settled_by(rule: Cell, counts: Counts) -> Array:
+    """The pairs that a leaf's questions are about, or that their answers imply: true of it, but no finding."""
+    asked, implied = np.zeros(counts.before.shape, bool), np.zeros(counts.before.shape, bool)
+    for first, second, answer in rule:
+        asked[first, second] = asked[second, first] = True
+        implied[(first, second) if answer else (second, first)] = True
+    for middle in sorted(set(items_in([rule]))):  # Warshall's closure
+        implied[implied[:, middle]] |= implied[middle]
+    return asked | implied
 
 
 def mark_text(fitted: Fitted, mark: Mark) -> str:
@@ -64,11 +91,17 @@ def _by_places(fitted: Fitted, by_item: list[dict[str, Any]], by_pair: list[dict
         f"{fitted.label(row['item'])} {'higher' if row['rank'] < row['other_rank'] else 'lower'} "
         f"(place {row['rank']:.1f} on average, against {row['other_rank']:.1f})"
         for row in by_item[:2]
+        if f"{row['rank']:.1f}" != f"{row['other_rank']:.1f}"
     ]
     text = f"Compared with everyone else, they rank {' and '.join(clauses)}." if clauses else ""
     for row in by_pair[:1]:
-        text += f" {row['share']:.0%} put {fitted.label(row['first'])} before {fitted.label(row['second'])}"
-        text += f", against {row['other_share']:.0%} of the rest."
+        suffix, who = (
+            ("_of_stated", "Of those who order the two, ") if fitted.reading.unranked == "unknown" else ("", "")
+        )
+        share, other_share = percent(row["share" + suffix]), percent(row["other_share" + suffix])
+        if share != other_share:
+            first, second = fitted.label(row["first"]), fitted.label(row["second"])
+            text += f" {who}{share} put {first} before {second}, against {other_share} of the rest."
     return text.strip() or "They rank as everyone else does."
 
 
@@ -81,9 +114,10 @@ def contrast(describer: Describer, segment: Segment, most: int) -> dict[str, Any
     shared, in_own, in_tree = np.intersect1d(segment.covered, fitted.covered, return_indices=True)
     own, items = segment.counts.among(in_own), fitted.catalogue.only(shared)
     rest = fitted.tree.root.among(in_tree) - own
-    by_item, by_pair = (
-        ([], []) if len(shared) < 2 else (moved(own, rest, items, most) for moved in (moved_items, moved_pairs))
-    )
+    by_item, by_pair = [], []
+    if len(shared) > 1:
+        unknown, settled = fitted.reading.unranked == "unknown", _settled_by(segment.rule, own)
+        by_item, by_pair = moved_items(own, rest, items, most), moved_pairs(own, rest, items, most, unknown, settled)
     marks = describer.distinctive(segment, most)
     in_marks = fitted.open_ended and (fitted.reading.unranked == "last" or segment.worths is not None)
     text = _by_marks(fitted, marks) if in_marks else _by_places(fitted, by_item, by_pair)

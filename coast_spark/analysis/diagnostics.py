@@ -29,12 +29,22 @@ def transitivity(counts: Counts) -> str:
     return "strict" if (at_least & at_least.T).sum() == counts.n_items else "weak"
 
 
+def _observations(fitted: Fitted, cell: Cell) -> float:
+    """How many people of equal weight would estimate the cell's share as well. Survey weights may differ by leaf."""
+    total, share = fitted.tree.root.weight, fitted.grown.share(cell)
+    own, everyone = fitted.listings_of(cell), fitted.listings_of(())
+    if fitted.unit == 1 or not own or not everyone or not 0 < share < 1:
+        return total / fitted.unit
+    squares = own.squared_weight * (1 - share) ** 2 + (everyone.squared_weight - own.squared_weight) * share**2
+    return share * (1 - share) * total**2 / squares
+
+
 def _cell(fitted: Fitted, cell: Cell, z: float) -> dict[str, Any]:
     counts, median, share = fitted.grown.counts[cell], fitted.median(cell), fitted.grown.share(cell)
     upper, lower = median.order[:-1], median.order[1:]
     # A sign test among the rankings that decide the pair.
     unsure = counts.margins[upper, lower] <= z * np.sqrt(counts.decided[upper, lower] * fitted.unit)
-    low, high = wilson(share, fitted.tree.root.weight / fitted.unit, z) if cell else (1.0, 1.0)
+    low, high = wilson(share, _observations(fitted, cell), z) if cell else (1.0, 1.0)
     return {
         "weight": share,
         "weight_low": low,

@@ -78,9 +78,14 @@ class Describer:
 
     def supported_order(self, segment: Segment) -> list[Name]:
         names = segment.median_names(self.fitted)
-        if segment.listings is None or segment.order is None:
+        if segment.order is None:
             return names
-        ranked = segment.listings.ranked[segment.covered[segment.order]]
+        if segment.listings:
+            ranked = segment.listings.ranked[segment.covered[segment.order]]
+        elif self.fitted.reading.unranked == "unknown":
+            ranked = segment.counts.decided.sum(axis=1)[segment.order]
+        else:  # the counts cannot tell an item that is always last from one that is never ranked
+            return names
         return [name for name, weight in zip(names, ranked.tolist()) if weight > 0]
 
     def distinctive(self, segment: Segment, most: int) -> list[Mark]:

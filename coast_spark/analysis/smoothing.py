@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -90,7 +91,12 @@ class Smoothed:
         if kind not in LAWS:
             raise CoastError(f"smoothing={kind!r} is not known. {suggestion(kind, LAWS)}")
         self.shares, self.n_items = fitted.tree.shares, len(fitted.items)
-        self.laws = [LAWS[kind](fitted, leaf) for leaf in fitted.tree.leaves]
+        self._fitted, self._law = fitted, LAWS[kind]
+
+    @cached_property
+    def laws(self) -> list[LeafLaw]:
+        """Made only once a complete ranking needs them: counting a deep leaf's orders is dear."""
+        return [self._law(self._fitted, leaf) for leaf in self._fitted.tree.leaves]
 
     def log_density(self, block: Block) -> Array:
         """NaN for a ranking that is not a strict order of all the items."""

@@ -55,16 +55,51 @@ def rank_sum(first: Tally, second: Tally) -> tuple[float, float]:
     return math.erfc(z / math.sqrt(2)), higher / (n_a * n_b)
 
 
+def weighted_rank_sum(weights: list[Tally], squares: list[Tally]) -> float:
+    """`rank_sum` under survey weights, given each side's weights and their squares: a sandwich variance of the
+    difference in mean rank (Lumley and Scott)."""
+    nothing = (weights[0] + weights[1] + squares[0] + squares[1]).scaled(0)
+    a, b, a_squares, b_squares = ((each + nothing).weights.clip(min=0) for each in (*weights, *squares))
+    a_squares, b_squares, a, b = a_squares / a.sum() ** 2, b_squares / b.sum() ** 2, a / a.sum(), b / b.sum()
+    pooled = (a / a_squares.sum() + b / b_squares.sum()) / (1 / a_squares.sum() + 1 / b_squares.sum())
+    ranks = np.cumsum(pooled) - pooled / 2 - 0.5
+    variance = float((a_squares + b_squares) @ ranks**2)
+    return math.erfc(abs((a - b) @ ranks) / math.sqrt(2 * variance)) if variance > 1e-18 else 1.0
+
+
+def weighted_share_test(weights: list[Array], squares: list[Array]) -> float:
+    """`share_test` under survey weights: a score test with a sandwich variance."""
+    from scipy.special import chdtrc
+
+    a, b = (each.clip(min=0) / each.sum() for each in weights)
+    spreads = [square.clip(min=0) / each.sum() ** 2 for square, each in zip(squares, weights)]
+    people = [1 / each.sum() for each in spreads]
+    pooled = (a * people[0] + b * people[1]) / sum(people)
+    pooling = _pooling(pooled * min(people))
+    if len(pooling) < 2:
+        return 1.0
+    centred = np.eye(len(pooling)) - pooling @ pooled
+    covariance = (centred.T * (pooling @ (spreads[0] + spreads[1]))) @ centred
+    difference = (pooling @ (a - b))[1:]
+    return float(chdtrc(len(difference), difference @ np.linalg.pinv(covariance[1:, 1:]) @ difference))
+
+
+def _pooling(expected: Array) -> Array:
+    """[pool, cell]: the smallest cells together, until each pool expects 5."""
+    pools = np.eye(len(expected))[np.argsort(expected, kind="stable")]
+    while len(pools) > 1 and pools[0] @ expected < 5:
+        pools = np.vstack([pools[:2].sum(axis=0), pools[2:]])
+        pools = pools[np.argsort(pools @ expected, kind="stable")]
+    return pools
+
+
 def share_test(first: Array, second: Array) -> float:
     """Pearson's chi-squared p-value, with the smallest cells pooled until each expects 5 on both sides."""
     from scipy.special import chdtrc
 
     table = np.stack([first, second]).clip(min=0)
-    table = table[:, np.argsort(table.sum(axis=0), kind="stable")]
     sides = table.sum(axis=1) / table.sum()
-    while table.shape[1] > 1 and table[:, 0].sum() * sides.min() < 5:
-        table = np.column_stack([table[:, :2].sum(axis=1), table[:, 2:]])
-        table = table[:, np.argsort(table.sum(axis=0), kind="stable")]
+    table = table @ _pooling(table.sum(axis=0) * sides.min()).T
     if table.shape[1] < 2:
         return 1.0
     expected = np.outer(sides, table.sum(axis=0))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,19 +23,21 @@ from ..model.fitted import Fitted
 from ..model.labels import LabelTable
 from ..model.score import Scorer
 from ..model.segment import segments_of
+from ..model.stability import REFITS, firmness
 from ..rankings.block import Block
+from ..rankings.clues import rank_like
 from ..rankings.items import Name
 from ..rankings.redetect import reading_for
 from ..read.source import deliver, open_table
 from ..report import markup, text
 from ..report.sql import case_expression
-from ..report.summary import summarise
+from ..report.summary import firmness_records, summarise
 from ..runtime import storage
 from ..runtime.errors import CoastError, listed, without_java_trace
 from ..runtime.messages import notice, quiet
 from ..runtime.options import check_rate, check_whole, read_options
 from ..tree.prune import BestSubtrees, by_penalty
-from .results import Explanation, frame
+from .results import Explanation, Stability, frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -162,18 +165,32 @@ class Model:
 
         return self._with(data, PlainMeasure(pa.schema([("log_density", pa.float64())]), densities), prefix, options)
 
-    def explain(self, ranking: Sequence[Any] | Mapping[Any, float] | str, *, top: int = 5) -> Explanation:
-        """What makes one ranking odd. Give its items best first, ties as lists; or a dict of ranks."""
-        fitted, layout = self._fitted, "ranks" if isinstance(ranking, Mapping) else "orders"
-        if not isinstance(ranking, str) and not fitted.open_ended:  # among a few items, an unknown one is a slip
-            for tier in ranking:
-                for name in tier if isinstance(tier, list | tuple | set | np.ndarray) else [tier]:
-                    fitted.catalogue.position(name)
-        options = read_options({"layout": layout, "zero": "rank"})
-        unlike_training = replace(fitted, reading=replace(fitted.reading, columns=("",)))
-        with quiet(), load_for(unlike_training, [ranking], options) as population:
-            found = explain(Scorer(fitted), population.sample.block, check_whole("top", top))
+    def explain(self, ranking: Any, *, top: int = 5, layout: str | None = None) -> Explanation:
+        """What makes one ranking odd. Give its items best first, ties as lists; a dict; or one person's rows.
+
+        A dict holds ranks, unless the model read scores and its numbers do not count 1, 2, 3. `layout` settles that.
+        """
+        fitted, data, options = self._fitted, ranking, {"layout": layout, "weight": ""}
+        if not hasattr(ranking, "columns"):
+            if not isinstance(ranking, str) and not fitted.open_ended:  # among a few items, an unknown one is a slip
+                for tier in ranking:
+                    for name in tier if isinstance(tier, list | tuple | set | np.ndarray) else [tier]:
+                        fitted.catalogue.position(name)
+            data, options = [ranking], {"layout": layout or self._layout_of(ranking), "zero": "rank"}
+            fitted = replace(
+                fitted, reading=replace(fitted.reading, columns=("",))
+            )  # not read as the training data was
+        with quiet(), load_for(fitted, data, read_options(options)) as population:
+            if population.rankings > 1:
+                raise CoastError(f"explain takes one ranking, and this table has {population.rankings:,}.")
+            found = explain(Scorer(self._fitted), population.sample.block, check_whole("top", top))
             return Explanation(found | {"new_items": population.new_items})
+
+    def _layout_of(self, ranking: Any) -> str:
+        if not isinstance(ranking, Mapping):
+            return "orders"
+        values = np.array([[value for value in ranking.values() if isinstance(value, Real)]], float)
+        return "scores" if self._fitted.reading.numbers == "scores" and rank_like(values) < 1 else "ranks"
 
     def curve(self, data: Any = None, **options: Any) -> pd.DataFrame:
         """Variability and distortion of the best subtree of each size, and its distortion on held-out `data`."""
@@ -187,6 +204,12 @@ class Model:
         """Distortion, mean log-likelihood under both smoothings, and Wasserstein distance, on these rankings."""
         with load_for(self._fitted, data, read_options(options)) as population:
             return evaluate.evaluate(self._fitted, population)
+
+    def stability(self, data: Any, *, refits: int = REFITS, confidence: float = 0.95, **options: Any) -> Stability:
+        """How firm the segments, their shares and their orders are, on resamples of the people in `data`."""
+        refits, confidence = check_whole("refits", refits), check_rate("confidence", confidence)
+        with load_for(self._fitted, data, read_options(options)) as population:
+            return Stability(firmness_records(self._fitted, firmness(self._fitted, population, refits, confidence)))
 
     def depths(self, data: Any, *, leaf: int | None = None, most: int = 1500, **options: Any) -> pd.DataFrame:
         """The points of a DD-plot, for a bounded sample. With `leaf`, every local depth is taken in that leaf."""

@@ -52,7 +52,7 @@ class Comparison(_Result):
     @property
     def pairs(self) -> pd.DataFrame:
         """The pairs that moved most, with the share that puts `first` before `second`."""
-        return frame(self._found["pairs"], ["first", "second", "a", "b"])
+        return frame(self._found["pairs"], None if self._found["pairs"] else ["first", "second", "a", "b"])
 
     @property
     def items(self) -> pd.DataFrame:
@@ -65,9 +65,31 @@ class Comparison(_Result):
         return frame(self._found.get("groups", []), ["group", "a", "b"])
 
     @property
+    def shown(self) -> pd.DataFrame:
+        """With `unknown`, the items whose share of rankings moved most: a difference in exposure, not in taste."""
+        return frame(self._found.get("shown", []), ["item", "a", "b"])
+
+    @property
     def listed(self) -> pd.DataFrame:
         """For short lists, the items of the whole catalogue whose share of lists moved most."""
         return frame(self._found.get("listed", []), ["item", "a", "b"])
+
+
+class Stability(_Result):
+    """How firm a model's leaves and groups are."""
+
+    def __init__(self, found: dict[str, Any]) -> None:
+        super().__init__(found, text.firmness_sentences(found))
+
+    @property
+    def segments(self) -> pd.DataFrame:
+        """For each leaf and group: its `stability`, and its `share` from `share_low` to `share_high`."""
+        return frame(self._found["segments"])
+
+    @property
+    def places(self) -> pd.DataFrame:
+        """For each item of each consensus order: its `place`, from `place_low` to `place_high`."""
+        return frame(self._found["places"])
 
 
 class Explanation(_Result):

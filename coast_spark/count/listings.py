@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..rankings.block import Block, Dense
-from ..runtime.arrays import Array, rounded
+from ..runtime.arrays import Array, dot, rounded
 
 _KEPT_BITS = 32  # of fractional sums: as much as the two engines agree on, and half as much to store
 
@@ -19,18 +19,19 @@ class Listings:
 
     n_items: int
     weight: float
+    squared_weight: float  # for the variance of a share, under survey weights
     items: Array  # ascending
     sums: Array  # a row each: rankings that rank the item, that put nothing before it, and its places from 1
 
     @classmethod
     def of(cls, block: Block) -> Listings:
         """Tied items share the mean of their places."""
-        n = block.n_items
+        n, squared = block.n_items, dot(block.row_weights, block.row_weights)
         if isinstance(block, Dense) and (block.lengths == n).all() and block.complete.all():
             at_the_top = block.places == 0
             firsts = np.count_nonzero(at_the_top, axis=1) if block.weights is None else at_the_top @ block.weights
             places = block.places.sum(axis=1, dtype=np.int64) if block.weights is None else block.places @ block.weights
-            return cls.of_sums(block.total, np.stack([np.full(n, block.total), firsts, places + block.total]))
+            return cls.of_sums(block.total, squared, np.stack([np.full(n, block.total), firsts, places + block.total]))
         lists = block.ragged()
         items, weights, on_top = lists.items.astype(np.intp), lists.entry_weights, lists.places == 0
         places = lists.places + (1.0 if lists.opens_tier.all() else (lists.tier_sizes + 1) / 2)
@@ -39,7 +40,7 @@ class Listings:
             np.bincount(items[on_top], None if weights is None else weights[on_top], n),
             np.bincount(items, places if weights is None else places * weights, n),
         ]
-        return cls.of_sums(block.total, np.stack(sums))
+        return cls.of_sums(block.total, squared, np.stack(sums))
 
     @classmethod
     def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, Listings]]:
@@ -50,10 +51,10 @@ class Listings:
                 yield label, cls.of(block.take(rows))
 
     @classmethod
-    def of_sums(cls, weight: float, sums: Array) -> Listings:
+    def of_sums(cls, weight: float, squared_weight: float, sums: Array) -> Listings:
         """From sums for every item."""
         items = np.flatnonzero(sums[0] > 0).astype(np.int32)
-        return cls(sums.shape[1], weight, items, sums[:, items].astype(float))
+        return cls(sums.shape[1], weight, squared_weight, items, sums[:, items].astype(float))
 
     def for_every_item(self) -> Array:
         sums = np.zeros((3, self.n_items))
@@ -63,13 +64,13 @@ class Listings:
     def __add__(self, other: Listings) -> Listings:
         sums = self.for_every_item()
         sums[:, other.items] += other.sums
-        return Listings.of_sums(self.weight + other.weight, sums)
+        return Listings.of_sums(self.weight + other.weight, self.squared_weight + other.squared_weight, sums)
 
     def settled(self) -> Listings:
         """Without the last bits of fractional sums, which depend on the order of the additions."""
         if (self.sums * 2 % 1 == 0).all():
             return self
-        return Listings(self.n_items, self.weight, self.items, rounded(self.sums, _KEPT_BITS))
+        return replace(self, sums=rounded(self.sums, _KEPT_BITS))
 
     @property
     def ranked(self) -> Array:

@@ -165,6 +165,7 @@ class _Loader:
                 f"The model does not know {listed(new)}; left out of {counted(counts['left_out'], 'ranking')}."
             )
         notes += notices.untidy(survey, mentions, items)
+        notes += () if self.check_only or self.table.declared else notices.doubtful_weights(survey, reading)
         if survey.shortest < len(items):
             assumed = self.options.unranked is None and self.items is None
             notes.append(notices.unranked_meaning(reading, sample.block, assumed))
@@ -180,12 +181,14 @@ class _Loader:
             "skipped_places": counts["skipped"],
             "notices": notes,
         }
+        kind = reading.weight_kind or ("survey" if counts["fractional"] else "people")
+        by_survey = kind == "survey" and reading.weight is not None
         return Population(
             engine=self.engine,
             items=items,
             reading=reading,
             weight=survey.weight,
-            unit=survey.squared_weight / survey.weight if counts["fractional"] else 1.0,
+            unit=survey.squared_weight / survey.weight if by_survey else 1.0,
             strict=survey.least_stated == items.n_pairs,
             lowest_hashes=sample,
             ranked=ranked,
@@ -193,6 +196,7 @@ class _Loader:
             rankings=counts["rankings"],
             fingerprint=f"{survey.fingerprint:016x}",
             account=account,
+            survey=by_survey,
             new_items=new,
         )
 

@@ -16,6 +16,7 @@ from ..rankings.survey import Survey
 from ..runtime.errors import counted, listed
 
 _JUDGED_ROWS = 4096
+_MANY_ROWS, _HEAVY = 30, 5
 
 
 def first_ranking(survey: Survey, items: Items) -> str:
@@ -44,7 +45,19 @@ def untidy(survey: Survey, mentions: Mentions, items: Items) -> Iterator[str]:
         yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
 
 
-def _look_like_shown_subsets(sample: Block) -> bool:
+def doubtful_weights(survey: Survey, reading: Reading) -> Iterator[str]:
+    """Counts of people nearly always include some small ones."""
+    if reading.weight_kind or survey.counts["fractional"]:
+        return
+    if survey.counts["rankings"] >= _MANY_ROWS and survey.lightest >= _HEAVY:
+        yield (
+            f"The weights in {reading.weight!r} are whole, so they are taken to count {survey.weight:,.0f} people. But "
+            f"none is below {survey.lightest:,.0f}, as with survey weights. If each row is one person, give "
+            "weight_kind='survey' (--weight-kind survey), or tests and intervals will be far too sure."
+        )
+
+
+def look_like_shown_subsets(sample: Block) -> bool:
     """In lists of favourites, the items that come high are listed more often. In shown subsets they are not."""
     lists = sample.take(slice(_JUDGED_ROWS)).ragged()
     lists = lists.take(lists.lengths > 1)
@@ -77,7 +90,7 @@ def unranked_meaning(reading: Reading, sample: Block, assumed: bool) -> str:
             "below all that they rated, so segments mostly follow what people chose to rate. To compare only the "
             "items that each person rated, give unranked='unknown' (--unranked unknown)."
         )
-    if _look_like_shown_subsets(sample):
+    if look_like_shown_subsets(sample):
         return (
             "Each person may have been shown only some of the items: those that come high are not listed more "
             "often. With unranked='last', the default, an item left out counts as below all the ranked ones. "

@@ -116,7 +116,7 @@ class Population:
     items: Items
     reading: Reading
     weight: float
-    unit: float  # the weight of one observation: 1 for whole weights, which count people; else Kish's
+    unit: float  # the weight of one observation: 1 where weights count people; Kish's for survey weights
     strict: bool
     lowest_hashes: Sample  # as the first pass drew it
     ranked: Array  # the weight that ranks each item
@@ -124,6 +124,7 @@ class Population:
     rankings: int
     fingerprint: str = ""
     account: dict[str, Any] = field(default_factory=dict)  # how the input was read, for the summary
+    survey: bool = False  # each row is one person, whatever its weight
     new_items: list[str] = field(default_factory=list)  # that were left out, because a model does not know them
 
     @classmethod
@@ -216,8 +217,11 @@ class Population:
 
     @property
     def nearby(self) -> Population:
-        """The same rankings in this process, where a pass costs no job, if the sample holds them all."""
-        if not self.lowest_hashes.complete:
+        """The same rankings in this process, where a pass costs no job, if the sample holds them all.
+
+        The sample merges equal rankings, which would make one person of several with survey weights.
+        """
+        if not self.lowest_hashes.complete or self.survey:
             return self
         return replace(self, engine=LocalEngine([Packed(self.items.keys, self.lowest_hashes.block)]))
 

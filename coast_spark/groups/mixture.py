@@ -27,9 +27,11 @@ from .census import Census
 from .luce import Choices, Evidence, Prior, Tastes
 from .mixture_search import MixtureSearch
 from .partition import Groups, chances_of
+from .people import people_of
 
-_SEARCH_LISTS, _SEARCH_ENTRIES = 2**15, 2**19
+_MOST_GROUPS = 16  # that `auto` takes
 _SEARCHED_SIGHTINGS, _SEARCHED_ITEMS = 3, 2000  # in a larger catalogue, the search leaves out items seen less often
+_FEWEST_JUDGED = 1000  # lists, for counting tastes
 _WELL_SEEN = 20  # with `unknown`, an item in fewer lists is pulled towards an equal worth
 _WEIGHED_CELLS = 2**23  # entries times tastes in memory at once
 _WATCHED_LISTS, _STEADY = 4096, 0.02  # passes stop when no more than this share of those lists changes group
@@ -54,19 +56,6 @@ def _prior(unknown: bool, sightings: Array) -> Prior:
     return Prior(4.0, np.maximum((_WELL_SEEN - sightings) / 5, 1e-4))
 
 
-def people_of(population: Population) -> Ragged:
-    """The sample with a row for each observation, up to a bound, so that equal rankings are not held out together."""
-    lists = population.list_sample.block.ragged().in_item_order()
-    weights = rounded(lists.row_weights, 30)
-    most = max(len(lists), min(_SEARCH_LISTS, int(_SEARCH_ENTRIES / max(population.mean_length, 1))))
-    if lists.weights is None:
-        return lists
-    if population.unit == 1 or not population.list_sample.complete or population.rankings > 2 * len(lists):
-        observations = lists.total if population.unit == 1 else population.weight / population.unit
-        return lists.take(lists.weighted(weights).evenly(max(2, min(most, round(observations))))).weighted(None)
-    return lists.weighted(rounded(weights / population.unit, 30))
-
-
 @dataclass(frozen=True, eq=False)
 class Start:
     """What the search on the sample found."""
@@ -77,17 +66,41 @@ class Start:
 
 
 def search_sample(population: Population, wanted: int | str) -> Start:
-    people = people_of(population)
+    people = people_of(population, independent=True)
     sightings = np.bincount(people.items, minlength=people.n_items)
     common = most_ranked(sightings, max(_SEARCHED_ITEMS, int((sightings >= _SEARCHED_SIGHTINGS).sum())))
     search = MixtureSearch(people.only(common).ragged(), _prior(people.unknown, sightings[common]), population.seed)
-    fit, reason = search.with_groups(wanted) if isinstance(wanted, int) else search.with_real_groups()
+    fit, reason = search.with_groups(wanted) if isinstance(wanted, int) else search.with_real_groups(_MOST_GROUPS)
 
     worths = np.full((people.n_items, len(fit.tastes)), fit.tastes.worths.mean() if people.unknown else 0.0)
     worths[common] = fit.tastes.worths
     evidence = Choices(people).weigh(Tastes.of(fit.tastes.shares, worths), fit.chances)[0]
     strength = search.best_strength(fit) if people.unknown else search.prior.to_everyone
     return Start(replace(_prior(people.unknown, sightings), to_everyone=strength).update(evidence), strength, reason)
+
+
+@dataclass(frozen=True, eq=False)
+class RealTastes:
+    """How many tastes a sample shows, whatever segments are then made of them."""
+
+    lists: Ragged
+    chances: Array  # [list, taste]
+    reason: str
+
+    def __len__(self) -> int:
+        return self.chances.shape[1]
+
+
+def real_tastes(population: Population, most: int, entries: int, unknown: bool | None = None) -> RealTastes:
+    """From about so many entries of the sample, read with another meaning of `unknown` if one is given."""
+    people = people_of(population, independent=True)
+    rows = max(_FEWEST_JUDGED, int(entries / max(population.mean_length, 2)))
+    people = people.take(np.unique(np.linspace(0, len(people) - 1, min(rows, len(people))).astype(int)))
+    if unknown is not None:
+        people = replace(people, unknown=unknown)
+    sightings = np.bincount(people.items, minlength=people.n_items)
+    fit, reason = MixtureSearch(people, _prior(people.unknown, sightings), population.seed).with_real_groups(most)
+    return RealTastes(people, fit.chances, reason)
 
 
 def _weigh(tastes: Tastes, block: Block) -> Evidence:

@@ -19,7 +19,7 @@ import numpy as np
 from ..rankings.block import Ragged
 from ..runtime.arrays import Array, dot
 from .luce import Choices, Evidence, Prior, Tastes
-from .spread import Axis, main_axis, stated_pairs, twin_variance
+from .spread import Axis, main_axis, twin_variance
 
 _FOLDS = 4
 _ROUNDS = 12
@@ -27,11 +27,14 @@ _SETTLED = 5e-4  # of the likelihood, for a round of EM to be worth another
 _SPARE = 2  # groups grown beyond those wanted
 _MARGIN = 1.3  # over a twin's variance: no real population is exactly Plackett-Luce
 _NARROW_MARGIN, _LARGE_GAIN = 1.12, 0.02  # is enough for a split that raises the log-likelihood by this share
-_FEWER_REVERSED = 0.004  # of the stated pairs
+_FEWER_REVERSED, _PAIRS = 0.004, 2**16  # of the stated pairs, and how many are drawn to tell
 _BORNE_OUT = 3.0  # standard errors of held-out likelihood
 _FEWEST, _LEAST_SHARE = 5, 0.01  # lists, and share of them, in a group that `auto` keeps
+ONE_TASTE = (
+    "Chose 1 group: these rankings look like one taste, since no split stands out from what one taste would give. "
+    "A number for groups still gives a finer summary."
+)
 _STRENGTHS = (1.0, 4.0, 16.0, 64.0)
-MOST_AUTO_GROUPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +150,7 @@ class MixtureSearch:
         large = gain > -_LARGE_GAIN * dot(weights[cut.members], smaller.mixed[cut.members])
         if excess <= (_NARROW_MARGIN if large else _MARGIN) or gain <= _BORNE_OUT * error:
             return False
-        pairs = stated_pairs(cut.choices.lists, self.rng)
+        pairs = cut.choices.lists.random_pairs(min(_PAIRS, 20 * cut.choices.lists.size), self.rng)
         before, after = (self._reversed_share(fit, cut.members, pairs) for fit in (smaller, larger))
         return before - after > _FEWER_REVERSED
 
@@ -171,20 +174,20 @@ class MixtureSearch:
         doubts = self.cuts(smaller)[:2]  # EM may have passed the union's members on to another group
         return None if any(self._is_real(smaller, cut, self._excess(smaller, cut), fit) for cut in doubts) else smaller
 
-    def with_real_groups(self) -> tuple[Fit, str]:
+    def with_real_groups(self, most: int) -> tuple[Fit, str]:
         """As many groups as the lists show, and why."""
         fit = self.one_taste()
-        while len(fit.tastes) < MOST_AUTO_GROUPS and (larger := self._real_split(fit)):
+        while len(fit.tastes) < most and (larger := self._real_split(fit)):
             fit = larger
         while len(fit.tastes) > 2 and (smaller := self._without_a_double(fit)):
             fit = smaller
         if len(fit.tastes) == 1:
-            return fit, "Chose 1 group: no split stands out from what a single taste would give with lists like these."
-        if len(fit.tastes) == MOST_AUTO_GROUPS:
-            return fit, f"Chose {MOST_AUTO_GROUPS} groups: that is the most auto takes. Give groups for another number."
+            return fit, ONE_TASTE
+        if len(fit.tastes) == most:
+            return fit, f"Chose {most} groups: that is the most auto takes. Give groups for another number."
         return fit, (
-            f"Chose {len(fit.tastes)} groups: each split stood out from what a single taste would give with lists like "
-            "these and held on lists set aside, and no further split does."
+            f"Chose {len(fit.tastes)} groups: each split stood out from what one taste would give and held on "
+            "rankings set aside, and no further split does."
         )
 
     def best_strength(self, fit: Fit) -> float:

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..count.kernels import distances, yes_counts
+from ..count.kernels import yes_counts
 from ..count.pairs import Counts, Pairs
 from ..engine.population import Population
 from ..median import Median
@@ -16,17 +16,19 @@ from ..rankings.block import Block
 from ..runtime.arrays import Array
 from ..runtime.messages import progress
 from ..tree.tree import Tree
+from .mixture import real_tastes
 from .nearest_search import Search
-from .partition import Groups
+from .partition import Groups, nearest_of
 
 _SEARCH_ROWS, _SEARCH_ANSWERS = 4096, 2**27
 _MOST_GROUPS, _MOST_PASSES = 24, 20
+_JUDGED_ENTRIES = 2**18
 _WORTH_A_PASS = 1e-4  # of the distortion
 
 
 def _tally(orders: Array, shape: Tree, pairs: Pairs, block: Block) -> Array:
     """For each group, its weight in each leaf and then its counts."""
-    labels, leaves, n_leaves = distances(block, orders).argmin(axis=0), shape.route(block), len(shape.leaves)
+    labels, leaves, n_leaves = nearest_of(orders, block), shape.route(block), len(shape.leaves)
     tally = np.zeros((len(orders), n_leaves + len(pairs)))
     for group in np.unique(labels):
         part = block.take(labels == group)
@@ -35,26 +37,21 @@ def _tally(orders: Array, shape: Tree, pairs: Pairs, block: Block) -> Array:
     return tally
 
 
-def _start(population: Population, tree: Tree, wanted: int | str) -> tuple[Array, str | None]:
-    sample, leaves = population.sample, [tree.counts[leaf] for leaf in tree.leaves]
+def search_orders(population: Population, leaves: list[Counts], count: int) -> Array:
+    sample = population.sample
     rows = min(
         len(sample.block) if sample.complete else _SEARCH_ROWS, max(500, _SEARCH_ANSWERS // len(population.pairs))
     )
     block = sample.block.at_most(rows)
-    search, reason = Search(block, population.seed), None
-    if isinstance(wanted, str):
-        if found := search.elbow(tree.root, _MOST_GROUPS):
-            count, path = found
-            falls = [1 - after.cost / before.cost for before, after in zip(path, path[1:])] + [0.0]
-            reason = (
-                f"Chose {count} groups: the last one lowers the distortion by {falls[count - 2]:.1%}, "
-                f"and one more would lower it by {falls[count - 1]:.1%}."
-            )
-        else:
-            count, reason = len(leaves), "No number of groups stands out, so there are as many as leaves."
-    else:
-        count = wanted
-    return search.best(leaves, min(count, len(block)), block is sample.block and sample.complete).orders, reason
+    thorough = block is sample.block and sample.complete
+    return Search(block, population.seed).best(leaves, min(count, len(block)), thorough).orders
+
+
+def _how_many(population: Population, wanted: int | str) -> tuple[int, str | None]:
+    if isinstance(wanted, int):
+        return wanted, None
+    found = real_tastes(population, _MOST_GROUPS, _JUDGED_ENTRIES)
+    return len(found), found.reason
 
 
 def nearest_groups(
@@ -62,7 +59,8 @@ def nearest_groups(
 ) -> Groups:
     """`population` is over the tree's items, which are the `covered` ones of the catalogue."""
     with progress("Searching for groups"):
-        orders, reason = _start(population, tree, wanted)
+        count, reason = _how_many(population, wanted)
+        orders = search_orders(population, [tree.counts[leaf] for leaf in tree.leaves], count)
     pairs, n_leaves, shape = population.pairs, len(tree.leaves), tree.shape()
     for passes_left in range(_MOST_PASSES, -1, -1):
         with progress("Counting pairs in each group"):

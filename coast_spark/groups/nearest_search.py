@@ -163,19 +163,3 @@ class Search:
         starts = [self.from_cells(leaves, count)]
         starts += [self._from_kmeans(count) for _ in range(int(np.clip(effort / 10, 1, 6)))]
         return self.refine(min(starts, key=lambda found: found.cost), int(np.clip(effort, 3, 30 + 3 * count)))
-
-    def elbow(self, root: Counts, most: int) -> tuple[int, list[Solution]] | None:
-        """The last K whose step down is at least twice any later step, with the solutions for 1, 2, ..."""
-        path = [self.from_cells([root], 1)]
-        while len(path) < most and path[-1].cost > 0:
-            path.append(self.refine(self.one_more(path[-1]), 2))
-        steps = np.append(-np.diff([solution.cost for solution in path]), 0.0)
-        last = len(steps) - (1 if path[-1].cost == 0 else 4)
-        # Halving one mode also steps down, by less than a pair for each item.
-        scatter = 0.5 + path[0].cost / self.weights.sum() / self.block.n_items
-        clear = [
-            at + 2
-            for at in range(last)
-            if steps[at] >= 2 * steps[at + 1 :].max() and steps[at] / self.weights.sum() * (at + 1) > scatter
-        ]
-        return (clear[-1], path) if clear else None

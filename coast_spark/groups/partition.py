@@ -21,6 +21,10 @@ def chances_of(tastes: Tastes, block: Block) -> Array:
     return tastes.posteriors(Choices(block).log_likelihoods(tastes))[0]
 
 
+def nearest_of(orders: Array, block: Block) -> Array:
+    return distances(block, orders).argmin(axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Groups:
     ids: list[int]
@@ -54,7 +58,7 @@ class Groups:
         if self.tastes is not None:
             return chances_of(self.tastes, block).argmax(axis=1)
         orders = np.stack([median.order for median in self.medians])
-        return distances(block.only(self.covered[0]), orders).argmin(axis=0)
+        return nearest_of(orders, block.only(self.covered[0]))
 
     def router(self) -> Groups:
         """Only what `route` needs, to send to a task."""

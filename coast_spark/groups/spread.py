@@ -12,14 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..rankings.block import Ragged
 from ..runtime.arrays import Array, dot
 from .draw import twin
 from .luce import Choices, Tastes
 
 _SELDOM = 4.0  # wins' worth of variance added to each item's, so that a few rare items cannot make an axis
 _STEPS = 12
-_PAIRS = 2**16
 _POWERS = (1.0, 1.15, 1.3, 1.5, 1.8, 2.2, 3.0, 4.0, 6.0)
 
 
@@ -84,21 +82,3 @@ def twin_variance(choices: Choices, taste: Tastes, rng: np.random.Generator) -> 
         if len(powers) == 1 or drawn.log_likelihoods(taste).sum() >= own:
             break
     return main_axis(drawn, taste, rng).variance
-
-
-def stated_pairs(lists: Ragged, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-    """A random sample of the pairs that the lists put in order: the list, the item above and the item below."""
-    entries = rng.integers(lists.size, size=_PAIRS)
-    rows = lists.rows[entries]
-    if lists.unknown:
-        others = lists.offsets[rows] + rng.integers(lists.lengths[rows])
-        below, stated = lists.items[others], lists.places[others] > lists.places[entries]
-    else:
-        below, cells = (
-            rng.integers(lists.n_items, size=_PAIRS),
-            lists.rows.astype(np.int64) * lists.n_items + lists.items,
-        )
-        order, wanted = np.argsort(cells), rows.astype(np.int64) * lists.n_items + below
-        others = order[np.searchsorted(cells, wanted, sorter=order).clip(max=lists.size - 1)]
-        stated = (cells[others] != wanted) | (lists.places[others] > lists.places[entries])
-    return rows[stated], lists.items[entries[stated]], below[stated]

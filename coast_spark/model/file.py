@@ -22,9 +22,10 @@ from ..runtime.errors import CoastError
 from ..runtime.options import MAX_TREE_ITEMS, FitOptions
 from ..tree.tree import Tree, children
 from .anomaly import Band
-from .fitted import CUSTOM, Fitted
+from .fitted import CUSTOM, Firmness, Fitted
 from .misfit import Calibration
 from .packing import pack, pack_counts, unpack, unpack_counts
+from .prediction import BANDS, Predictor
 
 FORMAT, VERSION = "coast-model", 2
 _PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "account", "mean_length", "size_reason")
@@ -39,6 +40,7 @@ def _segment_record(median: Median | None, listings: Listings | None) -> Record:
     record: Record = {"median": median.order.tolist(), "lower_bound": median.lower_bound} if median else {}
     if listings:
         ranked, firsts, places = listings.for_every_item()
+        record["squared_weight"] = listings.squared_weight
         record["listings"] = {"ranked": pack(ranked), "first": pack(firsts), "double_places": pack(2 * places)}
     return record
 
@@ -77,6 +79,7 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
 def dumps(fitted: Fitted) -> str:
     node_numbers = {cell: at for at, cell in enumerate(fitted.grown.cells)}
     options = {option.name: getattr(fitted.options, option.name) for option in fields(FitOptions)}
+    predictor, slopes = fitted.predictor, fitted.predictor.slopes
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -96,6 +99,8 @@ def dumps(fitted: Fitted) -> str:
         },
         "groups": fitted.groups and _groups_record(fitted.groups, len(fitted.catalogue), node_numbers),
         "one_taste": _tastes_record(fitted.one_taste),
+        "predictor": {"blends": predictor.blends.tolist(), "slopes": None if slopes is None else pack(slopes)},
+        "firmness": {of: list(map(asdict, each)) for of, each in fitted.firmness.items()},
     }
     return json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
 
@@ -108,7 +113,11 @@ def _from_version_1(document: Record) -> Record:
     if groups := document["groups"]:
         members = [member | {"covered": None} for member in groups["members"]]
         groups = groups | {"members": members, "tastes": None}
-    return document | dict.fromkeys(("labels", "covered", "one_taste", "mean_length")) | {"groups": groups}
+    return (
+        document
+        | dict.fromkeys(("labels", "covered", "one_taste", "mean_length", "predictor"))
+        | {"groups": groups, "firmness": {}}
+    )
 
 
 def _covered(stored: list[int] | None, n_items: int) -> Array:
@@ -139,7 +148,11 @@ def _listings(records: list[Record], n_items: int) -> list[Listings] | None:
         ranked, firsts, doubled = (
             unpack(record["listings"][name], (n_items,)) for name in ("ranked", "first", "double_places")
         )
-        found.append(Listings.of_sums(float(record["weight"]), np.stack([ranked, firsts, doubled / 2])))
+        found.append(
+            Listings.of_sums(
+                float(record["weight"]), float(record["squared_weight"]), np.stack([ranked, firsts, doubled / 2])
+            )
+        )
     return found
 
 
@@ -150,6 +163,13 @@ def _tastes(record: Record | None, count: int, n_items: int) -> Tastes | None:
     if not (tastes.shares > 0).all() or not (tastes.worths > 0).all():
         raise ValueError("a share or a worth is not positive")
     return tastes
+
+
+def _predictor(record: Record | None, n_items: int) -> Predictor:
+    if record is None:
+        return Predictor.plain()
+    slopes = None if record["slopes"] is None else unpack(record["slopes"], (2 * n_items + 1, n_items))
+    return Predictor(unpack(record["blends"], (len(BANDS), 2)), slopes)
 
 
 def _nodes_by_cell(nodes: list[Record], n_covered: int) -> dict[Cell, Record]:
@@ -223,6 +243,8 @@ def _restored(document: Record) -> Fitted:
         groups=_groups(document["groups"], grown, len(catalogue)) if document["groups"] else None,
         listings=dict(zip(leaves, listings)) if listings else None,
         one_taste=_tastes(document["one_taste"], 1, len(catalogue)),
+        predictor=_predictor(document["predictor"], len(catalogue)),
+        firmness={of: [Firmness(**its) for its in each] for of, each in document["firmness"].items()},
         labels={name: str(label) for name, label in labels if label is not None},
         **{name: document[name] for name in _PLAIN},
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
@@ -13,29 +12,28 @@ from typing import TypeVar
 import numpy as np
 
 from ..count.pairs import Counts
+from ..engine.notices import look_like_shown_subsets
 from ..engine.population import Population
 from ..groups.census import Census
-from ..groups.mixture import Start, mixture_groups, search_sample, settle_mixture
+from ..groups.mixture import Start, mixture_groups, real_tastes, search_sample, settle_mixture
 from ..groups.nearest import nearest_groups
+from ..groups.people import people_of
 from ..median import Median, solve
+from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress
-from ..runtime.options import FitOptions
-from ..tree.grow import Grower
-from ..tree.size import grow_to_plateau
+from ..runtime.options import MAX_GROUPS, FitOptions
 from ..tree.tree import Tree
+from .fit_tree import fit_tree, sizes_itself
 from .fitted import Fitted
 from .labels import LabelTable
-from .misfit import Calibration, calibrate_leaves, calibrate_tastes
+from .misfit import calibrate_leaves, calibrate_tastes
+from .prediction import learn
+from .stability import firmness
 
 T = TypeVar("T")
 Solver = Callable[[list[Counts]], list[Median]]
 GROUP_ITEMS = {"last": 100, "unknown": 30}
 """The leading items of a group's median, in a wide catalogue. With many more, a small group's is seldom proved."""
-
-
-def _sizes_itself(options: FitOptions) -> bool:
-    rules = (options.max_leaves, options.max_depth, options.epsilon, options.min_leaf_size)
-    return options.max_leaves == "auto" or all(rule is None for rule in rules)
 
 
 def _few_can_answer(tree: Tree) -> bool:
@@ -48,7 +46,7 @@ def _few_can_answer(tree: Tree) -> bool:
 
 
 def _groups_wanted(options: FitOptions, tree_falls_short: bool) -> int | str | None:
-    unasked = _sizes_itself(options) and tree_falls_short
+    unasked = sizes_itself(options) and tree_falls_short
     return options.groups or ("auto" if unasked or options.group_method != "auto" else None)
 
 
@@ -63,35 +61,6 @@ def _medians(population: Population, options: FitOptions, cells: list[Counts]) -
     solver = partial(solve, method=options.median, seconds=options.median_time_limit, seed=population.seed)
     with progress("Solving medians"):
         return population.engine.map(solver, cells)
-
-
-def fit_tree(population: Population, options: FitOptions) -> Fitted:
-    """The tree alone: no medians yet, no groups, no sums for each item, and no anomaly scores."""
-    covered = population.leading_items(options.tree_items)
-    grower, reason = Grower(population.over(population.items.only(covered)), options), None
-    if _sizes_itself(options):
-        grown, tree, reason = grow_to_plateau(grower)
-    else:
-        grown = tree = grower.grow(options.max_leaves if isinstance(options.max_leaves, int) else math.inf)
-    return Fitted(
-        catalogue=population.items,
-        covered=covered,
-        reading=population.reading,
-        options=replace(options, labels=None),
-        seed=population.seed,
-        split=grower.split,
-        engine=population.engine.name,
-        unit=population.unit,
-        fingerprint=population.fingerprint,
-        account=population.account,
-        grown=grown,
-        tree=tree,
-        ids={leaf: at for at, leaf in enumerate(tree.leaves)},
-        medians={},
-        calibration=Calibration([], []),
-        mean_length=population.mean_length,
-        size_reason=reason,
-    )
 
 
 def _with_mixture(fitted: Fitted, population: Population, start: Start, solver: Solver) -> Fitted:
@@ -131,7 +100,27 @@ def _report_shortfalls(fitted: Fitted, wanted: int | str | None) -> None:
         )
 
 
+def _mention_hidden_tastes(fitted: Fitted, population: Population, wanted: int | str | None) -> None:
+    """With `last`, chance in what people were shown can drown tastes that the order within their lists has."""
+    found_one = len(fitted.groups.ids) == 1 if fitted.groups else fitted.size_reason and not fitted.tree.questions
+    if not found_one or isinstance(wanted, int) or population.reading.unranked != "last" or population.strict:
+        return
+    doubtful = population.reading.numbers == "scores" or look_like_shown_subsets(population.lowest_hashes.block)
+    if doubtful and len(real_tastes(population.over(fitted.items), 2, 2**16, unknown=True)) > 1:
+        notice(
+            "Read with unranked='last', these rankings look like one taste, but the order within them shows "
+            "several. Give unranked='unknown' (--unranked unknown) to see them."
+        )
+
+
+def _check_groups(population: Population, groups: int | str | None) -> None:
+    distinct = population.lowest_hashes
+    if isinstance(groups, int) and groups > MAX_GROUPS and (len(distinct.hashes) > MAX_GROUPS or not distinct.complete):
+        raise CoastError(f"groups={groups} is past the limit of {MAX_GROUPS}. Give fewer, or groups='auto'.")
+
+
 def fit_population(population: Population, options: FitOptions) -> Fitted:
+    _check_groups(population, options.groups)
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
     wide = len(population.leading_items(options.tree_items)) < len(population.items)
     by_mixture, wanted = _group_method(options, population, wide) == "mixture", _groups_wanted(options, wide)
@@ -143,7 +132,8 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
             """Start the work, and return how to get its result. In process nobody is idle, so it is done then."""
             if population.engine.name == "local":
                 return work
-            import scipy.sparse  # noqa: F401  (two threads that import SciPy at once can fail)
+            import scipy.sparse  # two threads that import SciPy at once can fail
+            import scipy.special  # noqa: F401
 
             return thread.submit(copy_context().run, work).result
 
@@ -158,5 +148,7 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
         else:
             fitted = _without_mixture(fitted, population, wanted, solver)
         fitted = replace(fitted, medians=dict(zip(fitted.tree.leaves, solving())), labels=labels)
+    fitted = replace(fitted, predictor=learn(people_of(population), fitted.opinions(), population.seed))
     _report_shortfalls(fitted, wanted)
-    return fitted
+    _mention_hidden_tastes(fitted, population, wanted)
+    return replace(fitted, firmness=firmness(fitted, population)) if options.stability else fitted

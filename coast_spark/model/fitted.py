@@ -22,10 +22,22 @@ from ..runtime.errors import CoastError
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
 from .misfit import Calibration
+from .prediction import Opinions, PairOpinions, Predictor, TasteOpinions
 
 _NEARLY_ALL = 0.95  # of those who list an item, for a question about it to amount to whether they list it
 CUSTOM = "custom"
 """What a saved model records in place of a user's median function."""
+
+
+@dataclass(frozen=True)
+class Firmness:
+    """What resamples say of one segment."""
+
+    stability: float  # its mean best Jaccard overlap with a segment of a refit
+    share: float
+    share_low: float
+    share_high: float
+    places: list[list[int]]  # for each item of its median, the best and the worst likely place, from 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +62,8 @@ class Fitted:
     groups: Groups | None = None
     listings: dict[Cell, Listings] | None = None  # of the leaves; None in a model of format version 1
     one_taste: Tastes | None = None  # everyone's, where neither the tree nor a mixture covers the catalogue
+    predictor: Predictor = field(default_factory=Predictor.plain)
+    firmness: dict[str, list[Firmness]] = field(default_factory=dict)  # by "leaf" and "group", if it was measured
     labels: dict[Name, str] = field(default_factory=dict)
     _solved: dict[Cell, Median] = field(default_factory=dict, repr=False)
 
@@ -84,6 +98,12 @@ class Fitted:
     def groups_lead(self) -> bool:
         """Whether the groups are a better summary than the tree."""
         return bool(self.groups and (self.groups.tastes or self.options.groups is None))
+
+    def opinions(self) -> Opinions:
+        if self.tastes:
+            return TasteOpinions(self.tastes)
+        cells = self.groups.counts if self.groups else [self.tree.counts[leaf] for leaf in self.tree.leaves]
+        return PairOpinions(cells, self.tree.root, self.unit)
 
     def label(self, name: Name) -> str:
         return self.labels.get(name, str(name))
@@ -123,15 +143,22 @@ class Fitted:
         ids = {leaf: at for at, leaf in enumerate(tree.leaves)}
         medians = {leaf: self.median(leaf) for leaf in ids}
         listings = {leaf: its for leaf in ids if (its := self.listings_of(leaf))}
+        firmness = {of: each for of, each in self.firmness.items() if of != "leaf"}
         whole = len(listings) == len(ids)
         return replace(
-            self, tree=tree, ids=ids, medians=medians, size_reason=None, listings=listings if whole else None
+            self,
+            tree=tree,
+            ids=ids,
+            medians=medians,
+            size_reason=None,
+            listings=listings if whole else None,
+            firmness=firmness,
         )
 
     @cached_property
     def _presences(self) -> dict[Cell, float]:
         """The questions that amount to 'is a on the list?', with the share of a's listers that say yes."""
-        if self.reading.unranked != "last" or not self.open_ended:
+        if self.reading.unranked != "last":
             return {}
         found = {}
         for cell, (first, second) in self.grown.questions.items():
@@ -139,9 +166,29 @@ class Fitted:
             below = [its for leaf, its in (self.listings or {}).items() if leaf[: len(cell)] == cell]
             listers = sum(its.weight_ranking(self.covered[first]) for its in below) or counts.before[first].max()
             yes = counts.before[first, second]
-            if yes >= _NEARLY_ALL * listers and counts.before[second, first] <= (counts.weight - yes) / 2:
+            if self.open_ended:
+                amounts_to_it = (
+                    yes >= _NEARLY_ALL * listers and counts.before[second, first] <= (counts.weight - yes) / 2
+                )
+            else:  # among a few items, only where the question would name one that nobody here ranks
+                amounts_to_it = yes >= listers * (1 - 1e-8) and not self._ranked_in(cell, second)
+            if amounts_to_it:
                 found[cell] = yes / listers
         return found
+
+    def _ranked_in(self, cell: Cell, item: int) -> bool:
+        listings = self.listings_of(cell)
+        return bool(
+            listings.weight_ranking(self.covered[item]) if listings else self.grown.counts[cell].before[item].any()
+        )
+
+    def undecided(self, cell: Cell) -> float:
+        """The share of a no branch that does not order its question's pair; 0 if the question is about presence."""
+        if not cell or cell[-1][2] or cell[:-1] in self._presences:
+            return 0.0
+        (first, second, _), counts = cell[-1], self.grown.counts[cell]
+        share = 1 - counts.before[second, first] / counts.weight
+        return float(share) if share > 1e-9 else 0.0
 
     def _presence(self, cell: Cell, a: str, b: str) -> str:
         """Where a few list b above a, the words say so, and stay exactly true."""

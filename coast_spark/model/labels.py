@@ -26,6 +26,10 @@ def _as_text(values: list[Any]) -> pa.Array:
     return pa.array(["" if value is None or value != value else str(value) for value in values], pa.string())
 
 
+def _is_record(columns: list[str]) -> bool:
+    return any(name.lower() in _NAMING_WORDS for name in columns)
+
+
 @dataclass(frozen=True, eq=False)
 class LabelTable:
     """Columns of text, of which one has the ids and another their names."""
@@ -58,6 +62,12 @@ class LabelTable:
         if PROBLEM in rows.column_names and len(faulty := rows.filter(rows[PROBLEM].is_valid())):
             first = faulty.slice(0, 1).to_pylist()[0]
             raise CoastError(f"{first[FILE]}, line {first[LINE]}: {first[PROBLEM]}. Mend it to use the labels.")
+        if (
+            len(rows) == 1
+            and str(given).lower().removesuffix(".gz").endswith(".json")
+            and not _is_record(table.columns)
+        ):
+            return cls.read({name: rows[name][0].as_py() for name in table.columns})  # one object, from id to name
         plain = [name for name in table.columns if not pa.types.is_nested(rows[name].type)]
         if len(plain) < 2:
             raise CoastError(f"{source} needs a column of items and one of names; it has {listed(table.columns)}.")

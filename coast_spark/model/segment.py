@@ -21,6 +21,7 @@ class Segment:
     order: Array | None  # its median; everyone's is solved only on request
     listings: Listings | None
     worths: Array | None = None
+    rule: Cell = ()  # of a leaf
 
     def median_names(self, fitted: Fitted) -> list[Name]:
         order = fitted.median(()).order if self.order is None else self.order
@@ -34,7 +35,7 @@ def everyone(fitted: Fitted) -> Segment:
 
 def leaf_segment(fitted: Fitted, leaf: Cell) -> Segment:
     share, counts, order = fitted.tree.share(leaf), fitted.tree.counts[leaf], fitted.medians[leaf].order
-    return Segment(fitted.ids[leaf], share, fitted.covered, counts, order, fitted.listings_of(leaf))
+    return Segment(fitted.ids[leaf], share, fitted.covered, counts, order, fitted.listings_of(leaf), rule=leaf)
 
 
 def segments_of(fitted: Fitted, of: str) -> list[Segment]:

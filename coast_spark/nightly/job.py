@@ -34,6 +34,7 @@ from ..read.table import Table, spark_column
 from ..read.write import write_table
 from ..report.page import Drift, page
 from ..report.summary import summarise
+from ..report.text import shown_differs
 from ..runtime import storage
 from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, without_java_trace
 from ..runtime.messages import notice, quiet
@@ -49,6 +50,8 @@ _METRICS = pa.schema(
     + [(name, pa.bool_()) for name in ("drift", "refitted")]
     + [(name, pa.list_(pa.string())) for name in ("items_added", "items_removed")]
 )
+_COMMON_ITEM, _SURE_SIGHTINGS = 0.01, 15  # the share of lists, and the number, with which one item matters
+_NEW_ENTRIES = 0.05
 
 
 class EmptyDayError(CoastError):
@@ -88,6 +91,27 @@ def _digest(table: Table, settings: Settings) -> str:
         for batch in data.combine_chunks().to_batches():
             digest.update(batch.serialize())
     return digest.hexdigest()
+
+
+def _items_matter(current: Fitted, today: Population) -> bool:
+    """Whether the items have changed enough for a new model. In a catalogue, rare ones come and go every day."""
+    then = current.listings_of(())
+    is_new = positions_in(today.items.keys, current.catalogue.keys) < 0
+    is_gone = positions_in(current.catalogue.keys, today.items.keys) < 0
+    if not current.open_ended or then is None:
+        return bool(is_new.any() or is_gone.any())
+    common = max(_COMMON_ITEM * today.weight, _SURE_SIGHTINGS * today.unit)
+    if (today.ranked[is_new] > common).any() or (then.ranked[is_gone] * today.weight / then.weight > common).any():
+        return True
+    # Good and Turing: the share of entries that were of items seen once is the share to expect of new ones.
+    expected = then.ranked[then.ranked <= 1.5 * current.unit].sum() / then.ranked.sum()
+    return bool(today.ranked[is_new].sum() > (1.5 * expected + _NEW_ENTRIES) * today.ranked.sum())
+
+
+def _effect(comparison: dict[str, Any]) -> float:
+    """The largest change in taste; not one in what was shown."""
+    names = ["stated_pair_effect"] if shown_differs(comparison) else ["share_effect", "pair_effect", "depth_effect"]
+    return max(abs(comparison[name]) for name in names)
 
 
 def _segment_table(rows: list[Record]) -> pa.Table:
@@ -158,7 +182,7 @@ class _Night:
     def decide(self, today: Population) -> tuple[Fitted, Drift | None, Record]:
         current = self.baseline and self.model_of(self.baseline)
         drift = self.drift(current, today) if current else None
-        effect = drift and max(abs(drift.result[name]) for name in ("share_effect", "pair_effect", "depth_effect"))
+        effect = drift and _effect(drift.result)
         p_value = drift and drift.result["p_value"]
         drifted = bool(drift and p_value < self.settings.drift_alpha and effect >= self.settings.drift_min_effect)  # type: ignore[operator]
         catalogues = current.catalogue if current else today.items, today.items
@@ -166,7 +190,7 @@ class _Night:
         reasons = {
             "first run": not current,
             "drift": drifted,
-            "items changed": old.keys() != new.keys(),
+            "items changed": bool(current and _items_matter(current, today)),
             "options changed": bool(self.baseline and self.baseline["options"] != self.settings.options),
             "always": self.settings.refit == "always",
         }

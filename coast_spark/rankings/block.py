@@ -368,6 +368,24 @@ class Ragged(Block):
         tier_starts = np.cumsum(self.opens_tier) * self.n_items
         return replace(self, items=(np.sort(tier_starts + self.items) - tier_starts).astype(np.int32))
 
+    def random_pairs(self, draws: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Of so many random pairs, those that are put in order: the ranking, the item above and the item below."""
+        entries = rng.integers(max(self.size, 1), size=draws if self.size else 0)
+        rows = self.rows[entries]
+        if self.unknown:
+            others = self.offsets[rows] + rng.integers(self.lengths[rows])
+            below, stated = self.items[others], self.places[others] > self.places[entries]
+        else:
+            below = rng.integers(self.n_items, size=len(rows))
+            cells, wanted = (
+                self.rows.astype(np.int64) * self.n_items + self.items,
+                rows.astype(np.int64) * self.n_items + below,
+            )
+            order = np.argsort(cells)
+            others = order[np.searchsorted(cells, wanted, sorter=order).clip(max=self.size - 1)]
+            stated = (cells[others] != wanted) | (self.places[others] > self.places[entries])
+        return rows[stated], self.items[entries[stated]], below[stated]
+
     def top(self, length: int) -> Ragged:
         return self.keeping(self.places < length)
 

@@ -143,6 +143,7 @@ class _Detector:
             decimal=decimal,
             zero=options.zero,
             unranked=options.unranked or "last",
+            weight_kind=options.weight_kind,
         )
         if container == "text":
             texts_of = self.columns[names[0]].texts

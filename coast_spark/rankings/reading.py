@@ -29,6 +29,7 @@ class Reading:
     zero: str | None = None  # rank or unranked; None when the data had no 0 to decide by
     match_case: bool = False
     unranked: str = "last"
+    weight_kind: str | None = None  # people or survey; None to go by whether the weights are whole
 
     @property
     def numbers(self) -> str | None:
@@ -55,7 +56,8 @@ class Reading:
         else:
             text = f"{meaning[self.numbers]} in the column{'s' * (len(self.columns) > 1)} {listed(self.columns, 12)}"
         if self.weight:
-            text += f", weighted by {self.weight!r}"
+            kind = {None: "", "people": " (counts of people)", "survey": " (survey weights)"}[self.weight_kind]
+            text += f", weighted by {self.weight!r}{kind}"
         if self.zero and self.numbers != "scores":
             text += ", with 0 as the first rank" if self.zero == "rank" else ", with 0 for unranked"
         return text

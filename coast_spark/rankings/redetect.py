@@ -90,6 +90,7 @@ def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, 
             options = replace(options, layout=options.layout or own.layout)
         reading = _named(detect(table, options, []), own, items, table)
     weight = reading.weight if weighted else None
+    reading = replace(reading, weight_kind=options.weight_kind or own.weight_kind)
     return replace(reading, weight=weight, declared=None, unranked=own.unranked, match_case=own.match_case)
 
 

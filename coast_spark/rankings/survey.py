@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -31,6 +32,7 @@ class Survey:
     squared_weight: float = 0.0
     fingerprint: int = 0  # of the rankings and their weights, in any order
     spellings: Spellings = field(default_factory=Spellings)
+    lightest: float = math.inf
     shortest: int = 2**62  # the fewest items that a ranking ranks
     least_stated: int = 2**62  # the fewest pairs that a ranking orders
     examples: list[tuple[tuple[int, str, int], str]] = field(default_factory=list)  # of invalid rows, with a sort key
@@ -68,6 +70,7 @@ class Survey:
         self.counts.update(rankings=len(block), cells=block.size, fractional=int((weights % 1 != 0).sum()))
         self.weight += block.total
         self.squared_weight += dot(weights, weights)
+        self.lightest = min(self.lightest, float(weights.min()))
         self.shortest = min(self.shortest, int(block.lengths.min()))
         self.least_stated = min(self.least_stated, int(block.stated.min()))
         # Under a fixed seed, so that two runs can tell that they read the same rankings.
@@ -102,6 +105,7 @@ class Survey:
         self.weight += other.weight
         self.squared_weight += other.squared_weight
         self.fingerprint = (self.fingerprint + other.fingerprint) % 2**64
+        self.lightest = min(self.lightest, other.lightest)
         self.shortest = min(self.shortest, other.shortest)
         self.least_stated = min(self.least_stated, other.least_stated)
         self.examples = sorted(self.examples + other.examples, key=lambda example: example[0])[:_EXAMPLES]

@@ -9,12 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from ..analysis.item_stats import Describer
 from ..count.cells import Cell
 from ..model.fitted import Fitted
+from ..model.segment import leaf_segment
 from ..runtime.errors import percent
 from . import canvas
 from .canvas import SIZE, fitted_text, write
 from .palette import FAINT, INK, MUTED, colour
+from .text import shown_order
 
 Size = tuple[float, float]
 CURVE_SIZE = (7.0, 3.4)
@@ -48,6 +51,8 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
     bar_x, bar_width = label_x + 5 * size, 0.09 * points
     items_x = bar_x + bar_width + 4.2 * size
 
+    describer = Describer(fitted)
+
     def x_of(cell: Cell) -> float:
         return len(cell) * step + 3 if cell in shape.questions else label_x - size / 2
 
@@ -66,7 +71,9 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
         write(ax, label_x, y, f"Leaf {leaf}", size)
         ax.barh(y, max(length, 1), 0.7, left=bar_x, color=colour(leaf))
         write(ax, bar_x + length + 3, y, percent(shape.share(cell)), size)
-        write(ax, items_x, y, _top_items(fitted.shown(fitted.medians[cell].order), points - items_x, size), size)
+        write(
+            ax, items_x, y, _top_items(shown_order(describer, leaf_segment(fitted, cell)), points - items_x, size), size
+        )
     ax.set(xlim=(0, points), ylim=(len(row) - 0.4, -0.6))
     return ax
 
@@ -104,7 +111,10 @@ def bump(fitted: Fitted, ax: Axes | None) -> Axes:
     """A line for each item through its place in each leaf's median. The colours stay with the leaves."""
     ax, leaves = canvas.axes(ax, bump_size(fitted)), _largest(fitted)
     places = np.stack([np.argsort(fitted.medians[leaf].order) for leaf in leaves])
-    shown = np.lexsort((places.mean(axis=0), places.min(axis=0)))[:_BUMP_ITEMS]
+    shown = np.lexsort((places.mean(axis=0), places.min(axis=0)))
+    if everyone := fitted.listings_of(()):
+        shown = shown[everyone.ranked[fitted.covered[shown]] > 0] if everyone.ranked[fitted.covered].any() else shown
+    shown = shown[:_BUMP_ITEMS]
     shown = shown[np.argsort(places[0, shown])]
     rows, columns = np.argsort(np.argsort(places[:, shown], axis=1), axis=1), np.arange(len(leaves))
     for at in range(len(shown)):

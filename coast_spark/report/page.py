@@ -89,7 +89,7 @@ def _tree(fitted: Fitted, pictures: bool) -> Html:
             )
 
     def node(cell: Cell) -> Html:
-        answer, share = ("Yes: " if cell[-1][2] else "No: ") if cell else "", f" ({percent(tree.share(cell))})"
+        answer, share = f"{text.branch(fitted, cell).capitalize()}: " if cell else "", f" ({percent(tree.share(cell))})"
         if cell in tree.questions:
             heading = tag("summary", answer, tag("b", fitted.question(cell)), share)
             return tag(
@@ -163,6 +163,11 @@ def _oddest(fitted: Fitted, population: Population) -> Iterator[Html]:
     yield tag("div", *cards, class_="cards")
 
 
+def _firmness(found: dict[str, Any]) -> Iterator[Html]:
+    lead, *lines = text.firmness_sentences(found)
+    yield join(tag("h2", "How firm it is"), note(lead), bullets(line[0].upper() + line[1:] for line in lines))
+
+
 def _drift(drift: Drift, pictures: bool) -> Iterator[Html]:
     verdict, *details = text.comparison_sentences(drift.result, drift.before, drift.after, drift.alpha)
     yield join(tag("h2", "What changed"), tag("p", tag("b", verdict)), bullets(details))
@@ -183,6 +188,7 @@ def page(fitted: Fitted, population: Population | None, title: str, drift: Drift
     body = [
         tag("h1", title),
         *findings(fitted, summary),
+        *(_firmness(summary["stability"]) if fitted.firmness else ()),
         *(_drift(drift, pictures) if drift else ()),
         tag("h2", "The tree of questions"),
         note(

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import Any
 
 from ..analysis.item_stats import Describer
 from ..median import Median
-from ..model.fitted import Fitted
+from ..model.fitted import Firmness, Fitted
 from ..model.segment import Segment, segments_of
 
 _HIGHLIGHTS = 5
@@ -29,6 +30,19 @@ def _segment(describer: Describer, segment: Segment, median: Median) -> dict[str
     }
 
 
+def firmness_records(fitted: Fitted, firmness: dict[str, list[Firmness]]) -> dict[str, list[dict[str, Any]]]:
+    segments, places = [], []
+    for of, each in firmness.items():
+        for segment, its in zip(segments_of(fitted, of), each):
+            key, names = {"of": of, "id": segment.id}, segment.median_names(fitted)
+            segments.append(key | {name: value for name, value in asdict(its).items() if name != "places"})
+            places += [
+                key | {"item": item, "place": place, "place_low": low, "place_high": high}
+                for place, (item, (low, high)) in enumerate(zip(names, its.places), 1)
+            ]
+    return {"segments": segments, "places": places}
+
+
 def summarise(fitted: Fitted) -> dict[str, Any]:
     tree, groups, describer = fitted.tree, fitted.groups, Describer(fitted)
     leaves = [
@@ -49,6 +63,7 @@ def summarise(fitted: Fitted) -> dict[str, Any]:
         "engine": fitted.engine,
         "size_reason": fitted.size_reason,
         "leaves": leaves,
+        **({"stability": firmness_records(fitted, fitted.firmness)} if fitted.firmness else {}),
     }
     if groups is None:
         return summary

@@ -8,10 +8,11 @@ from typing import Any
 
 from ..analysis.contrast import mark_text
 from ..analysis.item_stats import Describer
+from ..count.cells import Cell
 from ..model.fitted import Fitted
 from ..model.segment import Segment, leaf_segment, segments_of
 from ..runtime.errors import counted, listed, percent
-from .summary import summarise
+from .summary import firmness_records, summarise
 
 _LINE = 120
 _SHOWN = 5  # favourites, and distinctive items
@@ -57,21 +58,32 @@ def shown_order(describer: Describer, segment: Segment) -> list[str]:
     return [describer.fitted.label(name) for name in describer.supported_order(segment)]
 
 
+def branch(fitted: Fitted, cell: Cell) -> str:
+    """The answer that leads to a cell."""
+    undecided = fitted.undecided(cell)
+    return "yes" if cell[-1][2] else f"no ({percent(undecided)} of them undecided)" if undecided else "no"
+
+
+def number(value: float) -> str:
+    """With the digits that a reader can use."""
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2g}"
+
+
 def _leaf_distance(segment: Segment, distortion: float) -> str:
     counts = segment.counts
     if counts.stated_pairs >= counts.n_pairs * (1 - 1e-9):
         return f"on average {distortion:.1f} swaps away from"
     reversed_pairs = counts.reversed_pairs(distortion)
-    if counts.stated_pairs > 100:
+    if counts.stated_pairs > 200:
         return f"reversing {percent(reversed_pairs / counts.stated_pairs)} of the pairs they state in"
-    return f"reversing {reversed_pairs:.1f} of the {counts.stated_pairs:.1f} pairs they state in"
+    return f"reversing {number(reversed_pairs)} of the {number(counts.stated_pairs)} pairs they state in"
 
 
 def _tree_lines(describer: Describer) -> Iterator[str]:
     fitted = describer.fitted
     for cell in fitted.tree.cells:
         trunk = "".join("|   " if answer else "    " for *_, answer in cell)
-        start = trunk[:-4] + ("|-- yes: " if cell[-1][2] else "`-- no:  ") if cell else ""
+        start = trunk[:-4] + ("|-- " if cell[-1][2] else "`-- ") + f"{branch(fitted, cell)}: ".ljust(5) if cell else ""
         if cell in fitted.tree.questions:
             yield start + fitted.question(cell)
             continue
@@ -81,18 +93,21 @@ def _tree_lines(describer: Describer) -> Iterator[str]:
         yield indent + (order_within(shown_order(describer, leaf), _LINE - len(indent)) or "(nothing ranked)")
 
 
-def _tree_section(describer: Describer) -> Iterator[str]:
+def _reversals(segments: list[dict[str, Any]]) -> str:
+    reversed_pairs, stated = (
+        sum(its["weight"] * its[name] for its in segments) for name in ("reversed_pairs", "stated_pairs")
+    )
+    return f"{number(reversed_pairs)} of the {number(stated).removesuffix('.0')} pairs that it states"
+
+
+def _tree_section(describer: Describer, summary: dict[str, Any]) -> Iterator[str]:
     fitted, tree = describer.fitted, describer.fitted.tree
     yield from ("", *_tree_lines(describer), "")
     yield (
         f"The leaves account for {percent(explained(fitted))} of the disagreement (variability "
-        f"{tree.root.variability:.6g} -> {tree.variability:.6g})."
+        f"{number(tree.root.variability)} -> {number(tree.variability)})."
     )
-    if not fitted.open_ended:
-        yield (
-            f"On average a ranking differs from its leaf's order on {fitted.distortion(tree):.6g} of "
-            f"{counted(fitted.items.n_pairs, 'pair')} (distortion)."
-        )
+    yield f"Against its leaf's order, a ranking reverses on average {_reversals(summary['leaves'])}."
     yield from filter(None, [fitted.size_reason])
 
 
@@ -131,7 +146,7 @@ def _groups_first(describer: Describer, summary: dict[str, Any], whole_tree: boo
     if tree.questions and len(groups) > 1:
         yield f"Its questions alone give {percent(summary['group_fidelity'])} of rankings their group."
     if whole_tree or not fitted.size_reason:
-        yield from _tree_section(describer)
+        yield from _tree_section(describer, summary)
     elif tree.questions:
         yield f"It starts with: {fitted.question(())} See model.leaves, or coast show, for all of it."
 
@@ -142,9 +157,9 @@ def _tree_first(describer: Describer, summary: dict[str, Any]) -> Iterator[str]:
     yield f"{headline(fitted)}, in {leaves}. Each leaf shows its consensus order, best first."
     if fitted.wide:
         yield f"The tree covers {coverage(fitted)}. Groups would use all of them."
-    yield from _tree_section(describer)
+    yield from _tree_section(describer, summary)
     if fitted.groups:
-        yield from ("", f"Groups, each ranking with its nearest order (distortion {summary['group_distortion']:.6g}):")
+        yield from ("", f"Groups, each ranking with its nearest order, reversing {_reversals(summary['groups'])}:")
         for group, segment in zip(summary["groups"], segments_of(fitted, "group")):
             members, order = ", ".join(map(str, group["leaves"])) or "none", shown_order(describer, segment)
             yield f"  group {group['id']}, {percent(group['weight'])} (leaves: {members}): {order_text(order)}"
@@ -156,7 +171,18 @@ def model_text(fitted: Fitted, whole_tree: bool = False) -> str:
     """Where groups lead, a tree that nobody asked for is only mentioned, unless `whole_tree`."""
     describer, summary = Describer(fitted), summarise(fitted)
     lines = _groups_first(describer, summary, whole_tree) if fitted.groups_lead else _tree_first(describer, summary)
-    return printable("\n".join(lines))
+    firmness = ["", *firmness_sentences(firmness_records(fitted, fitted.firmness))] if fitted.firmness else []
+    return printable("\n".join([*lines, *firmness]))
+
+
+def firmness_sentences(found: dict[str, Any]) -> list[str]:
+    lines = ["On resamples, stability is 1 if a refit always has the same members; under 0.6 is weak."]
+    for row in found["segments"]:
+        interval = f"{percent(row['share_low'])} to {percent(row['share_high'])}"
+        lines.append(
+            f"{row['of']} {row['id']}: stability {row['stability']:.2f}; share {percent(row['share'])} ({interval})"
+        )
+    return lines
 
 
 def labeller(result: dict[str, Any]) -> Callable[[object], str]:
@@ -168,38 +194,62 @@ def p_text(p_value: float) -> str:
     return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"
 
 
+def shown_differs(result: dict[str, Any]) -> bool:
+    return result.get("tests") == ["rank_p_value"]
+
+
 def moves(result: dict[str, Any], segments: int, items: int) -> Iterator[tuple[str, dict[str, Any]]]:
     """The segments and the items that moved most in a comparison: groups and lists, where those say more."""
     label = labeller(result)
-    if len(result.get("groups", [])) > 1:
+    if shown_differs(result):
+        pass  # the segments' shares would only echo what was shown
+    elif len(result.get("groups", [])) > 1:
         yield from ((f"Group {row['group']}", row) for row in result["groups"][:segments])
     else:
         yield from ((f"Leaf {row['leaf']} ({row['rule']})", row) for row in result["leaves"][:segments])
     if "listed" in result:
         yield from ((f"Lists with {label(row['item'])}", row) for row in result["listed"][:items])
-    else:
-        yield from ((f"{label(row['first'])} before {label(row['second'])}", row) for row in result["pairs"][:items])
+        return
+    for row in result["pairs"][:items]:
+        subject = f"{label(row['first'])} before {label(row['second'])}"
+        if "a_of_stated" in row:
+            yield f"{subject}, of those who order the two", row | {"a": row["a_of_stated"], "b": row["b_of_stated"]}
+        else:
+            yield subject, row
+
+
+def _test_sentences(result: dict[str, Any], a: str, b: str) -> Iterator[str]:
+    ranks = "How they order the pairs that they state" if "shown_p_value" in result else "The items' mean ranks"
+    yield f"{ranks}: {p_text(result['rank_p_value'])}."
+    if shown_differs(result):
+        return
+    for kind, name in (("group", "group"), ("leaf", "share")):
+        if f"{name}_p_value" in result:
+            moved, p = percent(result[f"{name}_effect"]), p_text(result[f"{name}_p_value"])
+            yield f"{moved} of rankings would have to change {kind} to make the shares equal ({p})."
+    yield (
+        f"A ranking from {a} is more typical of its leaf than one from {b} {percent((1 + result['depth_effect']) / 2)} "
+        f"of the time, where 50% means no difference ({p_text(result['depth_p_value'])})."
+    )
 
 
 def comparison_sentences(result: dict[str, Any], a: str = "A", b: str = "B", alpha: float = 0.05) -> list[str]:
-    verdict = (
-        f"{a} and {b} rank differently"
-        if result["p_value"] < alpha
-        else f"There is no clear sign that {a} and {b} differ"
+    differ = result["p_value"] < alpha
+    verdict = f"{a} and {b} rank differently" if differ else f"There is no clear sign that {a} and {b} differ"
+    lines = [f"{verdict[0].upper()}{verdict[1:]} ({p_text(result['p_value'])})."]
+    if shown_differs(result) and result["shown"]:
+        row = result["shown"][0]
+        lines.append(
+            f"They were not shown the same items ({p_text(result['shown_p_value'])}): {labeller(result)(row['item'])} "
+            f"is ranked by {percent(row['a'])} in {a}, {percent(row['b'])} in {b}. That is not counted as taste."
+        )
+    lines += _test_sentences(result, a, b)
+    if not differ:
+        lines.append("The largest differences follow. Among so many comparisons, chance could have made them.")
+    lines += (
+        f"{subject}: {percent(row['a'])} in {a}, {percent(row['b'])} in {b}." for subject, row in moves(result, 2, 3)
     )
-    lines = [
-        f"{verdict} ({p_text(result['p_value'])}).",
-        f"{percent(result['share_effect'])} of rankings would have to change leaf to make the shares equal "
-        f"({p_text(result['share_p_value'])}).",
-        f"A ranking from {a} is more typical of its leaf than one from {b} {percent((1 + result['depth_effect']) / 2)} "
-        f"of the time, where 50% means no difference ({p_text(result['depth_p_value'])}).",
-    ]
-    if "group_p_value" in result:
-        moved, p = percent(result["group_effect"]), p_text(result["group_p_value"])
-        lines.insert(1, f"{moved} of rankings would have to change group to make the shares equal ({p}).")
-    for subject, row in moves(result, 2, 3):
-        lines.append(f"{subject}: {percent(row['a'])} in {a}, {percent(row['b'])} in {b}.")
-    return [printable(line[0].upper() + line[1:] if at == 0 else line) for at, line in enumerate(lines)]
+    return list(map(printable, lines))
 
 
 def explanation_sentences(result: dict[str, Any]) -> list[str]:

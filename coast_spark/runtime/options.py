@@ -12,6 +12,7 @@ from typing import Any
 from .errors import CoastError, suggestion
 
 MAX_ITEMS = 200_000
+MAX_LEAVES, MAX_GROUPS = 2000, 200
 MAX_LENGTH = 50_000
 """The most items in one ranking: a place has 16 bits."""
 MAX_TREE_ITEMS = 1000
@@ -33,6 +34,9 @@ class ReadOptions:
         None, "names", "the column or columns with the ranking; for a long table: user, item, value"
     )
     weight: str | None = _option(None, "text", "the column of weights; an empty name for none")
+    weight_kind: str | None = _option(
+        None, "word", "a weight counts people (the default if all are whole), or is one person's", "people", "survey"
+    )
     unranked: str | None = _option(
         None, "word", "unranked items tie below the ranked ones (last, the default) or say nothing", "last", "unknown"
     )
@@ -79,6 +83,7 @@ class FitOptions:
     tree_items: int | None = _option(
         None, "whole", "how many of the most-ranked items the tree covers: all up to 1,000, else 200", least=2
     )
+    stability: bool | None = _option(None, "switch", "also measure how firm the segments are, on resamples")
     labels: Any = _option(None, "table", "what to show for ids: a mapping, or a table or file of item and name")
 
 

@@ -12,6 +12,7 @@ A leaf is counted only when a ceiling on its gain says that it could be the next
 from __future__ import annotations
 
 import heapq
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,14 +21,16 @@ from ..count.cells import Cell, rows_in
 from ..count.kernels import NOTHING
 from ..engine.population import Population
 from ..runtime.arrays import Array
+from ..runtime.errors import CoastError
 from ..runtime.messages import progress
-from ..runtime.options import FitOptions
+from ..runtime.options import MAX_LEAVES, FitOptions
 from .criteria import CRITERIA, TIE
 from .list_rule import ListRule, suits_list_rule
 from .rules import RULES, Guess, Split, Sums, View, rule_name
 from .tree import Tree, children
 
 _FAIR_SAMPLE = 200  # rankings; a cell with fewer in its parent's sample gets a sample of its own
+_COUNT_BYTES = 4 * 10**9  # of all the cells of a tree
 _ALIKE = 0.05  # how far apart two views' sizes may be, for their cells to share a guess
 _TWINS = 0.002  # and for them to share a decision
 
@@ -68,6 +71,14 @@ class _Hunch:
     counted: bool = False  # its split is from the counts of such a cell
 
 
+def _leaves_at_depth(distinct: int, max_depth: int | None) -> int:
+    """At least about how many leaves a tree has that only its depth stops, so that a runaway is refused at once.
+
+    It grows until each distinct ranking is alone. Twice the depth of a balanced tree allows for uneven splits.
+    """
+    return distinct if max_depth is None or max_depth >= 2 * math.log2(MAX_LEAVES) else 1
+
+
 class Grower:
     """Remembers what it has counted, so that growing a larger tree goes on from a smaller one."""
 
@@ -90,6 +101,9 @@ class Grower:
         self._scout = Grower(population, screened) if scouts else None
 
     def grow(self, max_leaves: float) -> Tree:
+        unhindered = not self.options.epsilon and not self.options.min_leaf_size and max_leaves > MAX_LEAVES
+        if unhindered and self.population.strict:
+            self._check_size(_leaves_at_depth(len(self._samples[()].block), self.options.max_depth))
         if self._scout:
             self._follow(self._scout, max_leaves)
         while True:
@@ -123,7 +137,16 @@ class Grower:
                 self._look_closer(attempt, leaf)
             else:
                 self._split_leaf(attempt, leaf.cell, leaf.split)
+                self._check_size(len(attempt.questions) + 1)
         return attempt
+
+    def _check_size(self, leaves: int) -> None:
+        most = min(MAX_LEAVES, _COUNT_BYTES // (16 * self.pairs.n_items**2))
+        if leaves > most:
+            raise CoastError(
+                f"The tree would pass the limit of {most:,} leaves for {self.pairs.n_items:,} items. "
+                "Give a lower max_leaves or max_depth, or a higher min_leaf_size or epsilon."
+            )
 
     def _enqueue(self, attempt: _Round, gain: float, stage: int, cell: Cell, split: Split | None = None) -> None:
         precedence = int(self.pairs.precedence(np.array(split.question))) if split else 0

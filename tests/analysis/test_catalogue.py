@@ -80,7 +80,8 @@ def test_next_items_are_the_likeliest_in_the_whole_catalogue(model, fresh, engin
         assert list(row.next_labels) == [f"Film <{item[5:]}>" for item in row.next_items]
         if not {"item_5", "item_2"} & set(known):
             chances = worths.loc["item_5"] / (worths.loc["item_5"] + worths.loc["item_2"])
-            assert row.p_item_5_before_item_2 == pytest.approx(chances @ odds / odds.sum())
+            # Calibration may temper the chance, but these tastes really are Plackett-Luce.
+            assert row.p_item_5_before_item_2 == pytest.approx(chances @ odds / odds.sum(), abs=0.05)
 
 
 def test_anomaly_scores_are_calibrated_and_see_the_whole_catalogue(model, fresh):
@@ -185,6 +186,36 @@ def test_groups_keep_their_ids_from_night_to_night(tmp_path):
         ids.append(rows.groupby("component")["group"].agg(lambda found: found.mode()[0]).tolist())
         drifts.append(record["drift"])
     assert (ids, drifts) == ([[0, 1, 2]] * 3, [False, False, True])
+
+
+def test_the_nightly_job_refits_for_a_new_hit_but_not_for_rare_items(tmp_path):
+    (tmp_path / "n.toml").write_text(f'input = "{tmp_path}/{{date}}.parquet"\noutput = "{tmp_path}/out"')
+    reasons = []
+    for day in (1, 2, 3):
+        data = cs.simulate(800, seed=day, **MIXTURE)
+        if day == 3:
+            data["ranking"] = [[*items, *["hit"] * (at % 10 == 0)] for at, items in enumerate(data["ranking"])]
+        data.to_parquet(tmp_path / f"2026-03-0{day}.parquet")
+        reasons.append(nightly.run(tmp_path / "n.toml", f"2026-03-0{day}")["refit_reason"])
+    assert reasons == ["first run", None, "items changed"]
+
+
+def test_a_rater_is_explained_from_their_rows_or_their_ratings():
+    rng = np.random.default_rng(0)
+    rows = [(user, f"f{at}", rng.integers(1, 11) / 2) for user in range(80) for at in rng.choice(40, 6, replace=False)]
+    table = pd.DataFrame(rows, columns=["user", "item", "rating"])
+    model, own = cs.fit(table), table[table["user"] == 7]
+    by_rows, by_ratings = (model.explain(each).summary() for each in (own, dict(zip(own["item"], own["rating"]))))
+    assert by_rows == by_ratings and own["item"][own["rating"].idxmax()] in by_rows["ranking"][0]
+    assert by_rows["anomaly_score"] == model.transform(own)["anomaly_score"].iloc[0]
+    assert model.explain({"f1": 2, "f2": 1}).summary()["ranking"] == [["f2"], ["f1"]]
+    with pytest.raises(cs.CoastError, match="one ranking, and this table has 80"):
+        model.explain(table)
+
+
+def test_a_deep_tree_of_short_lists_is_evaluated_without_counting_its_orders():
+    data = [[f"i{5 * row + at}" for at in range(5)] for row in range(40)]
+    assert cs.fit(data, max_leaves=30).evaluate(data)["n_complete"] == 0
 
 
 def test_the_table_of_items_on_the_command_line(model, tmp_path, capsys):

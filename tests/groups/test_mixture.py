@@ -134,6 +134,13 @@ def test_with_no_options_short_lists_get_as_many_groups_as_tastes(items, compone
     assert f"in {components} group" in str(model).splitlines()[0]
 
 
+@pytest.mark.parametrize("weights", [2, 1000, np.append(200, np.ones(1499)), np.append(200.5, np.ones(1499))])
+def test_copies_of_a_list_neither_make_nor_hide_a_taste(weights):
+    data = cs.simulate(1500, items=2000, components=3, seed=1).assign(weight=weights)
+    found = cs.fit(data).transform(data)["group"]
+    assert found.nunique() == 3 and adjusted_rand_score(data["component"], found) > 0.5
+
+
 def test_a_size_or_rankings_that_answer_the_questions_bring_no_groups():
     assert cs.fit(cs.simulate(500, items=5000), max_leaves=2).groups.empty
     assert cs.fit(cs.simulate(500, items=10, top=6)).groups.empty

@@ -46,6 +46,11 @@ def test_labels_are_saved_and_can_be_given_later(model, tmp_path, capsys):
     assert "1 before Lait?" in capsys.readouterr().out
 
 
+def test_labels_from_a_json_object(model, tmp_path):
+    (tmp_path / "labels.json").write_text('{"1": "Tea", "3": "Cola"}')
+    assert model.with_labels(tmp_path / "labels.json").summary()["labels"] == {"1": "Tea", "3": "Cola"}
+
+
 def test_items_that_share_a_name_stay_apart(model):
     assert "Tea [1] > Tea [2] > 3" in str(model.with_labels({1: "Tea", 2: "Tea"}))
 

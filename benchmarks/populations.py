@@ -1,0 +1,77 @@
+"""Synthetic populations whose number of tastes is known, in the forms that real rankings come in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import coast_spark as cs
+
+FAMILIES = ("mallows", "plackett_luce", "thurstone", "uniform")
+FORMS = ("complete", "top-k", "top of any length", "subsets", "ratings")
+
+
+def utilities(family: str, rows: int, items: int, rng: np.random.Generator, phi: float = 0.6) -> np.ndarray:
+    """Lower is better, and item 0 is the best of the one taste."""
+    step = -np.log(phi)
+    if family == "mallows":
+        names = [str(item) for item in range(items)]
+        drawn = cs.simulate(
+            rows, items=names, components=[names], phi=phi, layout="ranks", seed=int(rng.integers(2**31))
+        )
+        return step * np.stack(drawn["ranking"])
+    noise = -rng.gumbel(size=(rows, items)) if family == "plackett_luce" else 1.3 * rng.normal(size=(rows, items))
+    return noise + (0 if family == "uniform" else step * np.arange(items))
+
+
+@dataclass(frozen=True)
+class Drawn:
+    ranks: np.ndarray  # NaN for unranked
+    tastes: np.ndarray
+    unranked: str
+
+    def fit(self, **options: Any) -> cs.Model:
+        return cs.fit(self.ranks, layout="ranks", unranked=self.unranked, **options)
+
+
+def ranks_of(values: np.ndarray) -> np.ndarray:
+    return values.argsort(axis=1).argsort(axis=1) + 1.0
+
+
+def draw(family: str, form: str, rows: int, tastes: int, seed: int, items: int = 20) -> Drawn:
+    rng = np.random.default_rng([seed, FAMILIES.index(family), FORMS.index(form), rows, tastes])
+    values, labels = utilities(family, rows, items, rng), rng.integers(tastes, size=rows)
+    values = np.take_along_axis(values, np.stack([rng.permutation(items) for _ in range(tastes)])[labels], axis=1)
+    ranks = ranks_of(values)
+    if form == "top-k":
+        ranks[ranks > max(3, items // 4)] = np.nan
+    elif form == "top of any length":
+        ranks[ranks > rng.integers(1, items // 2 + 1, size=(rows, 1))] = np.nan
+    elif form == "subsets":
+        ranks[rng.random(ranks.shape) > np.linspace(0.15, 0.65, items)] = np.nan
+    elif form == "ratings":
+        ranks = np.digitize(values, np.quantile(values, [0.15, 0.4, 0.65, 0.85])) + 1.0
+    return Drawn(ranks, labels, "unknown" if form == "subsets" else "last")
+
+
+def two_tastes(rows: int, rng: np.random.Generator, share: float = 0.5) -> tuple[np.ndarray, np.ndarray]:
+    """Ranks of 10 items from two fixed Thurstone tastes, and who has the first."""
+    values, first = utilities("thurstone", rows, 10, rng, 0.45), rng.random(rows) < share
+    return ranks_of(np.where(first[:, None], values, values[:, [7, 2, 9, 4, 0, 8, 1, 5, 3, 6]])), first
+
+
+def survey(rows: int, kind: str, rng: np.random.Generator) -> pd.DataFrame:
+    """One side of a comparison, or one sample, from a population that never changes."""
+    ranks, first = two_tastes(rows, rng)
+    weights = np.ones(rows)
+    if kind == "whole survey weights":
+        weights = np.round(rng.lognormal(np.log(1000), 0.3, rows))
+    elif kind == "weights that follow taste":
+        weights = np.where(first, 3.0, 0.6) * rng.lognormal(0, 0.3, rows)
+    elif kind in ("subsets", "an item not shown"):
+        ranks[rng.random(ranks.shape) < 0.3] = np.nan
+        ranks[:, 3] = np.nan if kind == "an item not shown" else ranks[:, 3]
+    return pd.DataFrame({"ranking": list(ranks), "weight": weights})

@@ -1,0 +1,141 @@
+"""Tests on a vector for each ranking: its items' ranks, its stated pairs, or which items it was shown.
+
+Each is Hotelling's test in its score form. With c a ranking's weight over its side's, negated for side B, and z its
+vector less the mean of both sides, the sum of c z has mean 0 if the sides are alike, and its covariance is estimated
+by the sum of c^2 z z' over people. That sandwich holds under survey weights, however they follow taste.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..count.pairs import Counts
+from ..count.ragged import pairs_within
+from ..engine.population import Population
+from ..rankings.block import Block
+from ..rankings.items import most_ranked
+from ..runtime.arrays import Array, rounded, slices
+
+_MOST_ITEMS, _PEOPLE_AN_ITEM = 200, 5
+_CELLS = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums over one side. A survey weight is one person's, and so counts squared in a variance."""
+
+    weight: float
+    first: Array  # of w v
+    variance_weight: float  # of w^2 for survey weights, and of w for people
+    fourth: float  # of w^4, or of w
+    first_for_variance: Array
+    second: Array
+
+    @classmethod
+    def of(cls, vectors: Array, weights: Array, survey: bool) -> Moments:
+        squares, fourths = (weights**2, weights**4) if survey else (weights, weights)
+        scaled = vectors * np.sqrt(squares)[:, None]
+        return cls(weights.sum(), weights @ vectors, squares.sum(), fourths.sum(), squares @ vectors, scaled.T @ scaled)
+
+    def __add__(self, other: Moments) -> Moments:
+        return Moments(*(getattr(self, name) + getattr(other, name) for name in self.__dataclass_fields__))
+
+    def about(self, centre: Array) -> Array:
+        """The second moments about a point."""
+        cross = np.outer(self.first_for_variance, centre)
+        return self.second - cross - cross.T + self.variance_weight * np.outer(centre, centre)
+
+
+def _p_value(difference: Array, covariance: Array, sides: list[Moments]) -> float:
+    """With N people, the statistic over N has a Beta law, as Hotelling's has for normal vectors."""
+    from scipy.special import betaincc
+
+    spreads = np.sqrt(covariance.diagonal().clip(min=0))
+    varying = spreads > 1e-7 * spreads.max(initial=0)
+    if not varying.any() or spreads.max() < 1e-12:
+        return 1.0
+    values, axes = np.linalg.eigh(covariance[np.ix_(varying, varying)] / np.outer(spreads[varying], spreads[varying]))
+    kept = values > 1e-8 * values.max()  # ranks add up to a constant, so one direction is always empty
+    statistic = float(
+        (((difference / np.where(varying, spreads, 1))[varying] @ axes[:, kept]) ** 2 / values[kept]).sum()
+    )
+    squares, fourths = (sum(s.variance_weight / s.weight**2 for s in sides), sum(s.fourth / s.weight**4 for s in sides))
+    people, dimensions = squares**2 / fourths, int(kept.sum())
+    people = max(people, dimensions + 1.0, statistic * (1 + 1e-9))
+    return float(betaincc(dimensions / 2, (people - dimensions) / 2, statistic / people))
+
+
+def mean_test(a: Moments, b: Moments) -> float:
+    """Whether two sides have one mean vector."""
+    # Each side's variance is taken about the mean that is least certain to differ from its own.
+    precisions = np.array([side.weight**2 / side.variance_weight for side in (a, b)])
+    centre = precisions @ np.stack([a.first / a.weight, b.first / b.weight]) / precisions.sum()
+    covariance = a.about(centre) / a.weight**2 + b.about(centre) / b.weight**2
+    return _p_value(a.first / a.weight - b.first / b.weight, covariance, [a, b])
+
+
+def _moments(vectors_of: Callable[[Block], Array], survey: bool, block: Block) -> Moments:
+    parts = [block.take(rows) for rows in slices(len(block), _CELLS // block.n_items)]
+    found = [Moments.of(vectors_of(part), part.row_weights, survey) for part in parts]
+    return sum(found[1:], found[0])
+
+
+def _sum(side: Population, vectors_of: Callable[[Block], Array]) -> Moments:
+    return side.total(partial(_moments, vectors_of, side.survey), 8 * _MOST_ITEMS**2)
+
+
+def tested_items(sides: list[Population]) -> Array:
+    """The most-ranked items, as many as the smaller side can estimate a covariance for."""
+    people = min(side.weight / side.unit for side in sides)
+    count = int(np.clip(people / _PEOPLE_AN_ITEM, 2, _MOST_ITEMS))
+    return most_ranked(rounded(np.sum([side.ranked / side.weight for side in sides], axis=0), 30), count)
+
+
+def _ranks(items: Array, block: Block) -> Array:
+    return block.mean_ranks()[:, items]
+
+
+def mean_rank_test(sides: list[Population]) -> float:
+    return mean_test(*(_sum(side, partial(_ranks, tested_items(sides))) for side in sides))
+
+
+def _shown(items: Array, block: Block) -> Array:
+    asked = block.dense_in(items)
+    return np.column_stack([asked.ranked.T, block.lengths])
+
+
+def shown_test(sides: list[Population]) -> float:
+    """Whether the two sides ranked the same items equally often."""
+    return mean_test(*(_sum(side, partial(_shown, tested_items(sides))) for side in sides))
+
+
+def _pair_residuals(items: Array, gains: Array, block: Block) -> Array:
+    """For each ranking and item, the sum over its stated pairs of gains[above, below], less gains[below, above]."""
+    n = block.n_items
+    residuals = np.zeros(len(block) * n)
+    for within in pairs_within(block.ragged()):
+        amounts = gains[within.upper, within.lower] * (1 if within.tied is None else ~within.tied)
+        for ends, sign in ((within.upper, 1), (within.lower, -1)):
+            residuals += sign * np.bincount((within.rows[:, None] * n + ends).ravel(), amounts.ravel(), len(residuals))
+    return residuals.reshape(-1, n)[:, items]
+
+
+def stated_pair_test(sides: list[Population], counts: list[Counts]) -> float:
+    """Whether those who order a pair order it alike on both sides, whoever was shown it.
+
+    As in Mantel and Haenszel's test, each pair's difference counts by the harmonic mean of the two sides' numbers
+    of answers, so a pair that one side never saw counts for nothing. The pairs are added up by item.
+    """
+    answers = [its.decided / side.unit for its, side in zip(counts, sides)]
+    both = np.maximum(answers[0] + answers[1], 1e-300)
+    surprise = 1 - sum(its.margins / side.unit for its, side in zip(counts, sides)) / both  # of putting i before j
+    items = tested_items(sides)
+    a, b = (
+        _sum(side, partial(_pair_residuals, items, surprise * others / both / side.unit))
+        for side, others in zip(sides, answers[::-1])
+    )
+    return _p_value(a.first - b.first, a.second + b.second, [a, b])

@@ -1,0 +1,198 @@
+"""The chance that someone puts one item before another, given their top few.
+
+The segments give a first answer: their own probabilities, mixed by how likely each is to be that person's. It is too
+sure, and blind to what varies within a segment. So two things are learnt at fit time, from the sample cut short:
+
+- *leanings*, a ridge regression from the stated items to how high each other item comes;
+- for each number of stated items, a logistic regression of the hidden pairs on both answers.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..count.kernels import sum_over_pairs
+from ..count.pairs import Counts
+from ..count.terms import Terms
+from ..groups.luce import Tastes
+from ..groups.partition import chances_of
+from ..rankings.block import Ragged
+from ..runtime.arrays import Array, rounded
+
+_PRIOR = 4.0  # observations' worth of pull towards everyone's probabilities, for pairs that a leaf seldom decides
+_LEANING_ITEMS = 64  # the most for which leanings are learnt
+_RIDGE = 30.0  # observations' worth
+_LEARNING_CELLS, _JUDGED_ROWS, _JUDGED_CELLS, _PAIRS = 2**18, 16_384, 2**22, 2**17
+BANDS = (1, 2, 3, 5, 9)  # the fewest stated items of each
+
+
+class Opinions(Protocol):
+    """What the segments say."""
+
+    def chances(self, lists: Ragged) -> Array:
+        """[ranking, segment]."""
+
+    def before(self, first: Array, second: Array) -> Array:
+        """[pair, segment]: the chance of `first` before `second`."""
+
+
+@dataclass(frozen=True, eq=False)
+class PairOpinions:
+    cells: list[Counts]
+    root: Counts
+    unit: float
+
+    @cached_property
+    def ahead(self) -> Array:
+        prior, overall = _PRIOR * self.unit, (self.root.before + self.unit / 2) / (self.root.decided + self.unit)
+        return np.stack([(cell.before + prior * overall) / (cell.decided + prior) for cell in self.cells])
+
+    @cached_property
+    def _log_ahead(self) -> Terms:
+        return Terms.of(np.log(self.ahead))
+
+    def chances(self, lists: Ragged) -> Array:
+        as_top = replace(lists, unknown=False)  # the stated items are the top ones, whatever the training data were
+        # Placing one item states up to n - 1 pairs at once, so they are far from independent: temper them.
+        evidence = sum_over_pairs(as_top.in_best_form(), self._log_ahead) * min(1.0, 3 / (lists.n_items + 1))
+        evidence += np.log([cell.weight for cell in self.cells])[:, None]
+        odds = np.exp(evidence - evidence.max(axis=0))
+        return (odds / odds.sum(axis=0)).T
+
+    def before(self, first: Array, second: Array) -> Array:
+        return self.ahead[:, first, second].T
+
+
+@dataclass(frozen=True, eq=False)
+class TasteOpinions:
+    tastes: Tastes
+
+    def chances(self, lists: Ragged) -> Array:
+        return chances_of(self.tastes, lists)
+
+    def before(self, first: Array, second: Array) -> Array:
+        return self.tastes.worths[first] / (self.tastes.worths[first] + self.tastes.worths[second])
+
+
+def log_odds(chances: Array) -> Array:
+    clipped = chances.clip(1e-9, 1 - 1e-9)
+    return np.log(clipped / (1 - clipped))
+
+
+def _stated_features(lists: Ragged) -> Array:
+    """For each item, whether it is stated, and 1 over its place; and a constant."""
+    features = np.zeros((len(lists), 2 * lists.n_items + 1))
+    features[lists.rows, lists.items] = 1
+    features[lists.rows, lists.n_items + lists.items] = 1 / (lists.places + 1.0)
+    features[:, -1] = 1
+    return features
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    blends: Array  # [band]: the factors of the segments' log-odds, and of a difference in leanings
+    slopes: Array | None = None  # [feature, item]
+
+    @classmethod
+    def plain(cls) -> Predictor:
+        """The segments' own answer, for a model that has learnt nothing else."""
+        return cls(np.tile([1.0, 0.0], (len(BANDS), 1)))
+
+    def blend_of(self, lists: Ragged) -> Array:
+        return self.blends[_bands(lists.lengths)]
+
+    def leanings(self, lists: Ragged) -> Array | None:
+        """[ranking, item]."""
+        return None if self.slopes is None else _stated_features(lists) @ self.slopes
+
+
+def _bands(lengths: Array) -> Array:
+    return np.maximum(np.searchsorted(BANDS, lengths, side="right") - 1, 0)
+
+
+def _cut_short(lists: Ragged, rng: np.random.Generator) -> Ragged:
+    """Each list to a random top, more often a short one."""
+    longest = np.clip(lists.lengths - 1, 1, 2 * BANDS[-1])
+    cuts = np.floor((longest + 1.0) ** rng.random(len(lists)))
+    return lists.keeping(lists.places + lists.tier_sizes <= cuts[lists.rows])
+
+
+def _slopes(lists: Ragged, tops: Ragged) -> Array:
+    """For each item, on the lists that do not state it: a regression of its mean sign against the other hidden ones."""
+    n, hidden = lists.n_items, ~tops.dense().ranked.T
+    ranks = lists.mean_ranks()
+    if lists.unknown:
+        hidden &= lists.dense().ranked.T
+    n_hidden = hidden.sum(axis=1, keepdims=True)
+    heights = 2 * ((ranks * hidden).sum(axis=1, keepdims=True) / np.maximum(n_hidden, 1) - ranks)
+    heights /= np.maximum(n_hidden, 1)
+    informative = (np.abs(heights * hidden).max(axis=1) > 1e-9) * lists.row_weights
+    features = _stated_features(tops)
+    whole = (features.T * informative) @ features + _RIDGE * np.diag(np.append(np.ones(2 * n), 1e-3))
+    targets, slopes = features.T @ (heights * hidden * informative[:, None]), np.zeros((2 * n + 1, n))
+    for item in range(n):
+        unused = features[~hidden[:, item]]
+        slopes[:, item] = np.linalg.solve(whole - (unused.T * informative[~hidden[:, item]]) @ unused, targets[:, item])
+    return slopes
+
+
+def _hidden_pairs(lists: Ragged, tops: Ragged, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """A random sample of the pairs that the lists state and their tops do not."""
+    rest = lists.keeping(lists.places >= tops.lengths[lists.rows])
+    rows, above, below = rest.random_pairs(min(_PAIRS, 16 * rest.size), rng)
+    stated = np.isin(
+        rows.astype(np.int64) * lists.n_items + below, tops.rows.astype(np.int64) * lists.n_items + tops.items
+    )
+    return rows[~stated], above[~stated], below[~stated]
+
+
+def _logistic(features: Array, weights: Array, start: Array) -> Array:
+    """The factors under which all of these outcomes, each a yes, are likeliest; pulled weakly to `start`."""
+    factors = np.zeros(len(start))
+    for _ in range(20):  # Newton's method
+        misses = 1 / (1 + np.exp((features @ factors).clip(-50, 50)))
+        curvature = (features.T * (weights * misses * (1 - misses))) @ features + 2 * np.eye(len(start))
+        step = np.linalg.solve(curvature, features.T @ (weights * misses) - 2 * (factors - start))
+        factors += step
+        if np.abs(step).max() < 1e-6:
+            break
+    return factors
+
+
+def learn(people: Ragged, opinions: Opinions, seed: int) -> Predictor:
+    """From a sample with a row for each observation."""
+    rng, n = np.random.default_rng(seed), people.n_items
+    people = people.take(rng.permutation(np.flatnonzero(people.lengths > 1)))
+    if len(people) < 20:
+        return Predictor.plain()
+    # The question is how someone would go on. A list that soon stops shows only their easiest pairs, so it counts less.
+    people = people.weighted(people.row_weights * people.lengths / people.lengths.mean())
+    by_pairs = isinstance(opinions, PairOpinions)
+    work: Any = n * n if by_pairs else people.size / len(people)
+    judged = people.take(slice(min(_JUDGED_ROWS, max(200, int(_JUDGED_CELLS / work)))))
+    tops = _cut_short(judged, rng)
+    rows, above, below = _hidden_pairs(judged, tops, rng)
+    features = np.zeros((len(rows), 2))
+    features[:, 0] = log_odds((opinions.chances(tops)[rows] * opinions.before(above, below)).sum(axis=1))
+
+    slopes = None
+    if by_pairs and n <= _LEANING_ITEMS:
+        learners = people.take(slice(max(len(judged), _LEARNING_CELLS // n)))
+        cut = _cut_short(learners, rng)
+        halves = [_slopes(learners.take(slice(half, None, 2)), cut.take(slice(half, None, 2))) for half in (0, 1)]
+        stated = _stated_features(tops)
+        held_out = np.where(np.arange(len(tops))[:, None] % 2, stated @ halves[0], stated @ halves[1])
+        features[:, 1] = held_out[rows, above] - held_out[rows, below]
+        slopes = rounded(np.round((halves[0] + halves[1]) / 2, 6), 20)
+
+    # The pairs of one list are far from independent, so together they weigh as a few observations.
+    weights = judged.row_weights[rows] * min(1.0, 4 * len(judged) / max(len(rows), 1))
+    overall, bands = _logistic(features, weights, np.array([1.0, 0.0])), _bands(tops.lengths)[rows]
+    blends = [_logistic(features[bands == band], weights[bands == band], overall) for band in range(len(BANDS))]
+    # With many items, the segments partly remember these very lists, which must not make the chances any surer.
+    surest = np.inf if n <= _LEANING_ITEMS else 1.0
+    return Predictor(np.round(np.clip(blends, [0.01, 0.0], [surest, np.inf]), 4), slopes)

@@ -1,0 +1,171 @@
+"""How firm a model's segments are, by a Poisson bootstrap over people.
+
+A replicate counts each person a Poisson(1) number of times. The driver draws replicates of its sample, so the cost is
+one pass, for the segments' own counts, however many there are. Where the sample holds only some of the rankings, a
+replicate's departure from it is shrunk to what the whole population's would be.
+
+- Stability is Hennig's: the model is fitted again, and a segment scores its best Jaccard overlap with a new one.
+- The intervals keep the segment's definition fixed, and ask how its share and its consensus would vary.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..count.kernels import sum_over_rankings
+from ..count.pairs import Counts, Pairs
+from ..engine.population import Population
+from ..groups.census import Census, Members
+from ..groups.mixture import search_sample
+from ..groups.nearest import search_orders
+from ..groups.partition import chances_of, nearest_of
+from ..median.heuristics import improve
+from ..rankings.block import Block
+from ..runtime.arrays import Array, rounded, slices
+from ..runtime.messages import progress, quiet
+from .fit_tree import fit_tree
+from .fitted import Firmness, Fitted
+from .segment import Segment, segments_of
+
+REFITS = 30
+_SHARE_REPLICATES, _ORDER_REPLICATES, _FEWEST_ORDERS = 4000, 400, 60
+_ORDER_EFFORT = 2e7  # replicates times pairs
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    block: Block
+    unit: float  # the weight that stands for one person in it
+    reach: float  # its people over the population's
+
+    @classmethod
+    def of(cls, population: Population) -> _Sample:
+        sample = population.list_sample
+        block = sample.block.ragged().in_item_order().in_best_form()
+        block = block.weighted(rounded(block.row_weights, 30))
+        if sample.complete:
+            return cls(block, float(rounded(np.array(population.unit), 30)), 1.0)
+        unit = (
+            float(np.median(block.row_weights))
+            if not population.survey
+            else float(rounded(np.array(population.unit), 30))
+        )
+        return cls(block, unit, min(1.0, block.total / unit / (population.weight / population.unit)))
+
+    def replicate(self, rng: np.random.Generator) -> Block:
+        weights = self.block.row_weights
+        drawn = weights + math.sqrt(self.reach) * (rng.poisson(weights / self.unit) * self.unit - weights)
+        return self.block.weighted(drawn).take(drawn > 0) if drawn.any() else self.block
+
+
+def _refit(fitted: Fitted, of: str, replicate: Block, everyone: Block, unit: float, seed: int) -> Array:
+    """Where a model of the same size, fitted to the replicate, puts each ranking of the sample."""
+    population = Population.of_block(
+        replicate.weighted(replicate.row_weights / unit), fitted.catalogue, fitted.reading, seed
+    )
+    narrow, least = population.over(fitted.items), fitted.options.min_leaf_size
+    if of == "leaf":
+        options = replace(
+            fitted.options, max_leaves=len(fitted.tree.leaves), tree_items=len(fitted.covered), epsilon=None
+        )
+        tree = fit_tree(narrow, replace(options, min_leaf_size=least and least / unit)).tree
+        return tree.shape(fitted.covered).route(everyone)
+    assert fitted.groups
+    if fitted.groups.tastes:
+        return chances_of(search_sample(population, len(fitted.groups.ids)).tastes, everyone).argmax(axis=1)
+    return nearest_of(search_orders(narrow, [fitted.tree.root], len(fitted.groups.ids)), everyone.only(fitted.covered))
+
+
+def _overlaps(own: Array, other: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Each segment's best Jaccard overlap with one of the others, and which that is."""
+    width = int(other.max()) + 1
+    shared = np.bincount(own * width + other, weights, count * width).reshape(count, width)
+    either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
+    jaccard = shared / np.maximum(either, 1e-300)
+    return jaccard.max(axis=1), jaccard.argmax(axis=1)
+
+
+def _share_replicates(members: list[Members | None], survey: bool, rng: np.random.Generator) -> Array:
+    """Each segment's people are Poisson in number, and weigh what its people do."""
+    weights = np.array([its.listings.weight if its else 0.0 for its in members])
+    units = np.array([its.listings.squared_weight / its.listings.weight if its and survey else 1.0 for its in members])
+    units = rounded(units, 20)
+    drawn = rng.poisson(rounded(weights / units, 20), (_SHARE_REPLICATES, len(weights))) * units
+    return drawn / np.maximum(drawn.sum(axis=1, keepdims=True), 1e-300)
+
+
+def _place_intervals(
+    order: Array, counts: Counts, people: Block, unit: float, levels: list[float], rng: np.random.Generator
+) -> Array:
+    """[low or high, item of the order], from 0. The margins are jolted as in the bootstrap, and the order mended."""
+    n, weights = counts.n_items, people.row_weights
+    pairs, places = Pairs(n, False), [np.argsort(order)]
+    replicates = int(np.clip(_ORDER_EFFORT / len(pairs), _FEWEST_ORDERS, _ORDER_REPLICATES))
+    scale = math.sqrt(counts.weight / people.total)  # from the sample's noise to that of all the segment's people
+    for part in slices(replicates, 2**22 // max(len(pairs), len(people))):
+        jolts = rng.poisson(weights / unit, (part.stop - part.start, len(people))) * unit - weights
+        for jolt in sum_over_rankings(people, pairs, jolts):
+            before = counts.before.copy()
+            before.ravel()[pairs.cells] += scale * jolt
+            margins = np.round((before - before.T) / counts.weight, 9)
+            noise = np.triu(rng.normal(size=(n, n)), 1) * 1e-10  # a tied pair may go either way
+            places.append(np.argsort(improve(margins + noise - noise.T, order)))
+    low, high = np.quantile(places, levels, axis=0, method="nearest")[:, order]
+    return np.stack([np.minimum(low, np.arange(n)), np.maximum(high, np.arange(n))])
+
+
+def _members(fitted: Fitted, of: str, segments: list[Segment], population: Population) -> list[Members | None]:
+    shape = fitted.tree.shape(fitted.covered)
+    route = fitted.groups.router().route if fitted.groups and of == "group" else shape.route
+    found = Census(shape, route, {at: segment.covered for at, segment in enumerate(segments)}).take(population)[1]
+    return [found.get(at) for at in range(len(segments))]
+
+
+def _firmness(fitted: Fitted, of: str, population: Population, refits: int, confidence: float) -> list[Firmness]:
+    segments, sample = segments_of(fitted, of), _Sample.of(population)
+    members, rng = _members(fitted, of, segments, population), np.random.default_rng([population.seed, of == "group"])
+    route = fitted.groups.route if fitted.groups and of == "group" else fitted.tree.shape(fitted.covered).route
+    own, weights, count = route(sample.block), sample.block.row_weights, len(segments)
+
+    overlaps, moved_shares = np.ones((refits, count)), np.zeros((refits, count))
+    for at in range(refits if count > 1 else 0):
+        with quiet():
+            other = _refit(fitted, of, sample.replicate(rng), sample.block, sample.unit, population.seed + at)
+        overlaps[at], matches = _overlaps(own, other, weights, count)
+        moved_shares[at] = (np.bincount(other, weights)[matches] - np.bincount(own, weights, count)) / weights.sum()
+
+    shares, levels = _share_replicates(members, population.survey, rng), [(1 - confidence) / 2, (1 + confidence) / 2]
+    if of == "group":  # no rule defines a group, so its border moves with the fit
+        shares = (shares + moved_shares[rng.integers(refits, size=len(shares))]).clip(0, 1)
+    lows, highs = np.quantile(shares, levels, axis=0)
+    found = []
+    for at, (segment, its) in enumerate(zip(segments, members)):
+        assert segment.order is not None
+        share, people, n = (
+            its.listings.weight / population.weight if its else 0.0,
+            sample.block.take(own == at),
+            len(segment.order),
+        )
+        places = np.stack([np.zeros(n, int), np.full(n, n - 1)])
+        if its and its.counts and len(people):
+            unit = (
+                float(rounded(np.array(its.listings.squared_weight / its.listings.weight), 20))
+                if population.survey
+                else 1.0
+            )
+            places = _place_intervals(segment.order, its.counts, people.only(segment.covered), unit, levels, rng)
+        low, high = min(float(lows[at]), share), max(float(highs[at]), share)
+        found.append(Firmness(float(overlaps[:, at].mean()), share, low, high, (places + 1).T.astype(int).tolist()))
+    return found
+
+
+def firmness(
+    fitted: Fitted, population: Population, refits: int = REFITS, confidence: float = 0.95
+) -> dict[str, list[Firmness]]:
+    """For the leaves and any groups, in their order."""
+    with progress("Fitting again on resamples"):
+        kinds = ["leaf", "group"] if fitted.groups else ["leaf"]
+        return {of: _firmness(fitted, of, population, refits, confidence) for of in kinds}
