@@ -100,7 +100,7 @@ def tree() -> None:
 
 
 def growth() -> None:
-    """groups=8 on ten times the lists, and on ten times the catalogue."""
+    """groups=8 on ten times the lists, and on ten times the catalogue: one run each, after a small fit."""
     sizes = {
         "1M of 50,000": (MILLION, 50_000),
         "10M of 50,000": (10 * MILLION, 50_000),
@@ -108,7 +108,9 @@ def growth() -> None:
         "1M of 20,000": (MILLION, 20_000),
         "1M of 200,000": (MILLION, 200_000),
     }
-    found = {name: apart(lists(*size), {"groups": 8}, repeat=True) for name, size in sizes.items()}
+    found = {
+        name: apart(lists(*size), {"groups": 8}, warm_up=lists(MILLION // 10, 5000)) for name, size in sizes.items()
+    }
     seconds = {name: each["seconds"] for name, each in found.items()}
     ratio("ten times the lists", seconds, "10M of 50,000", "1M of 50,000", most=11)
     ratio("ten times the catalogue", seconds, "1M of 50,000", "1M of 5,000", most=2)

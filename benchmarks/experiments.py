@@ -19,6 +19,7 @@ from coast_spark.median.heuristics import climb
 from coast_spark.rankings.block import Dense
 from coast_spark.report.palette import INK, MUTED, colour
 
+from .harness import hush
 from .quality import outliers, ranks_of
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -189,6 +190,7 @@ def breakfast() -> None:
 
 
 if __name__ == "__main__":
+    hush()
     FIGURES.mkdir(exist_ok=True)
     plt.switch_backend("Agg")
     plt.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})

@@ -30,7 +30,7 @@ def _watch(peaks: dict[str, float]) -> None:
         threading.Event().wait(0.2)
 
 
-def _measure(path: str, options: dict[str, Any], repeat: bool) -> dict[str, Any]:
+def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | None) -> dict[str, Any]:
     session, peaks, received, decode = spark("1g"), {"jvm": 0.0, "task": 0.0}, [0], wire.decode
 
     def counting(message: Any) -> Any:
@@ -43,6 +43,8 @@ def _measure(path: str, options: dict[str, Any], repeat: bool) -> dict[str, Any]
 
     wire.decode = counting  # in the driver, this sees everything that jobs return but the first rows
     threading.Thread(target=_watch, args=(peaks,), daemon=True).start()
+    if warm_up:
+        cs.fit(session.read.parquet(warm_up), **options)
     if repeat:
         times, summaries = race({"fit": fit}, warm_ups=1)
         seconds, summary = times["fit"], summaries["fit"]
@@ -57,8 +59,14 @@ def _measure(path: str, options: dict[str, Any], repeat: bool) -> dict[str, Any]
     }
 
 
-def apart(path: str, options: dict[str, Any] = FIT, repeat: bool = False, split_bytes: str = "128m") -> dict[str, Any]:
-    arguments = json.dumps([path, options, repeat, split_bytes])
+def apart(
+    path: str,
+    options: dict[str, Any] = FIT,
+    repeat: bool = False,
+    split_bytes: str = "128m",
+    warm_up: str | None = None,
+) -> dict[str, Any]:
+    arguments = json.dumps([path, options, repeat, split_bytes, warm_up])
     return json.loads(subprocess.check_output([sys.executable, "-m", __name__, arguments]))
 
 
@@ -114,6 +122,6 @@ def long() -> None:
 
 if __name__ == "__main__":
     hush()
-    _path, _options, _repeat, _split_bytes = json.loads(sys.argv[1])
+    _path, _options, _repeat, _split_bytes, _warm_up = json.loads(sys.argv[1])
     spark("1g").conf.set("spark.sql.files.maxPartitionBytes", _split_bytes)
-    print(json.dumps(_measure(_path, _options, _repeat)))
+    print(json.dumps(_measure(_path, _options, _repeat, _warm_up)))

@@ -152,8 +152,9 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
     """`seen` says that the model was fitted on some of these rows; an identical side is recognised anyway."""
     for side, name in zip(sides, "AB"):
         if not comparable(side):
+            kind = ", in effect, given its survey weights," if side.survey else ""
             raise CoastError(
-                f"Side {name} has {side.weight / side.unit:.0f} rankings; "
+                f"Side {name} has{kind} {int(side.weight / side.unit)} rankings; "
                 f"a comparison needs at least {_LEAST_OBSERVATIONS}."
             )
     if model and not seen and any(side.fingerprint == model.fingerprint for side in sides):

@@ -78,6 +78,7 @@ def explain(scorer: Scorer, block: Block, most: int) -> dict[str, Any]:
     scores = {name: values[0].item() for name, values in scorer(block).items() if name != "is_anomaly"}
     tiers = [fitted.catalogue.named(tier) for tier in block.tiers(0)]
     found = {"ranking": tiers, **scores, "judged_against": against_whom, "pairs": pairs, "items": items}
+    found["pairs_are_estimates"] = bool(tastes)
     return found | fitted.labels_record(
         name for tier in tiers + [[p["first"], p["second"]] for p in pairs] for name in tier
     )

@@ -51,8 +51,12 @@ class Moments:
 
 
 def _p_value(difference: Array, covariance: Array, sides: list[Moments]) -> float:
-    """With N people, the statistic over N has a Beta law, as Hotelling's has for normal vectors."""
-    from scipy.special import betaincc
+    """For N people of equal weight and d dimensions, the statistic has mean d and variance 2 d (N - d) / (N + 2).
+
+    Hotelling's own law ends at N, which unequal weights can pass, and their effective N understates the variance. So
+    the p-value is from a Gamma law whose variance is midway between that and chi-squared's 2 d.
+    """
+    from scipy.special import gammaincc
 
     spreads = np.sqrt(covariance.diagonal().clip(min=0))
     varying = spreads > 1e-7 * spreads.max(initial=0)
@@ -65,8 +69,8 @@ def _p_value(difference: Array, covariance: Array, sides: list[Moments]) -> floa
     )
     squares, fourths = (sum(s.variance_weight / s.weight**2 for s in sides), sum(s.fourth / s.weight**4 for s in sides))
     people, dimensions = squares**2 / fourths, int(kept.sum())
-    people = max(people, dimensions + 1.0, statistic * (1 + 1e-9))
-    return float(betaincc(dimensions / 2, (people - dimensions) / 2, statistic / people))
+    scale = 1 + max((people - dimensions) / (people + 2), 0.6)
+    return float(gammaincc(dimensions / scale, statistic / scale))
 
 
 def mean_test(a: Moments, b: Moments) -> float:

@@ -57,7 +57,7 @@ class Census:
         return iter(fold((found for block in blocks for found in self._of_block(block)), operator.add).items())
 
     def take(self, population: Population) -> tuple[dict[Cell, Listings], dict[int, Members]]:
-        """The leaves, and the groups that have members. Pair counts past the memory budget take further passes."""
+        """The leaves and the groups that have members. Pair counts past the memory budget take further passes."""
         groups, leaves = list((self.covered or {}).items()), self.shape.leaves
         pair_bytes = max((8 * len(covered) ** 2 for _, covered in groups if covered is not None), default=1)
         found: dict[int, Members] = {}
@@ -70,4 +70,4 @@ class Census:
         population.check_unchanged(sum(found[at].listings.weight for at in range(len(leaves)) if at in found))
         members = {key - len(leaves): its for key, its in sorted(found.items()) if key >= len(leaves)}
         settled = {group: replace(its, listings=its.listings.settled()) for group, its in members.items()}
-        return {leaf: found[at].listings.settled() for at, leaf in enumerate(leaves)}, settled
+        return {leaf: found[at].listings.settled() for at, leaf in enumerate(leaves) if at in found}, settled

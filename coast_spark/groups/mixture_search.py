@@ -34,6 +34,7 @@ ONE_TASTE = (
     "Chose 1 group: these rankings look like one taste, since no split stands out from what one taste would give. "
     "A number for groups still gives a finer summary."
 )
+ONE_CHOICE = "no ranking makes more than one choice, and that cannot tell one taste from several."
 _STRENGTHS = (1.0, 4.0, 16.0, 64.0)
 
 
@@ -177,6 +178,8 @@ class MixtureSearch:
     def with_real_groups(self, most: int) -> tuple[Fit, str]:
         """As many groups as the lists show, and why."""
         fit = self.one_taste()
+        if max(fold.counts.max(initial=0) for fold in self.folds) <= 1:
+            return fit, f"Chose 1 group: {ONE_CHOICE}"
         while len(fit.tastes) < most and (larger := self._real_split(fit)):
             fit = larger
         while len(fit.tastes) > 2 and (smaller := self._without_a_double(fit)):

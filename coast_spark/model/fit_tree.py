@@ -15,6 +15,7 @@ import numpy as np
 from ..count.cells import Cell, rows_in
 from ..engine.population import Population
 from ..groups.mixture import RealTastes, real_tastes
+from ..groups.mixture_search import ONE_CHOICE
 from ..runtime.errors import counted
 from ..runtime.messages import progress
 from ..runtime.options import FitOptions
@@ -58,7 +59,7 @@ def _sized(grower: Grower, against_twin: bool) -> tuple[Tree, Tree, str]:
         tastes = real_tastes(population, _MOST_TASTES, _JUDGED_ENTRIES)
     if len(tastes) == 1:
         grown = grower.grow(2)
-        return grown, grown.keeping(()), ONE_LEAF
+        return grown, grown.keeping(()), f"Chose 1 leaf: {ONE_CHOICE}" if ONE_CHOICE in tastes.reason else ONE_LEAF
     grown, tree, _ = grow_to_plateau(grower, lambda tree: _separating(tree, tastes))
     if not tree.questions:
         return grown, tree, "Chose 1 leaf: there are several tastes, but no question tells them apart. Groups do."

@@ -170,7 +170,7 @@ def learn(people: Ragged, opinions: Opinions, seed: int) -> Predictor:
     if len(people) < 20:
         return Predictor.plain()
     # The question is how someone would go on. A list that soon stops shows only their easiest pairs, so it counts less.
-    people = people.weighted(people.row_weights * people.lengths / people.lengths.mean())
+    people = people.weighted(people.row_weights * (people.lengths / people.lengths.mean()) ** 1.5)
     by_pairs = isinstance(opinions, PairOpinions)
     work: Any = n * n if by_pairs else people.size / len(people)
     judged = people.take(slice(min(_JUDGED_ROWS, max(200, int(_JUDGED_CELLS / work)))))

@@ -158,6 +158,7 @@ def _firmness(fitted: Fitted, of: str, population: Population, refits: int, conf
             )
             places = _place_intervals(segment.order, its.counts, people.only(segment.covered), unit, levels, rng)
         low, high = min(float(lows[at]), share), max(float(highs[at]), share)
+        low, high = (low, high) if count > 1 else (1.0, 1.0)
         found.append(Firmness(float(overlaps[:, at].mean()), share, low, high, (places + 1).T.astype(int).tolist()))
     return found
 

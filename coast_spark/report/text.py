@@ -47,7 +47,15 @@ def explained(fitted: Fitted) -> float:
 
 
 def headline(fitted: Fitted) -> str:
-    return f"{counted(fitted.tree.root.weight, 'ranking')} of {counted(len(fitted.catalogue), 'item')}"
+    rankings = counted(fitted.tree.root.weight, "ranking")
+    if fitted.unit != 1:  # the sum of survey weights is no count of anything that was read
+        rows = fitted.account["rows_used"]
+        rankings = (
+            f"weighted rankings in {rows:,} rows"
+            if fitted.reading.layout == "long"
+            else counted(rows, "weighted ranking")
+        )
+    return f"{rankings} of {counted(len(fitted.catalogue), 'item')}"
 
 
 def coverage(fitted: Fitted) -> str:
@@ -66,7 +74,9 @@ def branch(fitted: Fitted, cell: Cell) -> str:
 
 def number(value: float) -> str:
     """With the digits that a reader can use."""
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2g}"
+    if value < 0.005:
+        return "0" if value < 1e-9 else "under 0.01"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
 def _leaf_distance(segment: Segment, distortion: float) -> str:
@@ -88,6 +98,9 @@ def _tree_lines(describer: Describer) -> Iterator[str]:
             yield start + fitted.question(cell)
             continue
         leaf, indent = leaf_segment(fitted, cell), trunk + "     " * bool(cell)
+        if not leaf.counts.stated_pairs:
+            yield f"{start}leaf {leaf.id}: {percent(leaf.share)} of rankings, which put no two items in order"
+            continue
         distance = _leaf_distance(leaf, fitted.medians[cell].distortion)
         yield f"{start}leaf {leaf.id}: {percent(leaf.share)} of rankings, {distance}"
         yield indent + (order_within(shown_order(describer, leaf), _LINE - len(indent)) or "(nothing ranked)")
@@ -178,6 +191,9 @@ def model_text(fitted: Fitted, whole_tree: bool = False) -> str:
 def firmness_sentences(found: dict[str, Any]) -> list[str]:
     lines = ["On resamples, stability is 1 if a refit always has the same members; under 0.6 is weak."]
     for row in found["segments"]:
+        if sum(other["of"] == row["of"] for other in found["segments"]) == 1:
+            lines.append(f"{row['of']} {row['id']} is everyone, so only the places in its order can vary")
+            continue
         interval = f"{percent(row['share_low'])} to {percent(row['share_high'])}"
         lines.append(
             f"{row['of']} {row['id']}: stability {row['stability']:.2f}; share {percent(row['share'])} ({interval})"
@@ -241,15 +257,15 @@ def comparison_sentences(result: dict[str, Any], a: str = "A", b: str = "B", alp
         row = result["shown"][0]
         lines.append(
             f"They were not shown the same items ({p_text(result['shown_p_value'])}): {labeller(result)(row['item'])} "
-            f"is ranked by {percent(row['a'])} in {a}, {percent(row['b'])} in {b}. That is not counted as taste."
+            f"is ranked by {percent(row['a'])} in {a}, {percent(row['b'])} in {b}. "
+            "That is not counted as taste, so only the order of the stated pairs is tested."
         )
     lines += _test_sentences(result, a, b)
-    if not differ:
+    moved = [(subject, percent(row["a"]), percent(row["b"])) for subject, row in moves(result, 2, 3)]
+    details = [f"{subject}: {in_a} in {a}, {in_b} in {b}." for subject, in_a, in_b in moved if in_a != in_b]
+    if details and not differ:
         lines.append("The largest differences follow. Among so many comparisons, chance could have made them.")
-    lines += (
-        f"{subject}: {percent(row['a'])} in {a}, {percent(row['b'])} in {b}." for subject, row in moves(result, 2, 3)
-    )
-    return list(map(printable, lines))
+    return list(map(printable, lines + details))
 
 
 def explanation_sentences(result: dict[str, Any]) -> list[str]:
@@ -266,8 +282,9 @@ def explanation_sentences(result: dict[str, Any]) -> list[str]:
             f"It lists {label(row['item'])}, which {percent(row['share']) if row['share'] else 'none'} of them do."
         )
     for row in result["pairs"]:
-        lines.append(
-            f"It puts {label(row['first'])} before {label(row['second'])}; {percent(row['agree'])} of them do, "
-            f"and {percent(row['disagree'])} do the reverse."
-        )
+        agree, disagree = percent(row["agree"]), percent(row["disagree"])
+        rarity = f"{agree} of them do, and {disagree} do the reverse"
+        if result["pairs_are_estimates"]:
+            rarity = f"their fitted taste gives that a chance of {agree}"
+        lines.append(f"It puts {label(row['first'])} before {label(row['second'])}; {rarity}.")
     return list(map(printable, lines))

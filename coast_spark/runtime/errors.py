@@ -58,7 +58,10 @@ def counted(count: float, noun: str, plural: str | None = None) -> str:
 
 
 def percent(share: float) -> str:
-    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}" if share < 0.0995 or 0.995 < share < 1 else f"{share:.0%}"
+    """Never 0% or 100% for a share that is not."""
+    if 0 < share < 0.0005 or 0.9995 <= share < 1 - 1e-9:
+        return "<0.1%" if share < 0.5 else ">99.9%"
+    return f"{share:.1%}" if 0 < share < 0.0995 or 0.995 < share < 0.9995 else f"{share:.0%}"
 
 
 _OURS = re.compile(r"coast_spark\.runtime\.errors\.(\w+): (.*?)(?:\n\s*\n|\n\s+at |\Z)", re.DOTALL)

@@ -12,7 +12,6 @@ A leaf is counted only when a ceiling on its gain says that it could be the next
 from __future__ import annotations
 
 import heapq
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,6 +30,7 @@ from .tree import Tree, children
 
 _FAIR_SAMPLE = 200  # rankings; a cell with fewer in its parent's sample gets a sample of its own
 _COUNT_BYTES = 4 * 10**9  # of all the cells of a tree
+_PROBES = 5
 _ALIKE = 0.05  # how far apart two views' sizes may be, for their cells to share a guess
 _TWINS = 0.002  # and for them to share a decision
 
@@ -71,14 +71,6 @@ class _Hunch:
     counted: bool = False  # its split is from the counts of such a cell
 
 
-def _leaves_at_depth(distinct: int, max_depth: int | None) -> int:
-    """At least about how many leaves a tree has that only its depth stops, so that a runaway is refused at once.
-
-    It grows until each distinct ranking is alone. Twice the depth of a balanced tree allows for uneven splits.
-    """
-    return distinct if max_depth is None or max_depth >= 2 * math.log2(MAX_LEAVES) else 1
-
-
 class Grower:
     """Remembers what it has counted, so that growing a larger tree goes on from a smaller one."""
 
@@ -101,9 +93,7 @@ class Grower:
         self._scout = Grower(population, screened) if scouts else None
 
     def grow(self, max_leaves: float) -> Tree:
-        unhindered = not self.options.epsilon and not self.options.min_leaf_size and max_leaves > MAX_LEAVES
-        if unhindered and self.population.strict:
-            self._check_size(_leaves_at_depth(len(self._samples[()].block), self.options.max_depth))
+        self._check_size(min(max_leaves, self._foreseen_leaves(max_leaves)))
         if self._scout:
             self._follow(self._scout, max_leaves)
         while True:
@@ -140,9 +130,37 @@ class Grower:
                 self._check_size(len(attempt.questions) + 1)
         return attempt
 
-    def _check_size(self, leaves: int) -> None:
-        most = min(MAX_LEAVES, _COUNT_BYTES // (16 * self.pairs.n_items**2))
-        if leaves > most:
+    @property
+    def _most_leaves(self) -> int:
+        return min(MAX_LEAVES, _COUNT_BYTES // (16 * self.pairs.n_items**2))
+
+    def _foreseen_leaves(self, max_leaves: float) -> float:
+        """A low estimate of the tree's size where it may run away, so that it is refused before the work.
+
+        A few sampled rankings are followed down to their leaves. If most end among 1 / k of the sample, there are at
+        least about k / 2 leaves.
+        """
+        everyone, depth = self._samples[()], self.options.max_depth
+        size = len(everyone.block)
+        if min(max_leaves, size / 2, np.inf if depth is None else 2.0 ** min(depth, 64)) <= self._most_leaves:
+            return 1
+        splits, estimates = dict[Cell, Split | None](), []
+        for row in np.linspace(0, size - 1, _PROBES).astype(int).tolist():
+            cell: Cell = ()
+            view, followed = everyone, everyone.block.take(slice(row, row + 1))
+            while len(view.block) > size / (4 * self._most_leaves) and self._may_split(cell, self.rule.estimate(view)):
+                if cell not in splits:
+                    splits[cell] = self.rule.guess(view).split
+                if (split := splits[cell]) is None:
+                    break
+                first, second = int(self.pairs.first[split.question]), int(self.pairs.second[split.question])
+                cell = (*cell, (first, second, bool(followed.before(first, second)[0])))
+                view = replace(view, block=view.block.take(rows_in(view.block, cell[-1:])))
+            estimates.append(size / len(view.block) / 2)
+        return float(np.median(estimates))
+
+    def _check_size(self, leaves: float) -> None:
+        if leaves > (most := self._most_leaves):
             raise CoastError(
                 f"The tree would pass the limit of {most:,} leaves for {self.pairs.n_items:,} items. "
                 "Give a lower max_leaves or max_depth, or a higher min_leaf_size or epsilon."

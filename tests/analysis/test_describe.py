@@ -36,7 +36,7 @@ def test_contrasts_are_against_everyone_else():
     first = cs.fit(BALLOTS, max_leaves=2).contrasts().iloc[0]
     assert first["items"][0] == {"item": "a", "rank": 1.0, "other_rank": 4.0}
     assert "a higher (place 1.0 on average, against 4.0)" in first["text"]
-    assert "100% put a before c, against 0.0% of the rest" in first["text"]  # a before b is its rule, and no finding
+    assert "100% put a before c, against 0% of the rest" in first["text"]  # a before b is its rule, and no finding
 
 
 def test_a_profile_matches_pandas(engine):

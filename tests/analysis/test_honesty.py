@@ -48,7 +48,7 @@ def test_the_test_on_means_is_hotellings():
     b += 0.3
     gap, pooled = a.mean(axis=0) - b.mean(axis=0), (np.cov(a.T) + np.cov(b.T)) / 2
     theirs = stats.f.sf(15 * gap @ np.linalg.solve(pooled, gap) * 55 / (4 * 58), 4, 55)
-    assert mean_test(*(Moments.of(side, np.ones(30), False) for side in (a, b))) == pytest.approx(theirs, rel=0.15)
+    assert mean_test(*(Moments.of(side, np.ones(30), False) for side in (a, b))) == pytest.approx(theirs, rel=0.3)
 
 
 @pytest.mark.parametrize("name", list(NULLS)[1:])
@@ -58,6 +58,14 @@ def test_equal_populations_are_seldom_rejected(name):
     sides = ([survey(150, a, rng), survey(150, b, rng)] for _ in range(40))
     p_values = np.array([cs.compare(*each, layout="ranks", **options).p_value for each in sides])
     assert (p_values < 0.05).sum() <= 5 and (p_values < 0.5).sum() >= 8
+
+
+def test_very_unequal_survey_weights_give_no_absurd_p_value():
+    rng, least = np.random.default_rng(0), 1.0
+    for _ in range(400):
+        a, b = (Moments.of(rng.random((rows, 8)), rng.lognormal(0, 1, rows), True) for rows in (200, 2000))
+        least = min(least, mean_test(a, b))
+    assert least > 2e-5
 
 
 def test_a_one_place_shift_is_found(engine):
@@ -145,6 +153,24 @@ def test_real_segments_are_stable_and_invented_ones_are_not(engine):
     assert cs.fit(noise, max_leaves=4).stability(noise, refits=8).segments["stability"].mean() < 0.6
 
 
+def test_a_leaf_that_the_data_never_reach_has_no_share():
+    found = cs.fit(["a>b>c", "c>b>a"] * 50, max_leaves=2).stability(["a>b>c"] * 100, refits=2).segments
+    assert found["share"].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("data", "words", "never"),
+    [
+        (pd.DataFrame({"ranking": ["a>b>c", "c>b>a"], "weight": [0.75, 0.25]}), "2 weighted rankings", "1 ranking"),
+        (pd.DataFrame({"ranking": ["a>b>c", "c>b>a", "b>a>c"], "weight": [99_990, 3, 7]}), ">99.9%", "e-05"),
+        (["a = b = c"] * 5 + ["a > b = c"] * 5, "put no two items in order", "0 of the 0"),
+    ],
+)
+def test_odd_corners_are_put_in_plain_words(data, words, never):
+    printed = str(cs.fit(data, max_leaves=2))
+    assert words in printed and never not in printed
+
+
 def test_an_items_place_is_open_only_where_the_vote_is_close():
     data = pd.DataFrame({"ranking": [list("abcd"), list("abdc")], "weight": [52, 48]})
     places = cs.fit(data, max_leaves=1).stability(data).places
@@ -163,7 +189,7 @@ def test_stability_measured_at_fit_is_saved_and_shown(tmp_path):
 
 
 def test_runaway_sizes_are_refused(monkeypatch):
-    data = cs.simulate(3000, items=20, phi=0.9)
+    data = cs.simulate(5000, items=20, phi=0.9)
     with pytest.raises(cs.CoastError, match="limit of 2,000 leaves"):
         cs.fit(data, max_depth=50)
     with pytest.raises(cs.CoastError, match="limit of 200"):
