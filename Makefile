@@ -36,7 +36,7 @@ lint: .venv/ready
 test-connect: .venv/ready
 	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow" -k "not real_data"
 
-# Clusters under spark-submit, killed processes and fresh installs.
+# Clusters under spark-submit, killed processes, fresh installs and MovieLens.
 test-slow: dist
 	$(BIN)/python -m pytest -q -m slow
 

@@ -168,7 +168,7 @@ def tastes() -> None:
             fit = partial(
                 cs.fit, ranks, layout="ranks", unranked="unknown" if shown else "last", groups=6, max_leaves=6
             )
-            models = [fit(group_method=method) for method in ("mixture", "nearest")]
+            models = [fit(group_method=method, median="local_search") for method in ("mixture", "nearest")]
             found.append([adjusted_rand_score(data["component"], model.transform(ranks)["group"]) for model in models])
         ours, nearest = np.mean(found, axis=0)
         report(f"{name}: adjusted Rand index over nearest's", ours - nearest, f"{ours:.3f}, {nearest:.3f}", least=-0.02)

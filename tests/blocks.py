@@ -1,6 +1,6 @@
 """Blocks made directly, and a way to force either form on the whole library."""
 
-from coast_spark.rankings import block, places
+from coast_spark.rankings import block, joining, places
 from coast_spark.rankings.block import Dense, place_type, places_from
 
 
@@ -9,5 +9,5 @@ def dense_block(ranks, weights=None, unranked="last"):
 
 
 def force_form(monkeypatch, ragged):
-    for module in (block, places):
+    for module in (block, joining, places):
         monkeypatch.setattr(module, "suits_ragged", lambda lengths, n_items: ragged)

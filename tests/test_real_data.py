@@ -34,6 +34,7 @@ def test_the_old_layout_gives_the_same_model(real_data, name):
     assert essence(old) == essence(new)
 
 
+@pytest.mark.slow
 def test_movielens_falls_into_groups_that_a_film_fan_would_know(real_data):
     folder = real_data / "movielens"
     model = cs.fit(folder / "ratings.csv", labels=folder / "movies.csv")
@@ -43,6 +44,7 @@ def test_movielens_falls_into_groups_that_a_film_fan_would_know(real_data):
     assert any({"Inception (2010)", "Dark Knight, The (2008)"} <= films for films in distinctive)
 
 
+@pytest.mark.slow
 def test_the_next_films_of_movielens(real_data):
     ratings = pd.read_csv(real_data / "movielens" / "ratings.csv")
     hidden = np.random.default_rng(0).random(len(ratings)) < 0.2

@@ -28,7 +28,8 @@ from ..model.fit_tree import fit_tree
 from ..model.fitted import Fitted
 from ..model.labels import LabelTable
 from ..model.score import depths
-from ..rankings.block import Block, joined
+from ..rankings.block import Block
+from ..rankings.joining import joined
 from ..rankings.sample import SAMPLE_ROWS, content_hashes, sample_size
 from ..read.table import partition_id
 from ..runtime.arrays import Array

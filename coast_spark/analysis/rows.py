@@ -9,7 +9,8 @@ import numpy as np
 from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..model.score import Scorer, depths
-from ..rankings.block import Block, joined
+from ..rankings.block import Block
+from ..rankings.joining import joined
 from ..rankings.sample import Sample, content_hashes
 from ..runtime.arrays import Array
 

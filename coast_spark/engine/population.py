@@ -16,8 +16,9 @@ from ..count.cells import Cell, blocks_in, rows_in
 from ..count.kernels import count_block, joint_counts
 from ..count.listings import Listings
 from ..count.pairs import Counts, Pairs
-from ..rankings.block import Block, are_short, gathered
+from ..rankings.block import Block, are_short
 from ..rankings.items import Items, most_ranked, positions_in
+from ..rankings.joining import gathered
 from ..rankings.packed import Packed
 from ..rankings.reading import Reading
 from ..rankings.sample import Budget, Sample, content_hashes

@@ -14,7 +14,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..rankings.block import Block, joined
+from ..rankings.block import Block
+from ..rankings.joining import joined
 from ..runtime.arrays import Array
 
 _ENOUGH = 100  # observations of a length, below which longer rankings are cut short to stand in

@@ -8,7 +8,6 @@ Both answer the questions of `Block`, and only the kernels in `count` care which
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -397,34 +396,3 @@ class Ragged(Block):
 
     def ragged(self) -> Ragged:
         return self
-
-
-def joined(blocks: Sequence[Block]) -> Block:
-    """Blocks over the same items as one."""
-    if len(blocks) == 1:
-        return blocks[0]
-    n_items, unknown = blocks[0].n_items, blocks[0].unknown
-    plain = all(block.weights is None for block in blocks)
-    weights = None if plain else np.concatenate([block.row_weights for block in blocks])
-    lengths = np.concatenate([block.lengths for block in blocks])
-    if suits_ragged(lengths, n_items):
-        lists = [block.ragged() for block in blocks]
-        items = np.concatenate([each.items for each in lists])
-        return Ragged(n_items, lengths, items, np.concatenate([each.places for each in lists]), weights, unknown)
-    dense = [block.dense() for block in blocks]
-    kind = np.result_type(*(each.places.dtype for each in dense))
-    return Dense(np.concatenate([each.widened(kind) for each in dense], axis=1), weights, unknown)
-
-
-def gathered(blocks: Iterable[Block], cells: int = 2**22) -> Iterator[Block]:
-    """Small blocks joined, so that the fixed cost of a kernel call is paid seldom."""
-    waiting: list[Block] = []
-    held = 0
-    for block in blocks:
-        waiting.append(block)
-        held += block.size * SPARSE + len(block) if isinstance(block, Ragged) else block.size
-        if held >= cells:
-            yield joined(waiting)
-            waiting, held = [], 0
-    if waiting:
-        yield joined(waiting)

@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from ..runtime.arrays import Array
 from ..runtime.options import MAX_ITEMS, MAX_TREE_ITEMS
-from .block import Block, joined
+from .block import Block
+from .joining import joined
 
 SAMPLE_ROWS = 16_384
 _ENTRIES_A_ROW = 32  # the budget for entries is this many times SAMPLE_ROWS
