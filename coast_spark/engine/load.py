@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ..rankings.detect import detect, too_many_items
 from ..rankings.invalid import invalid_rows_error, set_aside
@@ -121,7 +122,7 @@ class _Loader:
         reading, name = self.reading, self.table.name
         names = mentions.names
         if self.wanted is not None:
-            names = names.filter(positions_in(mentions.keys, self.wanted) >= 0)
+            names = names.filter(pa.array(positions_in(mentions.keys, self.wanted) >= 0))
         if not len(names):
             raise EmptyInputError(f"No row of {name} ranks any item, read as {reading.describe()}.")
         items = Items.of(names.to_pylist(), reading.match_case)
@@ -136,7 +137,7 @@ class _Loader:
         if self.items is None:
             return []
         is_new = positions_in(mentions.keys, self.items.keys) < 0
-        new = sorted(mentions.names.filter(is_new & (mentions.weights > 0)).to_pylist())
+        new = sorted(mentions.names.filter(pa.array(is_new & (mentions.weights > 0))).to_pylist())
         # In a small, closed set of items, no overlap at all means the wrong file.
         if new and not self.open_ended and not mentions.weights[~is_new].any():
             raise CoastError(

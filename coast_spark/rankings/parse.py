@@ -220,11 +220,11 @@ def parse(batch: pa.RecordBatch, reading: Reading, wanted: pa.Array | None, fitt
     used = _label_weights(codes, lengths, weights, len(labels))
     mentioned = declared | (used > 0)
 
-    kept = keys.filter(mentioned if wanted is None else is_wanted).unique()
+    kept = keys.filter(pa.array(mentioned if wanted is None else is_wanted)).unique()
     left_out = np.zeros(rows, np.int32)
     if not kept.equals(keys):
         moved = np.append(positions_in(keys, kept), np.int32(-1))[codes]
         left_out, codes = _rows_with((moved < 0) & (codes >= 0), lengths), moved
     block, notes["repeated"] = block_of(lengths, codes, values, len(kept), unknown)
-    spellings = Spellings(labels.filter(mentioned), used[mentioned])
+    spellings = Spellings(labels.filter(pa.array(mentioned)), used[mentioned])
     return Parsed(Packed(kept, block.weighted(weights)), entries.problems, spellings, left_out, notes)
