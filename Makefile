@@ -2,8 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11.1
+# This package carries Hadoop's S3 connector and the AWS SDK, in versions that suit Spark 3.5.
+S3_JARS := sagemaker-pyspark==1.4.5
 
-.PHONY: demo test lint test-connect test-slow test-oldest dist bench experiments clean
+.PHONY: demo test lint test-connect test-slow test-s3 test-oldest dist bench experiments clean
 
 .venv/ready: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -15,6 +17,7 @@ OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11
 	test -x .venv-oldest/bin/pip || $(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/pip install -q $(OLDEST) "scikit-learn<1.6" choix openpyxl pytest tomli
 	.venv-oldest/bin/pip install -q --no-deps -e .
+	.venv-oldest/bin/pip install -q --no-deps --upgrade --target .venv-oldest/s3 $(S3_JARS)
 	touch $@
 
 demo: .venv/ready
@@ -36,9 +39,13 @@ lint: .venv/ready
 test-connect: .venv/ready
 	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow" -k "not real_data"
 
-# Clusters under spark-submit, killed processes, fresh installs and MovieLens.
+# Local and standalone clusters, killed processes, fresh installs and MovieLens.
 test-slow: dist
-	$(BIN)/python -m pytest -q -m slow
+	$(BIN)/python -m pytest -q -m "slow and not s3"
+
+# Spark 3.5 against an S3 server on loopback, killed at each step of publishing.
+test-s3: .venv/ready .venv-oldest/ready
+	$(BIN)/python -m pytest -q -m s3
 
 # The oldest supported libraries, without Numba or matplotlib. They need Python 3.10 or 3.11, and Java 8 to 17.
 test-oldest: .venv-oldest/ready

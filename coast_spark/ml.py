@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import json
 import os
 import re
@@ -11,7 +12,7 @@ from dataclasses import fields
 from typing import Any
 
 import numpy as np
-from pyspark.ml import Estimator, Model
+from pyspark.ml import Estimator, Model, Pipeline, PipelineModel
 from pyspark.ml.evaluation import Evaluator
 from pyspark.ml.param import Param, Params
 from pyspark.ml.util import DefaultParamsReader, MLReadable, MLReader, MLWritable, MLWriter
@@ -21,10 +22,13 @@ from pyspark.sql import functions as f
 from .api import functions
 from .api import model as api
 from .model import file
-from .read.table import spark_column
-from .runtime import storage
+from .read.arrow_spark import spark_column
 from .runtime.errors import CoastError, suggestion
 from .runtime.options import FitOptions, ReadOptions, all_options
+from .storage import guard
+from .storage.logs import has
+from .storage.places import OnCluster, join
+from .storage.texts import read_text, write_text
 
 __all__ = ["Coast", "CoastEvaluator", "CoastModel"]
 
@@ -40,9 +44,12 @@ _COLUMNS = {
     "inputCols": "several columns: one for each item or choice, or the user, item and value of a long table",
     "weightCol": "the column of weights",
 }
+_PREDICTION, _OUTPUT_PARAMS = "prediction", ("predictionCol", "outputCol")
+_DEFAULTS = {"predictionCol": _PREDICTION}
 _SCORING = {
     "anomalyRate": "the share of ordinary rankings that is_anomaly flags; 0.01 unless set",
     "outputPrefix": "text to put before the name of each score column",
+    "predictionCol": "the column with each row's segment; 'prediction' unless set or taken, and none if empty",
 }
 
 
@@ -78,9 +85,14 @@ class _Writer(MLWriter):
             "defaultParamMap": {},
         }
         texts = {"model": file.dumps(stage.model._fitted)} if isinstance(stage, CoastModel) else {}
-        for name, text in (texts | {"metadata": json.dumps(metadata)}).items():
-            writer = spark.createDataFrame([(text,)], "value string").repartition(1).write
-            writer.mode("overwrite" if self.shouldOverwrite else "error").text(storage.join(path, name))
+        texts["metadata"] = json.dumps(metadata)
+        folder, kinds = OnCluster(path), {"model": guard.MODEL, "metadata": guard.STAGE}  # as for any stage's path
+        for name in texts:
+            if not self.shouldOverwrite and has(folder, name):
+                raise FileExistsError(f"{path} already exists. To replace it, use write().overwrite().save(path).")
+            guard.check_replaceable(join(folder, name), kinds[name])
+        for name, text in texts.items():
+            write_text(join(folder, name), text, kinds[name])
 
 
 class _Reader(MLReader):
@@ -89,7 +101,9 @@ class _Reader(MLReader):
         self.kind = kind
 
     def _text(self, path: str, name: str) -> str:
-        return self.sparkSession.read.text(storage.join(path, name)).collect()[0][0]
+        if (text := read_text(join(OnCluster(path), name), "a part of a saved stage")) is None:
+            raise CoastError(f"There is no saved {self.kind.__name__} at {path}: it has no {name}.")
+        return text
 
     def load(self, path: str) -> Any:
         metadata = json.loads(self._text(path, "metadata"))
@@ -111,7 +125,7 @@ class _Stage(Params, MLReadable, MLWritable):
         for name, document in (documents or {}).items():
             suffix = name[0].upper() + name[1:]
             setattr(cls, name, Param(Params._dummy(), name, document))
-            setattr(cls, f"get{suffix}", lambda self, name=name: self._value(name))
+            setattr(cls, f"get{suffix}", lambda self, name=name: self._value(name, _DEFAULTS.get(name)))
             setattr(cls, f"set{suffix}", lambda self, value, name=name: self.setParams(**{name: value}))
 
     def setParams(self, **params: Any) -> Any:
@@ -124,8 +138,8 @@ class _Stage(Params, MLReadable, MLWritable):
             **{name: value.item() if isinstance(value, np.generic) else value for name, value in params.items()}
         )
 
-    def _value(self, name: str) -> Any:
-        return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else None
+    def _value(self, name: str, default: Any = None) -> Any:
+        return self.getOrDefault(name) if self.hasParam(name) and self.isDefined(name) else default
 
     def _options(self) -> dict[str, Any]:
         if self._value("inputCol") and self._value("inputCols"):
@@ -142,6 +156,23 @@ class _Stage(Params, MLReadable, MLWritable):
     @classmethod
     def read(cls) -> MLReader:
         return _Reader(cls)
+
+
+def _written_by_a_neighbour(column: str) -> bool:
+    """Whether this is being called by a pipeline with another stage, such as a classifier, that writes the column.
+
+    MLlib's stages refuse a table that has their column already, and a stage is told nothing of its pipeline.
+    """
+    caller = inspect.currentframe()
+    while caller := caller and caller.f_back:
+        pipeline = caller.f_locals.get("self") if caller.f_code.co_name in ("_fit", "_transform") else None
+        if isinstance(pipeline, Pipeline | PipelineModel):
+            stages = pipeline.getStages() if isinstance(pipeline, Pipeline) else pipeline.stages
+            settings = [its.extractParamMap() for its in stages if not isinstance(its, _Stage)]
+            written = [value for each in settings for its, value in each.items() if its.name in _OUTPUT_PARAMS]
+            if column in written:
+                return True
+    return False
 
 
 class CoastModel(
@@ -163,8 +194,20 @@ class CoastModel(
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         rate, prefix = self._value("anomalyRate"), self._value("outputPrefix") or ""
-        return self.model.transform(
+        scored = self.model.transform(
             dataset, anomaly_rate=0.01 if rate is None else rate, prefix=prefix, **self._options()
+        )
+        name, taken = self._value("predictionCol"), {column.lower() for column in scored.columns}
+        if name is None:
+            name = "" if _PREDICTION in taken or _written_by_a_neighbour(_PREDICTION) else _PREDICTION
+        if name.lower() in taken:
+            raise CoastError(f"The DataFrame already has the column {name!r}. Set another predictionCol.")
+        segment = prefix + ("group" if self.model._fitted.groups else "leaf")
+        added = scored.columns[len(dataset.columns) :]
+        return (
+            scored.withColumn(name, spark_column(segment if segment in added else "coast_" + segment))
+            if name
+            else scored
         )
 
 

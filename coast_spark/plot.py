@@ -2,7 +2,15 @@
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
+
+from .runtime.errors import MissingLibraryError
+
+if find_spec("matplotlib") is None:
+    raise MissingLibraryError(
+        "Plots need matplotlib: pip install matplotlib. Reports work without it, less the pictures."
+    )
 
 from .analysis.rows import drawn
 from .api.model import Model

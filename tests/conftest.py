@@ -32,7 +32,7 @@ def spark(tmp_path_factory):
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
         "spark.sql.shuffle.partitions": "2",
         # viewfs is a real Hadoop file system that Python cannot open, like a cluster's storage.
-        "spark.hadoop.fs.viewfs.mounttable.store.link./data": folder.as_uri(),
+        "spark.hadoop.fs.viewfs.mounttable.store.link./tests": tmp_path_factory.getbasetemp().as_uri(),
     }
     defaults = session.embedded_settings()
     # Short-lived JVMs run sooner without the optimising compiler.
@@ -60,8 +60,17 @@ def engine(request):
 
 
 @pytest.fixture
-def remote_folder(spark, tmp_path):
-    return f"viewfs://store/data/{tmp_path.name}"
+def remote(spark, tmp_path):
+    """The test's own folder, as storage that only Spark reaches."""
+    return f"viewfs://store/tests/{tmp_path.name}"
+
+
+@pytest.fixture
+def far_zone(spark):
+    zone = spark.conf.get("spark.sql.session.timeZone")
+    spark.conf.set("spark.sql.session.timeZone", "Pacific/Auckland")
+    yield
+    spark.conf.set("spark.sql.session.timeZone", zone)
 
 
 @pytest.fixture(scope="session")

@@ -6,25 +6,25 @@ from tests.oracle import essence
 MIXTURE = {"items": 6, "components": 3, "phi": 0.2}
 
 
-def test_a_pipeline_fits_saves_and_loads(spark, remote_folder):
+def test_a_pipeline_fits_saves_and_loads(spark, remote):
     from pyspark.ml import Pipeline, PipelineModel
 
     from coast_spark.ml import Coast, CoastModel
 
     frame = cs.simulate(200, spark=spark, **MIXTURE)
     pipeline = Pipeline(stages=[Coast(inputCol="ranking", maxLeaves=3).setOutputPrefix("c_")])
-    pipeline.save(f"{remote_folder}/pipeline")
-    Pipeline.load(f"{remote_folder}/pipeline").fit(frame).save(f"{remote_folder}/fitted")
+    pipeline.save(f"{remote}/pipeline")
+    Pipeline.load(f"{remote}/pipeline").fit(frame).save(f"{remote}/fitted")
     stage, local = (
-        PipelineModel.load(f"{remote_folder}/fitted").stages[0],
+        PipelineModel.load(f"{remote}/fitted").stages[0],
         cs.fit(cs.simulate(200, **MIXTURE), max_leaves=3),
     )
     assert essence(stage.model) == essence(local)
-    stage.save(f"{remote_folder}/stage")
+    stage.save(f"{remote}/stage")
     with pytest.raises(Exception, match="already exists"):
-        stage.save(f"{remote_folder}/stage")
-    stage.setInputCol("renamed").write().overwrite().save(f"{remote_folder}/stage")
-    scored = CoastModel.load(f"{remote_folder}/stage").transform(frame.withColumnRenamed("ranking", "renamed"))
+        stage.save(f"{remote}/stage")
+    stage.setInputCol("renamed").write().overwrite().save(f"{remote}/stage")
+    scored = CoastModel.load(f"{remote}/stage").transform(frame.withColumnRenamed("ranking", "renamed"))
     assert [row.c_leaf for row in scored.collect()] == local.transform(cs.simulate(200, **MIXTURE))["leaf"].tolist()
 
 
@@ -74,3 +74,31 @@ def test_params_are_documented_and_checked():
         Coast(max_leaves=3)
     with pytest.raises(cs.CoastError, match="Did you mean 'exact'"):
         Coast().setSplit("exakt")
+
+
+def test_the_prediction_is_the_segment_and_gives_way_to_another_stage_s(spark):
+    from pyspark.ml import Pipeline
+    from pyspark.ml.feature import Binarizer
+
+    from coast_spark.ml import Coast
+
+    frame = cs.simulate(100, spark=spark, **MIXTURE)
+    model = Coast(inputCol="ranking", maxLeaves=3, groups=2).fit(frame)
+    assert model.getPredictionCol() == "prediction"
+    assert model.transform(frame).where("prediction = group").count() == 100
+    assert model.transform(frame.withColumnRenamed("id", "prediction")).where("prediction = 99").count() == 1
+    later = Binarizer(inputCol="distance", outputCol="prediction", threshold=1000.0)
+    assert Pipeline(stages=[model, later]).fit(frame).transform(frame).where("prediction = 0").count() == 100
+    assert model.setPredictionCol("").transform(frame).columns[-1] == "unknown_items"
+    with pytest.raises(cs.CoastError, match="another predictionCol"):
+        model.setPredictionCol("id").transform(frame)
+
+
+def test_overwriting_a_stage_spares_other_files(spark, tmp_path):
+    from coast_spark.ml import CoastModel
+
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "weights.bin").write_text("years of work")
+    with pytest.raises(cs.CoastError, match="holds other files"):
+        CoastModel(cs.fit([list("ab")])).write().overwrite().save(str(tmp_path))
+    assert [path.name for path in tmp_path.rglob("*")] == ["model", "weights.bin"]

@@ -11,13 +11,11 @@ they stated are compared.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from ..count.cells import Cell
 from ..count.kernels import count_block
@@ -30,8 +28,7 @@ from ..model.labels import LabelTable
 from ..model.score import depths
 from ..rankings.block import Block
 from ..rankings.joining import joined
-from ..rankings.sample import SAMPLE_ROWS, content_hashes, sample_size
-from ..read.table import partition_id
+from ..rankings.sample import SAMPLE_ROWS, sample_size
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress, quiet
@@ -104,34 +101,9 @@ class _Lens:
         return _Side(plain, tallies(weights**2) if survey else plain, seen)
 
 
-def _thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) -> Block:
-    """Each person with probability `rate`: a weight is that many people if `whole`, and else one."""
-    weights = block.row_weights
-    if not whole:
-        drawn = weights * (rng.random(len(block)) < rate)
-    elif (weights % 1).any():
-        drawn = rng.binomial(weights.astype(np.int64), rate) + weights % 1 * (rng.random(len(block)) < rate)
-    else:
-        drawn = rng.binomial(weights.astype(np.int64), rate)
-    return block.weighted(drawn).take(drawn > 0)
-
-
-def _thin_task(
-    keys: pa.Array, rate: float, whole: bool, seed: list[int], blocks: Iterator[Block]
-) -> Iterator[tuple[int, Block]]:
-    for at, block in enumerate(blocks):
-        mark = int(content_hashes(block.take(slice(0, 1)), keys, 0)[0])
-        yield 0, _thinned(block, rate, whole, np.random.default_rng([*seed, partition_id(), at, mark]))
-
-
 def _draw_part(population: Population, side: int) -> Block:
-    whole, sample, seed = not population.survey, population.first_sample, [population.seed, side]
-    people = population.weight if whole else population.rankings
-    rate = min(_FITTED_SHARE, (SAMPLE_ROWS if population.short else sample_size(len(population.items))) / 4 / people)
-    if sample.complete and whole:
-        return _thinned(sample.block, rate, whole, np.random.default_rng(seed))
-    task = partial(_thin_task, population.items.keys, rate, whole, seed)
-    return population.reduce(task, lambda first, second: joined([first, second]), 1024)[0]
+    wanted = (SAMPLE_ROWS if population.short else sample_size(len(population.items))) / 4
+    return population.thinned(min(_FITTED_SHARE, wanted / population.people), side)
 
 
 def _fresh_tree(sides: list[Population], parts: list[Block], options: FitOptions) -> Fitted:

@@ -12,7 +12,8 @@ import pyarrow as pa
 from ..model.apply import Columns
 from ..rankings.clues import Column
 from ..rankings.numbers import flat, is_number, is_text, to_numbers
-from ..read.table import Table, spark_column
+from ..read.arrow_spark import spark_column
+from ..read.table import Table
 from ..runtime.errors import CoastError
 
 _MOST_ROWS = 200_000

@@ -6,36 +6,33 @@ executor. A segment too large for one task is fitted by the distributed path ins
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from ..engine.load import load
 from ..model import file
-from ..model.apply import Columns, PlainMeasure, named_for
 from ..model.fit import fit_population
-from ..model.fitted import Fitted
 from ..model.labels import LabelTable
-from ..model.score import Scorer, score_schema
 from ..rankings.detect import detect
-from ..rankings.invalid import invalid_rows_error, set_aside, with_columns
-from ..rankings.numbers import flat
+from ..rankings.invalid import set_aside
 from ..rankings.reading import Reading
-from ..rankings.redetect import reading_for
-from ..read.table import Table, spark_column, spark_schema
-from ..read.write import write_table
-from ..runtime.arrays import Array
+from ..read.arrow_spark import spark_column, spark_schema
+from ..read.table import Table
+from ..read.write import Output
 from ..runtime.errors import CoastError, counted
+from ..runtime.executors import map_batches, task_slots
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions, ReadOptions
+from ..storage.guard import QUARANTINE
+from .segment_keys import by_segment, without_keys
 
 LARGE_SEGMENT = 250_000
 """Rows past which a segment is fitted by all the executors."""
-_LARGE_MODEL = 2**17  # characters
+_TASK_ROWS = 50_000
 RESULT = pa.schema(
     [
         ("n_rankings", pa.float64()),
@@ -47,17 +44,6 @@ RESULT = pa.schema(
         ("error", pa.string()),
     ]
 )
-Key = tuple[str | None, ...]
-
-
-def _by_segment(rows: pa.Table | pa.RecordBatch, by: Sequence[str]) -> Iterator[tuple[Key, Array]]:
-    """Each segment's rows, in order of first appearance. Keys are text, to match across file formats."""
-    texts = [flat(rows.column(name)).cast(pa.string()) for name in by]
-    codes = np.stack([text.dictionary_encode().indices.fill_null(-1).to_numpy() for text in texts])
-    order = np.lexsort(codes)
-    parts = np.split(order, np.flatnonzero(np.diff(codes[:, order]).any(axis=0)) + 1) if len(order) else []
-    for part in sorted(parts, key=lambda part: part[0]):
-        yield tuple(text[int(part[0])].as_py() for text in texts), part
 
 
 @dataclass(frozen=True)
@@ -91,7 +77,7 @@ class _Fitter:
         """The batches of a partition sorted by segment."""
         current, waiting = None, list[pa.RecordBatch]()
         for batch in batches:
-            for key, rows in _by_segment(batch, self.by):
+            for key, rows in by_segment(batch, self.by):
                 if waiting and key != current:
                     yield from self.row(pa.Table.from_batches(waiting)).to_batches()
                     waiting = []
@@ -101,7 +87,7 @@ class _Fitter:
             yield from self.row(pa.Table.from_batches(waiting)).to_batches()
 
 
-def _fit_on_spark(frame: Any, fitter: _Fitter) -> Any:
+def _fit_on_spark(frame: Any, fitter: _Fitter) -> Table:
     from pyspark.sql import functions as f
     from pyspark.sql.types import StructType
 
@@ -109,7 +95,7 @@ def _fit_on_spark(frame: Any, fitter: _Fitter) -> Any:
     schema = StructType([*frame.select(keys).schema.fields, *spark_schema(RESULT).fields])
     sizes = frame.groupBy(keys).agg(f.count("*").alias("_coast_rows"))
     large = f.collect_list(f.when(f.col("_coast_rows") > LARGE_SEGMENT, f.struct(*keys)))
-    segments, large_keys = sizes.agg(f.count("*"), large).collect()[0]
+    segments, total, large_keys = sizes.agg(f.count("*"), f.sum("_coast_rows"), large).collect()[0]
     rows = []
     for key in large_keys:
         chosen = reduce(lambda a, b: a & b, (column.eqNullSafe(value) for column, value in zip(keys, key)))
@@ -117,33 +103,31 @@ def _fit_on_spark(frame: Any, fitter: _Fitter) -> Any:
             outcome = fitter.outcome(frame.where(chosen))
         rows.append((*key, *map(outcome.get, RESULT.names)))
         frame = frame.where(~chosen)
-    tasks = min(max(segments // 50, 4), 2000)
-    small = frame.repartition(tasks, *keys).sortWithinPartitions(*keys).mapInArrow(fitter, schema)
+    # Segments fall into tasks by a hash, so it takes more tasks than slots to keep all the slots busy.
+    busy = min(2 * task_slots(frame.sparkSession), 2 * segments)
+    tasks = max(busy, min(max(segments // 50, (total or 0) // _TASK_ROWS), segments, 2000), 1)
+    small = map_batches(frame.repartition(tasks, *keys).sortWithinPartitions(*keys), fitter, schema)
     nullable = StructType([type(column)(column.name, column.dataType) for column in schema])
-    return small.unionByName(frame.sparkSession.createDataFrame(rows, nullable)) if rows else small
-
-
-def _without(table: Table, by: Sequence[str]) -> Table:
-    return replace(table, data=table.select([name for name in table.columns if name not in by]).data)
+    return Table(small.union(frame.sparkSession.createDataFrame(rows, nullable)) if rows else small, rows=segments)
 
 
 def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOptions) -> Table:
     table.check_has(by)
     table.select(by).check_free(RESULT.names)
     notes = list(table.notes)
-    reading = detect(_without(table, by), read, notes)
+    reading = detect(without_keys(table, by), read, notes)
     for line in (f"Reading {table.name} as {reading.describe()}.", *notes):
         notice(line)
     if read.quarantine:
-        write_table(set_aside(table, reading, None, True, by).without_bookkeeping(), read.quarantine)
+        Output.checked(read.quarantine, QUARANTINE, inputs=[table]).write(set_aside(table, reading, None, True, by))
     if fit.labels is not None:
         fit = replace(fit, labels=replace(LabelTable.read(fit.labels), must_match=False))
     fitter = _Fitter(by, reading, replace(read, quarantine=None), fit)
     data = table.select([*by, *reading.inputs]).data
     if table.on_spark:
-        return Table(_fit_on_spark(data, fitter))
+        return _fit_on_spark(data, fitter)
     with progress("Fitting segments"):
-        models = pa.concat_tables([fitter.row(data.take(rows)) for _, rows in _by_segment(data, by)])
+        models = pa.concat_tables([fitter.row(data.take(rows)) for _, rows in by_segment(data, by)])
     report_failures(models.filter(models["error"].is_valid()).select([*by, "error"]).to_pylist(), len(models))
     return Table(models)
 
@@ -153,72 +137,3 @@ def report_failures(failed: list[dict[str, Any]], total: int) -> None:
     for row in failed[:5]:
         key = ", ".join(f"{name}={value!r}" for name, value in row.items() if name != "error")
         notice(f"No model for {key}: {row['error']}")
-
-
-@lru_cache(maxsize=64)
-def _small_model(text: str) -> Fitted:
-    return file.loads(text, "A model in the table")
-
-
-_large_model = lru_cache(maxsize=2)(_small_model.__wrapped__)
-
-
-def _parsed(text: str) -> Fitted:
-    """Counts unpack to many times their size, so a task keeps few large models."""
-    return _small_model(text) if len(text) < _LARGE_MODEL else _large_model(text)
-
-
-@dataclass(frozen=True)
-class _Scorer:
-    by: Sequence[str]
-    models: Mapping[Key, str]
-    reading: Reading
-    measured: pa.Schema
-    rate: float
-    skip: bool
-    name: str
-
-    def columns(self, fitted: Fitted) -> Columns:
-        reading = replace(self.reading, zero=fitted.reading.zero or self.reading.zero)
-        measure = PlainMeasure(self.measured, Scorer(fitted, self.rate))
-        return Columns(reading, fitted.catalogue.keys, measure, True, self.name)
-
-    def __call__(self, batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
-        parts, positions = [], []
-        schema = Columns.schema_of(self.measured, True)
-        for key, rows in _by_segment(batch, self.by):
-            if text := self.models.get(key):
-                found = self.columns(_parsed(text))(batch.take(rows), partition, start)
-                if not self.skip and (reasons := found[-1].drop_null().to_pylist()):
-                    raise invalid_rows_error(
-                        self.name, len(reasons), None, [f"segment {key}: {r}" for r in reasons[:5]]
-                    )
-            else:
-                found = [pa.nulls(len(rows), column.type) for column in schema][:-1]
-                found.append(pa.repeat("its segment has no model", len(rows)))
-            parts.append(found)
-            positions.append(rows)
-        restore = np.argsort(np.concatenate(positions))
-        return [pa.concat_arrays(column).take(restore) for column in zip(*parts)]
-
-
-def score_segments(
-    table: Table, models: pa.Table, by: Sequence[str], options: ReadOptions, rate: float, prefix: str
-) -> tuple[Table, list[str]]:
-    table.check_has(by)
-    Table(models, "The table of models").check_has([*by, "model"])
-    texts = {key: models["model"][int(rows[-1])].as_py() for key, rows in _by_segment(models, by)}
-    if len(texts) < len(models):
-        raise CoastError("The table of models has more than one row for some segment.")
-    texts = {key: text for key, text in texts.items() if text}
-    if not texts:
-        raise CoastError("The table of models has no model: see its error column.")
-    example = _parsed(next(iter(texts.values())))
-    reading = reading_for(example.reading, example.catalogue, _without(table, by), options, False)
-    methods = set(map(file.group_method, texts.values()))  # left to themselves, only some segments may find groups
-    measured = score_schema(bool(methods - {None}), "mixture" in methods)
-    scorer = _Scorer(by, texts, reading, measured, rate, options.on_invalid == "skip", table.name)
-    added = named_for(table, Columns.schema_of(measured, True), prefix, Scorer(example).yielding)
-    if table.on_spark and not table.data.isStreaming and reading.layout != "long":  # each model is then parsed once
-        table = replace(table, data=table.data.sortWithinPartitions(*map(spark_column, by)))
-    return with_columns(table, reading, added, scorer, by), added.names

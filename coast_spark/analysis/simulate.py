@@ -16,9 +16,10 @@ import numpy as np
 import pyarrow as pa
 
 from ..groups.draw import top_items
-from ..read.table import spark_schema
+from ..read.arrow_spark import spark_schema
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, suggestion
+from ..runtime.executors import map_batches
 from ..runtime.options import MAX_ITEMS, MAX_LENGTH, MAX_TREE_ITEMS, check_whole
 from . import mallows
 
@@ -145,7 +146,7 @@ class Mixture:
 
         chunks = math.ceil(rows / _CHUNK)
         tasks = max(min(chunks, 4), math.ceil(rows * self.work / 2**25))
-        return spark.range(0, chunks, 1, tasks).mapInArrow(run, spark_schema(self.schema))
+        return map_batches(spark.range(0, chunks, 1, tasks), run, spark_schema(self.schema))
 
 
 def _each(name: str, value: float | Sequence[float], count: int, most: float) -> Array:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..analysis import compare as comparing
 from ..analysis import segments
+from ..analysis.segment_scores import score_segments
 from ..analysis.simulate import mixture
 from ..engine.load import load as load_rankings
 from ..model import file
@@ -16,13 +17,14 @@ from ..model.apply import load_for
 from ..model.fit import fit_population
 from ..model.labels import LabelTable
 from ..rankings.items import Items, positions_in
+from ..read.arrow_spark import to_arrow
 from ..read.memory import to_pandas
 from ..read.source import deliver, open_table
-from ..read.table import to_arrow
-from ..runtime import storage
 from ..runtime.errors import CoastError, listed, without_java_trace
 from ..runtime.messages import notice
 from ..runtime.options import FitOptions, ReadOptions, all_options, check_rate, check_whole, read_options
+from ..storage.places import Location
+from ..storage.texts import read_text
 from .model import Model
 from .results import Comparison
 
@@ -45,18 +47,16 @@ def fit(data: Any, **options: Any) -> Model:
         return Model(fit_population(population, fitting))
 
 
-def load(location: storage.Location, *, labels: Any = None) -> Model:
+def load(location: Location, *, labels: Any = None) -> Model:
     """Open a saved model. The JSON text itself works too, as in the `model` column that `fit_by` returns."""
     if labels is not None:
         return load(location).with_labels(labels)
     if isinstance(location, str) and location.startswith("{"):
         return Model(file.loads(location, "The text"))
-    texts = storage.read_texts(location)
-    if len(texts) != 1:
-        raise CoastError(
-            f"{location} is a folder of other files, not a model." if texts else f"There is no model at {location}."
-        )
-    return Model(file.loads(texts[0], str(location)))
+    text = read_text(location, "a coast_spark model")
+    if text is None:
+        raise CoastError(f"There is no model at {location}. If it is on a cluster's storage, give its URI.")
+    return Model(file.loads(text, str(location)))
 
 
 def compare(a: Any, b: Any, model: Model | None = None, **options: Any) -> Comparison:
@@ -114,9 +114,7 @@ def transform_by(
     with without_java_trace():
         stored = open_table(models, ReadOptions())
         collected = to_arrow(stored.data) if stored.on_spark else stored.data
-        return deliver(
-            data, *segments.score_segments(open_table(data, read), collected, _names(by), read, rate, prefix)
-        )
+        return deliver(data, *score_segments(open_table(data, read), collected, _names(by), read, rate, prefix))
 
 
 def simulate(

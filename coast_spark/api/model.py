@@ -32,10 +32,12 @@ from ..read.source import deliver, open_table
 from ..report import markup, text
 from ..report.sql import case_expression
 from ..report.summary import firmness_records, summarise
-from ..runtime import storage
 from ..runtime.errors import CoastError, listed, without_java_trace
 from ..runtime.messages import notice, quiet
 from ..runtime.options import check_rate, check_whole, read_options
+from ..storage.guard import MODEL, REPORT, check_apart, check_replaceable
+from ..storage.places import Location
+from ..storage.texts import write_text
 from ..tree.prune import BestSubtrees, by_penalty
 from .results import Explanation, Stability, frame
 
@@ -239,9 +241,9 @@ class Model:
 
     # The model written out
 
-    def save(self, location: storage.Location) -> None:
-        """Write the model as JSON, atomically, to a file or to anywhere Spark can write."""
-        storage.write_text(location, file.dumps(self._fitted))
+    def save(self, location: Location) -> None:
+        """Write the model as JSON, to a file or to anywhere Spark can write. Only an earlier model is replaced."""
+        write_text(location, file.dumps(self._fitted), MODEL)
 
     def to_sql(self, *, dialect: str = "spark") -> str:
         """A CASE expression that gives each row's leaf. For a long table it aggregates: GROUP BY the user."""
@@ -249,7 +251,7 @@ class Model:
 
     def report(
         self,
-        location: storage.Location | None = None,
+        location: Location | None = None,
         data: Any = None,
         *,
         title: str = "How people rank",
@@ -260,13 +262,19 @@ class Model:
         from ..report.page import page
 
         read, fitted = read_options(options), (self if labels is None else self.with_labels(labels))._fitted
-        if data is None:
+        with without_java_trace():
+            table = None if data is None else open_table(data, read)
+            if location is not None and table is not None:
+                check_apart(location, table.read_from(), "an input")
+                check_apart(location, filter(None, [read.quarantine]), "the quarantine")
+                check_replaceable(location, REPORT)
+        if table is None:
             html = page(fitted, None, title)
         else:
-            with load_for(fitted, data, read) as population:
+            with load_for(fitted, table, read) as population:
                 html = page(fitted, population, title)
         if location is not None:
-            storage.write_text(location, html)
+            write_text(location, html, REPORT)
         return html
 
     def __repr__(self) -> str:

@@ -6,9 +6,19 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ..report.text import printable
-from ..runtime.errors import CoastError, EngineError, without_java_trace
+from ..runtime.errors import CoastError, EngineError, printable, without_java_trace
+from ..runtime.messages import silence, to_standard_error
 from .parser import parse
+
+
+def _print_result(text: str) -> None:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        silence(sys.stdout)
+        if not isinstance(error, BrokenPipeError):  # which says only that a reader such as `head` has seen enough
+            raise CoastError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -16,13 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with without_java_trace():
             command, flags, options = parse(sys.argv[1:] if arguments is None else list(arguments))
             if output := command(flags, options):
-                encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-                print(output.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+                _print_result(output)
     except (CoastError, EngineError) as error:
-        print(f"coast: {printable(error)}", file=sys.stderr)
+        to_standard_error(f"coast: {printable(error)}")
         return error.exit_code
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130
     return 0

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import datetime
 import json
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,14 +16,16 @@ from ..analysis.simulate import mixture
 from ..api import functions as api
 from ..api.results import frame
 from ..model.apply import load_for
+from ..read.arrow_spark import to_arrow
 from ..read.source import open_table
-from ..read.table import Table, to_arrow
-from ..read.write import output_format, write_table
-from ..report.text import model_text, printable
-from ..runtime.errors import CoastError, counted
+from ..read.table import Table
+from ..read.write import Output
+from ..report.text import model_text
+from ..runtime.errors import CoastError, counted, printable
 from ..runtime.messages import notice, progress
 from ..runtime.options import ReadOptions, all_options, check_whole, read_options
 from ..runtime.session import get_session
+from ..storage import guard
 
 Options = dict[str, Any]
 _LOCAL_CELLS = 2 * 10**7  # rankings times items that are simulated sooner than a JVM starts
@@ -41,16 +43,27 @@ def _table_text(frame: Any) -> str:
     return printable(frame.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
 
 
-def _opened(flags: Namespace, options: Options) -> Table:
-    """The input as a Table, so that results keep its column types on their way to a file."""
-    output_format(flags.output, flags.output_format)
-    return open_table(flags.input, read_options(options))
+def _keep_apart(flags: Namespace, written: str) -> None:
+    """Refuse to write over the model, the labels or another output of the same command."""
+    named = {name: getattr(flags, name, None) or "" for name in ("model", "labels", "quarantine", written)}
+    for output in (written, "quarantine"):
+        for name, location in named.items():
+            if named[output] and location and name != output:
+                guard.check_apart(named[output], [location], f"given as --{name}")
 
 
-def _write(data: Any, flags: Namespace) -> None:
-    with progress(f"Writing {flags.output}"):
-        write_table(data, flags.output, flags.output_format)
-    notice(f"Wrote {flags.output}.")
+def _write(table: Table, output: Output) -> None:
+    with progress(f"Writing {output.location}"):
+        output.write(table)
+    notice(f"Wrote {output.location}.")
+
+
+def _add_columns(add: Callable[..., Any], flags: Namespace, options: Options) -> None:
+    """The input is opened as a Table, so that it keeps its column types on the way to the output."""
+    _keep_apart(flags, "output")
+    table = open_table(flags.input, read_options(options))
+    output = Output.checked(flags.output, guard.SCORES, flags.output_format, [table], keeps_rows=True)
+    _write(Table(add(table, prefix=flags.prefix, **options), rows=table.count()), output)
 
 
 def _shown(model: api.Model, flags: Namespace, location: str | None) -> str:
@@ -62,15 +75,21 @@ def _shown(model: api.Model, flags: Namespace, location: str | None) -> str:
 
 def fit(flags: Namespace, options: Options) -> str | None:
     """Fit a tree, print it and save it."""
+    read, fitting = all_options(options)
+    if flags.model:
+        _keep_apart(flags, "model")
+    table = open_table(flags.input, read)
     if not flags.by:
-        return _shown(api.fit(flags.input, **options), flags, flags.model)
+        if flags.model:
+            guard.check_apart(flags.model, table.read_from(), "an input")
+            guard.check_replaceable(flags.model, guard.MODEL)
+        return _shown(api.fit(table, **options), flags, flags.model)
     if not flags.model:
         raise CoastError("With --by, give --model, where the table of models goes: for example models.parquet.")
-    read, fitting = all_options(options)
-    output_format(flags.model)
-    models = segments.fit_segments(open_table(flags.input, read), flags.by, read, fitting)
+    output = Output.checked(flags.model, guard.MODELS, inputs=[table])
+    models = segments.fit_segments(table, flags.by, read, fitting)
     with progress("Fitting segments"):
-        write_table(models.data, flags.model)
+        output.write(models)
     written = open_table(flags.model, ReadOptions()) if models.on_spark else models
     brief = written.select([name for name in written.columns if name != "model"]).without_bookkeeping()
     rows = (to_arrow(brief) if written.on_spark else brief).to_pylist()
@@ -87,7 +106,7 @@ def score(flags: Namespace, options: Options) -> None:
     transform = (
         partial(api.transform_by, models=flags.model, by=flags.by) if flags.by else api.load(flags.model).transform
     )
-    _write(transform(_opened(flags, options), anomaly_rate=flags.anomaly_rate, prefix=flags.prefix, **options), flags)
+    _add_columns(partial(transform, anomaly_rate=flags.anomaly_rate), flags, options)
 
 
 def compare(flags: Namespace, options: Options) -> str:
@@ -132,9 +151,7 @@ def prune(flags: Namespace, options: Options) -> str:
 def complete(flags: Namespace, options: Options) -> None:
     """Predict the rest of each partial ranking."""
     model = api.load(flags.model, labels=flags.labels)
-    _write(
-        model.complete(_opened(flags, options), top=flags.top, pairs=flags.pair, prefix=flags.prefix, **options), flags
-    )
+    _add_columns(partial(model.complete, top=flags.top, pairs=flags.pair), flags, options)
 
 
 def profile(flags: Namespace, options: Options) -> str:
@@ -150,13 +167,16 @@ def items(flags: Namespace, options: Options) -> str | None:
     if most:
         stats = stats.head(most) if stats.columns[0] == "item" else stats.groupby(stats.columns[0]).head(most)
     if flags.output:
-        _write(pa.Table.from_pandas(stats, preserve_index=False), flags)
+        _keep_apart(flags, "output")
+        output = Output.checked(flags.output, guard.ITEMS, flags.output_format)
+        _write(Table(pa.Table.from_pandas(stats, preserve_index=False)), output)
         return None
     return _json(_records(stats)) if flags.json else _table_text(stats)
 
 
 def report(flags: Namespace, options: Options) -> None:
     """Write the findings as one HTML file."""
+    _keep_apart(flags, "output")
     api.load(flags.model, labels=flags.labels).report(flags.output, flags.data, title=flags.title, **options)
     notice(f"Wrote {flags.output}.")
 
@@ -168,7 +188,7 @@ def sql(flags: Namespace, options: Options) -> str:
 
 def simulate(flags: Namespace, options: Options) -> None:
     """Write synthetic rankings from a mixture of tastes."""
-    output_format(flags.output, flags.output_format)
+    output = Output.checked(flags.output, guard.SIMULATED, flags.output_format)
     items = int(flags.items) if flags.items.isdecimal() else [name.strip() for name in flags.items.split(",")]
     described = mixture(
         items,
@@ -183,15 +203,14 @@ def simulate(flags: Namespace, options: Options) -> None:
     )
     rows, engine = check_whole("rankings", flags.rankings), read_options({"engine": flags.engine}).engine
     local = engine == "local" or engine == "auto" and rows * described.work <= _LOCAL_CELLS
-    _write(described.table(rows) if local else described.frame(rows, get_session()), flags)
+    _write(Table(described.table(rows) if local else described.frame(rows, get_session()), rows=rows), output)
 
 
 def nightly(flags: Namespace, options: Options) -> str:
     """Run the nightly job for one day."""
     from ..nightly import run
 
-    yesterday = datetime.datetime.now(datetime.timezone.utc).date() - datetime.timedelta(days=1)
-    record = run(flags.config, flags.date or yesterday, engine=flags.engine)
+    record = run(flags.config, flags.date, engine=flags.engine)
     if flags.json:
         return _json(record)
     drift = (
@@ -200,7 +219,7 @@ def nightly(flags: Namespace, options: Options) -> str:
         else f"{'yes' if record['drift'] else 'no'} (p = {record['drift_p_value']:.2g})"
     )
     model = f"refitted ({record['refit_reason']})" if record["refitted"] else "kept"
-    return (
+    return printable(
         f"{record['date']}: {record['rows_used']:,} rows used, {record['rows_set_aside']:,} set aside. Drift: {drift}. "
         f"Model {model}, with leaves {record['leaf_ids']}. Published at {record['location']}"
     )

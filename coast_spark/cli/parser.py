@@ -134,7 +134,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     flag("--engine", default="auto", metavar="auto|spark|local", help="(default: auto)")
     flag = command("nightly", model=None, json=True)
     flag("--config", required=True, help="the TOML settings")
-    flag("--date", help="the day, as YYYY-MM-DD (default: yesterday in UTC)")
+    flag("--date", help="the day, as YYYY-MM-DD (default: yesterday, in the settings' timezone)")
     flag("--engine", metavar="auto|spark|local", help="where the work runs, in place of the settings' choice")
     return top, parsers
 

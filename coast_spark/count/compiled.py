@@ -5,6 +5,7 @@ Every dense kernel first turns comparisons of places into bits, eight to a byte,
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +23,9 @@ _TILE_PAIRS = 64
 
 def _kernel(function: Callable[..., Any]) -> Any:
     try:
-        return njit(nogil=True, cache=True)(function)
-    except (RuntimeError, OSError):  # nowhere to keep compiled code, as when imported from a zip
+        # For a module in a zip, Numba caches in the home folder, and finds that it cannot only when it has compiled.
+        return njit(nogil=True, cache=os.path.isfile(__file__))(function)
+    except (RuntimeError, OSError):  # nowhere to keep compiled code
         return njit(nogil=True)(function)
 
 

@@ -7,7 +7,8 @@ from typing import Any, Protocol, TypeVar
 
 from ..rankings.packed import Packed
 from ..rankings.survey import Packer, Survey
-from ..read.table import Table, local_batches
+from ..read.arrow_spark import local_batches
+from ..read.table import Table
 
 T = TypeVar("T")
 Task = Callable[[Iterator[Packed]], Iterable[tuple[int, T]]]

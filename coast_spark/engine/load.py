@@ -21,10 +21,11 @@ from ..rankings.survey import Packer, Survey
 from ..rankings.zero import zero_verdict
 from ..read.source import open_table
 from ..read.table import Table
-from ..read.write import output_format, write_table
+from ..read.write import Output
 from ..runtime.errors import CoastError, EmptyInputError, counted, listed, without_java_trace
 from ..runtime.messages import notice, progress
 from ..runtime.options import MAX_ITEMS, ReadOptions
+from ..storage.guard import QUARANTINE
 from . import notices
 from .base import Engine, LocalEngine
 from .population import Population
@@ -45,6 +46,9 @@ class _Loader:
         self.table, self.options, self.reading, self.items = table, options, reading, items
         self.engine: Engine = SparkEngine(table.data, options.scratch) if table.on_spark else LocalEngine()
         self.wanted = items.keys if items else None
+        self.set_aside_to = (
+            Output.checked(options.quarantine, QUARANTINE, inputs=[table]) if options.quarantine else None
+        )
 
     def pack(self, table: Table) -> Survey:
         rankings = one_row_per_ranking(table.select(self.reading.inputs), self.reading)
@@ -96,14 +100,12 @@ class _Loader:
         if table.located and counts["rows_set_aside"]:
             table = Table(table.located(), table.name)
         if counts["rows_set_aside"] and (self.options.on_invalid == "error" or not counts["rankings"]):
-            if self.options.quarantine:
-                self.quarantine(table)
+            self.quarantine(table, counts["rows_set_aside"])
             examples = (survey if table is self.table else self.pack(table)).examples
             raise invalid_rows_error(
                 table.name, counts["rows_set_aside"], counts["rows"], [text for _, text in examples]
             )
-        if self.options.quarantine:
-            self.quarantine(table)
+        self.quarantine(table, counts["rows_set_aside"])
         if counts["rows_set_aside"]:
             where = f" They are in {self.options.quarantine}." if self.options.quarantine else ""
             notes.append(
@@ -113,10 +115,11 @@ class _Loader:
         if not counts["rows"]:
             raise EmptyInputError(f"{table.name} has no rows.")
 
-    def quarantine(self, table: Table) -> None:
-        assert self.options.quarantine
-        invalid = set_aside(table, self.reading, self.wanted, self.items is None)
-        write_table(invalid.without_bookkeeping(), self.options.quarantine)
+    def quarantine(self, table: Table, rows: int) -> None:
+        if self.set_aside_to:
+            if table.on_spark and not rows:  # the columns alone, with no pass over the rows
+                table = table.with_data(table.data.limit(0))
+            self.set_aside_to.write(replace(set_aside(table, self.reading, self.wanted, self.items is None), rows=rows))
 
     def own_items(self, mentions: Mentions) -> Items:
         reading, name = self.reading, self.table.name
@@ -217,8 +220,6 @@ def load(
     items are a catalogue, of which new rankings may well name none.
     """
     with without_java_trace():
-        if options.quarantine:
-            output_format(options.quarantine)
         table = open_table(data, options)
         if table.on_spark and table.data.isStreaming:
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")

@@ -18,7 +18,7 @@ from ..count.listings import Listings
 from ..count.pairs import Counts, Pairs
 from ..rankings.block import Block, are_short
 from ..rankings.items import Items, most_ranked, positions_in
-from ..rankings.joining import gathered
+from ..rankings.joining import gathered, joined
 from ..rankings.packed import Packed
 from ..rankings.reading import Reading
 from ..rankings.sample import Budget, Sample, content_hashes
@@ -26,6 +26,7 @@ from ..runtime.arrays import Array, rounded, slices
 from ..runtime.errors import CoastError
 from ..runtime.options import MAX_TREE_ITEMS, TREE_ITEMS
 from .base import Engine, LocalEngine, fold
+from .thinning import thin_task, thinned
 
 T = TypeVar("T")
 BlockTask = Callable[[Iterator[Block]], Iterable[tuple[int, T]]]
@@ -215,6 +216,18 @@ class Population:
                 f"The input changed between passes: its weight went from {self.weight:g} to {weight:g}. "
                 "Fit on a snapshot of it, or give the scratch option."
             )
+
+    @property
+    def people(self) -> float:
+        return self.rankings if self.survey else self.weight
+
+    def thinned(self, rate: float, stream: int) -> Block:
+        """Each person with probability `rate`, by one of several streams of random numbers."""
+        whole, seed = not self.survey, [self.seed, stream]
+        if self.first_sample.complete and whole:
+            return thinned(self.first_sample.block, rate, whole, np.random.default_rng(seed))
+        task = partial(thin_task, self.items.keys, rate, whole, seed)
+        return self.reduce(task, lambda first, second: joined([first, second]), 1024)[0]
 
     @property
     def nearby(self) -> Population:

@@ -5,7 +5,7 @@ maps a task over the blocks of each partition, and merges the partial results on
 key. The driver receives one result for each key, however many partitions there are; or, to save a stage, those
 of up to four partitions as they are.
 
-Only the DataFrame API is used, and no setting is read or changed, so all of it runs over Spark Connect.
+Only the DataFrame API is used, and no setting is changed, so all of it runs over Spark Connect.
 """
 
 from __future__ import annotations
@@ -23,8 +23,10 @@ import pyarrow as pa
 from ..rankings.packed import Packed
 from ..rankings.survey import Packer, Survey
 from ..read.table import Table
-from ..runtime import storage
+from ..runtime.errors import CoastError
+from ..runtime.executors import executors_share, map_batches, task_slots
 from ..runtime.messages import notice
+from ..storage import disk, places, remote
 from . import wire
 from .base import Task, fold, fold_finished
 
@@ -35,6 +37,8 @@ T = TypeVar("T")
 _RESULTS = "key int, value binary"
 _REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
 _TASK_CELLS = 2**23  # places worth a task of their own
+_SPREAD_CELLS = 2**22  # the fewest that repay a shuffle to an idle slot
+_MOST_SPREAD_CELLS = 2**26  # a task receives its share of whole blocks in one batch
 _FEW_TASKS = 8
 _MERGED_BY_DRIVER = 4  # partitions
 # Spark's cache and its Arrow batches both hold 10,000 rows at a time, however large. Blocks are cut into
@@ -64,7 +68,7 @@ def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
 
 
 def _folded(results: DataFrame, merge: Callable[[T, T], T]) -> DataFrame:
-    return results.mapInArrow(lambda batches: _sent(fold(_received(batches), merge).items()), _RESULTS)
+    return map_batches(results, lambda batches: _sent(fold(_received(batches), merge).items()), _RESULTS)
 
 
 def _collect(results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int) -> dict[int, T]:
@@ -128,14 +132,40 @@ class SparkEngine:
         tasks = max(_FEW_TASKS, math.ceil(survey.counts["cells"] * max(width, 64) / 64 / _TASK_CELLS))
         if self._release and self._partitions > 2 * tasks:  # starting a Python task costs more than a tiny partition
             self._blocks, self._partitions = self._blocks.coalesce(tasks), tasks
+        elif self._release and not self._scratch and packer.keep_blocks:
+            self._spread(survey.counts["cells"])
         return survey
+
+    def _spread(self, cells: int) -> None:
+        """Deal the blocks of a few large partitions out to the idle slots, for all the passes to come."""
+        tasks = cells // _SPREAD_CELLS
+        if tasks < 2 * self._partitions or (tasks := min(tasks, task_slots(self._spark))) < 2 * self._partitions:
+            return
+        tasks = max(tasks, cells // _MOST_SPREAD_CELLS)
+
+        def whole(batches: Any) -> Iterator[pa.RecordBatch]:
+            for message in wire.messages(batch.column(0) for batch in batches):
+                yield pa.RecordBatch.from_pydict({"block": [bytes(message)]})
+
+        def cut(batches: Any) -> Iterator[pa.RecordBatch]:
+            for message in (cell.as_py() for batch in batches for cell in batch.column(0)):
+                yield pa.RecordBatch.from_arrays([wire.in_pieces(message, _PIECE_BYTES)], ["block"])
+
+        dealt = map_batches(self._blocks, whole, "block binary").repartition(tasks)
+        blocks, release_first = map_batches(dealt, cut, "block binary").persist(), self._release
+        assert release_first
+        self._blocks, self._partitions = blocks, tasks
+        self._release = lambda: (blocks.unpersist(), release_first())
 
     def _keep(self, packed: DataFrame) -> DataFrame:
         if self._scratch:
-            location = storage.join(self._scratch, f"coast-{uuid.uuid4().hex}")
-            self._release = lambda: self._clear(location)
-            packed.write.option("compression", "none").parquet(storage.spark_location(location))
-            return self._spark.read.schema(packed.schema).parquet(storage.spark_location(location))
+            self._check_scratch(self._scratch)
+            location = places.join(self._scratch, f"coast-{uuid.uuid4().hex}")
+            self._release = lambda: (
+                disk.remove(path) if (path := places.local_path(location)) else remote.clear(location)
+            )
+            packed.write.option("compression", "none").parquet(places.spark_location(location))
+            return self._spark.read.schema(packed.schema).parquet(places.literal(location))
         try:
             packed.persist()
         except Exception:  # serverless compute refuses, with an error of its own kind
@@ -144,15 +174,18 @@ class SparkEngine:
             self._release = packed.unpersist
         return packed
 
-    def _clear(self, location: str) -> None:
-        if path := storage.local_path(location):
-            storage.remove(path)
-        else:  # the DataFrame API cannot delete, but it can leave nothing of size
-            self._spark.range(0).write.mode("overwrite").parquet(location)
+    def _check_scratch(self, scratch: str) -> None:
+        try:
+            if path := places.local_path(scratch):
+                path.mkdir(parents=True, exist_ok=True)
+                if not executors_share(self._spark, path):
+                    raise CoastError(f"The executors do not see scratch={scratch!r}. Give a URI on shared storage.")
+        except OSError as error:
+            raise CoastError(f"Cannot write in scratch={scratch!r}: {error.strerror}.") from None
 
     def _partials(self, task: Task[T]) -> DataFrame:
-        return self._blocks.mapInArrow(
-            lambda batches: _sent(task(wire.from_pieces(batch.column(0) for batch in batches))), _RESULTS
+        return map_batches(
+            self._blocks, lambda batches: _sent(task(wire.from_pieces(batch.column(0) for batch in batches))), _RESULTS
         )
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
@@ -162,7 +195,7 @@ class SparkEngine:
         def run(batches: Any) -> Iterator[pa.RecordBatch]:
             return _sent(fold_finished(fold(_received(batches), merge).values(), merge, finish).items())
 
-        finished = self._partials(task).repartition(keys, "key").mapInArrow(run, _RESULTS)
+        finished = map_batches(self._partials(task).repartition(keys, "key"), run, _RESULTS)
         return _collect(finished, lambda first, second: finish(merge(first, second)), keys * 2**22, 1)[0]
 
     def map(self, function: Callable[[Any], T], inputs: Sequence[Any]) -> list[T]:
@@ -174,7 +207,7 @@ class SparkEngine:
             return _sent((number, function(wire.decode(messages[number]))) for number in numbers)
 
         tasks = max(1, min(len(inputs), self._partitions))
-        rows = self._spark.range(0, len(inputs), 1, tasks).mapInArrow(run, _RESULTS).collect()
+        rows = map_batches(self._spark.range(0, len(inputs), 1, tasks), run, _RESULTS).collect()
         return [wire.decode(row.value) for row in sorted(rows, key=lambda row: row.key)]
 
     def release(self) -> None:

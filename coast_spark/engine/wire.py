@@ -35,7 +35,11 @@ def in_pieces(message: bytes, size: int) -> pa.Array:
 
 
 def from_pieces(columns: Iterable[pa.Array]) -> Iterator[Any]:
-    """The values of messages whose pieces arrive in order."""
+    return map(decode, messages(columns))
+
+
+def messages(columns: Iterable[pa.Array]) -> Iterator[memoryview]:
+    """The messages whose pieces arrive in order."""
     waiting = b""
     for column in columns:
         offsets = np.frombuffer(column.buffers()[1], np.int64 if pa.types.is_large_binary(column.type) else np.int32)
@@ -44,7 +48,7 @@ def from_pieces(columns: Iterable[pa.Array]) -> Iterator[Any]:
             continue
         view = memoryview(waiting + memoryview(column.buffers()[2])[start:end])
         while len(view) >= _HEADER.size and len(view) >= (length := _HEADER.size + _HEADER.unpack_from(view)[0]):
-            yield decode(view[:length])
+            yield view[:length]
             view = view[length:]
         waiting = bytes(view)
     if waiting:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import zlib
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from .fitted import CUSTOM, Firmness, Fitted
 from .misfit import Calibration
 from .packing import pack, pack_counts, unpack, unpack_counts
 from .prediction import BANDS, Predictor
+from .soundness import check_document, check_model
 
 FORMAT, VERSION = "coast-model", 2
 _PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "account", "mean_length", "size_reason")
@@ -250,13 +251,20 @@ def _restored(document: Record) -> Fitted:
     )
 
 
-def group_method(text: str) -> str | None:
-    """How a saved model's groups were found, if it has any, without unpacking it."""
+class Outline(NamedTuple):
+    group_method: str | None  # None without groups
+    rows: int  # that it was fitted on
+
+
+def outline(text: str) -> Outline:
+    """A little about a saved model, without unpacking it."""
     try:
-        groups = json.loads(text)["groups"]
-        return None if not groups else "mixture" if groups.get("tastes") else "nearest"
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        return None  # `loads` says what is wrong with it
+        document = json.loads(text)
+        groups = document["groups"]
+        method = None if not groups else "mixture" if groups.get("tastes") else "nearest"
+        return Outline(method, max(1, int(document["account"]["rows"])))
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        return Outline(None, 1)  # `loads` says what is wrong with it
 
 
 def loads(text: str, name: str) -> Fitted:
@@ -277,7 +285,9 @@ def loads(text: str, name: str) -> Fitted:
     try:
         if version not in (1, VERSION):
             raise ValueError(f"there is no version {version!r}")
-        return _restored(_from_version_1(document) if version == 1 else document)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, zlib.error) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+        check_document(document := _from_version_1(document) if version == 1 else document)
+        check_model(fitted := _restored(document))
+        return fitted
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, zlib.error) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise CoastError(f"{name} is a damaged model file: {cause}. Copy or fit it again.") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,8 +14,9 @@ import pyarrow as pa
 from ..rankings.clues import mentions
 from ..rankings.items import Items, Name, item_keys, positions_in
 from ..rankings.numbers import flat
+from ..read.arrow_spark import to_arrow
 from ..read.source import open_table
-from ..read.table import FILE, LINE, PROBLEM, to_arrow
+from ..read.table import FILE, LINE, PROBLEM
 from ..runtime.errors import CoastError, counted, listed, without_java_trace
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
@@ -99,11 +101,13 @@ class LabelTable:
             rows.append((at, names))  # the file has no header, and its first row was taken for one
         labels: dict[Name, str] = {}
         for at, text in rows:
-            label = " ".join(text.split())
+            label = " ".join(unicodedata.normalize("NFC", text).split())
             if at >= 0 and label and labels.setdefault(catalogue.names[at], label) != label:
                 item = catalogue.names[at]
                 raise CoastError(f"{self.source} calls {item!r} both {labels[item]!r} and {label!r}. Keep one.")
         if not labels and self.must_match:
+            if not rows or (positions >= 0).any():
+                raise CoastError(f"{self.source} has no names: its column {names!r} is empty.")
             raise CoastError(
                 f"{self.source} names none of the items, {listed(catalogue.names, 3)}; "
                 f"its ids are {listed(self.columns[ids][:3].to_pylist())}."

@@ -29,7 +29,9 @@ def _narrowest(values: Array) -> Array:
 def pack(values: Array) -> Any:
     """Compressed, the first bytes of all the numbers come first, then their second bytes, and so on."""
     if values.size <= _READABLE:
-        return (values.astype(np.int64) if _whole(values) and np.abs(values).max() < 2**53 else values).tolist()
+        return (
+            values.astype(np.int64) if _whole(values) and np.abs(values).max(initial=0) < 2**53 else values
+        ).tolist()
     flat = values.ravel()
     present = flat != 0
     narrow = _narrowest(flat[present]) if present.any() else np.zeros(0, np.uint8)
@@ -56,7 +58,7 @@ def unpack(stored: Any, shape: tuple[int, ...]) -> Array:
         values = values.reshape(shape)
     else:
         values = np.array(stored, float)
-    if values.shape != shape or not np.isfinite(values).all():
+    if values.shape != shape or not (np.abs(values) < 1e100).all():
         raise ValueError("an array does not fit the items")
     return values
 

@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 import datetime
-import hashlib
-import json
-import re
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from ..analysis.compare import comparable, compare
 from ..analysis.evaluate import recount
-from ..api import functions
 from ..engine.load import load
 from ..engine.population import Population
 from ..model import file
@@ -28,30 +22,31 @@ from ..model.fitted import Fitted
 from ..model.labels import LabelTable
 from ..model.score import Scorer
 from ..rankings.invalid import REASON
-from ..rankings.items import positions_in
+from ..read.arrow_spark import spark_column
 from ..read.source import open_table
-from ..read.table import Table, spark_column
-from ..read.write import write_table
-from ..report.page import Drift, page
+from ..read.table import Table
+from ..read.write import Output
+from ..report.page import page
 from ..report.summary import summarise
-from ..report.text import shown_differs
-from ..runtime import storage
 from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, without_java_trace
 from ..runtime.messages import notice, quiet
-from ..runtime.options import FitOptions, ReadOptions, all_options, read_options
-from .matching import with_stable_ids
+from ..runtime.options import ReadOptions, all_options, read_options
+from ..storage import catalog, guard
+from ..storage.logs import has
+from ..storage.places import Location
+from ..storage.texts import write_text
+from .day import day_table, digest_of
+from .decision import Decision, decide
+from .expiry import expire
+from .history import METRICS, write_history
+from .matching import Known, with_stable_ids
+from .records import VERSION, Record
+from .reference import Reference
 from .settings import Settings, read_settings
-from .store import VERSION, Record, Store
+from .state import State, States
+from .store import Store, by_date
 
-_METRICS = pa.schema(
-    [(name, pa.string()) for name in ("run", "date", "model_run", "refit_reason")]
-    + [(name, pa.int64()) for name in ("rows", "rows_used", "rows_set_aside", "n_leaves")]
-    + [(name, pa.float64()) for name in ("n_rankings", "distortion", "drift_p_value", "drift_effect", "seconds")]
-    + [(name, pa.bool_()) for name in ("drift", "refitted")]
-    + [(name, pa.list_(pa.string())) for name in ("items_added", "items_removed")]
-)
-_COMMON_ITEM, _SURE_SIGHTINGS = 0.01, 15  # the share of lists, and the number, with which one item matters
-_NEW_ENTRIES = 0.05
+_METRICS = pa.schema([*METRICS, *((name, pa.list_(pa.string())) for name in ("items_added", "items_removed"))])
 
 
 class EmptyDayError(CoastError):
@@ -66,59 +61,20 @@ class TooManyInvalidRowsError(CoastError):
     exit_code = 4
 
 
-def _day_table(settings: Settings, day: datetime.date, read: ReadOptions) -> Table:
-    location = re.sub(r"\{date(?::([^}]*))?\}", lambda found: day.strftime(found[1] or "%Y-%m-%d"), settings.input)
-    table = open_table(location, read)
-    if not (name := settings.date_column):
-        return table
-    table.check_has([name])
-    if table.on_spark:
-        data = table.data.where(spark_column(name).cast("string").startswith(day.isoformat()))
-    else:
-        data = table.data.filter(pc.starts_with(table.data[name].cast(pa.string()), day.isoformat()))
-    return replace(table, data=data, name=f"{table.name} on {day}", located=None, scan=None)
-
-
-def _digest(table: Table, settings: Settings) -> str:
-    """Of every cell and every setting, to recognise a rerun."""
-    digest, data = hashlib.sha256(json.dumps(asdict(settings), sort_keys=True).encode()), table.without_bookkeeping()
-    if table.on_spark:
-        from pyspark.sql import functions as f
-
-        row_hash = f.xxhash64(f.to_json(f.struct(*map(spark_column, data.columns))))
-        digest.update(str(data.agg(f.sum(row_hash.cast("decimal(38,0)"))).collect()[0][0]).encode())
-    else:
-        for batch in data.combine_chunks().to_batches():
-            digest.update(batch.serialize())
-    return digest.hexdigest()
-
-
-def _items_matter(current: Fitted, today: Population) -> bool:
-    """Whether the items have changed enough for a new model. In a catalogue, rare ones come and go every day."""
-    then = current.listings_of(())
-    is_new = positions_in(today.items.keys, current.catalogue.keys) < 0
-    is_gone = positions_in(current.catalogue.keys, today.items.keys) < 0
-    if not current.open_ended or then is None:
-        return bool(is_new.any() or is_gone.any())
-    common = max(_COMMON_ITEM * today.weight, _SURE_SIGHTINGS * today.unit)
-    if (today.ranked[is_new] > common).any() or (then.ranked[is_gone] * today.weight / then.weight > common).any():
-        return True
-    # Good and Turing: the share of entries that were of items seen once is the share to expect of new ones.
-    expected = then.ranked[then.ranked <= 1.5 * current.unit].sum() / then.ranked.sum()
-    return bool(today.ranked[is_new].sum() > (1.5 * expected + _NEW_ENTRIES) * today.ranked.sum())
-
-
-def _effect(comparison: dict[str, Any]) -> float:
-    """The largest change in taste; not one in what was shown."""
-    names = ["stated_pair_effect"] if shown_differs(comparison) else ["share_effect", "pair_effect", "depth_effect"]
-    return max(abs(comparison[name]) for name in names)
-
-
-def _segment_table(rows: list[Record]) -> pa.Table:
+def _segment_table(rows: list[Record]) -> Table:
     """With the same types on a day when some column's lists are all empty."""
     table = pa.Table.from_pylist(rows)
     kinds = {"favourites": pa.list_(pa.string()), "distinctive": pa.list_(pa.string()), "leaves": pa.list_(pa.int64())}
-    return table.cast(pa.schema([(column.name, kinds.get(column.name, column.type)) for column in table.schema]))
+    return Table(table.cast(pa.schema([(its.name, kinds.get(its.name, its.type)) for its in table.schema])))
+
+
+def _item_changes(before: Fitted | None, today: Population) -> Record:
+    catalogues = before.catalogue if before else today.items, today.items
+    old, new = ({key: str(name) for key, name in zip(items.index, items.names)} for items in catalogues)
+    return {
+        "items_added": [name for key, name in new.items() if key not in old],
+        "items_removed": [name for key, name in old.items() if key not in new],
+    }
 
 
 class _Night:
@@ -129,20 +85,24 @@ class _Night:
         if self.fit.labels is not None:
             self.fit = replace(self.fit, labels=LabelTable.read(self.fit.labels))
         self.records, self.name = self.store.records(), self.store.new_run(self.date)
-        self.baseline = next((record for record in reversed(self.records) if record["date"] < self.date), None)
-        self.same_day = next((record for record in reversed(self.records) if record["date"] == self.date), None)
+        self.states = States(self.store, self.records, self.read)
+        self.earlier_days = [record for record in by_date(self.records) if record["date"] < self.date]
+        self.baseline = self.earlier_days[-1] if self.earlier_days else None
+        self.same_day = next((record for record in by_date(self.records) if record["date"] == self.date), None)
 
-    def model_of(self, record: Record) -> Fitted:
-        return functions.load(self.store.file(record["run"], "model.json"))._fitted
+    def is_published(self, digest: str) -> bool:
+        if not self.same_day or self.same_day["digest"] != digest:
+            return False
+        return has(self.store.file(self.same_day["run"]), "assignments.parquet")  # its folder may have been removed
 
     def run(self) -> Record:
         quarantine = self.store.file(self.name, "quarantine.parquet")
         with ExitStack() as stack:
             try:
                 with without_java_trace():
-                    table = _day_table(self.settings, self.day, self.read)
-                digest = _digest(table, self.settings)
-                if self.same_day and self.same_day["digest"] == digest:
+                    table = day_table(self.settings, self.day, self.read)
+                digest = digest_of(table, self.settings)
+                if self.same_day and self.is_published(digest):
                     notice(f"{self.date} is already published from the same rows and settings.")
                     return self.same_day
                 today = stack.enter_context(load(table, replace(self.read, quarantine=quarantine)))
@@ -161,80 +121,44 @@ class _Night:
                 )
             return self.publish(table, today, digest)
 
-    def drift(self, current: Fitted, today: Population) -> Drift | None:
-        """Today against the rankings that the current model was fitted on, over the items that both have."""
-        assert self.baseline
-        shared = np.flatnonzero(positions_in(current.catalogue.keys, today.items.keys) >= 0)
-        if len(shared) < 2 or not comparable(today):
-            return None
-        # In a catalogue, an item that no list has today was still there to be chosen.
-        same_items = current.open_ended or len(shared) == len(current.catalogue)
-        items = current.catalogue if same_items else current.catalogue.only(shared)
-        fitted_on = self.store.file(self.baseline["model_run"], "assignments.parquet")
-        options = ReadOptions(engine=self.read.engine, scratch=self.read.scratch, seed=self.read.seed, format="parquet")
-        with quiet(), load(fitted_on, options, current.reading, items) as before:
-            if not comparable(before):
-                return None
-            fresh = FitOptions(tree_items=self.fit.tree_items, labels=None if same_items else current.labels or None)
-            result = compare([before, today.over(items)], current if same_items else None, fresh, seen=True)
-        return Drift(result, self.baseline["model_run"][:10], self.date, self.settings.drift_alpha)
+    def refitted(self, today: Population) -> Fitted:
+        """A new model, with the ids of the segments that it resembles. Its state is saved for later nights."""
+        # A backfill before the first day takes its ids from the day after.
+        neighbours = [each for each in (self.baseline, self.same_day) if each] or self.records[:1]
+        current = sum((Known.of(state.fitted) for state in map(self.states.of, neighbours) if state), Known())
+        # The last run by date and the last by the clock have seen, between them, all the segments there were.
+        last_runs = [*self.records[-1:], *sorted(self.records, key=lambda record: record["run"][11:])[-1:]]
+        ever = sum((state.known for state in map(self.states.of, [*last_runs, *neighbours]) if state), Known())
+        used = {of: [its_id for record in self.records for its_id in record[f"{of}_ids"]] for of in ("leaf", "group")}
+        fitted = with_stable_ids(fit_population(today, self.fit), current, ever, self.settings.match_distance, used)
+        State(fitted, Reference.of(today), ever + Known.of(fitted)).save(self.store, self.name)
+        return fitted
 
-    def decide(self, today: Population) -> tuple[Fitted, Drift | None, Record]:
-        current = self.baseline and self.model_of(self.baseline)
-        drift = self.drift(current, today) if current else None
-        effect = drift and _effect(drift.result)
-        p_value = drift and drift.result["p_value"]
-        drifted = bool(drift and p_value < self.settings.drift_alpha and effect >= self.settings.drift_min_effect)  # type: ignore[operator]
-        catalogues = current.catalogue if current else today.items, today.items
-        old, new = ({key: str(name) for key, name in zip(items.index, items.names)} for items in catalogues)
-        reasons = {
-            "first run": not current,
-            "drift": drifted,
-            "items changed": bool(current and _items_matter(current, today)),
-            "options changed": bool(self.baseline and self.baseline["options"] != self.settings.options),
-            "always": self.settings.refit == "always",
-        }
-        reason = next((name for name, applies in reasons.items() if applies), None)
-        record = {
-            "drift": drifted,
-            "drift_p_value": p_value,
-            "drift_effect": effect,
-            "items_added": [name for key, name in new.items() if key not in old],
-            "items_removed": [name for key, name in old.items() if key not in new],
-            "refitted": reason is not None,
-            "refit_reason": reason,
-            "model_run": self.baseline["model_run"] if self.baseline and not reason else self.name,
-        }
-        if current and not reason:
-            if self.fit.labels is not None:  # names change without the rankings
-                current = replace(current, labels=self.fit.labels.names_for(current.catalogue))
-            return current, drift, record
-        earlier = [self.model_of(each) for each in (self.baseline, self.same_day) if each]
-        if not earlier and self.records:  # a backfill before the first day takes its ids from the day after
-            earlier = [self.model_of(self.records[0])]
-        free = {
-            of: 1 + max((max(r[f"{of}_ids"], default=-1) for r in self.records), default=-1) for of in ("leaf", "group")
-        }
-        return (
-            with_stable_ids(fit_population(today, self.fit), earlier, self.settings.match_distance, free),
-            drift,
-            record,
-        )
+    def kept(self, fitted: Fitted) -> Fitted:
+        if self.fit.labels is None:
+            return fitted
+        return replace(fitted, labels=self.fit.labels.names_for(fitted.catalogue))  # they change without the rankings
 
-    def assignments(self, table: Table, today: Population, fitted: Fitted) -> Any:
-        columns = Columns(
-            today.reading, fitted.catalogue.keys, Scorer(fitted, self.settings.anomaly_rate), True, table.name
-        )
-        data, reason = (
-            columns.added_to(table, self.settings.prefix)[0].without_bookkeeping(),
-            self.settings.prefix + REASON,
-        )
+    def assignments(self, table: Table, today: Population, fitted: Fitted) -> Table:
+        scorer, reason = Scorer(fitted, self.settings.anomaly_rate), self.settings.prefix + REASON
+        columns = Columns(today.reading, fitted.catalogue.keys, scorer, True, table.name)
+        data = columns.added_to(table, self.settings.prefix)[0].data
         if table.on_spark:
-            return data.where(spark_column(reason).isNull()).drop(reason)
-        return data.filter(data[reason].is_null()).drop_columns([reason])
+            return Table(data.where(spark_column(reason).isNull()).drop(reason), rows=today.account["rows_used"])
+        return Table(data.filter(data[reason].is_null()).drop_columns([reason]))
+
+    def leaf_rows(self, fitted: Fitted, today: Population) -> tuple[list[Record], float]:
+        """And the day's distortion."""
+        counts, rows, distortion = recount(fitted.tree, today.over(fitted.items)), [], 0.0
+        for cell, leaf in zip(fitted.tree.leaves, summarise(fitted)["leaves"]):
+            share = counts[cell].weight / today.weight
+            distortion += share and share * counts[cell].distortion(fitted.medians[cell].order)
+            rows.append(self.dated(leaf, share))
+        return rows, distortion
 
     def group_rows(self, fitted: Fitted, today: Population) -> list[Record]:
-        assert fitted.groups
+        if not fitted.groups:
+            return []
         router, count = fitted.groups.router(), len(fitted.groups.ids)
         weights = today.total(lambda block: np.bincount(router.route(block), block.row_weights, count))
         return [self.dated(group, weight / today.weight) for group, weight in zip(summarise(fitted)["groups"], weights)]
@@ -244,20 +168,33 @@ class _Night:
         as_text = {name: list(map(str, segment[name])) for name in ("median", "favourites", "distinctive")}
         return segment | as_text | {"weight_today": float(share), "date": self.date}
 
+    def decision_record(self, decision: Decision) -> Record:
+        kept = self.baseline if not decision.reason else None
+        return {
+            "drift": decision.drifted,
+            "drift_p_value": decision.drift and decision.drift.result["p_value"],
+            "drift_effect": decision.effect,
+            "small_day": decision.small_day,
+            "refitted": decision.reason is not None,
+            "refit_reason": decision.reason,
+            "model_run": kept["model_run"] if kept else self.name,
+            "model_options": kept["model_options"] if kept else self.settings.options,
+        }
+
     def publish(self, table: Table, today: Population, digest: str) -> Record:
-        fitted, drift, decision = self.decide(today)
-        today, place = today.over(fitted.catalogue), partial(self.store.file, self.name)
-        counts, leaves, distortion = recount(fitted.tree, today.over(fitted.items)), summarise(fitted)["leaves"], 0.0
-        for cell, leaf in zip(fitted.tree.leaves, leaves):
-            share = counts[cell].weight / today.weight
-            distortion += share and share * counts[cell].distortion(fitted.medians[cell].order)
-            leaf |= self.dated(leaf, share)
-        storage.write_text(place("model.json"), file.dumps(fitted))
-        write_table(self.assignments(table, today, fitted), place("assignments.parquet"))
-        write_table(_segment_table(leaves), place("leaves.parquet"))
-        if fitted.groups:
-            write_table(_segment_table(self.group_rows(fitted, today)), place("groups.parquet"))
-        storage.write_text(place("report.html"), page(fitted, today, f"Rankings of {self.date}", drift))
+        state, place = self.states.of(self.baseline), partial(self.store.file, self.name)
+        decision = decide(today, state, self.earlier_days, self.date, self.settings, self.fit)
+        item_changes = _item_changes(state.fitted if state else None, today)
+        fitted = self.kept(state.fitted) if state and not decision.reason else self.refitted(today)
+        today = today.over(fitted.catalogue)
+        (leaves, distortion), groups = self.leaf_rows(fitted, today), self.group_rows(fitted, today)
+
+        write_text(place("model.json"), file.dumps(fitted), guard.MODEL)
+        Output.checked(place("assignments.parquet"), guard.SCORES).write(self.assignments(table, today, fitted))
+        for name, segments in (("leaves", leaves), ("groups", groups)):
+            if segments:
+                Output.checked(place(f"{name}.parquet"), guard.SEGMENTS).write(_segment_table(segments))
+        write_text(place("report.html"), page(fitted, today, f"Rankings of {self.date}", decision.drift), guard.REPORT)
         record = {
             "version": VERSION,
             "run": self.name,
@@ -267,27 +204,53 @@ class _Night:
             **{name: today.account[name] for name in ("rows", "rows_used", "rows_set_aside")},
             "n_rankings": today.weight,
             "n_leaves": len(leaves),
-            "leaf_ids": list(fitted.ids.values()),
-            "group_ids": fitted.groups.ids if fitted.groups else [],
+            "leaf_ids": [leaf["id"] for leaf in leaves],
+            "leaf_shares": [leaf["weight_today"] for leaf in leaves],
+            "group_ids": [group["id"] for group in groups],
+            "group_shares": [group["weight_today"] for group in groups],
             "distortion": distortion,
-            **decision,
+            **self.decision_record(decision),
+            **item_changes,
             "seconds": round(time.monotonic() - self.started, 1),
         }
-        write_table(pa.Table.from_pylist([record], _METRICS), place("metrics.parquet"))
+        Output.checked(place("metrics.parquet"), guard.METRICS).write(Table(pa.Table.from_pylist([record], _METRICS)))
         self.store.commit(record)
         return record
 
 
-def run(config: storage.Location, date: str | datetime.date, *, engine: str | None = None) -> dict[str, Any]:
-    """Run the job for one date. Returns the published record, with the `location` of its files."""
+def _publish_to_table(store: Store, record: Record, name: str) -> None:
+    date, run, rows = record["date"], record["run"], record["rows_used"]
+    if not catalog.has_day(name, date, run, rows):
+        with quiet():
+            assignments = open_table(store.file(run, "assignments.parquet"), ReadOptions(engine="spark"))
+        catalog.replace_day(assignments.without_bookkeeping(), name, date, run, rows)
+
+
+def _finish(store: Store, record: Record, settings: Settings, day: datetime.date) -> None:
+    """What follows from the records. Each step may be done again, so a rerun completes a run that died here."""
+    records = store.records()
+    store.point_at(records[-1])
+    write_history(store, records)
+    if settings.assignments_table:
+        _publish_to_table(store, record, settings.assignments_table)
+    store.sweep(records)
+    if settings.keep_days:
+        expire(store, records, day, settings.keep_days)
+
+
+def run(config: Location, date: str | datetime.date | None = None, *, engine: str | None = None) -> dict[str, Any]:
+    """Run the job for one date, by default yesterday. Returns the published record, with its files' `location`."""
     settings = read_settings(config)
     engine = read_options({"engine": engine or settings.options.get("engine")}).engine
     try:
-        day = datetime.date.fromisoformat(str(date))
+        yesterday = datetime.datetime.now(settings.zone).date() - datetime.timedelta(days=1)
+        day = yesterday if date is None else datetime.date.fromisoformat(str(date))
     except ValueError:
         raise CoastError(f"The date must be a day written as YYYY-MM-DD, not {date!r}.") from None
     store = Store(settings.output)
     with store.turn(), without_java_trace():
+        if settings.assignments_table:
+            catalog.check_daily(settings.assignments_table)
         record = _Night(settings, day, engine).run()
-        store.point_at_latest()
+        _finish(store, record, settings, day)
     return record | {"location": store.file(record["run"])}

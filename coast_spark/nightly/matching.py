@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..model.fitted import Fitted
 from ..model.segment import segments_of
-from ..rankings.items import most_ranked, positions_in
+from ..rankings.items import most_ranked, positions_in, texts
 from ..runtime.arrays import Array
 
 _LEADING = 1000  # items whose worths are compared
+_REMEMBERED = 300  # leaves, and groups, that are no longer in a model
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,18 @@ class Likeness:
     median: pa.Array
     leading: pa.Array | None = None  # a mixture's most popular items
     leanings: Array | None = None  # for each, the log of its worth here over its worth for everyone
+
+    def record(self) -> dict[str, Any]:
+        if self.leading is None or self.leanings is None:
+            return {"median": self.median.to_pylist()}
+        leanings = np.round(self.leanings, 4).tolist()
+        return {"median": self.median.to_pylist(), "leanings": dict(zip(self.leading.to_pylist(), leanings))}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Likeness:
+        if not (leanings := record.get("leanings")):
+            return cls(texts(record["median"]))
+        return cls(texts(record["median"]), texts(leanings), np.array(list(leanings.values()), float))
 
 
 def _reversed_share(first: pa.Array, second: pa.Array) -> float:
@@ -49,13 +63,16 @@ def _apart(first: Likeness, second: Likeness) -> float:
     return float(1 - np.corrcoef(a, b)[0, 1]) / 2
 
 
-def matched_ids(new: Sequence[Likeness], old: Mapping[int, Likeness], limit: float, first_free: int) -> list[int]:
+def _matches(new: Mapping[int, Likeness], old: Mapping[int, Likeness], limit: float) -> dict[int, int]:
     """The one-to-one matching of least distance, where leaving a segment unmatched costs `limit`."""
     from scipy.optimize import linear_sum_assignment
 
-    costs = np.array([[_apart(each, other) for other in old.values()] + [limit + 1e-9] * len(new) for each in new])
-    ids, fresh = list(old), count(first_free)
-    return [ids[at] if at < len(ids) else next(fresh) for at in linear_sum_assignment(costs)[1]]
+    if not new or not old:
+        return {}
+    unmatched = [limit + 1e-9] * len(new)
+    costs = np.array([[_apart(each, other) for other in old.values()] + unmatched for each in new.values()])
+    old_ids = list(old)
+    return {key: old_ids[at] for key, at in zip(new, linear_sum_assignment(costs)[1]) if at < len(old_ids)}
 
 
 def _likenesses(fitted: Fitted, of: str) -> dict[int, Likeness]:
@@ -75,10 +92,48 @@ def _leading_count(sightings: Array, groups: int) -> int:
     return int(np.clip(np.count_nonzero(sightings >= 10 * groups), 20, _LEADING))
 
 
-def with_stable_ids(fitted: Fitted, earlier: Sequence[Fitted], limit: float, first_free: Mapping[str, int]) -> Fitted:
+@dataclass(frozen=True, eq=False)
+class Known:
+    """Leaves and groups by id, the most recently seen last."""
+
+    segments: dict[str, dict[int, Likeness]] = field(default_factory=lambda: {"leaf": {}, "group": {}})
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> Known:
+        return cls(
+            {"leaf": _likenesses(fitted, "leaf"), "group": _likenesses(fitted, "group") if fitted.groups else {}}
+        )
+
+    def __add__(self, later: Known) -> Known:
+        def both(of: str) -> dict[int, Likeness]:
+            absent = [pair for pair in self.segments[of].items() if pair[0] not in later.segments[of]]
+            return dict(absent[-_REMEMBERED:]) | later.segments[of]
+
+        return Known({of: both(of) for of in self.segments})
+
+    def record(self) -> dict[str, Any]:
+        return {of: {str(key): its.record() for key, its in each.items()} for of, each in self.segments.items()}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Known:
+        return cls(
+            {of: {int(key): Likeness.from_record(its) for key, its in record[of].items()} for of in ("leaf", "group")}
+        )
+
+
+def with_stable_ids(
+    fitted: Fitted, current: Known, ever: Known, limit: float, used: Mapping[str, Sequence[int]]
+) -> Fitted:
+    """The current segments have the first claim. What is left may be one that has come back, or else is new."""
+    new = Known.of(fitted).segments
+
     def ids(of: str) -> list[int]:
-        old = {its_id: likeness for model in earlier for its_id, likeness in _likenesses(model, of).items()}
-        return matched_ids(list(_likenesses(fitted, of).values()), old, limit, first_free[of])
+        matched = _matches(new[of], current.segments[of], limit)
+        left = {key: likeness for key, likeness in new[of].items() if key not in matched}
+        retired = {key: likeness for key, likeness in ever.segments[of].items() if key not in current.segments[of]}
+        matched |= _matches(left, retired, limit)
+        fresh = count(1 + max([-1, *used[of], *ever.segments[of]]))
+        return [matched[key] if key in matched else next(fresh) for key in new[of]]
 
     groups = fitted.groups and replace(fitted.groups, ids=ids("group"))
     return replace(fitted, ids=dict(zip(fitted.tree.leaves, ids("leaf"))), groups=groups)

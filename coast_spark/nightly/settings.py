@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import re
 import sys
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
+from datetime import timezone, tzinfo
 from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
 
-from ..runtime import storage
 from ..runtime.errors import CoastError, suggestion
-from ..runtime.options import all_options
+from ..runtime.options import all_options, check_whole
+from ..storage.places import Location, before_wildcards, canonical, holds, local_path, table_name
+from ..storage.texts import read_text
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -29,6 +33,48 @@ class Settings:
     match_distance: float = 0.2
     anomaly_rate: float = 0.01
     options: dict[str, Any] = field(default_factory=dict)
+    timezone: str = ""
+    min_day_share: float = 0.25
+    keep_days: int | None = None
+    assignments_table: str = ""
+
+    @property
+    def zone(self) -> tzinfo:
+        return ZoneInfo(self.timezone) if self.timezone else timezone.utc
+
+    def bearing_on_a_run(self) -> dict[str, Any]:
+        """Settings that were added later count only where they are set, so that earlier runs are still recognised."""
+        settings, defaults = asdict(self), asdict(Settings())
+        unset = {name for name in ("timezone", "min_day_share") if settings[name] == defaults[name]}
+        return {name: settings[name] for name in settings.keys() - unset - {"keep_days", "assignments_table"}}
+
+
+def _check_places(settings: Settings) -> None:
+    if not settings.input or not settings.output:
+        raise CoastError("input and output must both be set.")
+    if "{date" not in settings.input and not settings.date_column:
+        raise CoastError("Nothing picks out a day: put {date} in input, or set date_column.")
+    if table_name(settings.output) is not None:
+        raise CoastError("output must be a folder. To publish to a catalog table as well, set assignments_table.")
+    is_whole_folder = before_wildcards(settings.input) == settings.input
+    if is_whole_folder and holds(settings.input, settings.output):
+        below = canonical(settings.output).removeprefix(canonical(settings.input))
+        if not re.search(r"/[._]", below):
+            raise CoastError("output is inside input, so the job would read its own results. Name another folder.")
+    if table := settings.assignments_table:
+        if not re.fullmatch(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}", table):
+            raise CoastError(f"assignments_table must be a name such as catalog.schema.table, not {table!r}.")
+        if canonical(settings.input) == canonical(f"table:{table}"):
+            raise CoastError("assignments_table is the input. Name a new table.")
+
+
+def _check_zone(settings: Settings) -> None:
+    try:
+        _ = settings.zone
+    except (KeyError, ValueError, OSError):
+        advice = suggestion(settings.timezone, sorted(available_timezones()))
+        advice = advice if advice.startswith("Did") else "Give a name such as 'UTC' or 'Europe/Paris'."
+        raise CoastError(f"timezone={settings.timezone!r} is not known. {advice}") from None
 
 
 def _check(document: dict[str, Any]) -> Settings:
@@ -38,15 +84,15 @@ def _check(document: dict[str, Any]) -> Settings:
             raise CoastError(f"There is no setting {name!r}. {suggestion(name, kinds)}")
         if kinds[name] == "float" and (type(value) not in (int, float) or not 0 <= value <= 1):
             raise CoastError(f"{name} must be a number from 0 to 1, not {value!r}.")
-        if kinds[name] != "float" and not isinstance(value, dict if name == "options" else str):
+        if name == "keep_days":
+            check_whole(name, value)
+        elif kinds[name] != "float" and not isinstance(value, dict if name == "options" else str):
             raise CoastError(f"{name} must be {'a table' if name == 'options' else 'text'}, not {value!r}.")
+    if "assignments_table" in document:
+        document["assignments_table"] = document["assignments_table"].removeprefix("table:")
     settings = Settings(**document)
-    if not settings.input or not settings.output:
-        raise CoastError("input and output must both be set.")
-    if "{date" not in settings.input and not settings.date_column:
-        raise CoastError("Nothing picks out a day: put {date} in input, or set date_column.")
-    if settings.output.startswith("table:"):
-        raise CoastError("output must be a folder.")
+    _check_places(settings)
+    _check_zone(settings)
     if settings.refit not in ("always", "on_drift"):
         raise CoastError(f"refit={settings.refit!r} is not known. {suggestion(settings.refit, ['always', 'on_drift'])}")
     for name in settings.options.keys() & {"on_invalid", "quarantine"}:
@@ -55,13 +101,12 @@ def _check(document: dict[str, Any]) -> Settings:
     return settings
 
 
-def read_settings(location: storage.Location) -> Settings:
-    if storage.local_path(location) is None:
+def read_settings(location: Location) -> Settings:
+    if local_path(location) is None:
         raise CoastError(f"The settings must be a file on the driver, not {location}. Ship it with --files.")
-    texts = storage.read_texts(location)
-    if len(texts) != 1:
+    if (text := read_text(location, "a settings file")) is None:
         raise CoastError(f"There is no settings file at {location}.")
     try:
-        return _check(tomllib.loads(texts[0]))
-    except (CoastError, tomllib.TOMLDecodeError) as error:
+        return _check(tomllib.loads(text))
+    except (CoastError, tomllib.TOMLDecodeError, RecursionError) as error:
         raise CoastError(f"{location}: {error}") from None

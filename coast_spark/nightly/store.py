@@ -16,61 +16,100 @@ from collections.abc import Iterator
 from datetime import datetime, timezone
 from typing import Any
 
-from ..runtime import storage
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, without_java_trace
 from ..runtime.messages import progress
+from ..storage import disk, remote
+from ..storage.guard import RECORD
+from ..storage.places import Location, join, local_path
+from ..storage.texts import read_files, write_text
+from .records import RUN_NAME, Record, parse_record
 
-VERSION = 1
-Record = dict[str, Any]
+RUNS, MODELS = "runs", "models"
 
 
 class Store:
-    def __init__(self, root: storage.Location) -> None:
-        self.root, self.local = root, storage.local_path(root)
+    def __init__(self, root: Location) -> None:
+        self.root, self.local = root, local_path(root)
 
     def records(self) -> list[Record]:
         """Every published run, oldest first by date and then by time of running."""
-        try:
-            records = [json.loads(text) for text in storage.read_texts(storage.join(self.root, "commits"))]
-            newer = any(record["version"] > VERSION for record in records)
-        except (ValueError, KeyError, TypeError):
-            raise CoastError(f"{self.root}/commits holds a file that is not the record of a run. Remove it.") from None
-        if newer:
-            raise CoastError(f"{self.root} was published by a newer coast_spark. Upgrade this one.")
-        return sorted(records, key=lambda record: record["run"])
+        files = read_files(join(self.root, "commits"))
+        return sorted((parse_record(content, name) for name, content in files.items()), key=lambda its: its["run"])
 
     @staticmethod
     def new_run(date: str) -> str:
         return f"{date}_{datetime.now(timezone.utc):%Y%m%dT%H%M%S%f}_{uuid.uuid4().hex[:6]}"
 
     def file(self, run: str, *name: str) -> str:
-        return storage.join(self.root, "runs", run, *name)
+        return join(self.root, RUNS, run, *name)
+
+    def state_file(self, model_run: str) -> str:
+        return join(self.root, MODELS, model_run, "state.json")
 
     def commit(self, record: Record) -> None:
-        storage.write_text(storage.join(self.root, "commits", f"{record['run']}.json"), json.dumps(record))
+        write_text(join(self.root, "commits", f"{record['run']}.json"), json.dumps(record), RECORD)
 
-    def point_at_latest(self) -> None:
-        if self.local and (records := self.records()):
-            draft = self.local / f".current-{uuid.uuid4().hex}"
-            with contextlib.suppress(OSError):  # mounted object stores have no links, and `latest` needs none
-                draft.symlink_to(os.path.join("runs", records[-1]["run"]))
-                os.replace(draft, self.local / "current")
+    def folders(self, below: str) -> set[str]:
+        """The runs, published or not, that have files below RUNS or MODELS."""
+        if self.local:
+            names = [entry.name for entry in (self.local / below).glob("*") if not entry.is_symlink()]
+        else:
+            names = [
+                file.rpartition(f"/{below}/")[2].partition("/")[0] for file in remote.names(join(self.root, below))
+            ]
+        return set(filter(RUN_NAME.fullmatch, names))
+
+    def remove(self, below: str, run: str) -> None:
+        if not self.local:
+            remote.clear(join(self.root, below, run))
+            return
+        try:
+            disk.remove(self.local / below / run)
+        except OSError as error:
+            raise CoastError(f"Cannot remove {error.filename}: {error.strerror}.") from None
+
+    def sweep(self, records: list[Record]) -> None:
+        """No later write goes to a killed run's folders, so none would find its drafts there."""
+        if self.local:
+            published = {record["run"] for record in records}
+            unpublished = [
+                self.local / below / run for below in (RUNS, MODELS) for run in self.folders(below) - published
+            ]
+            for folder in (self.local / "commits", *unpublished):
+                disk.sweep_below(folder)
+
+    def point_at(self, record: Record) -> None:
+        if not self.local:
+            return
+        link, draft, target = self.local / "current", self.local / ".current", os.path.join(RUNS, record["run"])
+        with contextlib.suppress(OSError):  # mounted object stores have no links, and `latest` needs none
+            if link.is_symlink() or not link.exists():
+                draft.unlink(missing_ok=True)
+                draft.symlink_to(target)
+                os.replace(draft, link)
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
         """Where the disk can lock, runs take turns, so that each sees the segment ids of the last."""
         with contextlib.ExitStack() as stack:
             if self.local:
-                with contextlib.suppress(OSError, ImportError), progress("Waiting for another run"):
-                    import fcntl
-
+                try:
                     self.local.mkdir(parents=True, exist_ok=True)
-                    fcntl.flock(stack.enter_context((self.local / ".lock").open("w")), fcntl.LOCK_EX)
+                except OSError as error:
+                    raise CoastError(f"Cannot write in {self.root}: {error.strerror}.") from None
+                with progress("Waiting for another run"):
+                    stack.enter_context(disk.locked(self.local / ".lock", wait=True))
             yield
 
 
-def latest(output: storage.Location, date: str | None = None) -> dict[str, Any] | None:
+def by_date(records: list[Record]) -> list[Record]:
+    """The run that stands for each date."""
+    return list({record["date"]: record for record in records}.values())
+
+
+def latest(output: Location, date: str | None = None) -> dict[str, Any] | None:
     """The record of the current run, or of one date's, with the `location` of its files. None if there is none."""
     store = Store(output)
-    records = [record for record in store.records() if date in (None, record["date"])]
+    with without_java_trace():
+        records = [record for record in store.records() if date in (None, record["date"])]
     return records[-1] | {"location": store.file(records[-1]["run"])} if records else None

@@ -7,7 +7,8 @@ from functools import partial
 
 import pyarrow as pa
 
-from ..read.table import Extend, Table, spark_column
+from ..read.arrow_spark import spark_column
+from ..read.table import Extend, Table
 from ..runtime.errors import InvalidRowsError, counted
 from .batches import evened
 from .entries import ENTRIES

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..read.table import BOOKKEEPING, LINE, Table, spark_column
+from ..read.arrow_spark import spark_column
+from ..read.table import BOOKKEEPING, LINE, Table
 from ..runtime.arrays import Array
 from .entries import ENTRIES
 from .numbers import flat

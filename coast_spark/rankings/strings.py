@@ -6,12 +6,13 @@ import ast
 import json
 import re
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..read.records import column_of
+from ..read.records import DEEPEST, column_of
 from ..runtime.errors import shown
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
@@ -34,8 +35,14 @@ def find_separator(cells: Sequence[str]) -> str | None:
     return None
 
 
+def _depth(cell: str) -> int:
+    return max(accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", cell)))
+
+
 def _literal(cell: str) -> Any:
     """JSON, or a list or dict as Python and NumPy print it."""
+    if cell.count("[") + cell.count("{") > DEEPEST and _depth(cell) > DEEPEST:
+        raise ValueError(f"{shown(cell, 30)} is nested more than {DEEPEST} deep")
     try:
         return json.loads(cell)
     except ValueError:
@@ -46,7 +53,7 @@ def _literal(cell: str) -> Any:
         return [ast.literal_eval(word) for word in re.findall(_QUOTED, cell)]
     try:
         return ast.literal_eval(cell)
-    except (ValueError, SyntaxError, TypeError, RecursionError):
+    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return None
 
 

@@ -5,13 +5,19 @@ from __future__ import annotations
 import io
 import warnings
 import zipfile
+import zlib
 from typing import Any
 
 import pyarrow as pa
 
-from ..runtime.errors import CoastError, EmptyInputError, listed, suggestion
+from ..runtime.errors import CoastError, EmptyInputError, MissingLibraryError, listed, suggestion
 from ..runtime.options import ReadOptions
 from .grid import find_header, rows_table
+
+Sheet = dict[int, list[str]]
+"""The cells of each row, by its number."""
+_MOST_CELLS, _MOST_BYTES, _LAST_ROW = 50_000_000, 2**30, 2**20
+_STRAY = 1000  # times the fullest row: a table of rankings is never so sparse
 
 
 def _text(value: Any, formula: Any, place: str) -> str:
@@ -22,32 +28,68 @@ def _text(value: Any, formula: Any, place: str) -> str:
     return "" if value is None else str(value)
 
 
-def _sheets(content: bytes, name: str) -> dict[str, list[list[str]]]:
+def _filled_rows(sheet: Any, twin: Any, name: str) -> dict[int, dict[int, str]]:
+    """The text by row and column, from 1. A styled cell far away makes a sheet huge, so blanks are not kept."""
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    sheet.reset_dimensions()  # some writers record a wrong size, which would cut the sheet short
+    twin.reset_dimensions()
+    rows, passed = {}, 0
+    for line, (cells, written) in enumerate(zip(sheet.iter_rows(), twin.iter_rows(values_only=True)), 1):
+        if (passed := passed + len(cells)) > _MOST_CELLS or line > _LAST_ROW:
+            raise _too_wide(name, sheet.title, line, len(cells))
+        row = {}
+        for column, cell in enumerate(cells):
+            # A formula whose result is empty text has a type but no value.
+            if cell is not EMPTY_CELL and not (cell.value is None and cell.data_type in ("s", "str")):
+                row[column + 1] = _text(cell.value, written[column], f"{name}, row {line}")
+        if filled := {column: text for column, text in row.items() if text.strip()}:
+            rows[line] = filled
+    return rows
+
+
+def _too_wide(name: str, title: str, row: int, column: int) -> CoastError:
+    from openpyxl.utils import get_column_letter
+
+    return CoastError(
+        f"{name}: the sheet {title!r} reaches to {get_column_letter(min(max(column, 1), 16_384))}{row}, and spans "
+        f"more than {_MOST_CELLS:,} cells. Clear what lies outside the table, or save the table as CSV."
+    )
+
+
+def _grid(filled: dict[int, dict[int, str]], name: str, title: str) -> Sheet:
+    """From the first column in use to the last. One blank row stands for any run of them."""
+    first = min(map(min, filled.values()))
+    last, widest_line = max((max(row), line) for line, row in filled.items())
+    if len(filled) * (last - first + 1) > _MOST_CELLS or last - first > _STRAY * max(map(len, filled.values())) + 1000:
+        raise CoastError(
+            f"{name}: the sheet {title!r} has a value in row {widest_line}, column {last:,}, far from its table. "
+            "Clear it, or save the table as CSV."
+        )
+    lines = sorted(filled.keys() | {line + 1 for line in filled})[:-1]
+    return {line: [filled.get(line, {}).get(column, "") for column in range(first, last + 1)] for line in lines}
+
+
+def _sheets(content: bytes, name: str) -> dict[str, dict[int, dict[int, str]]]:
     try:
         from openpyxl import load_workbook
     except ImportError:
-        raise CoastError(f"Reading {name} needs openpyxl: pip install openpyxl.") from None
+        raise MissingLibraryError(f"Reading {name} needs openpyxl: pip install openpyxl.") from None
     try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > _MOST_BYTES:
+            raise CoastError(f"{name} unpacks to more than {_MOST_BYTES // 2**20:,} MB. Save its table as CSV.")
         results, formulas = (
             load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
         )
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError) as error:
+        return {
+            sheet.title: rows
+            for sheet, twin in zip(results.worksheets, formulas.worksheets)
+            if (rows := _filled_rows(sheet, twin, name))
+        }
+    except CoastError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, LookupError, OSError, ValueError, SyntaxError, TypeError) as error:
         raise CoastError(f"{name} is not an xlsx workbook ({error}). Save it as xlsx or CSV.") from None
-    sheets = {}
-    for sheet, twin in zip(results.worksheets, formulas.worksheets):
-        sheet.reset_dimensions()  # some writers record a wrong size, which would cut the sheet short
-        twin.reset_dimensions()
-        rows = []
-        for line, (cells, written) in enumerate(zip(sheet.iter_rows(), twin.iter_rows(values_only=True)), 1):
-            # A formula whose result is empty text has a type but no value.
-            values = ["" if cell.value is None and cell.data_type in ("s", "str") else cell.value for cell in cells]
-            rows.append([_text(*pair, f"{name}, row {line}") for pair in zip(values, written)])
-        width = max(map(len, rows), default=0)
-        rows = [row + [""] * (width - len(row)) for row in rows]
-        margin = next((at for at in range(width) if any(row[at].strip() for row in rows)), None)
-        if margin is not None:
-            sheets[sheet.title] = [row[margin:] for row in rows]
-    return sheets
 
 
 def read_excel(content: bytes, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
@@ -58,7 +100,7 @@ def read_excel(content: bytes, name: str, options: ReadOptions, notes: list[str]
     if not sheets:
         raise EmptyInputError(f"{name} has no rows.")
     if options.sheet is None:
-        tables = [title for title, rows in sheets.items() if sum(sum(map(bool, row)) > 1 for row in rows) > 1]
+        tables = [title for title, rows in sheets.items() if sum(len(row) > 1 for row in rows.values()) > 1]
         tables = tables or list(sheets)
         if len(tables) > 1:
             raise CoastError(f"{name} has tables on the sheets {listed(tables)}. Name one with the sheet option.")
@@ -67,5 +109,6 @@ def read_excel(content: bytes, name: str, options: ReadOptions, notes: list[str]
             notes.append(f"{name}: read the sheet {title!r}, the only one with a table.")
     elif (title := options.sheet) not in sheets:
         raise CoastError(f"{name} has no sheet {title!r} with data. {suggestion(title, sheets)}")
-    rows = sheets[title]
-    return rows_table(rows, range(1, len(rows) + 1), find_header(rows, name, options.header, notes), name)
+    grid = _grid(sheets[title], name, title)
+    rows = list(grid.values())
+    return rows_table(rows, list(grid), find_header(rows, name, options.header, notes), name)

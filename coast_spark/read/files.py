@@ -1,26 +1,23 @@
-"""Paths to files, their format, and whole files to one Arrow table."""
+"""The format of files, and whole files to one Arrow table."""
 
 from __future__ import annotations
 
-import glob
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from urllib.parse import unquote
+from typing import Any
 
 import pyarrow as pa
 
 from ..runtime.errors import CoastError, EmptyInputError, listed
 from ..runtime.options import ReadOptions
-from ..runtime.storage import visible_files
+from ..storage.decoding import decode, unzipped
 from .delimited import read_delimited
 from .excel import read_excel
 from .memory import check_names
 from .preflib import read_preflib
 from .records import read_json
 from .table import BOOKKEEPING, Table
-from .text import decode, unzipped
 
 FORMATS = {
     **dict.fromkeys(["parquet", "pq"], "parquet"),
@@ -36,27 +33,11 @@ class File:
     name: str
     size: int
     content: Callable[[], bytes]
-    partition: tuple[tuple[str, str], ...] = ()  # the key=value folders between the input and the file
+    partition: tuple[tuple[str, str | None], ...] = ()  # the key=value folders between the input and the file
 
 
 def format_of(name: str) -> str | None:
     return FORMATS.get(name.lower().removesuffix(".gz").rpartition(".")[2])
-
-
-def partition_of(name: str, root: str) -> tuple[tuple[str, str], ...]:
-    below = name.partition(root.rstrip("/") + "/")[2]
-    return tuple((unquote(key), unquote(value)) for key, value in re.findall(r"([^/=]+)=([^/]*)/", below))
-
-
-def local_files(path: Path) -> list[File]:
-    """A file, the files below a folder, or those that match a pattern."""
-    matches = [path] if path.exists() else [Path(match) for match in sorted(glob.glob(str(path), recursive=True))]
-    if not matches:
-        raise EmptyInputError(f"{path} does not exist. For a catalog table, write 'table:{path.name}'.")
-    if not path.exists():
-        matches = [match for match in matches if not match.name.startswith(("_", "~$"))]
-    found = dict.fromkeys(file for match in matches for file in visible_files(match))
-    return [File(str(file), file.stat().st_size, file.read_bytes, partition_of(str(file), str(path))) for file in found]
 
 
 def data_files(files: list[File], name: str, given: str | None, notes: list[str]) -> tuple[str, list[File]]:
@@ -77,7 +58,7 @@ def data_files(files: list[File], name: str, given: str | None, notes: list[str]
 
 def _sniffed(file: File) -> str:
     if file.size < 2**26:
-        start = unzipped(file.content(), file.name)[:200].lstrip()
+        start = unzipped(file.content(), file.name, 200).lstrip()
         for pattern, kind in ((rb"PAR1", "parquet"), (rb"# FILE NAME", "preflib"), (rb"[{\[]", "jsonl")):
             if re.match(pattern, start):
                 return kind
@@ -87,28 +68,41 @@ def _sniffed(file: File) -> str:
     )
 
 
+def parquet_schema(file: Any) -> pa.Schema:
+    """Spark stores instants in an old form, INT96, which Arrow would take for readings of a clock."""
+    instants = {column.path for column in file.schema if column.physical_type == "INT96"}
+    return pa.schema(
+        [its.with_type(pa.timestamp("us", "UTC")) if its.name in instants else its for its in file.schema_arrow]
+    )
+
+
 def _read_parquet(file: File) -> pa.Table:
     import pyarrow.parquet as pq
 
     try:
-        return pq.ParquetFile(pa.BufferReader(unzipped(file.content(), file.name))).read()
+        stored = pq.ParquetFile(pa.BufferReader(unzipped(file.content(), file.name)), coerce_int96_timestamp_unit="us")
+        table, schema = stored.read(), parquet_schema(stored)
+        return table if table.schema.equals(schema) else table.cast(schema)
     except (pa.ArrowException, OSError) as error:
         raise CoastError(f"{file.name} cannot be read as Parquet: {error}") from None
 
 
-def _stacked(tables: Sequence[pa.Table], files: Sequence[File]) -> pa.Table:
+def _stacked(tables: Sequence[pa.Table], files: Sequence[File], notes: list[str] | None = None) -> pa.Table:
+    """Given `notes`, a column may be missing from some files, as Spark allows of Parquet."""
     named = [set(table.column_names) - set(BOOKKEEPING.names) for table in tables]
     for columns, file in zip(named, files):
         check_names(sorted(columns))
-        if (odd := columns ^ named[0]) and not all(name.startswith("column_") for name in odd):
+        if notes is None and (odd := columns ^ named[0]) and not all(name.startswith("column_") for name in odd):
             raise CoastError(
                 f"{files[0].name} and {file.name} have different columns: only one has {listed(sorted(odd))}."
             )
+    if notes is not None and (added := set.union(*named) - set.intersection(*named)):
+        notes.append(f"Only some files have {listed(sorted(added))}; in the others' rows that is empty.")
     filled = []
     for table, file in zip(tables, files):
         for key, value in file.partition:
             if key not in table.column_names:
-                table = table.append_column(key, pa.repeat(value, len(table)))
+                table = table.append_column(key, pa.repeat(pa.scalar(value, pa.string()), len(table)))
         filled.append(table)
     try:
         return pa.concat_tables(filled, promote_options="permissive")
@@ -135,7 +129,8 @@ def read_files(files: Sequence[File], kind: str, name: str, options: ReadOptions
             "csv": lambda file: read_delimited(text(file), file.name, options, notes),
             "xlsx": lambda file: read_excel(unzipped(file.content(), file.name), file.name, options, notes),
         }
-        return Table(_stacked([readers[kind](file) for file in files], files), name, notes=notes)
+        tables = [readers[kind](file) for file in files]
+        return Table(_stacked(tables, files, notes if kind == "parquet" else None), name, notes=notes)
     except OSError as error:
         raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..runtime.errors import CoastError, listed
-from .records import column_of
+from .records import column_of, is_too_deep
 
 
 def _is_pandas(data: Any, kind: str = "DataFrame") -> bool:
@@ -20,6 +20,8 @@ def _is_pandas(data: Any, kind: str = "DataFrame") -> bool:
 
 def _column(values: Any) -> pa.Array:
     first = next((value for value in values if value is not None), None)
+    if is_too_deep(first):
+        return column_of([first])  # which says so
     if not isinstance(first, dict):  # Arrow would make a struct, and so declare every key in every row
         try:
             found = pa.array(values, from_pandas=True)

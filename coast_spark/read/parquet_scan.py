@@ -9,31 +9,56 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..runtime.errors import CoastError, listed
+from ..runtime.arrays import Array
+from ..runtime.errors import CoastError
+from .arrow_spark import arrow_type
 
 _TASK_BYTES = 24 * 2**20
 _BATCH_CELLS = 2**20
+_LEAST_ROWS = 50_000  # of a piece that is cut out of a row group
 Piece = tuple[str, int, int]
-"""A file, and k and n: every nth of its row groups, from the kth."""
+"""A file, and k and n: the kth of n runs of its rows."""
+
+
+def _rows_of(group_starts: Array, number: int, pieces: int) -> tuple[int, int]:
+    """Whole row groups if there are enough. Otherwise a task decodes the rows before its own, and skips them."""
+    groups, rows = len(group_starts) - 1, int(group_starts[-1])
+    pieces = max(1, min(pieces, max(groups, rows // _LEAST_ROWS)))
+    if number >= pieces:
+        return 0, 0
+    if groups >= 2 * pieces or groups == pieces:
+        return int(group_starts[number * groups // pieces]), int(group_starts[(number + 1) * groups // pieces])
+    return number * rows // pieces, (number + 1) * rows // pieces
 
 
 def _batches(piece: Piece, columns: Sequence[str], most_rows: int) -> Iterator[pa.RecordBatch]:
+    """Those of the columns that the file has."""
     import pyarrow.parquet as pq
 
-    path, first, step = piece
+    path, number, pieces = piece
     try:
         file = pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
-        if missing := [name for name in columns if name not in file.schema_arrow.names]:
-            raise CoastError(f"{path} has no column {listed(missing)}, which the files beside it have.")
-        for group in range(first, file.num_row_groups, step):
-            sizes = file.metadata.row_group(group)
-            widest = max(sizes.column(at).num_values for at in range(sizes.num_columns)) / max(sizes.num_rows, 1)
-            rows = min(most_rows, max(1024, int(_BATCH_CELLS / max(widest, 1))))
-            yield from file.iter_batches(rows, [group], list(columns), use_threads=False)
+        groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
+        starts = np.cumsum([0, *(group.num_rows for group in groups)])
+        first, end = _rows_of(starts, number, pieces)
+        # A name with a dot would be taken for a path into a struct, so such a file is read whole.
+        present = [name for name in columns if name in file.schema_arrow.names]
+        asked = present if present and not any("." in name for name in present) else None
+        for at, group in enumerate(groups):
+            if starts[at + 1] <= first or starts[at] >= end:
+                continue
+            widest = max(group.column(its).num_values for its in range(group.num_columns)) / max(group.num_rows, 1)
+            rows, start = min(most_rows, max(1024, int(_BATCH_CELLS / max(widest, 1)))), int(starts[at])
+            for batch in file.iter_batches(rows, [at], asked, use_threads=False):
+                if start + len(batch) > first:
+                    yield batch[max(first - start, 0) : end - start]
+                if (start := start + len(batch)) >= end:
+                    break
     except (pa.ArrowException, OSError) as error:
         raise CoastError(f"{path} cannot be read as Parquet: {error}") from None
 
@@ -41,11 +66,12 @@ def _batches(piece: Piece, columns: Sequence[str], most_rows: int) -> Iterator[p
 @dataclass(frozen=True)
 class ParquetScan:
     tasks: Sequence[Sequence[Piece]]
+    schema: Any  # Spark's, of all the files together
 
     @classmethod
-    def of(cls, sizes: dict[str, int]) -> ParquetScan:
+    def of(cls, sizes: dict[str, int], least_tasks: int, schema: Any) -> ParquetScan:
         """Tasks of about equal bytes, from the files' sizes alone."""
-        count = max(2, math.ceil(sum(sizes.values()) / _TASK_BYTES))
+        count = max(2, least_tasks, math.ceil(sum(sizes.values()) / _TASK_BYTES))
         share = sum(sizes.values()) / count
         cuts = {path: max(1, round(size / share)) for path, size in sizes.items()}
         pieces = [(path, first, step) for path, step in cuts.items() for first in range(step)]
@@ -53,11 +79,18 @@ class ParquetScan:
         tasks: dict[int, list[Piece]] = {}
         for piece, middle in zip(pieces, np.cumsum(each) - each / 2):
             tasks.setdefault(int(middle / share), []).append(piece)
-        return cls(list(tasks.values()))
+        return cls(list(tasks.values()), schema)
 
     def read(self, task: int, columns: Sequence[str], most_rows: int = 16_384) -> Iterator[pa.RecordBatch]:
         for piece in self.tasks[task]:
-            yield from _batches(piece, columns, most_rows)
+            for batch in _batches(piece, columns, most_rows):
+                yield pa.RecordBatch.from_arrays([self._column(batch, name) for name in columns], list(columns))
+
+    def _column(self, batch: pa.RecordBatch, name: str) -> pa.Array:
+        """Nulls, in a file from before the column was added."""
+        if name in batch.schema.names:
+            return batch.column(name)
+        return pa.nulls(len(batch), arrow_type(self.schema[name].dataType))
 
     def head(self, rows: int, columns: Sequence[str]) -> pa.Table | None:
         """The first rows, if the first file has them all."""

@@ -18,6 +18,9 @@ from ..runtime.errors import CoastError, shown
 from .table import BOOKKEEPING
 
 _SEQUENCES = (list, tuple, set, frozenset, np.ndarray)
+DEEPEST = 20
+"""Levels of lists and objects in a value. Arrow sends at most 64 levels, and an object takes two."""
+_TOO_DEEP = f"it is nested more than {DEEPEST} deep"
 
 
 def _scalar_shape(value: Any) -> str:
@@ -32,12 +35,14 @@ def _missing(value: Any) -> bool:
     return value is None or isinstance(value, float) and value != value or type(value).__name__ == "NAType"
 
 
-def shapes(value: Any) -> set[str]:
+def shapes(value: Any, depth: int = 0) -> set[str]:
     """Such as {'int'}, {'list', 'list.text'} or {'map', 'map.float'}."""
+    if depth > DEEPEST:
+        raise CoastError(f"A value is nested more than {DEEPEST} deep. A ranking is at most a list of lists.")
     if isinstance(value, dict):
-        return {"map"} | {f"map.{shape}" for inner in value.values() for shape in shapes(inner)}
+        return {"map"} | {f"map.{shape}" for inner in value.values() for shape in shapes(inner, depth + 1)}
     if isinstance(value, _SEQUENCES):
-        return {"list"} | {f"list.{shape}" for inner in value for shape in shapes(inner)}
+        return {"list"} | {f"list.{shape}" for inner in value for shape in shapes(inner, depth + 1)}
     return set() if _missing(value) else {_scalar_shape(value)}
 
 
@@ -89,8 +94,32 @@ def parse_record(line: str) -> dict[str, Any] | str:
     """The fields of a line of JSON, or why it has none. A bare list is a ranking."""
     try:
         value = json.loads(line.strip().rstrip(","), object_pairs_hook=_first_keys)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        return _TOO_DEEP
+    except ValueError as error:
         return f"it is not JSON ({getattr(error, 'msg', error)}): {shown(line)}"
+    is_plain = line.count("[") + line.count("{") <= DEEPEST and "\\ud" not in line.lower()
+    return _as_record(value) if is_plain else _checked_record(value)
+
+
+def is_too_deep(value: Any) -> bool:
+    level = [value]
+    for _ in range(DEEPEST + 1):
+        lists = (
+            each.values() if isinstance(each, dict) else each for each in level if isinstance(each, (dict, *_SEQUENCES))
+        )
+        if not (level := [inner for each in lists for inner in each]):
+            return False
+    return True
+
+
+def _checked_record(value: Any) -> dict[str, Any] | str:
+    if is_too_deep(value):
+        return _TOO_DEEP
+    try:
+        json.dumps(value, ensure_ascii=False).encode()
+    except UnicodeEncodeError as error:
+        return f"it has half of a character, {error.object[error.start]!a}"
     return _as_record(value)
 
 
@@ -148,7 +177,7 @@ def read_json(texts: Sequence[tuple[str, str]]) -> pa.Table:
         numbered = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
         parsed = [(at, parse_record(line)) for at, line in numbered]
         if parsed and (len(parsed) == 1 or isinstance(parsed[0][1], str)) and (values := _document(text)):
-            parsed = [(at, _as_record(value)) for at, value in enumerate(values, 1)]
+            parsed = [(at, _checked_record(value)) for at, value in enumerate(values, 1)]
         if parsed and all(isinstance(record, str) for _, record in parsed):
             raise CoastError(f"{name}, line {parsed[0][0]}: {parsed[0][1]}")
         records += [record for _, record in parsed]

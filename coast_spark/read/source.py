@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import os
-import re
-from functools import partial
-from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from ..runtime.errors import CoastError
+from ..runtime.executors import executors_see
 from ..runtime.options import ReadOptions
 from ..runtime.session import get_session, is_spark_frame
-from ..runtime.storage import local_path, spark_location
-from .files import FORMATS, File, data_files, local_files, partition_of, read_files
+from ..storage import logs, remote
+from ..storage.finding import found
+from ..storage.places import before_wildcards, literal, local_path, spark_location, table_name
+from .delta import open_delta
+from .files import FORMATS, File, data_files, format_of, read_files
+from .listing import files_at, refusal
 from .memory import check_names, from_memory, like
-from .parquet_scan import ParquetScan
-from .table import FILE, LINE, Table, to_spark
+from .sizes import LOCAL_BYTES, check_fits, fits_easily, unzipped_size
+from .spark_parquet import parquet_on_spark
+from .spark_text import text_on_spark
+from .table import Table, shipped
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
-
-LOCAL_BYTES = 64 * 2**20
-"""With engine='auto', local files up to this size are done in process, sooner than a JVM would start."""
 DRIVER_BYTES = 16 * 2**20
 """On Spark, text up to this size is parsed by the driver, which can give every row its line number."""
+_FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")
 
 
 def open_table(data: Any, options: ReadOptions) -> Table:
@@ -35,9 +37,7 @@ def open_table(data: Any, options: ReadOptions) -> Table:
         check_names(data.columns)
         return Table(data, "the DataFrame", lazy=True)
     table = _open_path(os.fspath(data), options) if isinstance(data, str | os.PathLike) else Table(from_memory(data))
-    if options.engine == "spark" and not table.on_spark:
-        return _shipped(table, get_session())
-    return table
+    return shipped(table) if options.engine == "spark" else table
 
 
 def deliver(original: Any, result: Table, added: list[str]) -> Any:
@@ -46,82 +46,75 @@ def deliver(original: Any, result: Table, added: list[str]) -> Any:
     return data if result.on_spark or isinstance(original, Table) else like(original, data, added)
 
 
-def _shipped(table: Table, spark: SparkSession) -> Table:
-    import numpy as np
-
-    data = table.data
-    if LINE not in data.column_names:
-        data = data.append_column(LINE, [np.arange(1, len(data) + 1)])
-    if len({name.lower() for name in data.column_names}) < data.num_columns:
-        raise CoastError(
-            f"{table.name} has columns whose names differ only in letter case, which Spark cannot tell apart."
-        )
-    return Table(to_spark(data, spark), table.name, table.declared, table.notes)
+def _need_spark(location: str, options: ReadOptions) -> None:
+    if options.engine == "local":
+        raise CoastError(f"Only Spark can read {location}. Leave out engine='local'.")
 
 
-def _open_path(location: str, options: ReadOptions) -> Table:
-    path = local_path(location)
+def _is_one_file(location: str) -> bool:
+    if path := local_path(location):
+        return os.path.isfile(path)
+    return format_of(location) is not None and remote.is_file(location)
+
+
+def _open_path(named: str, options: ReadOptions) -> Table:
     given = options.format and FORMATS.get(options.format.lower(), options.format)
-    if location.startswith("table:"):
-        location, given = location.removeprefix("table:"), "table"
-    elif given is None and path and (path / "_delta_log").is_dir():
-        given = "delta"
-    if given is not None and given not in FORMATS.values() or path is None:
-        if options.engine == "local":
-            raise CoastError(f"Only Spark can read {location}. Leave out engine='local'.")
-        if given == "table":
-            return Table(get_session().read.table(location), location)
-        if given is not None and given not in FORMATS.values():
-            return Table(get_session().read.format(given).load(spark_location(location)), location)
-    notes: list[str] = []
-    kind, files = data_files(local_files(path) if path else _spark_files(location), location, given, notes)
-    size = sum(file.size * (5 if file.name.endswith(".gz") else 1) for file in files)
-    if path and (options.engine == "local" or options.engine == "auto" and size <= LOCAL_BYTES):
-        return read_files(files, kind, location, options, notes)
-    spark = get_session()
-    if kind in ("xlsx", "preflib") or kind != "parquet" and size <= DRIVER_BYTES:
-        return _shipped(read_files(files, kind, location, options, notes), spark)
-    paths = [re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", spark_location(file.name)) for file in files]
-    if kind == "parquet":
-        table = _parquet(spark, paths, location, any(file.partition for file in files), notes)
-        # Databricks volumes look like a disk to the driver, but not to every executor.
-        if spark_location(location).startswith("file:") and not any(file.partition for file in files):
-            table.scan = ParquetScan.of({os.path.abspath(file.name): file.size for file in files})
-        return table
-    from .spark_text import read_on_spark
+    if name := named if given == "table" and not table_name(named) else table_name(named):
+        _need_spark(name, options)
+        return Table(get_session().read.table(name), name, sources=(f"table:{name}",))
+    if local_path(named) is None:
+        _need_spark(named, options)
+    location = found(named, options.engine != "local")
+    if location != named and not local_path(location):
+        given = None  # a draft on Spark's storage is Parquet, whatever it is to become
 
-    return Table(
-        _with_partitions(read_on_spark(spark, files, paths, kind, options, notes), files[0]), location, notes=notes
+    own_format = given is None or given in FORMATS.values()
+    log = None
+    if (own_format or given in (logs.DELTA, *_FILES_WITHOUT_A_LOG)) and not _is_one_file(location):
+        log = logs.log_above(before_wildcards(location))
+    if log and log.kind == logs.DELTA and before_wildcards(location) == location:
+        return replace(open_delta(log, location, options), sources=(location,))
+    if log and (log.kind != logs.STREAM or not own_format and log.partition):
+        raise refusal(location, log)
+    if given and not own_format:
+        _need_spark(location, options)
+        if (path := local_path(location)) and path.exists() and not executors_see(get_session(), path):
+            raise _out_of_reach(location)
+        return Table(get_session().read.format(given).load(spark_location(location)), location, sources=(location,))
+
+    notes: list[str] = []
+    kind, files = data_files(files_at(location, log, notes), location, given, notes)
+    table = _open_files(files, kind, location, options, notes)
+    return replace(table, sources=tuple(file.name for file in files))
+
+
+def _out_of_reach(location: str) -> CoastError:
+    return CoastError(
+        f"{location} is on the driver's disk, which the executors do not see, and it cannot be sent to them. "
+        "Put it on shared storage and give its URI, or use engine='local'."
     )
 
 
-def _parquet(spark: SparkSession, paths: list[str], location: str, partitioned: bool, notes: list[str]) -> Table:
-    from pyspark.sql.functions import col
+def _open_files(files: list[File], kind: str, location: str, options: ReadOptions, notes: list[str]) -> Table:
+    def in_process() -> Table:
+        check_fits(files, kind, location)
+        return read_files(files, kind, location, options, notes)
 
-    reader = spark.read.option("basePath", spark_location(location)) if partitioned else spark.read
-    frame = reader.option("mergeSchema", "true").parquet(*paths)
+    def is_small(limit: int) -> bool:
+        return unzipped_size(files) <= limit and fits_easily(files, kind)
 
-    def located() -> DataFrame:
-        return frame.withColumns({FILE: col("_metadata.file_path"), LINE: col("_metadata.row_index") + 1})
-
-    return Table(frame, location, notes=notes, located=located)
-
-
-def _with_partitions(frame: DataFrame, example: File) -> DataFrame:
-    from pyspark.sql.functions import regexp_extract
-
-    for key, _ in example.partition:
-        if key not in frame.columns:
-            frame = frame.withColumn(key, regexp_extract(FILE, f".*/{re.escape(key)}=([^/]*)/", 1))
-    return frame
-
-
-def _spark_files(location: str) -> list[File]:
-    reader = get_session().read.format("binaryFile").option("recursiveFileLookup", "true")
-
-    def content(name: str) -> bytes:
-        return bytes(get_session().read.format("binaryFile").load(name).select("content").collect()[0][0])
-
-    found = sorted((unquote(row.path), row.length) for row in reader.load(location).select("path", "length").collect())
-    below = re.sub(r"^[^:]+:/*", "", location)
-    return [File(name, size, partial(content, name), partition_of(name, below)) for name, size in found]
+    on_disk = local_path(location) is not None
+    if on_disk and (options.engine == "local" or options.engine == "auto" and is_small(LOCAL_BYTES)):
+        return in_process()
+    if kind in ("xlsx", "preflib") or kind != "parquet" and is_small(DRIVER_BYTES):
+        return shipped(in_process())
+    spark = get_session()
+    if on_disk and not executors_see(spark, Path(files[0].name)):
+        if not is_small(LOCAL_BYTES):
+            raise _out_of_reach(location)
+        notes.append(f"The executors do not see {location}, so the driver read it and sent them the rows.")
+        return shipped(in_process())
+    paths = [literal(file.name) for file in files]
+    if kind == "parquet":
+        return parquet_on_spark(spark, files, paths, location, notes)
+    return Table(text_on_spark(spark, files, paths, kind, options, notes), location, notes=notes)

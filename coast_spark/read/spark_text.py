@@ -4,20 +4,25 @@ with the code that parses small files, so both give the same rows."""
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.errors import CoastError
+from ..runtime.executors import map_batches
 from ..runtime.options import ReadOptions
+from ..storage.decoding import decode, find_encoding
+from .arrow_spark import spark_schema
 from .delimited import read_delimited, sniff, split_lines, split_rows
 from .files import File
 from .grid import Header, grid_table
+from .listing import NO_VALUE
 from .records import field_shapes, parse_record, records_schema, records_table
-from .table import FILE, spark_schema
-from .text import decode, find_encoding
+from .table import FILE
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -29,8 +34,14 @@ _HEADERLESS_WIDTH = 4  # a later row may be this many times as wide as the wides
 def _lines(spark: SparkSession, paths: Sequence[str]) -> DataFrame:
     from pyspark.sql.functions import col
 
-    frame = spark.read.text(list(paths))
+    frame = spark.read.option("recursiveFileLookup", True).text(list(paths))  # which reads no partition columns
     return frame.select(col("value").cast("binary").alias("line"), col("_metadata.file_path").alias(FILE))
+
+
+def _file_names(batch: pa.RecordBatch) -> pa.Array:
+    """As they are on the storage: Spark gives them escaped, as in a URL."""
+    escaped = batch.column(1).cast(pa.string()).dictionary_encode()
+    return pa.array(list(map(unquote, escaped.dictionary.to_pylist())), pa.string()).take(escaped.indices)
 
 
 def _decoded(batch: pa.RecordBatch, encoding: str) -> pa.Array:
@@ -39,7 +50,7 @@ def _decoded(batch: pa.RecordBatch, encoding: str) -> pa.Array:
             return pc.utf8_ltrim(batch.column(0).cast(pa.string()), "\ufeff")
         return pa.array([line.decode(encoding) for line in batch.column(0).to_pylist()], pa.string())
     except (pa.ArrowInvalid, UnicodeDecodeError):
-        file = batch.column(1)[0].as_py()
+        file = _file_names(batch)[0].as_py()
         raise CoastError(f"{file} has a line that is not {encoding}. Give the encoding option.") from None
 
 
@@ -48,14 +59,14 @@ def _parsed(frame: DataFrame, schema: pa.Schema, parse: Callable[[pa.RecordBatch
         for batch in batches:
             yield from parse(batch).to_batches(10_000)
 
-    return frame.mapInArrow(run, spark_schema(schema))
+    return map_batches(frame, run, spark_schema(schema))
 
 
 def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
     def records(batch: pa.RecordBatch) -> tuple[list[dict[str, Any] | str], pa.Array]:
         text = _decoded(batch, encoding)
         filled = pc.not_equal(pc.utf8_trim_whitespace(text), "")
-        return [parse_record(line) for line in text.filter(filled).to_pylist()], batch.column(1).filter(filled)
+        return [parse_record(line) for line in text.filter(filled).to_pylist()], _file_names(batch).filter(filled)
 
     def shapes(batch: pa.RecordBatch) -> pa.Table:
         found = [json.dumps([key, sorted(seen)]) for key, seen in field_shapes(records(batch)[0]).items()]
@@ -69,7 +80,7 @@ def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
 
     def parse(batch: pa.RecordBatch) -> pa.Table:
         parsed, files = records(batch)
-        return records_table(parsed, schema, files.cast(pa.string()), pa.nulls(len(parsed), pa.int64()))
+        return records_table(parsed, schema, files, pa.nulls(len(parsed), pa.int64()))
 
     return _parsed(lines, schema, parse)
 
@@ -90,13 +101,16 @@ def _whole_files(
             tables.append(table.select(schema.names))
         return pa.concat_tables(tables)
 
-    return _parsed(spark.read.format("binaryFile").load(list(paths)).select("path", "content"), schema, parse)
+    return _parsed(
+        spark.read.format("binaryFile").load(list(paths), recursiveFileLookup=True).select("path", "content"),
+        schema,
+        parse,
+    )
 
 
-def read_on_spark(
+def _rows(
     spark: SparkSession, files: Sequence[File], paths: Sequence[str], kind: str, options: ReadOptions, notes: list[str]
 ) -> DataFrame:
-    """The rows of large text files. They carry their file but no line number, which a split does not know."""
     first, lines = files[0], _lines(spark, paths)
     raw = [bytes(row.line) for row in _lines(spark, paths[:1]).limit(_SNIFFED_LINES).collect()]
     encoding = find_encoding(b"\n".join(raw), first.name, options.encoding, notes)
@@ -131,7 +145,7 @@ def read_on_spark(
     def parse(batch: pa.RecordBatch) -> pa.Table:
         text = _decoded(batch, encoding)
         body = pc.invert(pc.is_in(text, pa.array(preamble, pa.string())))
-        text, names = text.filter(body), batch.column(1).filter(body).cast(pa.string())
+        text, names = text.filter(body), _file_names(batch).filter(body)
         for line in text.filter(pc.equal(pc.bit_wise_and(pc.count_substring(text, '"'), 1), 1)).to_pylist():
             try:
                 split_rows(line, delimiter, "")
@@ -143,3 +157,20 @@ def read_on_spark(
         return grid_table(split_lines(text, delimiter), header, names, pa.nulls(len(text), pa.int64()))
 
     return _parsed(lines, header.schema, parse)
+
+
+def text_on_spark(
+    spark: SparkSession, files: Sequence[File], paths: Sequence[str], kind: str, options: ReadOptions, notes: list[str]
+) -> DataFrame:
+    """The rows of large text files. They carry their file but no line number, which a split does not know."""
+    from pyspark.sql import functions as f
+
+    frame = _rows(spark, files, paths, kind, options, notes)
+    for key in dict(files[0].partition):
+        if key not in frame.columns:
+            folder = re.escape(next(its for its in re.findall(r"([^/=]+)=", files[0].name) if unquote(its) == key))
+            escaped = f.regexp_extract(FILE, f".*/{folder}=([^/]*)/", 1)
+            # In a folder's name a plus is itself, and so is a % that starts no escape.
+            as_in_a_url = f.regexp_replace(f.regexp_replace(escaped, "%(?![0-9A-Fa-f]{2})", "%25"), r"\+", "%2B")
+            frame = frame.withColumn(key, f.when(escaped != NO_VALUE, f.url_decode(as_in_a_url)))
+    return frame

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
 
 from ..runtime.errors import CoastError, listed, suggestion
+from ..runtime.executors import map_batches
+from ..runtime.session import get_session
+from .arrow_spark import arrow_type, local_batches, spark_column, spark_schema, to_arrow, to_spark
 from .parquet_scan import ParquetScan
 
 if TYPE_CHECKING:
-    from pyspark.sql import Column, DataFrame, SparkSession
+    from pyspark.sql import DataFrame
 
 # Readers add these columns to say where a row came from and why it could not be parsed.
 FILE, LINE, PROBLEM = "_coast_file", "_coast_line", "_coast_problem"
@@ -22,8 +27,6 @@ Extend = Callable[[pa.RecordBatch, str, int], Sequence[pa.Array]]
 """(batch, partition as an error would name it, rows before the batch) -> new columns."""
 Rebatch = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 """The same rows, in batches of other sizes."""
-
-_BATCH_ROWS = 16_384
 
 
 @dataclass
@@ -37,6 +40,9 @@ class Table:
     located: Callable[[], DataFrame] | None = None  # the same rows with file and line, which cost time to carry
     scan: ParquetScan | None = None  # a quicker way to the same rows
     lazy: bool = False  # a user's own DataFrame, on which a transformation should start no job
+    spread: Callable[[], DataFrame] | None = None  # the same rows, in enough partitions to keep the cluster busy
+    sources: tuple[str, ...] = ()  # the files or the catalog table that it was read from
+    rows: int | None = None  # how many there are, where that is known without running a job
 
     @property
     def on_spark(self) -> bool:
@@ -51,21 +57,41 @@ class Table:
         """The user's columns."""
         return [name for name in self.all_columns if name not in (FILE, LINE, PROBLEM)]
 
+    def read_from(self) -> list[str]:
+        """The locations that no output may replace."""
+        if self.lazy and not self.data.isStreaming:
+            return [unquote(name) for name in self.data.inputFiles()]
+        return list(self.sources)
+
+    def count(self) -> int:
+        if not self.on_spark:
+            return len(self.data)
+        return self.data.count() if self.rows is None else self.rows
+
+    def with_data(self, data: Any) -> Table:
+        """Other rows from the same source, without the shortcuts to these."""
+        return replace(self, data=data, located=None, scan=None, spread=None, rows=None)
+
     def column_type(self, name: str) -> pa.DataType:
         if not self.on_spark:
             return self.data.schema.field(name).type
-        from pyspark.sql.pandas.types import to_arrow_type
-
-        return to_arrow_type(self.data.schema[name].dataType)
+        return arrow_type(self.data.schema[name].dataType)
 
     def select(self, names: Sequence[str]) -> Table:
         """These columns, and the bookkeeping."""
         kept = list(dict.fromkeys([*names, *(name for name in BOOKKEEPING.names if name in self.all_columns)]))
+        if not self.on_spark:
+            return Table(self.data.select(kept), self.name)
+        columns, spread = list(map(spark_column, kept)), self.spread
         return Table(
-            self.data.select([spark_column(name) for name in kept] if self.on_spark else kept),
+            self.data.select(columns),
             self.name,
             scan=self.scan,
+            spread=None if spread is None else lambda: spread().select(columns),
         )
+
+    def for_the_cluster(self) -> DataFrame:
+        return self.spread() if self.spread else self.data
 
     def without_bookkeeping(self) -> Any:
         return self.data.drop(*BOOKKEEPING.names) if self.on_spark else self.data.select(self.columns)
@@ -80,7 +106,7 @@ class Table:
     ) -> DataFrame:
         """`mapInArrow`, by the quickest way to the rows."""
         if (scan := self.scan) is None:
-            return self.data.mapInArrow(task, schema)
+            return map_batches(self.for_the_cluster(), task, schema)
         columns, count = self.columns, len(scan.tasks)
 
         def run(numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -88,7 +114,7 @@ class Table:
                 batch for each in numbers for at in each.column(0).to_pylist() for batch in scan.read(at, columns)
             )
 
-        return self.data.sparkSession.range(0, count, 1, count).mapInArrow(run, schema)
+        return map_batches(self.data.sparkSession.range(0, count, 1, count), run, schema)
 
     def check_has(self, names: Sequence[str]) -> None:
         for name in names:
@@ -116,12 +142,7 @@ class Table:
                 yield pa.RecordBatch.from_arrays(arrays, names=[*batch.schema.names, *added.names])
 
         schema = StructType([*self.data.schema.fields, *spark_schema(added).fields])
-        return Table(self.data.mapInArrow(run, schema), self.name)
-
-
-def local_batches(table: pa.Table) -> Iterator[pa.RecordBatch]:
-    for start in range(0, len(table), _BATCH_ROWS):
-        yield from table.slice(start, _BATCH_ROWS).combine_chunks().to_batches()
+        return Table(map_batches(self.for_the_cluster(), run, schema), self.name)
 
 
 def partition_id() -> int:
@@ -142,72 +163,15 @@ def placed_batches(
             start += batch.num_rows
 
 
-def spark_column(name: str) -> Column:
-    """A column by its exact name, dots and backticks included."""
-    from pyspark.sql.functions import col
-
-    return col("`" + name.replace("`", "``") + "`")
-
-
-def spark_schema(schema: pa.Schema) -> Any:
-    from pyspark.sql.pandas.types import from_arrow_schema
-
-    return from_arrow_schema(schema)
-
-
-def _storable(kind: pa.DataType) -> pa.DataType:
-    """The nearest Arrow type that every supported Spark takes."""
-    if pa.types.is_dictionary(kind):
-        return _storable(kind.value_type)
-    if pa.types.is_map(kind):
-        return pa.map_(_storable(kind.key_type), _storable(kind.item_type))
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
-        return pa.list_(_storable(kind.value_type))
-    if pa.types.is_struct(kind):
-        return pa.struct([(child.name, _storable(child.type)) for child in kind])
-    if pa.types.is_unsigned_integer(kind):
-        return pa.int64()
-    if pa.types.is_timestamp(kind):
-        return pa.timestamp("us", "UTC")
-    if pa.types.is_null(kind) or pa.types.is_large_string(kind) or pa.types.is_time(kind):
-        return pa.string()
-    return pa.float32() if pa.types.is_float16(kind) else kind
-
-
-def _serialised(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return sink.getvalue().to_pybytes()
-
-
-def to_spark(table: pa.Table, spark: SparkSession) -> DataFrame:
-    """Ship an Arrow table as it is: Spark 3.5 would take it only through pandas, which changes types."""
-    schema = pa.schema([(column.name, _storable(column.type)) for column in table.schema])
-    table = table.cast(schema, safe=False)
-    if not spark.version.startswith("3.") and hasattr(type(spark.range(0)), "toArrow"):
-        return spark.createDataFrame(table)
-    pieces = [(_serialised(pa.Table.from_batches([batch])),) for batch in local_batches(table)]
-
-    def unpack(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            for piece in batch.column(0):
-                yield from pa.ipc.open_stream(piece.as_buffer())
-
-    return spark.createDataFrame(pieces, "piece binary").mapInArrow(unpack, spark_schema(schema))
-
-
-def to_arrow(frame: DataFrame) -> pa.Table:
-    """Collect a small DataFrame as Arrow; `toArrow` needs Spark 4."""
-    if hasattr(type(frame), "toArrow"):
-        return frame.toArrow()
-    from pyspark.sql.pandas.types import to_arrow_schema
-
-    def pack(batches: Any) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            yield pa.RecordBatch.from_pydict({"piece": [_serialised(pa.Table.from_batches([batch]))]})
-
-    pieces = [
-        pa.ipc.open_stream(bytes(row.piece)).read_all() for row in frame.mapInArrow(pack, "piece binary").collect()
-    ]
-    return pa.concat_tables(pieces) if pieces else to_arrow_schema(frame.schema).empty_table()
+def shipped(table: Table) -> Table:
+    """The table on Spark."""
+    if table.on_spark:
+        return table
+    data = table.data
+    if LINE not in data.column_names:
+        data = data.append_column(LINE, [np.arange(1, len(data) + 1)])
+    if len({name.lower() for name in data.column_names}) < data.num_columns:
+        raise CoastError(
+            f"{table.name} has columns whose names differ only in letter case, which Spark cannot tell apart."
+        )
+    return replace(table, data=to_spark(data, get_session()), rows=len(data))

@@ -1,123 +1,128 @@
-"""Tables out: Parquet, CSV, JSON Lines, catalog tables and any Spark format."""
+"""Tables out: a place is checked before the work, and what was written is counted before it is published."""
 
 from __future__ import annotations
 
-import json
-import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, without_java_trace
+from ..runtime.executors import executors_share
+from ..runtime.messages import notice
 from ..runtime.session import get_session
-from ..runtime.storage import Location, local_path, replacing, spark_location
+from ..storage import catalog, disk, remote
+from ..storage.guard import Kind, check_apart, check_replaceable
+from ..storage.places import Location, canonical, holds, literal, local_path, table_name
+from .arrow_spark import through_the_driver, to_spark
 from .files import FORMATS, format_of
-from .table import to_spark
-
-_FORMULA = r"^[=+\-@\t\r]"
-_PLAIN_NUMBER = r"^[+-]?\d*[.,]?\d+([eE][+-]?\d+)?$"
+from .formats_out import Format
+from .table import Table
 
 
-def _guarded(text: pa.Array) -> pa.Array:
-    """An apostrophe before whatever a spreadsheet would run as a formula."""
-    risky = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _PLAIN_NUMBER))
-    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+def _format(location: str, given: str | None) -> Format:
+    given = given and given.lower()
+    named = format_of(location.rstrip("/")) or ("" if Path(location).suffix else "parquet")
+    name = FORMATS.get(given, given) if given else named
+    if name in ("", "xlsx", "preflib"):
+        raise CoastError(
+            f"Cannot write {location}. End its name in .parquet, .csv, .tsv or .jsonl, or write 'table:NAME'."
+        )
+    is_tsv = given == "tsv" or location.removesuffix(".gz").endswith(".tsv")
+    return Format(str(name), "\t" if is_tsv else ",", location.endswith(".gz"))
 
 
-def _plain(value: Any, kind: pa.DataType) -> Any:
-    """A value as JSON can hold it."""
-    if value is None or isinstance(value, float) and not math.isfinite(value):
-        return None
-    if pa.types.is_map(kind):
-        return {str(key): _plain(inner, kind.item_type) for key, inner in value}
-    if pa.types.is_struct(kind):
-        return {child.name: _plain(value[child.name], child.type) for child in kind}
-    return [_plain(inner, kind.value_type) for inner in value] if isinstance(value, list) else value
+def _is_onto_itself(location: str, sources: list[str]) -> bool:
+    """Whether the place is the whole input, on storage where the old rows stay until the new ones are whole."""
+    if not sources or not all(holds(location, source) for source in sources):
+        return False
+    if name := table_name(location):
+        return catalog.is_transactional(catalog.provider(name))
+    path = local_path(location)
+    return path is not None and set(map(canonical, sources)) in (
+        {canonical(path)},
+        {canonical(file) for file in disk.visible_files(path) if file.stat().st_size},
+    )
 
 
-def _json(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False, default=str)
+@dataclass(frozen=True)
+class Output:
+    """A place where a table may be written. Get one from `checked`."""
 
+    location: str
+    format: Format
 
-def _csv_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
-    columns = []
-    for column in batch.columns:
-        if pa.types.is_dictionary(column.type):
-            column = column.dictionary_decode()
-        if pa.types.is_nested(column.type):
-            cells = [None if value is None else _json(_plain(value, column.type)) for value in column.to_pylist()]
-            column = pa.array(cells, pa.string())
-        elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-            column = _guarded(column.cast(pa.string()))
-        columns.append(column)
-    return pa.RecordBatch.from_arrays(columns, names=_guarded(pa.array(batch.schema.names)).to_pylist())
+    @classmethod
+    def checked(
+        cls,
+        location: Location,
+        kind: Kind,
+        given_format: str | None = None,
+        inputs: Iterable[Table] = (),
+        keeps_rows: bool = False,
+    ) -> Output:
+        """`keeps_rows` says that the output has every row and column of the input, and so may replace it."""
+        text = os.fspath(location)
+        stored_as = Format("table") if table_name(text) is not None else _format(text, given_format)
+        sources = [source for table in inputs for source in table.read_from()]
+        with without_java_trace():
+            onto_itself = keeps_rows and _is_onto_itself(text, sources)
+        if not onto_itself:
+            check_apart(text, sources, "an input")
+        check_replaceable(text, kind, stored_as.name, onto_itself)
+        return cls(text, stored_as)
 
-
-def _write_local(table: pa.Table, path: Path, kind: str, delimiter: str, compressed: bool) -> None:
-    import pyarrow.csv as csv
-    import pyarrow.parquet as pq
-
-    if kind == "parquet":
-        pq.write_table(table, path, row_group_size=100_000)
-        return
-    with pa.output_stream(str(path), compression="gzip" if compressed else None) as sink:
-        if kind == "csv":
-            batches = table.to_batches(65_536) or [pa.RecordBatch.from_pylist([], table.schema)]
-            csv.write_csv(pa.Table.from_batches(map(_csv_batch, batches)), sink, csv.WriteOptions(delimiter=delimiter))
+    def write(self, table: Table) -> None:
+        """An Arrow table becomes one file on the driver's disk. Anything else is a folder of parts."""
+        data, path = table.without_bookkeeping(), local_path(self.location)
+        if path and self.format.is_own and not table.on_spark:
+            with disk.replacing(path) as draft:
+                self.format.write_here([data], draft)
             return
-        row = pa.struct(list(table.schema))
-        for batch in table.to_batches(65_536):
-            sink.write("".join(_json(_plain(record, row)) + "\n" for record in batch.to_pylist()).encode())
+        with without_java_trace():
+            frame, rows = data if table.on_spark else to_spark(data, get_session()), table.count()
+            if name := table_name(self.location):
+                catalog.replace_table(frame, name, rows)
+            elif catalog.is_transactional(self.format.name):
+                if path:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    self._check_shared(path.parent)
+                _write_counted(frame, self.location, self.format, rows)
+            elif path:
+                with disk.replacing(path) as draft:
+                    self._write_on_disk(frame, draft, rows)
+            else:
+                self._write_remote(frame, rows)
 
+    def _check_shared(self, folder: Path) -> None:
+        if not executors_share(get_session(), folder):
+            raise CoastError(
+                f"The executors do not see the driver's disk, so they cannot write {self.format.name} to "
+                f"{self.location}. Give a URI on shared storage, or write Parquet, CSV or JSON Lines."
+            )
 
-def _write_spark(frame: Any, location: str, kind: str, delimiter: str, compressed: bool) -> None:
-    options = {"compression": "gzip"} if compressed else {}
-    if kind == "csv":
-        from pyspark.sql.types import ArrayType, MapType, StringType, StructField, StructType
-
-        def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            return map(_csv_batch, batches)
-
-        names = _guarded(pa.array(frame.columns)).to_pylist()
-        kinds = [column.dataType for column in frame.schema]
-        kinds = [StringType() if isinstance(its, ArrayType | MapType | StructType) else its for its in kinds]
-        frame = frame.mapInArrow(run, StructType([StructField(*column) for column in zip(names, kinds)]))
-        options |= {"header": "true", "sep": delimiter, "escape": '"'}
-        options |= {"ignoreLeadingWhiteSpace": "false", "ignoreTrailingWhiteSpace": "false"}
-    frame.write.mode("overwrite").format("json" if kind == "jsonl" else kind).options(**options).save(location)
-
-
-def output_format(location: Location, given: str | None = None) -> str:
-    """The format to write, so that a bad name fails before the work."""
-    text = os.fspath(location)
-    if text.startswith("table:"):
-        return "table"
-    kind = FORMATS.get(given, given) if given else format_of(text) or ("" if Path(text).suffix else "parquet")
-    if kind in ("", "xlsx", "preflib"):
-        raise CoastError(f"Cannot write {text}. End its name in .parquet, .csv, .tsv or .jsonl, or write 'table:NAME'.")
-    return str(kind)
-
-
-def write_table(data: Any, location: Location, given: str | None = None) -> None:
-    """Replace the location with an Arrow table (one file) or a Spark DataFrame (a folder of parts)."""
-    text, path, kind = os.fspath(location), local_path(location), output_format(location, given)
-    compressed = text.endswith(".gz")
-    delimiter = "\t" if given == "tsv" or text.removesuffix(".gz").endswith(".tsv") else ","
-    own_format = kind in ("parquet", "csv", "jsonl")
-    if isinstance(data, pa.Table):
-        if path and own_format:
-            with replacing(path) as draft:
-                _write_local(data, draft, kind, delimiter, compressed)
+    def _write_on_disk(self, frame: Any, draft: Path, rows: int) -> None:
+        if not self.format.is_own:
+            self._check_shared(draft.parent)
+        elif not executors_share(get_session(), draft.parent):
+            notice(f"The executors do not see {self.location}, so its rows pass through the driver. A URI is quicker.")
+            draft.mkdir()
+            written = self.format.write_here(through_the_driver(frame), draft / f"part-00000.{self.format.suffix}")
+            catalog.check_count(self.location, written, rows)
+            (draft / remote.SUCCESS).touch()
             return
-        data = to_spark(data, get_session())
-    if kind == "table":
-        data.write.mode("overwrite").option("overwriteSchema", "true").saveAsTable(text.removeprefix("table:"))
-    elif path and own_format:
-        with replacing(path) as draft:
-            _write_spark(data, spark_location(draft), kind, delimiter, compressed)
-    else:
-        _write_spark(data, spark_location(text), kind, delimiter, compressed)
+        _write_counted(frame, str(draft), self.format, rows, self.location)
+
+    def _write_remote(self, frame: Any, rows: int) -> None:
+        def write_draft(place: str) -> None:
+            nonlocal frame
+            _write_counted(frame, place, Format("parquet"), rows)
+            frame = get_session().read.schema(frame.schema).parquet(literal(place))
+
+        remote.replace(self.location, lambda place: _write_counted(frame, place, self.format, rows), write_draft)
+
+
+def _write_counted(frame: Any, place: str, stored_as: Format, rows: int, name: str | None = None) -> None:
+    stored_as.write_on_spark(frame, place)
+    catalog.check_count(name or place, stored_as.count_on_spark(place, frame.schema), rows)

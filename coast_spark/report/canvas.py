@@ -9,8 +9,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
 
+from ..runtime.errors import printable
 from .palette import INK, MUTED
-from .text import printable
 
 SIZE = 9  # points, for all text
 _MARKERS = "os^DvP"

@@ -10,7 +10,7 @@ from ..analysis.contrast import mark_text
 from ..analysis.item_stats import Describer
 from ..model.fitted import Fitted
 from ..model.segment import segments_of
-from ..runtime.errors import counted, percent
+from ..runtime.errors import counted, percent, printable
 from . import text
 from .palette import colour
 from .summary import summarise
@@ -21,7 +21,7 @@ class Html(str):
 
 
 def join(*parts: object) -> Html:
-    return Html("".join(part if isinstance(part, Html) else html.escape(text.printable(part)) for part in parts))
+    return Html("".join(part if isinstance(part, Html) else html.escape(printable(part)) for part in parts))
 
 
 def tag(name: str, /, *children: object, **attributes: str) -> Html:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,16 +10,11 @@ from ..analysis.item_stats import Describer
 from ..count.cells import Cell
 from ..model.fitted import Fitted
 from ..model.segment import Segment, leaf_segment, segments_of
-from ..runtime.errors import counted, listed, percent
+from ..runtime.errors import counted, listed, percent, printable
 from .summary import firmness_records, summarise
 
 _LINE = 120
 _SHOWN = 5  # favourites, and distinctive items
-
-
-def printable(text: object) -> str:
-    """Without control characters, which could drive a terminal or break an SVG."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ufffe\uffff]", "\ufffd", str(text))
 
 
 def order_text(names: Sequence[object], most: int = 10) -> str:

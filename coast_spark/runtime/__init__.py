@@ -1,1 +1,1 @@
-"""What every layer stands on: errors, options, messages, the Spark session and storage."""
+"""What every layer stands on: errors, options, messages, the Spark session and its executors."""

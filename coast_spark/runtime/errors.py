@@ -8,10 +8,22 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 
+def printable(text: object) -> str:
+    """Without control characters, which could drive a terminal or break an SVG."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text))
+
+
 class CoastError(ValueError):
     """Bad input or options. The message names the place, the cause and the way out."""
 
     exit_code = 2
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class MissingLibraryError(CoastError, ImportError):
+    """An optional library is needed for this, and is not installed."""
 
 
 class EmptyInputError(CoastError):
@@ -74,9 +86,16 @@ _BAD_INPUT = re.compile(
 
 @contextmanager
 def without_java_trace() -> Iterator[None]:
-    """Re-raise Spark's exceptions as one line; the original stays in `__context__` for debugging."""
+    """Re-raise Spark's exceptions as one line; the original stays in `__context__` for debugging.
+
+    Running out of memory is explained likewise.
+    """
     try:
         yield
+    except MemoryError:
+        raise CoastError(
+            "This process ran out of memory. Allow it more, or have the executors do the work with engine='spark'."
+        ) from None
     except Exception as error:
         if not type(error).__module__.startswith(("pyspark", "py4j")):
             raise
@@ -84,6 +103,11 @@ def without_java_trace() -> Iterator[None]:
         if ours := _OURS.search(text):
             kind = {"InvalidRowsError": InvalidRowsError, "EmptyInputError": EmptyInputError}.get(ours[1], CoastError)
             raise kind(ours[2].strip()) from None
+        if missing := re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", text):
+            raise EngineError(
+                f"The executors' Python has no module {missing[1]!r}. Install it on every node, or point "
+                "PYSPARK_PYTHON at a Python that has NumPy, pandas, PyArrow and SciPy."
+            ) from None
         lines = [
             line.strip(": ") for line in text.splitlines() if line.strip() and not re.match(r"\s+(at |\.\.\.)", line)
         ]

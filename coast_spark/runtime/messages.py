@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import logging
+import os
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import TextIO
+
+from .errors import printable
 
 log = logging.getLogger("coast_spark")
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
@@ -16,10 +20,24 @@ _CLEAR_LINE = "\r\x1b[K"
 _PATIENCE = 2.0  # seconds of work before progress is worth a line
 
 
+def to_standard_error(text: str, end: str = "\n") -> None:
+    """The work goes on when nobody is listening any more, as after `2>&1 | head -1`."""
+    try:
+        print(text, end=end, file=sys.stderr, flush=True)
+    except OSError:
+        silence(sys.stderr)
+
+
+def silence(stream: TextIO) -> None:
+    """Point a broken stream at nothing, or Python would fail to flush it on exit."""
+    with open(os.devnull, "w") as nothing, suppress(OSError):
+        os.dup2(nothing.fileno(), stream.fileno())
+
+
 class _StandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if not logging.getLogger().handlers:
-            print((_CLEAR_LINE if sys.stderr.isatty() else "") + record.getMessage(), file=sys.stderr)
+            to_standard_error((_CLEAR_LINE if sys.stderr.isatty() else "") + record.getMessage())
 
 
 log.addHandler(_StandardError())
@@ -30,7 +48,7 @@ if log.level == logging.NOTSET:
 def notice(text: str) -> None:
     """Tell the user something about their data or the run."""
     if not _quiet.get():
-        log.info("%s", text)
+        log.info("%s", printable(text))
 
 
 @contextmanager
@@ -54,14 +72,14 @@ def progress(text: str) -> Iterator[None]:
     def tick() -> None:
         wait = 0.5 if terminal else _PATIENCE
         while not done.wait(wait):
-            line = f"{text} ... {time.monotonic() - started:.0f} s"
+            line = f"{printable(text)} ... {time.monotonic() - started:.0f} s"
             if terminal:
-                print(_CLEAR_LINE + line, end="", file=sys.stderr, flush=True)
+                to_standard_error(_CLEAR_LINE + line, end="")
             else:
                 log.info("%s", line)
                 wait = 30.0
         if terminal:
-            print(_CLEAR_LINE, end="", file=sys.stderr, flush=True)
+            to_standard_error(_CLEAR_LINE, end="")
 
     thread = threading.Thread(target=tick, daemon=True)
     thread.start()

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +41,33 @@ def active_session() -> SparkSession | None:
         return SparkSession.active()
     except PySparkException:
         return None
+
+
+def is_remote_client() -> bool:
+    """Whether Spark is, or is going to be, at the other end of Spark Connect."""
+    session = active_session()
+    return ".connect." in type(session).__module__ if session else "SPARK_REMOTE" in os.environ
+
+
+def _installed_defaults() -> dict[str, str]:
+    """The settings in the spark-defaults.conf that the Spark about to start will read."""
+    spec = find_spec("pyspark")
+    home = os.environ.get("SPARK_HOME") or (spec and spec.origin and os.path.dirname(spec.origin)) or ""
+    try:
+        text = Path(home, "conf", "spark-defaults.conf").read_text(encoding="utf-8", errors="replace")
+    except OSError:
+        return {}
+    return dict(re.findall(r"(?m)^[ \t]*(spark\.[^\s=:]+)[ \t=:]+(.*?)\s*$", text))
+
+
+def is_managed() -> bool:
+    """Whether the environment says which Spark to use, other than one on this machine."""
+    if any(name in os.environ for name in _MANAGED):
+        return True
+    if re.search(r"--(master|remote|properties-file)\b|spark\.master=", os.environ.get("PYSPARK_SUBMIT_ARGS", "")):
+        return True
+    defaults = _installed_defaults()
+    return "spark.remote" in defaults or not re.fullmatch(r"local(\[.*\])?", defaults.get("spark.master", "local"))
 
 
 def prepare_environment() -> None:
@@ -81,22 +110,24 @@ def _launch_log() -> Iterator[None]:
             os.close(terminal)
 
 
-def get_session(master: str = "local[*]", **settings: str) -> SparkSession:
+def get_session(master: str | None = None, **settings: str) -> SparkSession:
     """The active session, the one the environment provides, or a new embedded one with these settings."""
     if (session := active_session()) is not None:
         return session
     from pyspark.sql import SparkSession
 
     builder = SparkSession.builder
-    if any(name in os.environ for name in _MANAGED):
+    if is_managed():
         level = os.environ.get("COAST_SPARK_LOG")
         return (builder.config("spark.log.level", level) if level else builder).getOrCreate()
     with progress("Looking for Java"):
         prepare_environment()
-    for name, value in {**embedded_settings(), **settings}.items():
+    defaults = _installed_defaults()
+    ours = {name: value for name, value in embedded_settings().items() if name not in defaults}
+    for name, value in (ours | settings).items():
         builder = builder.config(name, value)
     with _launch_log():
-        session = builder.master(master).appName("coast").getOrCreate()
+        session = builder.master(master or defaults.get("spark.master", "local[*]")).appName("coast").getOrCreate()
     for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
         logging.getLogger(name).disabled = True  # they print the Java trace of an error that is also raised
     return session

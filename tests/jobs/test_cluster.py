@@ -1,42 +1,18 @@
 """What `make dist` builds, in environments that cannot see this checkout."""
 
 import json
-import os
 import shutil
-import subprocess
 import sys
-import sysconfig
-import venv
-from pathlib import Path
 
 import pandas as pd
-import pyspark
 import pytest
 
 import coast_spark as cs
 from coast_spark.runtime import session
+from tests.jobs.processes import ROOT, environment_without_the_package, run, spark_home
 from tests.oracle import essence
 
 pytestmark = pytest.mark.slow
-ROOT, SPARK_HOME = Path(__file__).parents[2], Path(pyspark.__file__).parent
-
-
-def run(*command, cwd, **environment):
-    inherited = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "PYSPARK_PYTHON")}
-    done = subprocess.run(
-        list(map(str, command)), cwd=cwd, env=inherited | environment, capture_output=True, text=True, timeout=400
-    )
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
-    return done.stdout
-
-
-def environment_without_the_package(folder):
-    """It borrows the libraries of this one, but not the hook of its editable install."""
-    venv.create(folder, symlinks=True)
-    (next(folder.glob("lib/*/site-packages")) / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    python = folder / "bin" / "python"
-    assert run(python, "-c", "import importlib.util as u; print(u.find_spec('coast_spark'))", cwd=folder) == "None\n"
-    return python
 
 
 @pytest.fixture
@@ -50,16 +26,11 @@ def data(tmp_path):
 def submit(tmp_path):
     session.prepare_environment()
     python = environment_without_the_package(tmp_path / "env")
-    scala = next(SPARK_HOME.glob("jars/scala-library-*")).name.split("-")[2][:4]
-    home = tmp_path / "spark"  # the cluster's workers write below it
-    home.mkdir()
-    for name in ("bin", "jars", "python"):
-        (home / name).symlink_to(SPARK_HOME / name)
+    home = tmp_path / "spark"
+    variables = spark_home(home) | {"PYSPARK_PYTHON": str(python)}
     flags = ["--master", "local-cluster[2,1,1024]", "--properties-file", ROOT / "conf" / "spark-defaults.conf"]
     flags += ["--py-files", ROOT / "dist" / "coast_spark.zip", "--conf", "spark.ui.enabled=false"]
     flags += ["--conf", "spark.driver.host=127.0.0.1", "--conf", "spark.sql.shuffle.partitions=4"]
-    variables = {"SPARK_HOME": str(home), "SPARK_SCALA_VERSION": scala, "PYSPARK_PYTHON": str(python)}
-    variables |= {"SPARK_LOCAL_HOSTNAME": "localhost", "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1"}
     return lambda *job: run(home / "bin" / "spark-submit", *flags, *job, cwd=tmp_path, **variables)
 
 
@@ -77,6 +48,25 @@ def test_the_nightly_job(submit, data, tmp_path):
     submit(ROOT / "jobs" / "nightly.py", "--config", "n.toml", "--date", "2026-03-01")
     published = cs.load(tmp_path / "out" / "current" / "model.json")
     assert (published.summary()["engine"], essence(published)) == ("spark", essence(cs.fit(data)))
+
+
+COMPILES = """
+import coast_spark as cs
+from coast_spark.count import compiled
+print(compiled.__file__, len(cs.fit(cs.simulate(300, items=5), max_leaves=2).leaves))
+"""
+
+
+def test_the_zip_compiles_its_kernels_with_nowhere_to_keep_them(tmp_path):
+    python, no_home = environment_without_the_package(tmp_path / "env"), tmp_path / "a file"
+    no_home.touch()  # not even root can make a folder in it
+    variables = {
+        "PYTHONPATH": str(ROOT / "dist" / "coast_spark.zip"),
+        "HOME": str(no_home),
+        "XDG_CACHE_HOME": str(no_home),
+    }
+    printed = run(python, "-c", COMPILES, cwd=tmp_path, COAST_NUMBA="1", **variables)
+    assert printed.endswith("coast_spark.zip/coast_spark/count/compiled.py 2\n")
 
 
 KILLS_AN_EXECUTOR = """

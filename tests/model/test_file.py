@@ -1,5 +1,7 @@
 import json
 import os
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import pandas as pd
@@ -60,6 +62,30 @@ def test_a_bad_file_is_explained(model, tmp_path, change, message):
         cs.load(path)
 
 
+def places_in(value, place=()):
+    inner = value.items() if isinstance(value, dict) else enumerate(value[:1]) if isinstance(value, list) else ()
+    return [found for key, each in inner for found in [(*place, key), *places_in(each, (*place, key))]]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_edited_file_works_or_is_refused(version):
+    text = (FIXTURES / f"model-v{version}.json").read_text()
+    ranking = json.loads((FIXTURES / f"model-v{version}-results.json").read_text())["scores"][0]["ranking"]
+    edits, refused = (
+        [(place, value) for place in places_in(json.loads(text)) for value in (None, "x", -1, 1e308, [])],
+        0,
+    )
+    for (*above, key), value in edits:
+        document = json.loads(text)
+        reduce(getitem, above, document)[key] = value
+        try:
+            edited = cs.load(json.dumps(document))
+            assert str(edited) and len(edited.transform([ranking])) == 1
+        except cs.CoastError:
+            refused += 1
+    assert refused > 0.8 * len(edits)
+
+
 def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     def disk_full(_):
         raise OSError(28, "No space left on device")
@@ -72,12 +98,12 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["m.json"]
 
 
-def test_a_model_goes_wherever_spark_can_write(model, remote_folder):
+def test_a_model_goes_wherever_spark_can_write(model, remote):
     with pytest.raises(cs.CoastError, match="no model at"):
-        cs.load(f"{remote_folder}/m.json")
-    model.prune(leaves=1).save(f"{remote_folder}/m.json")
-    model.save(f"{remote_folder}/m.json")
-    assert cs.load(f"{remote_folder}/m.json").summary() == model.summary()
+        cs.load(f"{remote}/m.json")
+    model.prune(leaves=1).save(f"{remote}/m.json")
+    model.save(f"{remote}/m.json")
+    assert cs.load(f"{remote}/m.json").summary() == model.summary()
 
 
 @pytest.mark.parametrize("weighted", [False, True])

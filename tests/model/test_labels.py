@@ -68,3 +68,10 @@ def test_items_that_share_a_name_stay_apart(model):
 def test_bad_labels(model, labels, message):
     with pytest.raises(cs.CoastError, match=message):
         model.with_labels(labels)
+
+
+@pytest.mark.parametrize("rows", ["", "1,\n2,\n"])
+def test_labels_without_names_say_so(tmp_path, rows):
+    (tmp_path / "l.csv").write_text("id,title\n" + rows)
+    with pytest.raises(cs.CoastError, match="column 'title' is empty"):
+        cs.fit([[1, 2]], layout="orders", labels=tmp_path / "l.csv")

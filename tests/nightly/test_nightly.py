@@ -10,41 +10,7 @@ import pytest
 import coast_spark as cs
 from coast_spark import nightly
 from coast_spark.cli import main
-
-ITEMS = list("abcdefgh")
-KEPT, OLD, NEW = [list("abcdefgh"), list("hgfedcba")], list("dhbfagce"), list("ecgafbhd")
-
-
-class Job:
-    def __init__(self, folder, output=None, extra=""):
-        self.folder, self.output, self.config = folder, output or folder / "out", folder / "nightly.toml"
-        self.config.write_text(f'input = "{folder}/in-{{date}}.parquet"\noutput = "{self.output}"\n{extra}')
-
-    def day(self, number, centres=(*KEPT, OLD), items=ITEMS, rows=600, bad=0):
-        data = cs.simulate(rows, items=items, components=list(centres), phi=0.2, seed=number)
-        data.loc[: bad - 1, "ranking"] = None
-        data.to_parquet(self.folder / f"in-2026-03-0{number}.parquet")
-        return f"2026-03-0{number}"
-
-    def run(self, date):
-        return nightly.run(self.config, date)
-
-    def command(self, date):
-        return ["nightly", "--config", str(self.config), "--date", date]
-
-    def files(self):
-        return {path: path.read_bytes() for path in Path(self.output).rglob("*") if path.is_file()}
-
-
-def ids(record):
-    return {
-        "".join(leaf["median"]): leaf["id"] for leaf in cs.load(f"{record['location']}/model.json").summary()["leaves"]
-    }
-
-
-@pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    monkeypatch.setattr("coast_spark.report.page.find_spec", lambda name: None)
+from tests.nightly.job import ITEMS, KEPT, NEW, OLD, Job, ids
 
 
 @pytest.mark.parametrize("refit", ["on_drift", "always"])
@@ -115,6 +81,9 @@ def test_a_bad_day_fails_with_its_own_code_and_leaves_the_last_run(tmp_path, fau
         ("drift_alpha = 5", "from 0 to 1"),
         ("[options]\nmax_leafs = 3", "Did you mean 'max_leaves'"),
         ("refit = ", "line 3"),
+        ('timezone = "Europe/Pari"', "Did you mean 'Europe/Paris'"),
+        ("keep_days = 0", "keep_days must be a whole number of at least 1"),
+        ('assignments_table = "t; DROP TABLE u"', "must be a name"),
     ],
 )
 def test_settings_are_checked_first(tmp_path, extra, message):
@@ -123,12 +92,13 @@ def test_settings_are_checked_first(tmp_path, extra, message):
     assert not (tmp_path / "out").exists()
 
 
-def test_a_record_of_format_version_1_still_opens():
-    record = nightly.latest(Path(__file__).parents[1] / "fixtures" / "nightly-v1")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_record_of_each_format_version_opens(version):
+    record = nightly.latest(Path(__file__).parents[1] / "fixtures" / f"nightly-v{version}", "2026-03-01")
     assert (record["date"], record["leaf_ids"], record["rows"]) == ("2026-03-01", [0, 1, 2], 200)
 
 
-def test_on_spark_with_a_table_and_storage_that_only_spark_reaches(spark, tmp_path, remote_folder):
+def test_on_spark_with_a_table_and_storage_that_only_spark_reaches(spark, tmp_path, remote):
     from pyspark.sql import functions as f
 
     def day(number, centres):
@@ -137,10 +107,10 @@ def test_on_spark_with_a_table_and_storage_that_only_spark_reaches(spark, tmp_pa
         )
 
     day(1, [*KEPT, OLD]).union(day(2, [NEW, *KEPT])).write.mode("overwrite").saveAsTable("daily")
-    (tmp_path / "n.toml").write_text(f'input = "table:daily"\ndate_column = "day"\noutput = "{remote_folder}"')
+    (tmp_path / "n.toml").write_text(f'input = "table:daily"\ndate_column = "day"\noutput = "{remote}/out"')
     first, second, again = (nightly.run(tmp_path / "n.toml", f"2026-03-0{number}") for number in (1, 2, 2))
     assert (first["drift"], second["drift"], again) == (False, True, second)
-    assert spark.read.parquet(nightly.latest(remote_folder)["location"] + "/assignments.parquet").count() == 400
+    assert spark.read.parquet(nightly.latest(f"{remote}/out")["location"] + "/assignments.parquet").count() == 400
 
 
 KILLED_AT_STEP = """
@@ -159,7 +129,10 @@ run(sys.argv[2:])
 """
 
 
-@pytest.mark.parametrize("step", range(8))  # quarantine, model, assignments, leaves, report, metrics, record, link
+STEPS = ["quarantine", "state", "model", "assignments", "leaves", "report", "metrics", "record", "link", "history"]
+
+
+@pytest.mark.parametrize("step", range(len(STEPS)), ids=STEPS)
 def test_a_driver_killed_while_publishing_leaves_a_whole_run(tmp_path, step):
     job = Job(tmp_path)
     first, date = job.run(job.day(1)), job.day(2, [NEW, *KEPT])
@@ -167,11 +140,13 @@ def test_a_driver_killed_while_publishing_leaves_a_whole_run(tmp_path, step):
     killed = subprocess.run([sys.executable, "-c", KILLED_AT_STEP, str(step), *job.command(date)], capture_output=True)
     assert killed.returncode == -9
     assert before.items() <= job.files().items()
-    assert (job.output / "current").resolve() == Path(first["location"])
-    assert nightly.latest(job.output)["date"] == (date if step == 7 else first["date"])
+    assert ((job.output / "current").resolve() == Path(first["location"])) == (step <= STEPS.index("link"))
+    assert nightly.latest(job.output)["date"] == (date if step > STEPS.index("record") else first["date"])
     second = job.run(date)
     assert second["drift"] and (job.output / "current").resolve() == Path(second["location"])
     assert len(list(Path(second["location"]).iterdir())) == 6
+    assert set(pd.read_parquet(job.output / "history.parquet")["date"]) == {first["date"], date}
+    assert not list(job.output.rglob(".coast-draft*"))
 
 
 def test_runs_at_once(tmp_path):

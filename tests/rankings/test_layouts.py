@@ -143,14 +143,14 @@ def test_the_row_groups_of_a_parquet_file_are_each_read_once(spark, expected, tm
     check(tmp_path / "d.parquet", expected, engine="spark")
 
 
-def test_sources_that_only_spark_can_read(spark, expected, tmp_path, remote_folder):
+def test_sources_that_only_spark_can_read(spark, expected, tmp_path, remote):
     frame = spark.createDataFrame([(order,) for order in ORDERS], "ranking array<string>")
     frame.write.mode("overwrite").saveAsTable("drinks")
     frame.write.orc(str(tmp_path / "orc"))
-    frame.write.json(f"{remote_folder}/json")
+    frame.write.json(f"{remote}/json")
     check("table:drinks", expected)
     check(tmp_path / "orc", expected, format="orc")
-    check(f"{remote_folder}/json", expected)
+    check(f"{remote}/json", expected)
 
 
 def test_scores_of_a_long_table_keep_every_row_on_spark(spark, expected):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import io
 import re
 import zlib
 
@@ -18,11 +19,12 @@ _MARKS = [
 ]
 
 
-def unzipped(content: bytes, name: str) -> bytes:
+def unzipped(content: bytes, name: str, most: int | None = None) -> bytes:
+    """The bytes, or the first `most` of them."""
     if not content.startswith(b"\x1f\x8b"):
-        return content
+        return content[:most]
     try:
-        return gzip.decompress(content)
+        return gzip.GzipFile(fileobj=io.BytesIO(content)).read(most)
     except (OSError, EOFError, zlib.error) as error:
         raise CoastError(f"{name} is a damaged gzip file: {error}.") from None
 

@@ -1,0 +1,157 @@
+"""Whether a model file that someone may have edited still is a model. Each check raises ValueError with the cause."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..count.listings import Listings
+from ..count.pairs import Counts
+from ..runtime.errors import shown
+from ..runtime.options import all_options
+from .fitted import CUSTOM, Fitted
+
+_SLACK = 1 + 1e-6  # fractional weights are summed in more than one order
+
+
+def _whole(least: float, most: float) -> Callable[[Any], bool]:
+    return lambda value: type(value) is int and least <= value <= most
+
+
+def _number(least: float, most: float) -> Callable[[Any], bool]:
+    return lambda value: type(value) in (int, float) and least <= value <= most
+
+
+# A shape is a type, a test, a value, a tuple of alternatives, [the shape of each element] or {key: shape}.
+_ID, _COUNT = _whole(0, 2**31 - 1), _whole(0, 2**63)
+_REAL, _SHARE, _WEIGHT = _number(-1e30, 1e30), _number(0, _SLACK), _number(5e-324, 2**53)
+_TEXT, _NAMES = (str, None), ([str], None)
+_FIRMNESS = {**dict.fromkeys(["stability", "share", "share_low", "share_high"], _SHARE), "places": [[_ID]]}
+_SEGMENT = {"weight": _WEIGHT, "median?": [_ID], "lower_bound?": _REAL, "squared_weight?": _number(0, 2**106)}
+_DOCUMENT = {
+    "items": ([str], [_whole(-(10**18), 10**18)]),
+    "labels": ([_TEXT], None),
+    "covered": ([_ID], None),
+    "reading": {
+        "layout": ("orders", "ranks", "scores", "long"),
+        "columns": [str],
+        "container": ("list", "groups", "map", "pairs", "struct", "text", "columns", "long"),
+        **dict.fromkeys(["weight", "separator", "decimal"], _TEXT),
+        **dict.fromkeys(["names", "declared", "fields"], _NAMES),
+        "others": [str],
+        "values": ("ranks", "scores", None),
+        "zero": ("rank", "unranked", None),
+        "match_case": bool,
+        "unranked": ("last", "unknown"),
+        "weight_kind?": ("people", "survey", None),
+    },
+    "options": {"median": str, "median_time_limit": _REAL, "labels?": None},
+    "seed": lambda value: type(value) is int and value >= 0,
+    **dict.fromkeys(["split", "engine", "fingerprint"], str),
+    "unit": _WEIGHT,
+    "account": {
+        **dict.fromkeys(["rows", "rows_used", "rows_set_aside", "repeated_items", "skipped_places"], _COUNT),
+        "notices": [str],
+    },
+    "mean_length": (_number(0, 1e9), None),
+    "size_reason": _TEXT,
+    "nodes": [{**_SEGMENT, "question": ([_ID], None), "leaf": (_ID, None)}],
+    "anomaly": {
+        "references": [_ID],
+        "bands": [{"shortest": _ID, **dict.fromkeys(["centres", "scales", "knots"], [_REAL]), "tails": [_SHARE]}],
+    },
+    "groups": (
+        None,
+        {"reason": _TEXT, "members": [{**_SEGMENT, "id": _ID, "covered": ([_ID], None)}], "overlap": [{"node": _ID}]},
+    ),
+    "firmness": {"leaf?": [_FIRMNESS], "group?": [_FIRMNESS]},
+}
+
+
+def _misfit(value: Any, shape: Any, place: str) -> str | None:
+    """What is wrong with a value, if anything."""
+    if isinstance(shape, tuple):
+        faults = [_misfit(value, alternative, place) for alternative in shape]
+        return max(map(str, faults), key=len) if all(faults) else None
+    if isinstance(shape, list) and isinstance(value, list):
+        return next(filter(None, (_misfit(each, shape[0], f"{place}[{at}]") for at, each in enumerate(value))), None)
+    if isinstance(shape, dict) and isinstance(value, dict):
+        for key, inner in shape.items():
+            name = key.removesuffix("?")
+            if name not in value and name == key:
+                return f"{name!r} is missing" + (f" from {place}" if place else "")
+            if name in value and (fault := _misfit(value[name], inner, f"{place}.{name}".lstrip("."))):
+                return fault
+        return None
+    if isinstance(shape, type):
+        fits = isinstance(value, shape)
+    else:
+        fits = shape(value) if callable(shape) else not isinstance(shape, list | dict) and value == shape
+    return None if fits else f"{place} cannot be {shown(value, 40)}"
+
+
+def check_document(document: dict[str, Any]) -> None:
+    """The types and ranges of the values, before anything is built from them."""
+    if fault := _misfit(document, _DOCUMENT, ""):
+        raise ValueError(fault)
+    options = document["options"]
+    all_options(options | {"median": None} if options["median"] == CUSTOM else options)
+    reading = document["reading"]
+    if (
+        not reading["columns"]
+        or reading["layout"] == "long"
+        and (len(reading["columns"]) != 3 or not reading["values"])
+    ):
+        raise ValueError("the reading's columns do not suit its layout")
+
+
+def _require(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)
+
+
+def _check_segment(counts: Counts, listings: Listings | None) -> None:
+    most = counts.weight * _SLACK
+    _require(counts.before.max() <= most and counts.decided.max() <= most, "a count is more than its segment's weight")
+    if listings and listings.sums.size:
+        within = listings.sums.min() >= 0 and listings.sums[:2].max() <= most
+        _require(within and listings.sums[2].max() <= most * listings.n_items, "an item's sums do not fit its segment")
+
+
+def _check_calibration(fitted: Fitted) -> None:
+    judges = len(fitted.tastes) if fitted.tastes else len(fitted.calibration.references)
+    _require(judges, "the anomaly scores have no segment to refer to")
+    for band in fitted.calibration.bands:
+        sized = len(band.centres) == len(band.scales) == judges and len(band.tails) == len(band.knots) + 1 > 1
+        _require(sized and band.scales.min() > 0 and band.tails.min() > 0, "the anomaly scores' bands do not fit")
+
+
+def _check_groups(fitted: Fitted) -> None:
+    if not (groups := fitted.groups):
+        return
+    _require(0 < len(set(groups.ids)) == len(groups.ids), "the groups' ids are not distinct")
+    for at, counts in enumerate(groups.counts):
+        _check_segment(counts, groups.listings[at] if groups.listings else None)
+    whole = all(len(covered) == len(groups.covered[0]) for covered in groups.covered)
+    _require(groups.tastes or whole, "groups without worths must cover the same items")
+    for leaf in fitted.tree.leaves:
+        _require(any(cell[: len(leaf)] == leaf for cell in groups.overlap), "a leaf has no weights in the groups")
+
+
+def check_model(fitted: Fitted) -> None:
+    """That the parts agree with each other."""
+    _require(len(fitted.catalogue.index) == len(fitted.catalogue), "an item is named twice")
+    _require(len(set(fitted.ids.values())) == len(fitted.ids), "two leaves have one id")
+    for cell, counts in fitted.grown.counts.items():
+        _check_segment(counts, (fitted.listings or {}).get(cell))
+        below = [fitted.grown.counts[child].weight for child in fitted.grown.children(cell)]
+        _require(not below or np.isclose(sum(below), counts.weight, 1e-6, 0), "a node's weight is not its children's")
+    _require(not fitted.tastes or fitted.tastes.worths.max() < 1e30, "a worth is too large")
+    _check_calibration(fitted)
+    _check_groups(fitted)
+    medians = {"leaf": list(fitted.medians.values()), "group": fitted.groups.medians if fitted.groups else []}
+    for of, each in fitted.firmness.items():
+        shapes = [(len(median.order), 2) for median in medians[of]]
+        _require([np.shape(its.places) for its in each] == shapes, f"the stability does not fit each {of}")

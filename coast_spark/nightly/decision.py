@@ -1,0 +1,110 @@
+"""Whether tonight's rankings call for a new model."""
+
+from __future__ import annotations
+
+import statistics
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..analysis.compare import comparable, compare
+from ..engine.population import Population
+from ..model.fitted import Fitted
+from ..rankings.items import positions_in
+from ..report.page import Drift
+from ..report.text import shown_differs
+from ..runtime.messages import notice, quiet
+from ..runtime.options import FitOptions
+from .records import Record
+from .settings import Settings
+from .state import State
+
+_COMMON_ITEM, _SURE_SIGHTINGS = 0.01, 15  # the share of lists, and the number, with which one item matters
+_NEW_ENTRIES = 0.05
+_USUAL_DAYS = 7
+
+
+@dataclass(frozen=True)
+class Decision:
+    reason: str | None  # for a refit; None to keep the model
+    small_day: bool
+    drift: Drift | None = None  # None if it was not tested
+    effect: float | None = None
+    drifted: bool = False
+
+
+def _items_matter(current: Fitted, today: Population) -> bool:
+    """Whether the items have changed enough for a new model. In a catalogue, rare ones come and go every day."""
+    then = current.listings_of(())
+    is_new = positions_in(today.items.keys, current.catalogue.keys) < 0
+    is_gone = positions_in(current.catalogue.keys, today.items.keys) < 0
+    if then is None:  # a model of format version 1
+        return bool(is_new.any() or is_gone.any())
+    common = max(_COMMON_ITEM * today.weight, _SURE_SIGHTINGS * today.unit)
+    if not current.open_ended:  # on a small day, an item may be on most lists and still on few
+        common = min(common, today.weight / 4)
+    if (today.ranked[is_new] > common).any() or (then.ranked[is_gone] * today.weight / then.weight > common).any():
+        return True
+    # Good and Turing: the share of entries that were of items seen once is the share to expect of new ones.
+    expected = then.ranked[then.ranked <= 1.5 * current.unit].sum() / then.ranked.sum()
+    return bool(today.ranked[is_new].sum() > (1.5 * expected + _NEW_ENTRIES) * today.ranked.sum())
+
+
+def _effect(comparison: dict[str, Any]) -> float:
+    """The largest change in taste; not one in what was shown."""
+    names = ["stated_pair_effect"] if shown_differs(comparison) else ["share_effect", "pair_effect", "depth_effect"]
+    return max(abs(comparison[name]) for name in names)
+
+
+def _compared(state: State, today: Population, fit: FitOptions) -> dict[str, Any] | None:
+    """Today against the rankings that the model was fitted on, over the items that both have."""
+    current = state.fitted
+    shared = np.flatnonzero(positions_in(current.catalogue.keys, today.items.keys) >= 0)
+    if state.reference is None or len(shared) < 2:
+        return None
+    # In a catalogue, an item that no list has today was still there to be chosen.
+    same_items = current.open_ended or len(shared) == len(current.catalogue)
+    items = current.catalogue if same_items else current.catalogue.only(shared)
+    sides = [state.reference.population(current).over(items), today.over(items)]
+    if not all(map(comparable, sides)):
+        return None
+    fresh = FitOptions(tree_items=fit.tree_items, labels=None if same_items else current.labels or None)
+    with quiet():
+        return compare(sides, current if same_items else None, fresh, seen=True)
+
+
+def _is_small(today: Population, earlier_days: list[Record], share: float) -> bool:
+    """Against the median of the last days, so that a lasting fall becomes the usual within a week."""
+    sizes = {"rows_used": today.account["rows_used"], "n_rankings": today.weight}
+    recent = earlier_days[-_USUAL_DAYS:]
+    return bool(recent) and any(
+        size < share * statistics.median(record[name] for record in recent) for name, size in sizes.items()
+    )
+
+
+def decide(
+    today: Population, state: State | None, earlier_days: list[Record], date: str, settings: Settings, fit: FitOptions
+) -> Decision:
+    """`state` is that of the model of the last of `earlier_days`."""
+    small_day = _is_small(today, earlier_days, settings.min_day_share)
+    if state is None:
+        return Decision("model missing" if earlier_days else "first run", small_day)
+    baseline, drift, effect, drifted = earlier_days[-1], None, None, False
+    if comparison := _compared(state, today, fit):
+        drift, effect = Drift(comparison, baseline["model_run"][:10], date, settings.drift_alpha), _effect(comparison)
+        drifted = comparison["p_value"] < settings.drift_alpha and effect >= settings.drift_min_effect
+    reasons = {
+        "drift": drifted,
+        "items changed": _items_matter(state.fitted, today),
+        "options changed": baseline["model_options"] != settings.options,
+        "reference missing": state.reference is None,
+        "always": settings.refit == "always",
+    }
+    reason = next((name for name, applies in reasons.items() if applies), None)
+    if reason and small_day:
+        notice(
+            f"{date} has less than min_day_share={settings.min_day_share:g} of the usual rankings, "
+            f"so the model is kept, where it would have been refitted ({reason})."
+        )
+    return Decision(None if small_day else reason, small_day, drift, effect, bool(drifted))

@@ -1,0 +1,183 @@
+"""Parquet files on Spark, with the columns and the values that they have in process."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from ..runtime.errors import CoastError, EngineError, listed, without_java_trace
+from ..runtime.executors import map_batches, task_slots
+from ..storage.places import local_path, spark_location
+from .arrow_spark import spark_column, spark_schema, storable
+from .files import File, parquet_schema
+from .parquet_scan import ParquetScan
+from .table import FILE, LINE, Table
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_TASK_ROWS = 100_000  # the fewest that are worth a task of their own
+_SAME_WHEN_TYPED = (r"0|-?[1-9]\d{0,17}", r"\d{4}-\d\d-\d\d")
+
+
+def _schemas(spark: SparkSession, files: Sequence[File], paths: Sequence[str]) -> list[pa.Schema]:
+    import pyarrow.parquet as pq
+
+    if local_path(files[0].name):
+        return [parquet_schema(pq.ParquetFile(file.name)) for file in files]
+
+    def footers(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for content in (cell for batch in batches for cell in batch.column(0)):
+            schema = parquet_schema(pq.ParquetFile(pa.BufferReader(content.as_buffer())))
+            yield pa.RecordBatch.from_pydict({"schema": [schema.remove_metadata().serialize().to_pybytes()]})
+
+    # A file ends with its footer, the footer's length in four bytes from the lowest, and four letters.
+    length = (
+        "CAST(conv(concat("
+        + ", ".join(f"hex(substring(content, -{at}, 1))" for at in (5, 6, 7, 8))
+        + "), 16, 10) AS INT)"
+    )
+    ends = spark.read.format("binaryFile").load(list(paths)).selectExpr(f"substring(content, -{length} - 12)")
+    rows = map_batches(ends.toDF("end"), footers, "schema binary").distinct().collect()
+    return [pa.ipc.read_schema(pa.py_buffer(bytes(row.schema))) for row in sorted(rows)]
+
+
+def _as_stored(kind: pa.DataType) -> pa.DataType:
+    """Spark reads a type that it does not know if it is asked for the numbers underneath."""
+    if pa.types.is_timestamp(kind) and kind.unit == "ns":
+        return pa.int64()
+    if pa.types.is_time(kind):
+        return pa.int32() if kind.bit_width == 32 else pa.int64()
+    if pa.types.is_duration(kind):
+        return pa.int64()
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return pa.list_(_as_stored(kind.value_type))
+    if pa.types.is_map(kind):
+        return pa.map_(_as_stored(kind.key_type), _as_stored(kind.item_type))
+    if pa.types.is_struct(kind):
+        return pa.struct([(child.name, _as_stored(child.type)) for child in kind])
+    return pa.int32() if pa.types.is_null(kind) else storable(kind, large_numbers=True)
+
+
+def _from_stored(name: str, kind: pa.DataType) -> Any:
+    """The column as its own type, or the nearest that Spark has."""
+    from pyspark.sql import functions as f
+
+    quoted = "`" + name.replace("`", "``") + "`"
+    per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[kind.unit]
+    micros = (
+        f"({quoted} - pmod({quoted}, 1000)) div 1000" if kind.unit == "ns" else f"{quoted} * {10**6 // per_second}L"
+    )
+    if pa.types.is_timestamp(kind) and kind.tz:
+        return f.expr(f"timestamp_micros({micros})")
+    clock = f"TIMESTAMP_NTZ '1970-01-01 00:00:00' + INTERVAL '0.000001' SECOND * CAST({micros} AS DECIMAL(20, 0))"
+    return f.expr(clock if pa.types.is_timestamp(kind) else f"substring(CAST({clock} AS STRING), 12)")
+
+
+def _stored_schema(
+    spark: SparkSession, files: Sequence[File], paths: Sequence[str], notes: list[str]
+) -> tuple[Any, dict[str, Any]]:
+    """The schema to read the files with, and the columns to compute from what is read."""
+    try:
+        with without_java_trace():
+            # Without partition columns, which are given below.
+            return spark.read.options(mergeSchema=True, recursiveFileLookup=True).parquet(*paths).schema, {}
+    except (CoastError, EngineError) as error:
+        if not re.search("Illegal Parquet type|CANNOT_MERGE", str(error.__context__)):
+            raise
+    try:
+        schema = pa.unify_schemas(_schemas(spark, files, paths), promote_options="default")
+    except pa.ArrowException as error:
+        raise CoastError(f"The files beside {files[0].name} disagree on a column's type: {error}") from None
+    fine = [
+        its for its in schema if pa.types.is_time(its.type) or pa.types.is_timestamp(its.type) and its.type.unit == "ns"
+    ]
+    if cut := [column.name for column in fine if column.type.unit == "ns"]:
+        notes.append(f"Spark keeps times to the microsecond, so {listed(cut)} lost any nanoseconds.")
+    stored = spark_schema(pa.schema([(column.name, _as_stored(column.type)) for column in schema]))
+    return stored, {column.name: _from_stored(column.name, column.type) for column in fine}
+
+
+def _partition_columns(files: Sequence[File]) -> Iterator[tuple[str, Any]]:
+    """Spark would read 007 and 7 as one number. A column is typed only where that changes no value."""
+    from datetime import date
+
+    from pyspark.sql.types import DateType, IntegerType, LongType, StringType
+
+    values: dict[str, set[str]] = {}
+    for key, value in (pair for file in files for pair in file.partition):
+        values.setdefault(key, set()).update([] if value is None else [value])
+    for key, seen in values.items():
+        whole, day = (bool(seen) and all(re.fullmatch(shape, its) for its in seen) for shape in _SAME_WHEN_TYPED)
+        kind: Any = StringType()
+        if whole:
+            kind = IntegerType() if all(abs(int(value)) < 2**31 for value in seen) else LongType()
+        elif day:
+            try:
+                kind = list(map(date.fromisoformat, seen)) and DateType()
+            except ValueError:
+                kind = StringType()
+        yield key, kind
+
+
+def _tasks_for(spark: SparkSession, rows: float) -> int:
+    return min(task_slots(spark), int(rows // _TASK_ROWS)) if rows >= 2 * _TASK_ROWS else 1
+
+
+def _scan(spark: SparkSession, files: Sequence[File], frame: DataFrame) -> ParquetScan:
+    import pyarrow.parquet as pq
+
+    sizes = {os.path.abspath(file.name): file.size for file in files}
+    try:
+        rows = pq.read_metadata(files[0].name).num_rows * sum(sizes.values()) / files[0].size
+    except (pa.ArrowException, OSError):
+        rows = 0  # the scan says what is wrong with it
+    return ParquetScan.of(sizes, _tasks_for(spark, rows), frame.schema)
+
+
+def parquet_on_spark(
+    spark: SparkSession, files: Sequence[File], paths: Sequence[str], location: str, notes: list[str]
+) -> Table:
+    from pyspark.sql import functions as f
+    from pyspark.sql.types import StructField, StructType
+
+    schema, computed = _stored_schema(spark, files, paths, notes)
+    partitions = [StructField(key, kind) for key, kind in _partition_columns(files) if key not in schema.names]
+    reader = spark.read.schema(StructType([*schema.fields, *partitions]))
+    reader = (
+        reader.option("basePath", spark_location(location))
+        if partitions
+        else reader.option("recursiveFileLookup", True)
+    )
+    stored = reader.parquet(*paths)
+    columns = [computed.get(name, spark_column(name)).alias(name) for name in stored.columns]
+    frame = stored.select(columns) if computed else stored
+
+    def located() -> DataFrame:
+        return stored.select(
+            *columns, f.col("_metadata.file_path").alias(FILE), (f.col("_metadata.row_index") + 1).alias(LINE)
+        )
+
+    @cache
+    def spread() -> DataFrame:
+        """Spark gives a row group to one task, and pandas writes a million rows as one row group."""
+        loads = [
+            row["count"]
+            for row in stored.select(f.spark_partition_id().alias("task")).groupBy("task").count().collect()
+        ]
+        tasks = _tasks_for(spark, sum(loads))
+        if tasks < 2 or max(loads) < math.ceil(1.9 * sum(loads) / tasks):
+            return frame
+        return located().repartitionByRange(tasks, FILE, LINE).sortWithinPartitions(FILE, LINE).drop(FILE, LINE)
+
+    table = Table(frame, location, notes=notes, located=located, spread=spread)
+    # Databricks volumes look like a disk to the driver, but not to every executor.
+    if local_path(location) and spark_location(location).startswith("file:") and not partitions:
+        table.scan = _scan(spark, files, frame)
+    return table
