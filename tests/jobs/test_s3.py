@@ -33,12 +33,12 @@ sys.exit(max(main(line.split()) for line in sys.argv[2:]))
 class Bucket:
     def __init__(self, folder):
         import boto3
-        from moto.server import DomainDispatcherApplication, create_backend_app
+        from moto.server import create_backend_app
         from werkzeug.serving import make_server
 
         logging.getLogger("werkzeug").setLevel(logging.ERROR)
         self.folder, self.cue, self.driver = folder, None, None
-        self.s3 = DomainDispatcherApplication(create_backend_app, "s3")
+        self.s3 = create_backend_app("s3")
         self.server = make_server("127.0.0.1", 0, self.serve, threaded=True)
         threading.Thread(target=self.server.serve_forever, daemon=True).start()
         self.endpoint = f"http://127.0.0.1:{self.server.port}"
@@ -54,7 +54,7 @@ class Bucket:
             return []
         return self.s3(request, respond)
 
-    def coast(self, *lines, killed_at=None):
+    def coast(self, *lines, killed_at=None, exit_code=0):
         jars = [str(next(OLDEST.glob(f"s3/**/{name}-*.jar"))) for name in ("hadoop-aws", "aws-java-sdk-bundle")]
         s3a = {"endpoint": self.endpoint, "path.style.access": "true", "access.key": "test", "secret.key": "test"}
         s3a |= {"endpoint.region": "us-east-1", "buffer.dir": str(self.folder / "buffer")}
@@ -77,7 +77,7 @@ class Bucket:
         )
         printed = self.driver.communicate(timeout=600)[0]
         self.cue = None
-        assert self.driver.returncode == (-signal.SIGKILL if killed_at else 0), printed[-3000:]
+        assert self.driver.returncode == (-signal.SIGKILL if killed_at else exit_code), printed[-3000:]
         return printed
 
     def put(self, key, file):
@@ -117,10 +117,12 @@ def test_fit_and_score_lose_nothing_to_a_kill(bucket, tmp_path):
     score = "score s3a://lake/in/hour=10%3A00 --model s3a://lake/m.json --output s3a://lake/s.parquet"
     bucket.coast(f"{fit} 2", score)
     earlier = bucket.objects()
-    with pytest.raises(AssertionError, match=r"(?s)in is an input|holds .* an input.*holds other files"):
-        bucket.coast(
-            score.replace("s.parquet", "in"), "prune --model s3a://lake/m.json --leaves 1 --output s3a://lake/in/"
-        )
+    onto_the_input = (
+        score.replace("s.parquet", "in"),
+        "prune --model s3a://lake/m.json --leaves 1 --output s3a://lake/in/",
+    )
+    refusals = bucket.coast(*onto_the_input, exit_code=2)
+    assert "an input" in refusals and "holds other files" in refusals
     assert bucket.objects() == earlier
 
     bucket.coast(score, killed_at=r"coast-draft/[^/]+/part-")
