@@ -75,3 +75,25 @@ def survey(rows: int, kind: str, rng: np.random.Generator) -> pd.DataFrame:
         ranks[rng.random(ranks.shape) < 0.3] = np.nan
         ranks[:, 3] = np.nan if kind == "an item not shown" else ranks[:, 3]
     return pd.DataFrame({"ranking": list(ranks), "weight": weights})
+
+
+def comparisons(
+    people: int, each: int, items: int = 12, tastes: int = 3, seed: int = 0, taste_seed: int = 0
+) -> pd.DataFrame:
+    """Random pairs, won by Bradley and Terry's chances. A taste's log-worths are 0.6 apart, in an order of its own.
+
+    Any two tastes disagree on at least 55% of the pairs.
+    """
+    orders, rng = np.random.default_rng(taste_seed), np.random.default_rng(seed)
+    while True:
+        places = orders.random((tastes, items)).argsort(axis=1)
+        signs = np.sign(places[:, :, None] - places[:, None, :]).reshape(tastes, -1)
+        if (np.triu(signs @ signs.T + 0.1 * items * (items - 1), 1) <= 0).all():
+            break
+    person, taste = np.repeat(np.arange(people), each), np.repeat(rng.integers(tastes, size=people), each)
+    first = rng.integers(items, size=len(person))
+    second = (first + rng.integers(1, items, len(person))) % items
+    first_wins = rng.logistic(size=len(person)) < 0.6 * (places[taste, second] - places[taste, first])
+    names = np.array([f"item_{at}" for at in range(items)], object)
+    winner, loser = names[np.where(first_wins, first, second)], names[np.where(first_wins, second, first)]
+    return pd.DataFrame({"person": person, "taste": taste, "winner": winner, "loser": loser})

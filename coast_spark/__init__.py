@@ -3,9 +3,9 @@
 Public: the names here, and the modules `coast_spark.ml`, `coast_spark.plot` and `coast_spark.nightly`.
 """
 
-from .api.functions import compare, fit, fit_by, load, simulate, transform_by
+from .api.functions import compare, fit, fit_by, inspect, load, simulate, transform_by
 from .api.model import Model
-from .api.results import Comparison, Explanation, Stability
+from .api.results import Comparison, Explanation, Inspection, Stability
 from .runtime.errors import CoastError, EngineError
 
 __version__ = "0.1.0"
@@ -14,11 +14,13 @@ __all__ = [
     "Comparison",
     "EngineError",
     "Explanation",
+    "Inspection",
     "Model",
     "Stability",
     "compare",
     "fit",
     "fit_by",
+    "inspect",
     "load",
     "simulate",
     "transform_by",

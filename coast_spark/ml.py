@@ -32,7 +32,7 @@ from .storage.texts import read_text, write_text
 
 __all__ = ["Coast", "CoastEvaluator", "CoastModel"]
 
-_ABOUT_FILES = {"format", "encoding", "delimiter", "header", "sheet", "engine", "column", "weight"}
+_ABOUT_FILES = {"format", "encoding", "delimiter", "header", "sheet", "engine", "column", "weight", "transpose"}
 _OPTIONS = {  # Param -> option
     re.sub(r"_(\w)", lambda found: found[1].upper(), option.name): option
     for kind in (ReadOptions, FitOptions)
@@ -180,7 +180,7 @@ class CoastModel(
     _Stage,
     documents={name: _COLUMNS[name] for name in ("inputCol", "inputCols")}
     | _SCORING
-    | {"onInvalid": _documented("onInvalid")},
+    | {name: _documented(name) for name in ("onInvalid", "user")},
 ):
     """A fitted tree as a Transformer. `model` is the `coast_spark.Model` inside it."""
 

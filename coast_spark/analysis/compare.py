@@ -34,11 +34,12 @@ from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
-from .rank_test import mean_rank_test, shown_test, stated_pair_test
+from .rank_test import Moments, mean_rank_test, mean_test, moments_of, person_means, shown_test, stated_pair_test
 from .shifts import Seen, shifts
 from .two_sample import Tally, rank_sum, share_test, weighted_rank_sum, weighted_share_test
 
 _FITTED_SHARE, _LEAST_OBSERVATIONS = 0.2, 10
+_MOST_LEAVES = 100  # that are told apart, in the test of people's shares of them
 _SHOWN_DIFFERS = 0.05
 
 
@@ -62,12 +63,15 @@ class _Side:
     weights: _Tallies
     squares: _Tallies  # what each person adds to a variance: the squares of survey weights
     seen: Seen
+    leaves: Moments | None  # of each person's shares of the leaves, where a person may be in several
 
     def __add__(self, other: _Side) -> _Side:
-        return _Side(self.weights + other.weights, self.squares + other.squares, self.seen + other.seen)
+        leaves = self.leaves + other.leaves if self.leaves and other.leaves else None
+        return _Side(self.weights + other.weights, self.squares + other.squares, self.seen + other.seen, leaves)
 
     def without(self, part: _Side) -> _Side:
-        return _Side(self.weights + part.weights.scaled(-1), self.squares + part.squares.scaled(-1), self.seen)
+        leaves = self.leaves - part.leaves if self.leaves and part.leaves else None
+        return _Side(self.weights + part.weights.scaled(-1), self.squares + part.squares.scaled(-1), self.seen, leaves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,11 @@ class _Lens:
     shown: Tree
     shown_items: Array
     groups: Groups | None
+    by_user: bool
+
+    def _in_leaves(self, block: Block) -> Array:
+        count = min(len(self.tested.leaves), _MOST_LEAVES)
+        return np.eye(count)[self.tested.route(block.only(self.tested_items)) % count]
 
     def look(self, survey: bool, block: Block) -> _Side:
         tested, shown, weights = block.only(self.tested_items), block.only(self.shown_items), block.row_weights
@@ -87,28 +96,34 @@ class _Lens:
         for leaf, rows in self.tested.rows_by_leaf(tested):
             found[rows] = depths(tested.take(rows), self.references[leaf])
         n_pairs = self.references[self.tested.leaves[0]].n_pairs
-        values, leaves = np.round(found * (2**40 / n_pairs)).astype(np.int64), self.tested.route(tested)
+        means, totals = person_means(block, found[:, None])
+        values, leaves = np.round(means[:, 0] * (2**40 / n_pairs)).astype(np.int64), self.tested.route(tested)
         groups = self.groups.route(block) if self.groups else np.zeros(len(block), int)
 
-        def tallies(amounts: Array) -> _Tallies:
+        def tallies(amounts: Array, of_people: Array) -> _Tallies:
             by_group = np.bincount(groups, amounts, len(self.groups.ids) if self.groups else 1)
-            return _Tallies(Tally.of(values, amounts), np.bincount(leaves, amounts, len(self.tested.leaves)), by_group)
+            return _Tallies(
+                Tally.of(values, of_people), np.bincount(leaves, amounts, len(self.tested.leaves)), by_group
+            )
 
-        plain = tallies(weights)
+        plain = tallies(weights, totals)
         seen = Seen(
             np.bincount(self.shown.route(shown), weights, len(self.shown.leaves)), plain.groups, count_block(shown)
         )
-        return _Side(plain, tallies(weights**2) if survey else plain, seen)
+        squares = tallies(weights * block.to_rankings(totals), totals**2) if survey else plain
+        return _Side(plain, squares, seen, moments_of(self._in_leaves, survey, block) if self.by_user else None)
 
 
 def _draw_part(population: Population, side: int) -> Block:
     wanted = (SAMPLE_ROWS if population.short else sample_size(len(population.items))) / 4
-    return population.thinned(min(_FITTED_SHARE, wanted / population.people), side)
+    return population.thinned(
+        min(_FITTED_SHARE, wanted / (population.rankings if population.by_user else population.people)), side
+    )
 
 
 def _fresh_tree(sides: list[Population], parts: list[Block], options: FitOptions) -> Fitted:
     first = sides[0]
-    pooled = joined([part.weighted(part.row_weights / side.unit) for part, side in zip(parts, sides)])
+    pooled = joined([part.weighted(part.row_weights / side.ranking_unit) for part, side in zip(parts, sides)])
     with quiet():
         population = Population.of_block(pooled, first.items, first.reading, first.seed)
         fitted = fit_tree(population, replace(options, median="borda"), against_twin=False)
@@ -125,9 +140,9 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
     """`seen` says that the model was fitted on some of these rows; an identical side is recognised anyway."""
     for side, name in zip(sides, "AB"):
         if not comparable(side):
-            kind = ", in effect, given its survey weights," if side.survey else ""
+            kind = ", in effect, given its survey weights," if side.survey and side.reading.weight else ""
             raise CoastError(
-                f"Side {name} has{kind} {int(side.weight / side.unit)} rankings; "
+                f"Side {name} has{kind} {int(side.weight / side.unit)} {'people' if side.by_user else 'rankings'}; "
                 f"a comparison needs at least {_LEAST_OBSERVATIONS}."
             )
     if model and not seen and any(side.fingerprint == model.fingerprint for side in sides):
@@ -152,7 +167,8 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
         shown = replace(shown, labels=LabelTable.read(options.labels).names_for(shown.catalogue))
     groups = shown.groups.router() if shown.groups and shown.groups.tastes else None
     references = {leaf: references[leaf] for leaf in tested.tree.leaves}
-    lens = _Lens(tested.tree.shape(), tested.covered, references, shown.tree.shape(), shown.covered, groups)
+    by_user = any(side.by_user for side in sides)
+    lens = _Lens(tested.tree.shape(), tested.covered, references, shown.tree.shape(), shown.covered, groups, by_user)
     with progress("Comparing"):
         looks = [side.total(partial(lens.look, side.survey), 2**22 + 16 * shown.items.n_pairs) for side in sides]
         for at, part in enumerate(parts):
@@ -184,6 +200,8 @@ def _through_the_model(looks: list[_Side], survey: bool, with_groups: bool) -> t
     for name, kind in [("share_p_value", "leaves"), ("group_p_value", "groups")][: 1 + with_groups]:
         weights, squares = ([getattr(getattr(look, of), kind) for look in looks] for of in ("weights", "squares"))
         p_values[name] = weighted_share_test(weights, squares) if survey else share_test(*weights)
+    if looks[0].leaves and looks[1].leaves:
+        p_values["share_p_value"] = mean_test(looks[0].leaves, looks[1].leaves)
     return p_values, deeper
 
 

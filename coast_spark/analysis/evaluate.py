@@ -67,7 +67,8 @@ def _totals(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> Arr
 
 def _choice_totals(tastes: Tastes, block: Block) -> Array:
     choices = Choices(block)
-    by_tastes = tastes.posteriors(choices.log_likelihoods(tastes))[1]
+    by_person = tastes.posteriors(choices.log_likelihoods(tastes))[1]
+    by_tastes = block.to_rankings(by_person / np.diff(block.person_offsets))
     return np.stack([choices.counts, by_tastes, choices.log_likelihoods_at_random]) @ block.row_weights
 
 

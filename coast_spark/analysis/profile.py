@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..detect.head import Column
 from ..model.apply import Columns
-from ..rankings.clues import Column
 from ..rankings.numbers import flat, is_number, is_text, to_numbers
 from ..read.arrow_spark import spark_column
 from ..read.table import Table

@@ -18,7 +18,7 @@ from ..count.ragged import pairs_within
 from ..engine.population import Population
 from ..rankings.block import Block
 from ..rankings.items import most_ranked
-from ..runtime.arrays import Array, rounded, slices
+from ..runtime.arrays import Array, rounded, slices_costing
 
 _MOST_ITEMS, _PEOPLE_AN_ITEM = 200, 5
 _CELLS = 2**21
@@ -43,6 +43,9 @@ class Moments:
 
     def __add__(self, other: Moments) -> Moments:
         return Moments(*(getattr(self, name) + getattr(other, name) for name in self.__dataclass_fields__))
+
+    def __sub__(self, other: Moments) -> Moments:
+        return Moments(*(getattr(self, name) - getattr(other, name) for name in self.__dataclass_fields__))
 
     def about(self, centre: Array) -> Array:
         """The second moments about a point."""
@@ -82,14 +85,24 @@ def mean_test(a: Moments, b: Moments) -> float:
     return _p_value(a.first / a.weight - b.first / b.weight, covariance, [a, b])
 
 
-def _moments(vectors_of: Callable[[Block], Array], survey: bool, block: Block) -> Moments:
-    parts = [block.take(rows) for rows in slices(len(block), _CELLS // block.n_items)]
-    found = [Moments.of(vectors_of(part), part.row_weights, survey) for part in parts]
+def person_means(block: Block, vectors: Array) -> tuple[Array, Array]:
+    """Each person's mean vector, and their whole weight. They are independent where their rankings are not."""
+    weights = block.row_weights
+    if block.marks is None:
+        return vectors, weights
+    totals = block.by_person(weights)
+    return block.by_person(vectors * weights[:, None]) / totals[:, None], totals
+
+
+def moments_of(vectors_of: Callable[[Block], Array], survey: bool, block: Block) -> Moments:
+    sizes = np.diff(block.person_offsets) * block.n_items
+    parts = [block.take_people(people) for people in slices_costing(sizes, _CELLS)]
+    found = [Moments.of(*person_means(part, vectors_of(part)), survey) for part in parts]
     return sum(found[1:], found[0])
 
 
 def _sum(side: Population, vectors_of: Callable[[Block], Array]) -> Moments:
-    return side.total(partial(_moments, vectors_of, side.survey), 8 * _MOST_ITEMS**2)
+    return side.total(partial(moments_of, vectors_of, side.survey), 8 * _MOST_ITEMS**2)
 
 
 def tested_items(sides: list[Population]) -> Array:

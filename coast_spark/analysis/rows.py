@@ -38,7 +38,7 @@ def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, A
 
 
 def _oddest_of(scorer: Scorer, most: int, block: Block) -> Block:
-    distinct = Sample.of(block, content_hashes(block, scorer.fitted.catalogue.keys, 0), None).block
+    distinct = Sample.of(block.marked(None), content_hashes(block, scorer.fitted.catalogue.keys, 0), None).block
     return distinct.take(np.argsort(-scorer.verdicts(distinct).scores, kind="stable")[:most])
 
 

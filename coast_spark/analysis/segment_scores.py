@@ -10,11 +10,13 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from ..detect.again import reading_for
 from ..model import file
 from ..model.apply import Columns, PlainMeasure, named_for
 from ..model.fitted import Fitted
@@ -22,8 +24,8 @@ from ..model.score import Scorer, score_schema
 from ..rankings.batches import evened
 from ..rankings.invalid import invalid_rows_error, with_columns
 from ..rankings.long import back_to_rows, one_row_per_ranking
+from ..rankings.people import spark_person
 from ..rankings.reading import Reading
-from ..rankings.redetect import reading_for
 from ..read.arrow_spark import spark_column, to_spark
 from ..read.table import Table
 from ..runtime.errors import CoastError
@@ -86,16 +88,16 @@ class _Scorer:
 
     def taking_models(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         """The rankings of batches sorted by lane. While a batch is out, `models` has those of its segments."""
-        text = None
-        for batch in batches:
-            for _, rows in by_segment(batch, [_LANE]):
-                lane = batch.slice(int(rows[0]), len(rows))
-                if lane.column(_MODEL)[0].is_valid:
-                    text, lane = lane.column(_MODEL)[0].as_py(), lane.slice(1)
-                if len(lane):
-                    has_model = text is not None and lane.column(_LANE)[0].as_py() >= 0
-                    self.models = {next(by_segment(lane.slice(0, 1), self.by))[0]: str(text)} if has_model else {}
-                    yield from evened([lane], self.reading)
+        for _, parts in groupby(_lane_parts(batches), lambda part: part.column(_LANE)[0].as_py()):
+            head = next(parts)
+            text = head.column(_MODEL)[0].as_py()  # None in the lanes of rows without a model
+            for batch in evened(filter(len, chain([head[1:] if text else head], parts)), self.reading):
+                self.models = {next(by_segment(batch[:1], self.by))[0]: text} if text else {}
+                yield batch
+
+
+def _lane_parts(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return (batch.slice(int(rows[0]), len(rows)) for batch in batches for _, rows in by_segment(batch, [_LANE]))
 
 
 def _lanes_of(
@@ -109,12 +111,11 @@ def _lanes_of(
     return [pa.array(first), pa.array(count)]
 
 
-def _with_models_as_rows(
-    rankings: Table, texts: Mapping[Key, str], sizes: Mapping[Key, float], by: Sequence[str]
-) -> Any:
+def _with_models_as_rows(rankings: Table, scorer: _Scorer, sizes: Mapping[Key, float]) -> Any:
     """The rankings sorted into lanes, each of one segment and headed by a row that has only its model."""
     from pyspark.sql import functions as f
 
+    texts, by, people = scorer.models, scorer.by, [spark_person(scorer.reading)] if scorer.reading.user else []
     lanes, count, total = dict[Key, range](), 0, sum(sizes.values())
     for key in texts:
         lanes[key] = range(count, count := count + max(1, int(_SHARES * sizes[key] / total)))
@@ -124,18 +125,20 @@ def _with_models_as_rows(
 
     added = pa.schema([(_LANE, pa.int32()), (_LANES, pa.int32())])
     rows = rankings.extend(by, added, partial(_lanes_of, lanes, by), iter).data
-    content = f.xxhash64(f.to_json(f.struct(*map(spark_column, rankings.all_columns))))  # the same if a task is retried
+    content = f.xxhash64(
+        f.to_json(f.struct(*(people or map(spark_column, rankings.all_columns))))
+    )  # the same if a task is retried
     lane = f.col(_LANE) + f.when(f.col(_LANES) > 1, f.pmod(content, f.col(_LANES)).cast("int")).otherwise(0)
     rows = rows.withColumn(_LANE, lane).drop(_LANES)
     together = rows.unionByName(to_spark(heads, rows.sparkSession), allowMissingColumns=True)
     tasks = max(math.ceil(heads.nbytes / _TASK_BYTES), min(count, _SHARES))
-    return together.repartition(tasks, _LANE).sortWithinPartitions(_LANE, f.col(_MODEL).isNull())
+    return together.repartition(tasks, _LANE).sortWithinPartitions(_LANE, f.col(_MODEL).isNull(), *people)
 
 
 def _by_shuffle(table: Table, scorer: _Scorer, sizes: Mapping[Key, float], added: pa.Schema) -> Table:
     table.check_free(added.names)
     rankings = one_row_per_ranking(table, scorer.reading, scorer.by)
-    lanes = Table(_with_models_as_rows(rankings, scorer.models, sizes, scorer.by), table.name)
+    lanes = Table(_with_models_as_rows(rankings, scorer, sizes), table.name)
     light = replace(scorer, models={})
     scored = lanes.extend([], added, light, light.taking_models)
     scored = scored.with_data(scored.data.drop(_LANE, _MODEL))
@@ -163,6 +166,6 @@ def score_segments(
     if table.on_spark and not table.data.isStreaming:
         if sum(map(len, texts.values())) > CARRIED_BYTES:
             return _by_shuffle(table, scorer, {key: its.rows for key, its in outlines.items()}, added), added.names
-        if reading.layout != "long":  # each model is then parsed once
+        if reading.layout != "long" and not reading.user:  # each model is then parsed once
             table = table.with_data(table.for_the_cluster().sortWithinPartitions(*map(spark_column, by)))
     return with_columns(table, reading, added, scorer, by), added.names

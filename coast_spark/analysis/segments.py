@@ -13,11 +13,11 @@ from typing import Any
 
 import pyarrow as pa
 
+from ..detect.verdict import detect
 from ..engine.load import load
 from ..model import file
 from ..model.fit import fit_population
 from ..model.labels import LabelTable
-from ..rankings.detect import detect
 from ..rankings.invalid import set_aside
 from ..rankings.reading import Reading
 from ..read.arrow_spark import spark_column, spark_schema

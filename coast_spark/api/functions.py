@@ -11,6 +11,7 @@ from ..analysis import compare as comparing
 from ..analysis import segments
 from ..analysis.segment_scores import score_segments
 from ..analysis.simulate import mixture
+from ..detect.inspection import inspect_table
 from ..engine.load import load as load_rankings
 from ..model import file
 from ..model.apply import load_for
@@ -18,7 +19,7 @@ from ..model.fit import fit_population
 from ..model.labels import LabelTable
 from ..rankings.items import Items, positions_in
 from ..read.arrow_spark import to_arrow
-from ..read.memory import to_pandas
+from ..read.memory import is_polars, like
 from ..read.source import deliver, open_table
 from ..runtime.errors import CoastError, listed, without_java_trace
 from ..runtime.messages import notice
@@ -26,7 +27,7 @@ from ..runtime.options import FitOptions, ReadOptions, all_options, check_rate, 
 from ..storage.places import Location
 from ..storage.texts import read_text
 from .model import Model
-from .results import Comparison
+from .results import Comparison, Inspection
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -45,6 +46,17 @@ def fit(data: Any, **options: Any) -> Model:
         fitting = replace(fitting, labels=LabelTable.read(fitting.labels))
     with load_rankings(data, read) as population:
         return Model(fit_population(population, fitting))
+
+
+def inspect(data: Any, **options: Any) -> Inspection:
+    """How `fit` would read the data, from its first rows: each ranking found, and the options that choose it."""
+    read = all_options(options)[0]
+    with without_java_trace():
+        return Inspection(
+            inspect_table(
+                open_table(data, replace(read, engine="auto") if read.engine == "spark" else read, glance=True), read
+            )
+        )
 
 
 def load(location: Location, *, labels: Any = None) -> Model:
@@ -103,7 +115,7 @@ def fit_by(data: Any, by: str | Sequence[str], **options: Any) -> Any:
     read, fitting = all_options(options)
     with without_java_trace():
         models = segments.fit_segments(open_table(data, read), _names(by), read, fitting)
-    return models.data if models.on_spark else to_pandas(models.data)
+    return models.data if models.on_spark else like(data if is_polars(data) else None, models.data, [], False)
 
 
 def transform_by(
@@ -114,7 +126,8 @@ def transform_by(
     with without_java_trace():
         stored = open_table(models, ReadOptions())
         collected = to_arrow(stored.data) if stored.on_spark else stored.data
-        return deliver(data, *score_segments(open_table(data, read), collected, _names(by), read, rate, prefix))
+        table = open_table(data, read)
+        return deliver(data, table, *score_segments(table, collected, _names(by), read, rate, prefix))
 
 
 def simulate(

@@ -17,6 +17,8 @@ from ..analysis.explain import explain
 from ..analysis.item_stats import Describer, item_stats
 from ..analysis.profile import profile
 from ..analysis.smoothing import Smoothed
+from ..detect.again import reading_for
+from ..detect.values import rank_like
 from ..model import file
 from ..model.apply import Columns, Measure, PlainMeasure, load_for, with_measure
 from ..model.fitted import Fitted
@@ -25,9 +27,8 @@ from ..model.score import Scorer
 from ..model.segment import segments_of
 from ..model.stability import REFITS, firmness
 from ..rankings.block import Block
-from ..rankings.clues import rank_like
 from ..rankings.items import Name
-from ..rankings.redetect import reading_for
+from ..read.memory import arrow_column
 from ..read.source import deliver, open_table
 from ..report import markup, text
 from ..report.sql import case_expression
@@ -131,7 +132,8 @@ class Model:
     def _with(self, data: Any, measure: Measure, prefix: str, options: Mapping[str, Any]) -> Any:
         read = read_options(options)
         with without_java_trace():
-            return deliver(data, *with_measure(self._fitted, open_table(data, read), read, measure, prefix))
+            table = open_table(data, read)
+            return deliver(data, table, *with_measure(self._fitted, table, read, measure, prefix))
 
     def transform(self, data: Any, *, anomaly_rate: float = 0.01, prefix: str = "", **options: Any) -> Any:
         """The same kind of table, with the score columns. Lazy for a Spark DataFrame, which may be a stream."""
@@ -172,13 +174,16 @@ class Model:
 
         A dict holds ranks, unless the model read scores and its numbers do not count 1, 2, 3. `layout` settles that.
         """
-        fitted, data, options = self._fitted, ranking, {"layout": layout, "weight": ""}
+        fitted, data, options = self._fitted, ranking, {"layout": layout, "weight": "", "user": ""}
         if not hasattr(ranking, "columns"):
             if not isinstance(ranking, str) and not fitted.open_ended:  # among a few items, an unknown one is a slip
                 for tier in ranking:
                     for name in tier if isinstance(tier, list | tuple | set | np.ndarray) else [tier]:
                         fitted.catalogue.position(name)
-            data, options = [ranking], {"layout": layout or self._layout_of(ranking), "zero": "rank"}
+            data, options = (
+                pa.table({"ranking": arrow_column([ranking])}),
+                {"layout": layout or self._layout_of(ranking), "zero": "rank", "user": ""},
+            )
             fitted = replace(
                 fitted, reading=replace(fitted.reading, columns=("",))
             )  # not read as the training data was

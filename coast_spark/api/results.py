@@ -6,6 +6,7 @@ import copy
 from typing import TYPE_CHECKING, Any
 
 from ..report import text
+from ..report.inspection import inspection_lines
 from ..report.markup import bullets, notebook_box, tag
 
 if TYPE_CHECKING:
@@ -107,3 +108,20 @@ class Explanation(_Result):
     def items(self) -> pd.DataFrame:
         """For a short list, its rarest items, with the share of similar rankers that list each."""
         return frame(self._found["items"], ["item", "share"])
+
+
+class Inspection(_Result):
+    """How a table would be read."""
+
+    def __init__(self, found: dict[str, Any]) -> None:
+        super().__init__(found, inspection_lines(found))
+
+    @property
+    def rankings(self) -> pd.DataFrame:
+        """A row for each way of reading: its `columns`, `items`, first `rows`, and the `options` that choose it."""
+        return frame(self._found["rankings"])
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The other columns, and why each is no part of a ranking."""
+        return dict(self._found["left_out"])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -101,6 +102,12 @@ def fit(flags: Namespace, options: Options) -> str | None:
     return json.dumps(rows, indent=2, default=str) if flags.json else None
 
 
+def inspect(flags: Namespace, options: Options) -> str:
+    """Show how an input would be read, without fitting."""
+    result = api.inspect(flags.input, **options)
+    return _json(result.summary()) if flags.json else str(result)
+
+
 def score(flags: Namespace, options: Options) -> None:
     """Write the input with each ranking's leaf, depths and anomaly score."""
     transform = (
@@ -183,7 +190,8 @@ def report(flags: Namespace, options: Options) -> None:
 
 def sql(flags: Namespace, options: Options) -> str:
     """Print the tree as a SQL CASE expression."""
-    return api.load(flags.model).to_sql(dialect=flags.dialect)
+    expression = api.load(flags.model).to_sql(dialect=flags.dialect)
+    return printable(expression) if sys.stdout.isatty() else expression  # a query must have the names as they are
 
 
 def simulate(flags: Namespace, options: Options) -> None:

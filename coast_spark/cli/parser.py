@@ -15,7 +15,7 @@ from . import commands
 
 Command = Callable[[argparse.Namespace, dict[str, Any]], str | None]
 _MODEL = "the model file"
-_INPUT = "a file, folder, glob, URI, or table:NAME"
+_INPUT = "a file, folder, glob, URI, table:NAME, or - for standard input"
 _OUTPUT = "a .parquet, .csv, .tsv or .jsonl location, or table:NAME"
 
 
@@ -90,6 +90,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         flag("--output", required=required, help=_OUTPUT)
         flag("--output-format", help="the format to write, such as delta, where the name does not say")
 
+    command("inspect", "input", model=None, json=True)
     flag = command("fit", "input", model=False, json=True, fits=True)
     flag("--by", type=_names, metavar="A,B,...", help="fit one model for each segment; --model is then a table")
     writes_rows(flag := command("score", "input"))

@@ -19,14 +19,18 @@ class Listings:
 
     n_items: int
     weight: float
-    squared_weight: float  # for the variance of a share, under survey weights
+    squared_weight: float  # for the variance of a share: each ranking's weight times its person's
     items: Array  # ascending
     sums: Array  # a row each: rankings that rank the item, that put nothing before it, and its places from 1
 
     @classmethod
-    def of(cls, block: Block) -> Listings:
-        """Tied items share the mean of their places."""
-        n, squared = block.n_items, dot(block.row_weights, block.row_weights)
+    def of(cls, block: Block, person_totals: Array | None = None) -> Listings:
+        """Tied items share the mean of their places.
+
+        `person_totals` has the whole weight of each ranking's person, where the block has only some of their rankings.
+        """
+        n = block.n_items
+        squared = block.squared_weight if person_totals is None else dot(block.row_weights, person_totals)
         if isinstance(block, Dense) and (block.lengths == n).all() and block.complete.all():
             at_the_top = block.places == 0
             firsts = np.count_nonzero(at_the_top, axis=1) if block.weights is None else at_the_top @ block.weights
@@ -46,9 +50,10 @@ class Listings:
     def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, Listings]]:
         """For each label that some ranking has."""
         order = np.argsort(labels.astype(np.min_scalar_type(labels.max(initial=0))), kind="stable")
+        totals = None if block.marks is None else block.to_rankings(block.by_person(block.row_weights))
         for label, rows in enumerate(np.split(order, np.cumsum(np.bincount(labels))[:-1])):
             if len(rows):
-                yield label, cls.of(block.take(rows))
+                yield label, cls.of(block.take(rows), None if totals is None else totals[rows])
 
     @classmethod
     def of_sums(cls, weight: float, squared_weight: float, sums: Array) -> Listings:

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..rankings.detect import detect, too_many_items
+from ..detect.verdict import detect
 from ..rankings.invalid import invalid_rows_error, set_aside
-from ..rankings.items import Items, most_ranked, positions_in
+from ..rankings.items import Items, most_ranked, positions_in, too_many_items
 from ..rankings.long import one_row_per_ranking
 from ..rankings.packed import Packed
+from ..rankings.people import by_person
 from ..rankings.reading import Reading
 from ..rankings.spellings import Mentions
 from ..rankings.survey import Packer, Survey
+from ..rankings.ties import tie_separator
 from ..rankings.zero import zero_verdict
 from ..read.source import open_table
 from ..read.table import Table
@@ -28,7 +30,7 @@ from ..runtime.options import MAX_ITEMS, ReadOptions
 from ..storage.guard import QUARANTINE
 from . import notices
 from .base import Engine, LocalEngine
-from .population import Population
+from .population import People, Population
 from .spark import SparkEngine
 
 
@@ -52,6 +54,7 @@ class _Loader:
 
     def pack(self, table: Table) -> Survey:
         rankings = one_row_per_ranking(table.select(self.reading.inputs), self.reading)
+        rankings = by_person(rankings, self.reading)[0]
         packer = Packer(
             self.reading,
             self.wanted,
@@ -68,6 +71,10 @@ class _Loader:
         survey = self.pack(self.table)
         if self.items is not None:
             return survey
+        is_choices = self.reading.layout == "orders" and self.reading.container == "columns"
+        if is_choices and not self.reading.tie_separator and (found := tie_separator(survey.spellings.names)):
+            self.reading = replace(self.reading, tie_separator=found)
+            survey = self.pack(self.table)
         survey = self.within_limit(survey, notes)
         if self.reading.numbers == "ranks" and self.options.zero is None:
             verdict = zero_verdict(survey.counts)
@@ -169,8 +176,10 @@ class _Loader:
                 f"The model does not know {listed(new)}; left out of {counted(counts['left_out'], 'ranking')}."
             )
         notes += notices.untidy(survey, mentions, items)
-        notes += () if self.check_only or self.table.declared else notices.doubtful_weights(survey, reading)
-        if survey.shortest < len(items):
+        notes += (
+            () if self.check_only or self.table.declared or reading.user else notices.doubtful_weights(survey, reading)
+        )
+        if survey.shortest < len(items) and reading.layout not in ("pairs", "best_worst"):
             assumed = self.options.unranked is None and self.items is None
             notes.append(notices.unranked_meaning(reading, sample.block, assumed))
         if not ranked.all() and not self.open_ended:
@@ -187,12 +196,16 @@ class _Loader:
         }
         kind = reading.weight_kind or ("survey" if counts["fractional"] else "people")
         by_survey = kind == "survey" and reading.weight is not None
+        unit, by_user = survey.squared_weight / survey.weight if by_survey else 1.0, None
+        if reading.user:
+            account["n_people"], by_user = counts["people"], People(counts["people"], unit)
+            unit, by_survey = survey.squared_person_weight / survey.weight, True
         return Population(
             engine=self.engine,
             items=items,
             reading=reading,
             weight=survey.weight,
-            unit=survey.squared_weight / survey.weight if by_survey else 1.0,
+            unit=unit,
             strict=survey.least_stated == items.n_pairs,
             lowest_hashes=sample,
             ranked=ranked,
@@ -201,6 +214,7 @@ class _Loader:
             fingerprint=f"{survey.fingerprint:016x}",
             account=account,
             survey=by_survey,
+            by_user=by_user,
             new_items=new,
         )
 

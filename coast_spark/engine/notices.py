@@ -13,6 +13,7 @@ from ..rankings.items import Items, positions_in, texts
 from ..rankings.reading import Reading
 from ..rankings.spellings import Mentions
 from ..rankings.survey import Survey
+from ..rankings.wording import MARK
 from ..runtime.errors import counted, listed
 
 _JUDGED_ROWS = 4096
@@ -35,6 +36,11 @@ def untidy(survey: Survey, mentions: Mentions, items: Items) -> Iterator[str]:
     ):
         if survey.counts[name]:
             yield sentence.format(counted(survey.counts[name], "ranking"))
+    if marks := {
+        key.removeprefix(MARK): count for key, count in sorted(survey.counts.items()) if key.startswith(MARK) and count
+    }:
+        each = ", ".join(f"{mark!r} {counted(count, 'time')}" for mark, count in marks.items())
+        yield f"Read as not ranked: {each}."
     if varied := [spellings for spellings in mentions.varied if items.find(spellings[0]) is not None]:
         yield (
             f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged. "

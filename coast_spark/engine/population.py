@@ -21,7 +21,7 @@ from ..rankings.items import Items, most_ranked, positions_in
 from ..rankings.joining import gathered, joined
 from ..rankings.packed import Packed
 from ..rankings.reading import Reading
-from ..rankings.sample import Budget, Sample, content_hashes
+from ..rankings.sample import Budget, Sample, sample_hashes
 from ..runtime.arrays import Array, rounded, slices
 from ..runtime.errors import CoastError
 from ..runtime.options import MAX_TREE_ITEMS, TREE_ITEMS
@@ -93,7 +93,7 @@ def _sample(keys: pa.Array, seed: int, cells: list[Cell], blocks: Iterator[Block
     budget, samples = Budget.for_pairs(len(keys)), dict[int, Sample]()
     for block in blocks:
         for cell, part in blocks_in(block, cells):
-            key, hashes = cells.index(cell), content_hashes(part, keys, seed)
+            key, hashes = cells.index(cell), sample_hashes(part, keys, seed)
             samples[key] = (
                 samples[key].adding(part, hashes, budget) if key in samples else Sample.of(part, hashes, budget)
             )
@@ -105,11 +105,17 @@ def _by_hash(
 ) -> Iterator[tuple[int, Sample]]:
     for block in blocks:
         for _, part in blocks_in(block, [cell]):
-            distinct = Sample.of(part, content_hashes(part, keys, seed), None)
+            distinct = Sample.of(part, sample_hashes(part, keys, seed), None)
             bucket_of = (distinct.hashes % np.uint64(buckets)).astype(np.int64)
             for bucket in np.unique(bucket_of).tolist():
                 rows = bucket_of == bucket
                 yield bucket, Sample(distinct.block.take(rows), distinct.hashes[rows])
+
+
+@dataclass(frozen=True)
+class People:
+    count: int
+    ranking_unit: float  # the weight of one of their rankings
 
 
 @dataclass
@@ -118,7 +124,7 @@ class Population:
     items: Items
     reading: Reading
     weight: float
-    unit: float  # the weight of one observation: 1 where weights count people; Kish's for survey weights
+    unit: float  # the weight of one person: 1 where weights count people, and otherwise Kish's
     strict: bool
     lowest_hashes: Sample  # as the first pass drew it
     ranked: Array  # the weight that ranks each item
@@ -126,16 +132,21 @@ class Population:
     rankings: int
     fingerprint: str = ""
     account: dict[str, Any] = field(default_factory=dict)  # how the input was read, for the summary
-    survey: bool = False  # each row is one person, whatever its weight
+    survey: bool = False  # a weight is one person's, and does not count people
+    by_user: People | None = None  # where a person may have several rankings
     new_items: list[str] = field(default_factory=list)  # that were left out, because a model does not know them
 
     @classmethod
     def of_block(cls, block: Block, items: Items, reading: Reading, seed: int) -> Population:
         """Rankings that are already in this process."""
-        sample = Sample.of(block, content_hashes(block, items.keys, seed), Budget.for_lists(len(items)))
+        sample = Sample.of(block, sample_hashes(block, items.keys, seed), Budget.for_lists(len(items)))
         engine, strict = LocalEngine([Packed(items.keys, block)]), bool(block.complete.all())
-        return cls(
-            engine, items, reading, block.total, 1.0, strict, sample, Listings.of(block).ranked, seed, len(block)
+        ranked = Listings.of(block).ranked
+        population = cls(engine, items, reading, block.total, 1.0, strict, sample, ranked, seed, len(block))
+        if block.marks is None:
+            return population
+        return replace(
+            population, unit=block.squared_weight / block.total, survey=True, by_user=People(block.n_people, 1.0)
         )
 
     def over(self, items: Items) -> Population:
@@ -219,12 +230,17 @@ class Population:
 
     @property
     def people(self) -> float:
-        return self.rankings if self.survey else self.weight
+        return self.by_user.count if self.by_user else self.rankings if self.survey else self.weight
+
+    @property
+    def ranking_unit(self) -> float:
+        """The weight of one ranking as evidence of a taste. Tests and intervals go by `unit`."""
+        return self.by_user.ranking_unit if self.by_user else self.unit
 
     def thinned(self, rate: float, stream: int) -> Block:
         """Each person with probability `rate`, by one of several streams of random numbers."""
         whole, seed = not self.survey, [self.seed, stream]
-        if self.first_sample.complete and whole:
+        if self.first_sample.complete and (whole or self.by_user):
             return thinned(self.first_sample.block, rate, whole, np.random.default_rng(seed))
         task = partial(thin_task, self.items.keys, rate, whole, seed)
         return self.reduce(task, lambda first, second: joined([first, second]), 1024)[0]
@@ -235,7 +251,7 @@ class Population:
 
         The sample merges equal rankings, which would make one person of several with survey weights.
         """
-        if not self.lowest_hashes.complete or self.survey:
+        if not self.lowest_hashes.complete or self.survey and not self.by_user:
             return self
         return replace(self, engine=LocalEngine([Packed(self.items.keys, self.lowest_hashes.block)]))
 

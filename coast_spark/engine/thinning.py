@@ -16,7 +16,7 @@ def thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) ->
     """Each person with probability `rate`: a weight is that many people if `whole`, and else one."""
     weights = block.row_weights
     if not whole:
-        drawn = weights * (rng.random(len(block)) < rate)
+        drawn = weights * block.to_rankings(rng.random(block.n_people) < rate)
     elif (weights % 1).any():
         drawn = rng.binomial(weights.astype(np.int64), rate) + weights % 1 * (rng.random(len(block)) < rate)
     else:

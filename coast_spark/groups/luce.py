@@ -6,6 +6,8 @@ list for `unknown`. Tied items share a denominator (Breslow). A last tier with n
 
 An item's *exposure* is the sum of 1 / denominator over the choices that it was available for. Wins over exposure
 is the next estimate of its worth (Hunter's minorise-maximise step), and both add up over blocks.
+
+A person with several lists has one taste, so the log-likelihoods of their lists add up.
 """
 
 from __future__ import annotations
@@ -25,6 +27,7 @@ _SHEET_ENTRIES = 2**13  # times the tastes, a few such arrays fit the processor'
 _FACTORS = 24  # chances that can be multiplied before one logarithm, with no underflow
 _OUTWEIGHED = 9  # with this many times the prior's wins, a worth keeps at least half of what its own data say
 _KEPT_BITS = 24
+_GRID = 2.0**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +157,10 @@ class Choices:
         """How many choices each list makes."""
         return self.lists.row_sums(self.won.astype(np.int64))
 
+    @property
+    def person_counts(self) -> Array:
+        return self.lists.by_person(self.counts)
+
     @cached_property
     def log_likelihoods_at_random(self) -> Array:
         """Of each list, if all items had one worth."""
@@ -180,6 +187,16 @@ class Choices:
         return available, log_likelihoods
 
     def log_likelihoods(self, tastes: Tastes) -> Array:
+        """[person, taste]. Without `user`, each list is a person."""
+        return self.pooled(self.list_log_likelihoods(tastes))
+
+    def pooled(self, log_likelihoods: Array) -> Array:
+        """On a grid where addition is exact, so that the order of a person's rows does not matter."""
+        if self.lists.marks is None:
+            return log_likelihoods
+        return self.lists.by_person(np.round(log_likelihoods * _GRID) / _GRID)
+
+    def list_log_likelihoods(self, tastes: Tastes) -> Array:
         """[list, taste]."""
         found = np.zeros((len(self.lists), len(tastes)))
         for sheet in self.sheets:
@@ -211,10 +228,19 @@ class Choices:
         return of_unlisted, exposures
 
     def weigh(self, tastes: Tastes, chances: Array | None = None) -> tuple[Evidence, Array]:
-        """The evidence, and each list's log-likelihood under each taste.
+        """The evidence, and each person's log-likelihood under each taste.
 
-        A list counts for a taste by its posterior, or by its row of `chances` if they are given.
+        A person counts for a taste by their posterior, or by their row of `chances` if they are given.
         """
+        if self.lists.marks is None:
+            return self._weigh_lists(tastes, chances)
+        pooled, weights = self.log_likelihoods(tastes), self.lists.person_weights
+        posteriors, mixed = tastes.posteriors(pooled)
+        chances = posteriors if chances is None else chances
+        evidence = self._weigh_lists(tastes, self.lists.to_rankings(chances))[0]
+        return Evidence(weights @ chances, evidence.wins, evidence.exposure, dot(weights, mixed)), pooled
+
+    def _weigh_lists(self, tastes: Tastes, chances: Array | None) -> tuple[Evidence, Array]:
         weights = self.lists.row_weights[:, None]
         found = np.zeros((len(self.lists), len(tastes)))
         counted = weights * (tastes.shares if chances is None else chances)
@@ -237,8 +263,8 @@ class Choices:
         return Evidence(counted.sum(axis=0), self.wins @ counted, exposure, total), found
 
     def surprises(self, taste: Tastes) -> tuple[Any, Array]:
-        """Each list's wins less those expected under one taste: a sparse [list, item], less the outer product of a
-        number for each list with the worths. This is the gradient of the list's likelihood in the log-worths."""
+        """Each person's wins less those expected under one taste: a sparse [person, item], less the outer product of
+        a number for each person with the worths. This is the gradient of their likelihood in the log-worths."""
         from scipy.sparse import csr_matrix
 
         of_unlisted, expected, rows = np.zeros(len(self.lists)), [np.zeros(0)], [np.zeros(0, int)]
@@ -249,7 +275,11 @@ class Choices:
             rows.append(np.broadcast_to(sheet.rows, sheet.items.shape).ravel())
         shape = len(self.lists), self.lists.n_items + 1
         matrix = csr_matrix((np.concatenate(expected), (np.concatenate(rows), self._by_item.indices)), shape=shape)
-        return (self.wins.T - matrix[:, :-1]).tocsr(), of_unlisted
+        by_list, lists = (self.wins.T - matrix[:, :-1]).tocsr(), self.lists
+        if lists.marks is None:
+            return by_list, of_unlisted
+        whose = csr_matrix((np.ones(len(lists)), np.arange(len(lists)), lists.person_offsets))
+        return (whose @ by_list).tocsr(), lists.by_person(of_unlisted)
 
 
 @dataclass(frozen=True, eq=False)

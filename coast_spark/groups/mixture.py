@@ -95,17 +95,18 @@ def real_tastes(population: Population, most: int, entries: int, unknown: bool |
     """From about so many entries of the sample, read with another meaning of `unknown` if one is given."""
     people = people_of(population, independent=True)
     rows = max(_FEWEST_JUDGED, int(entries / max(population.mean_length, 2)))
-    people = people.take(np.unique(np.linspace(0, len(people) - 1, min(rows, len(people))).astype(int)))
+    count = min(people.n_people, max(_FEWEST_JUDGED, rows * people.n_people // len(people)))
+    people = people.take_people(np.unique(np.linspace(0, people.n_people - 1, count).astype(int)))
     if unknown is not None:
         people = replace(people, unknown=unknown)
     sightings = np.bincount(people.items, minlength=people.n_items)
     fit, reason = MixtureSearch(people, _prior(people.unknown, sightings), population.seed).with_real_groups(most)
-    return RealTastes(people, fit.chances, reason)
+    return RealTastes(people, people.to_rankings(fit.chances), reason)
 
 
 def _weigh(tastes: Tastes, block: Block) -> Evidence:
-    parts = slices_costing(block.lengths * len(tastes), _WEIGHED_CELLS)
-    return reduce(operator.add, (Choices(block.take(rows)).weigh(tastes)[0] for rows in parts))
+    parts = slices_costing(block.by_person(block.lengths.astype(np.int64)) * len(tastes), _WEIGHED_CELLS)
+    return reduce(operator.add, (Choices(block.take_people(rows)).weigh(tastes)[0] for rows in parts))
 
 
 Steady = Callable[[Tastes, Tastes, Evidence], bool]
@@ -158,7 +159,7 @@ def _converge(
 
 def settle_mixture(population: Population, start: Start) -> Mixture:
     tastes = start.tastes
-    sightings = rounded(population.ranked / population.unit, 30)
+    sightings = rounded(population.ranked / population.ranking_unit, 30)
     prior = replace(_prior(population.reading.unranked == "unknown", sightings), to_everyone=start.strength)
     sample = population.lowest_hashes
     entries = int(sample.block.lengths.sum())
@@ -166,8 +167,10 @@ def settle_mixture(population: Population, start: Start) -> Mixture:
 
     def weigh(tastes: Tastes) -> Evidence:
         if choices:
-            return choices.weigh(tastes)[0].scaled(1 / population.unit)
-        return population.nearby.total(partial(_weigh, tastes), 2 * tastes.worths.nbytes).scaled(1 / population.unit)
+            return choices.weigh(tastes)[0].scaled(1 / population.ranking_unit)
+        return population.nearby.total(partial(_weigh, tastes), 2 * tastes.worths.nbytes).scaled(
+            1 / population.ranking_unit
+        )
 
     # One taste is an estimate that people quote. Several need only be steady enough to tell who belongs where.
     if sample.complete:

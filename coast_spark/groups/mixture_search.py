@@ -6,6 +6,7 @@ looks mixed a few more than wanted are grown, and then the least useful are drop
 
 A list with many entries would vouch for whichever group it was first put in. So the lists are dealt into folds, and
 each fold is judged by worths fitted to the others, which also makes every likelihood here a held-out one.
+With `user`, what is dealt, drawn and counted here is a person with all their lists.
 """
 
 from __future__ import annotations
@@ -71,8 +72,8 @@ class Cut:
 class MixtureSearch:
     def __init__(self, lists: Ragged, prior: Prior, seed: int) -> None:
         self.lists, self.prior, self.rng = lists, prior, np.random.default_rng(seed)
-        self.rows = [np.arange(first, len(lists), _FOLDS) for first in range(min(_FOLDS, len(lists)))]
-        self.folds = [Choices(lists.take(rows)) for rows in self.rows]
+        self.rows = [np.arange(first, lists.n_people, _FOLDS) for first in range(min(_FOLDS, lists.n_people))]
+        self.folds = [Choices(lists.take_people(rows)) for rows in self.rows]
 
     def settle(self, tastes: Tastes, chances: Array, rounds: int = _ROUNDS) -> Fit:
         """EM from each list's `chances`, with `tastes` as the worths so far."""
@@ -81,35 +82,35 @@ class MixtureSearch:
         for _ in range(rounds):
             for at, (fold, rows) in enumerate(zip(self.folds, self.rows)):
                 parts[at], log_likelihoods[rows] = fold.weigh(self.prior.update(_others(parts, at)))
-            previous, score = score, sum(part.log_likelihood for part in parts) / self.lists.total
+            previous, score = score, sum(part.log_likelihood for part in parts) / float(self.lists.person_weights.sum())
             if abs(score - previous) < _SETTLED * min(abs(score), 20):
                 break
         return Fit(self.prior.update(reduce(operator.add, parts)), log_likelihoods)
 
     def one_taste(self) -> Fit:
-        return self.settle(Tastes.even(self.lists.n_items), np.ones((len(self.lists), 1)), 3 * _ROUNDS)
+        return self.settle(Tastes.even(self.lists.n_items), np.ones((self.lists.n_people, 1)), 3 * _ROUNDS)
 
     def cuts(self, fit: Fit) -> list[Cut]:
         """The most promising first. Each list is drawn into a group by its chances, so that a group's members are a
         fair sample of its taste."""
-        drawn = (np.cumsum(fit.chances, axis=1)[:, :-1] < self.rng.random((len(self.lists), 1))).sum(axis=1)
+        drawn = (np.cumsum(fit.chances, axis=1)[:, :-1] < self.rng.random((self.lists.n_people, 1))).sum(axis=1)
         found = []
         for group in range(len(fit.tastes)):
             if len(members := np.flatnonzero(drawn == group)) > 1:
-                choices = Choices(self.lists.take(members))
+                choices = Choices(self.lists.take_people(members))
                 found.append(Cut(group, members, choices, main_axis(choices, fit.tastes.only([group]), self.rng)))
         return sorted((cut for cut in found if cut.axis.variance > 0), key=lambda cut: -cut.promise)
 
     def split(self, fit: Fit, cut: Cut) -> Fit:
-        chances = np.column_stack([fit.chances, np.zeros(len(self.lists))])
+        chances = np.column_stack([fit.chances, np.zeros(self.lists.n_people)])
         chances[cut.members] = 0
         chances[cut.members, np.where(cut.axis.positions > 0, -1, cut.group)] = 1
-        others = np.setdiff1d(np.arange(len(self.lists)), cut.members)
+        others = np.setdiff1d(np.arange(self.lists.n_people), cut.members)
         chances[others, -1] = chances[others, cut.group] = chances[others, cut.group] / 2
         return self.settle(fit.tastes.only([*range(len(fit.tastes)), cut.group]), chances)
 
     def without_least_useful(self, fit: Fit) -> Fit:
-        groups, weights = np.arange(len(fit.tastes)), self.lists.row_weights
+        groups, weights = np.arange(len(fit.tastes)), self.lists.person_weights
         options = [np.delete(groups, group) for group in groups]
         kept = max(
             options, key=lambda kept: dot(weights, fit.tastes.only(kept).posteriors(fit.log_likelihoods[:, kept])[1])
@@ -133,10 +134,10 @@ class MixtureSearch:
         noise = [twin_variance(cut.choices, fit.tastes.only([cut.group]), self.rng) for _ in range(twins)]
         return cut.axis.variance / max(1.0, *noise)
 
-    def _reversed_share(self, fit: Fit, members: Array, pairs: tuple[Array, Array, Array]) -> float:
+    def _reversed_share(self, fit: Fit, cut: Cut, pairs: tuple[Array, Array, Array]) -> float:
         """Of some pairs that the members state, the share that their likeliest taste has the other way round."""
         rows, above, below = pairs
-        tastes, worths = fit.chances.argmax(axis=1)[members][rows], fit.tastes.worths
+        tastes, worths = cut.choices.lists.to_rankings(fit.chances.argmax(axis=1)[cut.members])[rows], fit.tastes.worths
         return float(np.mean(worths[above, tastes] < worths[below, tastes])) if len(rows) else 0.0
 
     def _is_real(self, smaller: Fit, cut: Cut, excess: float, larger: Fit) -> bool:
@@ -145,18 +146,18 @@ class MixtureSearch:
         It must vary more than a twin; held-out lists must bear the split out; and the two halves must disagree on
         the order of items, since likelihood alone would also split people who are only more or less decided.
         """
-        weights, gains = self.lists.row_weights, larger.mixed - smaller.mixed
+        weights, gains = self.lists.person_weights, larger.mixed - smaller.mixed
         gain = dot(weights, gains)
         error = np.sqrt(dot(weights**2, (gains - gain / weights.sum()) ** 2))
         large = gain > -_LARGE_GAIN * dot(weights[cut.members], smaller.mixed[cut.members])
         if excess <= (_NARROW_MARGIN if large else _MARGIN) or gain <= _BORNE_OUT * error:
             return False
         pairs = cut.choices.lists.random_pairs(min(_PAIRS, 20 * cut.choices.lists.size), self.rng)
-        before, after = (self._reversed_share(fit, cut.members, pairs) for fit in (smaller, larger))
+        before, after = (self._reversed_share(fit, cut, pairs) for fit in (smaller, larger))
         return before - after > _FEWER_REVERSED
 
     def _real_split(self, fit: Fit) -> Fit | None:
-        least = max(_FEWEST / len(self.lists), _LEAST_SHARE)
+        least = max(_FEWEST / self.lists.n_people, _LEAST_SHARE)
         for cut in self.cuts(fit):
             if (excess := self._excess(fit, cut)) > _NARROW_MARGIN:
                 larger = self.split(fit, cut)
@@ -178,7 +179,7 @@ class MixtureSearch:
     def with_real_groups(self, most: int) -> tuple[Fit, str]:
         """As many groups as the lists show, and why."""
         fit = self.one_taste()
-        if max(fold.counts.max(initial=0) for fold in self.folds) <= 1:
+        if max(fold.person_counts.max(initial=0) for fold in self.folds) <= 1:
             return fit, f"Chose 1 group: {ONE_CHOICE}"
         while len(fit.tastes) < most and (larger := self._real_split(fit)):
             fit = larger

@@ -17,8 +17,8 @@ from .luce import Choices, Tastes
 
 
 def chances_of(tastes: Tastes, block: Block) -> Array:
-    """[ranking, taste]: the posterior."""
-    return tastes.posteriors(Choices(block).log_likelihoods(tastes))[0]
+    """[ranking, taste]: the posterior of its person."""
+    return block.to_rankings(tastes.posteriors(Choices(block).log_likelihoods(tastes))[0])
 
 
 def nearest_of(orders: Array, block: Block) -> Array:

@@ -36,6 +36,8 @@ def people_of(population: Population, independent: bool = False) -> Ragged:
     lists = population.list_sample.block.ragged().in_item_order()
     if lists.weights is None:
         return lists
+    if population.by_user:  # the sample has whole people, and merges nothing
+        return lists.weighted(rounded(lists.weights / lists.weights.mean(), 30))
     people = rounded(lists.weights / population.unit, 30)
     as_weights = population.survey and population.list_sample.complete and population.rankings <= 2 * len(lists)
     if independent and len(lists) >= _VARIED:

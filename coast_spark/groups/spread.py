@@ -30,9 +30,9 @@ class Axis:
 def main_axis(choices: Choices, taste: Tastes, rng: np.random.Generator) -> Axis:
     """By Lanczos's method, from a random start."""
     surprises, of_unlisted = choices.surprises(taste)
-    worths, weights = taste.worths[:, 0], choices.lists.row_weights
+    worths, weights = taste.worths[:, 0], choices.lists.person_weights
     # A long list says more, but it is still one person.
-    row_scale = np.sqrt(weights / weights.mean() / np.maximum(choices.counts, 1))
+    row_scale = np.sqrt(weights / weights.mean() / np.maximum(choices.person_counts, 1))
     squares = row_scale**2
     means = (surprises.T @ squares - worths * dot(of_unlisted, squares)) / squares.sum()
     rows, items = np.repeat(np.arange(len(weights)), np.diff(surprises.indptr)), surprises.indices

@@ -10,13 +10,13 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
+from ..detect.again import reading_for
 from ..engine.load import load
 from ..engine.population import Population
 from ..rankings.block import Block
 from ..rankings.invalid import REASON, invalid_rows_error, with_columns
 from ..rankings.parse import parse, place_of
 from ..rankings.reading import Reading
-from ..rankings.redetect import reading_for
 from ..read.source import open_table
 from ..read.table import Table
 from ..runtime.errors import EmptyInputError, without_java_trace

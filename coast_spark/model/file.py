@@ -217,6 +217,7 @@ def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
 
 def _restored(document: Record) -> Fitted:
     settled: Record = {name: tuple(v) if isinstance(v, list) else v for name, v in document["reading"].items()}
+    settled["codes"] = tuple(map(tuple, settled.get("codes", ())))
     reading = Reading(**settled)
     catalogue = Items(tuple(document["items"]), reading.match_case)
     covered = _covered(document["covered"], len(catalogue))

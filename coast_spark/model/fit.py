@@ -51,6 +51,10 @@ def _groups_wanted(options: FitOptions, tree_falls_short: bool) -> int | str | N
 
 
 def _group_method(options: FitOptions, population: Population, wide: bool) -> str:
+    if population.by_user:
+        if options.group_method == "nearest":
+            raise CoastError("With user, only the mixture can give each person one group. Leave out group_method.")
+        return "mixture"
     if options.group_method != "auto":
         return options.group_method
     some_unknown = population.reading.unranked == "unknown" and population.mean_length < len(population.items) - 1e-9
@@ -123,7 +127,10 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
     _check_groups(population, options.groups)
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
     wide = len(population.leading_items(options.tree_items)) < len(population.items)
-    by_mixture, wanted = _group_method(options, population, wide) == "mixture", _groups_wanted(options, wide)
+    by_mixture, wanted = (
+        _group_method(options, population, wide) == "mixture",
+        _groups_wanted(options, wide or bool(population.by_user)),
+    )
     solver = partial(_medians, population, options)
     # The driver and the executors would take turns to be idle, so work that nothing waits for goes to a thread.
     with ThreadPoolExecutor(1) as thread:

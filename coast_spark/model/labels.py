@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..rankings.clues import mentions
+from ..detect.words import mentions
 from ..rankings.items import Items, Name, item_keys, positions_in
 from ..rankings.numbers import flat
 from ..read.arrow_spark import to_arrow

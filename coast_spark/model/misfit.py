@@ -58,7 +58,7 @@ def _people(sample: Block, complete: bool, unit: float) -> Array:
 
 
 def calibrate_leaves(tree: Tree, population: Population) -> Calibration:
-    sample, unit = population.sample, population.unit
+    sample, unit = population.sample, population.ranking_unit
     references = [tree.leaves[at] for at in sizeable(tree.shares)]
     # A training ranking never disagrees with itself, which flatters its own leaf.
     without_itself = np.ones((len(references), len(sample.block)))
@@ -82,9 +82,9 @@ def calibrate_tastes(mixture: Mixture, population: Population) -> Calibration:
     sample, tastes = population.list_sample, mixture.tastes
     if len(sample.block) > _TASTE_ROWS:
         sample = sample.heaviest(_TASTE_ROWS).reweighted()
-    lists = sample.block.ragged()
-    one_each = lists.weighted(np.minimum(lists.row_weights / population.unit, 1))
-    own = one_each.row_weights[lists.rows] * population.unit
+    lists = sample.block.ragged().marked(None)
+    one_each = lists.weighted(np.minimum(lists.row_weights / population.ranking_unit, 1))
+    own = one_each.row_weights[lists.rows] * population.ranking_unit
     shared = lists.keeping(population.ranked[lists.items] > own * (1 + 1e-6))
 
     def misfits_of(block: Block, rows: Array) -> Array:
@@ -94,9 +94,9 @@ def calibrate_tastes(mixture: Mixture, population: Population) -> Calibration:
             without = mixture.prior.update(mixture.evidence + left_out.scaled(-1)).settled()
             choices = Choices(block.take(rows % _TASTE_FOLDS == fold))
             misfits[:, rows % _TASTE_FOLDS == fold] = misfits_to_tastes(
-                choices, tastes, choices.log_likelihoods(without)
+                choices, tastes, choices.list_log_likelihoods(without)
             )
         return misfits
 
-    people = _people(lists, sample.complete, population.unit)
+    people = _people(lists, sample.complete, population.ranking_unit)
     return Calibration([], calibrate(shared, people, misfits_of, lambda _: _LEAST_SURPRISE, _TASTE_BORROWED))

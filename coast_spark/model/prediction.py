@@ -166,7 +166,7 @@ def _logistic(features: Array, weights: Array, start: Array) -> Array:
 def learn(people: Ragged, opinions: Opinions, seed: int) -> Predictor:
     """From a sample with a row for each observation."""
     rng, n = np.random.default_rng(seed), people.n_items
-    people = people.take(rng.permutation(np.flatnonzero(people.lengths > 1)))
+    people = people.marked(None).take(rng.permutation(np.flatnonzero(people.lengths > 1)))
     if len(people) < 20:
         return Predictor.plain()
     # The question is how someone would go on. A list that soon stops shows only their easiest pairs, so it counts less.

@@ -89,9 +89,10 @@ class Scorer:
         fitted, calibration = self.fitted, self.fitted.calibration
         if tastes := fitted.tastes:
             choices = Choices(block)
-            log_likelihoods = choices.log_likelihoods(tastes)
+            log_likelihoods = choices.list_log_likelihoods(tastes)
             misfits = misfits_to_tastes(choices, tastes, log_likelihoods)
-            return judge(calibration.bands, block, misfits), tastes.posteriors(log_likelihoods)[0]
+            chances = tastes.posteriors(choices.pooled(log_likelihoods))[0]
+            return judge(calibration.bands, block, misfits), block.to_rankings(chances)
         count, make = len(calibration.references), partial(reversal_terms, fitted.grown, calibration.references)
         terms = self._keeping(None, count, lambda: list(make())) if count <= 8 else make()
         return judge(calibration.bands, block, misfits_to_leaves(block, terms)), None

@@ -35,9 +35,9 @@ _DOCUMENT = {
     "labels": ([_TEXT], None),
     "covered": ([_ID], None),
     "reading": {
-        "layout": ("orders", "ranks", "scores", "long"),
+        "layout": ("orders", "ranks", "scores", "long", "pairs", "best_worst"),
         "columns": [str],
-        "container": ("list", "groups", "map", "pairs", "struct", "text", "columns", "long"),
+        "container": ("list", "groups", "map", "pairs", "struct", "text", "columns", "long", "marks"),
         **dict.fromkeys(["weight", "separator", "decimal"], _TEXT),
         **dict.fromkeys(["names", "declared", "fields"], _NAMES),
         "others": [str],
@@ -45,6 +45,12 @@ _DOCUMENT = {
         "zero": ("rank", "unranked", None),
         "match_case": bool,
         "unranked": ("last", "unknown"),
+        **dict.fromkeys(["user?", "tie_separator?"], _TEXT),
+        "missing?": [str],
+        "codes?": [
+            lambda pair: isinstance(pair, list) and len(pair) == 2 and isinstance(pair[0], str) and _REAL(pair[1])
+        ],
+        "worded?": bool,
         "weight_kind?": ("people", "survey", None),
     },
     "options": {"median": str, "median_time_limit": _REAL, "labels?": None},
@@ -53,6 +59,7 @@ _DOCUMENT = {
     "unit": _WEIGHT,
     "account": {
         **dict.fromkeys(["rows", "rows_used", "rows_set_aside", "repeated_items", "skipped_places"], _COUNT),
+        "n_people?": _COUNT,
         "notices": [str],
     },
     "mean_length": (_number(0, 1e9), None),

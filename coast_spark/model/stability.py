@@ -35,6 +35,14 @@ _SHARE_REPLICATES, _ORDER_REPLICATES, _FEWEST_ORDERS = 4000, 400, 60
 _ORDER_EFFORT = 2e7  # replicates times pairs
 
 
+def _jolts(block: Block, unit: float, replicates: int, rng: np.random.Generator) -> Array:
+    """[replicate, ranking]: how its weight changes when each person is counted a Poisson number of times."""
+    weights = block.row_weights
+    if block.marks is None:
+        return rng.poisson(weights / unit, (replicates, len(block))) * unit - weights
+    return block.to_rankings(rng.poisson(1.0, (block.n_people, replicates)) - 1.0).T * weights
+
+
 @dataclass(frozen=True, eq=False)
 class _Sample:
     block: Block
@@ -46,6 +54,8 @@ class _Sample:
         sample = population.list_sample
         block = sample.block.ragged().in_item_order().in_best_form()
         block = block.weighted(rounded(block.row_weights, 30))
+        if population.by_user:
+            return cls(block, float(block.row_weights.mean()), min(1.0, block.n_people / population.people))
         if sample.complete:
             return cls(block, float(rounded(np.array(population.unit), 30)), 1.0)
         unit = (
@@ -57,7 +67,7 @@ class _Sample:
 
     def replicate(self, rng: np.random.Generator) -> Block:
         weights = self.block.row_weights
-        drawn = weights + math.sqrt(self.reach) * (rng.poisson(weights / self.unit) * self.unit - weights)
+        drawn = weights + math.sqrt(self.reach) * _jolts(self.block, self.unit, 1, rng)[0]
         return self.block.weighted(drawn).take(drawn > 0) if drawn.any() else self.block
 
 
@@ -97,16 +107,29 @@ def _share_replicates(members: list[Members | None], survey: bool, rng: np.rando
     return drawn / np.maximum(drawn.sum(axis=1, keepdims=True), 1e-300)
 
 
+def _shares_by_person(
+    sample: _Sample, own: Array, members: list[Members | None], total: float, rng: np.random.Generator
+) -> Array:
+    weights, count = sample.block.row_weights, len(members)
+    seen = np.bincount(own, weights, count) / weights.sum()
+    moves = []
+    for _ in range(_ORDER_REPLICATES):
+        drawn = weights + _jolts(sample.block, sample.unit, 1, rng)[0]
+        moves.append(np.bincount(own, drawn, count) / max(drawn.sum(), 1e-300) - seen)
+    shares = np.array([its.listings.weight / total if its else 0.0 for its in members])
+    return (shares + math.sqrt(sample.reach) * np.array(moves)).clip(0, 1)
+
+
 def _place_intervals(
     order: Array, counts: Counts, people: Block, unit: float, levels: list[float], rng: np.random.Generator
 ) -> Array:
     """[low or high, item of the order], from 0. The margins are jolted as in the bootstrap, and the order mended."""
-    n, weights = counts.n_items, people.row_weights
+    n = counts.n_items
     pairs, places = Pairs(n, False), [np.argsort(order)]
     replicates = int(np.clip(_ORDER_EFFORT / len(pairs), _FEWEST_ORDERS, _ORDER_REPLICATES))
     scale = math.sqrt(counts.weight / people.total)  # from the sample's noise to that of all the segment's people
     for part in slices(replicates, 2**22 // max(len(pairs), len(people))):
-        jolts = rng.poisson(weights / unit, (part.stop - part.start, len(people))) * unit - weights
+        jolts = np.ascontiguousarray(_jolts(people, unit, part.stop - part.start, rng))
         for jolt in sum_over_rankings(people, pairs, jolts):
             before = counts.before.copy()
             before.ravel()[pairs.cells] += scale * jolt
@@ -138,6 +161,8 @@ def _firmness(fitted: Fitted, of: str, population: Population, refits: int, conf
         moved_shares[at] = (np.bincount(other, weights)[matches] - np.bincount(own, weights, count)) / weights.sum()
 
     shares, levels = _share_replicates(members, population.survey, rng), [(1 - confidence) / 2, (1 + confidence) / 2]
+    if population.by_user and of == "leaf":  # one person's rankings fall in several leaves
+        shares = _shares_by_person(sample, own, members, population.weight, rng)
     if of == "group":  # no rule defines a group, so its border moves with the fit
         shares = (shares + moved_shares[rng.integers(refits, size=len(shares))]).clip(0, 1)
     lows, highs = np.quantile(shares, levels, axis=0)

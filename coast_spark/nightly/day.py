@@ -84,6 +84,10 @@ def day_table(settings: Settings, day: date, read: ReadOptions) -> Table:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     if not any(test(kind) for test in (pa.types.is_timestamp, pa.types.is_date, pa.types.is_integer, is_text)):
         raise CoastError(f"date_column={name!r} holds {kind}. It must hold dates or timestamps, typed or as text.")
+    if is_text(kind) or pa.types.is_integer(kind):
+        cells = table.select([name]).head(100)[name].cast(pa.string()).drop_null().to_pylist()
+        if any(cells) and not any(re.match(r"\d{4}-\d\d-\d\d|\d{8}$", cell) for cell in cells):
+            raise CoastError(f"date_column={name!r} holds {max(cells)!r}. Dates must be typed, or start as 2026-03-01.")
     if table.on_spark:
         data = table.data.where(_on_spark(name, kind, day, settings))
     else:

@@ -74,6 +74,11 @@ def _compared(state: State, today: Population, fit: FitOptions) -> dict[str, Any
         return compare(sides, current if same_items else None, fresh, seen=True)
 
 
+def _is_enough(state: State) -> bool:
+    """A model from a handful of rankings could never be shown to have drifted."""
+    return state.reference is None or comparable(state.reference.population(state.fitted))
+
+
 def _is_small(today: Population, earlier_days: list[Record], share: float) -> bool:
     """Against the median of the last days, so that a lasting fall becomes the usual within a week."""
     sizes = {"rows_used": today.account["rows_used"], "n_rankings": today.weight}
@@ -99,6 +104,7 @@ def decide(
         "items changed": _items_matter(state.fitted, today),
         "options changed": baseline["model_options"] != settings.options,
         "reference missing": state.reference is None,
+        "reference too small": comparable(today) and not _is_enough(state),
         "always": settings.refit == "always",
     }
     reason = next((name for name, applies in reasons.items() if applies), None)

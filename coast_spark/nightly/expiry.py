@@ -16,6 +16,11 @@ def _may_be_running(run: str) -> bool:
 
 def expire(store: Store, records: list[Record], day: date, keep_days: int) -> None:
     """Remove the runs dated `keep_days` or more before this day, and the states that no remaining run can need."""
+    earlier = [record["date"] for record in records if record["date"] < day.isoformat()]
+    is_far_ahead = bool(earlier) and (day - date.fromisoformat(earlier[-1])).days > keep_days
+    if is_far_ahead and day > datetime.now(timezone.utc).date() + timedelta(days=1):
+        notice(f"{day} is in the future and may be a slip, so keep_days removes nothing.")
+        return
     first_kept = date.fromordinal(max(1, day.toordinal() - keep_days + 1)).isoformat()
     published, states = {record["run"] for record in records}, store.folders(MODELS)
     kept = [record for record in records if record["date"] >= first_kept]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import pyarrow as pa
 
 from ..read.arrow_spark import to_arrow
+from ..read.formats_out import Format
 from ..read.source import open_table
 from ..read.table import Table
 from ..read.write import Output
@@ -12,6 +13,7 @@ from ..runtime.errors import CoastError, without_java_trace
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
 from ..storage.guard import METRICS as METRICS_KIND
+from ..storage.guard import check_replaceable
 from ..storage.logs import has
 from ..storage.places import join
 from ..storage.remote import SUCCESS
@@ -50,7 +52,8 @@ def _shares(store: Store, record: Record, of: str, earlier: dict[tuple[str, str,
 
 def write_history(store: Store, records: list[Record]) -> None:
     location = join(store.root, "history.parquet")
-    output, earlier_rows = Output.checked(location, METRICS_KIND), _rows_at(location)
+    check_replaceable(location, METRICS_KIND, is_input=True)  # it is the job's own, even when it is damaged
+    output, earlier_rows = Output(location, Format("parquet")), _rows_at(location)
     earlier = {(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
     rows = [
         {name: record[name] for name in METRICS.names} | {"of": of, "id": its_id, "share": share}

@@ -28,13 +28,12 @@ from ..read.table import Table
 from ..read.write import Output
 from ..report.page import page
 from ..report.summary import summarise
-from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, without_java_trace
+from ..runtime.errors import CoastError, EmptyInputError, EngineError, InvalidRowsError, without_java_trace
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions, all_options, read_options
 from ..storage import catalog, guard
-from ..storage.logs import has
 from ..storage.places import Location
-from ..storage.texts import write_text
+from ..storage.texts import read_text, write_text
 from .day import day_table, digest_of
 from .decision import Decision, decide
 from .expiry import expire
@@ -93,7 +92,13 @@ class _Night:
     def is_published(self, digest: str) -> bool:
         if not self.same_day or self.same_day["digest"] != digest:
             return False
-        return has(self.store.file(self.same_day["run"]), "assignments.parquet")  # its folder may have been removed
+        place = partial(self.store.file, self.same_day["run"])
+        try:  # its files may have been removed or damaged since
+            with quiet(), without_java_trace():
+                file.loads(read_text(place("model.json"), "a model") or "", "")
+                return open_table(place("assignments.parquet"), ReadOptions()).count() == self.same_day["rows_used"]
+        except CoastError:
+            return False
 
     def run(self) -> Record:
         quarantine = self.store.file(self.name, "quarantine.parquet")
@@ -252,5 +257,9 @@ def run(config: Location, date: str | datetime.date | None = None, *, engine: st
         if settings.assignments_table:
             catalog.check_daily(settings.assignments_table)
         record = _Night(settings, day, engine).run()
-        _finish(store, record, settings, day)
+        try:
+            with without_java_trace():
+                _finish(store, record, settings, day)
+        except (CoastError, EngineError) as error:
+            raise type(error)(f"{day} is published at {store.file(record['run'])}, but: {error}") from None
     return record | {"location": store.file(record["run"])}

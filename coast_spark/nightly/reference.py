@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.population import Population
+from ..engine.population import People, Population
 from ..model.fitted import Fitted
 from ..model.packing import pack, unpack
-from ..rankings.block import Ragged, place_type
+from ..rankings.block import PERSON_SHIFT, Ragged, place_type
+from ..runtime.arrays import runs
 
 MOST_ROWS, _MOST_ENTRIES = 100_000, 4_000_000
 _STREAM = 2  # of random numbers; `compare` has 0 and 1
@@ -24,18 +25,26 @@ class Reference:
     @classmethod
     def of(cls, population: Population) -> Reference:
         most = min(MOST_ROWS, _MOST_ENTRIES / max(population.mean_length, 1))
-        rate = 1.0 if population.rankings <= most else most / population.people
+        rate = (
+            1.0
+            if population.rankings <= most
+            else most / (population.rankings if population.by_user else population.people)
+        )
         return cls(population.thinned(min(rate, 1.0), _STREAM).ragged(), population.survey)
 
     def population(self, fitted: Fitted) -> Population:
         block, weights = self.rankings.in_best_form(), self.rankings.row_weights
         population = Population.of_block(block, fitted.catalogue, fitted.reading, fitted.seed)
+        if block.marks is not None:
+            return replace(population, by_user=People(block.n_people, weights @ weights / block.total))
         return replace(population, survey=True, unit=weights @ weights / block.total) if self.survey else population
 
     def record(self) -> dict[str, Any]:
         rankings = self.rankings
         arrays = {name: getattr(rankings, name) for name in ("lengths", "items", "places", "row_weights")}
         packed = {name: pack(values.astype(float)) for name, values in arrays.items()}
+        if rankings.marks is not None:  # only how many rankings each person has, and not who they are
+            packed |= {"people": rankings.n_people, "sizes": pack(np.diff(rankings.person_offsets).astype(float))}
         return {"rows": len(rankings), "survey": self.survey, **packed}
 
     @classmethod
@@ -52,4 +61,7 @@ class Reference:
             places.astype(place_type(int(lengths.max()))),
             unknown=fitted.reading.unranked == "unknown",
         )
+        if "sizes" in record:
+            sizes = unpack(record["sizes"], (record["people"],)).astype(np.int64)
+            rankings = rankings.marked(runs(np.arange(len(sizes)) << int(PERSON_SHIFT), sizes).astype(np.uint64))
         return cls(rankings.weighted(weights), bool(record["survey"]))

@@ -9,8 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.arrays import Array, slices_costing
-from .entries import ENTRIES, Lists, is_list
+from .cells import Lists, is_list
+from .entries import ENTRIES
 from .numbers import flat, is_text
+from .people import whole_people
 from .reading import Reading
 
 _ENTRIES = 2**21
@@ -31,7 +33,7 @@ def _entries(column: pa.Array) -> Array:
 
 
 def _costs(batch: pa.RecordBatch, reading: Reading) -> Array:
-    if reading.container == "columns":
+    if reading.container in ("columns", "marks"):
         return np.full(batch.num_rows, len(reading.columns))
     return 1 + _entries(batch.column(ENTRIES if reading.layout == "long" else reading.columns[0]))
 
@@ -42,6 +44,10 @@ def _as_one(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
 
 def evened(batches: Iterable[pa.RecordBatch], reading: Reading, row_cost: int = 0) -> Iterator[pa.RecordBatch]:
     """The same rows in the same order. Cutting bounds the memory; joining spreads the cost of a batch's item names."""
+    return whole_people(_evened(batches, reading, row_cost), reading)
+
+
+def _evened(batches: Iterable[pa.RecordBatch], reading: Reading, row_cost: int) -> Iterator[pa.RecordBatch]:
     waiting: list[pa.RecordBatch] = []
     held = 0
     for batch in batches:

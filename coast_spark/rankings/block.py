@@ -14,10 +14,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..runtime.arrays import Array, offsets_of, runs
+from ..runtime.arrays import Array, dot, offsets_of, runs
 from ..runtime.options import MAX_TREE_ITEMS
 
 B = TypeVar("B", bound="Block")
+PERSON_SHIFT = np.uint64(18)
+"""The bits of a mark below those that say whose ranking it is; see `people`."""
 SPARSE = 8
 """Lists are kept ragged when they rank, on average, at most one item in this many."""
 
@@ -55,6 +57,7 @@ class Block(ABC):
     weights: Array | None  # None when every weight is 1
     unknown: bool  # a pair with an unranked item says nothing, instead of putting it last
     lengths: Array  # how many items each ranking ranks
+    marks: Array | None  # None when each ranking is a person of its own
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -133,6 +136,50 @@ class Block(ABC):
         plain = weights is None or (weights == 1).all()
         return replace(self, weights=None if plain else np.asarray(weights, float))  # type: ignore[type-var]
 
+    def marked(self: B, marks: Array | None) -> B:
+        return replace(self, marks=marks)  # type: ignore[type-var]
+
+    def _marks_of(self, rows: Array | slice) -> Array | None:
+        return None if self.marks is None else self.marks[rows]
+
+    @cached_property
+    def person_offsets(self) -> Array:
+        """Where each person's rankings start, and then where the last one's end."""
+        if self.marks is None or not len(self):
+            return np.arange(len(self) + 1)
+        people = self.marks >> PERSON_SHIFT
+        return np.concatenate([[0], np.flatnonzero(people[1:] != people[:-1]) + 1, [len(self)]])
+
+    @property
+    def n_people(self) -> int:
+        return len(self) if self.marks is None else len(self.person_offsets) - 1
+
+    def by_person(self, values: Array) -> Array:
+        """The sum for each person, of a value or a row of values for each ranking."""
+        return values if self.marks is None or not len(self) else np.add.reduceat(values, self.person_offsets[:-1])
+
+    def to_rankings(self, values: Array) -> Array:
+        """Each person's value, for each of their rankings."""
+        return values if self.marks is None else np.repeat(values, np.diff(self.person_offsets), axis=0)
+
+    @property
+    def person_weights(self) -> Array:
+        """What a person counts for as one person: the mean weight of their rankings."""
+        return (
+            self.row_weights if self.marks is None else self.by_person(self.row_weights) / np.diff(self.person_offsets)
+        )
+
+    @property
+    def squared_weight(self) -> float:
+        """The sum over people of the square of their whole weight, which is what a variance needs."""
+        totals = self.by_person(self.row_weights)
+        return dot(totals, totals)
+
+    def take_people(self: B, people: Array | slice) -> B:
+        if self.marks is None:
+            return self.take(people)
+        return self.take(runs(self.person_offsets[:-1][people], np.diff(self.person_offsets)[people]))
+
     def evenly(self, count: int) -> Array:
         """`count` rows at even steps through the weight, so a heavy ranking is never missed and may repeat."""
         return np.searchsorted(np.cumsum(self.row_weights), (np.arange(count) + 0.5) * self.total / count)
@@ -141,6 +188,8 @@ class Block(ABC):
         """The block, or so many rankings that stand for it, up to the scale of the weights."""
         if len(self) <= count:
             return self
+        if self.marks is not None:
+            return self.take_people(slice(max(1, count * self.n_people // len(self))))
         rows, repeats = np.unique(self.evenly(count), return_counts=True)
         return self.take(rows).weighted(repeats)
 
@@ -169,6 +218,7 @@ class Dense(Block):
     places: Array
     weights: Array | None = None
     unknown: bool = False
+    marks: Array | None = None
 
     @classmethod
     def from_orders(cls, orders: Array, unknown: bool = False) -> Dense:
@@ -228,7 +278,7 @@ class Dense(Block):
         else:
             rows = np.flatnonzero(rows) if rows.dtype == bool else rows
             places = self.places.take(rows, axis=1)
-        return Dense(places, None if self.weights is None else self.weights[rows], self.unknown)
+        return Dense(places, None if self.weights is None else self.weights[rows], self.unknown, self._marks_of(rows))
 
     def widened(self, kind: np.dtype) -> Array:
         if kind == self.places.dtype:
@@ -260,7 +310,9 @@ class Dense(Block):
         items = np.argsort(by_row, axis=1, kind="stable")
         ranked = np.arange(self.n_items) < self.lengths[:, None]
         places = np.take_along_axis(by_row, items, axis=1)[ranked]
-        return Ragged(self.n_items, self.lengths, items[ranked].astype(np.int32), places, self.weights, self.unknown)
+        return Ragged(
+            self.n_items, self.lengths, items[ranked].astype(np.int32), places, self.weights, self.unknown, self.marks
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,6 +325,7 @@ class Ragged(Block):
     places: Array
     weights: Array | None = None
     unknown: bool = False
+    marks: Array | None = None
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -337,7 +390,13 @@ class Ragged(Block):
         entries = runs(self.offsets[:-1][rows], self.lengths[rows])
         weights = None if self.weights is None else self.weights[rows]
         return Ragged(
-            self.n_items, self.lengths[rows], self.items[entries], self.places[entries], weights, self.unknown
+            self.n_items,
+            self.lengths[rows],
+            self.items[entries],
+            self.places[entries],
+            weights,
+            self.unknown,
+            self._marks_of(rows),
         )
 
     def keeping(self, entries: Array) -> Ragged:
@@ -392,7 +451,7 @@ class Ragged(Block):
         kind = place_type(int(self.lengths.max(initial=0)))
         places = np.full((self.n_items, len(self)), np.iinfo(kind).max, kind)
         places[self.items, self.rows] = self.places
-        return Dense(places, self.weights, self.unknown)
+        return Dense(places, self.weights, self.unknown, self.marks)
 
     def ragged(self) -> Ragged:
         return self

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 
 from ..read.arrow_spark import spark_column
@@ -14,6 +15,7 @@ from .batches import evened
 from .entries import ENTRIES
 from .long import USER, back_to_rows, one_row_per_ranking
 from .parse import parse, place_of
+from .people import by_person
 from .reading import Reading
 
 PLACE, REASON = "invalid_place", "invalid_reason"
@@ -35,12 +37,17 @@ def with_columns(
 
     In a long table, every row of a user gets them. `row_cost` is about how many entries they add to a ranking.
     """
-    rebatch = partial(evened, reading=reading, row_cost=row_cost)
-    if reading.layout != "long":
-        return table.extend([*reading.inputs, *by], added, compute, rebatch)
     table.check_free(added.names)
-    rankings = one_row_per_ranking(table, reading, by).extend([USER, ENTRIES, *by], added, compute, rebatch)
-    return back_to_rows(table, reading, rankings, added.names, by)
+    rankings = one_row_per_ranking(table, reading, by)
+    inputs = [USER, ENTRIES, *filter(None, [reading.user])] if reading.layout == "long" else reading.inputs
+    arranged, order = by_person(rankings, reading, by)
+    extended = arranged.extend([*inputs, *by], added, compute, partial(evened, reading=reading, row_cost=row_cost))
+    if order is not None:
+        data, restore = rankings.data, np.argsort(order)
+        for name in added.names:
+            data = data.append_column(name, extended.data[name].take(restore))
+        extended = Table(data, table.name)
+    return extended if rankings is table else back_to_rows(table, reading, extended, added.names, by)
 
 
 def set_aside(table: Table, reading: Reading, wanted: pa.Array | None, fitting: bool, by: Sequence[str] = ()) -> Table:
@@ -54,7 +61,9 @@ def set_aside(table: Table, reading: Reading, wanted: pa.Array | None, fitting: 
             for found in (places, problems)
         ]
 
-    data = with_columns(table, reading, pa.schema([(PLACE, pa.string()), (REASON, pa.string())]), compute, by).data
+    taken = set(map(str.lower, table.all_columns))
+    place, reason = ("coast_" * (name in taken) + name for name in (PLACE, REASON))
+    data = with_columns(table, reading, pa.schema([(place, pa.string()), (reason, pa.string())]), compute, by).data
     return Table(
-        data.where(spark_column(REASON).isNotNull()) if table.on_spark else data.filter(data[REASON].is_valid())
+        data.where(spark_column(reason).isNotNull()) if table.on_spark else data.filter(data[reason].is_valid())
     )

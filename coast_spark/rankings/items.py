@@ -14,7 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, suggestion
+from ..runtime.errors import CoastError, listed, suggestion
+from ..runtime.options import MAX_ITEMS
 
 Name = str | int
 _WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
@@ -55,6 +56,13 @@ def item_keys(names: pa.Array, match_case: bool) -> pa.Array:
     plain = pc.and_not(pc.match_substring_regex(names, _PLAIN), pc.match_substring_regex(names, _WRITTEN_AS_FLOAT))
     quick = names if match_case else pc.ascii_lower(names)
     return _patched(quick, names, plain, lambda name: item_key(name, match_case))
+
+
+def too_many_items(count: str, examples: list[str]) -> CoastError:
+    return CoastError(
+        f"The rankings have {count} items, and the limit is {MAX_ITEMS:,}. Keep the most-ranked ones with max_items "
+        f"(--max-items), for example max_items=50000. If {listed(examples[:3])} are not items, check layout and column."
+    )
 
 
 def texts(names: Iterable[object]) -> pa.Array:

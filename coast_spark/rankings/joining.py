@@ -16,14 +16,16 @@ def joined(blocks: Sequence[Block]) -> Block:
     n_items, unknown = blocks[0].n_items, blocks[0].unknown
     plain = all(block.weights is None for block in blocks)
     weights = None if plain else np.concatenate([block.row_weights for block in blocks])
+    each_marks = [block.marks for block in blocks if block.marks is not None]
+    marks = np.concatenate(each_marks) if len(each_marks) == len(blocks) else None
     lengths = np.concatenate([block.lengths for block in blocks])
     if suits_ragged(lengths, n_items):
         lists = [block.ragged() for block in blocks]
         items = np.concatenate([each.items for each in lists])
-        return Ragged(n_items, lengths, items, np.concatenate([each.places for each in lists]), weights, unknown)
+        return Ragged(n_items, lengths, items, np.concatenate([each.places for each in lists]), weights, unknown, marks)
     dense = [block.dense() for block in blocks]
     kind = np.result_type(*(each.places.dtype for each in dense))
-    return Dense(np.concatenate([each.widened(kind) for each in dense], axis=1), weights, unknown)
+    return Dense(np.concatenate([each.widened(kind) for each in dense], axis=1), weights, unknown, marks)
 
 
 def gathered(blocks: Iterable[Block], cells: int = 2**22) -> Iterator[Block]:

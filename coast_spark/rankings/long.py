@@ -43,11 +43,16 @@ def _spark_users(table: Table, reading: Reading) -> Table:
     return Table(table.data.withColumn(USER, f.coalesce(user, f.lit(""))), table.name)
 
 
+def _keys(reading: Reading, by: Sequence[str]) -> list[str]:
+    """Two people may each have a task 1."""
+    return list(dict.fromkeys([*by, *filter(None, [reading.user])]))
+
+
 def one_row_per_ranking(table: Table, reading: Reading, by: Sequence[str] = ()) -> Table:
     """The table itself, unless it is long. A user has a ranking for each value of the `by` columns."""
     if reading.layout != "long":
         return table
-    fields = _fields(table, reading)
+    fields, by = _fields(table, reading), _keys(reading, by)
     if table.on_spark:
         from pyspark.sql import functions as f
 
@@ -71,6 +76,7 @@ def one_row_per_ranking(table: Table, reading: Reading, by: Sequence[str] = ()) 
 
 def back_to_rows(table: Table, reading: Reading, rankings: Table, added: list[str], by: Sequence[str]) -> Table:
     """Each row of the long table with the columns that were added to its user's ranking."""
+    by = _keys(reading, by)
     if table.on_spark:
         from pyspark.sql.functions import struct
 

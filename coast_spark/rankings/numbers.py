@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -60,7 +60,9 @@ def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 
-def to_numbers(column: pa.Array, decimal: str | None) -> tuple[Array, dict[int, str]]:
+def to_numbers(
+    column: pa.Array, decimal: str | None, parse: Callable[[str], float] | None = None
+) -> tuple[Array, dict[int, str]]:
     """The values, NaN where there is none, and the cause at each position that could not be read."""
     column = flat(column)
     if pa.types.is_integer(column.type):
@@ -74,7 +76,7 @@ def to_numbers(column: pa.Array, decimal: str | None) -> tuple[Array, dict[int, 
     distinct, causes = np.full(len(encoded.dictionary), np.nan), {}
     for at, text in enumerate(encoded.dictionary.to_pylist()):
         try:
-            distinct[at] = parse_number(text, decimal)
+            distinct[at] = parse(text) if parse else parse_number(text, decimal)
         except ValueError as error:
             causes[at] = str(error)
     codes = encoded.indices.to_numpy()

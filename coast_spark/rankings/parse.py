@@ -16,14 +16,18 @@ from ..runtime.arrays import Array, offsets_of
 from ..runtime.errors import shown
 from ..runtime.options import MAX_LENGTH, MAX_TREE_ITEMS
 from .block import Block, Dense
-from .entries import ENTRIES, Entries, Lists, entries_of
+from .cells import Entries, Lists
+from .entries import ENTRIES, entries_of
 from .items import item_keys, positions_in, texts, tidied
 from .long import USER
 from .numbers import flat, to_numbers
 from .packed import Packed
+from .people import marks_of, person_ids
 from .places import block_of, permutation_places
 from .reading import Reading
+from .sample import content_hashes
 from .spellings import Spellings
+from .wording import Wording
 from .zero import zero_evidence
 
 
@@ -57,7 +61,7 @@ def place_of(batch: pa.RecordBatch, row: int, partition: str, start: int) -> str
 
 
 def _unreadable(value: object) -> bool:
-    return isinstance(value, str) and bool(to_numbers(pa.array([value]), None)[1])
+    return isinstance(value, str) and bool(Wording().numbers(pa.array([value]))[1])
 
 
 def _source_problems(batch: pa.RecordBatch, reading: Reading, entries: Entries) -> dict[int, str]:
@@ -104,7 +108,9 @@ def _weights(batch: pa.RecordBatch, reading: Reading) -> tuple[Array | None, dic
 
 
 def _check_items(entries: Entries, reading: Reading) -> None:
-    if reading.layout == "orders" and reading.names:  # the orders hold positions in a list of names
+    if (
+        reading.layout == "orders" and reading.names and reading.container != "marks"
+    ):  # the orders hold positions in a list of names
         numbers = positions_in(item_keys(entries.labels, True), texts(range(len(reading.names))))
         named = tidied(texts(reading.names)).take(pa.array(numbers, mask=numbers < 0))
         entries.labels = pc.coalesce(named, entries.labels)
@@ -135,7 +141,9 @@ def _lower_is_better(entries: Entries, reading: Reading, notes: Counter[str], ze
         return -values.astype(float)
     if np.fmin.reduce(values) <= 0:
         for row, at in entries.first_in_rows(values < 0):
-            entries.problems.setdefault(row, f"the rank {values[at]:g} is negative")
+            entries.problems.setdefault(
+                row, f"the rank {values[at]:g} is negative; if it means 'not ranked', give missing=[{values[at]:g}]"
+            )
     if reading.zero is None and not zero_allowed:
         for row, _ in entries.first_in_rows(values == 0):
             entries.problems.setdefault(
@@ -190,7 +198,22 @@ def _set_aside_long_rows(entries: Entries, codes: Array, values: Array | None, w
 
 def parse(batch: pa.RecordBatch, reading: Reading, wanted: pa.Array | None, fitting: bool) -> Parsed:
     """Parse a batch. Items whose keys are not `wanted` are left out; `fitting` gathers evidence on what 0 means."""
-    entries, notes, rows = entries_of(batch, reading), Counter[str](), batch.num_rows
+    entries = entries_of(batch, reading)
+    if not reading.user:
+        return _parsed(entries, batch, reading, wanted, fitting)
+    ids = person_ids(batch.column(reading.user))
+    nameless = np.flatnonzero(pc.equal(ids, "").to_numpy(zero_copy_only=False)).tolist()
+    entries.problems |= dict.fromkeys(nameless, f"{reading.user!r} is blank")
+    parsed = _parsed(entries, batch, reading, wanted, fitting)
+    keys, block = parsed.packed.keys, parsed.packed.block
+    parsed.packed = Packed(keys, block.marked(marks_of(ids, content_hashes(block, keys, 0))))
+    return parsed
+
+
+def _parsed(
+    entries: Entries, batch: pa.RecordBatch, reading: Reading, wanted: pa.Array | None, fitting: bool
+) -> Parsed:
+    notes, rows = entries.marks, batch.num_rows
     weights, weight_problems = _weights(batch, reading)
     entries.problems = weight_problems | entries.problems | _source_problems(batch, reading, entries)
     _check_items(entries, reading)

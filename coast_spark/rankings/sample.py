@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from ..runtime.arrays import Array
 from ..runtime.options import MAX_ITEMS, MAX_TREE_ITEMS
-from .block import Block
+from .block import PERSON_SHIFT, Block
 from .joining import joined
 
 SAMPLE_ROWS = 16_384
@@ -69,7 +69,18 @@ def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
     """64 bits for each ranking, which ignore the order of the items and the unranked ones."""
     of_key = _multipliers(seed)
     multipliers = np.fromiter(map(of_key.__getitem__, keys.to_numpy(zero_copy_only=False)), np.uint64, len(keys))
-    hashes = block.sum_over_entries(multipliers) + np.uint64(of_key[""])
+    return _mixed(block.sum_over_entries(multipliers) + np.uint64(of_key[""]))
+
+
+def sample_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
+    """What a sample is drawn by. People are drawn whole, and their equal rankings are not merged."""
+    if block.marks is None:
+        return content_hashes(block, keys, seed)
+    people = _mixed((block.marks >> PERSON_SHIFT) + np.uint64(_multipliers(seed)[""]))
+    return people << PERSON_SHIFT | block.marks % (np.uint64(1) << PERSON_SHIFT)
+
+
+def _mixed(hashes: Array) -> Array:
     for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's finaliser
         hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(odd)
     return hashes ^ (hashes >> np.uint64(31))
@@ -109,7 +120,7 @@ class Sample:
         """False when the weight sits on a few rankings, which a draw among distinct ones may miss."""
         if self.complete:
             return True
-        weights = self.block.row_weights
+        weights = self.block.by_person(self.block.row_weights)
         estimate = weights.sum() * 2.0**64 / float(self.hashes[-1])
         effective = weights.sum() ** 2 / (weights**2).sum()
         return effective >= len(weights) / 4 and abs(estimate / total - 1) <= 4 / np.sqrt(effective)

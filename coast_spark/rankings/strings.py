@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import json
 import re
-from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
@@ -23,18 +22,6 @@ class Records(list):
     """A ranking written as [{"item": "a", "rank": 1}, ...]."""
 
 
-def find_separator(cells: Sequence[str]) -> str | None:
-    """What stands between the items of these cells, if they are lists at all."""
-    cells = [cell.strip() for cell in cells if cell.strip()]
-    literal = sum(cell[0] + cell[-1] in ("[]", "{}", "()") for cell in cells)
-    if cells and literal * 2 > len(cells):
-        return ","
-    for separator in (">", "|", ";", ","):
-        if cells and sum(separator in cell for cell in cells) * 5 >= len(cells):
-            return separator
-    return None
-
-
 def _depth(cell: str) -> int:
     return max(accumulate(1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", cell)))
 
@@ -47,6 +34,12 @@ def _literal(cell: str) -> Any:
         return json.loads(cell)
     except ValueError:
         pass
+    if cell.startswith("[Row("):  # as toPandas().to_csv() leaves a list of structs
+        rows = re.findall(rf"Row\(((?:[^()'\"]|{_QUOTED})*)\)", cell)
+        fields = (re.findall(rf"(\w+)=({_QUOTED}|[^,]*)", row) for row in rows)
+        return [
+            {name: ast.literal_eval(its) if its[:1] in "'\"" and its else its for name, its in row} for row in fields
+        ]
     if re.fullmatch(r"\[[-+.\de\s]*\]", cell):
         return cell[1:-1].split()
     if re.fullmatch(rf"\[(\s*(?:{_QUOTED}))+\s*\]", cell):
@@ -102,7 +95,7 @@ def split_strings(column: pa.Array, separator: str, orders: bool) -> tuple[pa.Ar
     for row, cell in enumerate(column.to_pylist()):
         try:
             parsed.append(_parse(cell, separator))
-        except ValueError as error:
+        except (ValueError, SyntaxError) as error:
             parsed.append([])
             problems[row] = str(error)
     if any(isinstance(value, Records) for value in parsed):

@@ -18,7 +18,7 @@ from .items import texts
 from .packed import Packed
 from .parse import Parsed, parse, place_of, source_rows
 from .reading import Reading
-from .sample import Budget, Sample, content_hashes
+from .sample import Budget, Sample, content_hashes, sample_hashes
 from .spellings import Spellings
 
 _EXAMPLES = 5
@@ -30,6 +30,7 @@ class Survey:
     counts: Counter[str] = field(default_factory=Counter)
     weight: float = 0.0
     squared_weight: float = 0.0
+    squared_person_weight: float = 0.0
     fingerprint: int = 0  # of the rankings and their weights, in any order
     spellings: Spellings = field(default_factory=Spellings)
     lightest: float = math.inf
@@ -66,15 +67,18 @@ class Survey:
 
     def add_rankings(self, packed: Packed, seed: int) -> None:
         block, weights = packed.block, packed.block.row_weights
-        hashes = content_hashes(block, packed.keys, seed)
-        self.counts.update(rankings=len(block), cells=block.size, fractional=int((weights % 1 != 0).sum()))
+        hashes = sample_hashes(block, packed.keys, seed)
+        self.counts.update(
+            rankings=len(block), people=block.n_people, cells=block.size, fractional=int((weights % 1 != 0).sum())
+        )
         self.weight += block.total
         self.squared_weight += dot(weights, weights)
+        self.squared_person_weight += block.squared_weight
         self.lightest = min(self.lightest, float(weights.min()))
         self.shortest = min(self.shortest, int(block.lengths.min()))
         self.least_stated = min(self.least_stated, int(block.stated.min()))
         # Under a fixed seed, so that two runs can tell that they read the same rankings.
-        marks = hashes if seed == 0 else content_hashes(block, packed.keys, 0)
+        marks = hashes if seed == 0 and block.marks is None else content_hashes(block, packed.keys, 0)
         times = np.where(weights % 1 == 0, weights.astype(np.uint64), np.ascontiguousarray(weights).view(np.uint64))
         self.fingerprint = (self.fingerprint + int((marks * times).sum())) % 2**64
         if self.sample is not None and not self.sample.complete:
@@ -104,6 +108,7 @@ class Survey:
         self.counts.update(other.counts)
         self.weight += other.weight
         self.squared_weight += other.squared_weight
+        self.squared_person_weight += other.squared_person_weight
         self.fingerprint = (self.fingerprint + other.fingerprint) % 2**64
         self.lightest = min(self.lightest, other.lightest)
         self.shortest = min(self.shortest, other.shortest)

@@ -20,22 +20,43 @@ from .grid import SNIFFED_ROWS, Header, find_header, grid_table, rows_table
 _DELIMITERS = "\t;,|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\S\n]*\n', re.IGNORECASE)
 _WHOLE_LINE = "\x1f"  # a delimiter that no line holds
+_STAND_IN = "\x1d"  # for a delimiter of several characters
 
 
 def _reader(text: str, delimiter: str) -> Any:
+    if delimiter == " ":  # any run of spaces and tabs
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    elif len(delimiter) > 1:
+        text, delimiter = text.replace(delimiter, _STAND_IN), _STAND_IN
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+
+
+def _is_spaced_table(lines: list[str]) -> bool:
+    """Words over as many numbers, or lines that each end in a number; not lists of names or of ids."""
+    rows = [line.split() for line in lines[:-1] or lines]
+    ends_in_number = [bool(re.fullmatch(r"-?[\d.]+", row[-1])) for row in rows[1:]]
+    has_words = any(re.search(r"[^\W\d]", word) for row in rows for word in row)
+    is_even = len({len(row) for row in rows}) == 1 and len(rows[0]) > 2 and not any(">" in line for line in lines)
+    return is_even and len(rows) > 2 and all(ends_in_number) and has_words
 
 
 def find_delimiter(text: str, options: ReadOptions) -> str:
     """The delimiter that gives the first rows most evenly the same number of fields."""
     if options.delimiter:
-        delimiter = "\t" if options.delimiter in ("\\t", "tab") else options.delimiter
-        if len(delimiter) != 1:
-            raise CoastError(f"delimiter must be one character, not {options.delimiter!r}.")
+        delimiter = {"\\t": "\t", "tab": "\t", "space": " ", "\\s+": " "}.get(options.delimiter, options.delimiter)
+        if re.search(r'["\n\r]', delimiter):
+            raise CoastError(f"delimiter cannot hold a quote or a line break, as {options.delimiter!r} does.")
         return delimiter
     if hint := _EXCEL_HINT.match(text):
         return hint[1]
     start = text[:100_000]
+    lines = [line for line in start.split("\n", 100)[:100] if line.strip()]
+    if lines and all(re.match(r"[^,;\t|]*::.*::", line) for line in lines[:-1] or lines):
+        return "::"
+    if lines and all(
+        re.match(r"\s*\S+ +Q?0 +\S+ +\d+ +\S+ +\S*[^\d\s]", line) for line in lines[:-1] or lines
+    ):  # a TREC run
+        return " "
 
     def evenness(delimiter: str) -> tuple[float, int]:
         widths = [len(row) for row in islice(_reader(start, delimiter), 100) if "".join(row).strip()]
@@ -48,8 +69,9 @@ def find_delimiter(text: str, options: ReadOptions) -> str:
         return round(even, 1) + 0.5 * (common in widths[:1]), -_DELIMITERS.index(delimiter)
 
     best = max(_DELIMITERS, key=evenness)
-    lines = [line for line in start.split("\n", 100)[:100] if line.strip()]
     if evenness(best)[0] == 0:
+        if _is_spaced_table(lines):
+            return " "
         return "," if '"' in start else _WHOLE_LINE
     # One named column whose lists were saved without quotes.
     if re.fullmatch(r"(?i)\s*(rank(ing)?s?|orders?|ballots?|preferences?)\s*", lines[0]):
@@ -79,6 +101,8 @@ def split_rows(text: str, delimiter: str, name: str, most: int | None = None) ->
 def split_lines(lines: pa.Array, delimiter: str) -> pa.ListArray:
     """The fields of lines that are each one row."""
     if not pc.any(pc.match_substring(lines, '"')).as_py():
+        if delimiter == " ":
+            return pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
         return pc.split_pattern(lines, delimiter)
     return pa.array([next(_reader(line, delimiter), []) for line in lines.to_pylist()], pa.list_(pa.string()))
 

@@ -50,8 +50,10 @@ def _on_spark(log: Log) -> Any:
 def _is_value(column: pa.Field, text: str | None) -> pc.Expression:
     if text is None:
         return pc.field(column.name).is_null()
-    # Delta writes a timestamp's partition value without its zone.
-    kind = pa.timestamp(column.type.unit) if pa.types.is_timestamp(column.type) else column.type
+    # Spark writes a timestamp's partition value without its zone.
+    kind = (
+        pa.timestamp(column.type.unit) if pa.types.is_timestamp(column.type) and not text.endswith("Z") else column.type
+    )
     return pc.field(column.name) == pa.scalar(text).cast(kind).cast(column.type)
 
 
@@ -72,7 +74,8 @@ def _in_process(log: Log, most_bytes: float) -> pa.Table | None:
             return None
         return dataset.to_table([name for name in dataset.schema.names if name not in wanted], condition)
     except (DeltaError, pa.ArrowException, OSError) as error:
-        raise CoastError(f"deltalake cannot read {log}: {error} To read it with Spark, {_WITH_SPARK}.") from None
+        cause = str(error).strip().partition("\n")[0]  # a native stack may follow
+        raise CoastError(f"deltalake cannot read {log}: {cause} To read it with Spark, {_WITH_SPARK}.") from None
 
 
 def open_delta(log: Log, location: str, options: ReadOptions) -> Table:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
@@ -12,11 +14,13 @@ import pyarrow as pa
 from ..runtime.errors import CoastError, EmptyInputError, listed
 from ..runtime.options import ReadOptions
 from ..storage.decoding import decode, unzipped
+from .ballots import looks_like_abif, looks_like_blt, read_abif, read_blt
 from .delimited import read_delimited
 from .excel import read_excel
 from .memory import check_names
 from .preflib import read_preflib
 from .records import read_json
+from .statistical import read_statistical
 from .table import BOOKKEEPING, Table
 
 FORMATS = {
@@ -25,6 +29,26 @@ FORMATS = {
     **dict.fromkeys(["jsonl", "ndjson", "json"], "jsonl"),
     **dict.fromkeys(["xlsx", "xlsm"], "xlsx"),
     **dict.fromkeys(["preflib", "soc", "soi", "toc", "toi"], "preflib"),
+    **dict.fromkeys(["spss", "sav", "zsav"], "spss"),
+    **dict.fromkeys(["stata", "dta"], "stata"),
+    "blt": "blt",
+    "abif": "abif",
+}
+SPLITTABLE = ("parquet", "csv", "jsonl")
+"""The formats that executors read. The driver reads the others."""
+STANDARD_INPUT = "standard input"
+_SIGNATURES = {
+    rb"PAR1": "parquet",
+    rb"\$FL[23]": "spss",
+    rb"<stata_dta>": "stata",
+    rb"PK\x03\x04": "xlsx",
+    rb"# FILE NAME": "preflib",
+}
+_SNIFFED_BYTES = 2**24
+_BALLOT_READERS: dict[str, Callable[[str, str, list[str]], tuple[pa.Table, list[str]]]] = {
+    "preflib": lambda text, name, _: read_preflib(text, name),
+    "blt": read_blt,
+    "abif": read_abif,
 }
 
 
@@ -53,18 +77,38 @@ def data_files(files: list[File], name: str, given: str | None, notes: list[str]
     if kind in kinds.values() and (others := [file for file, its in kinds.items() if its != kind]):
         notes.append(f"Left out of {name}, as not {kind}: {listed(others)}.")
         files = [file for file in files if kinds[file.name] == kind]
-    return kind, files
+    is_plain_text = given is None and kind == "csv" and len(files) == 1
+    return is_plain_text and _ballots_in(files[0]) or kind, files
+
+
+def _start_of(file: File, most: int) -> bytes:
+    return unzipped(file.content(), file.name, most) if file.size < _SNIFFED_BYTES else b""
+
+
+def _ballots_in(file: File) -> str | None:
+    """Ballot files are often saved as .txt or .csv."""
+    content = _start_of(file, _SNIFFED_BYTES)
+    if not re.search(rb"(?m)^\W{0,4}\d[\d\0]*[\s\0]*(:|\s[\d\0]+[\s\0]*$)", content[:20_000]):
+        return None
+    with suppress(CoastError):
+        text = decode(content, file.name, None, [])
+        return "blt" if looks_like_blt(text) else "abif" if looks_like_abif(text[:50_000]) else None
+    return None
 
 
 def _sniffed(file: File) -> str:
-    if file.size < 2**26:
-        start = unzipped(file.content(), file.name, 200).lstrip()
-        for pattern, kind in ((rb"PAR1", "parquet"), (rb"# FILE NAME", "preflib"), (rb"[{\[]", "jsonl")):
-            if re.match(pattern, start):
-                return kind
+    start = _start_of(file, 200).removeprefix(b"\xef\xbb\xbf").lstrip()
+    if kind := next((kind for pattern, kind in _SIGNATURES.items() if re.match(pattern, start)), None) or _ballots_in(
+        file
+    ):
+        return kind
+    if re.match(rb"[{\[]", start):
+        return "jsonl"
+    if file.name == STANDARD_INPUT or re.match(rb"[^\n]*::[^\n]*::|\S+\s+Q0\s", start):
+        return "csv"
     raise CoastError(
         f"The format of {file.name} cannot be told from its name. Give the format option: "
-        "csv, jsonl, xlsx, preflib, parquet, or the name of any Spark format."
+        "csv, jsonl, xlsx, parquet, preflib, blt, abif, spss, stata, or the name of any Spark format."
     )
 
 
@@ -112,6 +156,9 @@ def _stacked(tables: Sequence[pa.Table], files: Sequence[File], notes: list[str]
 
 def read_files(files: Sequence[File], kind: str, name: str, options: ReadOptions, notes: list[str]) -> Table:
     """Parse whole files in this process."""
+    files = [
+        replace(file, name=os.fsencode(file.name).decode(errors="replace")) for file in files
+    ]  # Arrow's text is UTF-8
 
     def text(file: File) -> str:
         return decode(file.content(), file.name, options.encoding, notes)
@@ -119,11 +166,14 @@ def read_files(files: Sequence[File], kind: str, name: str, options: ReadOptions
     try:
         if kind == "jsonl":
             return Table(_json_with_partitions(files, [text(file) for file in files]), name, notes=notes)
-        if kind == "preflib":
-            read = [read_preflib(text(file), file.name) for file in files]
-            items = tuple(dict.fromkeys(item for _, names in read for item in names))
+        if kind in _BALLOT_READERS:
+            read = [_BALLOT_READERS[kind](text(file), file.name, notes) for file in files]
+            items = tuple(dict.fromkeys(item for _, names in read for item in names)) or None
             declared = {"layout": "orders", "column": ("ranking",), "weight": "weight", "items": items}
             return Table(_stacked([table for table, _ in read], files), name, declared, notes)
+        if kind in ("spss", "stata"):
+            labelled = [read_statistical(unzipped(file.content(), file.name), kind, file.name, notes) for file in files]
+            return Table(_stacked([table for table, _ in labelled], files), name, notes=notes, labels=labelled[0][1])
         readers: dict[str, Callable[[File], pa.Table]] = {
             "parquet": _read_parquet,
             "csv": lambda file: read_delimited(text(file), file.name, options, notes),
@@ -138,7 +188,7 @@ def read_files(files: Sequence[File], kind: str, name: str, options: ReadOptions
 def _json_with_partitions(files: Sequence[File], texts: Sequence[str]) -> pa.Table:
     table = read_json([(file.name, text) for file, text in zip(files, texts)])
     folders = {file.name: dict(file.partition) for file in files}
-    for key in dict(files[0].partition).keys() - set(table.column_names):
+    for key in dict.fromkeys(key for file in files for key, _ in file.partition if key not in table.column_names):
         values = [folders[file].get(key) for file in table[BOOKKEEPING.names[0]].to_pylist()]
         table = table.append_column(key, pa.array(values, pa.string()))
     return table

@@ -105,6 +105,9 @@ class Format:
 
     def write_on_spark(self, frame: Any, location: str) -> None:
         options = {"compression": "gzip"} if self.compressed else {}
+        if self.name in ("csv", "jsonl"):  # Spark's own formats stop at milliseconds
+            clock = "yyyy-MM-dd'T'HH:mm:ss.SSSSSS"
+            options |= {"timestampFormat": clock + "XXX", "timestampNTZFormat": clock}
         if self.name == "csv":
             frame = _as_csv_cells(frame)
             options |= self._csv_options() | {"ignoreLeadingWhiteSpace": "false", "ignoreTrailingWhiteSpace": "false"}

@@ -34,6 +34,19 @@ class Header:
         return pa.schema([*((name, pa.string()) for name in self.names), *BOOKKEEPING])
 
 
+def told_apart(names: Sequence[str]) -> tuple[str, ...]:
+    """Forms repeat a title such as 'Why?'. That matters only among the ranking's own columns."""
+    seen, apart = Counter[str](), list[str]()
+    for name in names:
+        seen[name] += 1
+        apart.append(name if seen[name] == 1 else f"{name} (column {len(apart) + 1})")
+    return tuple(apart)
+
+
+def as_written(name: str) -> str:
+    return re.sub(r" \(column \d+\)$", "", name)
+
+
 def _filled(row: Sequence[str]) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
 
@@ -96,11 +109,7 @@ def find_header(rows: Sequence[Sequence[str]], name: str, given: bool | None, no
     cells = [cell.strip() for cell in rows[first]]
     while not cells[-1] and not any(_filled(row[len(cells) - 1 :]) for row in body):
         cells.pop()
-    names = tuple(cell or f"unnamed_{at + 1}" for at, cell in enumerate(cells))
-    for column, count in Counter(names).items():
-        if count > 1:
-            raise CoastError(f"{name}: the header has the column {column!r} {count} times. Give each its own name.")
-    return Header(names, first + 1, True)
+    return Header(told_apart([cell or f"unnamed_{at + 1}" for at, cell in enumerate(cells)]), first + 1, True)
 
 
 def _matches(cells: pa.Array, pattern: str) -> Array:
@@ -122,7 +131,9 @@ def grid_table(cells: pa.ListArray, header: Header, files: pa.Array, lines: pa.A
         repeats: Array = keep.copy()
         for at, name in enumerate(header.names):
             if repeats.any() and not name.startswith("unnamed_"):
-                repeats &= pc.equal(column(trimmed, at), name).fill_null(False).to_numpy(zero_copy_only=False)
+                repeats &= (
+                    pc.equal(column(trimmed, at), as_written(name)).fill_null(False).to_numpy(zero_copy_only=False)
+                )
         keep &= ~repeats
     too_long = filled[offsets[1:]] > filled[starts + np.minimum(widths, width)]
     problems: list[str | None] = [None] * len(cells)

@@ -62,12 +62,14 @@ def refusal(location: str, log: logs.Log) -> CoastError:
     )
 
 
-def _committed(names: list[str], root: str, log: logs.Log, notes: list[str]) -> list[str]:
+def _committed(names: list[str], root: str, log: logs.Log, whole: bool, notes: list[str]) -> list[str]:
     """Less the files of a stream's batches that failed or are not finished."""
     committed = logs.committed_names(log)
     is_below_root = log.root.startswith(join(root, "")) and not holds(log.root, root)
     folder = log.root.removeprefix(join(root, "")) + "/" if is_below_root else ""
     stray = {name for name in names if _path_below(root, name).startswith(folder) and Path(name).name not in committed}
+    if whole and not log.partition and (gone := committed - {Path(name).name for name in names}):
+        notes.append(f"The stream at {log.root} committed {counted(len(gone), 'file')} now gone.")
     if stray:
         notes.append(f"Left out {counted(len(stray), 'file')} that the stream at {log.root} has not committed.")
     return [name for name in names if name not in stray]
@@ -82,13 +84,13 @@ def files_at(location: str, log: logs.Log | None, notes: list[str]) -> list[File
         raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
     names: list[str] = list(sizes)
     if log:
-        names = _committed(names, root, log, notes)
+        names = _committed(names, root, log, root == location, notes)
     elif root == location and (not path or path.is_dir()):
         logs.check_finished(location)
     for inner in logs.logs_below(root, [_path_below(root, name) for name in names]):
         if inner.kind != logs.STREAM:
             raise refusal(location, inner)
-        names = _committed(names, root, inner, notes)
+        names = _committed(names, root, inner, root == location, notes)
 
     def file(name: str) -> File:
         content = Path(name).read_bytes if path else cache(partial(_remote_content, name))

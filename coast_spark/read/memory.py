@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..runtime.errors import CoastError, listed
+from .grid import told_apart
 from .records import column_of, is_too_deep
+
+_ROW_KEY = re.compile(r"(?i)(\w*_)?id|(?-i:\w+[a-z]I[dD])|user|respondent|item|winner|loser")
 
 
 def _is_pandas(data: Any, kind: str = "DataFrame") -> bool:
     return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
 
 
-def _column(values: Any) -> pa.Array:
+def arrow_column(values: Any) -> pa.Array:
     first = next((value for value in values if value is not None), None)
     if is_too_deep(first):
         return column_of([first])  # which says so
@@ -42,7 +46,7 @@ def _mixes_text_and_lists(values: Any, kind: pa.DataType) -> bool:
 
 def _matrix(data: np.ndarray) -> pa.Array:
     if data.dtype == object:
-        return _column(data.tolist())
+        return arrow_column(data.tolist())
     offsets = np.arange(len(data) + 1, dtype=np.int64) * data.shape[1]
     values = pa.array(
         np.asarray(data).ravel(), mask=np.ma.getmaskarray(data).ravel() if np.ma.is_masked(data) else None
@@ -50,28 +54,115 @@ def _matrix(data: np.ndarray) -> pa.Array:
     return pa.LargeListArray.from_arrays(offsets, values)
 
 
-def from_memory(data: Any) -> pa.Table:
+def _library(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def is_polars(data: Any) -> bool:
+    return _library(data) == "polars"
+
+
+def is_pandas_on_spark(data: Any) -> bool:
+    return type(data).__module__.startswith("pyspark.pandas") and hasattr(data, "to_spark")
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """polars and DuckDB hand over text as views, for which Arrow has few functions."""
+    if pa.types.is_dictionary(kind):
+        return _without_views(kind.value_type)
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        return pa.large_list(_without_views(kind.value_type))
+    if pa.types.is_struct(kind):
+        return pa.struct([(child.name, _without_views(child.type)) for child in kind])
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+
+
+def _from_stream(data: Any) -> pa.Table:
+    if is_polars(data):
+        data = data.collect() if hasattr(data, "collect") else data
+        return (data.to_frame(data.name or "ranking") if hasattr(data, "to_frame") else data).to_arrow()
+    table = data.read_all() if isinstance(data, pa.RecordBatchReader) else pa.table(data)
+    views = {column.name for column in table.schema if "_view" in str(column.type)}
+    return table.cast(
+        pa.schema([its.with_type(_without_views(its.type)) if its.name in views else its for its in table.schema])
+    )
+
+
+def _column_name(name: Any) -> str:
+    """The levels of a MultiIndex, as a survey's export would join them."""
+    levels = name if isinstance(name, tuple) else [name]
+    return " - ".join(
+        str(level) for level in levels if level != "" and not (len(levels) > 1 and str(level).startswith("Unnamed:"))
+    )
+
+
+def _from_columns(columns: Mapping[Any, Any]) -> pa.Table:
+    if any(isinstance(values, str | Mapping) or not hasattr(values, "__len__") for values in columns.values()):
+        raise CoastError("A dict must give each column's name its list of values. For rankings, give a list of them.")
+    if len(lengths := {len(values) for values in columns.values()}) > 1:
+        raise CoastError(
+            f"The dict's lists have from {min(lengths)} to {max(lengths)} values, so they are not a table's columns. "
+            "If each is one person's ranking, give list(data.values())."
+        )
+    return pa.Table.from_arrays(list(map(arrow_column, columns.values())), list(map(_column_name, columns)))
+
+
+def _are_records(rows: Sequence[Any]) -> bool:
+    """Rows of a table, as opposed to rankings that each give every item its number."""
+    first = [row for row in rows[:100] if row is not None]
+    if not first or not all(isinstance(row, Mapping) for row in first):
+        return False
+    for key in set(first[0]).intersection(*first[1:]):
+        values = [row[key] for row in first if row[key] is not None]
+        worded = sum(
+            isinstance(its, list | tuple | Mapping | np.ndarray)
+            or isinstance(its, str)
+            and not re.search(r"^\W*\d|^\W*$", its)
+            for its in values
+        )
+        if worded * 2 > len(first) or _ROW_KEY.fullmatch(str(key)):
+            return True
+    return False
+
+
+def from_memory(data: Any, with_index: bool = False) -> pa.Table:
+    """`with_index` keeps a pandas index that has names in it, as the first column."""
     if isinstance(data, pa.Table):
         table = data
     elif isinstance(data, pa.RecordBatch):
         table = pa.Table.from_batches([data])
     elif _is_pandas(data):
-        columns = [_column(data.iloc[:, at]) for at in range(data.shape[1])]
-        table = pa.Table.from_arrays(columns, names=[str(name) for name in data.columns])
+        columns, names = (
+            [arrow_column(data.iloc[:, at]) for at in range(data.shape[1])],
+            list(map(_column_name, data.columns)),
+        )
+        if with_index and (data.index.name or data.index.dtype.kind not in "iu"):
+            columns, names = [arrow_column(data.index.astype(str)), *columns], [str(data.index.name or "item"), *names]
+        table = pa.Table.from_arrays(columns, names=names)
     elif _is_pandas(data, "Series"):
         return from_memory(data.to_frame(data.name or "ranking"))
     elif isinstance(data, np.ndarray) and data.ndim == 2:
-        table = pa.table({"ranking": _matrix(data)})
+        table = pa.table(
+            {str(at): column for at, column in enumerate(data.T)} if with_index else {"ranking": _matrix(data)}
+        )
+    elif isinstance(data, Mapping):
+        table = _from_columns(data)
+    elif isinstance(data, list | tuple) and _are_records(data):
+        keys = dict.fromkeys(key for row in data for key in row or ())
+        table = _from_columns(
+            {key: [row.get(key) if isinstance(row, Mapping) else None for row in data] for key in keys}
+        )
     elif isinstance(data, list | tuple) or isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.kind in "OU":
-        table = pa.table({"ranking": _column(list(data))})
+        table = pa.table({"ranking": arrow_column(list(data))})
+    elif isinstance(data, pa.RecordBatchReader) or hasattr(data, "__arrow_c_stream__") or is_polars(data):
+        table = _from_stream(data)
     else:
         what = f"an array of shape {data.shape}" if isinstance(data, np.ndarray) else type(data).__name__
         raise CoastError(
-            f"Cannot read rankings from {what}. Give a Spark or pandas DataFrame, an Arrow table, "
-            "a NumPy array with a row for each ranking, a list of rankings, or a path."
+            f"Cannot read rankings from {what}. Give a Spark, pandas or polars DataFrame, an Arrow table or stream, "
+            "a NumPy array with a row for each ranking, a list of rankings or of records, a dict of columns, or a path."
         )
-    check_names(table.column_names)
-    return table
+    return table.rename_columns(list(told_apart(table.column_names)))
 
 
 def check_names(names: Sequence[str]) -> None:
@@ -84,13 +175,30 @@ def to_pandas(table: pa.Table) -> Any:
     import pandas as pd
 
     nullable = {pa.int32(): pd.Int32Dtype(), pa.bool_(): pd.BooleanDtype()}
-    return table.to_pandas(types_mapper=nullable.get if any(column.null_count for column in table.columns) else None)
+    frame = table.to_pandas(types_mapper=nullable.get if any(column.null_count for column in table.columns) else None)
+    wide = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    for name, column in zip(table.column_names, table.columns):
+        if column.type in wide and column.null_count and frame[name].abs().max() >= 2**53:  # a float would round it
+            frame[name] = column.to_pandas(types_mapper=wide.get).array
+    return frame
 
 
-def like(original: Any, table: pa.Table, added: Sequence[str]) -> Any:
+def like(original: Any, table: pa.Table, added: Sequence[str], same_rows: bool = True) -> Any:
     """`table`, which is `original` and the `added` columns, in the kind of table that `original` is."""
-    if isinstance(original, pa.Table | pa.RecordBatch):
+    if is_polars(original):
+        frame = sys.modules["polars"].from_arrow(table)
+        if same_rows and hasattr(original, "hstack"):  # its own columns keep their own types
+            return original.hstack(frame.select(added))
+        return frame.lazy() if hasattr(original, "collect") else frame
+    is_pandas = _library(original) == "pandas" or _is_pandas(original)
+    if (
+        isinstance(original, pa.Table | pa.RecordBatch | pa.RecordBatchReader)
+        or hasattr(original, "__arrow_c_stream__")
+        and not is_pandas
+    ):
         return table
+    if not same_rows:
+        return to_pandas(table)
     if _is_pandas(original):
         new = to_pandas(table.select(added))
         return original.assign(**{name: new[name].array for name in added})

@@ -88,7 +88,7 @@ class ParquetScan:
 
     def _column(self, batch: pa.RecordBatch, name: str) -> pa.Array:
         """Nulls, in a file from before the column was added."""
-        if name in batch.schema.names:
+        if name in batch.schema.names and not pa.types.is_null(batch.column(name).type):
             return batch.column(name)
         return pa.nulls(len(batch), arrow_type(self.schema[name].dataType))
 

@@ -45,7 +45,7 @@ def _old_header(lines: Lines, name: str) -> tuple[dict[int, str], int | None, Li
     return names, int(totals[1]), lines[count + 2 :]
 
 
-def _distinct(names: dict[int, str]) -> dict[int, str]:
+def distinct_names(names: dict[int, str]) -> dict[int, str]:
     """Two candidates may share a name; their numbers keep them apart."""
     uses = Counter(" ".join(label.casefold().split()) for label in names.values())
     return {
@@ -67,7 +67,7 @@ def read_preflib(text: str, name: str) -> tuple[pa.Table, list[str]]:
     names, voters, body = _old_header(lines, name) if old else _current_header(lines)
     if not names:
         raise CoastError(f"{name} has no PrefLib header: no '# ALTERNATIVE NAME' lines, and no item count on line 1.")
-    names = _distinct(names)
+    names = distinct_names(names)
     rankings: list[list[list[str]] | None] = []
     weights: list[int | None] = []
     problems: list[str | None] = []

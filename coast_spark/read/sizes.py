@@ -16,13 +16,13 @@ import pyarrow as pa
 
 from ..runtime.errors import CoastError
 from ..storage.places import local_path
-from .files import File
+from .files import SPLITTABLE, STANDARD_INPUT, File
 
 LOCAL_BYTES = 64 * 2**20
 """With engine='auto', local files up to this size are done in process, sooner than a JVM would start."""
 _USUAL_RATIO = 5  # of gzip
 # About the least memory that parsing takes, for each byte and for each line of text; and for each value of Parquet.
-_COSTS = {"csv": (5, 150), "jsonl": (5, 450), "preflib": (5, 300)}
+_COSTS = {"csv": (5, 150), "jsonl": (5, 450), **dict.fromkeys(["preflib", "blt", "abif"], (5, 300))}
 _VALUE_COST = 4
 _CHUNK = 2**22
 
@@ -44,7 +44,7 @@ def memory_room() -> float:
 
 
 def _opened(file: File) -> IO[bytes]:
-    path = local_path(file.name)
+    path = file.name != STANDARD_INPUT and local_path(file.name)
     return path.open("rb") if path else io.BytesIO(file.content())
 
 
@@ -67,7 +67,7 @@ def _parquet_need(stream: IO[bytes]) -> float:
 
 
 def _need_exceeds(files: Sequence[File], kind: str, room: float) -> bool:
-    if kind == "xlsx":  # its reader keeps its own bounds
+    if kind != "parquet" and kind not in _COSTS:  # a workbook's reader keeps its own bounds
         return False
     for file in files:
         # A damaged file is for its reader to explain.
@@ -89,7 +89,7 @@ def fits_easily(files: Sequence[File], kind: str) -> bool:
 
 def check_fits(files: Sequence[File], kind: str, name: str) -> None:
     if _need_exceeds(files, kind, room := memory_room()):
-        way_out = "Split it" if kind == "preflib" else "Use engine='spark', or split it"
+        way_out = "Use engine='spark', or split it" if kind in SPLITTABLE else "Split it"
         raise CoastError(
             f"{name} has too many rows to read in the {room / 2**30:.1f} GB that this process has. "
             f"{way_out}, or give equal rankings as one row with a weight."

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
+import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,35 +18,71 @@ from ..storage import logs, remote
 from ..storage.finding import found
 from ..storage.places import before_wildcards, literal, local_path, spark_location, table_name
 from .delta import open_delta
-from .files import FORMATS, File, data_files, format_of, read_files
+from .files import FORMATS, SPLITTABLE, STANDARD_INPUT, File, data_files, format_of, read_files
+from .glance import first_rows
+from .grid import told_apart
 from .listing import files_at, refusal
-from .memory import check_names, from_memory, like
+from .memory import from_memory, is_pandas_on_spark, like
 from .sizes import LOCAL_BYTES, check_fits, fits_easily, unzipped_size
 from .spark_parquet import parquet_on_spark
 from .spark_text import text_on_spark
+from .survey_headers import without_extra_headers
 from .table import Table, shipped
+from .transpose import transposed
 
 DRIVER_BYTES = 16 * 2**20
 """On Spark, text up to this size is parsed by the driver, which can give every row its line number."""
 _FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")
 
 
-def open_table(data: Any, options: ReadOptions) -> Table:
+def open_table(data: Any, options: ReadOptions, glance: bool = False) -> Table:
+    """With `glance`, the table may have only the first rows of a large file."""
     if isinstance(data, Table):
         return data
-    if is_spark_frame(data):
+    frame = data.to_spark() if is_pandas_on_spark(data) else data
+    if is_spark_frame(frame):
         if options.engine == "local":
             raise CoastError("A Spark DataFrame always runs on Spark. Leave out engine='local', or pass toPandas().")
-        check_names(data.columns)
-        return Table(data, "the DataFrame", lazy=True)
-    table = _open_path(os.fspath(data), options) if isinstance(data, str | os.PathLike) else Table(from_memory(data))
+        names = told_apart(frame.columns)
+        table = Table(frame if list(names) == frame.columns else frame.toDF(*names), "the DataFrame", lazy=True)
+    elif isinstance(data, str | os.PathLike):
+        table = _open_pipe(os.fspath(data), options) or _open_path(os.fspath(data), options, glance)
+    elif isinstance(data, io.IOBase):
+        table = _from_bytes(data.read(), options)
+    else:
+        table = Table(from_memory(data, bool(options.transpose)))
+    if options.transpose:
+        on_spark, table = table.on_spark, transposed(table, options)
+        return shipped(table) if on_spark and not glance or options.engine == "spark" else table
+    table = without_extra_headers(table)
     return shipped(table) if options.engine == "spark" else table
 
 
-def deliver(original: Any, result: Table, added: list[str]) -> Any:
+def deliver(original: Any, source: Table, result: Table, added: list[str]) -> Any:
     """The result as the kind of table the user gave; for a path, pandas in process and a DataFrame on Spark."""
     data = result.without_bookkeeping()
-    return data if result.on_spark or isinstance(original, Table) else like(original, data, added)
+    if result.on_spark or isinstance(original, Table):
+        return data.pandas_api() if is_pandas_on_spark(original) else data
+    return like(original, data, added, not source.reshaped)
+
+
+def _from_bytes(content: bytes | str, options: ReadOptions) -> Table:
+    raw, notes = content.encode() if isinstance(content, str) else content, list[str]()
+    given = options.format and FORMATS.get(options.format.lower())
+    kind, files = data_files([File(STANDARD_INPUT, len(raw), lambda: raw)], STANDARD_INPUT, given, notes)
+    check_fits(files, kind, STANDARD_INPUT)
+    return read_files(files, kind, STANDARD_INPUT, options, notes)
+
+
+def _open_pipe(location: str, options: ReadOptions) -> Table | None:
+    """A pipe can be read once, and has no size to go by."""
+    if location in ("-", "/dev/stdin"):
+        return _from_bytes(getattr(sys.stdin, "buffer", sys.stdin).read(), options)
+    path = local_path(location)
+    with suppress(OSError, ValueError):
+        if path and path.is_fifo():
+            return _from_bytes(path.read_bytes(), options)
+    return None
 
 
 def _need_spark(location: str, options: ReadOptions) -> None:
@@ -57,7 +96,9 @@ def _is_one_file(location: str) -> bool:
     return format_of(location) is not None and remote.is_file(location)
 
 
-def _open_path(named: str, options: ReadOptions) -> Table:
+def _open_path(named: str, options: ReadOptions, glance: bool) -> Table:
+    if not named:
+        raise CoastError("The input's name is empty. For the working folder, give '.'.")
     given = options.format and FORMATS.get(options.format.lower(), options.format)
     if name := named if given == "table" and not table_name(named) else table_name(named):
         _need_spark(name, options)
@@ -84,7 +125,8 @@ def _open_path(named: str, options: ReadOptions) -> Table:
 
     notes: list[str] = []
     kind, files = data_files(files_at(location, log, notes), location, given, notes)
-    table = _open_files(files, kind, location, options, notes)
+    table = first_rows(files, kind, location, options, notes) if glance and not options.transpose else None
+    table = table or _open_files(files, kind, location, options, notes)
     return replace(table, sources=tuple(file.name for file in files))
 
 
@@ -106,7 +148,7 @@ def _open_files(files: list[File], kind: str, location: str, options: ReadOption
     on_disk = local_path(location) is not None
     if on_disk and (options.engine == "local" or options.engine == "auto" and is_small(LOCAL_BYTES)):
         return in_process()
-    if kind in ("xlsx", "preflib") or kind != "parquet" and is_small(DRIVER_BYTES):
+    if kind not in SPLITTABLE or kind != "parquet" and is_small(DRIVER_BYTES):
         return shipped(in_process())
     spark = get_session()
     if on_disk and not executors_see(spark, Path(files[0].name)):

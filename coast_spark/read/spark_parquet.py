@@ -6,7 +6,8 @@ import math
 import os
 import re
 from collections.abc import Iterator, Sequence
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, reduce
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -27,25 +28,23 @@ _SAME_WHEN_TYPED = (r"0|-?[1-9]\d{0,17}", r"\d{4}-\d\d-\d\d")
 
 
 def _schemas(spark: SparkSession, files: Sequence[File], paths: Sequence[str]) -> list[pa.Schema]:
+    """Of each file."""
     import pyarrow.parquet as pq
 
     if local_path(files[0].name):
-        return [parquet_schema(pq.ParquetFile(file.name)) for file in files]
+        return [parquet_schema(pq.ParquetFile(file.name)).remove_metadata() for file in files]
 
     def footers(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for content in (cell for batch in batches for cell in batch.column(0)):
-            schema = parquet_schema(pq.ParquetFile(pa.BufferReader(content.as_buffer())))
-            yield pa.RecordBatch.from_pydict({"schema": [schema.remove_metadata().serialize().to_pybytes()]})
+        for name, end in (row for batch in batches for row in zip(*batch.columns)):
+            schema = parquet_schema(pq.ParquetFile(pa.BufferReader(end.as_buffer()))).remove_metadata()
+            yield pa.RecordBatch.from_pydict({"path": [name.as_py()], "schema": [schema.serialize().to_pybytes()]})
 
     # A file ends with its footer, the footer's length in four bytes from the lowest, and four letters.
-    length = (
-        "CAST(conv(concat("
-        + ", ".join(f"hex(substring(content, -{at}, 1))" for at in (5, 6, 7, 8))
-        + "), 16, 10) AS INT)"
-    )
-    ends = spark.read.format("binaryFile").load(list(paths)).selectExpr(f"substring(content, -{length} - 12)")
-    rows = map_batches(ends.toDF("end"), footers, "schema binary").distinct().collect()
-    return [pa.ipc.read_schema(pa.py_buffer(bytes(row.schema))) for row in sorted(rows)]
+    digits = ", ".join(f"hex(substring(content, -{at}, 1))" for at in (5, 6, 7, 8))
+    end = f"substring(content, -CAST(conv(concat({digits}), 16, 10) AS INT) - 12) AS footer"
+    ends = spark.read.format("binaryFile").load(list(paths), recursiveFileLookup=True).selectExpr("path", end)
+    found = {row.path: bytes(row.schema) for row in map_batches(ends, footers, "path string, schema binary").collect()}
+    return [pa.ipc.read_schema(pa.py_buffer(found[file.name])) for file in files]
 
 
 def _as_stored(kind: pa.DataType) -> pa.DataType:
@@ -80,28 +79,45 @@ def _from_stored(name: str, kind: pa.DataType) -> Any:
     return f.expr(clock if pa.types.is_timestamp(kind) else f"substring(CAST({clock} AS STRING), 12)")
 
 
-def _stored_schema(
-    spark: SparkSession, files: Sequence[File], paths: Sequence[str], notes: list[str]
-) -> tuple[Any, dict[str, Any]]:
-    """The schema to read the files with, and the columns to compute from what is read."""
+@dataclass(frozen=True, eq=False)
+class _Form:
+    """The schema to read some files with, and the columns to compute from what is read."""
+
+    stored: Any
+    computed: dict[str, Any] = field(default_factory=dict)
+
+
+def _is_finer_than_spark(kind: pa.DataType) -> bool:
+    return pa.types.is_time(kind) or pa.types.is_timestamp(kind) and kind.unit == "ns"
+
+
+def _forms(spark: SparkSession, files: Sequence[File], paths: Sequence[str], notes: list[str]) -> list[_Form]:
+    """Of each file. They are one where Spark can merge their schemas, which it cannot for int32 and int64."""
     try:
         with without_java_trace():
-            # Without partition columns, which are given below.
-            return spark.read.options(mergeSchema=True, recursiveFileLookup=True).parquet(*paths).schema, {}
+            merged = spark.read.options(mergeSchema=True, recursiveFileLookup=True).parquet(*paths).schema
+            return [_Form(merged)] * len(files)
     except (CoastError, EngineError) as error:
         if not re.search("Illegal Parquet type|CANNOT_MERGE", str(error.__context__)):
             raise
+    schemas = _schemas(spark, files, paths)
     try:
-        schema = pa.unify_schemas(_schemas(spark, files, paths), promote_options="default")
+        common = pa.unify_schemas(schemas, promote_options="permissive")
     except pa.ArrowException as error:
         raise CoastError(f"The files beside {files[0].name} disagree on a column's type: {error}") from None
-    fine = [
-        its for its in schema if pa.types.is_time(its.type) or pa.types.is_timestamp(its.type) and its.type.unit == "ns"
-    ]
-    if cut := [column.name for column in fine if column.type.unit == "ns"]:
+    if cut := [column.name for column in common if _is_finer_than_spark(column.type) and column.type.unit == "ns"]:
         notes.append(f"Spark keeps times to the microsecond, so {listed(cut)} lost any nanoseconds.")
-    stored = spark_schema(pa.schema([(column.name, _as_stored(column.type)) for column in schema]))
-    return stored, {column.name: _from_stored(column.name, column.type) for column in fine}
+
+    @cache
+    def form(schema: pa.Schema) -> _Form:
+        # A column of nothing but nulls has no type, so it takes that of the other files.
+        typed = [its for its in schema if not pa.types.is_null(its.type) or common.field(its.name).type == its.type]
+        stored = spark_schema(pa.schema([(column.name, _as_stored(column.type)) for column in typed]))
+        return _Form(
+            stored, {its.name: _from_stored(its.name, its.type) for its in typed if _is_finer_than_spark(its.type)}
+        )
+
+    return list(map(form, schemas))
 
 
 def _partition_columns(files: Sequence[File]) -> Iterator[tuple[str, Any]]:
@@ -147,29 +163,37 @@ def parquet_on_spark(
     from pyspark.sql import functions as f
     from pyspark.sql.types import StructField, StructType
 
-    schema, computed = _stored_schema(spark, files, paths, notes)
-    partitions = [StructField(key, kind) for key, kind in _partition_columns(files) if key not in schema.names]
-    reader = spark.read.schema(StructType([*schema.fields, *partitions]))
-    reader = (
-        reader.option("basePath", spark_location(location))
-        if partitions
-        else reader.option("recursiveFileLookup", True)
-    )
-    stored = reader.parquet(*paths)
-    columns = [computed.get(name, spark_column(name)).alias(name) for name in stored.columns]
-    frame = stored.select(columns) if computed else stored
+    kinds = dict(_partition_columns(files))
+    # Spark leaves out a file that lies beside partition folders, so each depth of them is read on its own.
+    alike: dict[tuple[_Form, tuple[str, ...]], list[str]] = {}
+    for file, path, form in zip(files, paths, _forms(spark, files, paths, notes)):
+        alike.setdefault((form, tuple(key for key, _ in file.partition)), []).append(path)
+
+    def read(form: _Form, keys: tuple[str, ...], its_paths: list[str], extra: list[Any]) -> DataFrame:
+        partitions = [StructField(key, kinds[key]) for key in keys if key not in form.stored.names]
+        reader = spark.read.schema(StructType([*form.stored.fields, *partitions]))
+        where = {"basePath": spark_location(location)} if partitions else {"recursiveFileLookup": "true"}
+        stored = reader.options(**where).parquet(*its_paths)
+        if not form.computed and not extra:
+            return stored
+        return stored.select(
+            *(form.computed.get(name, spark_column(name)).alias(name) for name in stored.columns), *extra
+        )
+
+    def read_all(extra: list[Any]) -> DataFrame:
+        parts = [read(form, keys, its_paths, extra) for (form, keys), its_paths in alike.items()]
+        return reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), parts)
 
     def located() -> DataFrame:
-        return stored.select(
-            *columns, f.col("_metadata.file_path").alias(FILE), (f.col("_metadata.row_index") + 1).alias(LINE)
-        )
+        return read_all([f.col("_metadata.file_path").alias(FILE), (f.col("_metadata.row_index") + 1).alias(LINE)])
+
+    frame = read_all([])
 
     @cache
     def spread() -> DataFrame:
         """Spark gives a row group to one task, and pandas writes a million rows as one row group."""
         loads = [
-            row["count"]
-            for row in stored.select(f.spark_partition_id().alias("task")).groupBy("task").count().collect()
+            row["count"] for row in frame.select(f.spark_partition_id().alias("task")).groupBy("task").count().collect()
         ]
         tasks = _tasks_for(spark, sum(loads))
         if tasks < 2 or max(loads) < math.ceil(1.9 * sum(loads) / tasks):
@@ -178,6 +202,6 @@ def parquet_on_spark(
 
     table = Table(frame, location, notes=notes, located=located, spread=spread)
     # Databricks volumes look like a disk to the driver, but not to every executor.
-    if local_path(location) and spark_location(location).startswith("file:") and not partitions:
+    if local_path(location) and spark_location(location).startswith("file:") and not kinds:
         table.scan = _scan(spark, files, frame)
     return table

@@ -166,11 +166,13 @@ def text_on_spark(
     from pyspark.sql import functions as f
 
     frame = _rows(spark, files, paths, kind, options, notes)
-    for key in dict(files[0].partition):
+    for key, example in {key: file for file in files for key, _ in file.partition}.items():
         if key not in frame.columns:
-            folder = re.escape(next(its for its in re.findall(r"([^/=]+)=", files[0].name) if unquote(its) == key))
+            folder = re.escape(next(its for its in re.findall(r"([^/=]+)=", example.name) if unquote(its) == key))
             escaped = f.regexp_extract(FILE, f".*/{folder}=([^/]*)/", 1)
             # In a folder's name a plus is itself, and so is a % that starts no escape.
             as_in_a_url = f.regexp_replace(f.regexp_replace(escaped, "%(?![0-9A-Fa-f]{2})", "%25"), r"\+", "%2B")
-            frame = frame.withColumn(key, f.when(escaped != NO_VALUE, f.url_decode(as_in_a_url)))
+            frame = frame.withColumn(
+                key, f.when(f.col(FILE).rlike(f"/{folder}=") & (escaped != NO_VALUE), f.url_decode(as_in_a_url))
+            )
     return frame

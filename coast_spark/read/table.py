@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +12,8 @@ import pyarrow as pa
 from ..runtime.errors import CoastError, listed, suggestion
 from ..runtime.executors import map_batches
 from ..runtime.session import get_session
+from ..storage.catalog import files_of
+from ..storage.places import TABLE
 from .arrow_spark import arrow_type, local_batches, spark_column, spark_schema, to_arrow, to_spark
 from .parquet_scan import ParquetScan
 
@@ -43,6 +44,9 @@ class Table:
     spread: Callable[[], DataFrame] | None = None  # the same rows, in enough partitions to keep the cluster busy
     sources: tuple[str, ...] = ()  # the files or the catalog table that it was read from
     rows: int | None = None  # how many there are, where that is known without running a job
+    labels: dict[str, str] = field(default_factory=dict)  # what a survey's export says that a column is about
+    reshaped: bool = False  # its rows are no longer those that the user gave
+    transposed: bool = False
 
     @property
     def on_spark(self) -> bool:
@@ -59,9 +63,11 @@ class Table:
 
     def read_from(self) -> list[str]:
         """The locations that no output may replace."""
-        if self.lazy and not self.data.isStreaming:
-            return [unquote(name) for name in self.data.inputFiles()]
-        return list(self.sources)
+        is_opaque = self.lazy or any(source.startswith(TABLE) for source in self.sources)
+        return [
+            *self.sources,
+            *(files_of(self.data) if is_opaque and self.on_spark and not self.data.isStreaming else ()),
+        ]
 
     def count(self) -> int:
         if not self.on_spark:

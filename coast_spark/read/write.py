@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from ..storage import catalog, disk, remote
 from ..storage.guard import Kind, check_apart, check_replaceable
 from ..storage.places import Location, canonical, holds, literal, local_path, table_name
 from .arrow_spark import through_the_driver, to_spark
-from .files import FORMATS, format_of
+from .files import FORMATS, SPLITTABLE, format_of
 from .formats_out import Format
 from .table import Table
 
@@ -25,7 +25,7 @@ def _format(location: str, given: str | None) -> Format:
     given = given and given.lower()
     named = format_of(location.rstrip("/")) or ("" if Path(location).suffix else "parquet")
     name = FORMATS.get(given, given) if given else named
-    if name in ("", "xlsx", "preflib"):
+    if name in ("", *set(FORMATS.values()) - set(SPLITTABLE)):
         raise CoastError(
             f"Cannot write {location}. End its name in .parquet, .csv, .tsv or .jsonl, or write 'table:NAME'."
         )
@@ -46,6 +46,14 @@ def _is_onto_itself(location: str, sources: list[str]) -> bool:
     )
 
 
+def _is_table_behind(location: str, sources: list[str]) -> bool:
+    """Whether a catalog table has some of these files, as it does when the input is a view of it."""
+    name = table_name(location)
+    if not name or not sources or catalog.provider(name) is None:
+        return False
+    return not set(map(canonical, catalog.files_of(get_session().read.table(name)))).isdisjoint(map(canonical, sources))
+
+
 @dataclass(frozen=True)
 class Output:
     """A place where a table may be written. Get one from `checked`."""
@@ -59,7 +67,7 @@ class Output:
         location: Location,
         kind: Kind,
         given_format: str | None = None,
-        inputs: Iterable[Table] = (),
+        inputs: Sequence[Table] = (),
         keeps_rows: bool = False,
     ) -> Output:
         """`keeps_rows` says that the output has every row and column of the input, and so may replace it."""
@@ -67,7 +75,9 @@ class Output:
         stored_as = Format("table") if table_name(text) is not None else _format(text, given_format)
         sources = [source for table in inputs for source in table.read_from()]
         with without_java_trace():
-            onto_itself = keeps_rows and _is_onto_itself(text, sources)
+            onto_itself = keeps_rows and _is_onto_itself(text, [source for table in inputs for source in table.sources])
+            if not onto_itself and _is_table_behind(text, sources):
+                raise CoastError(f"{text} holds the rows of an input, so it cannot be written to. Name a new table.")
         if not onto_itself:
             check_apart(text, sources, "an input")
         check_replaceable(text, kind, stored_as.name, onto_itself)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from ..count.cells import Cell
 from ..model.fitted import Fitted
 from ..rankings.items import item_key
@@ -41,6 +43,8 @@ class _Standard:
     def value(self, expression: str) -> str:
         """Lower is better; NULL is unranked."""
         number = self.number(expression)
+        if codes := [code for code in self.reading.missing if re.fullmatch(r"-?\d+(\.\d+)?", code)]:
+            number = f"CASE WHEN {number} NOT IN ({', '.join(codes)}) THEN {number} END"
         return (
             f"-({number})"
             if self.reading.numbers == "scores"
@@ -88,7 +92,8 @@ class _Spark(_Standard):
 
     def literal(self, text: str) -> str:
         # Spark substitutes ${...} before it parses, so the dollar is escaped too.
-        return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("$", "\\u0024") + "'"
+        escaped = text.replace("\\", "\\\\").replace("'", "\\'")
+        return "'" + re.sub(r"[$\x00-\x1f\x7f-\x9f]", lambda found: f"\\u{ord(found[0]):04x}", escaped) + "'"
 
     def identifier(self, name: str) -> str:
         if "${" in name:
@@ -148,4 +153,14 @@ DIALECTS = {"spark": _Spark, "standard": _Standard}
 def case_expression(fitted: Fitted, dialect: str) -> str:
     if dialect not in DIALECTS:
         raise CoastError(f"dialect={dialect!r} is not known. {suggestion(dialect, DIALECTS)}")
+    reading = fitted.reading
+    if (
+        reading.layout in ("pairs", "best_worst")
+        or reading.container == "marks"
+        or reading.worded
+        or reading.tie_separator
+    ):
+        raise CoastError(
+            "SQL cannot be written for tasks, marks, worded ranks or two names in one choice. Score with transform."
+        )
     return DIALECTS[dialect](fitted).case(())

@@ -42,6 +42,12 @@ def explained(fitted: Fitted) -> float:
 
 def headline(fitted: Fitted) -> str:
     rankings = counted(fitted.tree.root.weight, "ranking")
+    if "n_people" in fitted.account:
+        people, rankings = (
+            counted(fitted.account["n_people"], "person", "people"),
+            "weighted rankings" if fitted.reading.weight else rankings,
+        )
+        return f"{rankings} of {counted(len(fitted.catalogue), 'item')} by {people}"
     if fitted.unit != 1:  # the sum of survey weights is no count of anything that was read
         rows = fitted.account["rows_used"]
         rankings = (

@@ -10,7 +10,9 @@ from contextlib import contextmanager
 
 def printable(text: object) -> str:
     """Without control characters, which could drive a terminal or break an SVG."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text))
+    return re.sub(
+        r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text)
+    )
 
 
 class CoastError(ValueError):

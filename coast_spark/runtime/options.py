@@ -29,16 +29,29 @@ def _option(default: Any, kind: str, text: str, *choices: str, least: float = 0)
 class ReadOptions:
     """How to get rankings out of a source, and where to do the work."""
 
-    layout: str | None = _option(None, "word", "what a row holds", "orders", "ranks", "scores", "long")
-    column: tuple[str, ...] | None = _option(
-        None, "names", "the column or columns with the ranking; for a long table: user, item, value"
+    layout: str | None = _option(
+        None, "word", "what a row holds", "orders", "ranks", "scores", "long", "pairs", "best_worst"
     )
+    column: tuple[str, ...] | None = _option(
+        None,
+        "names",
+        "the column or columns with the ranking. long: user, item, value. pairs: winner, loser; or two sides, then "
+        "who won or their two scores. best_worst: those shown, best, worst",
+    )
+    question: str | None = _option(None, "text", "which of several rankings to read: its title, or its columns' stem")
+    user: str | None = _option(None, "text", "the column that ties several rankings to one person; empty for none")
+    transpose: bool | None = _option(None, "switch", "items are rows, and rankers are columns")
+    missing: tuple[str, ...] | None = _option(None, "names", "further values that mean 'not ranked'")
     weight: str | None = _option(None, "text", "the column of weights; an empty name for none")
     weight_kind: str | None = _option(
         None, "word", "a weight counts people (the default if all are whole), or is one person's", "people", "survey"
     )
     unranked: str | None = _option(
-        None, "word", "unranked items tie below the ranked ones (last, the default) or say nothing", "last", "unknown"
+        None,
+        "word",
+        "unranked items tie below the others (last, the default), or say nothing (unknown, as in tasks)",
+        "last",
+        "unknown",
     )
     on_invalid: str = _option("error", "word", "stop at invalid rows, or set them aside", "error", "skip")
     quarantine: str | None = _option(None, "text", "where to write the rows set aside, with the reasons")
@@ -47,9 +60,13 @@ class ReadOptions:
     values: str | None = _option(None, "word", "what the numbers of a long table are", "ranks", "scores")
     zero: str | None = _option(None, "word", "whether a 0 is the first rank or marks a gap", "rank", "unranked")
     match_case: bool | None = _option(None, "switch", "names that differ in letter case are different items")
-    format: str | None = _option(None, "text", "csv, tsv, jsonl, xlsx, preflib, parquet, table or any Spark format")
+    format: str | None = _option(
+        None, "text", "csv, tsv, jsonl, xlsx, parquet, preflib, blt, abif, spss, stata, table, or Spark's"
+    )
     encoding: str | None = _option(None, "text", "the encoding of a text file")
-    delimiter: str | None = _option(None, "text", "the character between the fields of a CSV file")
+    delimiter: str | None = _option(
+        None, "text", "what stands between the fields of a text file; a space for any run of them"
+    )
     decimal: str | None = _option(None, "word", "the decimal mark of numbers written as text", ".", ",")
     header: bool | None = _option(None, "switch", "whether a CSV file or sheet has a row of column names")
     sheet: str | None = _option(None, "text", "the sheet of a workbook")
@@ -108,6 +125,8 @@ def _checked(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
     if kind == "text" and isinstance(value, str | os.PathLike):
         return os.fspath(value)
     if kind == "names":
+        if name == "missing" and isinstance(value, list | tuple) and not value:
+            return None
         single = isinstance(value, str) or not hasattr(value, "__iter__")
         if names := tuple(map(str, [value] if single else value)):
             return names

@@ -60,13 +60,20 @@ def _installed_defaults() -> dict[str, str]:
     return dict(re.findall(r"(?m)^[ \t]*(spark\.[^\s=:]+)[ \t=:]+(.*?)\s*$", text))
 
 
+def _defaults() -> dict[str, str]:
+    master = re.search(
+        r"""(?:--master[ =]+|spark\.master=)["']?([^\s"']+)""", os.environ.get("PYSPARK_SUBMIT_ARGS", "")
+    )
+    return _installed_defaults() | ({"spark.master": master[1]} if master else {})
+
+
 def is_managed() -> bool:
     """Whether the environment says which Spark to use, other than one on this machine."""
     if any(name in os.environ for name in _MANAGED):
         return True
-    if re.search(r"--(master|remote|properties-file)\b|spark\.master=", os.environ.get("PYSPARK_SUBMIT_ARGS", "")):
+    if re.search(r"--(remote|properties-file)\b", os.environ.get("PYSPARK_SUBMIT_ARGS", "")):
         return True
-    defaults = _installed_defaults()
+    defaults = _defaults()
     return "spark.remote" in defaults or not re.fullmatch(r"local(\[.*\])?", defaults.get("spark.master", "local"))
 
 
@@ -122,7 +129,7 @@ def get_session(master: str | None = None, **settings: str) -> SparkSession:
         return (builder.config("spark.log.level", level) if level else builder).getOrCreate()
     with progress("Looking for Java"):
         prepare_environment()
-    defaults = _installed_defaults()
+    defaults = _defaults()
     ours = {name: value for name, value in embedded_settings().items() if name not in defaults}
     for name, value in (ours | settings).items():
         builder = builder.config(name, value)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
 
-from ..runtime.errors import CoastError, EngineError
+from ..runtime.errors import CoastError, EngineError, without_java_trace
 from ..runtime.session import get_session
 
 if TYPE_CHECKING:
@@ -35,6 +36,15 @@ def provider(name: str) -> str | None:
     return facts.get("Provider", "").lower()
 
 
+def files_of(frame: DataFrame) -> list[str]:
+    """Those behind a DataFrame, a view or a table, where the catalog tells."""
+    try:
+        with without_java_trace():
+            return list(map(unquote, frame.inputFiles()))
+    except (CoastError, EngineError):
+        return []
+
+
 def is_transactional(stored_as: str | None) -> bool:
     return stored_as in _TRANSACTIONAL
 
@@ -49,6 +59,9 @@ def replace_table(frame: DataFrame, name: str, rows: int) -> None:
     """Spark drops a plain table before it writes the new one, so the new rows go first to a table beside it."""
     spark, stored_as = get_session(), provider(name)
     draft = name[:-1] + "_coast_draft`" if name.endswith("`") else name + "_coast_draft"
+    own_columns = [frame.columns, *([spark.read.table(name).columns] if stored_as is not None else [])]
+    while spark.catalog.tableExists(draft) and spark.read.table(draft).columns not in own_columns:  # somebody else's
+        draft = draft.replace("_coast_draft", "_coast_draft_")
     if stored_as is None or is_transactional(stored_as):
         _save(frame, name, rows, stored_as)
     else:
@@ -78,21 +91,46 @@ def has_day(name: str, date: str, run: str, rows: int) -> bool:
     return [tuple(row) for row in day.groupBy(RUN).count().collect()] == [(run, rows)]
 
 
+def _as_kept(frame: DataFrame, column: Any, kept: Any, table: str) -> Any:
+    """The column in the type that the table has for it, if that changes none of its values."""
+    from pyspark.sql import functions as f
+
+    name, own, wanted = quoted(column.name), column.dataType.simpleString(), kept.simpleString()
+    if own == wanted:
+        return f.col(name)
+    try:
+        with without_java_trace():
+            loses = bool(frame.where(f"NOT try_cast(try_cast({name} AS {wanted}) AS {own}) <=> {name}").take(1))
+    except (CoastError, EngineError):
+        loses = True
+    if loses:
+        raise CoastError(
+            f"{column.name!r} is {own} today, and the table {table} keeps it as {wanted}, which would change its "
+            "values. Widen the table's column or mend the input, and run the date again."
+        )
+    return f.col(name).cast(kept)
+
+
 def replace_day(frame: DataFrame, name: str, date: str, run: str, rows: int) -> None:
     """Put a run's rows in the place of its date's. Columns that come or go are null on the days without them."""
     from pyspark.sql import functions as f
 
     spark = get_session()
-    frame = frame.drop(DATE, RUN).withColumn(RUN, f.lit(run))
+    # A column with no value today says nothing of its type, so it joins the table on a day when it has one.
+    filled = frame.agg(*(f.count(f.col(quoted(column))) for column in frame.columns)).collect()[0]
+    frame = frame.drop(DATE, RUN, *(column for column, count in zip(frame.columns, filled) if not count))
+    frame = frame.withColumn(RUN, f.lit(run))
     if not spark.catalog.tableExists(name):
         frame.limit(0).withColumn(DATE, f.lit(date).cast("date")).write.partitionBy(DATE).saveAsTable(name)
     known = {column.lower() for column in spark.read.table(name).columns}
     for column in frame.schema:
         if column.name.lower() not in known:
             spark.sql(f"ALTER TABLE {name} ADD COLUMNS ({quoted(column.name)} {column.dataType.simpleString()})")
-    given = {column.lower() for column in frame.columns}
+    given = {column.name.lower(): column for column in frame.schema}
     in_order = [
-        f.col(quoted(column.name)) if column.name.lower() in given else f.lit(None).cast(column.dataType)
+        _as_kept(frame, given[column.name.lower()], column.dataType, name)
+        if column.name.lower() in given
+        else f.lit(None).cast(column.dataType)
         for column in spark.read.table(name).schema
         if column.name != DATE
     ]

@@ -31,7 +31,9 @@ class Kind:
     is_table: bool = True
 
 
-MODEL = Kind("a model", r'"format"\s*:\s*"coast-model"', False)
+MODEL = Kind(
+    "a model", r'(?s)^\s*\{\s*"format"\s*:\s*"coast-model"|^(?=.*"format"\s*:\s*"coast-model").*"nodes"', False
+)
 REPORT = Kind("a report", r"(?s)^<!DOCTYPE html>.*(img-src data:; style-src|Made with coast_spark)", False)
 STAGE = Kind("a saved pyspark.ml stage", r'"sparkVersion"\s*:', False)
 RECORD = Kind("the record of a run", r'"model_run"\s*:', False)

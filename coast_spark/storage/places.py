@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
+from ..runtime.errors import CoastError
 from ..runtime.session import is_remote_client
 
 Location = str | os.PathLike[str]
@@ -39,6 +40,8 @@ def _is_volume(path: Path) -> bool:
 def local_path(location: Location) -> Path | None:
     """The path on the driver's disk, or None for a location that only Spark can reach."""
     text = os.fspath(location)
+    if "\0" in text:
+        raise CoastError(f"{text!r} cannot be a location: it has a NUL character.")
     if isinstance(text, OnCluster):
         return None
     if text.startswith("file:"):

@@ -211,3 +211,43 @@ def test_assignments_go_to_a_table_by_date(spark, tmp_path):
     spark.range(3).write.mode("overwrite").saveAsTable("ledger")
     with pytest.raises(cs.CoastError, match="not one of nightly assignments"):
         Job(tmp_path, extra='assignments_table = "ledger"').run("2026-03-02")
+
+
+def test_a_type_that_changes_loses_no_value_in_the_table(spark, tmp_path):
+    job = Job(tmp_path, extra='assignments_table = "typed"')
+
+    def night(day, **columns):
+        path = tmp_path / f"in-{job.day(day, rows=50)}.parquet"
+        pd.read_parquet(path).assign(**columns).to_parquet(path)
+        job.run(f"2026-03-0{day}")
+
+    night(1, age=30, note=None)
+    night(2, age=31.0, note="late")
+    assert sorted(map(tuple, spark.table("typed").select("age", "note").distinct().collect())) == [
+        (30, None),
+        (31, "late"),
+    ]
+    with pytest.raises(cs.CoastError, match="2026-03-03 is published.*'age' is double today"):
+        night(3, age=30.5)
+
+
+def test_a_model_from_a_handful_is_replaced_once_there_are_enough(tmp_path):
+    job = Job(tmp_path)
+    assert reasons([job.run(job.day(day, rows=600 if day > 1 else 9)) for day in (1, 2, 3)])[1:] == [
+        "reference too small",
+        None,
+    ]
+
+
+def test_a_rerun_mends_damaged_files_and_a_slip_of_the_year_removes_nothing(tmp_path):
+    job = Job(tmp_path, extra='keep_days = 3\nprefix = "z_"')
+    path = tmp_path / f"in-{job.day(1)}.parquet"
+    pd.read_parquet(path).assign(invalid_reason="the user's own").to_parquet(path)
+    first = job.run("2026-03-01")
+    for name in ("history.parquet", "current/model.json"):
+        (job.output / name).write_text("{")
+    assert ids(job.run("2026-03-01")) == dict(zip(ids(nightly.latest(job.output)), first["leaf_ids"]))
+    assert len(history(job)) == 3
+    shutil.copy(path, tmp_path / "in-2962-03-02.parquet")
+    job.run("2962-03-02")
+    assert len(list((job.output / "runs").iterdir())) == 3

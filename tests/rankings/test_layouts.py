@@ -138,7 +138,7 @@ def test_large_text_is_parsed_by_the_executors(kind, spark, expected, tmp_path, 
 
 def test_the_row_groups_of_a_parquet_file_are_each_read_once(spark, expected, tmp_path, monkeypatch):
     monkeypatch.setattr("coast_spark.read.parquet_scan._TASK_BYTES", 6000)
-    monkeypatch.setattr("coast_spark.rankings.detect.HEAD_ROWS", 9)
+    monkeypatch.setattr("coast_spark.detect.head.HEAD_ROWS", 9)
     LAYOUTS["orders"][0].to_parquet(tmp_path / "d.parquet", row_group_size=9)
     check(tmp_path / "d.parquet", expected, engine="spark")
 

@@ -31,7 +31,7 @@ def test_numbered_columns_of_integers_are_refused(columns):
 
 def test_ratings_are_refused_until_their_direction_is_given():
     ratings = wide([5, 3, 3], [4, 2, 5], [2, 5, 4])
-    with pytest.raises(cs.CoastError, match=r"(?s)ranks or scores.*b > c > a.*a > b > c"):
+    with pytest.raises(cs.CoastError, match=r"(?s)ranks or scores.*b = c > a.*a > b = c"):
         cs.fit(ratings)
     same(ratings, [[["a"], ["b", "c"]], ["c", "a", "b"], ["b", "c", "a"]], layout="scores")
 

@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import coast_spark as cs
@@ -140,3 +141,19 @@ def test_one_row_group_keeps_the_cluster_busy(spark, tmp_path, remote, monkeypat
     assert main(["score", str(tmp_path / "d.parquet"), *flags]) == 0
     assert len(list((tmp_path / "s").glob("part-*"))) == 2
     assert pd.read_parquet(tmp_path / "s")["id"].tolist() == list(range(301))
+
+
+@pytest.mark.parametrize("place", ["disk", "remote"])
+def test_files_at_several_depths_and_of_widening_types(spark, tmp_path, remote, place):
+    ages = {"a": pa.nulls(2), "k=1/b": pa.array([1, 2], pa.int32()), "k=2/h=x/c": pa.array([2**62 + 1, None])}
+    for name, age in ages.items():
+        (tmp_path / "d" / name).parent.mkdir(parents=True, exist_ok=True)
+        pq.write_table(pa.table({"ranking": DATA["ranking"][:2], "age": age}), tmp_path / "d" / f"{name}.parquet")
+    here = MODEL.transform(tmp_path / "d")
+    there = MODEL.transform(tmp_path / "d" if place == "disk" else f"{remote}/d", engine="spark")
+    assert (
+        sorted(here["age"].dropna())
+        == sorted(row.age for row in there.dropna(subset="age").collect())
+        == [1, 2, 2**62 + 1]
+    )
+    assert (len(here), there.count(), there.where("h = 'x'").count()) == (6, 6, 2)

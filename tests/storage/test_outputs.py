@@ -120,6 +120,11 @@ def test_an_input_on_spark_stays(spark, remote, capsys):
     spark.range(3).write.mode("overwrite").saveAsTable("accounts")
     assert_refused(f"{SCORE} --output table:accounts", "is not a table of scores", capsys)
     assert spark.table("accounts").count() == 3
+    spark.range(3).write.mode("overwrite").saveAsTable("seen_coast_draft")
+    assert coast(f"{SCORE} --output table:seen") == 0
+    spark.sql("CREATE OR REPLACE VIEW some AS SELECT id, ranking FROM seen WHERE id < 10")
+    assert_refused("score table:some --model m.json --output table:seen", "holds the rows of an input", capsys)
+    assert spark.table("seen_coast_draft").count() == 3
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv", "tsv.gz", "jsonl"])

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from ..rankings.cells import container_of, is_list
+from ..rankings.items import Items
+from ..rankings.reading import Reading
 from ..read.table import Table
 from ..runtime.errors import CoastError, listed
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
-from .detect import detect
-from .entries import container_of, is_list
-from .items import Items
-from .reading import Reading
+from .head import HEAD_ROWS
+from .verdict import detect
 
 
 def _same_shape(own: Reading, table: Table, options: ReadOptions) -> bool:
@@ -21,8 +22,10 @@ def _same_shape(own: Reading, table: Table, options: ReadOptions) -> bool:
     columns = options.column or own.columns
     if options.layout not in (None, own.layout) or options.values not in (None, own.values):
         return False
-    if options.items or table.declared or len(columns) != len(own.columns) or not set(columns) <= set(table.columns):
+    if options.items or table.declared and not table.transposed or len(columns) != len(own.columns) or not set(columns) <= set(table.columns):
         return False
+    if own.layout in ("pairs", "best_worst") or own.container == "marks" or options.question:
+        return columns == own.columns and not options.question
     if own.container == "columns":
         return columns == own.columns and (bool(options.column) or not _more_items(own, table, options))
     if own.container == "long":
@@ -62,8 +65,9 @@ def _own_reading(own: Reading, table: Table, options: ReadOptions) -> Reading:
     table.check_has([weight] if weight else [])
     reading = replace(own, columns=options.column or own.columns, weight=weight or None)
     reading = replace(reading, zero=options.zero or own.zero, decimal=options.decimal or own.decimal)
-    # A separator, or the meaning of 0, belongs to the file and not to the model.
-    if table.lazy or own.container != "text" and own.numbers != "ranks":
+    reading = replace(reading, missing=tuple(dict.fromkeys([*own.missing, *(options.missing or ())])))
+    # A separator, a code, or the meaning of 0, belongs to the file and not to the model.
+    if table.lazy or own.container not in ("text", "columns") and own.numbers != "ranks" or own.container == "marks":
         return reading
     seen = _detected(table, replace(options, layout=own.layout, column=reading.columns, values=own.values))
     if seen is None:
@@ -72,11 +76,35 @@ def _own_reading(own: Reading, table: Table, options: ReadOptions) -> Reading:
         notice(
             f"0 is read as in the model's data, zero={reading.zero!r}, but {table.name} looks like zero={seen.zero!r}."
         )
-    return replace(reading, separator=seen.separator, zero=reading.zero or seen.zero)
+    return replace(
+        reading,
+        separator=seen.separator if own.container == "text" and _lists_items(table, reading, seen) else own.separator,
+        zero=reading.zero or (seen.zero if own.numbers == "ranks" or own.container == "text" else None),
+        missing=tuple(dict.fromkeys([*reading.missing, *seen.missing])),
+        codes=tuple((dict(seen.codes) | dict(own.codes)).items()),
+        tie_separator=own.tie_separator or seen.tie_separator,
+    )
+
+
+def _lists_items(table: Table, own: Reading, seen: Reading) -> bool:
+    """Whether new rows bear out another separator. One row alone may not show that its spaces part its items."""
+    cells = table.head(HEAD_ROWS)[own.columns[0]].cast(pa.string()).drop_null().to_pylist()
+    return own.separator != " " or any((seen.separator or ">") in cell for cell in cells)
+
+
+def _user(own: Reading, table: Table, options: ReadOptions, columns: tuple[str, ...]) -> str | None:
+    user = own.user if options.user is None else options.user
+    if options.user:
+        table.check_has([options.user])
+    elif user and user not in table.columns:
+        notice(f"{table.name} has no column {user!r}, so each row is taken for a person of its own.")
+    return user if user in table.columns and user not in columns else None
 
 
 def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, weighted: bool) -> Reading:
     """The model's own reading if the table has the same shape; otherwise one detected as for a fit."""
+    if table.transposed:  # the column option was about the table as it came
+        options = replace(options, column=table.declared["column"])
     if options.unranked not in (None, own.unranked):
         raise CoastError(f"The model was fitted with unranked={own.unranked!r}, so new rankings are read that way too.")
     if options.max_items or options.match_case not in (None, own.match_case):
@@ -88,9 +116,16 @@ def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, 
     else:
         if own.container == "columns" and set(own.columns) & set(table.columns):  # some items came or went
             options = replace(options, layout=options.layout or own.layout)
-        reading = _named(detect(table, options, []), own, items, table)
+        missing = (
+            (*own.missing, *(options.missing or ()))
+            if own.container in ("columns", "long") and set(own.columns) & set(table.columns)
+            else options.missing
+        )
+        reading = _named(detect(table, replace(options, missing=missing or None), []), own, items, table)
     weight = reading.weight if weighted else None
-    reading = replace(reading, weight_kind=options.weight_kind or own.weight_kind)
+    reading = replace(
+        reading, weight_kind=options.weight_kind or own.weight_kind, user=_user(own, table, options, reading.columns)
+    )
     return replace(reading, weight=weight, declared=None, unranked=own.unranked, match_case=own.match_case)
 
 

@@ -1,0 +1,145 @@
+"""Every ranking that a table may hold, each with the judge's word on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from ..rankings.reading import Reading
+from ..read.transpose import transposed
+from ..runtime.errors import CoastError, EmptyInputError
+from ..runtime.options import ReadOptions, read_options
+from .candidate import Candidate, Standing
+from .head import Head
+from .judge import Case, doubt_about, padding_word
+from .recognisers import best_worst, candidates, pairs
+from .settle import ways_to_read
+from .trial import Trial
+
+_ROLES = {
+    "long": ((3,), "three names: the user, the item and the rank or score"),
+    "pairs": ((2, 3, 4), "the winner and the loser; or two sides, and then who won or their two scores"),
+    "best_worst": (range(2, 1000), "the items shown, then the best, then the worst"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """One way of reading, and the options that the user would have to add for it."""
+
+    head: Head
+    reading: Reading
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def trial(self) -> Trial:
+        return Trial.of(self.head, self.reading)
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    candidate: Candidate
+    offers: list[Offer] = field(default_factory=list)
+    doubt: str | None = None
+    is_grave: bool = False  # the doubt holds even though the user named the layout
+    error: CoastError | None = None  # that reading it gives
+
+    @property
+    def is_settled(self) -> bool:
+        return len(self.offers) == 1 and not self.offers[0].options
+
+
+def with_declared(head: Head) -> Head:
+    """What the table's format declares holds unless an option overrides it."""
+    table, options = head.table, head.options
+    if "layout" in table.declared and options.layout not in (None, table.declared["layout"]):
+        raise CoastError(f"The rankings of {table.name} are orders. Leave out layout={options.layout!r}.")
+    defaults = {name: value for name, value in table.declared.items() if getattr(options, name) is None}
+    if table.transposed:  # these were about the table as it came
+        defaults |= {"column": table.declared["column"], "items": None}
+    return Head(table, replace(options, **defaults), head.whole) if defaults else head
+
+
+def _given(head: Head) -> Candidate:
+    """From the columns that the user named. Without a layout, it is what a recogniser makes of them."""
+    layout, names = head.options.layout, tuple(map(head.resolve, head.options.column or ()))
+    if layout in _ROLES and len(names) not in _ROLES[layout][0]:
+        raise CoastError(f"With layout={layout!r}, column is {_ROLES[layout][1]}.")
+    if layout in ("pairs", "best_worst"):
+        return (pairs if layout == "pairs" else best_worst).given(head, names)
+    if layout is None and len(names) > 1:
+        for found in candidates(head.only(names)):
+            if (
+                set(found.columns) == set(names)
+                and not found.asks_for
+                and found.layout
+                and (found.layout != "long" or found.columns == names)
+            ):
+                keeps_order = found.layout == "orders" and not found.settled
+                return replace(found, columns=names if keeps_order else found.columns, standing=Standing.NAMED)
+    return Candidate(names, layout, Standing.NAMED, "the column option names it", vouched=True)
+
+
+def _offers_with(head: Head, added: dict[str, Any]) -> list[Offer]:
+    """What the table would give with more options."""
+    given = {name: value for name, value in vars(head.options).items() if value is not None}
+    options: ReadOptions = read_options(given | added)
+    turned = added.get("transpose") and Head(transposed(head.table, options), options, head.whole)
+    found = [its for its in findings(with_declared(turned or head.with_options(options))) if not its.doubt]
+    return [replace(offer, options=added | offer.options) for finding in found[:1] for offer in finding.offers]
+
+
+def _tried(head: Head, candidate: Candidate) -> Finding:
+    if candidate.fault:
+        return Finding(candidate, doubt=candidate.fault, is_grave=True)
+    try:
+        if candidate.asks_for:
+            offers = _offers_with(head, candidate.asks_for)
+            return Finding(candidate, offers, None if offers else "it could not be read")
+        offers = [Offer(head, way.reading, way.options) for way in ways_to_read(head, candidate)]
+        if head.options.column:
+            return Finding(candidate, offers)
+        if candidate.standing == Standing.NAMED and candidate.vouched:
+            return Finding(candidate, offers)
+        case = Case(head, candidate, offers[-1].trial)
+        if doubt := doubt_about(case):
+            return Finding(candidate, offers, *doubt)
+        if word := padding_word(case):
+            added = {
+                "missing": [*(head.options.missing or ()), word],
+                "column": list(candidate.columns),
+                "layout": "orders",
+            }
+            evidence = f"{word!r} fills the rest of many rows and starts none, so it seems to mean 'not ranked'"
+            offers = [
+                *_offers_with(head, added),
+                replace(offers[0], options={"column": added["column"], "layout": "orders"}),
+            ]
+            return Finding(replace(candidate, evidence=evidence), offers)
+        return Finding(candidate, offers)
+    except EmptyInputError:
+        raise
+    except CoastError as error:
+        return Finding(
+            candidate, doubt=str(error).rstrip("."), is_grave=True, error=None if candidate.asks_for else error
+        )
+
+
+def findings(head: Head) -> list[Finding]:
+    """Those that stand highest come first. Of two that claim a column, the later one is dropped."""
+    proposed = [_given(head)] if head.options.column else candidates(head)
+    found: list[Finding] = []
+    for candidate in sorted(proposed, key=lambda its: -its.standing):
+        holders = [
+            its.candidate
+            for its in found
+            if (not its.doubt or its.candidate.fault) and set(its.candidate.columns) & set(candidate.columns)
+        ]
+        # Two questions may share the items shown, and two readings of a long table their columns.
+        if all(
+            its.layout == candidate.layout in ("best_worst", "long") and its.standing == candidate.standing
+            for its in holders
+        ):
+            found.append(_tried(head, candidate))
+    return found

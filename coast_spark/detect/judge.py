@@ -1,0 +1,245 @@
+"""Whether what a candidate gives looks like rankings. Each check says what is wrong, or nothing."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..rankings.wording import worded_number
+from ..runtime.errors import listed
+from .candidate import Candidate, Standing
+from .head import Head, matrix
+from .trial import Trial
+from .values import missing_codes, rank_like
+from .words import (
+    MEASURE_WORDS,
+    ORDERING_WORDS,
+    OUTCOME_WORDS,
+    SCORE_WORDS,
+    WORST_WORDS,
+    is_unnamed,
+    mentions,
+    says_a_place,
+    words,
+)
+
+_ENOUGH_ROWS, _ENOUGH_CHANCES = 10, 8
+_NOT_A_NAME = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?:\d\d.*|-?\d+\.\d+|\S+@\S+\.\w+|(\S+ ){11,}.*")
+
+
+@dataclass(frozen=True)
+class Case:
+    head: Head
+    candidate: Candidate
+    trial: Trial
+
+    @property
+    def is_choices(self) -> bool:
+        return self.trial.reading.layout == "orders" and self.trial.reading.container == "columns"
+
+    @property
+    def is_numbers(self) -> bool:
+        return self.trial.reading.container == "columns" and bool(self.trial.reading.numbers)
+
+
+def _unreadable(case: Case) -> str | None:
+    """A ranking that the names or the values show is kept, so that its rows' own errors are seen."""
+    problems = case.trial.problems
+    doubtful = case.candidate.standing < Standing.RANKED and len(case.head.columns) > len(case.candidate.columns)
+    return f"most rows cannot be read: {problems[0]}" if doubtful and len(problems) > len(case.trial.rankings) else None
+
+
+def _items_do_not_recur(case: Case) -> str | None:
+    trial = case.trial
+    if (
+        case.candidate.vouched
+        or trial.reading.container not in ("text", "columns")
+        or len(trial.lengths) < _ENOUGH_ROWS
+    ):
+        return None
+    if (
+        trial.reading.separator == ">"
+        and max(trial.lengths) > 1
+        or mentions(case.candidate.title, ORDERING_WORDS - {"order"})
+    ):
+        return None
+    return "nothing in it comes up twice" if len(trial.sightings) >= 0.98 * trial.sightings.total() else None
+
+
+def _single_items(case: Case) -> str | None:
+    """One column of first choices is a poll, but among other columns it could be anything."""
+    lengths = case.trial.lengths
+    is_alone = len(case.head.columns) == len(case.candidate.columns)
+    return (
+        "no row has more than one item"
+        if lengths and max(lengths) < 2 and not (case.candidate.vouched or is_alone)
+        else None
+    )
+
+
+def _never_reordered(case: Case) -> str | None:
+    """Tick boxes, tags and paths always come in one order, and so do measurements on different scales."""
+    trial, candidate = case.trial, case.candidate
+    if candidate.vouched or trial.has_reversal or trial.reading.layout == "long" or not trial.pairs:
+        return None
+    container, is_alone = trial.reading.container, len(case.head.columns) == len(candidate.columns)
+    if container == "text" and not is_alone and candidate.standing < Standing.RANKED and len(set(trial.lengths)) == 1:
+        return "its parts never change places"  # such as 'Smith, Ann'
+    is_unanimous = len({str(tiers) for tiers in trial.rankings if tiers}) == 1 and candidate.standing >= Standing.RANKED
+    if (
+        trial.chances_to_reverse < _ENOUGH_CHANCES
+        and (is_alone or container != "text" or trial.reading.separator == ">")
+        or is_unanimous
+    ):
+        return None
+    if case.is_numbers:
+        return None if candidate.standing >= Standing.RATED else "the columns never change places"
+    if trial.reading.separator == ">" and is_alone or case.is_choices and all(map(says_a_place, candidate.columns)):
+        return None
+    return "its items never change places, as with tick boxes"
+
+
+def _ticks(case: Case) -> str | None:
+    if not case.is_numbers or case.candidate.vouched:
+        return None
+    values = matrix(case.head.of(case.candidate.columns))
+    values = np.where(np.isin(values, [-99, *missing_codes(values)]), np.nan, values)
+    distinct = set(np.unique(values[np.isfinite(values)]).tolist())
+    is_one_of_two = values.shape[1] == 2 and bool((values.sum(axis=1) == 1).all())
+    # Coded ticks: each column is blank or has a number of its own.
+    own_codes = (
+        len(values) >= _ENOUGH_ROWS
+        and np.isnan(values).any()
+        and rank_like(values) < 0.9
+        and all(len(np.unique(its[np.isfinite(its)])) <= 1 for its in values.T)
+    )
+    is_flags = (
+        distinct <= {0, 1} and not is_one_of_two and (len(values) >= 5 or values.shape[1] > 2 and len(values) > 1)
+    )
+    return "the columns hold only ticks" if is_flags or own_codes else None
+
+
+def _measurements(case: Case) -> str | None:
+    reading = case.trial.reading
+    if reading.layout == "long":
+        is_measured = mentions(reading.columns[2], MEASURE_WORDS) and not mentions(reading.columns[2], SCORE_WORDS)
+        return f"{reading.columns[2]!r} is a measurement, and nobody's rank or score" if is_measured else None
+    if not case.is_numbers or case.candidate.standing != Standing.NUMBERS:
+        return None
+    measured = [name for name in reading.columns if mentions(name, MEASURE_WORDS)]
+    return f"{listed(measured, 4)} are measurements" if len(measured) * 2 >= len(reading.columns) else None
+
+
+def _other_scales(case: Case) -> str | None:
+    if not case.is_numbers or case.candidate.standing != Standing.NUMBERS or case.candidate.vouched:
+        return None
+    columns = [column for column in case.head.of(case.candidate.columns) if np.isfinite(column.any_numbers).any()]
+    values = matrix(columns)
+    values = np.abs(np.where(np.isin(values, missing_codes(values)), 0, values))
+    if len(columns) < 3:
+        return None
+    sizes = np.nanmedian(values, axis=0)
+    usual = np.nanquantile(values[:, sizes <= np.median(sizes)], 0.95)
+    odd = [column.name for column, size in zip(columns, sizes) if size > 5 * max(usual, 1)]
+    return (
+        f"the numbers in {listed(odd)} are far larger than those of the other columns, so they may not be an item's"
+        if odd
+        else None
+    )
+
+
+def _not_names(case: Case) -> str | None:
+    trial = case.trial
+    if trial.reading.layout != "orders" or case.candidate.standing == Standing.NAMED:
+        return None
+    odd = [
+        item
+        for item in trial.sightings
+        if _NOT_A_NAME.fullmatch(item)
+        or re.match(r"(?i)\d+(st|nd|rd|th)\b|\d+ \(|first\b|second\b|third\b", item)
+        and worded_number(item)
+    ]
+    return f"{listed(odd, 3)} are not the names of items" if len(odd) * 2 > len(trial.sightings) else None
+
+
+def _order_unsaid(case: Case) -> str | None:
+    """Two columns of the same things may be an origin and a destination."""
+    names = case.candidate.columns
+    if not case.is_choices or case.candidate.vouched or len(names) > 2 or all(map(is_unnamed, names)):
+        return None
+    return (
+        None
+        if any(says_a_place(case.head.label(name)) for name in names)
+        else "nothing says that the first is preferred to the second"
+    )
+
+
+def _meaning_reversed(case: Case) -> str | None:
+    """Columns of things in no order, beside a column that says which was preferred."""
+    names, head = case.candidate.columns, case.head
+    if not case.is_choices or all(says_a_place(head.label(name)) for name in names):
+        return None
+    if early := [name for name in names[:-1] if mentions(name, WORST_WORDS)]:
+        return f"{early[0]!r} is not last, so the columns do not run from best to worst"
+    items = set().union(*(column.vocabulary for column in head.of(names)))
+    others = [its for name, its in head.columns.items() if name not in names and its.is_plain and its.vocabulary]
+    told = [
+        its.name
+        for its in others
+        if mentions(its.name, OUTCOME_WORDS)
+        and (len(names) == 2 or len(its.vocabulary) <= len(names) + 2 or its.vocabulary & items)
+        and its.cells != head.columns[names[0]].cells
+        and len(words(its.name)) <= 3
+        and len(its.vocabulary) > 1
+    ]
+    scored = [
+        its
+        for its in others
+        if its.numbers is not None and mentions(its.name, SCORE_WORDS | {"goals", "rank", "votes"})
+    ]
+    if (
+        len(scored) == len(names)
+        and (np.diff(matrix(scored), axis=1) > 0).any()
+        and (np.diff(matrix(scored), axis=1) < 0).any()
+    ):
+        told += [its.name for its in scored]
+    return f"{listed(told, 4)} may say which is preferred, and would be ignored" if told else None
+
+
+Check = Callable[[Case], str | None]
+_ALWAYS: list[Check] = [_unreadable, _not_names, _meaning_reversed, _other_scales]
+_UNLESS_TOLD: list[Check] = [_ticks, _measurements, _single_items, _items_do_not_recur, _order_unsaid, _never_reordered]
+
+
+def doubt_about(case: Case) -> tuple[str, bool] | None:
+    """The first thing that is wrong; and whether it holds even if the user has named the layout."""
+    for check in _ALWAYS + _UNLESS_TOLD:
+        if fault := check(case):
+            return fault, check in _ALWAYS
+    return None
+
+
+def padding_word(case: Case) -> str | None:
+    """A name that fills the rest of a ballot, again and again, and never starts one: 'XXX' or 'blank'."""
+    if not case.is_choices or case.trial.reading.declared or len(case.head.rows) < 5:
+        return None
+    columns = case.head.of(case.candidate.columns)
+    rows = [list(filter(None, row)) for row in zip(*(column.cells for column in columns))]
+    for word in {row[-1] for row in rows if len(row) > 2 and row[-1] == row[-2]} - {*case.trial.reading.missing, "0"}:
+        having = [row for row in rows if word in row and set(row) != {word}]
+        runs_to_the_end = sum(set(row[row.index(word) :]) == {word} for row in having)
+        if (
+            sum(row.count(word) > 1 for row in having) >= 2
+            and runs_to_the_end >= 0.9 * len(having)
+            and sum(row[0] == word for row in having) * 20 <= len(having)
+        ):
+            return next(
+                text
+                for column in columns
+                for text in column.texts
+                if " ".join(text.casefold().split()) == word or text == word
+            )
+    return None

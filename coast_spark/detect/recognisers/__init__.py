@@ -1,0 +1,32 @@
+"""One recogniser for each shape. Where two that stand alike claim a column, the one that comes first here has it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from ..candidate import Candidate
+from ..head import Head
+from . import best_worst, choices, item_columns, long, marks, one_column, pairs, transposed
+
+Recogniser = Callable[[Head], Iterable[Candidate]]
+RECOGNISERS: list[tuple[Recogniser, tuple[str, ...]]] = [  # each with the layouts that it may propose
+    (best_worst.propose, ("best_worst",)),
+    (pairs.propose, ("pairs",)),
+    (marks.propose, ("orders", "ranks")),
+    (long.propose, ("long", "ranks", "scores")),
+    (transposed.propose, ("orders", "ranks", "scores")),
+    (choices.propose, ("orders",)),
+    (item_columns.propose, ("ranks", "scores")),
+    (one_column.propose, ("orders", "ranks", "scores")),
+]
+
+
+def candidates(head: Head) -> list[Candidate]:
+    """Tasks are looked for under any layout: orders read from a table of battles would have the left side win."""
+    layout = head.options.layout
+    asked = [
+        propose
+        for propose, layouts in RECOGNISERS
+        if layout in (None, *layouts) or layouts[0] in ("pairs", "best_worst") and layout == "orders"
+    ]
+    return [candidate for propose in asked for candidate in propose(head)]

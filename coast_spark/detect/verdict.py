@@ -1,0 +1,125 @@
+"""One sound candidate is read. Several, or none, are an error that says what each would give."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from ..rankings.reading import Reading
+from ..read.table import Table
+from ..runtime.errors import CoastError, listed, suggestion
+from ..runtime.options import ReadOptions, read_options
+from . import advice
+from .findings import Finding, Offer, findings, with_declared
+from .head import Head
+from .words import COUNT_WORDS, PERSON_WORDS, describes_the_row, mentions, words
+
+
+def _stem(finding: Finding) -> str:
+    return os.path.commonprefix(finding.candidate.columns).rstrip(" _.:#-[(")
+
+
+def _asked_for(head: Head, found: list[Finding], question: str) -> list[Finding]:
+    """Those whose title or stem is the question; failing that, those whose title has its words in a row."""
+    asked = words(question)
+    exact = [its for its in found if asked in (words(its.candidate.title), words(_stem(its)))]
+    partly = [its for its in found if f" {' '.join(asked)} " in f" {' '.join(words(its.candidate.title))} "]
+    if not (chosen := exact or partly) or not asked:
+        titles = [its.candidate.title or _stem(its) for its in found if its.candidate.title or _stem(its)]
+        advised = suggestion(question, titles) if titles else "Its rankings have no titles; give the column option."
+        raise CoastError(f"{head.table.name} has no ranking question {question!r}. {advised}")
+    return chosen
+
+
+def contenders(head: Head, found: list[Finding]) -> list[Finding]:
+    """The sound findings that stand highest. A doubt gives way to the user's word, unless it is grave."""
+    options = head.options
+    if options.question is not None and not options.column:
+        found = _asked_for(head, found, options.question)
+    sound = [its for its in found if not its.doubt]
+    if not sound and options.layout:
+        sound = [its for its in found if not its.is_grave and its.offers]
+    # A ranking that is there but cannot be read is not passed over for something lesser.
+    broken = [its for its in found if its.error or its.candidate.fault]
+    if not sound or broken and broken[0].candidate.standing > sound[0].candidate.standing:
+        raise advice.none_found(head, broken if sound else found)
+    return [its for its in sound if its.candidate.standing == sound[0].candidate.standing]
+
+
+def _gives(head: Head, added: dict[str, Any], reading: Reading) -> bool:
+    given = {name: value for name, value in vars(head.options).items() if value is not None}
+    try:
+        other = head.with_options(read_options(given | added))
+        chosen = contenders(other, findings(other))
+    except CoastError:
+        return False
+    return len(chosen) == 1 and chosen[0].is_settled and chosen[0].offers[0].reading == reading
+
+
+def options_for(head: Head, finding: Finding, offer: Offer) -> dict[str, Any]:
+    """The fewest options that give this reading. They are tried before they are advised."""
+    if offer.head.table is not head.table:
+        return offer.options
+    reading, options = offer.reading, offer.options
+    plain = {name: value for name, value in options.items() if name not in ("column", "layout")}
+    titles = filter(None, [_stem(finding) if head.table.labels else "", finding.candidate.title])
+    tries = [
+        plain,
+        options,
+        *({"question": title} | options for title in titles),
+        {"column": list(reading.columns)} | options,
+    ]
+    spelled_out = {"layout": reading.layout, "column": list(reading.columns)} | (
+        {"values": reading.values} if reading.values else {}
+    )
+    return next((its for its in tries if _gives(head, its, reading)), spelled_out | options)
+
+
+def _remarks(head: Head, chosen: Finding, found: Sequence[Finding]) -> list[str]:
+    """What the user may have meant to be read, and is not."""
+    reading, lines = chosen.offers[0].reading, []
+    free = [name for name in reading.others if name not in head.aside]
+    weights = [name for name in free if name.lower() in COUNT_WORDS or mentions(name, ["weight"])]
+    if not reading.weight and head.options.weight is None:
+        lines += [
+            f"The column {name!r} is not used. If it holds weights, name it with the weight option." for name in weights
+        ]
+    people = [
+        its.name
+        for its in head.of(free)
+        if mentions(its.name, PERSON_WORDS) and 1 < len(its.vocabulary) <= 0.7 * len(its.texts)
+    ]
+    if people and head.options.user is None and reading.layout != "long":
+        lines.append(
+            f"Each row is read as a person of its own. If {people[0]!r} says whose it is, give user={people[0]!r}."
+        )
+    if head.options.column or head.options.question:
+        return lines
+    if others := [advice.name_of(its) for its in found if its is not chosen and not its.doubt and its.candidate.title]:
+        lines.append(
+            f"Did not read {', '.join(others[:3])}, as less like a ranking. The question option reads another."
+        )
+    if reading.container == "columns" and reading.numbers:
+        numeric = [its.name for its in head.of(free) if its.numbers is not None and not its.blank]
+        if left := [name for name in numeric if not describes_the_row(name) and name not in weights]:
+            lines.append(f"Left out the numbers in {listed(left)}. If they are items, give them all in column.")
+    return lines
+
+
+def detect(table: Table, options: ReadOptions, notes: list[str]) -> Reading:
+    head = with_declared(Head(table, options))
+    found = findings(head)
+    chosen = contenders(head, found)
+    if len(chosen) > 1 or not chosen[0].is_settled:
+        raise advice.which_one(
+            head, chosen, [[options_for(head, its, offer) for offer in its.offers] for its in chosen[:6]]
+        )
+    reading = chosen[0].offers[0].reading
+    if options.layout not in (None, reading.layout) and reading.layout in ("pairs", "best_worst"):
+        raise CoastError(
+            f"{table.name} holds {reading.describe()}. As {options.layout}, the first column would always win. "
+            f"Give layout={reading.layout!r}, or name the columns with the column option."
+        )
+    notes += _remarks(head, chosen[0], found)
+    return reading

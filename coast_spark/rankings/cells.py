@@ -1,0 +1,146 @@
+"""What every layout is read into, and the reading of cells that name items."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..runtime.arrays import Array
+from ..runtime.errors import CoastError
+from .items import item_key, item_keys, positions_in, texts, tidied
+from .numbers import BLANKS, flat, is_text
+from .reading import Reading
+from .wording import NO_CHOICE, Wording
+
+_NO_CHOICE = BLANKS | NO_CHOICE
+
+
+@dataclass
+class Entries:
+    """What the rows mention, end to end."""
+
+    labels: pa.Array  # of tidy names
+    lengths: Array  # of each row
+    codes: Array | None  # index into labels, or -1; None when every row has all the labels, in their order
+    values: Array | None  # ranks or scores, or NaN; None when the position is the place
+    problems: dict[int, str] = field(default_factory=dict)
+    marks: Counter[str] = field(default_factory=Counter)  # for 'not ranked', by their text
+
+    @classmethod
+    def of_matrix(cls, names: Sequence[str], values: Array, problems: dict[int, str]) -> Entries:
+        """From a column of values for each name."""
+        return cls(tidied(texts(names)), np.full(len(values), len(names)), None, values.ravel(), problems)
+
+    def padded(self, flat: Array, fill: float) -> Array:
+        """Codes or values with a row for each row, as wide as the longest."""
+        rows, width = len(self.lengths), int(self.lengths.max(initial=0))
+        if len(flat) == rows * width:
+            return flat.reshape(rows, width)
+        matrix = np.full((rows, width), fill, float if fill != fill else np.int32)
+        matrix[np.arange(width) < self.lengths[:, None]] = flat
+        return matrix
+
+    def names_in(self, row: int) -> list[str]:
+        if self.codes is None:
+            return self.labels.to_pylist()
+        start = int(self.lengths[:row].sum())
+        return [self.labels[code].as_py() for code in self.codes[start : start + self.lengths[row]].tolist()]
+
+    def first_in_rows(self, marked: Array) -> Iterator[tuple[int, int]]:
+        """Each row that has a marked entry, with the first of them."""
+        entries = np.flatnonzero(marked)
+        rows, firsts = np.unique(np.searchsorted(np.cumsum(self.lengths), entries, side="right"), return_index=True)
+        return zip(rows.tolist(), entries[firsts].tolist())
+
+
+@dataclass
+class Lists:
+    """A list column as its lengths and its values end to end."""
+
+    lengths: Array
+    inner: pa.Array
+
+    @classmethod
+    def of(cls, column: pa.Array) -> Lists:
+        if pa.types.is_map(column.type):
+            entry = pa.struct([column.type.key_field, column.type.item_field])
+            column = pa.Array.from_buffers(
+                pa.list_(entry), len(column), column.buffers()[:2], -1, column.offset, [column.values]
+            )
+        return cls(pc.list_value_length(column).fill_null(0).to_numpy().astype(np.int64), column.flatten())
+
+    def row_of(self, positions: list[int]) -> list[int]:
+        return np.searchsorted(np.cumsum(self.lengths), positions, side="right").tolist()
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+
+def container_of(kind: pa.DataType) -> str | None:
+    """How one column of this type would hold a whole ranking."""
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    if pa.types.is_map(kind):
+        return "map"
+    if is_list(kind):
+        inner = kind.value_type
+        return (
+            "pairs" if pa.types.is_struct(inner) or pa.types.is_map(inner) else "groups" if is_list(inner) else "list"
+        )
+    if pa.types.is_struct(kind) and any(pa.types.is_nested(child.type) for child in kind):
+        return None  # such as a pyspark.ml vector
+    return "struct" if pa.types.is_struct(kind) else "text" if is_text(kind) else None
+
+
+def item_text(values: pa.Array) -> pa.Array:
+    values = flat(values)
+    if pa.types.is_floating(values.type):
+        values = pc.if_else(pc.is_nan(values), None, values)
+    if pa.types.is_nested(values.type):
+        raise CoastError(f"Items must be names or numbers, not {values.type}.")
+    return values.cast(pa.string())
+
+
+def encode(values: pa.Array, blanks: set[str], wording: Wording | None = None) -> tuple[pa.Array, Array]:
+    """Distinct tidy names, and each value's index among them, or -1 where it is blank. `wording` counts marks."""
+    if pa.types.is_integer(values.type) and not values.null_count and len(values) and not blanks - _NO_CHOICE:
+        numbers = values.to_numpy()
+        if numbers.min() >= 0 and numbers.max() < 256:  # small ids are their own codes, with no hashing
+            return texts(range(int(numbers.max()) + 1)), numbers.astype(np.int32, copy=False)
+    encoded = (values if pa.types.is_integer(values.type) else item_text(values)).dictionary_encode()
+    labels, codes = tidied(encoded.dictionary.cast(pa.string())), encoded.indices.fill_null(-1).to_numpy()
+    blank = positions_in(item_keys(labels, False), texts(blanks)) >= 0
+    if wording and blank.any():
+        times = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+        wording.count(labels.filter(pa.array(blank)).to_pylist(), times[blank], NO_CHOICE)
+    return labels, np.where(blank[codes], -1, codes) if blank.any() else codes
+
+
+def blanks_of(reading: Reading, spreadsheet: bool) -> set[str]:
+    blanks = set(_NO_CHOICE) if spreadsheet else {""}
+    blanks |= {item_key(text, False) for text in reading.missing}
+    if reading.zero == "unranked":
+        blanks |= {"0", "0.0"}
+    return blanks - {name.casefold() for name in reading.declared or ()}
+
+
+def row_by_row(columns: list[pa.Array]) -> pa.Array:
+    """The cells as text, each row's side by side."""
+    rows = len(columns[0])
+    return (
+        pa.concat_arrays(list(map(item_text, columns))).take(np.arange(rows * len(columns)).reshape(-1, rows).T.ravel())
+        if rows
+        else texts([])
+    )
+
+
+def choice_codes(columns: list[pa.Array], reading: Reading, wording: Wording) -> tuple[pa.Array, Array]:
+    """Of columns that each name an item, row by row."""
+    labels, codes = encode(pa.concat_arrays(list(map(item_text, columns))), blanks_of(reading, True), wording)
+    return labels, codes.reshape(len(columns), -1).T.ravel()

@@ -1,0 +1,109 @@
+"""SPSS and Stata files, with their labels."""
+
+from __future__ import annotations
+
+import io
+import re
+import struct
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from ..runtime.errors import CoastError, MissingLibraryError, listed
+from .memory import from_memory
+
+ValueLabels = Mapping[float, str]
+_NO_ANSWER = re.compile(
+    r"(?i)missing|refus|don.?t know|no answer|not (ranked|asked|applicable|answered|shown)|skipped|^n/?a$"
+)
+
+
+def _spss(content: bytes, name: str) -> tuple[Any, dict[str, str], dict[str, ValueLabels]]:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise MissingLibraryError(f"Reading {name} needs pyreadstat: pip install pyreadstat.") from None
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "data.sav")).write_bytes(content)
+        try:
+            frame, about = pyreadstat.read_sav(str(path))
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+            raise CoastError(f"{name} cannot be read as an SPSS file: {error}.") from None
+    return frame, about.column_names_to_labels, about.variable_value_labels
+
+
+def _stata(content: bytes, name: str) -> tuple[Any, dict[str, str], dict[str, ValueLabels]]:
+    import pandas as pd
+
+    def read(labelled: bool) -> tuple[Any, dict[str, str]]:
+        with pd.read_stata(io.BytesIO(content), iterator=True, convert_categoricals=labelled) as reader:
+            return reader.read(), reader.variable_labels()
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that reading in pieces could give other categories; it is read whole
+            frame, labels = read(False)
+            try:
+                worded = read(True)[0]
+            except ValueError:  # two values with one label, which pandas refuses
+                worded = frame
+    except (ValueError, OSError, LookupError, StopIteration, struct.error) as error:
+        raise CoastError(f"{name} cannot be read as a Stata file: {error}") from None
+    # pandas does not say which set of labels is a column's, so they are found by reading it both ways.
+    pairs = {column: zip(frame[column], worded[column]) for column in frame if worded[column].dtype == "category"}
+    return (
+        frame,
+        labels,
+        {column: {value: its for value, its in each if isinstance(its, str)} for column, each in pairs.items()},
+    )
+
+
+def _are_names(frame: Any, columns: list[str], labels: ValueLabels) -> bool:
+    """Whether the values stand for things, such as the item in first place, and are not steps of a scale."""
+    if not set(frame[columns].stack().dropna()) <= set(labels) or any(
+        re.search(r"\d", its[:1]) for its in labels.values()
+    ):
+        return False
+    steps = r"(?i)\b(first|second|most|least|very|not|best|worst|agree|good|poor)\b"
+    repeats = frame[columns].nunique(axis=1) < frame[columns].count(axis=1)
+    return (
+        len(columns) == 1 or repeats.mean() <= 0.5 and sum(bool(re.search(steps, its)) for its in labels.values()) < 2
+    )
+
+
+def _worded(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) -> Any:
+    """A thing becomes its name, and a step its number and its label: '1 (best)'."""
+    labelled = {column: dict(labels) for column, labels in value_labels.items() if column in frame and labels}
+    gaps = set()
+    for column, labels in labelled.items():
+        for value in [value for value, label in labels.items() if _NO_ANSWER.search(label)]:
+            gaps |= {labels[value]} if (frame[column] == value).any() else set()
+            frame[column] = frame[column].where(frame[column] != value)
+            del labels[value]
+    if gaps:
+        notes.append(f"The values labelled {listed(sorted(gaps))} are read as blank.")
+    worded = frame.copy()
+    for column, labels in labelled.items():
+        # Columns share a scale if they agree on a label; each may use only some of them.
+        alike = [other for other, its in labelled.items() if its.items() & labels.items()] or [column]
+        shared = {value: label for other in alike for value, label in labelled[other].items()}
+        as_names = _are_names(frame, alike, shared)
+
+        def word(value: Any, labels: ValueLabels = labels, as_names: bool = as_names) -> str | None:
+            number = None if value != value else value if isinstance(value, str) else f"{value:g}"
+            return number if value not in labels else labels[value] if as_names else f"{number} ({labels[value]})"
+
+        worded[column] = frame[column].map(word).astype(object)
+    return worded
+
+
+def read_statistical(content: bytes, kind: str, name: str, notes: list[str]) -> tuple[pa.Table, dict[str, str]]:
+    """The rows, and the label of each column that has one."""
+    frame, labels, value_labels = (_spss if kind == "spss" else _stata)(content, name)
+    return from_memory(_worded(frame, value_labels, notes)), {
+        column: label for column, label in labels.items() if label
+    }

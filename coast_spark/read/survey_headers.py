@@ -1,0 +1,113 @@
+"""The rows under a survey export's header that are still header: Qualtrics's labels and ids, SurveyMonkey's items.
+
+They are found in the table and not in the file, so that it is the same for a workbook, a large CSV file, or a
+DataFrame that pandas or Spark read from one.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .arrow_spark import spark_column
+from .table import Table
+
+_QUALTRICS_COLUMN = re.compile(r"(?i)Q(ID)?\d+(\.\d+)?([_#]\w+)+|response_?id|V1")
+_UNNAMED = re.compile(r"(?i)unnamed[_:] ?\d+|_c\d+")
+_RESPONDENT = re.compile(r"(?i)respondent[ _]?id|collector[ _]?id")
+_ROWS = 12
+Row = dict[str, Any]
+
+
+def _text(cell: Any) -> str:
+    return " ".join(cell.split()) if isinstance(cell, str) else ""
+
+
+def _is_number(cell: Any) -> bool:
+    return bool(re.fullmatch(r"-?\d+([.,]\d+)?", _text(cell)))
+
+
+def _is_import_ids(row: Row) -> bool:
+    return sum("ImportId" in _text(cell) for cell in row.values()) * 2 > len(row)
+
+
+def _is_qualtrics_labels(row: Row, below: list[Row]) -> bool:
+    if (
+        below
+        and _is_import_ids(below[0])
+        or any(re.fullmatch(r"(?i)response ?id", _text(cell)) for cell in row.values())
+    ):
+        return True
+    asked = [name for name in row if _QUALTRICS_COLUMN.fullmatch(name)]
+    return sum(
+        " - " in _text(row[name]) and all(" - " not in _text(its[name]) for its in below) for name in asked
+    ) > 1 and any(_is_number(its[name]) for its in below for name in asked)
+
+
+def _is_surveymonkey_items(row: Row, below: list[Row]) -> bool:
+    """Every column that continues a question has a word here; and who answered is blank, or numbers follow."""
+    continuing = [name for name in list(row)[1:] if _UNNAMED.fullmatch(name)]
+    if not all(_text(row[name]) for name in continuing) or not below:
+        return False
+    if respondent := [name for name in row if _RESPONDENT.fullmatch(name.strip())]:
+        return all(row[name] in (None, "") and below[0][name] not in (None, "") for name in respondent)
+    return any(
+        not _is_number(row[name]) and any(_is_number(its[name]) for its in below) for name in continuing
+    ) and not any(its[name] == row[name] for its in below for name in continuing if not _is_number(row[name]))
+
+
+def _surveymonkey_names(row: Row) -> dict[str, str]:
+    """'Question - Item' for each column of a question that has several."""
+    names, question, columns = dict[str, str](), "", list(row)
+    for name, following in zip(columns, [*columns[1:], ""]):
+        question = question if _UNNAMED.fullmatch(name) else name
+        if _text(row[name]) and question and (_UNNAMED.fullmatch(name) or _UNNAMED.fullmatch(following)):
+            joined = f"{question} - {_text(row[name])}"
+            names[name] = joined if joined not in (*columns, *names.values()) else name
+    return names
+
+
+def _without(table: Table, rows: list[Row]) -> Any:
+    """By what they say, since Spark's rows have no place and each of several files has them."""
+    data = table.data
+    for row in rows:
+        said = dict([(name, cell) for name, cell in row.items() if _text(cell)][-8:])
+        if table.on_spark:
+            data = data.where(
+                ~reduce(lambda a, b: a & b, (spark_column(name).eqNullSafe(cell) for name, cell in said.items()))
+            )
+        else:
+            same = (pc.equal(data[name].cast(pa.string()), cell).fill_null(False) for name, cell in said.items())
+            data = data.filter(pc.invert(reduce(pc.and_, same)))
+    return data
+
+
+def without_extra_headers(table: Table) -> Table:
+    """The table itself, if its names are not an export's: no job is started then."""
+    names = table.columns
+    may_be_qualtrics = any(map(_QUALTRICS_COLUMN.fullmatch, names))
+    may_be_surveymonkey = any(map(_UNNAMED.fullmatch, names[1:])) and not all(map(_UNNAMED.fullmatch, names))
+    if not (may_be_qualtrics or may_be_surveymonkey) or table.on_spark and table.data.isStreaming:
+        return table
+    if table.on_spark and "string" not in dict(table.data.dtypes).values():
+        return table
+    first, *below = table.head(_ROWS).select(names).to_pylist() or [{}]
+    if not any(map(_text, first.values())):
+        return table
+    labels, renamed, headers = dict[str, str](), dict[str, str](), [first]
+    if may_be_qualtrics and _is_qualtrics_labels(first, below):
+        labels = {name: _text(cell) for name, cell in first.items() if _text(cell)}
+        headers += list(filter(_is_import_ids, below[:1]))
+    elif may_be_surveymonkey and _is_surveymonkey_items(first, below):
+        renamed = _surveymonkey_names(first)
+    elif not _is_import_ids(first):
+        return table
+    data, names = _without(table, headers), [renamed.get(name, name) for name in table.all_columns]
+    data = data.toDF(*names) if table.on_spark else data.rename_columns(names)
+    note = f"{table.name}: the header has {len(headers) + 1} rows, as in a survey's export."
+    return replace(table.with_data(data), labels=labels, reshaped=True, notes=[*table.notes, note])

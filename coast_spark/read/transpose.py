@@ -1,0 +1,113 @@
+"""A table with a row for each item and a column for each ranker, turned to have a row for each ranker."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..runtime.errors import CoastError, EmptyInputError, listed
+from ..runtime.options import MAX_ITEMS, ReadOptions
+from .table import FILE, LINE, PROBLEM, Table
+
+RANKER = "ranker"
+_SUMMARY = re.compile(
+    r"(?i)(grand |overall |final |total |mean |average |jury |televot\w+ )?"
+    r"(totals?|sum|average|avg|mean|median|overall|final|rank(ing)?|place|pos(ition)?|score|points|result|id|no\.?|#|draw|"
+    r"(running )?order|year|unnamed[_:] ?\d+)( (score|points|rank))?"
+)
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?(st|nd|rd|th)?")
+Cells = list[str]
+
+
+def _cells(column: pa.ChunkedArray) -> Cells:
+    return [(cell or "").strip() for cell in column.cast(pa.string()).to_pylist()]
+
+
+def _is_numeric(cells: Cells) -> bool:
+    filled = list(filter(None, cells))
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) * 2 > len(filled)
+
+
+def _sum_among(columns: dict[str, Cells]) -> list[str]:
+    """A column that is the sum or the mean of all the others, whatever it is called."""
+    values = np.array(
+        [[float(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else 0.0 for cell in its] for its in columns.values()]
+    )
+    if len(values) < 4 or values.shape[1] < 3:
+        return []
+    rest = values.sum(axis=0) - values
+    is_sum, is_mean = (np.isclose(values, rest / count, atol=0.006).all(axis=1) for count in (1, len(values) - 1))
+    return [name for name, found in zip(columns, is_sum | is_mean & (values % 1).any(axis=1)) if found]
+
+
+def _as_orders(columns: dict[str, Cells]) -> dict[str, Cells]:
+    """The columns of names that share them with another: each lists its ranker's items, best first."""
+    uses = Counter(cell for cells in columns.values() for cell in set(cells) - {""})
+    return {
+        name: cells
+        for name, cells in columns.items()
+        if sum(uses[cell] > 1 for cell in cells) * 2 >= sum(map(bool, cells)) > 0
+    }
+
+
+def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
+    """`column` may name the items' column, and after it the rankers'."""
+    columns = {its: _cells(rows[its]) for its in rows.column_names if not pa.types.is_nested(rows[its].type)}
+    numeric = {its: cells for its, cells in columns.items() if _is_numeric(cells)}
+    worded = {its: cells for its, cells in columns.items() if its not in numeric and any(cells)}
+    if (
+        not options.column
+        and options.layout in (None, "orders")
+        and len(orders := _as_orders(worded)) > max(1, len(numeric))
+    ):
+        lists = [[cell for cell in cells if cell] for cells in orders.values()]
+        return pa.table({RANKER: list(orders), "order": pa.array(lists, pa.list_(pa.string()))})
+
+    distinct = [its for its, cells in worded.items() if len(set(cells)) == len(cells)]
+    first = next(iter(columns))
+    ids = [first] if _SUMMARY.fullmatch(first) or re.search(r"(?i)item|id\b", first) else []
+    item_column, *rankers = options.column or (distinct or list(worded) or ids or [""])[:1]
+    items = columns[item_column] if item_column else list(options.items or map(str, range(len(rows))))
+    if len(items) != len(rows):
+        raise CoastError(f"items has {len(items)} names, but {name} has {len(rows)} rows.")
+    if repeated := [item for item, count in Counter(items).items() if count > 1 or not item]:
+        raise CoastError(f"With transpose, each row of {name} is one item, but {item_column!r} has {listed(repeated)}.")
+    if not rankers:
+        # A column that has a number here and there is a ranker's, whose words are for the parser to explain.
+        with_numbers = {
+            its: cells for its, cells in columns.items() if its != item_column and any(map(_NUMBER.fullmatch, cells))
+        }
+        summaries = {its for its in with_numbers if _SUMMARY.fullmatch(its.strip())} | set(_sum_among(with_numbers))
+        rankers = [its for its in with_numbers if its not in summaries]
+        if others := [its for its in columns if its not in (item_column, *rankers)]:
+            notes.append(f"Left out {listed(others)}, as totals or descriptions and not rankers.")
+    if not rankers:
+        raise CoastError(f"With transpose, each ranker has a column of numbers, and {name} has none.")
+    is_total = [bool(re.fullmatch(r"(?i)(grand )?(totals?|sum|average|mean):?", item)) for item in items]
+    notes += [f"Left out the row {item!r}, as a total." for item, total in zip(items, is_total) if total]
+    maps = [[(item, cell) for item, cell, total in zip(items, columns[its], is_total) if not total] for its in rankers]
+    said = next((word + "s" for word in ("rank", "score") if all(word in its.lower() for its in rankers)), "ranking")
+    return pa.table({RANKER: rankers, said: pa.array(maps, pa.map_(pa.string(), pa.string()))})
+
+
+def transposed(table: Table, options: ReadOptions) -> Table:
+    """It has a row for each item, so it is small enough for the driver."""
+    rows, notes = table.head(MAX_ITEMS + 1), list(table.notes)
+    if not len(rows):
+        raise EmptyInputError(f"{table.name} has no rows.")
+    if len(rows) > MAX_ITEMS:
+        raise CoastError(f"With transpose each row is an item, and {table.name} has more than {MAX_ITEMS:,}.")
+    if PROBLEM in rows.column_names:
+        for row in rows.filter(rows[PROBLEM].is_valid()).to_pylist():
+            if "totals" not in row[PROBLEM]:
+                raise CoastError(f"{row[FILE]}, line {row[LINE]}: {row[PROBLEM]}. That row is an item, so mend it.")
+    table.check_has(options.column or ())
+    data = turned(rows.select(table.columns), table.name, options, notes)
+    declared = {"column": (data.column_names[1],)} | ({"layout": "orders"} if "order" in data.column_names else {})
+    return replace(
+        table.with_data(data), declared=declared, notes=notes, labels={}, reshaped=True, transposed=True, lazy=False
+    )
