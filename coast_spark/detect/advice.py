@@ -71,6 +71,8 @@ def which_one(head: Head, found: Sequence[Finding], options: Sequence[Sequence[M
         for finding, its in zip(found[:_MOST_SHOWN], options):
             lines += [f"  {name_of(finding)}", *("    " + _offer_line(*pair) for pair in zip(finding.offers, its))]
         lines += [f"  and {len(found) - _MOST_SHOWN} more, which `coast inspect` shows."] * (len(found) > _MOST_SHOWN)
+    if any("transpose" in its.candidate.asks_for for its in found):
+        lines.append("If each row is a ranker after all, give transpose=False (--no-transpose).")
     return CoastError("\n".join(lines))
 
 

@@ -22,7 +22,13 @@ def _same_shape(own: Reading, table: Table, options: ReadOptions) -> bool:
     columns = options.column or own.columns
     if options.layout not in (None, own.layout) or options.values not in (None, own.values):
         return False
-    if options.items or table.declared and not table.transposed or len(columns) != len(own.columns) or not set(columns) <= set(table.columns):
+    if (
+        options.items
+        or table.declared
+        and not table.transposed
+        or len(columns) != len(own.columns)
+        or not set(columns) <= set(table.columns)
+    ):
         return False
     if own.layout in ("pairs", "best_worst") or own.container == "marks" or options.question:
         return columns == own.columns and not options.question

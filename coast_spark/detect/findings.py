@@ -16,6 +16,7 @@ from .judge import Case, doubt_about, padding_word
 from .recognisers import best_worst, candidates, pairs
 from .settle import ways_to_read
 from .trial import Trial
+from .words import OUTCOME_WORDS, SCORE_WORDS, mentions
 
 _ROLES = {
     "long": ((3,), "three names: the user, the item and the rank or score"),
@@ -69,7 +70,12 @@ def _given(head: Head) -> Candidate:
     if layout in ("pairs", "best_worst"):
         return (pairs if layout == "pairs" else best_worst).given(head, names)
     if layout is None and len(names) > 1:
+        are_names = all(column.numbers is None or column.blank for column in head.of(names))
         for found in candidates(head.only(names)):
+            if found.layout in ("pairs", "best_worst") and not any(
+                mentions(name, OUTCOME_WORDS | SCORE_WORDS) for name in names
+            ):
+                continue
             if (
                 set(found.columns) == set(names)
                 and not found.asks_for
@@ -78,6 +84,7 @@ def _given(head: Head) -> Candidate:
             ):
                 keeps_order = found.layout == "orders" and not found.settled
                 return replace(found, columns=names if keeps_order else found.columns, standing=Standing.NAMED)
+        layout = "orders" if are_names and not all(column.blank for column in head.of(names)) else None
     return Candidate(names, layout, Standing.NAMED, "the column option names it", vouched=True)
 
 

@@ -15,13 +15,17 @@ from .head import Head, matrix
 from .trial import Trial
 from .values import missing_codes, rank_like
 from .words import (
+    ITEM_WORDS,
     MEASURE_WORDS,
     ORDERING_WORDS,
     OUTCOME_WORDS,
     SCORE_WORDS,
     WORST_WORDS,
+    describes_the_row,
+    end_of,
     is_unnamed,
     mentions,
+    numbered,
     says_a_place,
     words,
 )
@@ -72,7 +76,7 @@ def _items_do_not_recur(case: Case) -> str | None:
 def _single_items(case: Case) -> str | None:
     """One column of first choices is a poll, but among other columns it could be anything."""
     lengths = case.trial.lengths
-    is_alone = len(case.head.columns) == len(case.candidate.columns)
+    is_alone = len(case.head.columns) == len(case.candidate.columns) or case.is_numbers
     return (
         "no row has more than one item"
         if lengths and max(lengths) < 2 and not (case.candidate.vouched or is_alone)
@@ -82,24 +86,24 @@ def _single_items(case: Case) -> str | None:
 
 def _never_reordered(case: Case) -> str | None:
     """Tick boxes, tags and paths always come in one order, and so do measurements on different scales."""
-    trial, candidate = case.trial, case.candidate
-    if candidate.vouched or trial.has_reversal or trial.reading.layout == "long" or not trial.pairs:
-        return None
-    container, is_alone = trial.reading.container, len(case.head.columns) == len(candidate.columns)
-    if container == "text" and not is_alone and candidate.standing < Standing.RANKED and len(set(trial.lengths)) == 1:
-        return "its parts never change places"  # such as 'Smith, Ann'
-    is_unanimous = len({str(tiers) for tiers in trial.rankings if tiers}) == 1 and candidate.standing >= Standing.RANKED
-    if (
-        trial.chances_to_reverse < _ENOUGH_CHANCES
-        and (is_alone or container != "text" or trial.reading.separator == ">")
-        or is_unanimous
-    ):
+    trial, candidate, reading = case.trial, case.candidate, case.trial.reading
+    if candidate.vouched or trial.has_reversal or reading.layout == "long" or not trial.pairs:
         return None
     if case.is_numbers:
-        return None if candidate.standing >= Standing.RATED else "the columns never change places"
-    if trial.reading.separator == ">" and is_alone or case.is_choices and all(map(says_a_place, candidate.columns)):
+        is_shown = trial.chances_to_reverse >= _ENOUGH_CHANCES and candidate.standing < Standing.RATED
+        return "the columns never change places" if is_shown else None
+    if case.is_choices and all(map(says_a_place, candidate.columns)):
         return None
-    return "its items never change places, as with tick boxes"
+    is_alone = len(case.head.columns) == len(candidate.columns)
+    is_plain_text = reading.container == "text" and reading.separator != ">"
+    is_unanimous = len({str(tiers) for tiers in trial.rankings if tiers}) == 1
+    if is_unanimous and (not is_plain_text or is_alone or candidate.standing >= Standing.RANKED):
+        return None
+    if reading.separator == ">" and is_alone:
+        return None
+    # Among other columns, text with commas must show an order that changes. Anything else must show that none does.
+    needed = 0 if is_plain_text and not is_alone else _ENOUGH_CHANCES * (1 if reading.container == "text" else 3)
+    return "its items never change places, as with tick boxes" if trial.chances_to_reverse >= needed else None
 
 
 def _ticks(case: Case) -> str | None:
@@ -170,11 +174,11 @@ def _order_unsaid(case: Case) -> str | None:
     names = case.candidate.columns
     if not case.is_choices or case.candidate.vouched or len(names) > 2 or all(map(is_unnamed, names)):
         return None
-    return (
-        None
-        if any(says_a_place(case.head.label(name)) for name in names)
-        else "nothing says that the first is preferred to the second"
-    )
+    is_all_there_is = all(name in names or describes_the_row(name) for name in case.head.columns)
+    is_numbered = is_all_there_is and all(numbered(name) and mentions(name, ITEM_WORDS) for name in names)
+    if is_numbered or end_of(names[0]) == "best" or any(says_a_place(case.head.label(name)) for name in names):
+        return None
+    return "nothing says that the first is preferred to the second"
 
 
 def _meaning_reversed(case: Case) -> str | None:

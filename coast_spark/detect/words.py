@@ -101,7 +101,9 @@ def is_ordinal(name: str) -> bool:
 
 
 def says_a_place(name: str) -> bool:
-    """Also 'Erstwunsch', 'gold' and 'runner_up'."""
+    """Also 'Erstwunsch', 'gold', 'top3' and 'runner_up'."""
+    if re.search(r"(?i)(\b|_)(top|best)[ _]?\d", name):
+        return True
     return (
         is_ordinal(name)
         or mentions(name, CHOICE_WORDS | RANK_WORDS | {"runner"})

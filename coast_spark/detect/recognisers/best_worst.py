@@ -26,6 +26,11 @@ def _shown_in(columns: Sequence[Column]) -> list[list[str]]:
     return [[item_key(part.strip(" []'\""), False) for part in cell.split(separator)] for cell in columns[0].cells]
 
 
+def _seldom_repeat(columns: Sequence[Column]) -> bool:
+    rows = [list(filter(None, row)) for row in _shown_in(columns)]
+    return sum(len(set(row)) < len(row) for row in rows) * 10 <= len(rows)
+
+
 def _positions(shown: Sequence[Column], width: int, picks: Sequence[Column]) -> tuple[tuple[str, float], ...] | None:
     """Where the picks are letters, numbers from 1, or the names of columns: the position that each stands for."""
     used = set().union(*(pick.vocabulary for pick in picks))
@@ -116,7 +121,15 @@ def propose(head: Head) -> Iterator[Candidate]:
             else [its for its in in_columns if len(its) > 2]
             + [its for its in lists if mentions(its[0].name, {"shown", "options", "set", "offered", "alternatives"})]
         )
-        found = [of_columns(shown, picks) for shown in sets]
+        found = [of_columns(shown, picks) for shown in sets if _seldom_repeat(shown)]
+        # Names are surer than positions, and positions in the nearest columns surer than those in others.
+        places = {name: at for at, name in enumerate(head.columns)}
+        found.sort(
+            key=lambda its: (
+                bool(its.settled["codes"]),
+                abs(places[its.columns[-len(picks) - 1]] - places[best.name] + 1),
+            )
+        )
         for candidate in [its for its in found if not its.fault][:1]:
             rows = _shown_in(head.of(candidate.columns[: -len(picks)]))
             if candidate.settled["codes"] or any(cell != row[0] for cell, row in zip(best.cells, rows) if row):

@@ -11,6 +11,8 @@ from ..candidate import Candidate, Standing
 from ..head import Column, Head
 from ..words import CHOICE_WORDS, ORDINALS, describes_the_row, is_ordinal, is_unnamed, mentions, numbered, says_a_place
 
+_PERIODS = {"quarter", "half", "year", "month", "week", "day", "term", "semester"}
+
 
 def sharing(columns: Sequence[Column]) -> list[str]:
     """The columns that draw on one list of values, and seldom repeat one within a row."""
@@ -64,7 +66,13 @@ def _numbered(head: Head) -> Iterator[Candidate]:
             or mentions(stem, CHOICE_WORDS)
             and (textual or not re.search(r" - |\[", labels[0]))
         )
-        if stem == "column" or not filled and len(head.columns) > len(names):
+        if (
+            stem == "column"
+            or mentions(stem, _PERIODS)
+            and not textual
+            or not filled
+            and len(head.columns) > len(names)
+        ):
             continue
         if ordinal or head.options.layout == "orders" or textual and len(sharing(columns)) > 1:
             placed = ordinal or all(map(says_a_place, labels)) or head.table.labels and len(names) > 2

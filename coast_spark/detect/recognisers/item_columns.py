@@ -26,7 +26,7 @@ def item_names(head: Head, columns: Sequence[str]) -> tuple[str, ...]:
     labels = list(map(head.label, columns))
     labels = labels if len(set(labels)) == len(labels) else list(columns)
     start = re.sub(r"[^\W_]*$", "", os.path.commonprefix(labels))
-    end = re.sub(r"^[^\W_]*", "", os.path.commonprefix([label[::-1] for label in labels]))[::-1]
+    end = re.sub(r"^[^\W_]*", "", os.path.commonprefix([label[::-1] for label in labels])[::-1])
     is_labelled, telling = labels != list(columns), _TELLING | {"ranking"}
     if "[" in start and end.endswith("]"):
         start, end = start[: start.rindex("[") + 1], "]"

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..candidate import Candidate, Standing
 from ..head import Column, Head
-from ..values import rank_like
+from ..values import rank_like, tied_share
 from ..words import (
     ITEM_WORDS,
     MEASURE_WORDS,
@@ -69,7 +69,12 @@ def _counts_up(user: Column, value: Column) -> bool:
         groups[key].append(number)
     width = max(map(len, groups.values()))
     values = np.array([numbers + [np.nan] * (width - len(numbers)) for numbers in groups.values()])
-    return len(groups) * 2 <= len(user.cells) and rank_like(values) >= 0.9 and len(value.vocabulary) > 1
+    return (
+        len(groups) * 2 <= len(user.cells)
+        and rank_like(values) >= 0.9
+        and tied_share(values) <= 0.4
+        and len(value.vocabulary) > 1
+    )
 
 
 def _one_of_twins(columns: list[Column]) -> list[Column]:
@@ -92,6 +97,8 @@ def _by_shape(head: Head, plain: list[str]) -> Iterator[Candidate]:
         for its in columns
         if its.numbers is not None and (headerless or mentions(its.name, _PLACE_WORDS | _VALUE_WORDS))
     ]
+    if len(values) > 2 and not headerless:  # a column for each item
+        return
     keys = _one_of_twins(
         [
             its
@@ -102,10 +109,11 @@ def _by_shape(head: Head, plain: list[str]) -> Iterator[Candidate]:
             and not (its.any_numbers % 1 > 0).any()
         ]
     )
+    things = [its for its in keys if not describes_the_row(its.name) or mentions(its.name, {"id", "name", "country"})]
     crossed = [
         (user, item)
         for user, item in permutations(keys, 2)
-        if _is_crossed(user, item) and len(item.cells) >= 1.5 * len(user.vocabulary)
+        if item in things and _is_crossed(user, item) and len(item.cells) >= 1.5 * len(user.vocabulary)
     ]
     # Places go with the rows of a sorted table whatever its columns, so an item must not follow from its value.
     triples = [
@@ -170,11 +178,13 @@ def propose(head: Head) -> Iterator[Candidate]:
         return
     if count == len(plain) == 3 and head.columns[plain[2]].numbers is not None:
         user, item, value = head.of(plain)
-        if declared or _is_crossed(user, item) and item.numbers is None:
+        if declared or _is_crossed(user, item) and item.numbers is None and not describes_the_row(value.name):
             if not _counts_up(user, value) and _counts_up(item, value):
                 user, item = item, user
             evidence = f"each {user.name!r} has a row for several of {item.name!r}"
-            yield Candidate((user.name, item.name, value.name), "long", Standing.RANKED, evidence, vouched=declared)
+            is_shown = declared or mentions(value.name, _VALUE_WORDS | _PLACE_WORDS) or _counts_up(user, value)
+            standing = Standing.RANKED if is_shown else Standing.RATED
+            yield Candidate((user.name, item.name, value.name), "long", standing, evidence, vouched=declared)
             return
     if 3 <= len(plain) <= _SEARCHED_COLUMNS:
         found = list(_by_shape(head, plain))

@@ -154,6 +154,14 @@ def _with_outcome(first: Column, second: Column, others: list[Column]) -> Candid
         if (codes := outcome_codes(first, second, its)) is not None and not all(map(is_tie, its.vocabulary))
     ]
     understood = [(its, codes) for its, codes in understood if its in named or not codes]
+    if not sides and not all(
+        map(is_unnamed, (first.name, second.name))
+    ):  # with no word for the sides, only a name can tell
+        understood = [
+            (its, codes)
+            for its, codes in understood
+            if not codes or its.vocabulary & {first.name.casefold(), second.name.casefold()}
+        ]
     if understood:
         return _candidate(
             [first, second, understood[0][0]], f"{understood[0][0].name!r} says which of two won", understood[0][1]
@@ -231,5 +239,6 @@ def propose(head: Head) -> Iterator[Candidate]:
         and all(is_unnamed(its.name) for its in columns)
     ):
         found.append(_candidate(columns, "the table has two columns"))
+    found = [its for its in found if _side_words(*its.columns[:2])] or found
     readable = [its for its in found if not its.fault]
     yield from [its for its in readable if head.columns[its.columns[0]].numbers is None] or readable or found
