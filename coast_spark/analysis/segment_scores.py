@@ -24,7 +24,7 @@ from ..model.score import Scorer, score_schema
 from ..rankings.batches import evened
 from ..rankings.invalid import invalid_rows_error, with_columns
 from ..rankings.long import back_to_rows, one_row_per_ranking
-from ..rankings.people import spark_person
+from ..rankings.people import spark_ids
 from ..rankings.reading import Reading
 from ..read.arrow_spark import spark_column, to_spark
 from ..read.table import Table
@@ -115,7 +115,7 @@ def _with_models_as_rows(rankings: Table, scorer: _Scorer, sizes: Mapping[Key, f
     """The rankings sorted into lanes, each of one segment and headed by a row that has only its model."""
     from pyspark.sql import functions as f
 
-    texts, by, people = scorer.models, scorer.by, [spark_person(scorer.reading)] if scorer.reading.user else []
+    texts, by, people = scorer.models, scorer.by, [spark_ids(scorer.reading.user)] if scorer.reading.user else []
     lanes, count, total = dict[Key, range](), 0, sum(sizes.values())
     for key in texts:
         lanes[key] = range(count, count := count + max(1, int(_SHARES * sizes[key] / total)))

@@ -181,4 +181,5 @@ class Head:
         return other
 
     def label(self, name: str) -> str:
-        return self.table.labels.get(name, name)
+        """What a column is about, with the plain dash that an editor may have lengthened."""
+        return re.sub(r" [\u2013\u2014] ", " - ", self.table.labels.get(name, name))

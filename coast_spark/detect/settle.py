@@ -142,7 +142,10 @@ def _positions(head: Head, width: int) -> tuple[str, ...]:
 
 def _named_columns(head: Head, reading: Reading) -> tuple[Reading, bool]:
     """With its items' names; and whether the columns are only numbered, and so could be places."""
-    names, items = item_names(head, reading.columns), head.options.items
+    items, numbers = head.options.items, list(map(numbered, reading.columns))
+    if items and not head.options.column and all(numbers):  # `items` names Q1_1, Q1_2, ... wherever they stand
+        reading = replace(reading, columns=tuple(sorted(reading.columns, key=lambda name: numbered(name) or ("", 0))))
+    names = item_names(head, reading.columns)
     stems = {(numbered(name) or ("named",))[0] for name in reading.columns}
     bare = len(stems) == 1 and stems <= _POSITION_STEMS and not head.table.labels
     if all(name.startswith("column_") for name in names):

@@ -6,17 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ..read.arrow_spark import spark_column
 from ..read.table import BOOKKEEPING, LINE, Table
 from ..runtime.arrays import Array
 from .entries import ENTRIES
 from .numbers import flat
+from .people import person_ids, spark_ids
 from .reading import Reading
 
 USER = "_coast_user"
-_SPACES = " \t\u00a0"
 
 
 def _fields(table: Table, reading: Reading) -> dict[str, str]:
@@ -28,7 +27,7 @@ def _fields(table: Table, reading: Reading) -> dict[str, str]:
 
 def _local_users(table: Table, reading: Reading, by: Sequence[str]) -> tuple[pa.Array, Array]:
     """Each row's user, and the number of its ranking in order of first appearance."""
-    users = pc.utf8_trim(flat(table.data[reading.columns[0]]).cast(pa.string()), _SPACES).fill_null("")
+    users = person_ids(table.data[reading.columns[0]])
     codes = users.dictionary_encode().indices.to_numpy().astype(np.int64)
     for name in by:
         within = flat(table.data[name]).dictionary_encode().indices.fill_null(-1).to_numpy()
@@ -37,10 +36,7 @@ def _local_users(table: Table, reading: Reading, by: Sequence[str]) -> tuple[pa.
 
 
 def _spark_users(table: Table, reading: Reading) -> Table:
-    from pyspark.sql import functions as f
-
-    user = f.btrim(spark_column(reading.columns[0]).cast("string"), f.lit(_SPACES))
-    return Table(table.data.withColumn(USER, f.coalesce(user, f.lit(""))), table.name)
+    return Table(table.data.withColumn(USER, spark_ids(reading.columns[0])), table.name)
 
 
 def _keys(reading: Reading, by: Sequence[str]) -> list[str]:

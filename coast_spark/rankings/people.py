@@ -19,22 +19,22 @@ from ..read.table import LINE, Table
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from .block import PERSON_SHIFT
-from .items import item_keys
 from .numbers import flat
 from .reading import Reading
 
-_SPACES = " \t\u00a0"
+_SPACES, _HARD_SPACE = " \t", "\u00a0"
 
 
 def person_ids(column: pa.Array) -> pa.Array:
-    return pc.utf8_trim(flat(column).cast(pa.string()), _SPACES).fill_null("")
+    return pc.utf8_trim(pc.replace_substring(flat(column).cast(pa.string()), _HARD_SPACE, " "), _SPACES).fill_null("")
 
 
-def spark_person(reading: Reading) -> Any:
+def spark_ids(name: str) -> Any:
+    """As `person_ids`."""
     from pyspark.sql import functions as f
 
-    assert reading.user
-    return f.btrim(spark_column(reading.user).cast("string"), f.lit(_SPACES))
+    text = f.translate(spark_column(name).cast("string"), _HARD_SPACE, " ")
+    return f.coalesce(f.btrim(text, f.lit(_SPACES)), f.lit(""))
 
 
 def by_person(table: Table, reading: Reading, by: Sequence[str] = ()) -> tuple[Table, Array | None]:
@@ -44,7 +44,7 @@ def by_person(table: Table, reading: Reading, by: Sequence[str] = ()) -> tuple[T
     if table.on_spark:
         if table.data.isStreaming:
             raise CoastError("A stream cannot bring a person's rows together. Give user='' to score each row alone.")
-        keys = [*map(spark_column, by), spark_person(reading)]
+        keys = [*map(spark_column, by), spark_ids(reading.user)]
         return table.with_data(table.data.repartition(*keys).sortWithinPartitions(*keys)), None
     codes = [person_ids(table.data[name]).dictionary_encode().indices.to_numpy() for name in (reading.user, *by)]
     data, order = table.data, np.lexsort(codes)
@@ -76,7 +76,7 @@ def whole_people(batches: Iterable[pa.RecordBatch], reading: Reading) -> Iterato
 def marks_of(ids: pa.Array, contents: Array) -> Array:
     """From each ranking's person, and a hash of what it says."""
     encoded = ids.dictionary_encode()
-    names = item_keys(encoded.dictionary, True).to_pylist()
+    names = encoded.dictionary.to_pylist()
     digests = b"".join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)
     people = np.frombuffer(digests, "<u8")[encoded.indices.to_numpy()] >> PERSON_SHIFT
     order = np.lexsort((contents, people))

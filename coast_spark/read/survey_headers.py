@@ -28,6 +28,10 @@ def _text(cell: Any) -> str:
     return " ".join(cell.split()) if isinstance(cell, str) else ""
 
 
+def _is_blank(cell: Any) -> bool:
+    return cell is None or isinstance(cell, str) and not cell.strip()
+
+
 def _is_number(cell: Any) -> bool:
     return bool(re.fullmatch(r"-?\d+([.,]\d+)?", _text(cell)))
 
@@ -55,7 +59,7 @@ def _is_surveymonkey_items(row: Row, below: list[Row]) -> bool:
     if not all(_text(row[name]) for name in continuing) or not below:
         return False
     if respondent := [name for name in row if _RESPONDENT.fullmatch(name.strip())]:
-        return all(row[name] in (None, "") and below[0][name] not in (None, "") for name in respondent)
+        return all(_is_blank(row[name]) and not _is_blank(below[0][name]) for name in respondent)
     return any(
         not _is_number(row[name]) and any(_is_number(its[name]) for its in below) for name in continuing
     ) and not any(its[name] == row[name] for its in below for name in continuing if not _is_number(row[name]))

@@ -79,7 +79,9 @@ def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) ->
     if not rankers:
         # A column that has a number here and there is a ranker's, whose words are for the parser to explain.
         with_numbers = {
-            its: cells for its, cells in columns.items() if its != item_column and any(map(_NUMBER.fullmatch, cells))
+            its: cells
+            for its, cells in columns.items()
+            if its != item_column and any(re.match(r"[-+]?\d[^:/-]*$", cell) for cell in cells)
         }
         summaries = {its for its in with_numbers if _SUMMARY.fullmatch(its.strip())} | set(_sum_among(with_numbers))
         rankers = [its for its in with_numbers if its not in summaries]

@@ -27,7 +27,7 @@ def item_names(head: Head, columns: Sequence[str]) -> tuple[str, ...]:
     labels = labels if len(set(labels)) == len(labels) else list(columns)
     start = re.sub(r"[^\W_]*$", "", os.path.commonprefix(labels))
     end = re.sub(r"^[^\W_]*", "", os.path.commonprefix([label[::-1] for label in labels])[::-1])
-    is_labelled, telling = labels != list(columns), _TELLING | {"ranking"}
+    is_labelled, telling = columns[0] in head.table.labels, _TELLING | {"ranking"}
     if "[" in start and end.endswith("]"):
         start, end = start[: start.rindex("[") + 1], "]"
     else:
@@ -35,7 +35,7 @@ def item_names(head: Head, columns: Sequence[str]) -> tuple[str, ...]:
         start = question[0] if question else start if mentions(start, telling) else ""
         end = end if mentions(end, telling) else ""
     names = tuple(label[len(start) : len(label) - len(end)].strip() for label in labels)
-    return names if all(names) else tuple(labels)
+    return names if all(names) and (start or end or is_labelled) else tuple(labels if is_labelled else columns)
 
 
 def _values(head: Head, names: Sequence[str]) -> Array:
@@ -50,7 +50,7 @@ def _fit(head: Head, names: Sequence[str]) -> float:
 def _question_of(head: Head, name: str) -> str | None:
     """What the columns of one question have in common."""
     for pattern in (r"(.*\S)\s*\[.+\]", r"(.+?) - .+", r"(?i)(Q\w*?\d[\w.#]*)[_.]\d+", r"(?i)(Q\d+)[a-z]"):
-        if found := re.fullmatch(pattern, name):
+        if found := re.fullmatch(pattern, name if name in head.table.labels else head.label(name)):
             return found[1]
     if name in head.table.labels and (
         found := re.fullmatch(r"(.+)_\d+", name) or re.fullmatch(r"(.+?) - .+", head.label(name))

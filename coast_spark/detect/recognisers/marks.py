@@ -10,7 +10,7 @@ from ..candidate import Candidate, Standing
 from ..head import Head
 
 _HEADERS = [
-    re.compile(r"Choice_\d+_\d+:(?P<contest>.*):(?P<place>\d+):[^:]*:(?P<item>[^:]+):[^:]*"),
+    re.compile(r"(?i)Choice[_ ]\d+[_ ]\d+:(?P<contest>.*):(?P<place>\d+):[^:]*:(?P<item>[^:]+):[^:]*"),
     re.compile(r"(?P<contest>)(?P<item>.*[^\W\d].*?)\s*\((?P<place>\d{1,2})\)"),
     re.compile(r"(?P<contest>.*?)\s*\[(?P<item>.+)\]\s*\[(?P<place>\d{1,2})\]"),
 ]
