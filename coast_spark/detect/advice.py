@@ -49,12 +49,8 @@ def _offer_line(offer: Offer, options: Mapping[str, Any]) -> str:
 
 def _doubt_of(finding: Finding) -> str:
     layouts = {offer.reading.numbers for offer in finding.offers}
-    where = listed(
-        finding.offers[0].reading.columns[2:]
-        if finding.offers[0].reading.layout == "long"
-        else finding.candidate.columns,
-        4,
-    )
+    reading = finding.offers[0].reading
+    where = listed(reading.columns[2:] if reading.layout == "long" else finding.candidate.columns, 4)
     if finding.candidate.asks_for or "missing" in finding.offers[0].options:
         return f"{name_of(finding)} can be read only if you say how: {finding.candidate.evidence}."
     if None in layouts:

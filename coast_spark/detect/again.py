@@ -22,13 +22,9 @@ def _same_shape(own: Reading, table: Table, options: ReadOptions) -> bool:
     columns = options.column or own.columns
     if options.layout not in (None, own.layout) or options.values not in (None, own.values):
         return False
-    if (
-        options.items
-        or table.declared
-        and not table.transposed
-        or len(columns) != len(own.columns)
-        or not set(columns) <= set(table.columns)
-    ):
+    declares_its_own = table.declared and not table.transposed
+    has_columns = len(columns) == len(own.columns) and set(columns) <= set(table.columns)
+    if options.items or declares_its_own or not has_columns:
         return False
     if own.layout in ("pairs", "best_worst") or own.container == "marks" or options.question:
         return columns == own.columns and not options.question
@@ -120,13 +116,12 @@ def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, 
     elif table.on_spark and table.data.isStreaming:
         raise CoastError(f"A stream must have the model's own columns, {listed(own.columns)}, with the same types.")
     else:
-        if own.container == "columns" and set(own.columns) & set(table.columns):  # some items came or went
+        shares_columns = bool(set(own.columns) & set(table.columns))  # then some items came or went
+        if shares_columns and own.container == "columns":
             options = replace(options, layout=options.layout or own.layout)
-        missing = (
-            (*own.missing, *(options.missing or ()))
-            if own.container in ("columns", "long") and set(own.columns) & set(table.columns)
-            else options.missing
-        )
+        missing = options.missing
+        if shares_columns and own.container in ("columns", "long"):
+            missing = (*own.missing, *(missing or ()))
         reading = _named(detect(table, replace(options, missing=missing or None), []), own, items, table)
     weight = reading.weight if weighted else None
     reading = replace(

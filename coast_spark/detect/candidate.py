@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
+Codes = tuple[tuple[str, float], ...]
+"""Words that cells may hold, each with the number that it stands for."""
+
 
 class Standing(IntEnum):
     """A sound candidate is read in preference to those that stand lower. Two that stand alike are a question."""

@@ -62,6 +62,20 @@ def with_declared(head: Head) -> Head:
     return Head(table, replace(options, **defaults), head.whole) if defaults else head
 
 
+def _recognised(head: Head, names: tuple[str, ...]) -> Candidate | None:
+    """A candidate that has just these columns. Choices stay in the order in which the user named them."""
+    may_be_tasks = any(mentions(name, OUTCOME_WORDS | SCORE_WORDS) for name in names)
+    for found in candidates(head.only(names)):
+        if found.asks_for or not found.layout or set(found.columns) != set(names):
+            continue
+        if found.layout in ("pairs", "best_worst") and not may_be_tasks:
+            continue
+        if found.layout == "long" and found.columns != names:
+            continue
+        return replace(found, columns=names) if found.layout == "orders" and not found.settled else found
+    return None
+
+
 def _given(head: Head) -> Candidate:
     """From the columns that the user named. Without a layout, it is what a recogniser makes of them."""
     layout, names = head.options.layout, tuple(map(head.resolve, head.options.column or ()))
@@ -70,21 +84,10 @@ def _given(head: Head) -> Candidate:
     if layout in ("pairs", "best_worst"):
         return (pairs if layout == "pairs" else best_worst).given(head, names)
     if layout is None and len(names) > 1:
-        are_names = all(column.numbers is None or column.blank for column in head.of(names))
-        for found in candidates(head.only(names)):
-            if found.layout in ("pairs", "best_worst") and not any(
-                mentions(name, OUTCOME_WORDS | SCORE_WORDS) for name in names
-            ):
-                continue
-            if (
-                set(found.columns) == set(names)
-                and not found.asks_for
-                and found.layout
-                and (found.layout != "long" or found.columns == names)
-            ):
-                keeps_order = found.layout == "orders" and not found.settled
-                return replace(found, columns=names if keeps_order else found.columns, standing=Standing.NAMED)
-        layout = "orders" if are_names and not all(column.blank for column in head.of(names)) else None
+        if recognised := _recognised(head, names):
+            return replace(recognised, standing=Standing.NAMED)
+        filled = [column for column in head.of(names) if not column.blank]
+        layout = "orders" if filled and not any(column.is_numeric for column in filled) else None
     return Candidate(names, layout, Standing.NAMED, "the column option names it", vouched=True)
 
 
@@ -97,6 +100,14 @@ def _offers_with(head: Head, added: dict[str, Any]) -> list[Offer]:
     return [replace(offer, options=added | offer.options) for finding in found[:1] for offer in finding.offers]
 
 
+def _asking_about(word: str, head: Head, candidate: Candidate, as_an_item: Offer) -> Finding:
+    """With two offers: that the word means 'not ranked', and that it is an item."""
+    spelled_out = {"column": list(candidate.columns), "layout": "orders"}
+    as_missing = _offers_with(head, {"missing": [*(head.options.missing or ()), word]} | spelled_out)
+    evidence = f"{word!r} fills the rest of many rows and starts none, so it seems to mean 'not ranked'"
+    return Finding(replace(candidate, evidence=evidence), [*as_missing, replace(as_an_item, options=spelled_out)])
+
+
 def _tried(head: Head, candidate: Candidate) -> Finding:
     if candidate.fault:
         return Finding(candidate, doubt=candidate.fault, is_grave=True)
@@ -105,48 +116,35 @@ def _tried(head: Head, candidate: Candidate) -> Finding:
             offers = _offers_with(head, candidate.asks_for)
             return Finding(candidate, offers, None if offers else "it could not be read")
         offers = [Offer(head, way.reading, way.options) for way in ways_to_read(head, candidate)]
-        if head.options.column:
-            return Finding(candidate, offers)
-        if candidate.standing == Standing.NAMED and candidate.vouched:
+        if head.options.column or candidate.standing == Standing.NAMED and candidate.vouched:
             return Finding(candidate, offers)
         case = Case(head, candidate, offers[-1].trial)
         if doubt := doubt_about(case):
             return Finding(candidate, offers, *doubt)
         if word := padding_word(case):
-            added = {
-                "missing": [*(head.options.missing or ()), word],
-                "column": list(candidate.columns),
-                "layout": "orders",
-            }
-            evidence = f"{word!r} fills the rest of many rows and starts none, so it seems to mean 'not ranked'"
-            offers = [
-                *_offers_with(head, added),
-                replace(offers[0], options={"column": added["column"], "layout": "orders"}),
-            ]
-            return Finding(replace(candidate, evidence=evidence), offers)
+            return _asking_about(word, head, candidate, offers[0])
         return Finding(candidate, offers)
     except EmptyInputError:
         raise
     except CoastError as error:
-        return Finding(
-            candidate, doubt=str(error).rstrip("."), is_grave=True, error=None if candidate.asks_for else error
-        )
+        doubt_text = str(error).rstrip(".")
+        return Finding(candidate, doubt=doubt_text, is_grave=True, error=None if candidate.asks_for else error)
+
+
+def _keeps_out(earlier: Finding, later: Candidate) -> bool:
+    holder = earlier.candidate
+    if earlier.doubt and not holder.fault or set(holder.columns).isdisjoint(later.columns):
+        return False
+    # Two questions may share the items shown, and two readings of a long table their columns.
+    may_share = holder.layout == later.layout in ("best_worst", "long") and holder.standing == later.standing
+    return not may_share
 
 
 def findings(head: Head) -> list[Finding]:
     """Those that stand highest come first. Of two that claim a column, the later one is dropped."""
     proposed = [_given(head)] if head.options.column else candidates(head)
     found: list[Finding] = []
-    for candidate in sorted(proposed, key=lambda its: -its.standing):
-        holders = [
-            its.candidate
-            for its in found
-            if (not its.doubt or its.candidate.fault) and set(its.candidate.columns) & set(candidate.columns)
-        ]
-        # Two questions may share the items shown, and two readings of a long table their columns.
-        if all(
-            its.layout == candidate.layout in ("best_worst", "long") and its.standing == candidate.standing
-            for its in holders
-        ):
+    for candidate in sorted(proposed, key=lambda candidate: -candidate.standing):
+        if not any(_keeps_out(earlier, candidate) for earlier in found):
             found.append(_tried(head, candidate))
     return found

@@ -97,6 +97,10 @@ class Column:
         return values if (len(causes) - len(self.ends)) * 2 <= readable and (readable or not causes) else None
 
     @property
+    def is_numeric(self) -> bool:
+        return self.numbers is not None
+
+    @property
     def blank(self) -> bool:
         return self.numbers is not None and bool(np.isnan(self.numbers).all())
 
@@ -112,22 +116,18 @@ def matrix(columns: Sequence[Column]) -> Array:
 
 def _set_aside(names: Sequence[str]) -> dict[str, str]:
     """The columns that are never items, and why."""
-    reasons: dict[str, str] = {}
-    for prefix in {
-        name.removesuffix(its) for name in names for its in ("anomaly_p_value", "unknown_items") if name.endswith(its)
-    }:
-        reasons |= {
-            name: "coast_spark's own score"
-            for name in names
-            if re.fullmatch(f"{re.escape(prefix)}({_OWN_COLUMNS})|prediction", name)
-        }
-    of_the_tool = [name for name in names if _TOOL_COLUMNS.fullmatch(" ".join(words(name)))]
+    # Scores may carry a prefix, which their two least common names give away.
+    telltales = ("anomaly_p_value", "unknown_items")
+    prefixes = {name.removesuffix(end) for name in names for end in telltales if name.endswith(end)}
+    patterns = [f"{re.escape(prefix)}({_OWN_COLUMNS})|prediction" for prefix in prefixes]
+    scores = [name for name in names if any(re.fullmatch(pattern, name) for pattern in patterns)]
+
+    # 'Status' or 'Progress' alone may be a thing to rank. Several such names together show an export.
+    metadata = [name for name in names if _TOOL_COLUMNS.fullmatch(" ".join(words(name)))]
     extras = [name for name in names if _TOOL_EXTRAS.fullmatch(name)]
-    is_export = len(of_the_tool) + sum(name.startswith("_") for name in extras) >= 4
-    return reasons | dict.fromkeys(
-        of_the_tool + extras if is_export else [its for its in extras if re.match(r"Q.*\d_", its)],
-        "the survey tool's own record",
-    )
+    is_export = len(metadata) + sum(name.startswith("_") for name in extras) >= 4
+    records = metadata + extras if is_export else [name for name in extras if re.match(r"Q.*\d_", name)]
+    return dict.fromkeys(scores, "coast_spark's own score") | dict.fromkeys(records, "the survey tool's own record")
 
 
 class Head:
@@ -140,11 +140,9 @@ class Head:
         self.aside = _set_aside(table.columns)
 
     def resolve(self, name: str) -> str:
-        found = (
-            [name]
-            if name in self.names
-            else [each for each in self.names if item_key(each, False) == item_key(name, False)]
-        )
+        if name in self.names:
+            return name
+        found = [other for other in self.names if item_key(other, False) == item_key(name, False)]
         if len(found) != 1:
             raise CoastError(f"{self.table.name} has no column {name!r}. {suggestion(name, self.names)}")
         return found[0]
@@ -166,6 +164,11 @@ class Head:
     def columns(self) -> dict[str, Column]:
         """Those that may hold rankings."""
         return {name: its for name, its in self.all_columns.items() if name not in self.aside and name != self.weight}
+
+    @property
+    def filled(self) -> list[Column]:
+        """Those of them with one value in a cell, and not only blanks."""
+        return [column for column in self.columns.values() if column.is_plain and column.vocabulary]
 
     def of(self, names: Iterable[str]) -> list[Column]:
         return [self.all_columns[name] for name in names]

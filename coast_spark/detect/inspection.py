@@ -41,11 +41,7 @@ def _why_left_out(head: Head, name: str, doubted: list[Finding]) -> str:
         return "about the row, and not part of a ranking"
     if not column.vocabulary:
         return "empty, or of a type that cannot be ranked"
-    return (
-        "numbers that do not go with a ranking's"
-        if column.numbers is not None
-        else "text that is not part of a ranking"
-    )
+    return "numbers that do not go with a ranking's" if column.is_numeric else "text that is not part of a ranking"
 
 
 def inspect_table(table: Table, options: ReadOptions) -> dict[str, Any]:

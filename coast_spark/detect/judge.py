@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..rankings.items import item_key
 from ..rankings.wording import worded_number
 from ..runtime.errors import listed
 from .candidate import Candidate, Standing
-from .head import Head, matrix
+from .head import Column, Head, matrix
 from .trial import Trial
 from .values import missing_codes, rank_like
 from .words import (
@@ -31,7 +32,9 @@ from .words import (
 )
 
 _ENOUGH_ROWS, _ENOUGH_CHANCES = 10, 8
+_TALLIES = SCORE_WORDS | {"goals", "rank", "votes"}
 _NOT_A_NAME = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?:\d\d.*|-?\d+\.\d+|\S+@\S+\.\w+|(\S+ ){11,}.*")
+_A_PLACE = re.compile(r"(?i)\d+(st|nd|rd|th)\b|\d+ \(|first\b|second\b|third\b")
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,11 @@ class Case:
     @property
     def is_choices(self) -> bool:
         return self.trial.reading.layout == "orders" and self.trial.reading.container == "columns"
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether the table has no other column."""
+        return len(self.head.columns) == len(self.candidate.columns)
 
     @property
     def is_numbers(self) -> bool:
@@ -58,17 +66,11 @@ def _unreadable(case: Case) -> str | None:
 
 def _items_do_not_recur(case: Case) -> str | None:
     trial = case.trial
-    if (
-        case.candidate.vouched
-        or trial.reading.container not in ("text", "columns")
-        or len(trial.lengths) < _ENOUGH_ROWS
-    ):
+    is_text = trial.reading.container in ("text", "columns")
+    if case.candidate.vouched or not is_text or len(trial.lengths) < _ENOUGH_ROWS:
         return None
-    if (
-        trial.reading.separator == ">"
-        and max(trial.lengths) > 1
-        or mentions(case.candidate.title, ORDERING_WORDS - {"order"})
-    ):
+    has_arrows = trial.reading.separator == ">" and max(trial.lengths) > 1
+    if has_arrows or mentions(case.candidate.title, ORDERING_WORDS - {"order"}):
         return None
     return "nothing in it comes up twice" if len(trial.sightings) >= 0.98 * trial.sightings.total() else None
 
@@ -76,12 +78,9 @@ def _items_do_not_recur(case: Case) -> str | None:
 def _single_items(case: Case) -> str | None:
     """One column of first choices is a poll, but among other columns it could be anything."""
     lengths = case.trial.lengths
-    is_alone = len(case.head.columns) == len(case.candidate.columns) or case.is_numbers
-    return (
-        "no row has more than one item"
-        if lengths and max(lengths) < 2 and not (case.candidate.vouched or is_alone)
-        else None
-    )
+    if case.candidate.vouched or case.is_alone or case.is_numbers:
+        return None
+    return "no row has more than one item" if lengths and max(lengths) < 2 else None
 
 
 def _never_reordered(case: Case) -> str | None:
@@ -94,7 +93,7 @@ def _never_reordered(case: Case) -> str | None:
         return "the columns never change places" if is_shown else None
     if case.is_choices and all(map(says_a_place, candidate.columns)):
         return None
-    is_alone = len(case.head.columns) == len(candidate.columns)
+    is_alone = case.is_alone
     is_plain_text = reading.container == "text" and reading.separator != ">"
     is_unanimous = len({str(tiers) for tiers in trial.rankings if tiers}) == 1
     if is_unanimous and (not is_plain_text or is_alone or candidate.standing >= Standing.RANKED):
@@ -113,16 +112,11 @@ def _ticks(case: Case) -> str | None:
     values = np.where(np.isin(values, [-99, *missing_codes(values)]), np.nan, values)
     distinct = set(np.unique(values[np.isfinite(values)]).tolist())
     is_one_of_two = values.shape[1] == 2 and bool((values.sum(axis=1) == 1).all())
+    has_enough = len(values) >= 5 or values.shape[1] > 2 and len(values) > 1
+    is_flags = distinct <= {0, 1} and not is_one_of_two and has_enough
     # Coded ticks: each column is blank or has a number of its own.
-    own_codes = (
-        len(values) >= _ENOUGH_ROWS
-        and np.isnan(values).any()
-        and rank_like(values) < 0.9
-        and all(len(np.unique(its[np.isfinite(its)])) <= 1 for its in values.T)
-    )
-    is_flags = (
-        distinct <= {0, 1} and not is_one_of_two and (len(values) >= 5 or values.shape[1] > 2 and len(values) > 1)
-    )
+    one_number_each = all(len(np.unique(column[np.isfinite(column)])) <= 1 for column in values.T)
+    own_codes = one_number_each and len(values) >= _ENOUGH_ROWS and np.isnan(values).any() and rank_like(values) < 0.9
     return "the columns hold only ticks" if is_flags or own_codes else None
 
 
@@ -148,11 +142,9 @@ def _other_scales(case: Case) -> str | None:
     sizes = np.nanmedian(values, axis=0)
     usual = np.nanquantile(values[:, sizes <= np.median(sizes)], 0.95)
     odd = [column.name for column, size in zip(columns, sizes) if size > 5 * max(usual, 1)]
-    return (
-        f"the numbers in {listed(odd)} are far larger than those of the other columns, so they may not be an item's"
-        if odd
-        else None
-    )
+    if not odd:
+        return None
+    return f"the numbers in {listed(odd)} are far larger than those of the other columns, so they may not be an item's"
 
 
 def _not_names(case: Case) -> str | None:
@@ -160,11 +152,7 @@ def _not_names(case: Case) -> str | None:
     if trial.reading.layout != "orders" or case.candidate.standing == Standing.NAMED:
         return None
     odd = [
-        item
-        for item in trial.sightings
-        if _NOT_A_NAME.fullmatch(item)
-        or re.match(r"(?i)\d+(st|nd|rd|th)\b|\d+ \(|first\b|second\b|third\b", item)
-        and worded_number(item)
+        item for item in trial.sightings if _NOT_A_NAME.fullmatch(item) or _A_PLACE.match(item) and worded_number(item)
     ]
     return f"{listed(odd, 3)} are not the names of items" if len(odd) * 2 > len(trial.sightings) else None
 
@@ -181,6 +169,14 @@ def _order_unsaid(case: Case) -> str | None:
     return "nothing says that the first is preferred to the second"
 
 
+def _may_be_outcome(column: Column, choices: list[Column]) -> bool:
+    if not mentions(column.name, OUTCOME_WORDS) or len(words(column.name)) > 3 or len(column.vocabulary) < 2:
+        return False
+    names_an_item = any(column.vocabulary & choice.vocabulary for choice in choices)
+    may_pick_one = len(choices) == 2 or len(column.vocabulary) <= len(choices) + 2 or names_an_item
+    return may_pick_one and column.cells != choices[0].cells
+
+
 def _meaning_reversed(case: Case) -> str | None:
     """Columns of things in no order, beside a column that says which was preferred."""
     names, head = case.candidate.columns, case.head
@@ -188,28 +184,13 @@ def _meaning_reversed(case: Case) -> str | None:
         return None
     if early := [name for name in names[:-1] if mentions(name, WORST_WORDS)]:
         return f"{early[0]!r} is not last, so the columns do not run from best to worst"
-    items = set().union(*(column.vocabulary for column in head.of(names)))
-    others = [its for name, its in head.columns.items() if name not in names and its.is_plain and its.vocabulary]
-    told = [
-        its.name
-        for its in others
-        if mentions(its.name, OUTCOME_WORDS)
-        and (len(names) == 2 or len(its.vocabulary) <= len(names) + 2 or its.vocabulary & items)
-        and its.cells != head.columns[names[0]].cells
-        and len(words(its.name)) <= 3
-        and len(its.vocabulary) > 1
-    ]
-    scored = [
-        its
-        for its in others
-        if its.numbers is not None and mentions(its.name, SCORE_WORDS | {"goals", "rank", "votes"})
-    ]
-    if (
-        len(scored) == len(names)
-        and (np.diff(matrix(scored), axis=1) > 0).any()
-        and (np.diff(matrix(scored), axis=1) < 0).any()
-    ):
-        told += [its.name for its in scored]
+    others = [column for column in head.filled if column.name not in names]
+    told = [column.name for column in others if _may_be_outcome(column, head.of(names))]
+    scores = [column for column in others if column.is_numeric and mentions(column.name, _TALLIES)]
+    if len(scores) == len(names):
+        steps = np.diff(matrix(scores), axis=1)
+        if (steps > 0).any() and (steps < 0).any():
+            told += [column.name for column in scores]
     return f"{listed(told, 4)} may say which is preferred, and would be ignored" if told else None
 
 
@@ -235,15 +216,8 @@ def padding_word(case: Case) -> str | None:
     for word in {row[-1] for row in rows if len(row) > 2 and row[-1] == row[-2]} - {*case.trial.reading.missing, "0"}:
         having = [row for row in rows if word in row and set(row) != {word}]
         runs_to_the_end = sum(set(row[row.index(word) :]) == {word} for row in having)
-        if (
-            sum(row.count(word) > 1 for row in having) >= 2
-            and runs_to_the_end >= 0.9 * len(having)
-            and sum(row[0] == word for row in having) * 20 <= len(having)
-        ):
-            return next(
-                text
-                for column in columns
-                for text in column.texts
-                if " ".join(text.casefold().split()) == word or text == word
-            )
+        repeats = sum(row.count(word) > 1 for row in having)
+        starts = sum(row[0] == word for row in having)
+        if repeats >= 2 and runs_to_the_end >= 0.9 * len(having) and starts * 20 <= len(having):
+            return next(text for column in columns for text in column.texts if item_key(text, False) == word)
     return None

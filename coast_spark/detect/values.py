@@ -13,20 +13,25 @@ _USUAL_CODES = (-999, -99, 99, 999)
 def rank_like(values: Array) -> float:
     """The share of rows that count up from the first rank with no gap but those that ties leave."""
     values = np.sort(np.where(values == 0, np.nan, values.astype(float)), axis=1)
-    from_zero = (values != values).sum(axis=1) > 0  # a 0 that was blanked may have been the first rank
     filled = ~np.isnan(values)
     if not filled.any():
         return 0.0
-    count = np.arange(1, values.shape[1] + 1)
-    new = np.ones(values.shape, bool)
-    new[:, 1:] = values[:, 1:] != values[:, :-1]
-    lowest = np.maximum.accumulate(new * count, axis=1)
-    last = np.roll(new, -1, axis=1)
-    highest = np.minimum.accumulate(np.where(last, count, count[-1])[:, ::-1], axis=1)[:, ::-1]
-    shifted = lowest + np.where(from_zero, np.nan_to_num(values[:, 0]) - 1, 0)[:, None]
-    shifted = np.where((values[:, :1] <= (~filled).sum(axis=1, keepdims=True)), shifted, lowest)
+    places = np.arange(1, values.shape[1] + 1)
+    opens_tie = np.ones(values.shape, bool)
+    opens_tie[:, 1:] = values[:, 1:] != values[:, :-1]
+    closes_tie = np.roll(opens_tie, -1, axis=1)
+
+    # The ways in which people number ties: 1, 2, 2, 3; 1, 2, 2, 4; and 1, 2.5, 2.5, 4.
+    dense = np.cumsum(opens_tie, axis=1)
+    lowest = np.maximum.accumulate(opens_tie * places, axis=1)
+    highest = np.minimum.accumulate(np.where(closes_tie, places, places[-1])[:, ::-1], axis=1)[:, ::-1]
+    # A row may start later than 1 if its blanks could have held the ranks before.
+    first = values[:, :1]
+    starts_late = first <= (~filled).sum(axis=1, keepdims=True)
+    shifted = np.where(starts_late & ~filled.all(axis=1, keepdims=True), lowest + first - 1, lowest)
+
     fits = np.zeros(len(values), bool)
-    for pattern in (np.cumsum(new, axis=1), lowest, (lowest + highest) / 2, shifted):
+    for pattern in (dense, lowest, (lowest + highest) / 2, shifted):
         fits |= ((values == pattern) | ~filled).all(axis=1)
     return float(fits[filled.any(axis=1)].mean())
 
@@ -56,15 +61,14 @@ def missing_codes(values: Array) -> list[float]:
     rest = np.setdiff1d(present, far)
     if not far or len(rest) < 2 or (rest * 2 % 1).any():
         return []
-    # -1 and 9 may well be scores, unless the other numbers are ranks and there is only one code of that sign.
-    if rest.min() >= 0 and rank_like(np.where(np.isin(values, far), np.nan, values)) >= 0.9 and rest.max() >= 2:
-        is_scale = 0 in rest and any(-10 < code < 0 for code in far)
-        return [code for code in far if abs(code) > 10 or not is_scale and code != 9 or code == 9 and rest.max() < 7]
-    return [
-        code
-        for code in far
-        if abs(code) > 50 and np.abs(rest).max() <= (20 if code > 0 else 100) and (code > 0 or rest.min() >= -10)
-    ]
+    lowest, highest = rest.min(), rest.max()
+    if lowest >= 0 and highest >= 2 and rank_like(np.where(np.isin(values, far), np.nan, values)) >= 0.9:
+        # Among ranks even -1 and 9 are codes, unless a 0 and a small negative number make it a scale of scores.
+        is_scale = lowest == 0 and any(-10 < code < 0 for code in far)
+        return [code for code in far if abs(code) > 10 or (highest < 7 if code == 9 else not is_scale)]
+    far_below = [code for code in far if code < -50 and lowest >= -10 and highest <= 100]
+    far_above = [code for code in far if code > 50 and np.abs(rest).max() <= 20]
+    return far_below + far_above
 
 
 def foreseen_codes(values: Array) -> list[float]:

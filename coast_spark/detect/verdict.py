@@ -101,7 +101,7 @@ def _remarks(head: Head, chosen: Finding, found: Sequence[Finding]) -> list[str]
             f"Did not read {', '.join(others[:3])}, as less like a ranking. The question option reads another."
         )
     if reading.container == "columns" and reading.numbers:
-        numeric = [its.name for its in head.of(free) if its.numbers is not None and not its.blank]
+        numeric = [its.name for its in head.of(free) if its.is_numeric and not its.blank]
         if left := [name for name in numeric if not describes_the_row(name) and name not in weights]:
             lines.append(f"Left out the numbers in {listed(left)}. If they are items, give them all in column.")
     return lines

@@ -48,6 +48,7 @@ _ABOUT_A_ROW = (
     )
 )
 _FILLER = _set("at code number num of in seconds start end survey sample response group")
+_SUFFIXES = ("st", "nd", "rd", "th")
 _FIRST_OR_SECOND = re.compile(r"erst|zweit|premi[eè]r|deuxi[eè]m|prim(er|[ao]$)|se[gc][uo]nd|eerste|tweede|gold|silver")
 
 
@@ -80,20 +81,16 @@ def without_contest_id(name: str) -> str:
 def numbered(name: str) -> tuple[str, int] | None:
     """'2nd choice' -> ('choice', 2), 'rank_3' -> ('rank', 3), 'Choice 1 of 5 (0243)' -> ('choice of 5', 1)."""
     parts = list(words(without_contest_id(name))) if re.search(r"\d.*\(\d+\)$", name) else list(words(name))
-    ordinals = [
-        at
-        for at, part in enumerate(parts)
-        if part in ORDINALS or parts[at + 1 : at + 2] in (["st"], ["nd"], ["rd"], ["th"])
-    ]
+    suffixed = {at - 1 for at, part in enumerate(parts) if part in _SUFFIXES}
+    spelled = {at for at, part in enumerate(parts) if part in ORDINALS}
     parts = [str(ORDINALS.index(part) + 1) if part in ORDINALS else part for part in parts]
     numbers = [at for at, part in enumerate(parts) if part.isdecimal()]
-    after_a_word = [at for at in numbers if at and parts[at - 1] in CHOICE_WORDS | {"rank"}]
     if not numbers:
         return None
-    at = ([at for at in ordinals if at in numbers] or after_a_word or numbers)[-1]
-    return " ".join(part for part in parts[:at] + parts[at + 1 :] if part not in ("st", "nd", "rd", "th")), int(
-        parts[at]
-    )
+    ordinals = [at for at in numbers if at in suffixed | spelled]
+    after_a_word = [at for at in numbers if at and parts[at - 1] in CHOICE_WORDS | {"rank"}]
+    number = parts.pop((ordinals or after_a_word or numbers)[-1])
+    return " ".join(part for part in parts if part not in _SUFFIXES), int(number)
 
 
 def is_ordinal(name: str) -> bool:

@@ -22,11 +22,8 @@ RECOGNISERS: list[tuple[Recogniser, tuple[str, ...]]] = [  # each with the layou
 
 
 def candidates(head: Head) -> list[Candidate]:
-    """Tasks are looked for under any layout: orders read from a table of battles would have the left side win."""
+    """Tasks are looked for even when orders are asked for: read as orders, the left side would always win."""
     layout = head.options.layout
-    asked = [
-        propose
-        for propose, layouts in RECOGNISERS
-        if layout in (None, *layouts) or layouts[0] in ("pairs", "best_worst") and layout == "orders"
-    ]
+    wanted = {layout, "pairs", "best_worst"} if layout == "orders" else {layout}
+    asked = [propose for propose, layouts in RECOGNISERS if layout is None or not wanted.isdisjoint(layouts)]
     return [candidate for propose in asked for candidate in propose(head)]

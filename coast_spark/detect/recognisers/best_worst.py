@@ -5,15 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from string import ascii_lowercase
+from typing import Any
 
 from ...rankings.cells import container_of
 from ...rankings.items import item_key
 from ...runtime.errors import listed
-from ..candidate import Candidate, Standing
+from ..candidate import Candidate, Codes, Standing
 from ..head import Column, Head
 from ..words import BEST_WORDS, WORST_WORDS, describes_the_row, mentions, says_a_place, words
 from .choices import families
 from .one_column import find_separator
+
+_BEST, _WORST = BEST_WORDS | {"pos"}, WORST_WORDS | {"neg"}
+_SHOWN = {"shown", "options", "set", "offered", "alternatives"}
 
 
 def _shown_in(columns: Sequence[Column]) -> list[list[str]]:
@@ -31,7 +35,7 @@ def _seldom_repeat(columns: Sequence[Column]) -> bool:
     return sum(len(set(row)) < len(row) for row in rows) * 10 <= len(rows)
 
 
-def _positions(shown: Sequence[Column], width: int, picks: Sequence[Column]) -> tuple[tuple[str, float], ...] | None:
+def _positions(shown: Sequence[Column], width: int, picks: Sequence[Column]) -> Codes | None:
     """Where the picks are letters, numbers from 1, or the names of columns: the position that each stands for."""
     used = set().union(*(pick.vocabulary for pick in picks))
     names, last_words = [item_key(its.name, False) for its in shown], [(words(its.name) or ("",))[-1] for its in shown]
@@ -46,21 +50,13 @@ def of_columns(shown: Sequence[Column], picks: dict[str, Column]) -> Candidate:
     picked = [(cell, row) for pick in picks.values() for cell, row in zip(pick.cells, rows) if cell]
     by_name = sum(cell in row for cell, row in picked) >= 0.9 * len(picked)
     codes = () if by_name else _positions(shown, max(map(len, rows)), list(picks.values()))
-    names = tuple(column.name for column in (*shown, *picks.values()))
-    fault = f"{listed(its.name for its in picks.values())} do not name items among {listed(its.name for its in shown)}"
-    settled = {"fields": tuple(picks), "codes": codes or ()}
+    shown_names, pick_names = [column.name for column in shown], [pick.name for pick in picks.values()]
+    fault = f"{listed(pick_names)} do not name items among {listed(shown_names)}" if codes is None else None
+    settled: dict[str, Any] = {"fields": tuple(picks), "codes": codes or ()}
     if len(shown) == 1 and shown[0].is_plain:
-        settled["separator"] = find_separator(shown[0].texts) or ","  # type: ignore[assignment]
-    evidence = "the picks are among the items shown"
-    return Candidate(
-        names,
-        "best_worst",
-        Standing.RANKED,
-        evidence,
-        vouched=True,
-        settled=settled,
-        fault=fault if codes is None else None,
-    )
+        settled["separator"] = find_separator(shown[0].texts) or ","
+    names, evidence = (*shown_names, *pick_names), "the picks are among the items shown"
+    return Candidate(names, "best_worst", Standing.RANKED, evidence, vouched=True, settled=settled, fault=fault)
 
 
 def given(head: Head, names: Sequence[str]) -> Candidate:
@@ -73,64 +69,63 @@ def given(head: Head, names: Sequence[str]) -> Candidate:
     return of_columns(shown, {"best": best, "worst": worst})
 
 
+def _holds_lists(column: Column) -> bool:
+    if container_of(column.values.type) == "list":
+        return True
+    return column.is_plain and not column.is_numeric and bool(find_separator(column.texts, False))
+
+
+def _possible_sets(others: list[Column], has_worst: bool) -> list[list[Column]]:
+    """The columns that may hold the items shown: several of the same things, or one of lists."""
+    filled = [column for column in others if column.is_plain and column.vocabulary]
+    in_columns = families([column for column in filled if not column.is_numeric])
+    in_columns += families([column for column in filled if column.is_numeric])
+    of_lists = list(filter(_holds_lists, others))
+    if not has_worst:  # then two columns are a comparison, and a list may be a ranking beside its own first item
+        in_columns = [family for family in in_columns if len(family) > 2]
+        of_lists = [column for column in of_lists if mentions(column.name, _SHOWN)]
+    return list(filter(_seldom_repeat, in_columns + [[column] for column in of_lists]))
+
+
+def _topic(name: str, end_words: frozenset[str]) -> list[str]:
+    """'yield' of best_yield."""
+    return [word for word in words(name) if word not in end_words]
+
+
+def _task(head: Head, picks: dict[str, Column], others: list[Column]) -> Candidate | None:
+    places, best = {name: at for at, name in enumerate(head.columns)}, picks["best"]
+
+    def unsureness(candidate: Candidate) -> tuple[bool, int]:
+        """Names are surer than positions, and positions in the nearest columns surer than those in others."""
+        last_shown = candidate.columns[-len(picks) - 1]
+        return bool(candidate.settled["codes"]), abs(places[last_shown] + 1 - places[best.name])
+
+    found = [of_columns(shown, picks) for shown in _possible_sets(others, "worst" in picks)]
+    surest = min((candidate for candidate in found if not candidate.fault), key=unsureness, default=None)
+    if surest is None:
+        return None
+    rows = _shown_in(head.of(surest.columns[: -len(picks)]))
+    repeats_the_first = all(cell == row[0] for cell, row in zip(best.cells, rows) if row)
+    if repeats_the_first and not surest.settled["codes"]:
+        return None
+    return replace(surest, title=" ".join(_topic(best.name, _BEST)))
+
+
 def propose(head: Head) -> Iterator[Candidate]:
-    plain = [its for its in head.columns.values() if its.is_plain and its.vocabulary]
-    worsts = [its for its in plain if mentions(its.name, WORST_WORDS | {"neg"})]
-    bests = [
-        its
-        for its in plain
-        if its not in worsts and (mentions(its.name, BEST_WORDS | {"pos"}) or words(its.name) == ("choice",))
-    ]
+    worsts = [column for column in head.filled if mentions(column.name, _WORST)]
+    bests = [column for column in head.filled if mentions(column.name, _BEST) or words(column.name) == ("choice",)]
+    bests = [column for column in bests if column not in worsts]
     if not bests:
         return
-    rest = [
-        its
-        for its in head.columns.values()
-        if its not in bests + worsts
-        and its.name != head.user
-        and not describes_the_row(its.name)
-        and not says_a_place(its.name)
-    ]
-    lists = [
-        [its]
-        for its in rest
-        if container_of(its.values.type) == "list"
-        or its.numbers is None
-        and its.is_plain
-        and find_separator(its.texts, False)
-    ]
-    in_columns = [
-        family
-        for numeric in (False, True)
-        for family in families(
-            [its for its in rest if its.is_plain and its.vocabulary and (its.numbers is not None) == numeric]
-        )
-    ]
+    taken = {head.user, *(column.name for column in bests + worsts)}
+    others = head.of(
+        name for name in head.columns if not (name in taken or describes_the_row(name) or says_a_place(name))
+    )
     for best in bests:
         # Of several pairs, such as best_yield and worst_yield, each is a question.
-        topic = set(words(best.name)) - BEST_WORDS - {"pos"}
-        worst = next(
-            (its for its in worsts if set(words(its.name)) - WORST_WORDS - {"neg"} == topic),
-            worsts[0] if len(worsts) == len(bests) == 1 else None,
-        )
-        picks = {"best": best} | ({"worst": worst} if worst else {})
-        # With no worst, two columns are a comparison, and a list may be a ranking beside its own first item.
-        sets = (
-            in_columns + lists
-            if worst
-            else [its for its in in_columns if len(its) > 2]
-            + [its for its in lists if mentions(its[0].name, {"shown", "options", "set", "offered", "alternatives"})]
-        )
-        found = [of_columns(shown, picks) for shown in sets if _seldom_repeat(shown)]
-        # Names are surer than positions, and positions in the nearest columns surer than those in others.
-        places = {name: at for at, name in enumerate(head.columns)}
-        found.sort(
-            key=lambda its: (
-                bool(its.settled["codes"]),
-                abs(places[its.columns[-len(picks) - 1]] - places[best.name] + 1),
-            )
-        )
-        for candidate in [its for its in found if not its.fault][:1]:
-            rows = _shown_in(head.of(candidate.columns[: -len(picks)]))
-            if candidate.settled["codes"] or any(cell != row[0] for cell, row in zip(best.cells, rows) if row):
-                yield replace(candidate, title=" ".join(word for word in words(best.name) if word in topic))
+        partners = [worst for worst in worsts if set(_topic(worst.name, _WORST)) == set(_topic(best.name, _BEST))]
+        if len(worsts) == len(bests) == 1:
+            partners = worsts
+        picks = {"best": best, "worst": partners[0]} if partners else {"best": best}
+        if candidate := _task(head, picks, others):
+            yield candidate

@@ -6,10 +6,11 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from ..candidate import Candidate, Standing
 from ..head import Column, Head
-from ..words import CHOICE_WORDS, ORDINALS, describes_the_row, is_ordinal, is_unnamed, mentions, numbered, says_a_place
+from ..words import CHOICE_WORDS, describes_the_row, is_ordinal, is_unnamed, mentions, numbered, says_a_place
 
 _PERIODS = {"quarter", "half", "year", "month", "week", "day", "term", "semester"}
 
@@ -17,24 +18,32 @@ _PERIODS = {"quarter", "half", "year", "month", "week", "day", "term", "semester
 def sharing(columns: Sequence[Column]) -> list[str]:
     """The columns that draw on one list of values, and seldom repeat one within a row."""
     uses = Counter(value for column in columns for value in column.vocabulary)
-    linked = [
-        its for its in columns if sum(uses[value] > 1 for value in its.vocabulary) * 2 >= max(len(its.vocabulary), 1)
-    ]
+    shared = {value for value, count in uses.items() if count > 1}
+    linked = [column for column in columns if len(column.vocabulary & shared) * 2 >= max(len(column.vocabulary), 1)]
     rows = [list(filter(None, row)) for row in zip(*(column.cells for column in linked))]
     return [column.name for column in linked] if sum(len(set(row)) < len(row) for row in rows) * 2 <= len(rows) else []
 
 
+@dataclass(eq=False)
+class _Family:
+    values: set[str]
+    members: list[Column]
+
+    def is_kin_to(self, values: set[str]) -> bool:
+        return len(self.values & values) * 2 >= max(min(len(values), len(self.values)), 1)
+
+
 def families(columns: Sequence[Column]) -> list[list[Column]]:
     """The columns, in sets that have values in common."""
-    found: list[tuple[set[str], list[Column]]] = []
+    found: list[_Family] = []
     for column in columns:
-        own = column.vocabulary
-        related = [its for its in found if len(its[0] & own) * 2 >= max(min(len(own), len(its[0])), 1)]
-        found = [its for its in found if its not in related]
-        found.append(
-            (own.union(*(values for values, _ in related)), [*(each for _, its in related for each in its), column])
-        )
-    return [sorted(members, key=columns.index) for _, members in found if len(members) > 1]
+        joined = _Family(set(column.vocabulary), [column])
+        for kin in [family for family in found if family.is_kin_to(column.vocabulary)]:
+            joined.values |= kin.values
+            joined.members += kin.members
+            found.remove(kin)
+        found.append(joined)
+    return [sorted(family.members, key=columns.index) for family in found if len(family.members) > 1]
 
 
 def numbered_runs(head: Head) -> dict[str, list[str]]:
@@ -56,45 +65,31 @@ def title_of(head: Head, names: Sequence[str]) -> str:
 
 def _numbered(head: Head) -> Iterator[Candidate]:
     for stem, names in numbered_runs(head).items():
-        columns = head.of(names)
+        columns, labels = head.of(names), list(map(head.label, names))
         filled = [column for column in columns if not column.blank]
-        textual = sum(column.numbers is None for column in filled) * 2 >= len(filled)
-        labels = list(map(head.label, names))
-        # In 'Rank your choices - 1' or 'Your choice [Plan 1]', the numbers count items and not places.
-        ordinal = (
-            all(map(is_ordinal, labels))
-            or mentions(stem, CHOICE_WORDS)
-            and (textual or not re.search(r" - |\[", labels[0]))
-        )
-        if (
-            stem == "column"
-            or mentions(stem, _PERIODS)
-            and not textual
-            or not filled
-            and len(head.columns) > len(names)
-        ):
+        textual = sum(not column.is_numeric for column in filled) * 2 >= len(filled)
+        are_periods = mentions(stem, _PERIODS) and not textual
+        is_unanswered = not filled and len(head.columns) > len(names)
+        if stem == "column" or are_periods or is_unanswered:
             continue
-        if ordinal or head.options.layout == "orders" or textual and len(sharing(columns)) > 1:
-            placed = ordinal or all(map(says_a_place, labels)) or head.table.labels and len(names) > 2
-            standing = Standing.RANKED if placed or len(names) > 2 and textual else Standing.LISTED
-            yield Candidate(
-                tuple(names),
-                "orders",
-                standing,
-                "the columns are numbered choices",
-                title_of(head, names),
-                bool(ordinal and (textual or mentions(stem, CHOICE_WORDS))),
-            )
+
+        # In 'Rank your choices - 1' or 'Your choice [Plan 1]', the numbers count items and not places.
+        counts_items = not textual and re.search(r" - |\[", labels[0])
+        says_choice = mentions(stem, CHOICE_WORDS)
+        ordinal = all(map(is_ordinal, labels)) or says_choice and not counts_items
+        if not (ordinal or head.options.layout == "orders" or textual and len(sharing(columns)) > 1):
+            continue
+        placed = ordinal or all(map(says_a_place, labels))
+        is_long_run = len(names) > 2 and (textual or head.table.labels)
+        standing = Standing.RANKED if placed or is_long_run else Standing.LISTED
+        evidence, vouched = "the columns are numbered choices", ordinal and (textual or says_choice)
+        yield Candidate(tuple(names), "orders", standing, evidence, title_of(head, names), vouched)
 
 
 def _unnumbered(head: Head, taken: set[str]) -> Iterator[Candidate]:
-    every, names = head.options.layout == "orders", list(head.columns)
-    free = [
-        its
-        for name, its in head.columns.items()
-        if name not in taken and name != head.user and not describes_the_row(name)
-    ]
-    columns = [column for column in free if column.is_plain and (every or column.numbers is None)]
+    names, allows_ids = list(head.columns), head.options.layout == "orders"
+    free = head.of(name for name in names if name not in taken and name != head.user and not describes_the_row(name))
+    columns = [column for column in free if column.is_plain and (allows_ids or not column.is_numeric)]
     headerless = all(map(is_unnamed, names))
     for family in [columns] if headerless else families(columns):
         if len(shared := sharing(family)) < 2:
@@ -104,14 +99,8 @@ def _unnumbered(head: Head, taken: set[str]) -> Iterator[Candidate]:
             chosen = names[first:]
         else:
             chosen = [name for name in names[first : last + 1] if name in shared or head.columns[name].blank]
-        placed = any(mentions(name, ORDINALS) or says_a_place(name) for name in chosen)
-        yield Candidate(
-            tuple(chosen),
-            "orders",
-            Standing.RANKED if placed else Standing.LISTED,
-            "the columns share their values",
-            title_of(head, chosen),
-        )
+        standing = Standing.RANKED if any(map(says_a_place, chosen)) else Standing.LISTED
+        yield Candidate(tuple(chosen), "orders", standing, "the columns share their values", title_of(head, chosen))
 
 
 def propose(head: Head) -> Iterator[Candidate]:

@@ -19,6 +19,7 @@ from .choices import title_of
 
 _TELLING = RANK_WORDS | SCORE_WORDS
 _SEARCHED_COLUMNS, _FEWEST_ROWS = 200, 5
+_LIKELY_CODES = (-999, -99, -98, -97, -88, -77, -9, -8, -1, 9, 77, 88, 97, 98, 99, 999)
 
 
 def item_names(head: Head, columns: Sequence[str]) -> tuple[str, ...]:
@@ -52,13 +53,16 @@ def _question_of(head: Head, name: str) -> str | None:
     for pattern in (r"(.*\S)\s*\[.+\]", r"(.+?) - .+", r"(?i)(Q\w*?\d[\w.#]*)[_.]\d+", r"(?i)(Q\d+)[a-z]"):
         if found := re.fullmatch(pattern, name if name in head.table.labels else head.label(name)):
             return found[1]
-    if name in head.table.labels and (
-        found := re.fullmatch(r"(.+)_\d+", name) or re.fullmatch(r"(.+?) - .+", head.label(name))
-    ):
-        return found[1]
+    if name in head.table.labels:
+        found = re.fullmatch(r"(.+)_\d+", name) or re.fullmatch(r"(.+?) - .+", head.label(name))
+        if found:
+            return found[1]
     parts = words(name)
     at = next((at for at, part in enumerate(parts) if part in _TELLING), None)
-    return None if at is None else parts[at] if at == len(parts) - 1 else " ".join(parts[: at + 1]) + " "
+    if at is None:
+        return None
+    # The space keeps rank_tea and tea_rank in different questions.
+    return parts[at] if at == len(parts) - 1 else " ".join(parts[: at + 1]) + " "
 
 
 def _questions(head: Head) -> list[list[str]]:
@@ -70,7 +74,7 @@ def _questions(head: Head) -> list[list[str]]:
     found = []
     for names in members.values():
         # Free text, such as 'Other, please say', is no item.
-        kept = [its.name for its in head.of(names) if its.numbers is not None or len(its.stray_words) <= 3]
+        kept = [its.name for its in head.of(names) if its.is_numeric or len(its.stray_words) <= 3]
         with_numbers = [its for its in head.of(kept) if np.isfinite(its.any_numbers).any()]
         if len(with_numbers) > 1 and len(with_numbers) * 2 >= sum(not its.blank for its in head.of(kept)):
             found.append(kept)
@@ -93,11 +97,10 @@ def _strict_runs(head: Head, names: list[str]) -> list[list[str]]:
 
 
 def _ranks_several(values: Array) -> bool:
-    return (
-        are_strict_ranks(values)
-        and np.mean((values > 0).sum(axis=1) > 1) > 0.3
-        and bool(np.nanstd(values[:, np.isfinite(values).any(axis=0)], axis=0).any())
-    )
+    """Strict ranks, with more than one item in many rows, and not the same in all."""
+    if not are_strict_ranks(values) or np.mean((values > 0).sum(axis=1) > 1) <= 0.3:
+        return False
+    return bool(np.nanstd(values[:, np.isfinite(values).any(axis=0)], axis=0).any())
 
 
 def _apart(head: Head, names: list[str]) -> list[list[str]]:
@@ -107,7 +110,9 @@ def _apart(head: Head, names: list[str]) -> list[list[str]]:
         return [names]
     if len(values) < _FEWEST_ROWS and tied_share(values) <= 0.5:
         return [names]
-    for size in (1, 2)[: 1 + (len(names) <= 25 and len(values) >= _FEWEST_ROWS)]:
+    # Is there just one way to make the ranks strict by leaving out a column, or two?
+    can_try_two = len(names) <= 25 and len(values) >= _FEWEST_ROWS
+    for size in (1, 2) if can_try_two else (1,):
         rest = (np.delete(np.arange(len(names)), list(out)) for out in combinations(range(len(names)), size))
         strict = [kept for kept in rest if len(kept) > size and _ranks_several(values[:, kept])]
         if len(strict) == 1 and (size == 1 or len(_strict_runs(head, names)) < 2):
@@ -117,9 +122,7 @@ def _apart(head: Head, names: list[str]) -> list[list[str]]:
 
 def _is_small(head: Head, name: str, most: int) -> bool:
     values = matrix(head.of([name]))
-    values = values[
-        np.isfinite(values) & ~np.isin(values, (-999, -99, -98, -97, -88, -77, -9, -8, -1, 77, 88, 97, 98, 99, 999, 9))
-    ]
+    values = values[np.isfinite(values) & ~np.isin(values, _LIKELY_CODES)]
     return bool(((values > most) | (values < 0) | (values * 2 % 1 > 0)).sum() <= len(values) / 10)
 
 
@@ -130,11 +133,8 @@ def _with_neighbours(head: Head, chosen: list[str], free: list[str]) -> list[str
         for previous, name in zip(run, run[1:]):
             column = head.columns[name]
             if previous in inside and name not in inside and name in free and not describes_the_row(name):
-                is_worded = (
-                    column.numbers is None
-                    and len(column.stray_words) <= 3
-                    and (column.ends or np.isfinite(column.any_numbers).any())
-                )
+                has_ranks = bool(column.ends) or np.isfinite(column.any_numbers).any()
+                is_worded = has_ranks and not column.is_numeric and len(column.stray_words) <= 3
                 if column.blank or is_worded and _is_small(head, name, len(inside) + 3):
                     inside.add(name)
     return [name for name in names if name in inside]
@@ -142,7 +142,7 @@ def _with_neighbours(head: Head, chosen: list[str], free: list[str]) -> list[str
 
 def _loose(head: Head, free: list[str]) -> list[list[str]]:
     """Among columns that no name ties together: those whose values fit together as ranks, or else all the numbers."""
-    filled = [column.name for column in head.of(free) if column.numbers is not None and not column.blank]
+    filled = [column.name for column in head.of(free) if column.is_numeric and not column.blank]
     likely = [name for name in filled if not describes_the_row(name)]
     small = [name for name in filled if _is_small(head, name, len(free))]
     chosen = [name for name in likely if name in small]
@@ -156,25 +156,32 @@ def _loose(head: Head, free: list[str]) -> list[list[str]]:
     return [_with_neighbours(head, likely, free)] if len(likely) > 1 else []
 
 
+def _standing(layout: str | None, named: str | None, fits: bool, is_question: bool) -> Standing:
+    """`named` is what the names call the numbers, and `fits` whether the values could be ranks."""
+    if layout == "scores":
+        if named == "scores":
+            return Standing.RANKED
+        return Standing.RATED if is_question and not fits else Standing.NUMBERS
+    if named == "ranks" or fits and named is None:
+        return Standing.RANKED
+    return Standing.RATED if is_question else Standing.NUMBERS
+
+
 def _candidate(head: Head, names: list[str], is_question: bool) -> Candidate:
     layout, named, fits = head.options.layout, named_direction(map(head.label, names)), _fit(head, names) >= 0.9
-    title = title_of(head, names)
-    if layout == "scores":
-        standing = (
-            Standing.RANKED if named == "scores" else Standing.RATED if is_question and not fits else Standing.NUMBERS
-        )
-    elif named != "scores" and (fits or named == "ranks"):
-        standing = Standing.RANKED
+    if fits:
+        evidence = "each row counts 1, 2, 3 across the columns"
     else:
-        standing = Standing.RATED if is_question else Standing.NUMBERS
-    evidence = (
-        "each row counts 1, 2, 3 across the columns"
-        if fits
-        else "the columns are one question's numbers"
-        if is_question
-        else "the columns hold numbers"
-    )
-    return Candidate(tuple(names), layout, standing, evidence, title, bool(named))
+        evidence = "the columns are one question's numbers" if is_question else "the columns hold numbers"
+    standing = _standing(layout, named, fits, is_question)
+    return Candidate(tuple(names), layout, standing, evidence, title_of(head, names), vouched=bool(named))
+
+
+def _rankings_in(head: Head, question: list[str]) -> list[list[str]]:
+    """A question may hold several. One that only a word such as 'rank' ties together may have a stray column."""
+    parts = _apart(head, question)
+    is_loosely_tied = mentions(question[0], _TELLING) and "[" not in question[0]
+    return parts if len(parts) > 1 or is_loosely_tied and len(parts[0]) > 2 else [question]
 
 
 def propose(head: Head) -> Iterator[Candidate]:
@@ -188,16 +195,5 @@ def propose(head: Head) -> Iterator[Candidate]:
                 yield _candidate(head, names, False)
                 return
     for question in questions:
-        parts = _apart(head, question)
-        yield from (
-            _candidate(head, names, True)
-            for names in (
-                parts
-                if len(parts) > 1
-                or mentions(question[0], _TELLING)
-                and sum(map(len, parts)) > 2
-                and "[" not in question[0]
-                else [question]
-            )
-        )
+        yield from (_candidate(head, names, True) for names in _rankings_in(head, question))
     yield from (_candidate(head, names, False) for names in _loose(head, [name for name in plain if name not in asked]))

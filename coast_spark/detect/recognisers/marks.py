@@ -26,12 +26,5 @@ def propose(head: Head) -> Iterator[Candidate]:
         columns, items, places = zip(*marks)
         if 1 < len(set(items)) < len(items) and len(set(places)) > 1:
             settled = {"container": "marks", "names": items, "fields": places}
-            yield Candidate(
-                columns,
-                "orders",
-                Standing.RANKED,
-                "each column marks one candidate in one place",
-                contest,
-                True,
-                settled,
-            )
+            evidence = "each column marks one candidate in one place"
+            yield Candidate(columns, "orders", Standing.RANKED, evidence, contest, vouched=True, settled=settled)

@@ -35,14 +35,11 @@ def find_separator(cells: Sequence[str], named: bool = True) -> str | None:
         return ","
     if sum(cell.endswith(";") for cell in cells) >= 0.8 * len(cells):  # Microsoft Forms, whose names may hold anything
         return ";"
-    names = {
-        its: {part for row in _parts(cells, its) for part in row}
-        for its in _SEPARATORS
-        if sum(its in cell for cell in cells) * 5 >= len(cells)
-    }
-    if names:  # the wrong one cuts through the names, and leaves many more different pieces
-        usual, neatest = next(iter(names)), min(names, key=lambda its: len(names[its]))
-        return neatest if len(cells) >= 5 and len(names[neatest]) < 0.75 * len(names[usual]) else usual
+    common = [mark for mark in _SEPARATORS if sum(mark in cell for cell in cells) * 5 >= len(cells)]
+    if common:  # the wrong one cuts through the names, and leaves many more different pieces
+        pieces = {mark: len({part for row in _parts(cells, mark) for part in row}) for mark in common}
+        usual, neatest = common[0], min(common, key=pieces.__getitem__)
+        return neatest if len(cells) >= 5 and pieces[neatest] < 0.75 * pieces[usual] else usual
     rows = _parts(cells, " ")
     if all(part.isdecimal() for row in rows for part in row):
         return " "
@@ -53,22 +50,17 @@ def find_separator(cells: Sequence[str], named: bool = True) -> str | None:
 
 def _says_ranking(head: Head, name: str) -> bool:
     label = head.label(name)
-    return mentions(label, ORDERING_WORDS if len(label.split()) > 3 else RANKING_WORDS) or mentions(
-        name, ORDERING_WORDS
-    )
+    is_sentence = len(label.split()) > 3
+    return mentions(label, ORDERING_WORDS if is_sentence else RANKING_WORDS) or mentions(name, ORDERING_WORDS)
 
 
 def _of_text(head: Head, column: Column, named: bool) -> tuple[Standing, str] | None:
-    if column.numbers is not None or not (separator := find_separator(column.texts, named)):
+    if column.is_numeric or not (separator := find_separator(column.texts, named)):
         return None
     rows = _parts(column.texts, separator)
     parts = [part for row in rows for part in row]
-    if (
-        not named
-        and len(head.columns) > 1
-        and len(set(parts)) > max(0.7 * len(parts), 1)
-        and not _are_permutations(rows)
-    ):
+    seldom_recur = len(set(parts)) > max(0.7 * len(parts), 1)
+    if seldom_recur and not named and len(head.columns) > 1 and not _are_permutations(rows):
         return None  # comments have commas too, but their parts do not come back
     is_ranked = named or _are_permutations(rows) or separator == ">" and len(rows) < 3
     return Standing.RANKED if is_ranked else Standing.LISTED, f"its cells list names, with {separator!r} between them"

@@ -5,105 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
-from ...rankings.items import item_key
-from ...rankings.tasks import FIRST, SECOND, TIE, is_tie
+from ...rankings.tasks import is_tie
 from ...runtime.errors import listed
-from ..candidate import Candidate, Standing
+from ..candidate import Candidate, Codes, Standing
 from ..head import Column, Head
-from ..words import OUTCOME_WORDS, SCORE_WORDS, is_ordinal, is_unnamed, mentions, says_a_place, words
+from ..words import OUTCOME_WORDS, SCORE_WORDS, is_unnamed, mentions, says_a_place, words
+from .outcomes import WINS, differences, outcome_codes, side_words
 
-Codes = tuple[tuple[str, float], ...]
 _WINNER = {"winner", "winning", "won", "w", "preferred", "chosen", "better", "top", "selected"}
 _LOSER = {"loser", "losing", "lost", "l", "rejected", "worse", "bottom", "dispreferred", "unchosen", "not"}
-_SIDES = [
-    ("a", "b"),
-    ("1", "2"),
-    ("0", "1"),
-    ("left", "right"),
-    ("home", "away"),
-    ("home", "visitor"),
-    ("white", "black"),
-    ("x", "y"),
-    ("i", "j"),
-    ("one", "two"),
-    ("first", "second"),
-    ("red", "blue"),
-]
-_WINS = {"win", "wins", "won", "winner", "chosen", "preferred", "better", "selected"}
-_TALLIES = SCORE_WORDS | _WINS | {"goals", "pts", "runs", "sets"}
-_SEARCHED_COLUMNS = 80
-
-
-def _differences(first: str, second: str) -> tuple[set[str], set[str]]:
-    return set(words(first)) - set(words(second)), set(words(second)) - set(words(first))
-
-
-def _side_words(first: str, second: str) -> tuple[str, str] | None:
-    """('home', 'away') of home_team and away_team."""
-    own, other = _differences(first, second)
-    for one, two in _SIDES:
-        for pair in ((one, two), (two, one)):
-            if pair[0] in own and pair[1] in other:
-                return pair
-    return None
+_IDENTITIES = {"name", "id", "item", "model", "team", "player"}
+_FIGURES = SCORE_WORDS | {"rank", "age", "seed", "goals", "pts", "elo", "ht"}
+_TALLIES = SCORE_WORDS | WINS | {"goals", "pts", "runs", "sets"}
+_SEARCHED_COLUMNS, _ENOUGH_ROWS = 80, 10
 
 
 def _are_sides(first: Column, second: Column) -> bool:
     """Two columns of the same things, and different ones in a row."""
     rows = [pair for pair in zip(first.cells, second.cells) if all(pair)]
+    seldom_equal = sum(a == b for a, b in rows) * 4 <= len(rows)
     shared = len(first.vocabulary & second.vocabulary)
-    return (
-        bool(rows)
-        and sum(a == b for a, b in rows) * 4 <= len(rows)
-        and shared * 5 >= min(len(first.vocabulary), len(second.vocabulary))
-    )
-
-
-def _side_of(key: str, first: str, second: str) -> float | None:
-    """What an outcome says, if it names a side by its column or by the word that tells the columns apart."""
-    if is_tie(key) or key in ("d", "x", "=", "1/2-1/2", "0.5") and key not in (_side_words(first, second) or ()):
-        return TIE
-    if key in ("1-0", "0-1"):
-        return FIRST if key == "1-0" else SECOND
-    said, (own, other) = set(words(key)), _differences(first, second)
-    if len(key) == 1 and key.isalpha() and not said & (own | other):  # H and A, or L and R
-        own, other = ({word[0] for word in its} for its in (own, other))
-    if bool(said & own) == bool(said & other):
-        said_first, said_second = (said & {pair[at] for pair in _SIDES[:4:3]} for at in (0, 1))
-        return (
-            None
-            if own & {"b", "right"} or len(said) > 2 or bool(said_first) == bool(said_second)
-            else FIRST
-            if said_first
-            else SECOND
-        )
-    return FIRST if said & own else SECOND
-
-
-def outcome_codes(first: Column, second: Column, outcome: Column) -> Codes | None:
-    """What each word of the outcome means; none if it names the winning item. None if it is not understood."""
-    rows = [row for row in zip(first.cells, second.cells, outcome.cells) if row[2] and not is_tie(row[2])]
-    if mentions(outcome.name, _LOSER - {"l", "not"} | {"worst"}) or not outcome.vocabulary:
-        return None
-    if sum(said in (a, b) for a, b, said in rows) >= 0.9 * len(rows):
-        return ()
-    own, other = _differences(first.name, second.name)
-    about = FIRST if mentions(outcome.name, own) else SECOND if mentions(outcome.name, other) else None
-    flags = {"1": 0.0, "true": 0.0, "yes": 0.0, "0": 1.0, "false": 1.0, "no": 1.0, "0.5": TIE}
-    if about is not None and mentions(outcome.name, _WINS) and outcome.vocabulary <= flags.keys():  # 'home_win'
-        return tuple((key, abs(about - lost)) for key, lost in flags.items())
-    if "0" in outcome.vocabulary and _side_words(first.name, second.name) != ("0", "1"):
-        return None  # 0 may be the first side, a loss or a tie
-    usual = [item_key(name, False) for name in (first.name, second.name)] + sorted(own | other)
-    codes = {
-        key: side
-        for key in [*usual, *sorted(outcome.vocabulary)]
-        if (side := _side_of(key, first.name, second.name)) is not None
-    }
-    if outcome.vocabulary <= {"1", "2", *codes} and not {"1", "2"} & codes.keys() and {"1", "2"} <= outcome.vocabulary:
-        codes |= {"1": FIRST, "2": SECOND}
-    understood = sum(said in codes for *_, said in rows)
-    return tuple(codes.items()) if understood >= 0.9 * len(rows) else None
+    return bool(rows) and seldom_equal and shared * 5 >= min(len(first.vocabulary), len(second.vocabulary))
 
 
 def _candidate(columns: Sequence[Column], evidence: str, codes: Codes = (), fault: str | None = None) -> Candidate:
@@ -111,80 +33,102 @@ def _candidate(columns: Sequence[Column], evidence: str, codes: Codes = (), faul
     return Candidate(names, "pairs", Standing.RANKED, evidence, vouched=True, settled={"codes": codes}, fault=fault)
 
 
-def _winner_and_loser(columns: list[Column]) -> Iterator[Candidate]:
-    found = []
-    for pair in combinations(columns, 2):
-        for winner, loser in (pair, pair[::-1]):
-            own, other = _differences(winner.name, loser.name)
-            are_named = (
-                (own & _WINNER or not own and mentions(winner.name, _WINNER)) and other & _LOSER and not own & _LOSER
-            )
-            if (
-                are_named
-                and len(own | other) <= 3
-                and not mentions(winner.name, SCORE_WORDS | {"rank", "age", "seed", "goals", "pts", "elo", "ht"})
-            ):
-                found.append((winner, loser))
-    # winner_name before winner_id, and both before winner_country, in which two rivals may be alike.
-    plain = [
-        pair
-        for pair in found
-        if set(words(pair[0].name)) <= _WINNER | {"name", "id", "item", "model", "team", "player"}
-    ]
-    fitting = [
-        pair
-        for pair in plain or found
-        if _are_sides(*pair) or len(pair[0].cells) < 10 or plain and pair[0].numbers is not None
-    ]
-    best = [pair for pair in fitting if pair[0].numbers is None] or fitting
-    yield from (_candidate(pair, "the columns are named as a winner and a loser") for pair in best[:3])
+def _named_winner_and_loser(winner: str, loser: str) -> bool:
+    own, other = differences(winner, loser)
+    # The winner may have no word of its own, as in 'chosen' and 'not chosen'.
+    says_winner = bool(own & _WINNER) if own else mentions(winner, _WINNER)
+    says_loser = bool(other & _LOSER) and not own & _LOSER
+    return says_winner and says_loser and len(own | other) <= 3 and not mentions(winner, _FIGURES)
 
 
-def _with_outcome(first: Column, second: Column, others: list[Column]) -> Candidate | None:
-    sides = _side_words(first.name, second.name)
-    named = [its for its in others if mentions(its.name, OUTCOME_WORDS | {"preferred"})]
-    understood = [
-        (its, codes)
-        for its in named
-        + [
-            its
-            for its in others
-            if its not in named and its.numbers is None and (sides or is_unnamed(its.name) or len(its.cells) >= 10)
-        ]
-        if (codes := outcome_codes(first, second, its)) is not None and not all(map(is_tie, its.vocabulary))
+def _winners_and_losers(columns: list[Column]) -> Iterator[Candidate]:
+    """winner_name comes before winner_id, and both before winner_country, in which two rivals may be alike."""
+    ordered = (its for pair in combinations(columns, 2) for its in (pair, pair[::-1]))
+    named = [(winner, loser) for winner, loser in ordered if _named_winner_and_loser(winner.name, loser.name)]
+    identities = [pair for pair in named if set(words(pair[0].name)) <= _WINNER | _IDENTITIES]
+
+    def fits(winner: Column, loser: Column) -> bool:
+        are_ids = bool(identities) and winner.is_numeric
+        return are_ids or len(winner.cells) < _ENOUGH_ROWS or _are_sides(winner, loser)
+
+    fitting = [pair for pair in identities or named if fits(*pair)]
+    in_words = [pair for pair in fitting if not pair[0].is_numeric]
+    for pair in (in_words or fitting)[:3]:
+        yield _candidate(pair, "the columns are named as a winner and a loser")
+
+
+def _by_outcome(first: Column, second: Column, others: list[Column]) -> Candidate | None:
+    """A column that is called an outcome may hold codes. Any other counts only if it names the winning item."""
+    has_sides = bool(side_words(first.name, second.name))
+    codes_can_tell = has_sides or is_unnamed(first.name) and is_unnamed(second.name)
+    headers = {first.name.casefold(), second.name.casefold()}
+    named = [column for column in others if mentions(column.name, OUTCOME_WORDS)]
+    unnamed = [
+        column
+        for column in others
+        if column not in named
+        and not column.is_numeric
+        and (has_sides or is_unnamed(column.name) or len(column.cells) >= _ENOUGH_ROWS)
     ]
-    understood = [(its, codes) for its, codes in understood if its in named or not codes]
-    if not sides and not all(
-        map(is_unnamed, (first.name, second.name))
-    ):  # with no word for the sides, only a name can tell
-        understood = [
-            (its, codes)
-            for its, codes in understood
-            if not codes or its.vocabulary & {first.name.casefold(), second.name.casefold()}
-        ]
-    if understood:
-        return _candidate(
-            [first, second, understood[0][0]], f"{understood[0][0].name!r} says which of two won", understood[0][1]
-        )
-    for pair in combinations(
-        [
-            its
-            for its in others
-            if mentions(its.name, _TALLIES) and (its.numbers is not None or its.vocabulary <= {"true", "false"})
-        ],
-        2,
-    ):
-        for one, two in (pair, pair[::-1]):
-            if sides and _side_words(one.name, two.name) == sides:
-                return _candidate([first, second, one, two], "each of two sides has a score")
-    if sides and named:
-        fault = (
-            f"{first.name!r} and {second.name!r} look like two sides, but {named[0].name!r} holds "
-            f"{listed(sorted(named[0].vocabulary), 4)}, which does not say which of them won. "
-            "Put the winning item or the name of its column there, or 'tie'"
-        )
-        return _candidate([first, second, named[0]], "", fault=fault)
+    for outcome in named + unnamed:
+        codes = outcome_codes(first, second, outcome)
+        if codes is None or all(map(is_tie, outcome.vocabulary)):
+            continue
+        if not codes or outcome in named and (codes_can_tell or outcome.vocabulary & headers):
+            return _candidate([first, second, outcome], f"{outcome.name!r} says which of two won", codes)
     return None
+
+
+def _by_scores(first: Column, second: Column, others: list[Column]) -> Candidate | None:
+    sides = side_words(first.name, second.name)
+    countable = (column for column in others if column.is_numeric or column.vocabulary <= {"true", "false"})
+    tallies = [column for column in countable if mentions(column.name, _TALLIES)]
+    for pair in combinations(tallies, 2):
+        for one, two in (pair, pair[::-1]):
+            if sides and side_words(one.name, two.name) == sides:
+                return _candidate([first, second, one, two], "each of two sides has a score")
+    return None
+
+
+def _with_unclear_outcome(first: Column, second: Column, others: list[Column]) -> Candidate | None:
+    outcome = next((column for column in others if mentions(column.name, OUTCOME_WORDS)), None)
+    if outcome is None or not side_words(first.name, second.name):
+        return None
+    fault = (
+        f"{first.name!r} and {second.name!r} look like two sides, but {outcome.name!r} holds "
+        f"{listed(sorted(outcome.vocabulary), 4)}, which does not say which of them won. "
+        "Put the winning item or the name of its column there, or 'tie'"
+    )
+    return _candidate([first, second, outcome], "", fault=fault)
+
+
+def _may_be_sides(first: Column, second: Column) -> bool:
+    if says_a_place(first.name) or mentions(f"{first.name} {second.name}", WINS):
+        return False
+    by_name = bool(side_words(first.name, second.name)) and not mentions(first.name, _TALLIES)
+    if by_name and not first.is_numeric and len(first.cells) < _ENOUGH_ROWS:
+        return True
+    return (by_name or not first.is_numeric and not second.is_numeric) and _are_sides(first, second)
+
+
+def _is_third_side(column: Column, first: Column, second: Column) -> bool:
+    """A third column of the same things, unless it is the outcome, makes it a larger task."""
+    if column.is_numeric != first.is_numeric or mentions(column.name, OUTCOME_WORDS | _TALLIES):
+        return False
+    return len(column.vocabulary) > 2 and _are_sides(column, first) and _are_sides(column, second)
+
+
+def _two_sides(columns: list[Column]) -> Iterator[Candidate]:
+    for first, second in combinations(columns, 2):
+        if not _may_be_sides(first, second):
+            continue
+        others = [column for column in columns if column not in (first, second)]
+        if any(_is_third_side(column, first, second) for column in others):
+            continue
+        for decide in (_by_outcome, _by_scores, _with_unclear_outcome):
+            if candidate := decide(first, second, others):
+                yield candidate
+                break
 
 
 def given(head: Head, names: Sequence[str]) -> Candidate:
@@ -201,44 +145,13 @@ def given(head: Head, names: Sequence[str]) -> Candidate:
 
 
 def propose(head: Head) -> Iterator[Candidate]:
-    columns = [its for its in head.columns.values() if its.is_plain and its.vocabulary and its.name != head.user][
-        :_SEARCHED_COLUMNS
-    ]
-    found = list(_winner_and_loser(columns))
-    textual = [its for its in columns if its.numbers is None]
-    for first, second in () if found else combinations(columns, 2):
-        by_name = (
-            _side_words(first.name, second.name)
-            and not is_ordinal(first.name)
-            and not says_a_place(first.name)
-            and not mentions(first.name, _TALLIES)
-        )
-        by_values = first in textual and second in textual and not says_a_place(first.name)
-        if (
-            (by_name or by_values)
-            and not mentions(first.name + " " + second.name, _WINS)
-            and (_are_sides(first, second) or by_name and first in textual and len(first.cells) < 10)
-        ):
-            others = [its for its in columns if its not in (first, second)]
-            # A third column of the same things, unless it is the outcome, makes it a larger task.
-            rivals = [
-                its
-                for its in others
-                if (its.numbers is None) == (first.numbers is None)
-                and _are_sides(its, first)
-                and _are_sides(its, second)
-                and not mentions(its.name, OUTCOME_WORDS | _TALLIES)
-                and len(its.vocabulary) > 2
-            ]
-            if not rivals and (candidate := _with_outcome(first, second, others)):
-                found.append(candidate)
-    if (
-        not found
-        and head.options.layout == "pairs"
-        and len(columns) == 2
-        and all(is_unnamed(its.name) for its in columns)
-    ):
-        found.append(_candidate(columns, "the table has two columns"))
-    found = [its for its in found if _side_words(*its.columns[:2])] or found
-    readable = [its for its in found if not its.fault]
-    yield from [its for its in readable if head.columns[its.columns[0]].numbers is None] or readable or found
+    columns = [column for column in head.filled if column.name != head.user][:_SEARCHED_COLUMNS]
+    found = list(_winners_and_losers(columns)) or list(_two_sides(columns))
+    is_bare_pair = len(columns) == 2 and all(is_unnamed(column.name) for column in columns)
+    if not found and is_bare_pair and head.options.layout == "pairs":
+        found = [_candidate(columns, "the table has two columns")]
+    # Of several, those named as sides come first, then those that can be read, then names before ids.
+    found = [candidate for candidate in found if side_words(*candidate.columns[:2])] or found
+    readable = [candidate for candidate in found if not candidate.fault]
+    in_words = [candidate for candidate in readable if not head.columns[candidate.columns[0]].is_numeric]
+    yield from in_words or readable or found
