@@ -15,7 +15,7 @@ _MEANINGS = {
     "scores": "As scores, higher is better",
     None: "As an order, best first",
 }
-_MOST_SHOWN = 6
+_MOST_SHOWN, _SEARCHED_ROWS = 6, 100
 
 
 def as_keywords(options: Mapping[str, Any]) -> str:
@@ -40,10 +40,21 @@ def name_of(finding: Finding) -> str:
     return listed(columns, 4) if title in ("", *columns) else f"{title!r} ({listed(columns, 2)})"
 
 
-def _offer_line(offer: Offer, options: Mapping[str, Any]) -> str:
+def _telling_row(offers: Sequence[Offer]) -> int:
+    """The first row that the offers read differently, since a preview is there to tell them apart."""
+    previews = zip(*(offer.trial.in_words(_SEARCHED_ROWS) for offer in offers))
+    return next((row for row, texts in enumerate(previews) if len(set(texts)) > 1), 0)
+
+
+def _offer_lines(finding: Finding, options: Sequence[Mapping[str, Any]]) -> list[str]:
+    row = _telling_row(finding.offers)
+    return [_offer_line(offer, its_options, row) for offer, its_options in zip(finding.offers, options)]
+
+
+def _offer_line(offer: Offer, options: Mapping[str, Any], row: int) -> str:
     reading, trial = offer.reading, offer.trial
     meaning = "As tasks" if reading.layout in ("pairs", "best_worst") else _MEANINGS[reading.numbers]
-    first = next(iter(trial.in_words(1)), None) or f"no valid row: {trial.problems[0]}"
+    first = next(iter(trial.in_words(row + 1)[row:]), None) or f"no valid row: {trial.problems[0]}"
     return f"{meaning}: {first}. For this, give {as_keywords(options)} ({as_flags(options)})."
 
 
@@ -61,11 +72,11 @@ def _doubt_of(finding: Finding) -> str:
 def which_one(head: Head, found: Sequence[Finding], options: Sequence[Sequence[Mapping[str, Any]]]) -> CoastError:
     """`options` has those of each offer of each finding."""
     if len(found) == 1:
-        lines = [_doubt_of(found[0]), *("  " + _offer_line(*pair) for pair in zip(found[0].offers, options[0]))]
+        lines = [_doubt_of(found[0]), *("  " + line for line in _offer_lines(found[0], options[0]))]
     else:
         lines = [f"{head.table.name} has {len(found)} questions that could each hold the rankings. Say which to read:"]
         for finding, its in zip(found[:_MOST_SHOWN], options):
-            lines += [f"  {name_of(finding)}", *("    " + _offer_line(*pair) for pair in zip(finding.offers, its))]
+            lines += [f"  {name_of(finding)}", *("    " + line for line in _offer_lines(finding, its))]
         lines += [f"  and {len(found) - _MOST_SHOWN} more, which `coast inspect` shows."] * (len(found) > _MOST_SHOWN)
     if any("transpose" in its.candidate.asks_for for its in found):
         lines.append("If each row is a ranker after all, give transpose=False (--no-transpose).")

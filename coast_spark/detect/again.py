@@ -7,13 +7,15 @@ from dataclasses import replace
 import pyarrow as pa
 
 from ..rankings.cells import container_of, is_list
-from ..rankings.items import Items
+from ..rankings.items import Items, item_key
 from ..rankings.reading import Reading
 from ..read.table import Table
-from ..runtime.errors import CoastError, listed
+from ..runtime.errors import CoastError, EmptyInputError, listed
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
-from .head import HEAD_ROWS
+from .head import HEAD_ROWS, Head
+from .meaning import stated_direction
+from .recognisers.item_columns import item_names
 from .verdict import detect
 
 
@@ -59,6 +61,24 @@ def _more_items(own: Reading, table: Table, options: ReadOptions) -> bool:
     return seen is not None and bool(set(seen.columns) - set(own.others) > set(own.columns))
 
 
+def _as_labelled(reading: Reading, table: Table, options: ReadOptions) -> Reading:
+    """Another wave of a survey may have the same columns for other items, or the scale turned round, and say so."""
+    if reading.container != "columns" or not reading.numbers:
+        return reading
+    head = Head(table, options)
+    if table.labels and reading.names:
+        names = item_names(head, reading.columns)
+        if not {item_key(name, False) for name in names}.isdisjoint(item_key(name, False) for name in reading.names):
+            reading = replace(reading, names=names)
+    if options.layout or table.lazy and not table.labels:
+        return reading
+    try:
+        stated = stated_direction(head, reading)
+    except EmptyInputError:
+        return reading
+    return replace(reading, layout=stated, codes=()) if stated and stated != reading.layout else reading
+
+
 def _own_reading(own: Reading, table: Table, options: ReadOptions) -> Reading:
     weight = options.weight
     if weight is None:
@@ -68,10 +88,11 @@ def _own_reading(own: Reading, table: Table, options: ReadOptions) -> Reading:
     reading = replace(own, columns=options.column or own.columns, weight=weight or None)
     reading = replace(reading, zero=options.zero or own.zero, decimal=options.decimal or own.decimal)
     reading = replace(reading, missing=tuple(dict.fromkeys([*own.missing, *(options.missing or ())])))
+    reading = _as_labelled(reading, table, options)
     # A separator, a code, or the meaning of 0, belongs to the file and not to the model.
     if table.lazy or own.container not in ("text", "columns") and own.numbers != "ranks" or own.container == "marks":
         return reading
-    seen = _detected(table, replace(options, layout=own.layout, column=reading.columns, values=own.values))
+    seen = _detected(table, replace(options, layout=reading.layout, column=reading.columns, values=reading.values))
     if seen is None:
         return reading
     if reading.zero and seen.zero and seen.zero != reading.zero:

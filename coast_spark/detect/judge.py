@@ -20,10 +20,12 @@ from .words import (
     MEASURE_WORDS,
     ORDERING_WORDS,
     OUTCOME_WORDS,
+    RANK_WORDS,
     SCORE_WORDS,
     WORST_WORDS,
     describes_the_row,
     end_of,
+    is_ordinal,
     is_unnamed,
     mentions,
     numbered,
@@ -33,6 +35,7 @@ from .words import (
 
 _ENOUGH_ROWS, _ENOUGH_CHANCES = 10, 8
 _TALLIES = SCORE_WORDS | {"goals", "rank", "votes"}
+_LEVELS = re.compile(r"(?i)(high|medium|low|most|middle|least|best|worst|top|bottom|gold|silver|bronze)\b")
 _NOT_A_NAME = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?:\d\d.*|-?\d+\.\d+|\S+@\S+\.\w+|(\S+ ){11,}.*")
 _A_PLACE = re.compile(r"(?i)\d+(st|nd|rd|th)\b|\d+ \(|first\b|second\b|third\b")
 
@@ -147,6 +150,10 @@ def _other_scales(case: Case) -> str | None:
     return f"the numbers in {listed(odd)} are far larger than those of the other columns, so they may not be an item's"
 
 
+def _is_a_level(item: str) -> bool:
+    return bool(_LEVELS.match(item)) or is_ordinal(item) and end_of(item) is not None
+
+
 def _not_names(case: Case) -> str | None:
     trial = case.trial
     if trial.reading.layout != "orders" or case.candidate.standing == Standing.NAMED:
@@ -157,11 +164,36 @@ def _not_names(case: Case) -> str | None:
     return f"{listed(odd, 3)} are not the names of items" if len(odd) * 2 > len(trial.sightings) else None
 
 
+def _levels_for_items(case: Case) -> str | None:
+    """Under a column for each item, 'High' or 'Gold' is its rank, in words that are not understood."""
+    if not case.is_choices or all(numbered(case.head.label(name)) for name in case.candidate.columns[1:]):
+        return None
+    levels = [item for item in case.trial.sightings if _is_a_level(item)]
+    if len(levels) < max(2, 0.75 * len(case.trial.sightings)):
+        return None
+    return f"{listed(levels, 3)} seem to be ranks, and not items. Write them as numbers"
+
+
+def _figures_for_items(case: Case) -> str | None:
+    figures = [name for name in case.candidate.columns if name.lower() in RANK_WORDS | SCORE_WORDS]
+    is_mostly = case.is_numbers and len(figures) == len(case.candidate.columns)
+    return f"{listed(figures)} are about the row, and are not items" if is_mostly else None
+
+
+def _asked_to_tick(case: Case) -> str | None:
+    asks = re.search(r"(?i)\ball that apply", case.candidate.title) and not mentions(
+        case.candidate.title, ORDERING_WORDS
+    )
+    return "its title asks for ticks, and not for an order" if asks else None
+
+
 def _order_unsaid(case: Case) -> str | None:
     """Two columns of the same things may be an origin and a destination."""
     names = case.candidate.columns
     if not case.is_choices or case.candidate.vouched or len(names) > 2 or all(map(is_unnamed, names)):
         return None
+    if {words(name) for name in names} == {("first",), ("last",)}:
+        return "these seem to be people's names"
     is_all_there_is = all(name in names or describes_the_row(name) for name in case.head.columns)
     is_numbered = is_all_there_is and all(numbered(name) and mentions(name, ITEM_WORDS) for name in names)
     if is_numbered or end_of(names[0]) == "best" or any(says_a_place(case.head.label(name)) for name in names):
@@ -197,6 +229,7 @@ def _meaning_reversed(case: Case) -> str | None:
 Check = Callable[[Case], str | None]
 _ALWAYS: list[Check] = [_unreadable, _not_names, _meaning_reversed, _other_scales]
 _UNLESS_TOLD: list[Check] = [_ticks, _measurements, _single_items, _items_do_not_recur, _order_unsaid, _never_reordered]
+_UNLESS_TOLD += [_levels_for_items, _figures_for_items, _asked_to_tick]
 
 
 def doubt_about(case: Case) -> tuple[str, bool] | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,9 +19,12 @@ from ..rankings.wording import worded_number
 from ..rankings.zero import zero_evidence, zero_verdict
 from ..read.table import Table
 from ..runtime.arrays import Array
+from .direction import labelled_direction, titled_direction
 from .head import HEAD_ROWS, Column, Head
+from .lists import checked_lists
+from .recognisers.choices import title_of
 from .values import foreseen_codes, missing_codes, valued_direction
-from .words import end_of, named_direction
+from .words import MEASURE_WORDS, mentions, named_direction
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Way:
 
 def as_orders(head: Head, reading: Reading) -> Reading:
     reading = replace(reading, layout="orders", names=None)
+    if reading.container == "text":
+        reading = checked_lists(head, reading)
     entries = entries_of(head.rows, reading)
     assert entries.codes is not None
     labels = item_keys(entries.labels, True).to_pylist()
@@ -52,20 +56,6 @@ def as_orders(head: Head, reading: Reading) -> Reading:
     if reading.declared and not any(name.isdecimal() for name in reading.declared):
         return replace(reading, names=reading.declared)
     return replace(reading, zero="unranked") if reading.zero is None and pads("0") else reading
-
-
-def _labelled_direction(texts: Iterable[str]) -> str | None:
-    """From cells such as '1 (best)', '5 - most important' and '2nd choice'."""
-    worded = {text: found for text in texts if (found := worded_number(text))}
-    ends = {end: float(number.replace(",", ".")) for number, label in worded.values() if (end := end_of(label))}
-    if len(ends) == 2:
-        return "ranks" if ends["best"] < ends["worst"] else "scores"
-    if ends:
-        ((end, number),) = ends.items()
-        return "ranks" if (end == "best") == (number <= 1) else "scores"
-    if any(re.search(r"(?i)\d\s*(stars?|points?|pts)", text) for text in worded):
-        return "scores"
-    return "ranks" if any(re.search(r"(?i)\d(st|nd|rd|th)\b|^first\b", text) for text in worded) else None
 
 
 def _is_worded(text: str) -> bool:
@@ -108,6 +98,13 @@ def _value_columns(head: Head, reading: Reading) -> list[Column]:
     return head.of(reading.columns) if reading.container == "columns" else []
 
 
+def stated_direction(head: Head, reading: Reading) -> str | None:
+    """What the cells' own words say, or else the question's."""
+    columns = _value_columns(head, reading)
+    texts = {text for column in columns if is_text(column.values.type) for text in column.texts}
+    return labelled_direction(texts) or titled_direction(title_of(head, [column.name for column in columns]))
+
+
 def _direction_by_name(head: Head, reading: Reading) -> str | None:
     if reading.values:
         return reading.values
@@ -148,7 +145,7 @@ def number_ways(head: Head, reading: Reading, bare: bool) -> list[Way]:
     ends = {column.cells[row]: end for column in columns for row, end in column.ends.items()}
     reading = replace(reading, worded=bool(ends) or any(map(_is_worded, texts)))
     given = options.values or (options.layout if options.layout in ("ranks", "scores") else None)
-    stated = given or _labelled_direction(texts)
+    stated = given or stated_direction(head, reading)
     # 'Most preferred' may stand for 1 or for the highest number, so neither names nor values can tell.
     named = None if ends else _direction_by_name(head, reading)
 
@@ -169,7 +166,8 @@ def number_ways(head: Head, reading: Reading, bare: bool) -> list[Way]:
         layouts = ["ranks"] if named or valued_direction(values) else ["ranks", "scores"]
         of_numbers = [Way(read_as(layout), {"layout": layout}) for layout in layouts]
         return [Way(as_orders(head, reading), {"layout": "orders"}), *of_numbers]
-    if direction := named or (None if ends else valued_direction(values)):
+    is_measured = is_long and mentions(reading.columns[2], MEASURE_WORDS | {"time"})  # the least may well win
+    if direction := named or (None if ends or is_measured else valued_direction(values)):
         return [Way(read_as(direction))]
     option = "values" if is_long else "layout"
     return [Way(read_as(direction), {option: direction}) for direction in ("ranks", "scores")]

@@ -17,6 +17,7 @@ from ..runtime.errors import CoastError, listed
 from ..runtime.options import MAX_ITEMS
 from .candidate import Candidate
 from .head import Column, Head
+from .lists import is_numbered
 from .meaning import Way, as_orders, number_ways
 from .recognisers.item_columns import item_names
 from .recognisers.one_column import find_separator
@@ -137,7 +138,8 @@ def _named_cells(head: Head, reading: Reading, layout: str | None) -> tuple[Read
     if reading.container == "text":
         maps = any(text.startswith(('{"', "{'", "[{", "[Row(")) for text in source.texts)
         tied = any("{" in text or "[" in text[1:] for text in source.texts)
-        if layout is None and not maps and (reading.separator == ">" or tied):
+        numbered_list = is_numbered(source.texts, reading.separator or ">")
+        if layout is None and not maps and (reading.separator == ">" or tied or numbered_list):
             return as_orders(head, reading), False
         column = split_strings(column, reading.separator or ">", False)[0]
     container = container_of(column.type)

@@ -34,7 +34,7 @@ OUTCOME_WORDS = BEST_WORDS | WORST_WORDS | _set("win wins result outcome choice 
 MEASURE_WORDS = _set(
     "price prices amount amounts sales revenue cost costs quantity qty units total subtotal tax profit discount "
     "balance spend fee duration latency ms bytes elapsed seconds temperature temp humidity pressure height length "
-    "width latitude longitude lat lon lng cpu memory volume speed distance stock salary "
+    "odds width latitude longitude lat lon lng cpu memory volume speed distance stock salary "
     "jan feb mar apr jun jul aug sep oct nov dec january february"
 )
 """Of quantities that are measured, and are nobody's opinion."""

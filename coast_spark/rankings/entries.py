@@ -13,7 +13,7 @@ from ..runtime.errors import CoastError, shown
 from .cells import Entries, Lists, blanks_of, choice_codes, container_of, encode, is_list, row_by_row
 from .numbers import flat, is_number, is_text
 from .reading import Reading
-from .strings import split_strings
+from .strings import split_strings, without_numbering
 from .tasks import best_worst_entries, mark_entries, pair_entries
 from .wording import Wording
 
@@ -115,6 +115,8 @@ def _one_column(columns: list[pa.Array], reading: Reading, wording: Wording) -> 
     column, problems = columns[0], dict[int, str]()
     if pa.types.is_null(column.type):
         column = pa.nulls(len(column), pa.list_(pa.string()))
+    if is_text(column.type) and reading.worded and reading.layout == "orders":
+        column = without_numbering(column, reading.separator or ">")
     if is_text(column.type):
         column, problems = split_strings(column, reading.separator or ">", reading.layout == "orders")
     container = container_of(column.type)

@@ -33,7 +33,7 @@ class Reading:
     user: str | None = None  # the column that says whose each ranking is
     missing: tuple[str, ...] = ()  # values that mean 'not ranked'
     codes: tuple[tuple[str, float], ...] = ()  # what some words stand for: a rank, an outcome or a position
-    worded: bool = False  # some numbers are written as '1st choice' or '1 (best)'
+    worded: bool = False  # some numbers are written as '1st choice' or '1 (best)', or a string's items as '1. tea'
     tie_separator: str | None = None  # between two names in one choice
 
     @property
@@ -53,6 +53,8 @@ class Reading:
         first, second, *outcome = self.columns
         if not outcome:
             return f"comparisons, which {first!r} wins over {second!r}"
+        if dict(self.codes).get("") is not None:
+            return f"comparisons, which {first!r} wins over {second!r} unless {outcome[0]!r} says that they tied"
         decided = f"{outcome[0]!r} says who won" if len(outcome) == 1 else f"the higher of {listed(outcome)} wins"
         return f"comparisons of {first!r} and {second!r}, where {decided}"
 

@@ -85,11 +85,18 @@ def _parse(cell: str, separator: str) -> list[list[Any]] | dict[Any, Any]:
     return _groups(cell, separator) if cell else []
 
 
+def without_numbering(column: pa.Array, separator: str) -> pa.Array:
+    """'1. tea, 2. milk' as 'tea,milk'."""
+    return pc.replace_substring_regex(column.cast(pa.string()), rf"(^|[{separator}])\s*\d+[.:)]\s+", r"\1")
+
+
 def split_strings(column: pa.Array, separator: str, orders: bool) -> tuple[pa.Array, dict[int, str]]:
     """Lists, lists of tied groups or maps, and the cause for each row that is none of them."""
     column = pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
     if separator == " ":
         column = pc.replace_substring_regex(column, r"[\s\x{a0}]+", " ")
+    if separator == ">":
+        column = pc.replace_substring(column, " -> ", " > ")
     if not pc.any(pc.match_substring_regex(column, r'^\(|["{\[=~]')).as_py():
         return pc.split_pattern(column, separator), {}
     parsed: list[Any] = []

@@ -41,7 +41,7 @@ def _outcomes(column: pa.Array, labels: pa.Array, sides: Array, reading: Reading
     """FIRST, SECOND, TIE or NaN. A cell names the item that won, or else the side."""
     winners, keys, codes = _as_items(column, labels, reading)
     said = dict(reading.codes)
-    by_word = np.array([said.get(key, TIE if is_tie(key) else np.nan) for key in keys] + [np.nan])[codes]
+    by_word = np.array([said.get(key, TIE if is_tie(key) else np.nan) for key in [*keys, ""]])[codes]
     if reading.codes and not np.isnan(by_word).any():
         return by_word
     first, second = ((winners >= 0) & (winners == side) for side in _same_items(labels, sides, reading).T)

@@ -54,17 +54,14 @@ def looks_like_abif(start: str) -> bool:
     ]
     is_declared = bool(re.search(r"(?m)^\s*=\s*\w+\s*:", start))
     has_orders = is_declared or any(re.search(r"[>,=/]", ballot) for ballot in counted)
-    return len(counted) * 5 >= len(lines) * 4 > 0 and has_orders and not re.search(r"(?i)#\s*ALTERNATIVE\s+NAME", start)
+    return len(counted) * 2 > len(lines) and has_orders and not re.search(r"(?i)#\s*ALTERNATIVE\s+NAME", start)
 
 
 def looks_like_blt(text: str) -> bool:
     lines = [line for _, line in _lines(text[:10_000])[:3]]
-    is_start = (
-        len(lines) == 3
-        and re.fullmatch(r"\d+\s+\d+", lines[0])
-        and re.search(r"\s0$", lines[2] + " 0" * (lines[2] == "0"))
-    )
-    return bool(is_start and re.search(r'(?m)^\s*0\s*\n\s*"', text))
+    if len(lines) < 3 or not re.fullmatch(r"\d+\s+\d+", lines[0]) or not re.search(r"(^|\s)0$", lines[2]):
+        return False
+    return bool(re.search(r'(?m)^\s*0\s*\n\s*"', text))
 
 
 def _abif_tiers(ballot: str, names: dict[str, str]) -> list[list[str]]:
@@ -123,6 +120,14 @@ def _blt_ballot(at: int, line: str, names: dict[int, str]) -> _Ballot:
         return _Ballot(at, problem=f"it is not a count followed by candidates' numbers: {shown(line)}")
 
 
+def _blt_names(lines: list[str], count: int) -> list[str]:
+    """The candidates, and whatever follows them. With a line for each, a party may stand after the name."""
+    fields = [re.findall(r'"((?:[^"]|"")*)"', line) if line.startswith('"') else [line] for line in lines]
+    if len(fields) >= count and all(fields[:count]) and sum(map(len, fields[:count])) > count + 1:
+        fields = [line[:1] for line in fields]
+    return [" ".join(name.replace('""', '"').split()) for line in fields for name in line]
+
+
 def read_blt(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[str]]:
     """The numbers of candidates and seats; any withdrawals; the ballots; a lone 0; the names; a title."""
     lines = _lines(text)
@@ -131,12 +136,8 @@ def read_blt(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[str
         raise CoastError(f"{name} is not a BLT file: its first line is not the numbers of candidates and of seats.")
     if end is None:
         raise CoastError(f"{name} is cut short: no line with a lone 0 ends its ballots.")
-    labels = [
-        " ".join(label.replace('""', '"').split())
-        for _, line in lines[end + 1 :]
-        for label in (re.findall(r'"((?:[^"]|"")*)"', line) if line.startswith('"') else [line])
-    ]
     count = int(sizes[1])
+    labels = _blt_names([line for _, line in lines[end + 1 :]], count)
     if len(labels) < count:
         raise CoastError(f"{name} has {count} candidates on its first line, and names {len(labels)} after its ballots.")
     names, body = distinct_names(dict(enumerate(labels[:count], 1))), lines[1:end]

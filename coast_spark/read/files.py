@@ -98,9 +98,8 @@ def _ballots_in(file: File) -> str | None:
 
 def _sniffed(file: File) -> str:
     start = _start_of(file, 200).removeprefix(b"\xef\xbb\xbf").lstrip()
-    if kind := next((kind for pattern, kind in _SIGNATURES.items() if re.match(pattern, start)), None) or _ballots_in(
-        file
-    ):
+    signed = next((kind for pattern, kind in _SIGNATURES.items() if re.match(pattern, start)), None)
+    if kind := signed or _ballots_in(file):
         return kind
     if re.match(rb"[{\[]", start):
         return "jsonl"

@@ -68,6 +68,16 @@ def _is_title(rows: Sequence[Sequence[str]], at: int) -> bool:
     return not any(_tokens(cells[:1]) & _tokens(row) for row in later)
 
 
+def _is_named_by_a_column(row: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    """Whether the row's words come back only in one column, such as 'winner', whose cells name the others."""
+    names = [cell.strip().casefold() for cell in row]
+    columns = [[other[at].strip().casefold() for other in body if at < len(other)] for at in range(len(row))]
+    naming = [at for at, cells in enumerate(columns) if not set(filter(None, names)).isdisjoint(cells)]
+    if len(naming) != 1 or names[naming[0]] in columns[naming[0]] or len(body) < 3:
+        return False
+    return sum(cell in names for cell in columns[naming[0]]) * 3 >= len(body)
+
+
 def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> bool:
     cells = _filled(row)
     if not body:
@@ -80,7 +90,7 @@ def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> 
         repeated = sum(bool(_tokens([cell]) & seen) for cell in words)
         shapes = {re.sub(r"\d+", "0", other[0].strip()) for other in body if other}
         only_an_id = words == [row[0].strip()] and len(cells) > 1 and re.sub(r"\d+", "0", words[0]) in shapes
-        return repeated * 2 < len(words) and not only_an_id
+        return (repeated * 2 < len(words) or _is_named_by_a_column(row, body)) and not only_an_id
     if not all(cell.isdecimal() for cell in cells) or len(cells) < len(row) - 1 or len(cells) < 2:
         return False
     numbers = [int(cell) for cell in cells]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import pyarrow as pa
 from ..runtime.errors import CoastError, listed
 from .grid import told_apart
 from .records import column_of, is_too_deep
+from .survey_headers import joined_levels
 
 _ROW_KEY = re.compile(r"(?i)(\w*_)?id|(?-i:\w+[a-z]I[dD])|user|respondent|item|winner|loser")
 
@@ -88,12 +89,9 @@ def _from_stream(data: Any) -> pa.Table:
     )
 
 
-def _column_name(name: Any) -> str:
-    """The levels of a MultiIndex, as a survey's export would join them."""
-    levels = name if isinstance(name, tuple) else [name]
-    return " - ".join(
-        str(level) for level in levels if level != "" and not (len(levels) > 1 and str(level).startswith("Unnamed:"))
-    )
+def _column_names(names: Iterable[Any]) -> list[str]:
+    names = list(names)
+    return joined_levels(names) if names and all(isinstance(name, tuple) for name in names) else list(map(str, names))
 
 
 def _from_columns(columns: Mapping[Any, Any]) -> pa.Table:
@@ -104,7 +102,13 @@ def _from_columns(columns: Mapping[Any, Any]) -> pa.Table:
             f"The dict's lists have from {min(lengths)} to {max(lengths)} values, so they are not a table's columns. "
             "If each is one person's ranking, give list(data.values())."
         )
-    return pa.Table.from_arrays(list(map(arrow_column, columns.values())), list(map(_column_name, columns)))
+    return pa.Table.from_arrays(list(map(arrow_column, columns.values())), _column_names(columns))
+
+
+def _is_no_number(value: Any) -> bool:
+    if isinstance(value, str):
+        return not re.search(r"^\W*\d|^\W*$", value)
+    return isinstance(value, list | tuple | Mapping | np.ndarray)
 
 
 def _are_records(rows: Sequence[Any]) -> bool:
@@ -114,12 +118,7 @@ def _are_records(rows: Sequence[Any]) -> bool:
         return False
     for key in set(first[0]).intersection(*first[1:]):
         values = [row[key] for row in first if row[key] is not None]
-        worded = sum(
-            isinstance(its, list | tuple | Mapping | np.ndarray)
-            or isinstance(its, str)
-            and not re.search(r"^\W*\d|^\W*$", its)
-            for its in values
-        )
+        worded = sum(map(_is_no_number, values))
         if worded * 2 > len(first) or _ROW_KEY.fullmatch(str(key)):
             return True
     return False
@@ -132,10 +131,8 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
     elif isinstance(data, pa.RecordBatch):
         table = pa.Table.from_batches([data])
     elif _is_pandas(data):
-        columns, names = (
-            [arrow_column(data.iloc[:, at]) for at in range(data.shape[1])],
-            list(map(_column_name, data.columns)),
-        )
+        columns = [arrow_column(data.iloc[:, at]) for at in range(data.shape[1])]
+        names = _column_names(data.columns)
         if with_index and (data.index.name or data.index.dtype.kind not in "iu"):
             columns, names = [arrow_column(data.index.astype(str)), *columns], [str(data.index.name or "item"), *names]
         table = pa.Table.from_arrays(columns, names=names)
@@ -165,6 +162,13 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
     return table.rename_columns(list(told_apart(table.column_names)))
 
 
+def as_comparisons(data: Any) -> Any:
+    """A list of (winner, loser) as two columns; anything else as it is."""
+    if isinstance(data, list | tuple) and data and all(isinstance(row, list | tuple) and len(row) == 2 for row in data):
+        return {"winner": [row[0] for row in data], "loser": [row[1] for row in data]}
+    return data
+
+
 def check_names(names: Sequence[str]) -> None:
     if repeated := sorted(name for name, count in Counter(names).items() if count > 1):
         raise CoastError(f"The table has more than one column called {listed(repeated)}. Give each its own name.")
@@ -191,11 +195,8 @@ def like(original: Any, table: pa.Table, added: Sequence[str], same_rows: bool =
             return original.hstack(frame.select(added))
         return frame.lazy() if hasattr(original, "collect") else frame
     is_pandas = _library(original) == "pandas" or _is_pandas(original)
-    if (
-        isinstance(original, pa.Table | pa.RecordBatch | pa.RecordBatchReader)
-        or hasattr(original, "__arrow_c_stream__")
-        and not is_pandas
-    ):
+    is_stream = hasattr(original, "__arrow_c_stream__") and not is_pandas
+    if is_stream or isinstance(original, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
         return table
     if not same_rows:
         return to_pandas(table)

@@ -22,7 +22,7 @@ from .files import FORMATS, SPLITTABLE, STANDARD_INPUT, File, data_files, format
 from .glance import first_rows
 from .grid import told_apart
 from .listing import files_at, refusal
-from .memory import from_memory, is_pandas_on_spark, like
+from .memory import as_comparisons, from_memory, is_pandas_on_spark, like
 from .sizes import LOCAL_BYTES, check_fits, fits_easily, unzipped_size
 from .spark_parquet import parquet_on_spark
 from .spark_text import text_on_spark
@@ -50,7 +50,8 @@ def open_table(data: Any, options: ReadOptions, glance: bool = False) -> Table:
     elif isinstance(data, io.IOBase):
         table = _from_bytes(data.read(), options)
     else:
-        table = Table(from_memory(data, bool(options.transpose)))
+        rows = as_comparisons(data) if options.layout == "pairs" else data
+        table = Table(from_memory(rows, bool(options.transpose)))
     if options.transpose:
         on_spark, table = table.on_spark, transposed(table, options)
         return shipped(table) if on_spark and not glance or options.engine == "spark" else table

@@ -7,6 +7,7 @@ DataFrame that pandas or Spark read from one.
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -18,7 +19,7 @@ from .arrow_spark import spark_column
 from .table import Table
 
 _QUALTRICS_COLUMN = re.compile(r"(?i)Q(ID)?\d+(\.\d+)?([_#]\w+)+|response_?id|V1")
-_UNNAMED = re.compile(r"(?i)unnamed[_:] ?\d+|_c\d+")
+_UNNAMED = re.compile(r"(?i)unnamed[_:] ?\d+|_c\d+|_duplicated_\d+|column\d+|")  # as each library fills a gap
 _RESPONDENT = re.compile(r"(?i)respondent[ _]?id|collector[ _]?id")
 _ROWS = 12
 Row = dict[str, Any]
@@ -41,16 +42,14 @@ def _is_import_ids(row: Row) -> bool:
 
 
 def _is_qualtrics_labels(row: Row, below: list[Row]) -> bool:
-    if (
-        below
-        and _is_import_ids(below[0])
-        or any(re.fullmatch(r"(?i)response ?id", _text(cell)) for cell in row.values())
-    ):
+    if below and _is_import_ids(below[0]):
+        return True
+    if any(re.fullmatch(r"(?i)response ?id", _text(cell)) for cell in row.values()):
         return True
     asked = [name for name in row if _QUALTRICS_COLUMN.fullmatch(name)]
-    return sum(
-        " - " in _text(row[name]) and all(" - " not in _text(its[name]) for its in below) for name in asked
-    ) > 1 and any(_is_number(its[name]) for its in below for name in asked)
+    labelled = [name for name in asked if " - " in _text(row[name])]
+    labelled = [name for name in labelled if not any(" - " in _text(answers[name]) for answers in below)]
+    return len(labelled) > 1 and any(_is_number(answers[name]) for answers in below for name in asked)
 
 
 def _is_surveymonkey_items(row: Row, below: list[Row]) -> bool:
@@ -60,19 +59,32 @@ def _is_surveymonkey_items(row: Row, below: list[Row]) -> bool:
         return False
     if respondent := [name for name in row if _RESPONDENT.fullmatch(name.strip())]:
         return all(_is_blank(row[name]) and not _is_blank(below[0][name]) for name in respondent)
-    return any(
-        not _is_number(row[name]) and any(_is_number(its[name]) for its in below) for name in continuing
-    ) and not any(its[name] == row[name] for its in below for name in continuing if not _is_number(row[name]))
+    worded = [name for name in continuing if not _is_number(row[name])]
+    cells_below = [(row[name], answers[name]) for name in worded for answers in below]
+    return any(_is_number(cell) for _, cell in cells_below) and all(word != cell for word, cell in cells_below)
 
 
 def _surveymonkey_names(row: Row) -> dict[str, str]:
     """'Question - Item' for each column of a question that has several."""
     names, question, columns = dict[str, str](), "", list(row)
-    for name, following in zip(columns, [*columns[1:], ""]):
+    for name, following in zip(columns, [*columns[1:], "the end"]):
         question = question if _UNNAMED.fullmatch(name) else name
         if _text(row[name]) and question and (_UNNAMED.fullmatch(name) or _UNNAMED.fullmatch(following)):
             joined = f"{question} - {_text(row[name])}"
             names[name] = joined if joined not in (*columns, *names.values()) else name
+    return names
+
+
+def joined_levels(headers: Sequence[tuple[Any, ...]]) -> list[str]:
+    """One name for each column of a pandas MultiIndex, which may be an export's rows of headers."""
+    rows = [[str(level) for level in header] for header in headers]
+    if any(re.fullmatch(r"(?i)response ?id", name) for name, *_ in rows):  # Qualtrics: a code, a label, an id
+        is_answer = re.compile(r"(?i)(?!.*_DO_).*Q.*\d_\d+").fullmatch
+        return [levels[1] if is_answer(levels[0]) and len(levels) > 1 else levels[0] for levels in rows]
+    names, question = [], ""
+    for first, *rest in rows:  # SurveyMonkey writes a question once, over its first item
+        question = question if first.startswith("Unnamed:") else first
+        names.append(" - ".join(level for level in (question, *rest) if level and not level.startswith("Unnamed:")))
     return names
 
 

@@ -115,6 +115,8 @@ class _Spark(_Standard):
         separator = self.reading.separator or ">"
         if self.reading.layout != "orders":
             return f"split({column}, '[{separator}]')"
+        if separator == ">":
+            column = f"replace({column}, ' -> ', ' > ')"
         steps = self.literal(r"\s*\{[^}]*\}\s*|[^" + separator + "]+")
         ties = self.literal(r"(?<=\S)\s+[=~]\s+(?=\S)|(?<=\w)=(?=\w)" if separator == ">" else "(?!)")
         tied = f"CASE WHEN contains(s, '{{') THEN split(s, '[{{}},{separator}]') ELSE split(s, {ties}) END"

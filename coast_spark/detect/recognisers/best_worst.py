@@ -12,7 +12,7 @@ from ...rankings.items import item_key
 from ...runtime.errors import listed
 from ..candidate import Candidate, Codes, Standing
 from ..head import Column, Head
-from ..words import BEST_WORDS, WORST_WORDS, describes_the_row, mentions, says_a_place, words
+from ..words import BEST_WORDS, WORST_WORDS, describes_the_row, mentions, numbered, says_a_place, words
 from .choices import families
 from .one_column import find_separator
 
@@ -79,7 +79,9 @@ def _possible_sets(others: list[Column], has_worst: bool) -> list[list[Column]]:
     """The columns that may hold the items shown: several of the same things, or one of lists."""
     filled = [column for column in others if column.is_plain and column.vocabulary]
     in_columns = families([column for column in filled if not column.is_numeric])
-    in_columns += families([column for column in filled if column.is_numeric])
+    # Ids stand under names such as item1 or A. Under other names, numbers are the ranks of those items.
+    slots = [column for column in filled if numbered(column.name) or len((words(column.name) or [""])[-1]) == 1]
+    in_columns += families([column for column in slots if column.is_numeric])
     of_lists = list(filter(_holds_lists, others))
     if not has_worst:  # then two columns are a comparison, and a list may be a ranking beside its own first item
         in_columns = [family for family in in_columns if len(family) > 2]

@@ -7,11 +7,15 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from ...rankings.wording import worded_number
 from ..candidate import Candidate, Standing
+from ..direction import labelled_direction, titled_direction
 from ..head import Column, Head
-from ..words import CHOICE_WORDS, describes_the_row, is_ordinal, is_unnamed, mentions, numbered, says_a_place
+from ..words import CHOICE_WORDS, describes_the_row, is_ordinal, is_unnamed, mentions, numbered, says_a_place, words
 
+_REMARK = re.compile(r"\s*(\([^\d()]*\)|\*)$")
 _PERIODS = {"quarter", "half", "year", "month", "week", "day", "term", "semester"}
 
 
@@ -46,14 +50,48 @@ def families(columns: Sequence[Column]) -> list[list[Column]]:
     return [sorted(family.members, key=columns.index) for family in found if len(family.members) > 1]
 
 
+class _Place(NamedTuple):
+    number: int
+    column: str
+    wording: str = ""  # such as '3 points' or '1 (best)'
+
+
+def _stem_and_place(head: Head, name: str) -> tuple[str, _Place] | None:
+    """A label's place counts before a name's, and a remark such as '(optional)' not at all."""
+    label = head.label(name)
+    if (grid := re.fullmatch(r"(.*)\[(\d.*)\]", label)) and (worded := worded_number(grid[2])):
+        stem = " ".join(words(grid[1])) + " choice" * mentions(grid[2], CHOICE_WORDS)
+        return (stem, _Place(int(worded[0]), name, grid[2])) if worded[0].isdecimal() else None
+    found = numbered(_REMARK.sub("", label)) if says_a_place(label.rpartition(" - ")[2]) else None
+    found = found or numbered(name)
+    return found and (found[0], _Place(found[1], name))
+
+
+def _with_first_choice(head: Head, names: list[str]) -> list[str]:
+    """A run that starts at 2 follows a first choice that is worded otherwise: 'Favourite', or 'Winner'."""
+    every = list(head.columns)
+    before = every[: every.index(names[0])][-1:]
+    is_choice = bool(before) and head.columns[before[0]].is_plain and before[0] in sharing(head.of(before + names))
+    return before + names if is_choice else names
+
+
 def numbered_runs(head: Head) -> dict[str, list[str]]:
-    """Each run of columns such as 'choice 1', 'choice 2', by its stem. A label's place counts before a name's."""
-    stems: dict[str, list[tuple[int, str]]] = defaultdict(list)
+    """Each run of columns such as 'choice 1', 'choice 2', best first, by its stem."""
+    stems: dict[str, list[_Place]] = defaultdict(list)
     for name, column in head.columns.items():
-        by_label = numbered(head.label(name)) if says_a_place(head.label(name).rpartition(" - ")[2]) else None
-        if (found := by_label or numbered(name)) and found[0] != "unnamed" and column.is_plain:
-            stems[found[0]].append((found[1], name))
-    return {stem: [name for _, name in sorted(members)] for stem, members in stems.items() if len(members) > 1}
+        if column.is_plain and (found := _stem_and_place(head, name)) and found[0] != "unnamed":
+            stems[found[0]].append(found[1])
+    runs = {}
+    for stem, places in stems.items():
+        if len(places) < 2:
+            continue
+        names = [place.column for place in sorted(places)]
+        said = labelled_direction(place.wording for place in places) or titled_direction(title_of(head, names))
+        if said == "scores":
+            runs[stem] = names[::-1]
+        else:
+            runs[stem] = _with_first_choice(head, names) if min(places).number == 2 else names
+    return runs
 
 
 def title_of(head: Head, names: Sequence[str]) -> str:

@@ -47,6 +47,8 @@ def _one(vocabulary: frozenset[str], among: Sequence[str]) -> str | None:
 
 def _by_names(head: Head, plain: list[str]) -> tuple[str, ...] | None:
     numeric = [name for name in plain if head.columns[name].is_numeric]
+    if len(plain) > 3:
+        numeric = [name for name in numeric if not head.columns[name].blank]
     # A rank is what a score was turned into, so it stands for both.
     value = _one(_VALUE_WORDS, numeric) or _one(RANK_WORDS, numeric)
     figures = {value, *(name for name in numeric if mentions(name, RANK_WORDS | SCORE_WORDS))}

@@ -1,4 +1,4 @@
-"""A column of 0 and 1 for each candidate and place, as Clear Ballot's and Dominion's records have."""
+"""A column of 0 and 1 for each candidate and place, as ballot scanners and expanded survey grids have."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ _HEADERS = [
     re.compile(r"(?i)Choice[_ ]\d+[_ ]\d+:(?P<contest>.*):(?P<place>\d+):[^:]*:(?P<item>[^:]+):[^:]*"),
     re.compile(r"(?P<contest>)(?P<item>.*[^\W\d].*?)\s*\((?P<place>\d{1,2})\)"),
     re.compile(r"(?P<contest>.*?)\s*\[(?P<item>.+)\]\s*\[(?P<place>\d{1,2})\]"),
+    re.compile(r"(?P<contest>.+?) - (?P<item>.+) - (?P<place>\d{1,2})"),
 ]
 
 
@@ -20,7 +21,7 @@ def propose(head: Head) -> Iterator[Candidate]:
     contests: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
     for name, column in head.columns.items():
         found = next(filter(None, (header.fullmatch(name) for header in _HEADERS)), None)
-        if found and column.is_plain and column.vocabulary <= {"0", "1"}:
+        if found and column.is_plain and column.vocabulary <= {"0", "1", found["place"]}:
             contests[found["contest"]].append((name, found["item"], found["place"]))
     for contest, marks in contests.items():
         columns, items, places = zip(*marks)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
@@ -35,6 +36,8 @@ def find_separator(cells: Sequence[str], named: bool = True) -> str | None:
         return ","
     if sum(cell.endswith(";") for cell in cells) >= 0.8 * len(cells):  # Microsoft Forms, whose names may hold anything
         return ";"
+    if sum("\n" in cell for cell in cells) * 2 > len(cells) and not re.search(r"[>|;]|,\s*\n", " ".join(cells)):
+        return "\n"
     common = [mark for mark in _SEPARATORS if sum(mark in cell for cell in cells) * 5 >= len(cells)]
     if common:  # the wrong one cuts through the names, and leaves many more different pieces
         pieces = {mark: len({part for row in _parts(cells, mark) for part in row}) for mark in common}

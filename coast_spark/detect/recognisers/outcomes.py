@@ -10,6 +10,8 @@ from ..words import mentions, words
 
 WINS = {"win", "wins", "won", "winner", "chosen", "preferred", "better", "selected"}
 _LOSSES = {"loser", "losing", "lost", "rejected", "worse", "worst", "bottom", "dispreferred", "unchosen"}
+_LOSSES |= {"not", "least", "less", "dislike", "disliked", "eliminated"}
+_OWN_RESULTS = {"w": FIRST, "win": FIRST, "won": FIRST, "l": SECOND, "loss": SECOND, "lost": SECOND, "d": TIE, "t": TIE}
 _SIDES = [
     ("a", "b"),
     ("1", "2"),
@@ -23,6 +25,8 @@ _SIDES = [
     ("one", "two"),
     ("first", "second"),
     ("red", "blue"),
+    ("team", "opponent"),
+    ("player", "opponent"),
 ]
 _DRAW_MARKS = ("d", "x", "=", "1/2-1/2", "0.5")
 _HOW_FAR_LOST = {"1": 0.0, "true": 0.0, "yes": 0.0, "0": 1.0, "false": 1.0, "no": 1.0, "0.5": TIE}
@@ -62,9 +66,19 @@ def _side_of(key: str, first: str, second: str) -> float | None:
     return FIRST if says_first else SECOND
 
 
+def is_tie_flag(column: Column) -> bool:
+    return mentions(column.name, {"tie", "tied", "draw", "drawn"}) and column.vocabulary <= _HOW_FAR_LOST.keys()
+
+
+def names_the_loser(outcome: Column) -> bool:
+    return mentions(outcome.name, _LOSSES)
+
+
 def _flag_codes(first: str, second: str, outcome: Column) -> Codes | None:
-    """Of a column such as 'home_win', whose name has the side and whose cells say yes or no."""
+    """Of a column such as 'home_win', whose name has the side and whose cells say yes or no; or 'tie'."""
     own, other = differences(first, second)
+    if is_tie_flag(outcome) and mentions(first, WINS):
+        return (("", FIRST), *((key, FIRST if lost else TIE) for key, lost in _HOW_FAR_LOST.items()))
     if not mentions(outcome.name, WINS) or not mentions(outcome.name, own | other):
         return None
     if not outcome.vocabulary <= _HOW_FAR_LOST.keys():
@@ -80,12 +94,14 @@ def _word_codes(first: str, second: str, said: set[str]) -> dict[str, float]:
     codes = {key: side for key in keys if (side := _side_of(key, first, second)) is not None}
     if said - codes.keys() == {"1", "2"}:
         codes |= {"1": FIRST, "2": SECOND}
+    if mentions(second, {"opponent", "opp"}):  # a team's own record
+        codes |= _OWN_RESULTS
     return codes
 
 
 def outcome_codes(first: Column, second: Column, outcome: Column) -> Codes | None:
     """What each word of the outcome means; no codes if it names the winning item. None if it is not understood."""
-    if mentions(outcome.name, _LOSSES) or not outcome.vocabulary:
+    if names_the_loser(outcome) or not outcome.vocabulary:
         return None
     decided = [row for row in zip(first.cells, second.cells, outcome.cells) if row[2] and not is_tie(row[2])]
     if sum(said in (a, b) for a, b, said in decided) >= 0.9 * len(decided):

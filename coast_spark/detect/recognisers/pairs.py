@@ -10,7 +10,7 @@ from ...runtime.errors import listed
 from ..candidate import Candidate, Codes, Standing
 from ..head import Column, Head
 from ..words import OUTCOME_WORDS, SCORE_WORDS, is_unnamed, mentions, says_a_place, words
-from .outcomes import WINS, differences, outcome_codes, side_words
+from .outcomes import WINS, differences, is_tie_flag, names_the_loser, outcome_codes, side_words
 
 _WINNER = {"winner", "winning", "won", "w", "preferred", "chosen", "better", "top", "selected"}
 _LOSER = {"loser", "losing", "lost", "l", "rejected", "worse", "bottom", "dispreferred", "unchosen", "not"}
@@ -53,8 +53,11 @@ def _winners_and_losers(columns: list[Column]) -> Iterator[Candidate]:
 
     fitting = [pair for pair in identities or named if fits(*pair)]
     in_words = [pair for pair in fitting if not pair[0].is_numeric]
-    for pair in (in_words or fitting)[:3]:
-        yield _candidate(pair, "the columns are named as a winner and a loser")
+    ties = list(filter(is_tie_flag, columns))[:1]
+    for winner, loser in (in_words or fitting)[:3]:
+        codes = outcome_codes(winner, loser, ties[0]) if ties else None
+        read = [winner, loser, *ties] if codes else [winner, loser]
+        yield _candidate(read, "the columns are named as a winner and a loser", codes or ())
 
 
 def _by_outcome(first: Column, second: Column, others: list[Column]) -> Candidate | None:
@@ -92,8 +95,16 @@ def _by_scores(first: Column, second: Column, others: list[Column]) -> Candidate
 
 def _with_unclear_outcome(first: Column, second: Column, others: list[Column]) -> Candidate | None:
     outcome = next((column for column in others if mentions(column.name, OUTCOME_WORDS)), None)
-    if outcome is None or not side_words(first.name, second.name):
+    if (
+        outcome is None
+        or not side_words(first.name, second.name)
+        or _are_sides(outcome, first)
+        and _are_sides(outcome, second)
+    ):
         return None
+    if names_the_loser(outcome):
+        fault = f"{outcome.name!r} seems to name the loser. Make a column of the winner, and give it with that one"
+        return _candidate([first, second, outcome], "", fault=fault)
     fault = (
         f"{first.name!r} and {second.name!r} look like two sides, but {outcome.name!r} holds "
         f"{listed(sorted(outcome.vocabulary), 4)}, which does not say which of them won. "
@@ -103,7 +114,7 @@ def _with_unclear_outcome(first: Column, second: Column, others: list[Column]) -
 
 
 def _may_be_sides(first: Column, second: Column) -> bool:
-    if says_a_place(first.name) or mentions(f"{first.name} {second.name}", WINS):
+    if mentions(f"{first.name} {second.name}", WINS):
         return False
     by_name = bool(side_words(first.name, second.name)) and not mentions(first.name, _TALLIES)
     if by_name and not first.is_numeric and len(first.cells) < _ENOUGH_ROWS:
@@ -124,6 +135,14 @@ def _two_sides(columns: list[Column]) -> Iterator[Candidate]:
             continue
         others = [column for column in columns if column not in (first, second)]
         if any(_is_third_side(column, first, second) for column in others):
+            continue
+        wins = [column for column in others if mentions(column.name, WINS)]
+        if says_a_place(first.name):  # these are two choices, unless the second sometimes wins
+            candidate = _by_outcome(first, second, [column for column in wins if column.cells != first.cells])
+            yield from filter(None, [candidate])
+            continue
+        if candidate := _by_scores(first, second, wins):  # a flag for each side leaves room for ties
+            yield candidate
             continue
         for decide in (_by_outcome, _by_scores, _with_unclear_outcome):
             if candidate := decide(first, second, others):
