@@ -2,7 +2,7 @@
 
 import sys
 
-from . import catalogue, honesty, people, quality, scale, speed
+from . import attributes, catalogue, honesty, people, quality, scale, speed
 from .harness import hush
 
 SPEED = [
@@ -21,6 +21,7 @@ HONESTY = [honesty.one_taste, honesty.several, honesty.levels, honesty.power, ho
 QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.segments]
 NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "honesty": HONESTY, "quality": QUALITY}
 NAMES["people"] = [people.few_comparisons, people.many_comparisons]
+NAMES["attributes"] = [attributes.attribute_rules, attributes.attribute_speed]
 NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

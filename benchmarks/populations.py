@@ -97,3 +97,31 @@ def comparisons(
     names = np.array([f"item_{at}" for at in range(items)], object)
     winner, loser = names[np.where(first_wins, first, second)], names[np.where(first_wins, second, first)]
     return pd.DataFrame({"person": person, "taste": taste, "winner": winner, "loser": loser})
+
+
+def with_attributes(rows: int, seed: int = 0, planted: bool = True, **tastes: Any) -> pd.DataFrame:
+    """Ten attributes. If `planted`, the `segment` and so the taste go by age, then by country or membership."""
+    rng = np.random.default_rng([seed, 15])
+    people = pd.DataFrame(
+        {
+            "age": rng.integers(18, 80, rows),
+            "country": rng.choice(list("ABCDEF"), rows),
+            "member": rng.random(rows) < 0.4,
+            "shop": rng.choice([f"shop {number}" for number in range(200)], rows),
+            "income": np.where(rng.random(rows) < 0.1, np.nan, rng.lognormal(10, 1, rows)),
+            "joined": np.datetime64("2020-01-01", "ns") + rng.integers(0, 1500, rows).astype("timedelta64[D]"),
+            "visits": rng.poisson(3, rows),
+            "device": rng.choice(["phone", "tablet", "desktop"], rows),
+            "rating": rng.integers(1, 6, rows),
+            "spend": rng.gamma(2, 20, rows),
+        }
+    )
+    by_rule = np.where(people["age"] < 40, people["member"], 2 + people["country"].isin(["B", "E"]))
+    people["segment"] = by_rule if planted else rng.integers(0, 4, rows)
+    parts = [
+        cs.simulate(len(members), components=1, seed=4 * seed + segment, centre_seed=segment, **tastes).set_axis(
+            members
+        )
+        for segment, members in people.groupby("segment").groups.items()
+    ]
+    return people.assign(ranking=pd.concat(parts)["ranking"])

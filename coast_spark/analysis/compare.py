@@ -6,7 +6,7 @@ independent model, a bounded random part of each side is drawn to fit a tree, an
 tallies of all the rows.
 
 With `unknown`, depths and shares also change with what people were shown. Where that differs, only the pairs that
-they stated are compared.
+they stated are compared. The shares of a tree over attributes tell who came, so they too are no test of taste.
 """
 
 from __future__ import annotations
@@ -145,6 +145,7 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
                 f"Side {name} has{kind} {int(side.weight / side.unit)} {'people' if side.by_user else 'rankings'}; "
                 f"a comparison needs at least {_LEAST_OBSERVATIONS}."
             )
+    by_attributes = bool(model and model.by_attributes)
     if model and not seen and any(side.fingerprint == model.fingerprint for side in sides):
         seen = True
         notice(
@@ -157,7 +158,10 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
         parts = [_draw_part(side, at) for at, side in enumerate(sides)]
         if not sum(map(len, parts)) or any(part.total >= side.weight for part, side in zip(parts, sides)):
             raise CoastError("There are too few rankings to set some apart for a tree. Give a model, or another seed.")
-        tested = _fresh_tree(sides, parts, options)
+        if model and by_attributes and len(parts[0]):  # on one side alone: pooled, a swap of tastes would cancel
+            tested = _fresh_tree(sides[:1], parts[:1], replace(options, split_on=model.options.split_on))
+        else:
+            tested = _fresh_tree(sides, parts, options)
         # As in the paper, depth is taken among the rankings of the first population.
         first = parts[0].only(tested.covered)
         own = {leaf: count_block(first.take(rows)) for leaf, rows in tested.tree.rows_by_leaf(first)}
@@ -176,7 +180,8 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
         with_groups = bool(groups and len(groups.ids) > 1 and not parts)
         p_values, deeper = _through_the_model(looks, any(side.survey for side in sides), with_groups)
         p_values |= _on_ranks(sides, shown, looks)
-    of_taste = [name for name in p_values if name != "shown_p_value"]
+    not_of_taste = ("shown_p_value", "share_p_value") if by_attributes else ("shown_p_value",)
+    of_taste = [name for name in p_values if name not in not_of_taste]
     if p_values.get("shown_p_value", 1) < _SHOWN_DIFFERS:
         of_taste = ["rank_p_value"]
     return {
@@ -186,7 +191,7 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
         "depth_effect": 2 * deeper - 1,
         "n_rankings": [side.weight for side in sides],
         "n_tested": [float(look.weights.leaves.sum()) for look in looks],
-        **shifts(shown, [look.seen for look in looks], sides),
+        **shifts(shown, [look.seen for look in looks], sides, model is not None),
     }
 
 

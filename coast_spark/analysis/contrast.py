@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..count.cells import Cell, items_in
+from ..count.cells import Cell, items_in, pair_steps
 from ..count.pairs import Counts
 from ..model.fitted import Fitted
 from ..model.segment import Segment
@@ -109,14 +109,14 @@ def contrast(describer: Describer, segment: Segment, most: int) -> dict[str, Any
     """Mean ranks and pairs are over the items that both the segment and the tree cover."""
     fitted = describer.fitted
     described = {"favourites": describer.favourites(segment, most)}
-    if segment.share >= 1 - 1e-9:
+    if segment.is_everyone:
         return {"items": [], "pairs": [], "text": "This is everyone.", **described, "distinctive": []}
     shared, in_own, in_tree = np.intersect1d(segment.covered, fitted.covered, return_indices=True)
     own, items = segment.counts.among(in_own), fitted.catalogue.only(shared)
     rest = fitted.tree.root.among(in_tree) - own
     by_item, by_pair = [], []
     if len(shared) > 1:
-        unknown, settled = fitted.reading.unranked == "unknown", _settled_by(segment.rule, own)
+        unknown, settled = fitted.reading.unranked == "unknown", _settled_by(pair_steps(segment.rule), own)
         by_item, by_pair = moved_items(own, rest, items, most), moved_pairs(own, rest, items, most, unknown, settled)
     marks = describer.distinctive(segment, most)
     in_marks = fitted.open_ended and (fitted.reading.unranked == "last" or segment.worths is not None)

@@ -39,7 +39,8 @@ def _observations(fitted: Fitted, cell: Cell) -> float:
     return share * (1 - share) * total**2 / squares
 
 
-def _cell(fitted: Fitted, cell: Cell, z: float) -> dict[str, Any]:
+def cell_diagnostics(fitted: Fitted, cell: Cell, confidence: float) -> dict[str, Any]:
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
     counts, median, share = fitted.grown.counts[cell], fitted.median(cell), fitted.grown.share(cell)
     upper, lower = median.order[:-1], median.order[1:]
     # A sign test among the rankings that decide the pair.
@@ -58,10 +59,10 @@ def _cell(fitted: Fitted, cell: Cell, z: float) -> dict[str, Any]:
     }
 
 
-def diagnostics(fitted: Fitted, confidence: float, everyone: bool = True) -> list[dict[str, Any]]:
+def diagnostics(fitted: Fitted, confidence: float) -> list[dict[str, Any]]:
     """A row for each leaf, one for the model (the leaves weighted by share), and one for everyone as a single cell."""
-    z, shares = NormalDist().inv_cdf((1 + confidence) / 2), fitted.tree.shares
-    leaves = [{"leaf": fitted.ids[leaf]} | _cell(fitted, leaf, z) for leaf in fitted.tree.leaves]
+    shares = fitted.tree.shares
+    leaves = [{"leaf": fitted.ids[leaf]} | cell_diagnostics(fitted, leaf, confidence) for leaf in fitted.tree.leaves]
     model: dict[str, Any] = {"leaf": "model", "weight": 1.0, "weight_low": 1.0, "weight_high": 1.0}
     model |= {
         name: float(shares @ [leaf[name] for leaf in leaves]) for name in ("distortion", "variability", "minority")
@@ -70,4 +71,4 @@ def diagnostics(fitted: Fitted, confidence: float, everyone: bool = True) -> lis
         kind for kind in ("none", "weak", "strict") if any(leaf["transitivity"] == kind for leaf in leaves)
     )
     model |= {"noise_margin": min(leaf["noise_margin"] for leaf in leaves), "too_close": None}
-    return [*leaves, model, *([{"leaf": "everyone"} | _cell(fitted, (), z)] if everyone else [])]
+    return [*leaves, model, {"leaf": "everyone"} | cell_diagnostics(fitted, (), confidence)]

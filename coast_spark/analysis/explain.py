@@ -12,6 +12,8 @@ from ..model.misfit import sizeable
 from ..model.score import Scorer
 from ..model.segment import Segment, segments_of
 from ..rankings.block import Block, Ragged
+from .item_stats import Describer
+from .names import segment_names
 
 _PAIRED_ENTRIES = 500  # of a long list, whose pairs are looked through
 
@@ -70,14 +72,22 @@ def explain(scorer: Scorer, block: Block, most: int) -> dict[str, Any]:
     if tastes := fitted.tastes:
         segment = segments_of(fitted, "everyone" if fitted.one_taste else "group")[sizeable(tastes.shares)[nearest]]
         against_whom = "everyone" if segment.id is None else f"group {segment.id}"
+        name = None if segment.id is None else segment_names(Describer(fitted), "group")[segment.id]
         pairs, items = _pairs_against_taste(fitted, ranking, segment, most), _rare_items(fitted, ranking, segment, most)
     else:
         leaf = fitted.calibration.references[nearest]
         against_whom = f"leaf {fitted.ids[leaf]}" if leaf in fitted.ids else fitted.rule(leaf)
+        name = segment_names(Describer(fitted), "leaf")[fitted.ids[leaf]] if leaf in fitted.ids else None
         pairs, items = _pairs_against_leaf(fitted, block, leaf, most), []
-    scores = {name: values[0].item() for name, values in scorer(block).items() if name != "is_anomaly"}
+    if fitted.by_attributes and block.attributes is None:  # a ranking alone has no leaf
+        verdicts = scorer.verdicts(block)
+        columns = {"anomaly_score": verdicts.scores, "anomaly_p_value": verdicts.p_values}
+    else:
+        columns = scorer(block)
+    scores = {name: values[0].item() for name, values in columns.items() if name != "is_anomaly"}
     tiers = [fitted.catalogue.named(tier) for tier in block.tiers(0)]
     found = {"ranking": tiers, **scores, "judged_against": against_whom, "pairs": pairs, "items": items}
+    found["segment_name"] = name
     found["pairs_are_estimates"] = bool(tastes)
     return found | fitted.labels_record(
         name for tier in tiers + [[p["first"], p["second"]] for p in pairs] for name in tier

@@ -17,7 +17,7 @@ _CLEAR = 3.0  # standard errors, for a difference to be worth a mention
 _LEAST_LIFT = 1.25
 
 
-def _rest(all_ranked: Array, own: Array) -> Array:
+def weight_outside(all_ranked: Array, own: Array) -> Array:
     """The weight outside a segment that ranks each item, less what rounding leaves of none."""
     rest = all_ranked - own
     return np.where(rest > 1e-8 * all_ranked, rest, 0.0)
@@ -39,7 +39,7 @@ def item_stats(fitted: Fitted, of: str) -> dict[str, Any]:
         (ranked, firsts, places), weight = segment.listings.for_every_item(), segment.counts.weight
         others = fitted.tree.root.weight - weight if segment.share < 1 - 1e-12 else np.nan
         with np.errstate(divide="ignore", invalid="ignore"):
-            mean_places, lifts = places / ranked, (ranked / weight) / (_rest(all_ranked, ranked) / others)
+            mean_places, lifts = places / ranked, (ranked / weight) / (weight_outside(all_ranked, ranked) / others)
         columns = {
             **({} if segment.id is None else {of: np.full(len(names), segment.id)}),
             "item": names,
@@ -90,7 +90,7 @@ class Describer:
 
     def distinctive(self, segment: Segment, most: int) -> list[Mark]:
         fitted = self.fitted
-        if segment.share > 1 - 1e-9:
+        if segment.is_everyone:
             return []
         if fitted.open_ended and fitted.reading.unranked == "last":
             return self._listed_more(segment, most)
@@ -103,7 +103,7 @@ class Describer:
         assert segment.listings and self.all_ranked is not None
         unit, ranked = self.fitted.unit, segment.listings.ranked
         size, other_size = segment.counts.weight / unit, (self.fitted.tree.root.weight - segment.counts.weight) / unit
-        shares, others = ranked / unit / size, _rest(self.all_ranked, ranked) / unit / other_size
+        shares, others = ranked / unit / size, weight_outside(self.all_ranked, ranked) / unit / other_size
         pooled = (self.all_ranked / self.fitted.tree.root.weight).clip(0, 1)
         clear = shares - others > _CLEAR * np.sqrt(pooled * (1 - pooled) * (1 / size + 1 / other_size))
         lifts = (shares + 1e-300) / ((others * other_size + 1) / (other_size + 1))
@@ -118,7 +118,9 @@ class Describer:
         own = np.array(groups.ids) == segment.id
         logs, ranked = np.log(groups.tastes.worths), segment.listings.ranked
         gaps = logs[:, own][:, 0] - logs[:, ~own] @ groups.shares[~own] / groups.shares[~own].sum()
-        evidence = ranked * _rest(self.all_ranked, ranked) / np.maximum(self.all_ranked, 1e-300) / self.fitted.unit
+        evidence = (
+            ranked * weight_outside(self.all_ranked, ranked) / np.maximum(self.all_ranked, 1e-300) / self.fitted.unit
+        )
         gaps -= gaps @ evidence / max(evidence.sum(), 1e-300)  # with `unknown`, worths have no common scale
         merits = gaps * np.sqrt(evidence)
         return [Mark(self.fitted.catalogue.names[at]) for at in _best(np.where(merits > 2, merits, 0), most)]

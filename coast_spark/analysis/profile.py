@@ -10,8 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from ..detect.head import Column
-from ..model.apply import Columns
+from ..model.apply import Columns, PlainMeasure
+from ..model.fitted import Fitted
+from ..rankings.block import Block
 from ..rankings.numbers import flat, is_number, is_text, to_numbers
+from ..rankings.reading import Reading
 from ..read.arrow_spark import spark_column
 from ..read.table import Table
 from ..runtime.errors import CoastError
@@ -19,10 +22,12 @@ from ..runtime.errors import CoastError
 _MOST_ROWS = 200_000
 _NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
 COLUMNS = ["segment", "column", "value", "weight", "total"]
+MEAN, MISSING = "(mean)", "(missing)"
 
 
-def _quantities(table: Table, columns: Sequence[str]) -> dict[str, bool]:
+def averaged_columns(table: Table, columns: Sequence[str]) -> dict[str, bool]:
     """Whether each column is averaged, or tallied by value. Text is averaged if it reads as plain numbers."""
+    table.check_has(columns)
     head, found = table.select(columns).head(1000), {}
     for name in columns:
         column = Column(name, flat(head[name]))
@@ -68,23 +73,33 @@ def _in_process(scored: Table, by: str, weight: str, quantities: dict[str, bool]
     return pd.concat(parts).groupby(COLUMNS[:3], dropna=False, as_index=False).sum()
 
 
-def profile(table: Table, added: Columns, columns: Sequence[str]) -> Any:
-    """For each segment and column: the mean of a number, or the share of each value, beside everyone's.
+def _segment_and_weight(fitted: Fitted, of: str) -> PlainMeasure:
+    groups = fitted.groups.router() if fitted.groups and of == "group" else None
+    ids = np.array(groups.ids if groups else list(fitted.ids.values()))
+    route = groups.route if groups else fitted.tree.shape(fitted.covered).route
 
-    `added` measures each ranking's segment and weight. A user of a long table counts once.
+    def measure(block: Block) -> dict[str, Any]:
+        return {of: ids[route(block)], "weight": block.row_weights}
+
+    return PlainMeasure(pa.schema([(of, pa.int32()), ("weight", pa.float64())]), measure)
+
+
+def profile(fitted: Fitted, table: Table, reading: Reading, of: str, quantities: dict[str, bool], skip: bool) -> Any:
+    """For each segment and column: the mean of a quantity, or the share of each value, beside everyone's.
+
+    A user of a long table counts once. `skip` passes over invalid rows.
     """
-    table.check_has(columns)
-    quantities = _quantities(table, columns)
+    added = Columns(reading, fitted.catalogue.keys, _segment_and_weight(fitted, of), skip, table.name)
     scored, (by, weight, *_) = added.added_to(table, "_coast_")
     if added.reading.layout == "long":
-        kept = [added.reading.columns[0], by, weight, *columns]
+        kept = [added.reading.columns[0], by, weight, *quantities]
         data = scored.data.select([spark_column(name) for name in kept] if scored.on_spark else kept)
         scored = Table(data.distinct() if scored.on_spark else data.group_by(kept).aggregate([]))
     sums = (_on_spark if scored.on_spark else _in_process)(scored, by, weight, quantities)
     if len(sums) > _MOST_ROWS:
         raise CoastError(f"The column {sums['column'].mode()[0]!r} has too many different values for a profile.")
     averaged = sums["column"].map(quantities).astype(bool)
-    sums["value"] = sums["value"].astype(object).where(sums["value"].notna(), "(missing)").mask(averaged, "(mean)")
+    sums["value"] = sums["value"].astype(object).where(sums["value"].notna(), MISSING).mask(averaged, MEAN)
     sums["part"] = sums["total"].where(averaged, sums["weight"])
 
     def over(keys: list[str], name: str) -> Any:

@@ -31,10 +31,6 @@ def by_segment(rows: pa.Table | pa.RecordBatch, by: Sequence[str]) -> Iterator[t
         yield tuple(text[int(part[0])].as_py() for text in texts), part
 
 
-def without_keys(table: Table, by: Sequence[str]) -> Table:
-    return table.with_data(table.select([name for name in table.columns if name not in by]).data)
-
-
 def _as_times(keys: pa.Array, wanted: pa.DataType, zone: str) -> pa.Array:
     """Keys that have lost their type in a text file, or their zone in `toPandas()`, as they were."""
     import pandas as pd

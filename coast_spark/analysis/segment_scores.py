@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..detect.again import reading_for
+from ..detect.attributes import without_columns
 from ..model import file
 from ..model.apply import Columns, PlainMeasure, named_for
 from ..model.fitted import Fitted
@@ -30,7 +31,7 @@ from ..read.arrow_spark import spark_column, to_spark
 from ..read.table import Table
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
-from .segment_keys import Key, by_segment, keyed_like, without_keys
+from .segment_keys import Key, by_segment, keyed_like
 
 CARRIED_BYTES = 4 * 2**20
 """The most that the models may weigh together, for all of them to be sent to every task."""
@@ -157,7 +158,7 @@ def score_segments(
     if not texts:
         raise CoastError("The table of models has no model: see its error column.")
     example = _parsed(next(iter(texts.values())))
-    reading = reading_for(example.reading, example.catalogue, without_keys(table, by), options, False)
+    reading = reading_for(example.reading, example.catalogue, without_columns(table, by), options, False)
     outlines = {key: file.outline(text) for key, text in texts.items()}
     methods = {outline.group_method for outline in outlines.values()}  # only some segments may have found groups
     measured = score_schema(bool(methods - {None}), "mixture" in methods)

@@ -13,7 +13,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ..detect.verdict import detect
+from ..detect.attributes import detect_with_attributes, without_columns
 from ..engine.load import load
 from ..model import file
 from ..model.fit import fit_population
@@ -28,7 +28,7 @@ from ..runtime.executors import map_batches, task_slots
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions, ReadOptions
 from ..storage.guard import QUARANTINE
-from .segment_keys import by_segment, without_keys
+from .segment_keys import by_segment
 
 LARGE_SEGMENT = 250_000
 """Rows past which a segment is fitted by all the executors."""
@@ -115,7 +115,7 @@ def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOpt
     table.check_has(by)
     table.select(by).check_free(RESULT.names)
     notes = list(table.notes)
-    reading = detect(without_keys(table, by), read, notes)
+    reading = detect_with_attributes(without_columns(table, by), read, fit.split_on or (), notes)
     for line in (f"Reading {table.name} as {reading.describe()}.", *notes):
         notice(line)
     if read.quarantine:

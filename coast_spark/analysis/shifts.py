@@ -12,6 +12,8 @@ from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..runtime.arrays import Array
 from .contrast import moved_items, moved_pairs
+from .item_stats import Describer
+from .names import segment_names
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +36,21 @@ def _listed_shifts(sides: list[Population], most: int) -> list[dict[str, Any]]:
     return [{"item": sides[0].items.names[at], "a": float(a[at]), "b": float(b[at])} for at in largest]
 
 
-def shifts(shown: Fitted, wholes: list[Seen], sides: list[Population]) -> dict[str, Any]:
-    """What moved, over all the rows."""
+def shifts(shown: Fitted, wholes: list[Seen], sides: list[Population], is_users: bool) -> dict[str, Any]:
+    """What moved, over all the rows. `is_users` says that the model is the user's own."""
     a, b = (whole.counts for whole in wholes)
     in_a, in_b = (whole.leaves / side.weight for whole, side in zip(wholes, sides))
+    describer = Describer(shown)
+    # A tree that was fitted only for the tests has no medians to name its leaves by.
+    names = list(segment_names(describer, "leaf").values()) if is_users else list(map(shown.rule, shown.tree.leaves))
     leaves = [
-        {"leaf": shown.ids[leaf], "rule": shown.rule(leaf), "a": float(in_a[at]), "b": float(in_b[at])}
+        {
+            "leaf": shown.ids[leaf],
+            "rule": shown.rule(leaf),
+            "a": float(in_a[at]),
+            "b": float(in_b[at]),
+            "name": names[at],
+        }
         for at, leaf in sorted(enumerate(shown.tree.leaves), key=lambda found: -abs(in_b - in_a)[found[0]])
     ]
     unknown = sides[0].reading.unranked == "unknown"
@@ -66,7 +77,10 @@ def shifts(shown: Fitted, wholes: list[Seen], sides: list[Population]) -> dict[s
         found["listed"] = _listed_shifts(sides, 10)
     if shown.groups and shown.groups.tastes:
         of_a, of_b = (whole.groups / side.weight for whole, side in zip(wholes, sides))
-        rows = [{"group": its, "a": float(of_a[at]), "b": float(of_b[at])} for at, its in enumerate(shown.groups.ids)]
+        named_ids = enumerate(segment_names(describer, "group").items())
+        rows = [
+            {"group": key, "a": float(of_a[at]), "b": float(of_b[at]), "name": name} for at, (key, name) in named_ids
+        ]
         found["groups"] = sorted(rows, key=lambda row: -abs(row["a"] - row["b"]))
         found["group_effect"] = float(np.abs(of_a - of_b).sum() / 2)
     named = [row[end] for row in pairs for end in ("first", "second")]

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..count.cells import Cell, rows_in
+from ..count.cells import Cell, pair_steps, rows_in
 from ..count.kernels import distances, sum_over_pairs
 from ..count.pairs import Counts
 from ..model.fitted import Fitted
@@ -33,7 +33,7 @@ class DepthLaw:
 
     def __init__(self, fitted: Fitted, leaf: Cell) -> None:
         counts = fitted.tree.counts[leaf]
-        self.uniform = UniformOnCell(leaf, counts.n_items)
+        self.uniform = UniformOnCell(leaf := pair_steps(leaf), counts.n_items)
         while self.uniform.empty:  # a leaf of ties has no strict order, so it spreads over the nearest cell that has
             leaf = leaf[:-1]
             self.uniform = UniformOnCell(leaf, counts.n_items)

@@ -44,7 +44,7 @@ def fit(data: Any, **options: Any) -> Model:
     read, fitting = all_options(options)
     if fitting.labels is not None:  # a fault in them should not wait for the data
         fitting = replace(fitting, labels=LabelTable.read(fitting.labels))
-    with load_rankings(data, read) as population:
+    with load_rankings(data, read, split_on=fitting.split_on) as population:
         return Model(fit_population(population, fitting))
 
 
@@ -83,6 +83,8 @@ def compare(a: Any, b: Any, model: Model | None = None, **options: Any) -> Compa
         raise CoastError(f"model must be a Model, from fit or load, not {type(model).__name__}.")
     if model and replace(fitting, labels=None) != FitOptions():
         raise CoastError("With a model there is nothing to fit. Leave out the options of the tree.")
+    if fitting.split_on:
+        raise CoastError("compare fits no tree over attributes. Fit one with split_on, and give it as the model.")
     with ExitStack() as stack:
         if model:
             sides = [stack.enter_context(load_for(model._fitted, data, read)) for data in (a, b)]

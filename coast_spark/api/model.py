@@ -11,17 +11,20 @@ import numpy as np
 import pyarrow as pa
 
 from ..analysis import diagnostics, evaluate, rows
+from ..analysis.assign import Assigner
 from ..analysis.complete import completer
 from ..analysis.contrast import contrast
 from ..analysis.explain import explain
 from ..analysis.item_stats import Describer, item_stats
-from ..analysis.profile import profile
+from ..analysis.names import segment_names
+from ..analysis.profile import averaged_columns, profile
 from ..analysis.smoothing import Smoothed
 from ..detect.again import reading_for
 from ..detect.values import rank_like
 from ..model import file
-from ..model.apply import Columns, Measure, PlainMeasure, load_for, with_measure
+from ..model.apply import Measure, PlainMeasure, load_for, with_measure
 from ..model.fitted import Fitted
+from ..model.given_names import with_names
 from ..model.labels import LabelTable
 from ..model.score import Scorer
 from ..model.segment import segments_of
@@ -30,7 +33,8 @@ from ..rankings.block import Block
 from ..rankings.items import Name
 from ..read.memory import arrow_column
 from ..read.source import deliver, open_table
-from ..report import markup, text
+from ..report.page import Data, notebook_view, page
+from ..report.printed import model_text
 from ..report.sql import case_expression
 from ..report.summary import firmness_records, summarise
 from ..runtime.errors import CoastError, listed, without_java_trace
@@ -86,7 +90,10 @@ class Model:
         """The items and pairs on which each leaf or group differs most from everyone else, also in words."""
         describer, top = Describer(self._fitted), check_whole("top", top)
         segments = segments_of(self._fitted, self._segment(of))
-        return frame([{of: segment.id} | contrast(describer, segment, top) for segment in segments])
+        names = segment_names(describer, of).values()
+        return frame(
+            [{of: its.id} | contrast(describer, its, top) | {"name": name} for its, name in zip(segments, names)]
+        )
 
     def item_stats(self, of: str | None = None) -> pd.DataFrame:
         """A row for each segment and item: `share_ranked`, `share_first`, `mean_place`, `lift` and `worth`.
@@ -107,6 +114,13 @@ class Model:
         """The model showing these names for its ids: a mapping, or a table or file of item and name; None for none."""
         names = {} if labels is None else LabelTable.read(labels).names_for(self._fitted.catalogue)
         return Model(replace(self._fitted, labels=names))
+
+    def named(self, names: Mapping[int, str | None], *, of: str | None = None) -> Model:
+        """The model with one's own names for some segments, by id. None gives one its automatic name again.
+
+        `of` is 'leaf' or 'group'; by default those that the printed model leads with.
+        """
+        return Model(with_names(self._fitted, self._segment(of or self._fitted.leading), names))
 
     def prune(self, *, leaves: int | None = None, penalty: float | None = None) -> Model:
         """The best subtree with at most so many leaves, or the one that minimises variability + penalty * leaves."""
@@ -129,15 +143,27 @@ class Model:
 
     # The model on rankings
 
-    def _with(self, data: Any, measure: Measure, prefix: str, options: Mapping[str, Any]) -> Any:
-        read = read_options(options)
+    def _with(self, data: Any, measure: Measure, prefix: str, options: Mapping[str, Any], leaves: bool = False) -> Any:
+        """`leaves` says that the measure needs each row's leaf."""
+        read, fitted = read_options(options), self._fitted if leaves else self._fitted.without_attributes()
         with without_java_trace():
             table = open_table(data, read)
-            return deliver(data, table, *with_measure(self._fitted, table, read, measure, prefix))
+            return deliver(data, table, *with_measure(fitted, table, read, measure, prefix))
 
     def transform(self, data: Any, *, anomaly_rate: float = 0.01, prefix: str = "", **options: Any) -> Any:
         """The same kind of table, with the score columns. Lazy for a Spark DataFrame, which may be a stream."""
-        return self._with(data, Scorer(self._fitted, check_rate("anomaly_rate", anomaly_rate)), prefix, options)
+        return self._with(data, Scorer(self._fitted, check_rate("anomaly_rate", anomaly_rate)), prefix, options, True)
+
+    def assign(self, table: Any, *, top: int = 5, prefix: str = "", **options: Any) -> Any:
+        """For a model fitted with `split_on`: the table with each row's `leaf`, `leaf_name` and `top_items`.
+
+        The rows need only the attributes that the questions are about, and no ranking.
+        """
+        read = read_options(options)
+        assigner = Assigner.of(self._fitted, check_whole("top", top), read)
+        with without_java_trace():
+            opened = open_table(table, read)
+            return deliver(table, opened, *assigner.added_to(opened, prefix))
 
     def complete(
         self,
@@ -187,6 +213,8 @@ class Model:
             fitted = replace(
                 fitted, reading=replace(fitted.reading, columns=("",))
             )  # not read as the training data was
+        has_attributes = set(fitted.reading.attribute_names) <= set(getattr(ranking, "columns", ()))
+        fitted = fitted if has_attributes else fitted.without_attributes()
         with quiet(), load_for(fitted, data, read_options(options)) as population:
             if population.rankings > 1:
                 raise CoastError(f"explain takes one ranking, and this table has {population.rankings:,}.")
@@ -226,23 +254,12 @@ class Model:
     def profile(self, data: Any, columns: str | Sequence[str], *, of: str = "leaf", **options: Any) -> pd.DataFrame:
         """Each leaf's or group's mean, or share of each value, of other columns, beside everyone's."""
         fitted, read, of = self._fitted, read_options(options), self._segment(of)
-        schema = pa.schema([(of, pa.int32()), ("weight", pa.float64())])
-
-        shape, groups = fitted.tree.shape(fitted.covered), fitted.groups and fitted.groups.router()
-        ids = np.array(groups.ids if groups and of == "group" else list(fitted.ids.values()))
-
-        def measure(block: Block) -> dict[str, Any]:
-            route = groups.route if groups and of == "group" else shape.route
-            return {of: ids[route(block)], "weight": block.row_weights}
-
         with without_java_trace():
             table = open_table(data, read)
             reading = reading_for(fitted.reading, fitted.catalogue, table, read, True)
-            names = [columns] if isinstance(columns, str) else list(columns)
-            added = Columns(
-                reading, fitted.catalogue.keys, PlainMeasure(schema, measure), read.on_invalid == "skip", table.name
-            )
-            return profile(table, added, names).rename(columns={"segment": of})
+            quantities = averaged_columns(table, [columns] if isinstance(columns, str) else list(columns))
+            found = profile(fitted, table, reading, of, quantities, read.on_invalid == "skip")
+            return found.rename(columns={"segment": of})
 
     # The model written out
 
@@ -263,9 +280,7 @@ class Model:
         labels: Any = None,
         **options: Any,
     ) -> str:
-        """The report as HTML, also written to `location` if given. With `data` it shows the oddest rankings."""
-        from ..report.page import page
-
+        """The report as HTML, also written to `location` if given. `data` adds who is who, and odd rankings."""
         read, fitted = read_options(options), (self if labels is None else self.with_labels(labels))._fitted
         with without_java_trace():
             table = None if data is None else open_table(data, read)
@@ -277,13 +292,13 @@ class Model:
             html = page(fitted, None, title)
         else:
             with load_for(fitted, table, read) as population:
-                html = page(fitted, population, title)
+                html = page(fitted, Data(table, population), title)
         if location is not None:
             write_text(location, html, REPORT)
         return html
 
     def __repr__(self) -> str:
-        return text.model_text(self._fitted)
+        return model_text(self._fitted)
 
     def _repr_html_(self) -> str:
-        return str(markup.model_box(self._fitted))
+        return str(notebook_view(self._fitted))

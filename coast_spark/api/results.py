@@ -63,7 +63,7 @@ class Comparison(_Result):
     @property
     def groups(self) -> pd.DataFrame:
         """Each group's share on both sides, the largest move first; none unless the model has a mixture."""
-        return frame(self._found.get("groups", []), ["group", "a", "b"])
+        return frame(self._found.get("groups", []), ["group", "a", "b", "name"])
 
     @property
     def shown(self) -> pd.DataFrame:

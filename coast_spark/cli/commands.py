@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ..analysis import evaluate as evaluating
 from ..analysis import segments
+from ..analysis.names import titled
 from ..analysis.simulate import mixture
 from ..api import functions as api
 from ..api.results import frame
@@ -21,7 +22,7 @@ from ..read.arrow_spark import to_arrow
 from ..read.source import open_table
 from ..read.table import Table
 from ..read.write import Output
-from ..report.text import model_text
+from ..report.printed import model_text
 from ..runtime.errors import CoastError, counted, printable
 from ..runtime.messages import notice, progress
 from ..runtime.options import ReadOptions, all_options, check_whole, read_options
@@ -116,6 +117,20 @@ def score(flags: Namespace, options: Options) -> None:
     _add_columns(partial(transform, anomaly_rate=flags.anomaly_rate), flags, options)
 
 
+def assign(flags: Namespace, options: Options) -> None:
+    """Write people's attributes with their leaf and its top items, by a model fitted with --split-on."""
+    _add_columns(partial(api.load(flags.model, labels=flags.labels).assign, top=flags.top), flags, options)
+
+
+def name(flags: Namespace, options: Options) -> str:
+    """Give some segments names of your own."""
+    pairs = [given.partition("=") for given in flags.names]
+    if faulty := [key for key, sign, _ in pairs if not sign]:
+        raise CoastError(f"Write each name as ID=NAME, such as '0=Sweet tooth', and not {faulty[0]!r}.")
+    model = api.load(flags.model).named({key.strip(): text for key, _, text in pairs}, of=flags.of)
+    return _shown(model, flags, flags.output or flags.model)
+
+
 def compare(flags: Namespace, options: Options) -> str:
     """Test whether two populations rank alike."""
     result = api.compare(flags.a, flags.b, api.load(flags.model) if flags.model else None, **options)
@@ -128,7 +143,7 @@ def show(flags: Namespace, options: Options) -> str:
     contrasts, diagnostics = model.contrasts(), model.diagnostics()
     if flags.json:
         return _json(model.summary() | {"contrasts": _records(contrasts), "diagnostics": _records(diagnostics)})
-    words = "\n".join(f"Leaf {row.leaf}: {row.text}" for row in contrasts.itertuples())
+    words = "\n".join(f"{titled(row.name, 'leaf', row.leaf)}: {row.text}" for row in contrasts.itertuples())
     diagnostics["too_close"] = [
         "" if pairs is None else counted(len(pairs), "pair") for pairs in diagnostics["too_close"]
     ]

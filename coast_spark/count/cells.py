@@ -3,24 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..rankings.block import Block
 from ..runtime.arrays import Array
 
-Cell = tuple[tuple[int, int, bool], ...]
-"""(i, j, answer to 'i strictly before j?') from the root down; the root is ()."""
+
+@dataclass(frozen=True)
+class Condition:
+    """What a question asks of an attribute: whether it is below a number, or among some categories."""
+
+    below: float | None = None
+    among: tuple[float, ...] = ()
+    names: tuple[str, ...] = ()  # of the categories in `among`
+    if_missing: bool = False  # the answer for a missing value
+    saw_missing: bool = False  # that answer was learned; else it is the larger side's
+
+    def met_by(self, values: Array) -> Array:
+        met = np.isin(values, self.among) if self.below is None else values < self.below
+        return met | np.isnan(values) if self.if_missing else met
+
+
+Question = tuple[int, Any]
+"""(i, j) for 'is item i strictly before item j?'; or (a, a Condition) for 'does attribute a meet it?'."""
+Cell = tuple[tuple[int, Any, bool], ...]
+"""Each question with its answer, from the root down; the root is ()."""
 
 
 class Answers:
-    """A block's answers to questions about a few items, whose places are looked up once."""
+    """A block's answers to questions about its attributes, or about a few items, whose places are looked up once."""
 
     def __init__(self, block: Block, items: Iterable[int], positions: Array | None = None) -> None:
         """With `positions`, item i is `positions[i]` in the block."""
         about = np.array(sorted(set(items)), np.intp)
         self._asked = block.dense_in(about if positions is None else positions[about])
         self._number = {item: at for at, item in enumerate(about.tolist())}
+        self._attributes = block.attributes
 
     def listed(self, item: int) -> Array:
         return self._asked.places[self._number[item]] != self._asked.unranked
@@ -28,15 +49,31 @@ class Answers:
     def before(self, first: int, second: int, rows: Array | slice = slice(None)) -> Array:
         return self._asked.places[self._number[first], rows] < self._asked.behind[self._number[second], rows]
 
+    def to(self, question: Question, rows: Array | slice = slice(None)) -> Array:
+        subject, about = question
+        if not isinstance(about, Condition):
+            return self.before(subject, about, rows)
+        assert self._attributes is not None
+        return about.met_by(self._attributes[subject, rows])
+
     def inside(self, cell: Cell) -> Array:
         inside = np.ones(len(self._asked), bool)
         for first, second, answer in cell:
-            inside &= self.before(first, second) == answer
+            inside &= self.to((first, second)) == answer
         return inside
 
 
+def items_asked(questions: Iterable[Question]) -> list[int]:
+    return [item for question in questions if not isinstance(question[1], Condition) for item in question]
+
+
+def pair_steps(cell: Cell) -> Cell:
+    """What the cell says of its rankings themselves: nothing, in a tree over attributes."""
+    return tuple(step for step in cell if not isinstance(step[1], Condition))
+
+
 def items_in(cells: Iterable[Cell]) -> list[int]:
-    return [item for cell in cells for step in cell for item in step[:2]]
+    return items_asked(step[:2] for cell in cells for step in cell)
 
 
 def rows_in(block: Block, cell: Cell) -> Array:

@@ -13,6 +13,7 @@ from ..read.table import Table
 from ..runtime.errors import CoastError, EmptyInputError, listed
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
+from .attributes import without_columns
 from .head import HEAD_ROWS, Head
 from .meaning import stated_direction
 from .recognisers.item_columns import item_names
@@ -76,6 +77,10 @@ def _as_labelled(reading: Reading, table: Table, options: ReadOptions) -> Readin
         stated = stated_direction(head, reading)
     except EmptyInputError:
         return reading
+    if not stated and reading.worded and reading.layout == "scores":
+        notice(
+            f"{table.name} does not say which end is best. As in the model's data, higher is better; or give layout."
+        )
     return replace(reading, layout=stated, codes=()) if stated and stated != reading.layout else reading
 
 
@@ -124,8 +129,18 @@ def _user(own: Reading, table: Table, options: ReadOptions, columns: tuple[str, 
     return user if user in table.columns and user not in columns else None
 
 
+def check_attributes(table: Table, names: list[str]) -> None:
+    if absent := [name for name in names if name not in table.columns]:
+        raise CoastError(f"The model was fitted with split_on, and needs {listed(absent)}, which {table.name} lacks.")
+
+
 def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, weighted: bool) -> Reading:
     """The model's own reading if the table has the same shape; otherwise one detected as for a fit."""
+    if own.attributes:
+        check_attributes(table, own.attribute_names)
+        rankings = without_columns(table, own.attribute_names)
+        reading = reading_for(replace(own, attributes=()), items, rankings, options, weighted)
+        return replace(reading, attributes=tuple(its.also_missing(options.missing) for its in own.attributes))
     if table.transposed:  # the column option was about the table as it came
         options = replace(options, column=table.declared["column"])
     if options.unranked not in (None, own.unranked):

@@ -168,7 +168,8 @@ def _levels_for_items(case: Case) -> str | None:
     """Under a column for each item, 'High' or 'Gold' is its rank, in words that are not understood."""
     if not case.is_choices or all(numbered(case.head.label(name)) for name in case.candidate.columns[1:]):
         return None
-    levels = [item for item in case.trial.sightings if _is_a_level(item)]
+    is_grid = all(name.endswith("]") for name in case.candidate.columns)
+    levels = [item for item in case.trial.sightings if _is_a_level(item) or is_grid and numbered(item)]
     if len(levels) < max(2, 0.75 * len(case.trial.sightings)):
         return None
     return f"{listed(levels, 3)} seem to be ranks, and not items. Write them as numbers"
@@ -212,7 +213,8 @@ def _may_be_outcome(column: Column, choices: list[Column]) -> bool:
 def _meaning_reversed(case: Case) -> str | None:
     """Columns of things in no order, beside a column that says which was preferred."""
     names, head = case.candidate.columns, case.head
-    if not case.is_choices or all(says_a_place(head.label(name)) for name in names):
+    may_be_sides = list(map(words, names)) == [("first",), ("second",)]
+    if not case.is_choices or all(says_a_place(head.label(name)) for name in names) and not may_be_sides:
         return None
     if early := [name for name in names[:-1] if mentions(name, WORST_WORDS)]:
         return f"{early[0]!r} is not last, so the columns do not run from best to worst"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..detect.verdict import detect
+from ..detect.attributes import detect_with_attributes
 from ..rankings.invalid import invalid_rows_error, set_aside
 from ..rankings.items import Items, most_ranked, positions_in, too_many_items
 from ..rankings.long import one_row_per_ranking
@@ -216,6 +216,7 @@ class _Loader:
             survey=by_survey,
             by_user=by_user,
             new_items=new,
+            seen_values=survey.seen_values,
         )
 
 
@@ -227,6 +228,7 @@ def load(
     items: Items | None = None,
     check_only: bool = False,
     open_ended: bool = False,
+    split_on: Sequence[str] | None = None,
 ) -> Iterator[Population]:
     """The rankings of any input, over a model's `items` if given. What was cached is released on leaving.
 
@@ -238,7 +240,8 @@ def load(
         if table.on_spark and table.data.isStreaming:
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")
         notes = list(table.notes)
-        loader = _Loader(table, options, reading or detect(table, options, notes), items, check_only, open_ended)
+        reading = reading or detect_with_attributes(table, options, split_on or (), notes)
+        loader = _Loader(table, options, reading, items, check_only, open_ended)
         try:
             yield loader.population(notes)
         finally:

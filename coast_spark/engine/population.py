@@ -16,6 +16,7 @@ from ..count.cells import Cell, blocks_in, rows_in
 from ..count.kernels import count_block, joint_counts
 from ..count.listings import Listings
 from ..count.pairs import Counts, Pairs
+from ..rankings.attributes import SeenValues
 from ..rankings.block import Block, are_short
 from ..rankings.items import Items, most_ranked, positions_in
 from ..rankings.joining import gathered, joined
@@ -135,6 +136,7 @@ class Population:
     survey: bool = False  # a weight is one person's, and does not count people
     by_user: People | None = None  # where a person may have several rankings
     new_items: list[str] = field(default_factory=list)  # that were left out, because a model does not know them
+    seen_values: dict[str, SeenValues] = field(default_factory=dict)  # of each attribute, when fitting
 
     @classmethod
     def of_block(cls, block: Block, items: Items, reading: Reading, seed: int) -> Population:
@@ -213,7 +215,7 @@ class Population:
                 yield cell, asked, joint
 
     def count_cells(self, cells: Sequence[Cell]) -> dict[Cell, Counts]:
-        """The counts of cells that do not overlap, in as few passes as the memory budget allows."""
+        """The counts of some cells, in as few passes as the memory budget allows."""
         n, counts = len(self.items), dict[Cell, Counts]()
         for part in slices(len(cells), PASS_BYTES // (8 * n * n)):
             batch = list(cells[part])

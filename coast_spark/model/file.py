@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..count.cells import Cell
+from ..count.cells import Cell, Condition, Question
 from ..count.listings import Listings
 from ..count.pairs import Counts
 from ..groups.luce import Tastes
 from ..groups.partition import Groups
 from ..median import Median
+from ..rankings.attributes import Attribute
 from ..rankings.items import Items
 from ..rankings.reading import Reading
 from ..runtime.arrays import Array
@@ -22,6 +23,7 @@ from ..runtime.errors import CoastError
 from ..runtime.options import MAX_TREE_ITEMS, FitOptions
 from ..tree.tree import Tree, children
 from .anomaly import Band
+from .conditions import condition_text
 from .fitted import CUSTOM, Firmness, Fitted
 from .misfit import Calibration
 from .packing import pack, pack_counts, unpack, unpack_counts
@@ -46,11 +48,19 @@ def _segment_record(median: Median | None, listings: Listings | None) -> Record:
     return record
 
 
+def _question_record(question: Question | None) -> Any:
+    """Two items; or an attribute and its condition, with categories by name."""
+    if question is None or not isinstance(condition := question[1], Condition):
+        return question
+    record = {"attribute": question[0], "below": condition.below, "among": condition.names}
+    return record | {"if_missing": condition.if_missing, "saw_missing": condition.saw_missing}
+
+
 def _node_record(fitted: Fitted, cell: Cell) -> Record:
     counts, below = fitted.grown.counts[cell], [fitted.grown.counts[child] for child in fitted.grown.children(cell)]
     is_their_sum = bool(below) and np.array_equal(below[0].before + below[1].before, counts.before)
     return {
-        "question": fitted.grown.questions.get(cell),
+        "question": _question_record(fitted.grown.questions.get(cell)),
         "leaf": fitted.ids.get(cell),
         "weight": counts.weight,
         "before": None if is_their_sum else pack_counts(counts.before),
@@ -102,6 +112,7 @@ def dumps(fitted: Fitted) -> str:
         "one_taste": _tastes_record(fitted.one_taste),
         "predictor": {"blends": predictor.blends.tolist(), "slopes": None if slopes is None else pack(slopes)},
         "firmness": {of: list(map(asdict, each)) for of, each in fitted.firmness.items()},
+        "names": {of: list(names.items()) for of, names in fitted.names.items()},
     }
     return json.dumps(document, separators=(",", ":"), allow_nan=False) + "\n"
 
@@ -173,22 +184,37 @@ def _predictor(record: Record | None, n_items: int) -> Predictor:
     return Predictor(unpack(record["blends"], (len(BANDS), 2)), slopes)
 
 
-def _nodes_by_cell(nodes: list[Record], n_covered: int) -> dict[Cell, Record]:
+def _question(stored: Any, n_covered: int, reading: Reading) -> Question:
+    if isinstance(stored, dict) != bool(reading.attributes):
+        raise ValueError("a question is not of the model's kind")
+    if not reading.attributes:
+        first, second = stored
+        if not {first, second} <= set(range(n_covered)):
+            raise ValueError("a question is about an item that is not there")
+        return first, second
+    attribute, below, names = reading.attributes[stored["attribute"]], stored["below"], tuple(stored["among"])
+    if below is not None if attribute.is_category else names:
+        raise ValueError("a question does not suit its attribute")
+    codes, below = tuple(map(attribute.code, names)), None if below is None else float(below)
+    condition = Condition(below, codes, names, stored["if_missing"], stored["saw_missing"])
+    condition_text(attribute, condition, True)  # fails for a day that no calendar has
+    return stored["attribute"], condition
+
+
+def _nodes_by_cell(nodes: list[Record], n_covered: int, reading: Reading) -> dict[Cell, Record]:
     by_cell, waiting = dict[Cell, Record](), list[Cell]([()])
     for node in nodes:
-        by_cell[cell := waiting.pop()] = node
-        if node["question"] is not None:
-            first, second = node["question"]
-            if not {first, second} <= set(range(n_covered)):
-                raise ValueError("a question is about an item that is not there")
-            waiting.extend(reversed(children(cell, (first, second))))
+        question = None if node["question"] is None else _question(node["question"], n_covered, reading)
+        by_cell[cell := waiting.pop()] = node | {"question": question}
+        if question:
+            waiting.extend(reversed(children(cell, question)))
     if waiting:
         raise ValueError("the nodes do not form a tree")
     return by_cell
 
 
 def _grown(nodes: dict[Cell, Record], n_covered: int) -> Tree:
-    grown = Tree({}, {cell: tuple(node["question"]) for cell, node in nodes.items() if node["question"] is not None})
+    grown = Tree({}, {cell: node["question"] for cell, node in nodes.items() if node["question"] is not None})
     for cell, node in reversed(nodes.items()):
         if node["before"] is None:
             yes, no = grown.children(cell)
@@ -215,13 +241,18 @@ def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
     )
 
 
+def _with_tuples(record: Record) -> Record:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
+
+
 def _restored(document: Record) -> Fitted:
-    settled: Record = {name: tuple(v) if isinstance(v, list) else v for name, v in document["reading"].items()}
+    settled: Record = _with_tuples(document["reading"])
     settled["codes"] = tuple(map(tuple, settled.get("codes", ())))
+    settled["attributes"] = tuple(Attribute(**_with_tuples(its)) for its in settled.get("attributes", ()))
     reading = Reading(**settled)
     catalogue = Items(tuple(document["items"]), reading.match_case)
     covered = _covered(document["covered"], len(catalogue))
-    nodes = _nodes_by_cell(document["nodes"], len(covered))
+    nodes = _nodes_by_cell(document["nodes"], len(covered), reading)
     grown, leaves = _grown(nodes, len(covered)), {cell: its for cell, its in nodes.items() if its["leaf"] is not None}
     tree = grown.keeping(grown.questions.keys() - leaves.keys())
     if tree.leaves != list(leaves):
@@ -236,7 +267,7 @@ def _restored(document: Record) -> Fitted:
         catalogue=catalogue,
         covered=covered,
         reading=reading,
-        options=FitOptions(**document["options"]),
+        options=FitOptions(**_with_tuples(document["options"])),
         grown=grown,
         tree=tree,
         ids={cell: int(node["leaf"]) for cell, node in leaves.items()},
@@ -247,6 +278,7 @@ def _restored(document: Record) -> Fitted:
         one_taste=_tastes(document["one_taste"], 1, len(catalogue)),
         predictor=_predictor(document["predictor"], len(catalogue)),
         firmness={of: [Firmness(**its) for its in each] for of, each in document["firmness"].items()},
+        names={of: dict(pairs) for of, pairs in document.get("names", {}).items()},
         labels={name: str(label) for name, label in labels if label is not None},
         **{name: document[name] for name in _PLAIN},
     )
@@ -266,6 +298,15 @@ def outline(text: str) -> Outline:
         return Outline(method, max(1, int(document["account"]["rows"])))
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
         return Outline(None, 1)  # `loads` says what is wrong with it
+
+
+def given_names(text: str | None) -> dict[str, dict[int, str]]:
+    """The names that a user gave, without unpacking the model; none if it is gone or damaged."""
+    try:
+        names = json.loads(text or "")["names"]
+        return {of: {int(key): str(name) for key, name in names.get(of, ())} for of in ("leaf", "group")}
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        return {}
 
 
 def loads(text: str, name: str) -> Fitted:

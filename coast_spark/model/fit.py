@@ -28,12 +28,11 @@ from .fitted import Fitted
 from .labels import LabelTable
 from .misfit import calibrate_leaves, calibrate_tastes
 from .prediction import learn
+from .segment import GROUP_ITEMS
 from .stability import firmness
 
 T = TypeVar("T")
 Solver = Callable[[list[Counts]], list[Median]]
-GROUP_ITEMS = {"last": 100, "unknown": 30}
-"""The leading items of a group's median, in a wide catalogue. With many more, a small group's is seldom proved."""
 
 
 def _few_can_answer(tree: Tree) -> bool:
@@ -46,7 +45,7 @@ def _few_can_answer(tree: Tree) -> bool:
 
 
 def _groups_wanted(options: FitOptions, tree_falls_short: bool) -> int | str | None:
-    unasked = sizes_itself(options) and tree_falls_short
+    unasked = sizes_itself(options) and tree_falls_short and not options.split_on
     return options.groups or ("auto" if unasked or options.group_method != "auto" else None)
 
 
@@ -107,7 +106,13 @@ def _report_shortfalls(fitted: Fitted, wanted: int | str | None) -> None:
 def _mention_hidden_tastes(fitted: Fitted, population: Population, wanted: int | str | None) -> None:
     """With `last`, chance in what people were shown can drown tastes that the order within their lists has."""
     found_one = len(fitted.groups.ids) == 1 if fitted.groups else fitted.size_reason and not fitted.tree.questions
-    if not found_one or isinstance(wanted, int) or population.reading.unranked != "last" or population.strict:
+    if (
+        fitted.by_attributes
+        or not found_one
+        or isinstance(wanted, int)
+        or population.reading.unranked != "last"
+        or population.strict
+    ):
         return
     doubtful = population.reading.numbers == "scores" or look_like_shown_subsets(population.lowest_hashes.block)
     if doubtful and len(real_tastes(population.over(fitted.items), 2, 2**16, unknown=True)) > 1:
@@ -127,10 +132,8 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
     _check_groups(population, options.groups)
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
     wide = len(population.leading_items(options.tree_items)) < len(population.items)
-    by_mixture, wanted = (
-        _group_method(options, population, wide) == "mixture",
-        _groups_wanted(options, wide or bool(population.by_user)),
-    )
+    by_mixture = _group_method(options, population, wide) == "mixture"
+    wanted = _groups_wanted(options, wide or bool(population.by_user))
     solver = partial(_medians, population, options)
     # The driver and the executors would take turns to be idle, so work that nothing waits for goes to a thread.
     with ThreadPoolExecutor(1) as thread:
@@ -146,7 +149,7 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
 
         searching = beside(partial(search_sample, population, wanted)) if wanted and by_mixture else None
         fitted = fit_tree(population, options)
-        wanted = wanted or _groups_wanted(options, _few_can_answer(fitted.grown))
+        wanted = wanted or _groups_wanted(options, not options.split_on and _few_can_answer(fitted.grown))
         solving = beside(partial(solver, [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves]))
         if wanted and by_mixture:
             with progress("Searching for groups"):

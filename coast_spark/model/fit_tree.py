@@ -17,12 +17,14 @@ from ..engine.population import Population
 from ..groups.mixture import RealTastes, real_tastes
 from ..groups.mixture_search import ONE_CHOICE
 from ..runtime.errors import counted
-from ..runtime.messages import progress
+from ..runtime.messages import notice, progress
 from ..runtime.options import FitOptions
+from ..tree.attributes.grow import AttributeGrower, bins_for
 from ..tree.grow import Grower
 from ..tree.prune import by_value
 from ..tree.size import ONE_LEAF, grow_to_plateau
 from ..tree.tree import Tree
+from .conditions import condition_text
 from .fitted import Fitted
 from .misfit import Calibration
 
@@ -64,24 +66,47 @@ def _sized(grower: Grower, against_twin: bool) -> tuple[Tree, Tree, str]:
     if not tree.questions:
         return grown, tree, "Chose 1 leaf: there are several tastes, but no question tells them apart. Groups do."
     size = counted(len(tree.leaves), "leaf", "leaves")
-    return (
-        grown,
-        tree,
-        (
-            f"Chose {size}: their questions tell apart tastes that stand out from what one taste would give "
-            "with the same gaps and ties, and further questions add little."
-        ),
+    reason = (
+        f"Chose {size}: their questions tell apart tastes that stand out from what one taste would give "
+        "with the same gaps and ties, and further questions add little."
     )
+    return grown, tree, reason
+
+
+def _attribute_reason(tree: Tree) -> str:
+    if not tree.questions:
+        return "Chose 1 leaf: no attribute divides the rankings better than chance would, allowing for the search."
+    return (
+        f"Chose {len(tree.leaves)} leaves: each question divides the rankings better than chance would, allowing for "
+        "the search, and further ones do not or add little."
+    )
+
+
+def _mention_chance(grower: AttributeGrower, tree: Tree) -> None:
+    if doubtful := grower.doubtful(tree):
+        attribute, condition = tree.questions[doubtful[0]]
+        example = condition_text(grower.population.reading.attributes[attribute], condition, True)
+        notice(
+            f"{len(doubtful)} of the {counted(len(tree.questions), 'question')} may be chance, such as {example!r}. "
+            "With max_leaves='auto' those are left out."
+        )
 
 
 def fit_tree(population: Population, options: FitOptions, against_twin: bool = True) -> Fitted:
     """The tree alone: no medians yet, no groups, no sums for each item, and no anomaly scores."""
     covered = population.leading_items(options.tree_items)
-    grower, reason = Grower(population.over(population.items.only(covered)), options), None
-    if sizes_itself(options):
-        grown, tree, reason = _sized(grower, against_twin)
+    narrow, reason = population.over(population.items.only(covered)), None
+    max_leaves = options.max_leaves if isinstance(options.max_leaves, int) else math.inf
+    grower: Grower | AttributeGrower
+    if options.split_on:
+        grower = AttributeGrower(narrow, bins_for(narrow), options, only_real=sizes_itself(options))
+        grown = tree = grower.grow(max_leaves)
+        reason = _attribute_reason(tree) if sizes_itself(options) else None
+        _mention_chance(grower, tree)
+    elif sizes_itself(options):
+        grown, tree, reason = _sized(grower := Grower(narrow, options), against_twin)
     else:
-        grown = tree = grower.grow(options.max_leaves if isinstance(options.max_leaves, int) else math.inf)
+        grown = tree = (grower := Grower(narrow, options)).grow(max_leaves)
     return Fitted(
         catalogue=population.items,
         covered=covered,

@@ -11,6 +11,7 @@ from typing import Any
 from .. import median as solvers
 from ..count.cells import Cell
 from ..count.listings import Listings
+from ..count.pairs import Counts
 from ..groups.luce import Tastes
 from ..groups.partition import Groups
 from ..median import Median
@@ -21,6 +22,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
+from .conditions import condition_text
 from .misfit import Calibration
 from .prediction import Opinions, PairOpinions, Predictor, TasteOpinions
 
@@ -65,6 +67,7 @@ class Fitted:
     predictor: Predictor = field(default_factory=Predictor.plain)
     firmness: dict[str, list[Firmness]] = field(default_factory=dict)  # by "leaf" and "group", if it was measured
     labels: dict[Name, str] = field(default_factory=dict)
+    names: dict[str, dict[int, str]] = field(default_factory=dict)  # by "leaf" and "group": those that a user gave
     _solved: dict[Cell, Median] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,9 +98,30 @@ class Fitted:
         return self.wide or self.short
 
     @property
+    def by_attributes(self) -> bool:
+        """Whether the questions are about people's attributes, and not about pairs."""
+        return bool(self.options.split_on)
+
+    @property
     def groups_lead(self) -> bool:
         """Whether the groups are a better summary than the tree."""
-        return bool(self.groups and (self.groups.tastes or self.options.groups is None))
+        return bool(self.groups and (self.groups.tastes or self.options.groups is None) and not self.by_attributes)
+
+    @property
+    def ranking_unit(self) -> float:
+        """About the weight of one ranking. `unit` is a person's, who may have several."""
+        people, rows = self.account.get("n_people"), self.account["rows_used"]
+        return self.unit * people / rows if people and self.reading.layout != "long" else self.unit
+
+    @property
+    def leading(self) -> str:
+        """'group' or 'leaf'."""
+        return "group" if self.groups_lead else "leaf"
+
+    def without_attributes(self) -> Fitted:
+        """For work that needs no leaf, and so no column but the rankings'."""
+        others = (*self.reading.others, *self.reading.attribute_names)
+        return replace(self, reading=replace(self.reading, attributes=(), others=others))
 
     def opinions(self) -> Opinions:
         if self.tastes:
@@ -124,11 +148,12 @@ class Fitted:
     def median(self, cell: Cell) -> Median:
         """The median of any cell that was grown, solved from its counts when first needed."""
         if cell not in self.medians and cell not in self._solved:
-            method = "exact" if self.options.median == CUSTOM else self.options.median
-            self._solved[cell] = solvers.solve(
-                self.grown.counts[cell], method, self.options.median_time_limit, self.seed
-            )
+            self._solved[cell] = self.median_of(self.grown.counts[cell])
         return self.medians.get(cell) or self._solved[cell]
+
+    def median_of(self, counts: Counts) -> Median:
+        method = "exact" if self.options.median == CUSTOM else self.options.median
+        return solvers.solve(counts, method, self.options.median_time_limit, self.seed)
 
     def distortion(self, tree: Tree) -> float:
         return sum(tree.share(leaf) * self.median(leaf).distortion for leaf in tree.leaves)
@@ -145,6 +170,8 @@ class Fitted:
         listings = {leaf: its for leaf in ids if (its := self.listings_of(leaf))}
         firmness = {of: each for of, each in self.firmness.items() if of != "leaf"}
         whole = len(listings) == len(ids)
+        given = self.names.get("leaf", {})
+        names = {ids[leaf]: given[self.ids[leaf]] for leaf in ids if self.ids.get(leaf) in given}
         return replace(
             self,
             tree=tree,
@@ -153,12 +180,13 @@ class Fitted:
             size_reason=None,
             listings=listings if whole else None,
             firmness=firmness,
+            names=self.names | {"leaf": names},
         )
 
     @cached_property
     def _presences(self) -> dict[Cell, float]:
         """The questions that amount to 'is a on the list?', with the share of a's listers that say yes."""
-        if self.reading.unranked != "last":
+        if self.reading.unranked != "last" or self.by_attributes:
             return {}
         found = {}
         for cell, (first, second) in self.grown.questions.items():
@@ -184,7 +212,7 @@ class Fitted:
 
     def undecided(self, cell: Cell) -> float:
         """The share of a no branch that does not order its question's pair; 0 if the question is about presence."""
-        if not cell or cell[-1][2] or cell[:-1] in self._presences:
+        if not cell or cell[-1][2] or self.by_attributes or cell[:-1] in self._presences:
             return 0.0
         (first, second, _), counts = cell[-1], self.grown.counts[cell]
         share = 1 - counts.before[second, first] / counts.weight
@@ -195,11 +223,16 @@ class Fitted:
         return f"{a} on the list" + ("" if self._presences[cell] >= 1 - 1e-8 else f" (above {b})")
 
     def question(self, cell: Cell, shorten: Callable[[str], str] = str) -> str:
+        if self.by_attributes:
+            attribute, condition = self.grown.questions[cell]
+            return condition_text(self.reading.attributes[attribute], condition, True, shorten) + "?"
         a, b = map(shorten, self.shown(self.grown.questions[cell]))
         return f"has {self._presence(cell, a, b)}?" if cell in self._presences else f"{a} before {b}?"
 
     def answers(self, cell: Cell) -> list[str]:
         """The way to a cell, in words. Where rankings have ties, 'no' does not mean the reverse order."""
+        if self.by_attributes:
+            return [condition_text(self.reading.attributes[at], condition, answer) for at, condition, answer in cell]
         words = []
         for depth, (first, second, answer) in enumerate(cell):
             a, b = self.shown([first, second])

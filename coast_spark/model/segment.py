@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from ..count.cells import Cell
 from ..count.listings import Listings
 from ..count.pairs import Counts
-from ..rankings.items import Name
-from ..runtime.arrays import Array
+from ..median import Median
+from ..rankings.items import Name, most_ranked
+from ..runtime.arrays import Array, rounded
 from .fitted import Fitted
+
+GROUP_ITEMS = {"last": 100, "unknown": 30}
+"""The leading items of a group's median, in a wide catalogue. With many more, a small group's is seldom proved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,24 +22,39 @@ class Segment:
     share: float
     covered: Array  # the catalogue's items that `counts` and `order` are over
     counts: Counts
-    order: Array | None  # its median; everyone's is solved only on request
+    median: Median | None  # everyone's is solved only on request
     listings: Listings | None
     worths: Array | None = None
     rule: Cell = ()  # of a leaf
+
+    @property
+    def order(self) -> Array | None:
+        return self.median.order if self.median else None
+
+    @property
+    def is_everyone(self) -> bool:
+        return self.share > 1 - 1e-9
 
     def median_names(self, fitted: Fitted) -> list[Name]:
         order = fitted.median(()).order if self.order is None else self.order
         return fitted.catalogue.named(self.covered[order].tolist())
 
 
-def everyone(fitted: Fitted) -> Segment:
+def everyone(fitted: Fitted, with_order: bool = False) -> Segment:
+    """In a catalogue, the order is of the most-ranked items, as a group's is."""
     worths = fitted.tastes.worths[:, 0] if fitted.tastes and len(fitted.tastes) == 1 else None
-    return Segment(None, 1.0, fitted.covered, fitted.tree.root, None, fitted.listings_of(()), worths)
+    covered, counts, listings = fitted.covered, fitted.tree.root, fitted.listings_of(())
+    most = GROUP_ITEMS[fitted.reading.unranked]
+    if with_order and listings and fitted.open_ended and len(covered) > most:
+        leading = most_ranked(rounded(listings.ranked[covered], 32), most)
+        counts = counts.among(leading)
+        return Segment(None, 1.0, covered[leading], counts, fitted.median_of(counts), listings, worths)
+    return Segment(None, 1.0, covered, counts, fitted.median(()) if with_order else None, listings, worths)
 
 
 def leaf_segment(fitted: Fitted, leaf: Cell) -> Segment:
-    share, counts, order = fitted.tree.share(leaf), fitted.tree.counts[leaf], fitted.medians[leaf].order
-    return Segment(fitted.ids[leaf], share, fitted.covered, counts, order, fitted.listings_of(leaf), rule=leaf)
+    share, counts, median = fitted.tree.share(leaf), fitted.tree.counts[leaf], fitted.medians[leaf]
+    return Segment(fitted.ids[leaf], share, fitted.covered, counts, median, fitted.listings_of(leaf), rule=leaf)
 
 
 def segments_of(fitted: Fitted, of: str) -> list[Segment]:
@@ -52,7 +71,7 @@ def segments_of(fitted: Fitted, of: str) -> list[Segment]:
             counts.weight / fitted.tree.root.weight,
             groups.covered[at],
             counts,
-            groups.medians[at].order,
+            groups.medians[at],
             groups.listings[at] if groups.listings else None,
             groups.tastes.worths[:, at] if groups.tastes else None,
         )

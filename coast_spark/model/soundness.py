@@ -9,6 +9,7 @@ import numpy as np
 
 from ..count.listings import Listings
 from ..count.pairs import Counts
+from ..rankings.attributes import KINDS
 from ..runtime.errors import shown
 from ..runtime.options import all_options
 from .fitted import CUSTOM, Fitted
@@ -30,6 +31,15 @@ _REAL, _SHARE, _WEIGHT = _number(-1e30, 1e30), _number(0, _SLACK), _number(5e-32
 _TEXT, _NAMES = (str, None), ([str], None)
 _FIRMNESS = {**dict.fromkeys(["stability", "share", "share_low", "share_high"], _SHARE), "places": [[_ID]]}
 _SEGMENT = {"weight": _WEIGHT, "median?": [_ID], "lower_bound?": _REAL, "squared_weight?": _number(0, 2**106)}
+_ATTRIBUTE = {"name": str, "kind": KINDS, "missing": [str], "decimal": _TEXT, "match_case": bool}
+_CONDITION = {
+    "attribute": _ID,
+    "below": (_number(-1e308, 1e308), None),
+    "among": [str],
+    "if_missing": bool,
+    "saw_missing": bool,
+}
+_GIVEN_NAMES = [lambda pair: isinstance(pair, list) and len(pair) == 2 and _ID(pair[0]) and isinstance(pair[1], str)]
 _DOCUMENT = {
     "items": ([str], [_whole(-(10**18), 10**18)]),
     "labels": ([_TEXT], None),
@@ -51,6 +61,7 @@ _DOCUMENT = {
             lambda pair: isinstance(pair, list) and len(pair) == 2 and isinstance(pair[0], str) and _REAL(pair[1])
         ],
         "worded?": bool,
+        "attributes?": [_ATTRIBUTE],
         "weight_kind?": ("people", "survey", None),
     },
     "options": {"median": str, "median_time_limit": _REAL, "labels?": None},
@@ -64,7 +75,7 @@ _DOCUMENT = {
     },
     "mean_length": (_number(0, 1e9), None),
     "size_reason": _TEXT,
-    "nodes": [{**_SEGMENT, "question": ([_ID], None), "leaf": (_ID, None)}],
+    "nodes": [{**_SEGMENT, "question": ([_ID], _CONDITION, None), "leaf": (_ID, None)}],
     "anomaly": {
         "references": [_ID],
         "bands": [{"shortest": _ID, **dict.fromkeys(["centres", "scales", "knots"], [_REAL]), "tails": [_SHARE]}],
@@ -74,6 +85,7 @@ _DOCUMENT = {
         {"reason": _TEXT, "members": [{**_SEGMENT, "id": _ID, "covered": ([_ID], None)}], "overlap": [{"node": _ID}]},
     ),
     "firmness": {"leaf?": [_FIRMNESS], "group?": [_FIRMNESS]},
+    "names?": {"leaf?": _GIVEN_NAMES, "group?": _GIVEN_NAMES},
 }
 
 
@@ -106,11 +118,8 @@ def check_document(document: dict[str, Any]) -> None:
     options = document["options"]
     all_options(options | {"median": None} if options["median"] == CUSTOM else options)
     reading = document["reading"]
-    if (
-        not reading["columns"]
-        or reading["layout"] == "long"
-        and (len(reading["columns"]) != 3 or not reading["values"])
-    ):
+    has_long_roles = len(reading["columns"]) == 3 and reading["values"]
+    if not reading["columns"] or reading["layout"] == "long" and not has_long_roles:
         raise ValueError("the reading's columns do not suit its layout")
 
 
@@ -150,6 +159,7 @@ def _check_groups(fitted: Fitted) -> None:
 def check_model(fitted: Fitted) -> None:
     """That the parts agree with each other."""
     _require(len(fitted.catalogue.index) == len(fitted.catalogue), "an item is named twice")
+    _require(fitted.by_attributes == bool(fitted.reading.attributes), "split_on and the attributes do not agree")
     _require(len(set(fitted.ids.values())) == len(fitted.ids), "two leaves have one id")
     for cell, counts in fitted.grown.counts.items():
         _check_segment(counts, (fitted.listings or {}).get(cell))

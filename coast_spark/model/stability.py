@@ -26,7 +26,8 @@ from ..median.heuristics import improve
 from ..rankings.block import Block
 from ..runtime.arrays import Array, rounded, slices
 from ..runtime.messages import progress, quiet
-from .fit_tree import fit_tree
+from ..tree.attributes.grow import AttributeGrower, bins_for
+from .fit_tree import fit_tree, sizes_itself
 from .fitted import Firmness, Fitted
 from .segment import Segment, segments_of
 
@@ -81,7 +82,10 @@ def _refit(fitted: Fitted, of: str, replicate: Block, everyone: Block, unit: flo
         options = replace(
             fitted.options, max_leaves=len(fitted.tree.leaves), tree_items=len(fitted.covered), epsilon=None
         )
-        tree = fit_tree(narrow, replace(options, min_leaf_size=least and least / unit)).tree
+        options = replace(options, min_leaf_size=least and least / unit)
+        if not fitted.by_attributes:
+            return fit_tree(narrow, options).tree.shape(fitted.covered).route(everyone)
+        tree = AttributeGrower(narrow, bins_for(narrow), options, sizes_itself(fitted.options)).grow(len(fitted.ids))
         return tree.shape(fitted.covered).route(everyone)
     assert fitted.groups
     if fitted.groups.tastes:

@@ -12,7 +12,7 @@ from ..analysis.compare import comparable, compare
 from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..rankings.items import positions_in
-from ..report.page import Drift
+from ..report.days import Drift
 from ..report.text import shown_differs
 from ..runtime.messages import notice, quiet
 from ..runtime.options import FitOptions
@@ -51,6 +51,15 @@ def _items_matter(current: Fitted, today: Population) -> bool:
     return bool(today.ranked[is_new].sum() > (1.5 * expected + _NEW_ENTRIES) * today.ranked.sum())
 
 
+def _same_attributes(current: Fitted, today: Population) -> bool:
+    """Whether today's rows can answer the model's questions."""
+    then, now = (
+        [(its.name, its.kind, its.match_case) for its in reading.attributes]
+        for reading in (current.reading, today.reading)
+    )
+    return not current.by_attributes or then == now
+
+
 def _effect(comparison: dict[str, Any]) -> float:
     """The largest change in taste; not one in what was shown."""
     names = ["stated_pair_effect"] if shown_differs(comparison) else ["share_effect", "pair_effect", "depth_effect"]
@@ -66,12 +75,13 @@ def _compared(state: State, today: Population, fit: FitOptions) -> dict[str, Any
     # In a catalogue, an item that no list has today was still there to be chosen.
     same_items = current.open_ended or len(shared) == len(current.catalogue)
     items = current.catalogue if same_items else current.catalogue.only(shared)
+    model = current if same_items and _same_attributes(current, today) else None
     sides = [state.reference.population(current).over(items), today.over(items)]
     if not all(map(comparable, sides)):
         return None
-    fresh = FitOptions(tree_items=fit.tree_items, labels=None if same_items else current.labels or None)
+    fresh = FitOptions(tree_items=fit.tree_items, labels=None if model else current.labels or None)
     with quiet():
-        return compare(sides, current if same_items else None, fresh, seen=True)
+        return compare(sides, model, fresh, seen=True)
 
 
 def _is_enough(state: State) -> bool:
@@ -108,6 +118,8 @@ def decide(
         "always": settings.refit == "always",
     }
     reason = next((name for name, applies in reasons.items() if applies), None)
+    if not _same_attributes(state.fitted, today):  # the model cannot score today's rows, however few they are
+        return Decision(reason or "attributes changed", small_day, drift, effect, bool(drifted))
     if reason and small_day:
         notice(
             f"{date} has less than min_day_share={settings.min_day_share:g} of the usual rankings, "

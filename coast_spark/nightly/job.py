@@ -26,7 +26,8 @@ from ..read.arrow_spark import spark_column
 from ..read.source import open_table
 from ..read.table import Table
 from ..read.write import Output
-from ..report.page import page
+from ..report.days import SHOWN_DAYS, Day
+from ..report.page import Data, page
 from ..report.summary import summarise
 from ..runtime.errors import CoastError, EmptyInputError, EngineError, InvalidRowsError, without_java_trace
 from ..runtime.messages import notice, quiet
@@ -38,7 +39,7 @@ from .day import day_table, digest_of
 from .decision import Decision, decide
 from .expiry import expire
 from .history import METRICS, write_history
-from .matching import Known, with_stable_ids
+from .matching import Known, same_people, with_stable_ids
 from .records import VERSION, Record
 from .reference import Reference
 from .settings import Settings, read_settings
@@ -110,7 +111,9 @@ class _Night:
                 if self.same_day and self.is_published(digest):
                     notice(f"{self.date} is already published from the same rows and settings.")
                     return self.same_day
-                today = stack.enter_context(load(table, replace(self.read, quarantine=quarantine)))
+                today = stack.enter_context(
+                    load(table, replace(self.read, quarantine=quarantine), split_on=self.fit.split_on)
+                )
             except EmptyInputError as error:
                 raise EmptyDayError(f"Nothing was published for {self.date}: {error}") from None
             except InvalidRowsError as error:
@@ -135,7 +138,9 @@ class _Night:
         last_runs = [*self.records[-1:], *sorted(self.records, key=lambda record: record["run"][11:])[-1:]]
         ever = sum((state.known for state in map(self.states.of, [*last_runs, *neighbours]) if state), Known())
         used = {of: [its_id for record in self.records for its_id in record[f"{of}_ids"]] for of in ("leaf", "group")}
-        fitted = with_stable_ids(fit_population(today, self.fit), current, ever, self.settings.match_distance, used)
+        fitted, before = fit_population(today, self.fit), self.states.of(neighbours[0]) if neighbours else None
+        settled = same_people(fitted, before.fitted, today.sample.block) if before else {}
+        fitted = with_stable_ids(fitted, current, ever, self.settings.match_distance, used, settled)
         State(fitted, Reference.of(today), ever + Known.of(fitted)).save(self.store, self.name)
         return fitted
 
@@ -143,6 +148,21 @@ class _Night:
         if self.fit.labels is None:
             return fitted
         return replace(fitted, labels=self.fit.labels.names_for(fitted.catalogue))  # they change without the rankings
+
+    def named(self, fitted: Fitted) -> Fitted:
+        """With the names in the last published model, and then those of the settings. A name waits for its id."""
+        names: dict[str, dict[int, str]] = {"leaf": {}, "group": {}}
+        for record in filter(None, (self.baseline, self.same_day)):
+            for of, given in file.given_names(
+                read_text(self.store.file(record["run"], "model.json"), "a model")
+            ).items():
+                names[of] |= given
+        for key, name in self.settings.names.items():
+            of, _, number = key.rpartition(" ")
+            names[of or fitted.leading][int(number)] = " ".join(name.split())
+        return replace(
+            fitted, names={of: {key: name for key, name in its.items() if name} for of, its in names.items()}
+        )
 
     def assignments(self, table: Table, today: Population, fitted: Fitted) -> Table:
         scorer, reason = Scorer(fitted, self.settings.anomaly_rate), self.settings.prefix + REASON
@@ -191,7 +211,7 @@ class _Night:
         decision = decide(today, state, self.earlier_days, self.date, self.settings, self.fit)
         item_changes = _item_changes(state.fitted if state else None, today)
         fitted = self.kept(state.fitted) if state and not decision.reason else self.refitted(today)
-        today = today.over(fitted.catalogue)
+        fitted, today = self.named(fitted), today.over(fitted.catalogue)
         (leaves, distortion), groups = self.leaf_rows(fitted, today), self.group_rows(fitted, today)
 
         write_text(place("model.json"), file.dumps(fitted), guard.MODEL)
@@ -199,8 +219,7 @@ class _Night:
         for name, segments in (("leaves", leaves), ("groups", groups)):
             if segments:
                 Output.checked(place(f"{name}.parquet"), guard.SEGMENTS).write(_segment_table(segments))
-        write_text(place("report.html"), page(fitted, today, f"Rankings of {self.date}", decision.drift), guard.REPORT)
-        record = {
+        record: Record = {
             "version": VERSION,
             "run": self.name,
             "date": self.date,
@@ -216,8 +235,11 @@ class _Night:
             "distortion": distortion,
             **self.decision_record(decision),
             **item_changes,
-            "seconds": round(time.monotonic() - self.started, 1),
         }
+        days = [Day.of(each, fitted.leading) for each in [*self.earlier_days, record][-SHOWN_DAYS:]]
+        report = page(fitted, Data(table, today), f"Rankings of {self.date}", decision.drift, days)
+        write_text(place("report.html"), report, guard.REPORT)
+        record["seconds"] = round(time.monotonic() - self.started, 1)
         Output.checked(place("metrics.parquet"), guard.METRICS).write(Table(pa.Table.from_pylist([record], _METRICS)))
         self.store.commit(record)
         return record

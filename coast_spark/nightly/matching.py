@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..model.fitted import Fitted
 from ..model.segment import segments_of
+from ..rankings.block import Block
 from ..rankings.items import most_ranked, positions_in, texts
 from ..runtime.arrays import Array
 
@@ -121,14 +122,35 @@ class Known:
         )
 
 
+def same_people(new: Fitted, old: Fitted, people: Block) -> dict[int, int]:
+    """New id -> old id, for leaves over attributes that hold mostly the same people. Their medians may be all alike."""
+    if not new.by_attributes or new.reading.attributes != old.reading.attributes:
+        return {}
+    new_ids, old_ids = list(new.ids.values()), list(old.ids.values())
+    shared = np.zeros((len(new_ids), len(old_ids)))
+    np.add.at(shared, (new.tree.route(people), old.tree.route(people)), people.row_weights)
+    either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
+    return {new_ids[row]: old_ids[column] for row, column in np.argwhere(shared > either / 2).tolist()}
+
+
 def with_stable_ids(
-    fitted: Fitted, current: Known, ever: Known, limit: float, used: Mapping[str, Sequence[int]]
+    fitted: Fitted,
+    current: Known,
+    ever: Known,
+    limit: float,
+    used: Mapping[str, Sequence[int]],
+    settled: Mapping[int, int],
 ) -> Fitted:
-    """The current segments have the first claim. What is left may be one that has come back, or else is new."""
+    """The current segments have the first claim. What is left may be one that has come back, or else is new.
+
+    `settled` has the leaves that are matched already.
+    """
     new = Known.of(fitted).segments
 
     def ids(of: str) -> list[int]:
-        matched = _matches(new[of], current.segments[of], limit)
+        matched = dict(settled) if of == "leaf" else {}
+        free = {key: likeness for key, likeness in current.segments[of].items() if key not in matched.values()}
+        matched |= _matches({key: its for key, its in new[of].items() if key not in matched}, free, limit)
         left = {key: likeness for key, likeness in new[of].items() if key not in matched}
         retired = {key: likeness for key, likeness in ever.segments[of].items() if key not in current.segments[of]}
         matched |= _matches(left, retired, limit)

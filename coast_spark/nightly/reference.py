@@ -45,6 +45,12 @@ class Reference:
         packed = {name: pack(values.astype(float)) for name, values in arrays.items()}
         if rankings.marks is not None:  # only how many rankings each person has, and not who they are
             packed |= {"people": rankings.n_people, "sizes": pack(np.diff(rankings.person_offsets).astype(float))}
+        if rankings.attributes is not None:
+            missing = np.isnan(rankings.attributes)
+            packed |= {
+                "attributes": pack(np.where(missing, 0, rankings.attributes).clip(-1e99, 1e99)),
+                "missing": pack(missing * 1.0),
+            }
         return {"rows": len(rankings), "survey": self.survey, **packed}
 
     @classmethod
@@ -64,4 +70,8 @@ class Reference:
         if "sizes" in record:
             sizes = unpack(record["sizes"], (record["people"],)).astype(np.int64)
             rankings = rankings.marked(runs(np.arange(len(sizes)) << int(PERSON_SHIFT), sizes).astype(np.uint64))
+        if fitted.by_attributes:
+            shape = len(fitted.reading.attributes), len(rankings)
+            values, missing = unpack(record["attributes"], shape), unpack(record["missing"], shape)
+            rankings = rankings.with_attributes(np.where(missing, np.nan, values))
         return cls(rankings.weighted(weights), bool(record["survey"]))

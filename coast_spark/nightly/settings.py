@@ -37,6 +37,7 @@ class Settings:
     min_day_share: float = 0.25
     keep_days: int | None = None
     assignments_table: str = ""
+    names: dict[str, str] = field(default_factory=dict)
 
     @property
     def zone(self) -> tzinfo:
@@ -45,7 +46,7 @@ class Settings:
     def bearing_on_a_run(self) -> dict[str, Any]:
         """Settings that were added later count only where they are set, so that earlier runs are still recognised."""
         settings, defaults = asdict(self), asdict(Settings())
-        unset = {name for name in ("timezone", "min_day_share") if settings[name] == defaults[name]}
+        unset = {name for name in ("timezone", "min_day_share", "names") if settings[name] == defaults[name]}
         return {name: settings[name] for name in settings.keys() - unset - {"keep_days", "assignments_table"}}
 
 
@@ -84,10 +85,16 @@ def _check(document: dict[str, Any]) -> Settings:
             raise CoastError(f"There is no setting {name!r}. {suggestion(name, kinds)}")
         if kinds[name] == "float" and (type(value) not in (int, float) or not 0 <= value <= 1):
             raise CoastError(f"{name} must be a number from 0 to 1, not {value!r}.")
+        is_table = name in ("options", "names")
         if name == "keep_days":
             check_whole(name, value)
-        elif kinds[name] != "float" and not isinstance(value, dict if name == "options" else str):
-            raise CoastError(f"{name} must be {'a table' if name == 'options' else 'text'}, not {value!r}.")
+        elif kinds[name] != "float" and not isinstance(value, dict if is_table else str):
+            raise CoastError(f"{name} must be {'a table' if is_table else 'text'}, not {value!r}.")
+    for key, text in document.get("names", {}).items():
+        if not re.fullmatch(r"((leaf|group) )?[0-9]{1,9}", key) or not isinstance(text, str):
+            raise CoastError(
+                f'names takes lines such as 0 = "Sweet tooth" or "leaf 2" = "Early risers", not {key} = {text!r}.'
+            )
     if "assignments_table" in document:
         document["assignments_table"] = document["assignments_table"].removeprefix("table:")
     settings = Settings(**document)

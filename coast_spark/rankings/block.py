@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -58,6 +58,7 @@ class Block(ABC):
     unknown: bool  # a pair with an unranked item says nothing, instead of putting it last
     lengths: Array  # how many items each ranking ranks
     marks: Array | None  # None when each ranking is a person of its own
+    attributes: Array | None  # [attribute, ranking], as `attributes` codes them; None unless a tree asks about them
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -139,8 +140,17 @@ class Block(ABC):
     def marked(self: B, marks: Array | None) -> B:
         return replace(self, marks=marks)  # type: ignore[type-var]
 
-    def _marks_of(self, rows: Array | slice) -> Array | None:
-        return None if self.marks is None else self.marks[rows]
+    def with_attributes(self: B, attributes: Array | None) -> B:
+        return replace(self, attributes=attributes)  # type: ignore[type-var]
+
+    def _about(self, rows: Array | slice = slice(None)) -> dict[str, Any]:
+        """The fields that both forms of block have, for some of the rankings."""
+        return {
+            "weights": None if self.weights is None else self.weights[rows],
+            "unknown": self.unknown,
+            "marks": None if self.marks is None else self.marks[rows],
+            "attributes": None if self.attributes is None else self.attributes[:, rows],
+        }
 
     @cached_property
     def person_offsets(self) -> Array:
@@ -219,6 +229,7 @@ class Dense(Block):
     weights: Array | None = None
     unknown: bool = False
     marks: Array | None = None
+    attributes: Array | None = None
 
     @classmethod
     def from_orders(cls, orders: Array, unknown: bool = False) -> Dense:
@@ -278,7 +289,7 @@ class Dense(Block):
         else:
             rows = np.flatnonzero(rows) if rows.dtype == bool else rows
             places = self.places.take(rows, axis=1)
-        return Dense(places, None if self.weights is None else self.weights[rows], self.unknown, self._marks_of(rows))
+        return Dense(places, **self._about(rows))
 
     def widened(self, kind: np.dtype) -> Array:
         if kind == self.places.dtype:
@@ -310,9 +321,7 @@ class Dense(Block):
         items = np.argsort(by_row, axis=1, kind="stable")
         ranked = np.arange(self.n_items) < self.lengths[:, None]
         places = np.take_along_axis(by_row, items, axis=1)[ranked]
-        return Ragged(
-            self.n_items, self.lengths, items[ranked].astype(np.int32), places, self.weights, self.unknown, self.marks
-        )
+        return Ragged(self.n_items, self.lengths, items[ranked].astype(np.int32), places, **self._about())
 
 
 @dataclass(frozen=True, eq=False)
@@ -326,6 +335,7 @@ class Ragged(Block):
     weights: Array | None = None
     unknown: bool = False
     marks: Array | None = None
+    attributes: Array | None = None
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -388,16 +398,7 @@ class Ragged(Block):
         if not isinstance(rows, slice) and rows.dtype == bool:
             rows = np.flatnonzero(rows)
         entries = runs(self.offsets[:-1][rows], self.lengths[rows])
-        weights = None if self.weights is None else self.weights[rows]
-        return Ragged(
-            self.n_items,
-            self.lengths[rows],
-            self.items[entries],
-            self.places[entries],
-            weights,
-            self.unknown,
-            self._marks_of(rows),
-        )
+        return Ragged(self.n_items, self.lengths[rows], self.items[entries], self.places[entries], **self._about(rows))
 
     def keeping(self, entries: Array) -> Ragged:
         """Only the entries marked, with the later places closed up."""
@@ -451,7 +452,7 @@ class Ragged(Block):
         kind = place_type(int(self.lengths.max(initial=0)))
         places = np.full((self.n_items, len(self)), np.iinfo(kind).max, kind)
         places[self.items, self.rows] = self.places
-        return Dense(places, self.weights, self.unknown, self.marks)
+        return Dense(places, **self._about())
 
     def ragged(self) -> Ragged:
         return self

@@ -18,10 +18,15 @@ from .reading import Reading
 USER = "_coast_user"
 
 
+def attribute_field(number: int) -> str:
+    return f"attribute_{number}"
+
+
 def _fields(table: Table, reading: Reading) -> dict[str, str]:
     """Field of an entry -> column of the table."""
     fields = {"item": reading.columns[1], "value": reading.columns[2]}
     fields |= {"weight": reading.weight} if reading.weight else {}
+    fields |= {attribute_field(at): name for at, name in enumerate(reading.attribute_names)}
     return fields | {name: name for name in BOOKKEEPING.names if name in table.all_columns}
 
 

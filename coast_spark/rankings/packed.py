@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..runtime.arrays import Array
 from .block import Block, Ragged
 from .items import positions_in
 
@@ -25,4 +26,19 @@ class Packed:
         block = self.block
         if isinstance(block, Ragged) and block.n_items <= 2**16:  # `over` widens the items again
             block = replace(block, items=block.items.astype(np.uint16))
-        return Packed, (self.keys, block)
+        if block.attributes is None:
+            return Packed, (self.keys, block)
+        return _with_attributes, (self.keys, block.with_attributes(None), list(map(_coded, block.attributes)))
+
+
+def _coded(values: Array) -> tuple[Array, Array | None]:
+    """The distinct values and a small code for each row, where that is shorter."""
+    encoded = pa.array(values).dictionary_encode()
+    if len(encoded.dictionary) * 2 > len(values):
+        return values, None
+    return encoded.dictionary.to_numpy(), encoded.indices.to_numpy().astype(np.min_scalar_type(len(encoded.dictionary)))
+
+
+def _with_attributes(keys: pa.Array, block: Block, coded: list[tuple[Array, Array | None]]) -> Packed:
+    attributes = np.stack([values if codes is None else values.take(codes) for values, codes in coded])
+    return Packed(keys, block.with_attributes(attributes))

@@ -19,13 +19,13 @@ from .block import Block, Dense
 from .cells import Entries, Lists
 from .entries import ENTRIES, entries_of
 from .items import item_keys, positions_in, texts, tidied
-from .long import USER
+from .long import USER, attribute_field
 from .numbers import flat, to_numbers
 from .packed import Packed
 from .people import marks_of, person_ids
 from .places import block_of, permutation_places
 from .reading import Reading
-from .sample import content_hashes
+from .sample import sample_hashes
 from .spellings import Spellings
 from .wording import Wording
 from .zero import zero_evidence
@@ -107,10 +107,34 @@ def _weights(batch: pa.RecordBatch, reading: Reading) -> tuple[Array | None, dic
     return weights, {row: f"in the weight {reading.weight!r}, {cause}" for row, cause in causes.items()}
 
 
+def attribute_cells(batch: pa.RecordBatch, reading: Reading) -> list[pa.Array]:
+    """Each attribute's column. In a long table it has a cell for each of a user's rows."""
+    if reading.layout != "long":
+        return [batch.column(name) for name in reading.attribute_names]
+    return [Lists.of(batch.column(ENTRIES)).inner.field(attribute_field(at)) for at in range(len(reading.attributes))]
+
+
+def _attributes(batch: pa.RecordBatch, reading: Reading) -> tuple[Array | None, dict[int, str]]:
+    if not reading.attributes:
+        return None, {}
+    columns, problems = [], dict[int, str]()
+    for attribute, cells in zip(reading.attributes, attribute_cells(batch, reading)):
+        values, causes = attribute.read(cells)
+        if reading.layout == "long":  # it may be given on any of the user's rows, but not differently
+            rows = Lists.of(batch.column(ENTRIES))
+            starts = offsets_of(rows.lengths)[:-1]
+            values, highest = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+            differing = np.flatnonzero(values < highest).tolist()
+            causes = dict(zip(rows.row_of(list(causes)), causes.values()))
+            causes |= dict.fromkeys(differing, f"{attribute.name!r} differs among the rows of one user")
+        columns.append(values)
+        problems |= causes
+    return np.stack(columns), problems
+
+
 def _check_items(entries: Entries, reading: Reading) -> None:
-    if (
-        reading.layout == "orders" and reading.names and reading.container != "marks"
-    ):  # the orders hold positions in a list of names
+    holds_positions = reading.layout == "orders" and reading.container != "marks"
+    if holds_positions and reading.names:
         numbers = positions_in(item_keys(entries.labels, True), texts(range(len(reading.names))))
         named = tidied(texts(reading.names)).take(pa.array(numbers, mask=numbers < 0))
         entries.labels = pc.coalesce(named, entries.labels)
@@ -199,14 +223,15 @@ def _set_aside_long_rows(entries: Entries, codes: Array, values: Array | None, w
 def parse(batch: pa.RecordBatch, reading: Reading, wanted: pa.Array | None, fitting: bool) -> Parsed:
     """Parse a batch. Items whose keys are not `wanted` are left out; `fitting` gathers evidence on what 0 means."""
     entries = entries_of(batch, reading)
-    if not reading.user:
-        return _parsed(entries, batch, reading, wanted, fitting)
-    ids = person_ids(batch.column(reading.user))
-    nameless = np.flatnonzero(pc.equal(ids, "").to_numpy(zero_copy_only=False)).tolist()
-    entries.problems |= dict.fromkeys(nameless, f"{reading.user!r} is blank")
+    attributes, unreadable = _attributes(batch, reading)
+    entries.problems |= unreadable
+    ids = person_ids(batch.column(reading.user)) if reading.user else None
+    if ids is not None:
+        nameless = np.flatnonzero(pc.equal(ids, "").to_numpy(zero_copy_only=False)).tolist()
+        entries.problems |= dict.fromkeys(nameless, f"{reading.user!r} is blank")
     parsed = _parsed(entries, batch, reading, wanted, fitting)
-    keys, block = parsed.packed.keys, parsed.packed.block
-    parsed.packed = Packed(keys, block.marked(marks_of(ids, content_hashes(block, keys, 0))))
+    keys, block = parsed.packed.keys, parsed.packed.block.with_attributes(attributes)
+    parsed.packed = Packed(keys, block if ids is None else block.marked(marks_of(ids, sample_hashes(block, keys, 0))))
     return parsed
 
 

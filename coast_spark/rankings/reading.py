@@ -8,6 +8,7 @@ from functools import cached_property
 import pyarrow as pa
 
 from ..runtime.errors import listed
+from .attributes import Attribute
 from .items import item_keys, texts
 
 
@@ -35,6 +36,7 @@ class Reading:
     codes: tuple[tuple[str, float], ...] = ()  # what some words stand for: a rank, an outcome or a position
     worded: bool = False  # some numbers are written as '1st choice' or '1 (best)', or a string's items as '1. tea'
     tie_separator: str | None = None  # between two names in one choice
+    attributes: tuple[Attribute, ...] = ()  # the columns of `split_on`
 
     @property
     def numbers(self) -> str | None:
@@ -47,7 +49,11 @@ class Reading:
 
     @property
     def inputs(self) -> list[str]:
-        return [*self.columns, *filter(None, (self.weight, self.user))]
+        return [*self.columns, *filter(None, (self.weight, self.user)), *self.attribute_names]
+
+    @property
+    def attribute_names(self) -> list[str]:
+        return [attribute.name for attribute in self.attributes]
 
     def _comparisons(self) -> str:
         first, second, *outcome = self.columns

@@ -75,7 +75,10 @@ def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
 def sample_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
     """What a sample is drawn by. People are drawn whole, and their equal rankings are not merged."""
     if block.marks is None:
-        return content_hashes(block, keys, seed)
+        hashes = content_hashes(block, keys, seed)
+        for values in () if block.attributes is None else block.attributes:  # only rows alike in these too may merge
+            hashes = _mixed(hashes + np.ascontiguousarray(values).view(np.uint64))
+        return hashes
     people = _mixed((block.marks >> PERSON_SHIFT) + np.uint64(_multipliers(seed)[""]))
     return people << PERSON_SHIFT | block.marks % (np.uint64(1) << PERSON_SHIFT)
 

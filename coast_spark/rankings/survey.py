@@ -13,10 +13,12 @@ import pyarrow as pa
 from ..read.table import placed_batches
 from ..runtime.arrays import Array, dot
 from ..runtime.options import MAX_ITEMS
+from .attributes import SeenValues
 from .batches import evened
+from .block import Block
 from .items import texts
 from .packed import Packed
-from .parse import Parsed, parse, place_of, source_rows
+from .parse import Parsed, attribute_cells, parse, place_of, source_rows
 from .reading import Reading
 from .sample import Budget, Sample, content_hashes, sample_hashes
 from .spellings import Spellings
@@ -40,6 +42,7 @@ class Survey:
     first: tuple[tuple[int, str, int], list[list[str]]] | None = None
     keys: pa.Array = field(default_factory=lambda: texts([]))  # the items of the sample
     sample: Sample | None = None
+    seen_values: dict[str, SeenValues] = field(default_factory=dict)  # of each attribute
 
     def add_rows(self, batch: pa.RecordBatch, parsed: Parsed, partition: str, start: int) -> Packed:
         """Account for every row of a batch, and return those that count."""
@@ -78,13 +81,24 @@ class Survey:
         self.shortest = min(self.shortest, int(block.lengths.min()))
         self.least_stated = min(self.least_stated, int(block.stated.min()))
         # Under a fixed seed, so that two runs can tell that they read the same rankings.
-        marks = hashes if seed == 0 and block.marks is None else content_hashes(block, packed.keys, 0)
+        are_of_content = seed == 0 and block.marks is None and block.attributes is None
+        marks = hashes if are_of_content else content_hashes(block, packed.keys, 0)
         times = np.where(weights % 1 == 0, weights.astype(np.uint64), np.ascontiguousarray(weights).view(np.uint64))
         self.fingerprint = (self.fingerprint + int((marks * times).sum())) % 2**64
         if self.sample is not None and not self.sample.complete:
             low = hashes <= self.sample.hashes[-1]
             packed, hashes = Packed(packed.keys, block.take(low)), hashes[low]
         self._add_sample(packed, hashes, True)
+
+    def add_attributes(self, batch: pa.RecordBatch, block: Block, reading: Reading) -> None:
+        columns = () if block.attributes is None else block.attributes
+        for attribute, values, cells in zip(reading.attributes, columns, attribute_cells(batch, reading)):
+            seen = self.seen_values.get(attribute.name)
+            if not (seen and seen.too_many):
+                self._add_seen(attribute.name, SeenValues.of(attribute, values, block.row_weights, cells))
+
+    def _add_seen(self, name: str, seen: SeenValues) -> None:
+        self.seen_values.setdefault(name, SeenValues(seen.most)).add(seen)
 
     def _add_sample(self, packed: Packed, hashes: Array, complete: bool) -> None:
         keys = pa.concat_arrays([self.keys, packed.keys]).unique()
@@ -115,6 +129,8 @@ class Survey:
         self.least_stated = min(self.least_stated, other.least_stated)
         self.examples = sorted(self.examples + other.examples, key=lambda example: example[0])[:_EXAMPLES]
         self.first = min(filter(None, (self.first, other.first)), default=None)
+        for name, seen in other.seen_values.items():
+            self._add_seen(name, seen)
         if other.sample is not None:
             self._add_sample(Packed(other.keys, other.sample.block), other.sample.hashes, other.sample.complete)
         return self
@@ -141,6 +157,8 @@ class Packer:
                     break
             elif len(packed.block):
                 survey.add_rankings(packed, self.seed)
+                if self.fitting:
+                    survey.add_attributes(batch, packed.block, self.reading)
                 if self.keep_blocks:
                     yield packed
         if survey.counts:

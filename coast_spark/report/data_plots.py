@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.ticker import PercentFormatter
 
+from ..analysis.names import titled
 from ..model.fitted import Fitted
 from ..rankings.block import Block
 from ..runtime.arrays import Array
@@ -17,21 +19,30 @@ from .canvas import SIZE
 from .palette import FAINT, INK, MUTED, colour
 from .text import labeller, moves
 
-DEPTHS_SIZE, MEMBERSHIP_SIZE = (7.5, 4.6), (5.4, 5.0)
+DEPTHS_SIZE, MEMBERSHIP_SIZE = (8.5, 4.6), (7.4, 5.0)
 DEPTH_ROWS, MEMBERSHIP_ROWS = 1500, 200
 _LEGEND_ROWS, _DRIFT_ROWS = 14, 6
 
 
-def depth_depth(points: dict[str, Array], leaf: int | None, ax: Axes | None) -> Axes:
+def _short_title(names: Mapping[int, str], leaf: int) -> str:
+    if not 0 < len(names) <= _LEGEND_ROWS:
+        return f"leaf {leaf}"
+    return canvas.literal(titled(canvas.fitted_text(names[leaf], 130), "leaf", leaf))
+
+
+def depth_depth(points: dict[str, Array], leaf: int | None, names: Mapping[int, str], ax: Axes | None) -> Axes:
+    """Without `names` there is no legend."""
     ax, leaves = canvas.axes(ax, DEPTHS_SIZE), np.unique(points["leaf"]).tolist()
     areas = 9 * np.sqrt(points["weight"] / points["weight"].min()).clip(max=12)
     for its in leaves:
         rows = points["leaf"] == its
-        style = {"color": colour(its), "marker": canvas.marker(its), "linewidths": 0}
-        ax.scatter(points["local_depth"][rows], points["global_depth"][rows], areas[rows], alpha=0.6, **style)  # type: ignore[arg-type]
-        ax.scatter([], [], 25, label=f"Leaf {its}", **style)  # type: ignore[arg-type]
+        style: dict[str, Any] = {"color": colour(its), "marker": canvas.marker(its), "linewidths": 0}
+        ax.scatter(
+            points["local_depth"][rows], points["global_depth"][rows], areas[rows], alpha=0.6, rasterized=True, **style
+        )
+        ax.scatter([], [], 25, label=_short_title(names, its), **style)
     columns = -(-len(leaves) // _LEGEND_ROWS)
-    if columns <= 4:
+    if names and columns <= 4:
         ax.legend(
             frameon=False,
             fontsize=SIZE - 1,
@@ -45,7 +56,7 @@ def depth_depth(points: dict[str, Array], leaf: int | None, ax: Axes | None) -> 
     return canvas.titled(ax, f"how typical of {where} (local depth)", "how typical of everyone (global depth)")
 
 
-def co_membership(fitted: Fitted, block: Block, ax: Axes | None) -> Axes:
+def co_membership(fitted: Fitted, block: Block, names: Mapping[int, str], ax: Axes | None) -> Axes:
     """Rankings in order of leaf. Above the diagonal, whether two share a leaf; below it, how far apart they are."""
     block = block.only(fitted.covered).dense()
     ax, leaves = canvas.axes(ax, MEMBERSHIP_SIZE), fitted.tree.route(block)
@@ -65,7 +76,7 @@ def co_membership(fitted: Fitted, block: Block, ax: Axes | None) -> Axes:
     bar.ax.tick_params(labelsize=SIZE)
     bar.set_label("pairs on which two rankings differ", fontsize=SIZE)
     large = [its for its in dict.fromkeys(ids.tolist()) if (ids == its).mean() >= 0.05]
-    ax.set_yticks([np.flatnonzero(ids == its).mean() for its in large], [f"Leaf {its}" for its in large])
+    ax.set_yticks([np.flatnonzero(ids == its).mean() for its in large], [_short_title(names, its) for its in large])
     ax.set_xticks([])
     return canvas.titled(ax, "a sample of rankings, in order of leaf")
 
@@ -78,7 +89,7 @@ def _drift_row(result: dict[str, Any], row: dict[str, Any], points: float) -> tu
     """A move with its caption and its colour."""
     label = labeller(result)
     for kind in row.keys() & {"leaf", "group"}:
-        return f"in {kind} {row[kind]}", row, colour(row[kind])
+        return titled(canvas.fitted_text(row["name"], 2 * points), kind, row[kind]), row, colour(row[kind])
     if "item" in row:
         return "lists " + canvas.fitted_text(label(row["item"]), 2 * points), row, INK
     return " before ".join(canvas.fitted_text(label(row[end]), points) for end in ("first", "second")), row, INK

@@ -3,17 +3,11 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from importlib.resources import files
 
-from ..analysis.contrast import mark_text
-from ..analysis.item_stats import Describer
-from ..model.fitted import Fitted
-from ..model.segment import segments_of
-from ..runtime.errors import counted, percent, printable
-from . import text
-from .palette import colour
-from .summary import summarise
+from ..runtime.errors import printable
+from .palette import colour, ink_on
 
 
 class Html(str):
@@ -25,7 +19,7 @@ def join(*parts: object) -> Html:
 
 
 def tag(name: str, /, *children: object, **attributes: str) -> Html:
-    written = "".join(f' {key.rstrip("_")}="{html.escape(value)}"' for key, value in attributes.items())
+    written = "".join(f' {key.rstrip("_")}="{html.escape(printable(value))}"' for key, value in attributes.items())
     return Html(f"<{name}{written}>" + ("" if name in ("img", "meta", "link") else f"{join(*children)}</{name}>"))
 
 
@@ -37,64 +31,30 @@ def bullets(lines: Iterable[object]) -> Html:
     return tag("ul", *(tag("li", line) for line in lines))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Html:
-    left = "text-align:left"
-    body = (tag("tr", *(tag("td", cell, style=left) for cell in row)) for row in rows)
-    return tag("table", tag("thead", tag("tr", *(tag("th", name, style=left) for name in header))), tag("tbody", *body))
+def folded(summary: object, *content: object, class_: str = "") -> Html:
+    return tag("details", tag("summary", summary), *content, class_=class_)
 
 
-def leaf_name(leaf: int) -> Html:
-    dot = tag(
+def chip(of: str, key: int) -> Html:
+    """A segment's id on its colour. Where there is little room, the style sheet hides the word."""
+    tint = colour(key)
+    return tag(
         "span",
-        style=f"display:inline-block;width:.75em;height:.75em;margin-right:.4em;border-radius:50%;background:{colour(leaf)}",
+        tag("span", f"{of} ", class_="word"),
+        key,
+        class_="chip",
+        style=f"background:{tint};color:{ink_on(tint)}",
     )
-    return tag("b", dot, f"Leaf {leaf}", style="white-space:nowrap")
+
+
+def meter(share: float, tint: str) -> Html:
+    return tag("div", tag("div", style=f"width:{share:.1%};background:{tint}"), class_="meter")
+
+
+def style_sheet() -> Html:
+    return tag("style", Html(files(__package__).joinpath("page.css").read_text(encoding="utf-8")))
 
 
 def notebook_box(*children: object) -> Html:
     """The classes keep Jupyter's MathJax away from dollars in names."""
     return tag("div", *children, class_="tex2jax_ignore mathjax_ignore")
-
-
-def _leaf_table(describer: Describer, summary: dict[str, Any]) -> Html:
-    rows = [
-        [
-            leaf_name(leaf["id"]),
-            percent(leaf["weight"]),
-            leaf["rule"],
-            text.order_text(text.shown_order(describer, segment), 6),
-            f"{leaf['reversed_pairs']:,.1f} of {leaf['stated_pairs']:,.1f}",
-        ]
-        for leaf, segment in zip(summary["leaves"], segments_of(describer.fitted, "leaf"))
-    ]
-    return table(["", "share", "who", "consensus, best first", "pairs reversed"], rows)
-
-
-def _group_table(describer: Describer) -> Html:
-    rows = [
-        [
-            tag("b", f"Group {segment.id}", style="white-space:nowrap"),
-            percent(segment.share),
-            text.order_text(text.shown_order(describer, segment), 6),
-            "; ".join(mark_text(describer.fitted, mark) for mark in describer.distinctive(segment, 3)),
-        ]
-        for segment in segments_of(describer.fitted, "group")
-    ]
-    return table(["", "share", "consensus, best first", "distinctive"], rows)
-
-
-def model_box(fitted: Fitted) -> Html:
-    """A model as a notebook shows it."""
-    describer, summary = Describer(fitted), summarise(fitted)
-    leaves = _leaf_table(describer, summary)
-    about_leaves = (
-        f"The leaves account for {percent(text.explained(fitted))} of the disagreement. {fitted.size_reason or ''}"
-    )
-    if fitted.groups and fitted.groups_lead:
-        lead = f"{text.headline(fitted)}, in {counted(len(fitted.groups.ids), 'group')}. {fitted.groups.reason or ''}"
-        tree = tag(
-            "details", tag("summary", f"The tree of questions, over {text.coverage(fitted)}"), about_leaves, leaves
-        )
-        return notebook_box(tag("p", lead), _group_table(describer), tree)
-    groups = [_group_table(describer)] if fitted.groups else []
-    return notebook_box(tag("p", f"{text.headline(fitted)}. {about_leaves}"), leaves, *groups)

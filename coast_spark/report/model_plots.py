@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..analysis.item_stats import Describer
+from ..analysis.names import segment_names, titled
 from ..count.cells import Cell
 from ..model.fitted import Fitted
 from ..model.segment import leaf_segment
@@ -25,7 +26,7 @@ _BUMP_ITEMS, _BUMP_LEAVES, _HEAT_ITEMS = 15, 12, 40
 
 
 def tree_size(fitted: Fitted) -> Size:
-    return 9.0, 0.3 + 0.215 * (2 * len(fitted.tree.leaves) - 1)
+    return 11.0, 0.3 + 0.215 * (2 * len(fitted.tree.leaves) - 1)
 
 
 def _top_items(names: list[Any], points: float, size: float) -> str:
@@ -46,12 +47,14 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
     row = {cell: at for at, cell in enumerate(in_order)}
     points, height = canvas.extent(ax)
     size, deepest = min(SIZE, 0.8 * height / len(row), points / 55), max(map(len, shape.leaves))
-    step = min(3.2 * size, 0.36 * points / max(deepest, 1))
+    step = min(3.2 * size, 0.2 * points / max(deepest, 1))
     label_x = deepest * step + size
-    bar_x, bar_width = label_x + 5 * size, 0.09 * points
+    name_width = 0.27 * points
+    bar_x, bar_width = label_x + name_width + 6 * size, 0.05 * points
     items_x = bar_x + bar_width + 4.2 * size
 
     describer = Describer(fitted)
+    names = segment_names(describer, "leaf")
 
     def x_of(cell: Cell) -> float:
         return len(cell) * step + 3 if cell in shape.questions else label_x - size / 2
@@ -65,10 +68,17 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
                     write(ax, x + 2, row[child] + (0.4 if word == "yes" else -0.45), word, size - 2, MUTED)
             shorten = partial(fitted_text, points=(points - x) / 2.4 - 6 * size, size=size)
             ax.plot(x, y, "o", color=INK, markersize=3.5)
-            write(ax, x + 5, y, fitted.question(cell, shorten), size, weight="bold")
+            write(
+                ax,
+                x + 5,
+                y,
+                fitted_text(fitted.question(cell, shorten), 0.85 * (points - x), size),
+                size,
+                weight="bold",
+            )
             continue
         leaf, length = fitted.ids[cell], bar_width * shape.share(cell) / shape.shares.max()
-        write(ax, label_x, y, f"Leaf {leaf}", size)
+        write(ax, label_x, y, titled(fitted_text(names[leaf], name_width, size), "leaf", leaf), size)
         ax.barh(y, max(length, 1), 0.7, left=bar_x, color=colour(leaf))
         write(ax, bar_x + length + 3, y, percent(shape.share(cell)), size)
         write(
@@ -94,7 +104,13 @@ def curve(rows: list[dict[str, Any]], ax: Axes | None) -> Axes:
     ax.axvline(chosen, color=INK, linestyle=":", linewidth=1, label=f"this model: {chosen}")
     ax.set(xlim=(0.5, len(rows) + 0.5), ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.legend(frameon=False, fontsize=SIZE, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    ax.legend(
+        frameon=False,
+        fontsize=SIZE,
+        ncols=3 if canvas.extent(ax)[0] > 300 else 1,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+    )
     return canvas.titled(ax, "number of leaves", "pairs out of consensus order\n(distortion)")
 
 
@@ -104,7 +120,7 @@ def _largest(fitted: Fitted) -> list[Cell]:
 
 
 def bump_size(fitted: Fitted) -> Size:
-    return min(9.0, 4.5 + 0.6 * len(fitted.tree.leaves)), 1.1 + 0.26 * min(len(fitted.items), _BUMP_ITEMS)
+    return min(9.0, 4.5 + 0.6 * len(fitted.tree.leaves)), 2.8 + 0.26 * min(len(fitted.items), _BUMP_ITEMS)
 
 
 def bump(fitted: Fitted, ax: Axes | None) -> Axes:
@@ -132,9 +148,12 @@ def bump(fitted: Fitted, ax: Axes | None) -> Axes:
             write(ax, column, rows[column, at], chr(ord("A") + at), SIZE - 1.5, ha="center")
     names = [f"{chr(ord('A') + at)}: {name}" for at, name in enumerate(fitted.shown(shown))]
     canvas.name_ticks(ax, "y", range(len(shown)), names, min(190, 0.35 * canvas.extent(ax)[0]))
-    ax.set_xticks(
-        columns, [f"Leaf {fitted.ids[leaf]}\n{percent(fitted.tree.share(leaf))}" for leaf in leaves], size=SIZE - 1
-    )
+    titles = segment_names(Describer(fitted), "leaf")
+    headings = [
+        f"{fitted_text(titles[fitted.ids[leaf]], 130)}\nleaf {fitted.ids[leaf]}, {percent(fitted.tree.share(leaf))}"
+        for leaf in leaves
+    ]
+    ax.set_xticks(columns, list(map(canvas.literal, headings)), size=SIZE - 1, family=canvas.families(), rotation=90)
     ax.set(xlim=(-0.4, len(leaves) - 0.6), ylim=(len(shown) - 0.4, -0.6))
     ax.xaxis.tick_top()
     ax.tick_params(length=0)
@@ -164,5 +183,9 @@ def pairs(fitted: Fitted, cell: Cell, ax: Axes | None) -> Axes:
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6, format=PercentFormatter(1))
     bar.ax.tick_params(labelsize=SIZE)
     bar.set_label("put the row before the column", fontsize=SIZE)
-    ax.set_title(f"Leaf {fitted.ids[cell]}" if cell in fitted.ids else "Everyone", fontsize=SIZE + 1, color=INK)
+    title = "everyone"
+    if cell in fitted.ids:
+        name = segment_names(Describer(fitted), "leaf")[fitted.ids[cell]]
+        title = titled(fitted_text(name, 190), "leaf", fitted.ids[cell])
+    ax.set_title(canvas.literal(title), fontsize=SIZE + 1, color=INK, family=canvas.families())
     return canvas.titled(ax, f"one item in {every} is named" if every > 1 else "")

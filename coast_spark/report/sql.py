@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 
-from ..count.cells import Cell
+from ..count.cells import Cell, Condition
+from ..model.conditions import threshold_text
 from ..model.fitted import Fitted
+from ..rankings.attributes import Attribute
 from ..rankings.items import item_key
 from ..runtime.errors import CoastError, suggestion
 
@@ -75,16 +77,45 @@ class _Standard:
     def guard(self) -> str:
         return ""
 
+    def is_before(self, first: int, second: int) -> str:
+        keys = list(self.fitted.items.index)
+        upper, lower = self.place(keys[first]), self.place(keys[second])
+        return f"{upper} < {lower}" if self.reading.unranked == "unknown" else f"{upper} < COALESCE({lower}, 1e308)"
+
+    def amount(self, column: str, attribute: Attribute) -> str:
+        """A number, or a date as text, which sorts as dates do. NULL where it is missing."""
+        if attribute.kind == "number":
+            return column
+        return f"NULLIF(SUBSTRING(TRIM(CAST({column} AS {self.text_type})), 1, 10), '')"
+
+    def category(self, column: str, attribute: Attribute) -> str:
+        text = self.tidied(column)
+        blanks = ", ".join(map(self.literal, ("", *attribute.missing)))
+        return (
+            f"CASE WHEN LOWER({text}) NOT IN ({blanks}) THEN {text if attribute.match_case else f'LOWER({text})'} END"
+        )
+
+    def meets(self, number: int, condition: Condition) -> str:
+        attribute = self.reading.attributes[number]
+        value = (self.category if attribute.is_category else self.amount)(self.identifier(attribute.name), attribute)
+        tests = [f"{value} IS NULL"] * condition.if_missing
+        if condition.below is not None:
+            limit = threshold_text(attribute, condition.below)
+            tests.insert(0, f"{value} < {limit if attribute.kind == 'number' else self.literal(limit)}")
+        elif condition.names:
+            names = (re.sub(r"^(\d+)\.0+$", r"\1", name) for name in condition.names)
+            spelled = (self.literal(name) if attribute.match_case else f"LOWER({self.literal(name)})" for name in names)
+            tests.insert(0, f"{value} IN ({', '.join(spelled)})")
+        return " OR ".join(tests)
+
     def case(self, cell: Cell) -> str:
         tree, indent = self.fitted.tree, "\n" + "  " * len(cell)
         if cell not in tree.questions:
             return str(self.fitted.ids[cell])
-        keys = list(self.fitted.items.index)
-        first, second = (self.place(keys[at]) for at in tree.questions[cell])
-        second = second if self.reading.unranked == "unknown" else f"COALESCE({second}, 1e308)"
         yes, no = map(self.case, tree.children(cell))
-        start = "CASE" if cell else "CASE" + self.guard()
-        return indent.join([start, f"  WHEN {first} < {second}", f"  THEN {yes}", f"  ELSE {no}", "END"])
+        start = "CASE" if cell or self.fitted.by_attributes else "CASE" + self.guard()
+        test = (self.meets if self.fitted.by_attributes else self.is_before)(*tree.questions[cell])
+        return indent.join([start, f"  WHEN {test}", f"  THEN {yes}", f"  ELSE {no}", "END"])
 
 
 class _Spark(_Standard):
@@ -107,9 +138,18 @@ class _Spark(_Standard):
         return f"regexp_replace(regexp_replace(CAST({expression} AS STRING), {spaces}, ' '), {extras}, '')"
 
     def number(self, expression: str) -> str:
-        text = f"CAST({expression} AS STRING)"
-        text = f"replace({text}, ',', '{'' if self.reading.decimal == '.' else '.'}')"
+        return self._number(expression, self.reading.decimal)
+
+    def _number(self, expression: str, decimal: str | None) -> str:
+        text = f"replace(CAST({expression} AS STRING), ',', '{'' if decimal == '.' else '.'}')"
         return f"nanvl(try_cast({text} AS DOUBLE), NULL)"
+
+    def amount(self, column: str, attribute: Attribute) -> str:
+        if attribute.kind == "number":
+            return self._number(column, attribute.decimal)
+        if attribute.kind == "instant":  # whatever the session's zone
+            return f"CAST(date_from_unix_date(CAST(floor(unix_micros({column}) / 86400000000) AS INT)) AS STRING)"
+        return f"CAST(try_cast({super().amount(column, attribute)} AS DATE) AS STRING)"
 
     def _split(self, column: str) -> str:
         separator = self.reading.separator or ">"
@@ -156,12 +196,8 @@ def case_expression(fitted: Fitted, dialect: str) -> str:
     if dialect not in DIALECTS:
         raise CoastError(f"dialect={dialect!r} is not known. {suggestion(dialect, DIALECTS)}")
     reading = fitted.reading
-    if (
-        reading.layout in ("pairs", "best_worst")
-        or reading.container == "marks"
-        or reading.worded
-        or reading.tie_separator
-    ):
+    is_task = reading.layout in ("pairs", "best_worst") or reading.container == "marks"
+    if (is_task or reading.worded or reading.tie_separator) and not fitted.by_attributes:
         raise CoastError(
             "SQL cannot be written for tasks, marks, worded ranks or two names in one choice. Score with transform."
         )

@@ -6,15 +6,16 @@ from dataclasses import asdict
 from typing import Any
 
 from ..analysis.item_stats import Describer
-from ..median import Median
+from ..analysis.names import segment_names
 from ..model.fitted import Firmness, Fitted
 from ..model.segment import Segment, segments_of
 
 _HIGHLIGHTS = 5
 
 
-def _segment(describer: Describer, segment: Segment, median: Median) -> dict[str, Any]:
-    counts = segment.counts
+def _segment(describer: Describer, segment: Segment) -> dict[str, Any]:
+    counts, median = segment.counts, segment.median
+    assert median
     return {
         "weight": segment.share,
         "n_rankings": counts.weight,
@@ -33,9 +34,11 @@ def _segment(describer: Describer, segment: Segment, median: Median) -> dict[str
 def firmness_records(fitted: Fitted, firmness: dict[str, list[Firmness]]) -> dict[str, list[dict[str, Any]]]:
     segments, places = [], []
     for of, each in firmness.items():
-        for segment, its in zip(segments_of(fitted, of), each):
+        for segment, its, title in zip(segments_of(fitted, of), each, segment_names(Describer(fitted), of).values()):
             key, names = {"of": of, "id": segment.id}, segment.median_names(fitted)
-            segments.append(key | {name: value for name, value in asdict(its).items() if name != "places"})
+            segments.append(
+                key | {name: value for name, value in asdict(its).items() if name != "places"} | {"name": title}
+            )
             places += [
                 key | {"item": item, "place": place, "place_low": low, "place_high": high}
                 for place, (item, (low, high)) in enumerate(zip(names, its.places), 1)
@@ -46,8 +49,10 @@ def firmness_records(fitted: Fitted, firmness: dict[str, list[Firmness]]) -> dic
 def summarise(fitted: Fitted) -> dict[str, Any]:
     tree, groups, describer = fitted.tree, fitted.groups, Describer(fitted)
     leaves = [
-        {"id": segment.id, "rule": fitted.rule(leaf), **_segment(describer, segment, fitted.medians[leaf])}
-        for leaf, segment in zip(tree.leaves, segments_of(fitted, "leaf"))
+        {"id": segment.id, "rule": fitted.rule(leaf), **_segment(describer, segment), "name": name}
+        for leaf, segment, name in zip(
+            tree.leaves, segments_of(fitted, "leaf"), segment_names(describer, "leaf").values()
+        )
     ]
     summary = {
         "items": list(fitted.catalogue.names),
@@ -79,11 +84,14 @@ def summarise(fitted: Fitted) -> dict[str, Any]:
         "groups": [
             {
                 "id": segment.id,
-                **_segment(describer, segment, groups.medians[at]),
+                **_segment(describer, segment),
                 "leaves": members[at],
                 "fidelity": faithful[at] / segment.counts.weight,
+                "name": name,
             }
-            for at, segment in enumerate(segments_of(fitted, "group"))
+            for at, (segment, name) in enumerate(
+                zip(segments_of(fitted, "group"), segment_names(describer, "group").values())
+            )
         ],
         "group_method": groups.method,
         "group_distortion": groups.distortion,

@@ -85,6 +85,9 @@ class FitOptions:
     max_depth: int | None = _option(None, "whole", "the most questions on the way to a leaf")
     epsilon: float | None = _option(None, "number", "a leaf at or below this variability is not split")
     min_leaf_size: float | None = _option(None, "number", "the least total weight of a leaf")
+    split_on: tuple[str, ...] | None = _option(
+        None, "names", "ask about these columns of the people, and not about pairs; NAME:category for coded ones"
+    )
     split: str = _option("auto", "word", "how a question is chosen", "auto", "exact", "screened", "balanced")
     criterion: str = _option(
         "variability", "word", "what a split lowers: the paper's V' or its V''", "variability", "minority"
@@ -171,6 +174,8 @@ def all_options(given: Mapping[str, Any]) -> tuple[ReadOptions, FitOptions]:
             f"tree_items={fit.tree_items} is past the limit of {MAX_TREE_ITEMS:,}, since the tree counts every pair. "
             "Groups by the mixture use all the items, whatever tree_items is."
         )
+    if fit.split_on and fit.split == "balanced":
+        raise CoastError("split='balanced' is a rule for pairs. With split_on, give 'exact' or 'screened'.")
     return _consistent(read), fit
 
 

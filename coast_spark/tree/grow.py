@@ -71,6 +71,18 @@ class _Hunch:
     counted: bool = False  # its split is from the counts of such a cell
 
 
+def _most_leaves(n_items: int) -> int:
+    return min(MAX_LEAVES, _COUNT_BYTES // (16 * n_items**2))
+
+
+def check_size(leaves: float, n_items: int) -> None:
+    if leaves > (most := _most_leaves(n_items)):
+        raise CoastError(
+            f"The tree would pass the limit of {most:,} leaves for {n_items:,} items. "
+            "Give a lower max_leaves or max_depth, or a higher min_leaf_size or epsilon."
+        )
+
+
 class Grower:
     """Remembers what it has counted, so that growing a larger tree goes on from a smaller one."""
 
@@ -93,7 +105,7 @@ class Grower:
         self._scout = Grower(population, screened) if scouts else None
 
     def grow(self, max_leaves: float) -> Tree:
-        self._check_size(min(max_leaves, self._foreseen_leaves(max_leaves)))
+        check_size(min(max_leaves, self._foreseen_leaves(max_leaves)), self.pairs.n_items)
         if self._scout:
             self._follow(self._scout, max_leaves)
         while True:
@@ -127,12 +139,12 @@ class Grower:
                 self._look_closer(attempt, leaf)
             else:
                 self._split_leaf(attempt, leaf.cell, leaf.split)
-                self._check_size(len(attempt.questions) + 1)
+                check_size(len(attempt.questions) + 1, self.pairs.n_items)
         return attempt
 
     @property
     def _most_leaves(self) -> int:
-        return min(MAX_LEAVES, _COUNT_BYTES // (16 * self.pairs.n_items**2))
+        return _most_leaves(self.pairs.n_items)
 
     def _foreseen_leaves(self, max_leaves: float) -> float:
         """A low estimate of the tree's size where it may run away, so that it is refused before the work.
@@ -158,13 +170,6 @@ class Grower:
                 view = replace(view, block=view.block.take(rows_in(view.block, cell[-1:])))
             estimates.append(size / len(view.block) / 2)
         return float(np.median(estimates))
-
-    def _check_size(self, leaves: float) -> None:
-        if leaves > (most := self._most_leaves):
-            raise CoastError(
-                f"The tree would pass the limit of {most:,} leaves for {self.pairs.n_items:,} items. "
-                "Give a lower max_leaves or max_depth, or a higher min_leaf_size or epsilon."
-            )
 
     def _enqueue(self, attempt: _Round, gain: float, stage: int, cell: Cell, split: Split | None = None) -> None:
         precedence = int(self.pairs.precedence(np.array(split.question))) if split else 0

@@ -8,20 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ..count.cells import Answers, Cell
+from ..count.cells import Answers, Cell, Question, items_asked
 from ..count.pairs import Counts
 from ..rankings.block import Block
 from ..runtime.arrays import Array
 
 
-def children(cell: Cell, question: tuple[int, int]) -> tuple[Cell, Cell]:
+def children(cell: Cell, question: Question) -> tuple[Cell, Cell]:
     return (*cell, (*question, True)), (*cell, (*question, False))
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
     counts: dict[Cell, Counts]
-    questions: dict[Cell, tuple[int, int]]
+    questions: dict[Cell, Question]
     positions: Array | None = None  # see `shape`
 
     @cached_property
@@ -78,12 +78,12 @@ class Tree:
 
     def rows_by_leaf(self, block: Block) -> Iterator[tuple[Cell, Array]]:
         """The rows of each leaf that has any."""
-        answers = Answers(block, (item for question in self.questions.values() for item in question), self.positions)
+        answers = Answers(block, items_asked(self.questions.values()), self.positions)
         waiting: list[tuple[Cell, Array]] = [((), np.arange(len(block)))]
         while waiting:
             cell, rows = waiting.pop()
             if len(rows) and cell in self.questions:
-                yes = answers.before(*self.questions[cell], rows)
+                yes = answers.to(self.questions[cell], rows)
                 waiting.extend(zip(self.children(cell), (rows[yes], rows[~yes])))
             elif len(rows):
                 yield cell, rows
@@ -96,7 +96,7 @@ class Tree:
         return found
 
 
-def summed_up(questions: dict[Cell, tuple[int, int]], leaves: Mapping[Cell, Counts]) -> Tree:
+def summed_up(questions: dict[Cell, Question], leaves: Mapping[Cell, Counts]) -> Tree:
     """The tree whose other cells have the sums of their leaves' counts."""
     tree = Tree({}, questions)
     for cell in reversed(tree.cells):

@@ -66,7 +66,9 @@ def test_strings_with_more_than_names(form):
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        ({"ranking": ["4: a > b", "2: b > a"]}, "starts with a count"),
+        ({"ranking": ["4: a > b", "2: b > a"]}, "has a count"),
+        ({"ranking": ["a > b * 4", "b > a * 2", "a"]}, "has a count"),
+        ({"first": list("abcb"), "second": list("bcaa"), "outcome": [1, -1, 0, 1]}, "No rankings"),
         ({"ranking": ["a < b < c", "b < a < c"]}, "both directions"),
         ({"ranking": ["{a,b,c}", "{b,a,c}"]}, "braces mark a tie"),
         ({"option_a": list("abcb"), "option_b": list("bcaa"), "not_chosen": list("bcca")}, "name the loser"),

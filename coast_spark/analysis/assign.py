@@ -1,0 +1,79 @@
+"""The leaf and its top items for people who have attributes, and no ranking yet."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..detect.again import check_attributes
+from ..model.apply import named_for
+from ..model.fitted import Fitted
+from ..model.segment import segments_of
+from ..rankings.attributes import Attribute
+from ..rankings.block import Dense
+from ..rankings.invalid import REASON, invalid_rows_error
+from ..rankings.parse import place_of
+from ..read.table import PROBLEM, Table
+from ..runtime.errors import CoastError
+from ..runtime.options import ReadOptions
+from ..tree.tree import Tree
+from .item_stats import Describer
+from .names import segment_names
+
+
+@dataclass(frozen=True, eq=False)
+class Assigner:
+    shape: Tree
+    attributes: list[Attribute | None]  # None for those that no question is about
+    of_leaves: pa.Table  # the columns to add, with a row for each leaf
+    skip: bool
+    source: str = ""
+
+    @classmethod
+    def of(cls, fitted: Fitted, top: int, options: ReadOptions) -> Assigner:
+        if not fitted.by_attributes:
+            raise CoastError(
+                "assign needs a model fitted with split_on. This one's questions are about rankings: use transform."
+            )
+        if options.quarantine:
+            raise CoastError(f"assign has no quarantine. With on_invalid='skip', {REASON} marks the invalid rows.")
+        describer, leaves = Describer(fitted), segments_of(fitted, "leaf")
+        tops = [describer.favourites(leaf, top) for leaf in leaves]
+        kind = pa.int64() if isinstance(fitted.catalogue.names[0], int) else pa.string()
+        columns = {
+            "leaf": pa.array([leaf.id for leaf in leaves], pa.int32()),
+            "leaf_name": pa.array(segment_names(describer, "leaf").values()),
+            "top_items": pa.array(tops, pa.list_(kind)),
+        }
+        if fitted.labels:
+            columns["top_labels"] = pa.array([list(map(fitted.label, items)) for items in tops], pa.list_(pa.string()))
+        asked = {attribute for attribute, _ in fitted.tree.questions.values()}
+        attributes = [
+            attribute.also_missing(options.missing) if at in asked else None
+            for at, attribute in enumerate(fitted.reading.attributes)
+        ]
+        return cls(fitted.tree.shape(), attributes, pa.table(columns), options.on_invalid == "skip")
+
+    def __call__(self, batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
+        values, problems = np.full((len(self.attributes), len(batch)), np.nan), dict[int, str]()
+        for at, attribute in enumerate(self.attributes):
+            if attribute:
+                values[at], causes = attribute.read(batch.column(attribute.name))
+                problems |= causes
+        if PROBLEM in batch.schema.names:
+            problems |= {row: cause for row, cause in enumerate(batch.column(PROBLEM).to_pylist()) if cause}
+        if problems and not self.skip:
+            examples = [f"{place_of(batch, row, partition, start)}: {problems[row]}" for row in sorted(problems)[:5]]
+            raise invalid_rows_error(self.source, len(problems), None, examples)
+        people = Dense(np.zeros((0, len(batch)), np.uint8), attributes=values)
+        leaves = pa.array(self.shape.route(people), mask=np.isin(np.arange(len(batch)), list(problems)))
+        reasons = [pa.array([problems.get(row) for row in range(len(batch))], pa.string())] if self.skip else []
+        return [column.combine_chunks().take(leaves) for column in self.of_leaves.columns] + reasons
+
+    def added_to(self, table: Table, prefix: str) -> tuple[Table, list[str]]:
+        names = [attribute.name for attribute in self.attributes if attribute]
+        check_attributes(table, names)
+        added = named_for(table, pa.schema([*self.of_leaves.schema, *[(REASON, pa.string())] * self.skip]), prefix, ())
+        return table.extend(names or table.columns[:1], added, replace(self, source=table.name), iter), added.names

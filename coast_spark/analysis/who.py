@@ -1,0 +1,113 @@
+"""Who is in each segment, by the table's other columns. Identifiers and free text are left out."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ..detect.attributes import attribute_of
+from ..detect.head import Head
+from ..detect.words import mentions, words
+from ..model.fitted import Fitted
+from ..model.segment import segments_of
+from ..rankings.attributes import as_text
+from ..rankings.numbers import flat
+from ..rankings.reading import Reading
+from ..read.table import Table
+from ..runtime.errors import CoastError, percent
+from ..runtime.messages import quiet
+from ..runtime.options import ReadOptions
+from .profile import MEAN, MISSING, profile
+
+_ROWS, _MOST_COLUMNS = 2000, 20
+_MOST_VALUES, _MOST_CODES, _MOST_WORDS = 250, 4, 4
+_IDENTIFYING = {"id", "uuid", "guid", "key", "email", "mail", "name", "phone", "ip", "address", "ssn", "token", "url"}
+_NOT_OF_PEOPLE = {"comment", "comments", "note", "notes", "feedback", "why", "text", "index", "unnamed", "timestamp"}
+_CLEAR, _LEAST_EFFECT = 3.5, 0.15  # standard errors, and standard deviations
+
+
+@dataclass(frozen=True)
+class Trait:
+    column: str
+    value: str | None  # None for a mean
+    here: float
+    everyone: float
+    effect: float
+
+    def __str__(self) -> str:
+        if self.value is not None:
+            return (
+                f"{self.column} is {self.value} for {percent(self.here)}, against {percent(self.everyone)} of everyone"
+            )
+        digits = max(0, 1 - math.floor(math.log10(abs(self.here - self.everyone))))
+        return f"{self.column} averages {self.here:,.{digits}f}, against {self.everyone:,.{digits}f} for everyone"
+
+
+def _varies_within_users(cells: list[str], users: list[str]) -> bool:
+    """In a long table a person's column is the same on all their rows, and the first rows must show it."""
+    return len(set(zip(users, cells))) > len(set(users)) or len(set(users)) > 0.9 * len(users)
+
+
+def _scale_of(name: str, column: pa.Array, people: int) -> float | None:
+    """A number's standard deviation; 0 for a category; None for a column that describes nobody."""
+    is_named_so = mentions(name, _NOT_OF_PEOPLE) or (words(name) or ("id",))[-1] in _IDENTIFYING
+    try:
+        attribute = attribute_of(name, column, ReadOptions())
+    except CoastError:
+        return None
+    distinct = set(as_text(column).to_pylist()) - {""}
+    if is_named_so or attribute.kind in ("date", "instant") or len(distinct) < 2:
+        return None
+    if attribute.is_category or len(distinct) <= _MOST_CODES:
+        is_prose = np.mean([len(text.split()) for text in distinct]) > _MOST_WORDS
+        is_personal = len(distinct) > min(_MOST_VALUES, people / 3) or any("@" in text for text in distinct)
+        return None if is_prose or is_personal else 0.0
+    values = attribute.read(column)[0]
+    values = values[~np.isnan(values)]
+    counts_rows = len(distinct) > 0.9 * people and (np.diff(values) >= 0).all()
+    is_serial = len(distinct) > 0.9 * people and not (values % 1).any() and values.min() >= 10**6
+    return None if counts_rows or is_serial else float(values.std())
+
+
+def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: str | None) -> dict[str, float]:
+    aside = Head(table, ReadOptions()).aside
+    names = [name for name in table.columns if name not in used and name not in aside]
+    names = sorted(names, key=lambda name: name not in fitted.reading.attribute_names)
+    names = [name for name in names if not pa.types.is_nested(table.column_type(name))]
+    if not names:
+        return {}
+    head = table.select([*names, *filter(None, [users])]).head(_ROWS)
+    people = as_text(flat(head[users])).to_pylist() if users else None
+    scales = {}
+    for name in names:
+        scale = _scale_of(name, column := flat(head[name]), len(set(people)) if people else len(head))
+        if scale is not None and not (people and _varies_within_users(as_text(column).to_pylist(), people)):
+            scales[name] = scale
+    return dict(list(scales.items())[:_MOST_COLUMNS])
+
+
+def who_is_in(fitted: Fitted, table: Table, reading: Reading, people: float) -> dict[int, list[Trait]]:
+    """For each leading segment, the columns on which it clearly differs from everyone, the most telling first."""
+    used = [name for name in reading.inputs if name not in reading.attribute_names]
+    users = reading.columns[0] if reading.layout == "long" else None
+    shares = {segment.id: segment.share for segment in segments_of(fitted, fitted.leading)}
+    if len(shares) < 2 or not (scales := _describing_columns(fitted, table, used, users)):
+        return {}
+    with quiet():
+        rows = profile(
+            fitted, table, reading, fitted.leading, {name: scale > 0 for name, scale in scales.items()}, True
+        )
+    best: dict[int, dict[str, Trait]] = defaultdict(dict)
+    for key, column, value, here, everyone in rows.itertuples(index=False):
+        spread = scales[column] if value == MEAN else math.sqrt(max(everyone * (1 - everyone), 0))
+        effect = (abs(here - everyone) if value == MEAN else here - everyone) / spread if spread else 0.0
+        members = shares[key] * people
+        is_clear = effect > max(_LEAST_EFFECT, _CLEAR * math.sqrt((1 - shares[key]) / members))
+        is_common = value == MEAN or value != MISSING and here >= 0.1 and here * members >= 5
+        if is_clear and is_common and (column not in best[key] or effect > best[key][column].effect):
+            best[key][column] = Trait(column, None if value == MEAN else value, here, everyone, effect)
+    return {key: sorted(best[key].values(), key=lambda trait: -trait.effect) for key in shares if key is not None}
