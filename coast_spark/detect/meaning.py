@@ -66,6 +66,11 @@ def _is_worded(text: str) -> bool:
     return bool(re.search(r"\d(st|nd|rd|th)$", text))
 
 
+def are_numbered_names(texts: set[str]) -> bool:
+    """'1 - Prologue' and '2 - The Storm' are items, though they are written as '1 - best' is."""
+    return bool(texts) and all(map(_is_worded, texts)) and not labelled_direction(texts)
+
+
 def _could_be_orders(values: Array) -> bool:
     ascending = np.sort(values, axis=1)
     repeats = ((ascending[:, 1:] == ascending[:, :-1]) & (ascending[:, 1:] != 0)).any(axis=1)

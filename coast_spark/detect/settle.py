@@ -18,7 +18,7 @@ from ..runtime.options import MAX_ITEMS
 from .candidate import Candidate
 from .head import Column, Head
 from .lists import is_numbered
-from .meaning import Way, as_orders, number_ways
+from .meaning import Way, are_numbered_names, as_orders, number_ways
 from .recognisers.item_columns import item_names
 from .recognisers.one_column import find_separator
 from .words import ITEM_WORDS, RANK_WORDS, SCORE_WORDS, mentions, numbered
@@ -148,7 +148,8 @@ def _named_cells(head: Head, reading: Reading, layout: str | None) -> tuple[Read
     if container == "groups" and layout is None:
         return as_orders(head, reading), False
     rows = Lists.of(column)
-    numeric = Column("", flat(rows.inner[:_HEAD_ENTRIES]), reading.decimal, reading.missing).is_numeric
+    entries = Column("", flat(rows.inner[:_HEAD_ENTRIES]), reading.decimal, reading.missing)
+    numeric = entries.is_numeric and not are_numbered_names(set(entries.texts))
     lengths = Counter(rows.lengths[rows.lengths > 0].tolist())
     width, usual = max(lengths.items(), key=lambda seen: seen[::-1], default=(0, 0))
     # Ranks and scores have one number for every item, so lists of many lengths are orders.

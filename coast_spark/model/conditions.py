@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-from ..count.cells import Condition
+from ..count.cells import Cell, Condition
 from ..rankings.attributes import EPOCH, Attribute
 
 _NAMED = 8
@@ -36,3 +36,20 @@ def condition_text(
         return f"{name} is {'missing' if answer else 'known'}"
     text = _of_known_values(name, attribute, condition, answer, list(map(shorten, condition.names[:_NAMED])))
     return text + " or missing" * (condition.saw_missing and condition.if_missing == answer)
+
+
+def _makes_needless(later: Condition, answer: bool, earlier: Condition, earlier_answer: bool) -> bool:
+    """Of two answers about one attribute: 'age < 30' after 'age < 40', or 'country is B' after any."""
+    if later.below is None:
+        return answer
+    return earlier.below is not None and answer == earlier_answer
+
+
+def rule_texts(attributes: Sequence[Attribute], cell: Cell) -> list[str]:
+    """The answers on the way to a cell, less those that a later one implies, ready to be joined by 'and'."""
+    texts = []
+    for depth, (subject, condition, answer) in enumerate(cell):
+        later = [step[1:] for step in cell[depth + 1 :] if step[0] == subject]
+        if not any(_makes_needless(*step, condition, answer) for step in later):
+            texts.append(condition_text(attributes[subject], condition, answer))
+    return [f"({text})" if len(texts) > 1 and text.endswith(" or missing") else text for text in texts]

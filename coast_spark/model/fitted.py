@@ -22,7 +22,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
-from .conditions import condition_text
+from .conditions import condition_text, rule_texts
 from .misfit import Calibration
 from .prediction import Opinions, PairOpinions, Predictor, TasteOpinions
 
@@ -232,7 +232,7 @@ class Fitted:
     def answers(self, cell: Cell) -> list[str]:
         """The way to a cell, in words. Where rankings have ties, 'no' does not mean the reverse order."""
         if self.by_attributes:
-            return [condition_text(self.reading.attributes[at], condition, answer) for at, condition, answer in cell]
+            return rule_texts(self.reading.attributes, cell)
         words = []
         for depth, (first, second, answer) in enumerate(cell):
             a, b = self.shown([first, second])

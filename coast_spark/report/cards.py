@@ -42,13 +42,19 @@ def _firmness_badge(firmness: Firmness) -> Html:
     )
 
 
+def _full_stop(ending: str) -> str:
+    return "" if ending.endswith(".") else "."
+
+
 def _sentences(digest: Digest, portrait: Portrait, traits: Sequence[Trait]) -> Iterator[Html]:
     if best := [digest.fitted.label(name) for name in portrait.order[:3]]:
-        yield tag("p", "They prefer ", tag("b", best[0]), *(f", then {item}" for item in best[1:]), ".")
+        yield tag(
+            "p", "They prefer ", tag("b", best[0]), *(f", then {item}" for item in best[1:]), _full_stop(best[-1])
+        )
     else:
         yield tag("p", "They rank none of these items.")
     if portrait.rule:
-        yield tag("p", "Who: ", tag("i", portrait.rule), ".")
+        yield tag("p", "Who: ", tag("i", portrait.rule), _full_stop(portrait.rule))
     elif not portrait.segment.is_everyone and not digest.bars(portrait):
         yield tag("p", "On no item do they clearly differ from everyone else.")
     if traits:

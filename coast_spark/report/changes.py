@@ -79,6 +79,13 @@ def _movers(drift: Drift) -> Iterator[Html]:
     yield tag("figure", caption, diverging(bars, "from"), class_="movers")
 
 
+def model_date(days: Sequence[Day]) -> Iterator[Html]:
+    if days and days[-1].fitted_on != days[-1].date:
+        yield note(
+            f"The model was kept, so this describes {days[-1].fitted_on}. Today's shares are under What changed."
+        )
+
+
 def changes(digest: Digest, drift: Drift | None, days: Sequence[Day]) -> Iterator[Html]:
     if not drift and len(days) < 2:
         return

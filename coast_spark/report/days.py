@@ -28,12 +28,20 @@ class Day:
     effect: float | None  # None where drift was not tested
     drifted: bool
     refitted: bool
+    fitted_on: str  # the date of its model's rankings
 
     @classmethod
     def of(cls, record: Mapping[str, Any], of: str) -> Day:
         """From the record of a published run."""
         shares = dict(zip(record[f"{of}_ids"], record[f"{of}_shares"] or ()))
-        return cls(record["date"], shares, record["drift_effect"], record["drift"], record["refitted"])
+        return cls(
+            record["date"],
+            shares,
+            record["drift_effect"],
+            record["drift"],
+            record["refitted"],
+            record["model_run"][:10],
+        )
 
 
 def followed_ids(days: Sequence[Day]) -> list[int]:

@@ -17,7 +17,7 @@ from ..rankings.items import Name
 from ..runtime.errors import counted, percent
 
 SHOWN_SEGMENTS = 8
-_ITEMS, _CHARTED = 12, 3
+_ITEMS, _CHARTED, _SENTENCE_LENGTH = 12, 3, 110
 _LEAST_SCALE = {"wins": 0.1, "listed": 0.7, "worth": 0.5}  # so that trifling leans stay pale
 _CELL_MEANINGS = {
     "wins": "A number is the item's place in that consensus.",
@@ -138,8 +138,11 @@ class Digest:
         if fitted.by_attributes and self.of == "leaf":
             asked = (fitted.tree.questions[cell][0] for cell in fitted.tree.cells if cell in fitted.tree.questions)
             kinds = "segments, by " + in_a_row([fitted.reading.attributes[at].name for at in dict.fromkeys(asked)])
-        largest, second = (f'"{its.name}" ({percent(its.segment.share)})' for its in self.portraits[:2])
-        return [f"The {headline(fitted)} fall into {count} {kinds}.", f"The largest is {largest}, then {second}."]
+        largest, second = (
+            f'"{its.name}" ({its.of} {its.id}) with {percent(its.segment.share)}' for its in self.portraits[:2]
+        )
+        sizes = f"{largest}, then {second}" if len(largest + second) <= _SENTENCE_LENGTH else largest
+        return [f"The {headline(fitted)} fall into {count} {kinds}.", f"The largest is {sizes}."]
 
     # The segments by items
 

@@ -11,6 +11,7 @@ from .markup import Html, chip, folded, join, meter, note, tag
 from .palette import colour, lean_colour
 
 _CONSENSUS_ITEMS, _CONSENSUS_LENGTH = 12, 130  # characters
+_PHONE_ROOM, _DESKTOP_ROOM = 150, 480  # characters in the columns' headings
 _ARROW_FROM = 0.3  # of the strongest lean; arrows keep the picture legible without colour
 
 
@@ -35,12 +36,12 @@ def _heading(digest: Digest, portraits: Sequence[Portrait]) -> Html:
         tag(
             "td",
             chip(its.of, its.id),
-            tag("b", percent(its.segment.share)),
+            tag("b", f"{its.segment.share:.0%}" if its.segment.share >= 0.005 else "<1%"),
             meter(its.segment.share / largest, colour(its.id)),
         )
         for its in portraits
     ]
-    overall = tag("td", tag("span", "all", class_="chip all"), tag("b", "100%"), meter(0, "none"))
+    overall = tag("td", tag("span", "all", class_="chip all"), tag("b", "\u00a0"), meter(0, "none"))
     everyone = tag("th", tag("span", "everyone", class_="name"), scope="col")
     return tag(
         "thead",
@@ -67,7 +68,11 @@ def _table(digest: Digest, portraits: Sequence[Portrait]) -> Html:
     ]
     table = tag("table", _heading(digest, portraits), tag("tbody", *rows), style=f"--columns:{len(portraits) + 1}")
     key = [tag("li", chip(its.of, its.id), " ", its.name, " ", _who(digest, its)) for its in portraits]
-    return tag("div", table, tag("ul", *key, class_="key"), class_="grid crowded" if len(portraits) > 3 else "grid")
+    # Names that would not fit above their columns go below the table: on a phone, or at any width.
+    longest = max(len(its.name) + len(its.rule or "") * digest.fitted.by_attributes for its in portraits)
+    room = longest * (len(portraits) + 1)
+    kinds = ["grid", *["crowded"] * (len(portraits) > 3 or room > _PHONE_ROOM), *["keyed"] * (room > _DESKTOP_ROOM)]
+    return tag("div", table, tag("ul", *key, class_="key"), class_=" ".join(kinds))
 
 
 def _one_segment(digest: Digest) -> Html:

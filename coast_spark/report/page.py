@@ -11,7 +11,7 @@ from ..model.fitted import Fitted
 from ..read.table import Table
 from . import appendix
 from .cards import cards
-from .changes import changes
+from .changes import changes, model_date
 from .days import Day, Drift
 from .digest import Digest
 from .markup import Html, bullets, folded, note, notebook_box, style_sheet, tag
@@ -58,6 +58,7 @@ def page(fitted: Fitted, data: Data | None, title: str, drift: Drift | None = No
         who = who_is_in(fitted, data.table, population.reading, population.weight / population.unit)
     body = [
         tag("h1", title),
+        *model_date(days),
         *first_screen(digest),
         *changes(digest, drift, days),
         tag("h2", "The segments" if len(digest.portraits) > 1 else "The consensus"),

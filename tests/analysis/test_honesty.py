@@ -184,7 +184,7 @@ def test_stability_measured_at_fit_is_saved_and_shown(tmp_path):
     model = cs.fit(data, groups=2, max_leaves=2, tree_items=10, stability=True)
     model.save(tmp_path / "m.json")
     loaded = cs.load(tmp_path / "m.json")
-    assert loaded.summary() == model.summary() and "group 1: stability 0.9" in str(loaded).replace("1.00", "0.99")
+    assert loaded.summary() == model.summary() and "(group 1): stability 0.9" in str(loaded).replace("1.00", "0.99")
     assert {row["of"] for row in loaded.prune(leaves=1).summary()["stability"]["segments"]} == {"group"}
 
 

@@ -131,7 +131,7 @@ def test_on_mallows_tastes_the_mixture_is_as_good_as_the_nearest_median(top, sho
 def test_with_no_options_short_lists_get_as_many_groups_as_tastes(items, components):
     model = cs.fit(cs.simulate(2500, items=items, components=components, family="catalogue"))
     assert len(model.groups) == components
-    assert f"in {components} group" in str(model).splitlines()[0]
+    assert ("look like one taste" if components == 1 else f"into {components} groups") in str(model).splitlines()[0]
 
 
 @pytest.mark.parametrize("weights", [2, 1000, np.append(200, np.ones(1499)), np.append(200.5, np.ones(1499))])

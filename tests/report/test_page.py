@@ -1,9 +1,12 @@
 import itertools
 import shutil
+from pathlib import Path
 
 import pytest
 
 import coast_spark as cs
+from benchmarks.populations import with_attributes
+from tests.nightly.job import KEPT, NEW, OLD, Job
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -34,35 +37,92 @@ def test_notebook_views_keep_names_as_text(model, data):
         assert "\x07" not in html + str(result)
 
 
-@pytest.mark.parametrize("width", [1200, 375])
-def test_the_report_in_a_browser(model, data, tmp_path, width):
+# Every piece of text that is shown: whether it is large enough, inside the page and its cell, and clear of the others.
+FAULTS_OF_LAYOUT = """() => {
+    const faults = [], boxes = [], texts = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
+    while (texts.nextNode()) {
+        const text = texts.currentNode, parent = text.parentElement, range = document.createRange();
+        if (!text.data.trim() || !parent.checkVisibility()) continue;
+        if (parseFloat(getComputedStyle(parent).fontSize) < 12) faults.push("small: " + text.data);
+        const cell = (parent.closest("td, th, .card") || document.documentElement).getBoundingClientRect();
+        range.selectNodeContents(text);
+        for (const box of range.getClientRects()) {
+            if (box.left < cell.left - 1 || box.right > cell.right + 1) faults.push("outside: " + text.data);
+            boxes.push([box, text.data]);
+        }
+    }
+    boxes.forEach(([a, first], at) => boxes.slice(at + 1).forEach(([b, second]) => {
+        const across = Math.min(a.right, b.right) - Math.max(a.left, b.left);
+        const down = Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top);
+        if (across > 1 && down > 4) faults.push(first + " / " + second);
+    }));
+    return faults;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
     api = pytest.importorskip("playwright.sync_api")
-    browser_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser_path is None:
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None:
         pytest.skip("Chromium is not on the PATH")
-    report = tmp_path / "report.html"
-    model.report(report, data, title=HOSTILE[0])
-    faults, requests = [], []
     with api.sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser_path).new_page(
-            viewport={"width": width, "height": 800}
-        )
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda fault: faults.append(fault))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(report.as_uri())
-        leaf = page.locator("details.leaf").first
-        assert not leaf.locator("ol").is_visible()
-        leaf.locator("summary").click()
-        assert leaf.locator("li").all_inner_texts() == [
-            name.replace("\x07", "\ufffd") for name in model.leaves["median"][0]
-        ]
-        assert page.inner_text("h1") == HOSTILE[0]
-        assert "4 kinds of rankers" in page.inner_text(".lead")
-        assert page.evaluate("document.images.length > 5 && [...document.images].every(image => image.naturalWidth)")
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        yield playwright.chromium.launch(executable_path=path)
+
+
+def opened(browser, report, width):
+    """The page with everything unfolded, once it has shown no error, no request and no fault of layout."""
+    page, faults, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda fault: faults.append(fault))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(report.as_uri())
+    assert not page.locator(".segment ol").first.is_visible()
+    page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
+    assert page.evaluate(FAULTS_OF_LAYOUT) == []
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth)")
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert faults == []
     assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+    return page
+
+
+@pytest.mark.parametrize("width", [1200, 375])
+def test_the_report_in_a_browser(browser, model, data, tmp_path, width):
+    labels = {HOSTILE[4]: "</td><svg onload=alert(3)>"}
+    largest = model.leaves.sort_values("weight").iloc[-1]
+    data = data.assign(**{"<i>team": data["component"].map(lambda at: f"<img src=y{at}>")})
+    model.named({largest["id"]: "</style><b>x"}).report(tmp_path / "r.html", data, title=HOSTILE[0], labels=labels)
+    page = opened(browser, tmp_path / "r.html", width)
+    shown = [labels.get(name, name).replace("\x07", "\ufffd") for name in largest["median"]]
+    assert page.locator(".segment").first.locator("ol li").all_inner_texts() == shown
+    assert page.inner_text("h1") == HOSTILE[0]
+    assert '4 kinds of rankers. The largest is "</style><b>x"' in page.inner_text(".lead")
+    assert "<i>team is <img src=y" in page.inner_text(".segment")
+    assert page.locator(".overview table").bounding_box()["y"] < 400
+
+
+@pytest.mark.parametrize("case", ["one", "forty", "attributes", "catalogue", "nights"])
+def test_other_reports_at_both_widths(browser, tmp_path, case):
+    report = tmp_path / "report.html"
+    if case == "nights":
+        job = Job(tmp_path, extra='[names]\n0 = "<b>first"')
+        records = [job.run(job.day(day, [*KEPT, OLD if day < 3 else NEW])) for day in (1, 2, 3)]
+        report = Path(records[-1]["location"]) / "report.html"
+    elif case == "attributes":
+        data = with_attributes(1500, items=HOSTILE)
+        data = data.assign(**{HOSTILE[0]: data["country"].map(dict(zip("ABCDEF", HOSTILE)))})
+        cs.fit(data, split_on=["age", HOSTILE[0], "shop"], max_leaves=5).report(report, data)
+    elif case == "catalogue":
+        cs.fit(cs.simulate(1500, items=2000, components=9, phi=0.2), groups=9, max_leaves=2).report(report)
+    else:
+        names = [f"{at}: a rather long product name, which goes on and on" for at in range(14)]
+        cs.fit(cs.simulate(800, items=names, phi=0.8), max_leaves=1 if case == "one" else 40).report(report)
+    for width in (1200, 375):
+        page = opened(browser, report, width)
+    if case == "nights":
+        assert page.locator(".shares .columns > div").count() == 3
+        assert "Items that rose and fell" in page.inner_text("main")
 
 
 @pytest.fixture
@@ -94,6 +154,19 @@ def test_every_plot_draws_on_the_given_axes_and_a_leaf_keeps_its_colour(plot, mo
     bars = [to_hex(bar.get_facecolor()) for bar in axes[0].patches]
     assert len(set(bars)) == 4
     assert bars == [to_hex(dots.get_facecolor()[0]) for dots in axes[1].collections[::2]]
+
+
+def test_the_reports_pictures_as_plots(plot, model, data, tmp_path):
+    job = Job(tmp_path)
+    records = [job.run(job.day(day)) for day in (1, 2)]
+    history, overview = plot.history(job.output), plot.overview(model, of="group")
+    assert list(history.lines[0].get_ydata()) == [record["leaf_shares"][0] for record in records]
+    assert [label.get_text().endswith(")") for label in overview.get_yticklabels()] == [False, True, True, True]
+    movers = plot.movers(cs.compare(data[data["component"] == 0], data[data["component"] == 1]))
+    for ax in (movers, plot.segment(model, 0)):
+        assert ax.patches[0].get_width() > 0 > ax.patches[-1].get_width()
+        ax.figure.canvas.draw()
+    overview.figure.canvas.draw()
 
 
 @pytest.mark.parametrize("leaves", [1, 40])

@@ -28,7 +28,7 @@ class Killed(BaseException):
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("coast_spark.report.page.find_spec", lambda name: None)
+    monkeypatch.setattr("coast_spark.report.appendix.find_spec", lambda name: None)
     DATA.to_parquet("in.parquet")
     MODEL.save("m.json")
 

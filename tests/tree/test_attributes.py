@@ -134,7 +134,7 @@ def test_spark_gives_the_same_tree_from_a_sample_and_sql_the_same_leaves(spark, 
     names = ["age", "country", "member", "joined"]
     local = cs.fit(data, split_on=names, max_leaves=12)
     frame = to_spark(from_memory(data), spark).repartition(3)
-    assert all(word in str(local) for word in ("joined before 20", "or missing", "country in {"))
+    assert all(word in " ".join(local.leaves["rule"]) for word in ("joined before 20", "or missing)", "country in {"))
     frame.createOrReplaceTempView("people")
     expected = local.transform(data)["leaf"].tolist()
     assert [
