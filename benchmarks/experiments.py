@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import shutil
 from itertools import permutations
 from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from playwright.sync_api import sync_playwright
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import coast_spark as cs
@@ -183,10 +185,15 @@ def homogeneity() -> None:
 
 
 def breakfast() -> None:
-    """The README's picture: the data of `make demo`."""
+    """The README's picture: the first screen of the report of `make demo`, in Chromium."""
     items = ["pancakes", "omelette", "porridge", "croissant", "fruit", "yoghurt", "bagel", "granola"]
-    plot.tree(cs.fit(cs.simulate(20_000, items=items, components=3, shares=[5, 3, 2], phi=0.35, seed=4)))
-    _save("breakfast")
+    model = cs.fit(cs.simulate(20_000, items=items, components=3, shares=[5, 3, 2], phi=0.35, seed=4))
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 880, "height": 800}, device_scale_factor=1.5)
+        page.set_content(model.report())
+        bottom = page.evaluate("document.querySelector('.overview').getBoundingClientRect().bottom")
+        page.screenshot(path=FIGURES / "breakfast.png", clip={"x": 0, "y": 0, "width": 880, "height": bottom + 20})
 
 
 if __name__ == "__main__":
