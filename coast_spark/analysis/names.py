@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 
 from ..model.segment import Segment, segments_of
 from ..rankings.items import Name
@@ -12,12 +13,14 @@ from .item_stats import Describer
 from .leanings import Leanings, leanings_of, measure_for
 
 _ITEM_LENGTH, _TWO_ITEMS_LENGTH, _SHARED_LENGTH = 40, 44, 16  # characters
-_NEARLY_AS_TELLING = 0.5  # an end of the order reads better than a stronger lean in its middle
+_NEARLY_AS_TELLING = 0.5  # an end that no other segment has reads better than a stronger lean in the middle
 
 
 class _Namer:
-    def __init__(self, describer: Describer) -> None:
+    def __init__(self, describer: Describer, segments: Iterable[Segment]) -> None:
         self.describer, self.fitted = describer, describer.fitted
+        orders = list(filter(None, map(describer.supported_order, segments)))
+        self.ends = {1: Counter(order[0] for order in orders), -1: Counter(order[-1] for order in orders)}
         labels = list(map(self.fitted.label, self.fitted.items.names))
         start = os.path.commonprefix(labels).rpartition(" ")[0]
         self.shared_start = start + " " if len(start) >= _SHARED_LENGTH else ""
@@ -37,7 +40,7 @@ class _Namer:
             return None
         at_end = None if end is None else leanings.index(self.fitted.catalogue.position(end))
         merit = 0.0 if at_end is None else leanings.merits[at_end] / leanings.merits[strongest[0]]
-        if end is not None and merit >= _NEARLY_AS_TELLING:
+        if end is not None and merit >= (_NEARLY_AS_TELLING if self.ends[sign][end] == 1 else 1 - 1e-9):
             return f"{self.words(end)} {'first' if sign > 0 else 'last'}"
         item = self.fitted.catalogue.names[leanings.items[strongest[0]]]
         return f"{self.words(item)} {'higher' if sign > 0 else 'lower'}"
@@ -78,8 +81,9 @@ class _Namer:
 
 def segment_names(describer: Describer, of: str) -> dict[int, str]:
     """By id, in the order of the segments. A name that the user gave comes before the automatic one."""
-    fitted, namer = describer.fitted, _Namer(describer)
+    fitted = describer.fitted
     segments = {segment.id or 0: segment for segment in segments_of(fitted, of)}
+    namer = _Namer(describer, segments.values())
     parts = {key: namer.parts(segment) for key, segment in segments.items()}
     sharing: dict[str, list[int]] = defaultdict(list)
     for key in segments:
