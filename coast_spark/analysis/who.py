@@ -94,7 +94,10 @@ def who_is_in(fitted: Fitted, table: Table, reading: Reading, people: float) -> 
     """For each leading segment, the columns on which it clearly differs from everyone, the most telling first."""
     used = [name for name in reading.inputs if name not in reading.attribute_names]
     users = reading.columns[0] if reading.layout == "long" else None
-    shares = {segment.id: segment.share for segment in segments_of(fitted, fitted.leading)}
+    segments, attributes = segments_of(fitted, fitted.leading), fitted.reading.attribute_names
+    shares = {segment.id: segment.share for segment in segments}
+    # What a leaf's own rule says is no finding.
+    asked = {(its.id, attributes[step[0]]) for its in segments for step in its.rule if attributes}
     if len(shares) < 2 or not (scales := _describing_columns(fitted, table, used, users)):
         return {}
     with quiet():
@@ -108,6 +111,8 @@ def who_is_in(fitted: Fitted, table: Table, reading: Reading, people: float) -> 
         members = shares[key] * people
         is_clear = effect > max(_LEAST_EFFECT, _CLEAR * math.sqrt((1 - shares[key]) / members))
         is_common = value == MEAN or value != MISSING and here >= 0.1 and here * members >= 5
+        if (key, column) in asked:
+            continue
         if is_clear and is_common and (column not in best[key] or effect > best[key][column].effect):
             best[key][column] = Trait(column, None if value == MEAN else value, here, everyone, effect)
     return {key: sorted(best[key].values(), key=lambda trait: -trait.effect) for key in shares if key is not None}

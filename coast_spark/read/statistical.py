@@ -17,6 +17,7 @@ from ..runtime.errors import CoastError, MissingLibraryError, listed
 from .memory import from_memory
 
 ValueLabels = Mapping[float, str]
+_A_STEP = re.compile(r"(?i)\b(first|second|most|least|very|not|best|worst|agree|good|poor)\b")
 _NO_ANSWER = re.compile(
     r"(?i)missing|refus|don.?t know|no answer|not (ranked|asked|applicable|answered|shown)|skipped|^n/?a$"
 )
@@ -55,24 +56,20 @@ def _stata(content: bytes, name: str) -> tuple[Any, dict[str, str], dict[str, Va
         raise CoastError(f"{name} cannot be read as a Stata file: {error}") from None
     # pandas does not say which set of labels is a column's, so they are found by reading it both ways.
     pairs = {column: zip(frame[column], worded[column]) for column in frame if worded[column].dtype == "category"}
-    return (
-        frame,
-        labels,
-        {column: {value: its for value, its in each if isinstance(its, str)} for column, each in pairs.items()},
-    )
+    value_labels: dict[str, ValueLabels] = {
+        column: {value: label for value, label in each if isinstance(label, str)} for column, each in pairs.items()
+    }
+    return frame, labels, value_labels
 
 
 def _are_names(frame: Any, columns: list[str], labels: ValueLabels) -> bool:
     """Whether the values stand for things, such as the item in first place, and are not steps of a scale."""
-    if not set(frame[columns].stack().dropna()) <= set(labels) or any(
-        re.search(r"\d", its[:1]) for its in labels.values()
-    ):
+    are_all_labelled = set(frame[columns].stack().dropna()) <= set(labels)
+    if not are_all_labelled or any(label[:1].isdecimal() for label in labels.values()):
         return False
-    steps = r"(?i)\b(first|second|most|least|very|not|best|worst|agree|good|poor)\b"
+    steps = sum(bool(_A_STEP.search(label)) for label in labels.values())
     repeats = frame[columns].nunique(axis=1) < frame[columns].count(axis=1)
-    return (
-        len(columns) == 1 or repeats.mean() <= 0.5 and sum(bool(re.search(steps, its)) for its in labels.values()) < 2
-    )
+    return len(columns) == 1 or repeats.mean() <= 0.5 and steps < 2
 
 
 def _worded(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) -> Any:
@@ -104,6 +101,5 @@ def _worded(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) 
 def read_statistical(content: bytes, kind: str, name: str, notes: list[str]) -> tuple[pa.Table, dict[str, str]]:
     """The rows, and the label of each column that has one."""
     frame, labels, value_labels = (_spss if kind == "spss" else _stata)(content, name)
-    return from_memory(_worded(frame, value_labels, notes)), {
-        column: label for column, label in labels.items() if label
-    }
+    table = from_memory(_worded(frame, value_labels, notes))
+    return table, {column: label for column, label in labels.items() if label}

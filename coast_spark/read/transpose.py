@@ -54,16 +54,21 @@ def _as_orders(columns: dict[str, Cells]) -> dict[str, Cells]:
     }
 
 
+def _rankers_among(columns: dict[str, Cells], item_column: str) -> list[str]:
+    """A column that has a number here and there is a ranker's, whose words are for the parser to explain."""
+    has_a_number = re.compile(r"[-+]?\d[^:/-]*$").match
+    numeric = {name: cells for name, cells in columns.items() if name != item_column and any(map(has_a_number, cells))}
+    summaries = {name for name in numeric if _SUMMARY.fullmatch(name.strip())} | set(_sum_among(numeric))
+    return [name for name in numeric if name not in summaries]
+
+
 def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
     """`column` may name the items' column, and after it the rankers'."""
     columns = {its: _cells(rows[its]) for its in rows.column_names if not pa.types.is_nested(rows[its].type)}
     numeric = {its: cells for its, cells in columns.items() if _is_numeric(cells)}
     worded = {its: cells for its, cells in columns.items() if its not in numeric and any(cells)}
-    if (
-        not options.column
-        and options.layout in (None, "orders")
-        and len(orders := _as_orders(worded)) > max(1, len(numeric))
-    ):
+    orders = _as_orders(worded) if not options.column and options.layout in (None, "orders") else {}
+    if len(orders) > max(1, len(numeric)):
         lists = [[cell for cell in cells if cell] for cells in orders.values()]
         return pa.table({RANKER: list(orders), "order": pa.array(lists, pa.list_(pa.string()))})
 
@@ -77,14 +82,7 @@ def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) ->
     if repeated := [item for item, count in Counter(items).items() if count > 1 or not item]:
         raise CoastError(f"With transpose, each row of {name} is one item, but {item_column!r} has {listed(repeated)}.")
     if not rankers:
-        # A column that has a number here and there is a ranker's, whose words are for the parser to explain.
-        with_numbers = {
-            its: cells
-            for its, cells in columns.items()
-            if its != item_column and any(re.match(r"[-+]?\d[^:/-]*$", cell) for cell in cells)
-        }
-        summaries = {its for its in with_numbers if _SUMMARY.fullmatch(its.strip())} | set(_sum_among(with_numbers))
-        rankers = [its for its in with_numbers if its not in summaries]
+        rankers = _rankers_among(columns, item_column)
         if others := [its for its in columns if its not in (item_column, *rankers)]:
             notes.append(f"Left out {listed(others)}, as totals or descriptions and not rankers.")
     if not rankers:

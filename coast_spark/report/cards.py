@@ -14,6 +14,7 @@ from .markup import Html, bullets, chip, folded, join, note, tag
 from .palette import ABOVE, BELOW
 
 _MOST_CARDS, _ORDER_OF_A_CATALOGUE, _CLOSE_CALLS = 6 * SHOWN_SEGMENTS, 20, 5
+_SHORT_RULE = 200  # characters; a longer one is folded away
 _FIRM, _WEAK = 0.85, 0.6  # Hennig's bounds for a highly stable cluster, and for one not to be trusted
 
 
@@ -46,6 +47,10 @@ def _full_stop(ending: str) -> str:
     return "" if ending.endswith(".") else "."
 
 
+def _rule(rule: str) -> Html:
+    return tag("p", "Who: ", tag("i", rule), _full_stop(rule))
+
+
 def _sentences(digest: Digest, portrait: Portrait, traits: Sequence[Trait]) -> Iterator[Html]:
     if best := [digest.fitted.label(name) for name in portrait.order[:3]]:
         yield tag(
@@ -53,8 +58,8 @@ def _sentences(digest: Digest, portrait: Portrait, traits: Sequence[Trait]) -> I
         )
     else:
         yield tag("p", "They rank none of these items.")
-    if portrait.rule:
-        yield tag("p", "Who: ", tag("i", portrait.rule), _full_stop(portrait.rule))
+    if portrait.rule and len(portrait.rule) <= _SHORT_RULE:
+        yield _rule(portrait.rule)
     elif not portrait.segment.is_everyone and not digest.bars(portrait):
         yield tag("p", "On no item do they clearly differ from everyone else.")
     if traits:
@@ -75,6 +80,8 @@ def _close_calls(digest: Digest, portrait: Portrait, shown: list[str]) -> Iterat
 def _details(digest: Digest, portrait: Portrait, traits: Sequence[Trait]) -> Iterator[Html]:
     fitted, segment, counts = digest.fitted, portrait.segment, portrait.segment.counts
     assert segment.median
+    if portrait.rule and len(portrait.rule) > _SHORT_RULE:
+        yield _rule(portrait.rule)
     proof = "" if segment.median.optimal else ", which is the best found but not proved the best"
     yield note(
         f"{counted(counts.weight, 'ranking')}. On average one reverses "
@@ -118,7 +125,7 @@ def cards(digest: Digest, who: Mapping[int, Sequence[Trait]]) -> Iterator[Html]:
     if rest := deck[SHOWN_SEGMENTS:]:
         yield folded(counted(len(rest), "smaller segment"), tag("div", *rest, class_="cards"), class_="deck")
     if who and not any(who.values()):
-        yield note("The data's other columns do not tell these segments apart.")
+        yield note("No other column of the data tells these segments apart.")
     if any(portrait.firmness for portrait in digest.portraits) and len(deck) > 1:
         yield note(
             "Stability is how well a segment's members stay together when the people are resampled: 1 is always."

@@ -42,6 +42,12 @@ def test_each_format_version_still_opens(name):
     assert_close(json.loads(scored.to_json(orient="records", double_precision=15)), expected["scores"])
 
 
+def test_a_saved_tree_over_attributes_still_opens():
+    model = cs.load(FIXTURES / "model-v2-attributes.json")
+    people = {"age": [20, 20, 50, None], "country": ["A", "A", "e", "Z"], "member": [True, False, True, True]}
+    assert model.assign(people)["leaf_name"].tolist() == ["members", "guests", "B and E", "the rest"]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
