@@ -16,22 +16,27 @@ _ITEM_LENGTH, _TWO_ITEMS_LENGTH, _SHARED_LENGTH = 40, 44, 16  # characters
 _NEARLY_AS_TELLING = 0.5  # an end that no other segment has reads better than a stronger lean in the middle
 
 
+def _shortened(text: str) -> str:
+    return f"{text[: _ITEM_LENGTH - 13].rstrip()}...{text[-10:].lstrip()}"
+
+
 class _Namer:
     def __init__(self, describer: Describer, segments: Iterable[Segment]) -> None:
         self.describer, self.fitted = describer, describer.fitted
         orders = list(filter(None, map(describer.supported_order, segments)))
         self.ends = {1: Counter(order[0] for order in orders), -1: Counter(order[-1] for order in orders)}
         labels = list(map(self.fitted.label, self.fitted.items.names))
+        self.shortenings = Counter(_shortened(label) for label in labels if len(label) > _ITEM_LENGTH)
         start = os.path.commonprefix(labels).rpartition(" ")[0]
         self.shared_start = start + " " if len(start) >= _SHARED_LENGTH else ""
 
     def words(self, item: Name) -> str:
-        """Without a long start that all the items have, and cut in the middle if it is still long."""
+        """Without a long start that all the items have, and cut in the middle if that confuses it with no other."""
         text = self.fitted.label(item)
         if self.shared_start and text.startswith(self.shared_start):
             text = "..." + text[self.shared_start.rfind(" ", 0, -1) + 1 :]
-        if len(text) > _ITEM_LENGTH:
-            return f"{text[: _ITEM_LENGTH - 13].rstrip()}...{text[-10:].lstrip()}"
+        if len(text) > _ITEM_LENGTH and self.shortenings[_shortened(self.fitted.label(item))] < 2:
+            return _shortened(text)
         return f"item {text}" if isinstance(item, int) and item not in self.fitted.labels else text
 
     def _end_or_lean(self, leanings: Leanings, sign: int, end: Name | None) -> str | None:
@@ -49,7 +54,7 @@ class _Namer:
         order = self.describer.supported_order(segment)
         if not order or not segment.counts.stated_pairs:
             return ["no preference"]
-        last = order[-1] if len(order) == len(self.fitted.catalogue) > 2 else None
+        last = order[-1] if len(order) == len(self.fitted.catalogue) else None
         parts = [self._end_or_lean(leanings, 1, order[0]), self._end_or_lean(leanings, -1, last)]
         return list(filter(None, parts)) or [f"{self.words(order[0])} first"]
 
@@ -58,9 +63,12 @@ class _Namer:
             items = list(map(self.words, self.fitted.catalogue.named(leanings.items[leanings.strongest(sign, 2)])))
             return " and ".join(items if sum(map(len, items)) <= _TWO_ITEMS_LENGTH else items[:1])
 
+        # Having rated an item is not liking it.
+        only_rated = self.fitted.reading.numbers == "scores" and self.fitted.reading.unranked == "last"
+        keen, cool = ("often rate", "seldom rate") if only_rated else ("fans of", "less keen on")
         if favoured := telling(1):
-            return [f"fans of {favoured}"]
-        return [f"less keen on {shunned}" if (shunned := telling(-1)) else "much like everyone"]
+            return [f"{keen} {favoured}"]
+        return [f"{cool} {shunned}" if (shunned := telling(-1)) else "much like everyone"]
 
     def parts(self, segment: Segment) -> list[str]:
         if segment.is_everyone:
@@ -91,6 +99,8 @@ def segment_names(describer: Describer, of: str) -> dict[int, str]:
     for keys in (keys for keys in sharing.values() if len(keys) > 1):
         for key, place in zip(keys, namer.own_places([segments[key] for key in keys])):
             parts[key] = [parts[key][0], place] if place else parts[key]
+        if fitted.by_attributes and of == "leaf" and len({tuple(parts[key]) for key in keys}) < len(keys):
+            parts |= {key: [parts[key][0], fitted.rule(segments[key].rule)] for key in keys}
     return {key: fitted.names.get(of, {}).get(key, ", ".join(parts[key])) for key in segments}
 
 

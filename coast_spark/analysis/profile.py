@@ -67,6 +67,7 @@ def _in_process(scored: Table, by: str, weight: str, quantities: dict[str, bool]
     for name, averaged in quantities.items():
         column = flat(scored.data[name])
         amount = to_numbers(column, ".")[0] if averaged else np.zeros(len(column))
+        amount = np.where(np.isfinite(amount), amount, np.nan)  # as on Spark
         value = None if averaged else column.cast(pa.string()).to_numpy(zero_copy_only=False)
         cells = dict(zip(COLUMNS, (scored.data[by].to_numpy(), name, value, weights, weights * amount)))
         parts.append(pd.DataFrame(cells).dropna(subset=["segment", "total"]))

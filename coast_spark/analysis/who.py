@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -11,13 +12,14 @@ import pyarrow as pa
 
 from ..detect.attributes import attribute_of
 from ..detect.head import Head
-from ..detect.words import mentions, words
+from ..detect.words import PERSON_WORDS, mentions, words
 from ..model.fitted import Fitted
 from ..model.segment import segments_of
 from ..rankings.attributes import as_text
 from ..rankings.numbers import flat
 from ..rankings.reading import Reading
 from ..read.table import Table
+from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, percent
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
@@ -27,7 +29,15 @@ _ROWS, _MOST_COLUMNS = 2000, 20
 _MOST_VALUES, _MOST_CODES, _MOST_WORDS = 250, 4, 4
 _IDENTIFYING = {"id", "uuid", "guid", "key", "email", "mail", "name", "phone", "ip", "address", "ssn", "token", "url"}
 _NOT_OF_PEOPLE = {"comment", "comments", "note", "notes", "feedback", "why", "text", "index", "unnamed", "timestamp"}
+_NUMBERING = PERSON_WORDS | {"no", "nr", "number", "account", "code"}
+_WRITTEN_DATE = re.compile(r"\d{1,4}[/.-]\d\d?[/.-]\d{2,4}|(19|20)\d\d[01]\d[0-3]\d$")
 _CLEAR, _LEAST_EFFECT = 3.5, 0.15  # standard errors, and standard deviations
+
+
+@dataclass(frozen=True)
+class _Scale:
+    deviation: float = 0.0  # of a number; 0 for a category
+    filled: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -37,14 +47,18 @@ class Trait:
     here: float
     everyone: float
     effect: float
+    scale: _Scale
 
     def __str__(self) -> str:
         if self.value is not None:
             return (
                 f"{self.column} is {self.value} for {percent(self.here)}, against {percent(self.everyone)} of everyone"
             )
-        digits = max(0, 1 - math.floor(math.log10(abs(self.here - self.everyone))))
-        return f"{self.column} averages {self.here:,.{digits}f}, against {self.everyone:,.{digits}f} for everyone"
+        digits = max(0, 1 - math.floor(math.log10(self.scale.deviation)))
+        given = " where it is given" if self.scale.filled < 0.9 else ""
+        return (
+            f"{self.column} averages {self.here:,.{digits}f}{given}, against {self.everyone:,.{digits}f} for everyone"
+        )
 
 
 def _varies_within_users(cells: list[str], users: list[str]) -> bool:
@@ -52,28 +66,37 @@ def _varies_within_users(cells: list[str], users: list[str]) -> bool:
     return len(set(zip(users, cells))) > len(set(users)) or len(set(users)) > 0.9 * len(users)
 
 
-def _scale_of(name: str, column: pa.Array, people: int) -> float | None:
-    """A number's standard deviation; 0 for a category; None for a column that describes nobody."""
+def _are_labels(name: str, values: Array, distinct_share: float) -> bool:
+    """Whether whole numbers name people and measure nothing."""
+    if (values % 1).any():
+        return False
+    looks_serial = (np.diff(values) >= 0).all() or values.min() >= 10**6 or mentions(name, _NUMBERING)
+    return bool(distinct_share >= 1 or distinct_share > 0.9 and looks_serial)
+
+
+def _scale_of(name: str, column: pa.Array, people: int) -> _Scale | None:
+    """None for a column that describes nobody."""
     is_named_so = mentions(name, _NOT_OF_PEOPLE) or (words(name) or ("id",))[-1] in _IDENTIFYING
     try:
         attribute = attribute_of(name, column, ReadOptions())
     except CoastError:
         return None
     distinct = set(as_text(column).to_pylist()) - {""}
-    if is_named_so or attribute.kind in ("date", "instant") or len(distinct) < 2:
+    is_date = attribute.kind in ("date", "instant") or any(map(_WRITTEN_DATE.match, distinct))
+    if is_named_so or is_date or len(distinct) < 2:
         return None
     if attribute.is_category or len(distinct) <= _MOST_CODES:
         is_prose = np.mean([len(text.split()) for text in distinct]) > _MOST_WORDS
         is_personal = len(distinct) > min(_MOST_VALUES, people / 3) or any("@" in text for text in distinct)
-        return None if is_prose or is_personal else 0.0
+        return None if is_prose or is_personal else _Scale()
     values = attribute.read(column)[0]
     values = values[~np.isnan(values)]
-    counts_rows = len(distinct) > 0.9 * people and (np.diff(values) >= 0).all()
-    is_serial = len(distinct) > 0.9 * people and not (values % 1).any() and values.min() >= 10**6
-    return None if counts_rows or is_serial else float(values.std())
+    if not len(values) or _are_labels(name, values, len(distinct) / people) or not values.std():
+        return None
+    return _Scale(float(values.std()), len(values) / len(column))
 
 
-def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: str | None) -> dict[str, float]:
+def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: str | None) -> dict[str, _Scale]:
     aside = Head(table, ReadOptions()).aside
     names = [name for name in table.columns if name not in used and name not in aside]
     names = sorted(names, key=lambda name: name not in fitted.reading.attribute_names)
@@ -102,17 +125,17 @@ def who_is_in(fitted: Fitted, table: Table, reading: Reading, people: float) -> 
         return {}
     with quiet():
         rows = profile(
-            fitted, table, reading, fitted.leading, {name: scale > 0 for name, scale in scales.items()}, True
+            fitted, table, reading, fitted.leading, {name: scale.deviation > 0 for name, scale in scales.items()}, True
         )
     best: dict[int, dict[str, Trait]] = defaultdict(dict)
     for key, column, value, here, everyone in rows.itertuples(index=False):
-        spread = scales[column] if value == MEAN else math.sqrt(max(everyone * (1 - everyone), 0))
+        spread = scales[column].deviation if value == MEAN else math.sqrt(max(everyone * (1 - everyone), 0))
         effect = (abs(here - everyone) if value == MEAN else here - everyone) / spread if spread else 0.0
-        members = shares[key] * people
+        members = shares[key] * people * scales[column].filled
         is_clear = effect > max(_LEAST_EFFECT, _CLEAR * math.sqrt((1 - shares[key]) / members))
         is_common = value == MEAN or value != MISSING and here >= 0.1 and here * members >= 5
-        if (key, column) in asked:
+        if (key, column) in asked or not math.isfinite(effect):
             continue
         if is_clear and is_common and (column not in best[key] or effect > best[key][column].effect):
-            best[key][column] = Trait(column, None if value == MEAN else value, here, everyone, effect)
+            best[key][column] = Trait(column, None if value == MEAN else value, here, everyone, effect, scales[column])
     return {key: sorted(best[key].values(), key=lambda trait: -trait.effect) for key in shares if key is not None}

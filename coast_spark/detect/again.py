@@ -138,6 +138,8 @@ def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, 
     """The model's own reading if the table has the same shape; otherwise one detected as for a fit."""
     if own.attributes:
         check_attributes(table, own.attribute_names)
+        if set(table.columns) <= set(own.attribute_names):
+            raise CoastError(f"{table.name} has attributes and no rankings. Use assign for such people.")
         rankings = without_columns(table, own.attribute_names)
         reading = reading_for(replace(own, attributes=()), items, rankings, options, weighted)
         return replace(reading, attributes=tuple(its.also_missing(options.missing) for its in own.attributes))

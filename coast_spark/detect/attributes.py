@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from ..rankings.attributes import DATE, Attribute
+from ..rankings.attributes import DATE, ZONED, Attribute, as_text
 from ..rankings.items import item_key
 from ..rankings.numbers import BLANKS, find_decimal, flat, is_number, is_text, parse_number
 from ..rankings.reading import Reading
@@ -36,7 +36,7 @@ def _of_text(attribute: Attribute, column: pa.Array) -> Attribute:
     if not cells:
         return attribute
     if sum(bool(DATE.fullmatch(cell)) for cell in cells) >= _MOSTLY * len(cells):
-        return replace(attribute, kind="date")
+        return replace(attribute, kind="instant" if ZONED.fullmatch(cells[0]) else "date")
     has_codes = any(re.fullmatch(r"0\d+", cell) for cell in cells)
     if not has_codes and sum(map(_is_number, cells)) >= _MOSTLY * len(cells):
         return replace(attribute, kind="number", decimal=attribute.decimal or find_decimal(cells))
@@ -64,8 +64,10 @@ def without_columns(table: Table, names: Sequence[str]) -> Table:
     return table.with_data(table.select([name for name in table.columns if name not in names]).data)
 
 
-def detect_with_attributes(table: Table, options: ReadOptions, split_on: Sequence[str], notes: list[str]) -> Reading:
-    """The attributes are no part of the ranking, whatever they look like."""
+def detect_with_attributes(
+    table: Table, options: ReadOptions, split_on: Sequence[str], notes: list[str], earlier: Sequence[Attribute] = ()
+) -> Reading:
+    """The attributes are no part of the ranking, whatever they look like. An empty one keeps its `earlier` kind."""
     if not split_on:
         return detect(table, options, notes)
     names = [name if name in table.columns else name.removesuffix(_AS_CATEGORY) for name in split_on]
@@ -76,6 +78,10 @@ def detect_with_attributes(table: Table, options: ReadOptions, split_on: Sequenc
     reading = detect(without_columns(table, names), options, notes)
     head = table.select(names).head(_ROWS)
     attributes = [attribute_of(name, head[name], options, name != given) for name, given in zip(names, split_on)]
+    before = {
+        its.name: its for its in earlier if its.name in names and not any(as_text(flat(head[its.name])).to_pylist())
+    }
+    attributes = [before.get(attribute.name, attribute) for attribute in attributes]
     kinds = {"number": "numbers", "date": "dates", "instant": "dates in UTC", "category": "categories"}
     notes.append(
         "The questions are about " + ", ".join(f"{its.name!r} ({kinds[its.kind]})" for its in attributes) + "."

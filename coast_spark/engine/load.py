@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..detect.attributes import detect_with_attributes
+from ..rankings.attributes import Attribute
 from ..rankings.invalid import invalid_rows_error, set_aside
 from ..rankings.items import Items, most_ranked, positions_in, too_many_items
 from ..rankings.long import one_row_per_ranking
@@ -229,6 +230,7 @@ def load(
     check_only: bool = False,
     open_ended: bool = False,
     split_on: Sequence[str] | None = None,
+    earlier_attributes: Sequence[Attribute] = (),
 ) -> Iterator[Population]:
     """The rankings of any input, over a model's `items` if given. What was cached is released on leaving.
 
@@ -240,7 +242,7 @@ def load(
         if table.on_spark and table.data.isStreaming:
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")
         notes = list(table.notes)
-        reading = reading or detect_with_attributes(table, options, split_on or (), notes)
+        reading = reading or detect_with_attributes(table, options, split_on or (), notes, earlier_attributes)
         loader = _Loader(table, options, reading, items, check_only, open_ended)
         try:
             yield loader.population(notes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from ..count.cells import Cell, Condition
 from ..rankings.attributes import EPOCH, Attribute
@@ -30,12 +31,12 @@ def _of_known_values(name: str, attribute: Attribute, condition: Condition, answ
 def condition_text(
     attribute: Attribute, condition: Condition, answer: bool, shorten: Callable[[str], str] = str
 ) -> str:
-    """Such as 'age < 40', 'country not in {B, E}' or 'joined from 2024-01-01 or missing'."""
+    """Such as 'age < 40', 'country not in {B, E}' or 'joined from 2024-01-01 or is missing'."""
     name = shorten(attribute.name)
     if condition.below is None and not condition.among:
         return f"{name} is {'missing' if answer else 'known'}"
     text = _of_known_values(name, attribute, condition, answer, list(map(shorten, condition.names[:_NAMED])))
-    return text + " or missing" * (condition.saw_missing and condition.if_missing == answer)
+    return text + " or is missing" * (condition.saw_missing and condition.if_missing == answer)
 
 
 def _makes_needless(later: Condition, answer: bool, earlier: Condition, earlier_answer: bool) -> bool:
@@ -45,11 +46,29 @@ def _makes_needless(later: Condition, answer: bool, earlier: Condition, earlier_
     return earlier.below is not None and answer == earlier_answer
 
 
+def _about_one(attribute: Attribute, steps: list[tuple[Condition, bool]]) -> str:
+    """Without the answers that a later one implies: one or two bounds, or one set of categories."""
+    kept = [
+        step for at, step in enumerate(steps) if not any(_makes_needless(*later, *step) for later in steps[at + 1 :])
+    ]
+    last, last_answer = steps[-1]
+    with_missing = last.saw_missing and last.if_missing == last_answer
+    kept = [(replace(condition, saw_missing=False), answer) for condition, answer in kept]
+    if any(condition.among for condition, _ in kept):
+        inside = [name for condition, answer in kept if answer for name in condition.names]
+        outside = sorted(name for condition, answer in kept if not answer for name in condition.names)
+        names = tuple(name for name in inside if name not in outside) if inside else tuple(outside)
+        kept = [(Condition(None, tuple(map(attribute.code, names)), names), bool(inside))]
+    elif any(condition.below is not None for condition, _ in kept):
+        kept = sorted((step for step in kept if step[0].below is not None), key=lambda step: step[1])
+    else:
+        with_missing = False  # the question was itself about that
+    text = " and ".join(condition_text(attribute, *step) for step in kept)
+    return text + f", or {attribute.name} is missing" * with_missing
+
+
 def rule_texts(attributes: Sequence[Attribute], cell: Cell) -> list[str]:
-    """The answers on the way to a cell, less those that a later one implies, ready to be joined by 'and'."""
-    texts = []
-    for depth, (subject, condition, answer) in enumerate(cell):
-        later = [step[1:] for step in cell[depth + 1 :] if step[0] == subject]
-        if not any(_makes_needless(*step, condition, answer) for step in later):
-            texts.append(condition_text(attributes[subject], condition, answer))
-    return [f"({text})" if len(texts) > 1 and text.endswith(" or missing") else text for text in texts]
+    """What the way to a cell says of each attribute, ready to be joined by 'and'."""
+    subjects = dict.fromkeys(step[0] for step in cell)
+    texts = [_about_one(attributes[subject], [step[1:] for step in cell if step[0] == subject]) for subject in subjects]
+    return [f"({text})" if len(texts) > 1 and ", or " in text else text for text in texts]

@@ -61,6 +61,7 @@ def _node_record(fitted: Fitted, cell: Cell) -> Record:
     is_their_sum = bool(below) and np.array_equal(below[0].before + below[1].before, counts.before)
     return {
         "question": _question_record(fitted.grown.questions.get(cell)),
+        **({"may_be_chance": True} if cell in fitted.doubtful else {}),
         "leaf": fitted.ids.get(cell),
         "weight": counts.weight,
         "before": None if is_their_sum else pack_counts(counts.before),
@@ -270,6 +271,7 @@ def _restored(document: Record) -> Fitted:
         options=FitOptions(**_with_tuples(document["options"])),
         grown=grown,
         tree=tree,
+        doubtful=tuple(cell for cell, node in nodes.items() if node.get("may_be_chance") and node["question"]),
         ids={cell: int(node["leaf"]) for cell, node in leaves.items()},
         medians={cell: _median(node, grown.counts[cell]) for cell, node in leaves.items()},
         calibration=Calibration([grown.cells[at] for at in document["anomaly"]["references"]], bands),

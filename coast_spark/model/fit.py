@@ -92,6 +92,8 @@ def _without_mixture(fitted: Fitted, population: Population, wanted: int | str |
 
 def _report_shortfalls(fitted: Fitted, wanted: int | str | None) -> None:
     groups = fitted.groups
+    if warning := fitted.warning_of_chance():
+        notice(f"{warning} With max_leaves='auto' those are left out.")
     if groups and isinstance(wanted, int) and len(groups.ids) < wanted:
         notice(f"Found {len(groups.ids)} groups, not {wanted}: the others would have no ranking.")
     medians = [*fitted.medians.values(), *(groups.medians if groups and groups.tastes else ())]

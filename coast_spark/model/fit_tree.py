@@ -17,14 +17,13 @@ from ..engine.population import Population
 from ..groups.mixture import RealTastes, real_tastes
 from ..groups.mixture_search import ONE_CHOICE
 from ..runtime.errors import counted
-from ..runtime.messages import notice, progress
+from ..runtime.messages import progress
 from ..runtime.options import FitOptions
 from ..tree.attributes.grow import AttributeGrower, bins_for
 from ..tree.grow import Grower
 from ..tree.prune import by_value
 from ..tree.size import ONE_LEAF, grow_to_plateau
 from ..tree.tree import Tree
-from .conditions import condition_text
 from .fitted import Fitted
 from .misfit import Calibration
 
@@ -82,27 +81,18 @@ def _attribute_reason(tree: Tree) -> str:
     )
 
 
-def _mention_chance(grower: AttributeGrower, tree: Tree) -> None:
-    if doubtful := grower.doubtful(tree):
-        attribute, condition = tree.questions[doubtful[0]]
-        example = condition_text(grower.population.reading.attributes[attribute], condition, True)
-        notice(
-            f"{len(doubtful)} of the {counted(len(tree.questions), 'question')} may be chance, such as {example!r}. "
-            "With max_leaves='auto' those are left out."
-        )
-
-
 def fit_tree(population: Population, options: FitOptions, against_twin: bool = True) -> Fitted:
     """The tree alone: no medians yet, no groups, no sums for each item, and no anomaly scores."""
     covered = population.leading_items(options.tree_items)
     narrow, reason = population.over(population.items.only(covered)), None
     max_leaves = options.max_leaves if isinstance(options.max_leaves, int) else math.inf
+    doubtful: list[Cell] = []
     grower: Grower | AttributeGrower
     if options.split_on:
         grower = AttributeGrower(narrow, bins_for(narrow), options, only_real=sizes_itself(options))
         grown = tree = grower.grow(max_leaves)
         reason = _attribute_reason(tree) if sizes_itself(options) else None
-        _mention_chance(grower, tree)
+        doubtful = grower.doubtful(tree)
     elif sizes_itself(options):
         grown, tree, reason = _sized(grower := Grower(narrow, options), against_twin)
     else:
@@ -125,4 +115,5 @@ def fit_tree(population: Population, options: FitOptions, against_twin: bool = T
         calibration=Calibration([], []),
         mean_length=population.mean_length,
         size_reason=reason,
+        doubtful=tuple(doubtful),
     )

@@ -19,7 +19,7 @@ from ..rankings.block import are_short
 from ..rankings.items import Items, Name
 from ..rankings.reading import Reading
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, counted
 from ..runtime.options import FitOptions
 from ..tree.tree import Tree
 from .conditions import condition_text, rule_texts
@@ -61,6 +61,7 @@ class Fitted:
     calibration: Calibration
     mean_length: float | None  # of the training rankings; None in a model of format version 1
     size_reason: str | None = None
+    doubtful: tuple[Cell, ...] = ()  # the cells whose question about an attribute may be chance
     groups: Groups | None = None
     listings: dict[Cell, Listings] | None = None  # of the leaves; None in a model of format version 1
     one_taste: Tastes | None = None  # everyone's, where neither the tree nor a mixture covers the catalogue
@@ -243,6 +244,12 @@ class Fitted:
             reversed_ = counts.before[second, first] >= counts.weight * (1 - 1e-9)
             words.append(f"{a} before {b}" if answer else f"{b} before {a}" if reversed_ else f"{a} not before {b}")
         return words
+
+    def warning_of_chance(self) -> str | None:
+        if not (cells := [cell for cell in self.doubtful if cell in self.tree.questions]):
+            return None
+        questions = counted(len(self.tree.questions), "question")
+        return f'{len(cells)} of the {questions} may be chance, such as "{self.question(cells[0])}"'
 
     def rule(self, cell: Cell) -> str:
         return " and ".join(self.answers(cell)) or "everyone"

@@ -11,9 +11,12 @@ import numpy as np
 from ..analysis.compare import comparable, compare
 from ..engine.population import Population
 from ..model.fitted import Fitted
+from ..rankings.block import Block
 from ..rankings.items import positions_in
 from ..report.days import Drift
 from ..report.text import shown_differs
+from ..runtime.arrays import Array
+from ..runtime.errors import listed
 from ..runtime.messages import notice, quiet
 from ..runtime.options import FitOptions
 from .records import Record
@@ -23,6 +26,7 @@ from .state import State
 _COMMON_ITEM, _SURE_SIGHTINGS = 0.01, 15  # the share of lists, and the number, with which one item matters
 _NEW_ENTRIES = 0.05
 _USUAL_DAYS = 7
+_GAP = 0.5  # the change in the share of missing values that is taken for a fault in the feed
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,21 @@ def _same_attributes(current: Fitted, today: Population) -> bool:
         for reading in (current.reading, today.reading)
     )
     return not current.by_attributes or then == now
+
+
+def _missing_share(block: Block) -> Array:
+    assert block.attributes is not None
+    return np.isnan(block.attributes) @ block.row_weights / block.total
+
+
+def _gaps(state: State, today: Population) -> tuple[list[str], bool]:
+    """The attributes that the model asks about and that are suddenly missing; and whether any is back."""
+    current = state.fitted
+    if not current.by_attributes or not state.reference or not _same_attributes(current, today):
+        return [], False
+    rise = _missing_share(today.sample.block) - _missing_share(state.reference.rankings)
+    asked = sorted({attribute for attribute, _ in current.tree.questions.values()})
+    return [current.reading.attributes[at].name for at in asked if rise[at] > _GAP], bool((rise < -_GAP).any())
 
 
 def _effect(comparison: dict[str, Any]) -> float:
@@ -109,10 +128,12 @@ def decide(
     if comparison := _compared(state, today, fit):
         drift, effect = Drift(comparison, baseline["model_run"][:10], date, settings.drift_alpha), _effect(comparison)
         drifted = comparison["p_value"] < settings.drift_alpha and effect >= settings.drift_min_effect
+    gone, is_back = _gaps(state, today)
     reasons = {
         "drift": drifted,
         "items changed": _items_matter(state.fitted, today),
         "options changed": baseline["model_options"] != settings.options,
+        "attributes changed": is_back,
         "reference missing": state.reference is None,
         "reference too small": comparable(today) and not _is_enough(state),
         "always": settings.refit == "always",
@@ -120,6 +141,9 @@ def decide(
     reason = next((name for name, applies in reasons.items() if applies), None)
     if not _same_attributes(state.fitted, today):  # the model cannot score today's rows, however few they are
         return Decision(reason or "attributes changed", small_day, drift, effect, bool(drifted))
+    if gone and not reasons["options changed"]:
+        notice(f"On {date}, {listed(gone)} is missing far more often than in the model's data, so the model is kept.")
+        return Decision(None, small_day, drift, effect, bool(drifted))
     if reason and small_day:
         notice(
             f"{date} has less than min_day_share={settings.min_day_share:g} of the usual rankings, "

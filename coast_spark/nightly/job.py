@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import time
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -101,6 +101,12 @@ class _Night:
         except CoastError:
             return False
 
+    def loaded(self, table: Table, quarantine: str) -> AbstractContextManager[Population]:
+        state = self.states.of(self.baseline) if self.fit.split_on else None
+        earlier = state.fitted.reading.attributes if state else ()
+        read = replace(self.read, quarantine=quarantine)
+        return load(table, read, split_on=self.fit.split_on, earlier_attributes=earlier)
+
     def run(self) -> Record:
         quarantine = self.store.file(self.name, "quarantine.parquet")
         with ExitStack() as stack:
@@ -111,9 +117,7 @@ class _Night:
                 if self.same_day and self.is_published(digest):
                     notice(f"{self.date} is already published from the same rows and settings.")
                     return self.same_day
-                today = stack.enter_context(
-                    load(table, replace(self.read, quarantine=quarantine), split_on=self.fit.split_on)
-                )
+                today = stack.enter_context(self.loaded(table, quarantine))
             except EmptyInputError as error:
                 raise EmptyDayError(f"Nothing was published for {self.date}: {error}") from None
             except InvalidRowsError as error:

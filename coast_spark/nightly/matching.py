@@ -27,17 +27,18 @@ class Likeness:
     median: pa.Array
     leading: pa.Array | None = None  # a mixture's most popular items
     leanings: Array | None = None  # for each, the log of its worth here over its worth for everyone
+    rule: str | None = None  # of a leaf over attributes, which is who they are and not what they like
 
     def record(self) -> dict[str, Any]:
         if self.leading is None or self.leanings is None:
-            return {"median": self.median.to_pylist()}
+            return {"median": self.median.to_pylist()} | ({"rule": self.rule} if self.rule else {})
         leanings = np.round(self.leanings, 4).tolist()
         return {"median": self.median.to_pylist(), "leanings": dict(zip(self.leading.to_pylist(), leanings))}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Likeness:
         if not (leanings := record.get("leanings")):
-            return cls(texts(record["median"]))
+            return cls(texts(record["median"]), rule=record.get("rule"))
         return cls(texts(record["median"]), texts(leanings), np.array(list(leanings.values()), float))
 
 
@@ -55,6 +56,8 @@ def _apart(first: Likeness, second: Likeness) -> float:
 
     The medians of short lists all follow popularity, so tastes are compared by how they depart from it.
     """
+    if first.rule or second.rule:
+        return float(first.rule != second.rule)
     if first.leanings is None or second.leanings is None:
         return _reversed_share(first.median, second.median)
     places = positions_in(first.leading, second.leading)
@@ -80,7 +83,9 @@ def _likenesses(fitted: Fitted, of: str) -> dict[int, Likeness]:
     keys, tastes, found = fitted.catalogue.keys, fitted.tastes, {}
     for segment in segments_of(fitted, of):
         assert segment.id is not None and segment.order is not None
-        found[segment.id] = Likeness(keys.take(segment.covered[segment.order]))
+        rule = " and ".join(sorted(fitted.answers(segment.rule))) or "everyone"
+        is_of_people = fitted.by_attributes and of == "leaf"
+        found[segment.id] = Likeness(keys.take(segment.covered[segment.order]), rule=rule if is_of_people else None)
         if segment.worths is not None and tastes and len(tastes) > 1 and (everyone := fitted.listings_of(())):
             leading = most_ranked(everyone.ranked, _leading_count(everyone.ranked / fitted.unit, len(tastes)))
             leanings = np.log(segment.worths[leading]) - np.log(tastes.worths[leading]) @ tastes.shares

@@ -30,6 +30,16 @@ EXACT_VALUES = 256
 MOST_CATEGORIES = 50_000
 EPOCH = datetime.date(1970, 1, 1)
 DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+ZONED = re.compile(r".{11}(\d\d):(\d\d)[\d:.]*\s?(?:Z|([+-])(\d\d):?(\d\d)?)")
+
+
+def _days_to_utc(text: str) -> int:
+    """-1, 0 or 1: from the date that is written to the date in UTC."""
+    if not (found := ZONED.fullmatch(text)):
+        return 0
+    hours, minutes, sign, offset_hours, offset_minutes = found.groups("0")
+    offset = (60 * int(offset_hours) + int(offset_minutes)) * (-1 if sign == "-" else 1)
+    return (60 * int(hours) + int(minutes) - offset) // (24 * 60)
 
 
 @lru_cache(maxsize=2**17)
@@ -68,9 +78,10 @@ class Attribute:
         if self.kind == "number":
             return parse_number(text, self.decimal)
         try:
-            return (datetime.date.fromisoformat(key[:10] if DATE.fullmatch(text.strip()) else "") - EPOCH).days
+            day = datetime.date.fromisoformat(key[:10] if DATE.fullmatch(text.strip()) else "")
         except ValueError:
             raise ValueError(f"{shown(text)} is not a date written as YYYY-MM-DD") from None
+        return (day - EPOCH).days + (_days_to_utc(text.strip()) if self.kind == "instant" else 0)
 
     def read(self, column: pa.Array) -> tuple[Array, dict[int, str]]:
         """The values, and the cause at each position that could not be read."""
@@ -104,7 +115,9 @@ def _by_distinct_text(column: pa.Array, value_of: Callable[[str], float]) -> tup
         try:
             values[at] = value_of(text)
         except ValueError as error:
-            causes[at] = f"{error}; if it means 'not known', give missing=[{text.strip()!r}]"
+            causes[at] = (
+                f"{error}; if it means 'not known', give missing=[{text.strip()!r}]; if it is a value, fit with NAME:category"
+            )
     codes = encoded.indices.to_numpy()
     unreadable = np.flatnonzero(np.isin(codes, list(causes))).tolist() if causes else []
     return values[codes], {at: causes[codes[at]] for at in unreadable}

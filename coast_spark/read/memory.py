@@ -24,6 +24,12 @@ def _is_pandas(data: Any, kind: str = "DataFrame") -> bool:
 
 
 def arrow_column(values: Any) -> pa.Array:
+    if (
+        _is_pandas(values, "Series")
+        and values.dtype == "category"
+        and values.cat.categories.inferred_type == "interval"
+    ):
+        values = values.cat.rename_categories(str)  # the bands of pandas.cut
     first = next((value for value in values if value is not None), None)
     if is_too_deep(first):
         return column_of([first])  # which says so

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import os
+import re
 import unicodedata
+from collections import Counter
 from functools import cache
 from typing import Any
 
@@ -75,6 +78,27 @@ def fitted_text(name: object, points: float, size: float = SIZE) -> str:
     return text
 
 
+def fitted_name(name: str, points: float, size: float = SIZE) -> str:
+    """A segment's name. Each half is cut on its own, or 'a higher, b lower' could come to read as 'a lower'."""
+    halves = re.split(r"(?:(?<= first)|(?<= higher)), ", name, maxsplit=1)
+    if width(name, size) <= points or len(halves) == 1:
+        return fitted_text(name, points, size)
+    room = (points - width(", ", size)) / 2
+    parts = (half.rpartition(" ") for half in halves)
+    return ", ".join(f"{fitted_text(item, room - width(' ' + word, size), size)} {word}" for item, _, word in parts)
+
+
+def _told_apart(names: list[str], points: float, size: float) -> list[str]:
+    """Shortened. Those that would look alike lose what they start with instead."""
+    short = [fitted_text(name, points, size) for name in names]
+    for text in [text for text, count in Counter(short).items() if count > 1]:
+        alike = [at for at, other in enumerate(short) if other == text]
+        start = os.path.commonprefix([names[at] for at in alike]).rfind(" ") + 1
+        for at in alike if start else ():
+            short[at] = fitted_text("\u2026" + names[at][start:], points, size)
+    return short
+
+
 def literal(text: str) -> str:
     """Matplotlib would read what lies between two dollars as mathematics."""
     return text.replace("$", r"\$")
@@ -88,7 +112,7 @@ def write(ax: Axes, x: float, y: float, text: str, size: float = SIZE, color: st
 def name_ticks(
     ax: Axes, side: str, positions: Any, names: list[Any], points: float, size: float = SIZE, **style: Any
 ) -> None:
-    labels = [literal(fitted_text(name, points, size)) for name in names]
+    labels = list(map(literal, _told_apart(list(map(str, names)), points, size)))
     getattr(ax, f"set_{side}ticks")(positions, labels, family=families(), size=size, **style)
 
 

@@ -62,7 +62,7 @@ def _drifts(days: Sequence[Day]) -> Html:
     for day in days:
         bar = tag("div", style=f"height:{(day.effect or 0) / top:.1%};background:{BELOW if day.drifted else MUTED}")
         hint = "not tested" if day.effect is None else percent(day.effect)
-        columns.append(tag("div", bar, class_="refit" if day.refitted else "", title=f"{day.date}: {hint}"))
+        columns.append(tag("div", bar, class_="refit" if day.refit_reason else "", title=f"{day.date}: {hint}"))
     caption = "Drift: the largest change from the rankings that the model was fitted on. Orange is beyond chance, and "
     return tag(
         "figure", tag("figcaption", caption, "a dot marks a new model"), _columns(days, columns, percent(top), "drift")
@@ -95,6 +95,8 @@ def changes(digest: Digest, drift: Drift | None, days: Sequence[Day]) -> Iterato
         yield join(tag("p", tag("b", verdict)), folded("The tests", bullets(details)))
     else:
         yield note("Drift was not tested today.")
+    if days and days[-1].refit_reason:
+        yield note(f"The model is new today. The reason: {days[-1].refit_reason}.")
     if len(days) > 1:
         yield join(_shares(digest, days), _drifts(days))
     if drift:

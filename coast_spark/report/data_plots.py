@@ -27,7 +27,7 @@ _LEGEND_ROWS, _DRIFT_ROWS = 14, 6
 def _short_title(names: Mapping[int, str], leaf: int) -> str:
     if not 0 < len(names) <= _LEGEND_ROWS:
         return f"leaf {leaf}"
-    return canvas.literal(titled(canvas.fitted_text(names[leaf], 130), "leaf", leaf))
+    return canvas.literal(titled(canvas.fitted_name(names[leaf], 130), "leaf", leaf))
 
 
 def depth_depth(points: dict[str, Array], leaf: int | None, names: Mapping[int, str], ax: Axes | None) -> Axes:
@@ -89,7 +89,7 @@ def _drift_row(result: dict[str, Any], row: dict[str, Any], points: float) -> tu
     """A move with its caption and its colour."""
     label = labeller(result)
     for kind in row.keys() & {"leaf", "group"}:
-        return titled(canvas.fitted_text(row["name"], 2 * points), kind, row[kind]), row, colour(row[kind])
+        return titled(canvas.fitted_name(row["name"], 2 * points), kind, row[kind]), row, colour(row[kind])
     if "item" in row:
         return "lists " + canvas.fitted_text(label(row["item"]), 2 * points), row, INK
     return " before ".join(canvas.fitted_text(label(row[end]), points) for end in ("first", "second")), row, INK

@@ -27,7 +27,7 @@ class Day:
     shares: dict[int, float]  # by id; empty where they were not recorded
     effect: float | None  # None where drift was not tested
     drifted: bool
-    refitted: bool
+    refit_reason: str | None
     fitted_on: str  # the date of its model's rankings
 
     @classmethod
@@ -39,7 +39,7 @@ class Day:
             shares,
             record["drift_effect"],
             record["drift"],
-            record["refitted"],
+            record["refit_reason"],
             record["model_run"][:10],
         )
 

@@ -20,7 +20,7 @@ SHOWN_SEGMENTS = 8
 _ITEMS, _CHARTED, _SENTENCE_LENGTH = 12, 3, 110
 _LEAST_SCALE = {"wins": 0.1, "listed": 0.7, "worth": 0.5}  # so that trifling leans stay pale
 _CELL_MEANINGS = {
-    "wins": "A number is the item's place in that consensus.",
+    "wins": "A number is the item's place in that consensus, if it has one.",
     "listed": "A number is the percentage who list the item.",
     "worth": "A number is the item's chance, in percent, of beating a typical item.",
 }
@@ -143,6 +143,13 @@ class Digest:
         )
         sizes = f"{largest}, then {second}" if len(largest + second) <= _SENTENCE_LENGTH else largest
         return [f"The {headline(fitted)} fall into {count} {kinds}.", f"The largest is {sizes}."]
+
+    def caveats(self) -> list[str]:
+        """What a reader of the finding must know."""
+        fitted, lines = self.fitted, [self.fitted.warning_of_chance()]
+        if fitted.reading.numbers == "scores" and self.measure == "listed":
+            lines.append("An item that someone rated, however low, counts above those that they did not rate.")
+        return list(filter(None, lines))
 
     # The segments by items
 

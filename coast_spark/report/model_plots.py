@@ -16,7 +16,7 @@ from ..model.fitted import Fitted
 from ..model.segment import leaf_segment
 from ..runtime.errors import percent
 from . import canvas
-from .canvas import SIZE, fitted_text, write
+from .canvas import SIZE, fitted_name, fitted_text, write
 from .palette import FAINT, INK, MUTED, colour
 from .text import shown_order
 
@@ -78,7 +78,7 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
             )
             continue
         leaf, length = fitted.ids[cell], bar_width * shape.share(cell) / shape.shares.max()
-        write(ax, label_x, y, titled(fitted_text(names[leaf], name_width, size), "leaf", leaf), size)
+        write(ax, label_x, y, titled(fitted_name(names[leaf], name_width, size), "leaf", leaf), size)
         ax.barh(y, max(length, 1), 0.7, left=bar_x, color=colour(leaf))
         write(ax, bar_x + length + 3, y, percent(shape.share(cell)), size)
         write(
@@ -150,7 +150,7 @@ def bump(fitted: Fitted, ax: Axes | None) -> Axes:
     canvas.name_ticks(ax, "y", range(len(shown)), names, min(190, 0.35 * canvas.extent(ax)[0]))
     titles = segment_names(Describer(fitted), "leaf")
     headings = [
-        f"{fitted_text(titles[fitted.ids[leaf]], 130)}\nleaf {fitted.ids[leaf]}, {percent(fitted.tree.share(leaf))}"
+        f"{fitted_name(titles[fitted.ids[leaf]], 130)}\nleaf {fitted.ids[leaf]}, {percent(fitted.tree.share(leaf))}"
         for leaf in leaves
     ]
     ax.set_xticks(columns, list(map(canvas.literal, headings)), size=SIZE - 1, family=canvas.families(), rotation=90)
@@ -186,6 +186,6 @@ def pairs(fitted: Fitted, cell: Cell, ax: Axes | None) -> Axes:
     title = "everyone"
     if cell in fitted.ids:
         name = segment_names(Describer(fitted), "leaf")[fitted.ids[cell]]
-        title = titled(fitted_text(name, 190), "leaf", fitted.ids[cell])
+        title = titled(fitted_name(name, 190), "leaf", fitted.ids[cell])
     ax.set_title(canvas.literal(title), fontsize=SIZE + 1, color=INK, family=canvas.families())
     return canvas.titled(ax, f"one item in {every} is named" if every > 1 else "")

@@ -91,18 +91,20 @@ def _one_segment(digest: Digest) -> Html:
 
 def _caption(digest: Digest) -> Html:
     def swatch(words: str, lean: float) -> Html:
-        return tag("span", words, class_="swatch", style=f"background:{lean_colour(lean)}")
+        arrow = "up" if lean > 0 else "down"
+        return tag("span", words, class_=f"swatch {arrow}", style=f"background:{lean_colour(lean)}")
 
     total = len(digest.fitted.catalogue)
     some = f" These are {len(digest.items)} of {total:,} items." if len(digest.items) < total else ""
     above, below = ("more often", "less often") if digest.measure == "listed" else ("higher", "lower")
-    colours = swatch(f"\u25b2 {above}", 0.7), " or ", swatch(f"\u25bc {below}", -0.7), " than everyone else. "
+    colours = swatch(above, 0.7), " or ", swatch(below, -0.7), " than everyone else. "
     return tag("figcaption", *colours, digest.cell_meaning, some)
 
 
 def first_screen(digest: Digest) -> Iterator[Html]:
     portraits = digest.portraits
     yield tag("p", " ".join(digest.finding()), class_="lead")
+    yield from map(note, digest.caveats())
     yield _consensus(digest)
     if len(portraits) == 1:
         yield _one_segment(digest)

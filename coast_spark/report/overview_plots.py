@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ..runtime.errors import percent
 from . import canvas
-from .canvas import SIZE, fitted_text, write
+from .canvas import SIZE, fitted_name, write
 from .days import Day, followed_ids
 from .digest import Bar, Digest
 from .palette import ABOVE, BELOW, FAINT, INK, MUTED, colour, lean_colour
@@ -35,7 +35,7 @@ def overview(digest: Digest, ax: Axes | None) -> Axes:
         length = 1.5 * portrait.segment.share / portraits[0].segment.share
         ax.barh(y, length, 0.6, left=len(items) - 0.3, color=colour(portrait.id))
         write(ax, len(items) - 0.2 + length, y, percent(portrait.segment.share))
-    names = ["everyone", *(f"{fitted_text(its.name, 190)} ({its.of} {its.id})" for its in portraits)]
+    names = ["everyone", *(f"{fitted_name(its.name, 190)} ({its.of} {its.id})" for its in portraits)]
     canvas.name_ticks(ax, "y", range(len(names)), names, 260)
     canvas.name_ticks(ax, "x", range(len(items)), list(map(digest.label, items)), 120, rotation=90)
     ax.set(xlim=(-0.5, len(items) + 2.4), ylim=(len(names) - 0.5, -0.5))
@@ -62,7 +62,7 @@ def diverging(bars: Sequence[Bar], title: str, caption: str, between: str, ax: A
     ax.spines[:].set_visible(False)
     ax.tick_params(length=0)
     ax.set_title(
-        canvas.literal(fitted_text(title, 260, SIZE + 1)), fontsize=SIZE + 1, color=INK, family=canvas.families()
+        canvas.literal(fitted_name(title, 300, SIZE + 1)), fontsize=SIZE + 1, color=INK, family=canvas.families()
     )
     return canvas.titled(ax, caption)
 
@@ -71,11 +71,11 @@ def history(days: Sequence[Day], titles: Mapping[int, str], ax: Axes | None) -> 
     ax, x = canvas.axes(ax, (9.5, 3.8)), np.arange(len(days))
     for key in followed_ids(days):
         shares = [day.shares.get(key, np.nan) for day in days]
-        label = canvas.literal(fitted_text(titles[key], 220))
+        label = canvas.literal(fitted_name(titles[key], 220))
         ax.plot(x, shares, "-", marker=canvas.marker(key), markersize=3, color=colour(key), label=label)
     effects, tints = [day.effect or 0 for day in days], [BELOW if day.drifted else MUTED for day in days]
     ax.bar(x, effects, 0.7, color=tints, alpha=0.45, label="drift; orange is beyond chance")
-    refits = [at for at, day in enumerate(days) if day.refitted]
+    refits = [at for at, day in enumerate(days) if day.refit_reason]
     ax.plot(refits, [0] * len(refits), "o", color=INK, markersize=4, clip_on=False, label="a new model")
     ticks = x[::-1][:: -(-len(days) // 5)][::-1]
     ax.set_xticks(ticks, [days[at].date for at in ticks])

@@ -43,7 +43,7 @@ def _method(fitted: Fitted, population: Population | None) -> Iterator[Html]:
     notices += account["notices"] + (population.account["notices"] if population else [])
     yield tag("h2", "More")
     if any(reasons):
-        yield folded("How the number of segments was chosen", bullets(filter(None, reasons)))
+        yield folded("How the number of segments was chosen", bullets(filter(None, reasons)), class_="deck")
     yield from appendix.pictures_for_analysts(fitted, population)
     if population:
         yield appendix.oddest_rankings(fitted, population)

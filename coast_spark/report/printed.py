@@ -129,7 +129,7 @@ def model_text(fitted: Fitted, whole_tree: bool = False) -> str:
     """Where groups lead, a tree that nobody asked for is only mentioned, unless `whole_tree`."""
     digest, summary = Digest(fitted), summarise(fitted)
     consensus = _order_within(list(map(fitted.label, digest.consensus)), _LINE - 20) or "(nothing ranked)"
-    opening = [*digest.finding(), f"Overall consensus: {consensus}", ""]
+    opening = [*digest.finding(), *digest.caveats(), f"Overall consensus: {consensus}", ""]
     lines = _groups_first(digest, summary, whole_tree) if fitted.groups_lead else _leaves_first(digest, summary)
     firmness = ["", *firmness_sentences(firmness_records(fitted, fitted.firmness))] if fitted.firmness else []
     return printable("\n".join([*opening, *lines, *firmness]))

@@ -103,7 +103,8 @@ class _Standard:
             limit = threshold_text(attribute, condition.below)
             tests.insert(0, f"{value} < {limit if attribute.kind == 'number' else self.literal(limit)}")
         elif condition.names:
-            names = (re.sub(r"^(\d+)\.0+$", r"\1", name) for name in condition.names)
+            names = [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in condition.names]
+            names += [f"{name}.0" for name in names if name.isdecimal()]  # as a column of floats writes a code
             spelled = (self.literal(name) if attribute.match_case else f"LOWER({self.literal(name)})" for name in names)
             tests.insert(0, f"{value} IN ({', '.join(spelled)})")
         return " OR ".join(tests)
@@ -148,7 +149,8 @@ class _Spark(_Standard):
         if attribute.kind == "number":
             return self._number(column, attribute.decimal)
         if attribute.kind == "instant":  # whatever the session's zone
-            return f"CAST(date_from_unix_date(CAST(floor(unix_micros({column}) / 86400000000) AS INT)) AS STRING)"
+            days = f"unix_micros(try_cast({column} AS TIMESTAMP)) / 86400000000"
+            return f"CAST(date_from_unix_date(CAST(floor({days}) AS INT)) AS STRING)"
         return f"CAST(try_cast({super().amount(column, attribute)} AS DATE) AS STRING)"
 
     def _split(self, column: str) -> str:

@@ -66,6 +66,9 @@ def test_who_is_in_a_segment_leaves_out_identifiers_and_free_text(data, engine):
     people = data[["ranking"]].assign(
         age=30 + 20 * taste + rng.integers(0, 9, len(data)),
         plan=np.where(taste == 1, "gold", "free"),
+        account=rng.permutation(len(data)) + 5000 * taste,
+        since=20240101 + 100 * taste + rng.integers(0, 9, len(data)),
+        spend=np.where(np.arange(len(data)), 1.0 + rng.random(len(data)), np.inf),
         noise=rng.choice(list("xyz"), len(data)),
         customer_id=taste * 10_000 + np.arange(len(data)),
         contact=[f"u{kind}@example.org" for kind in taste],
@@ -75,7 +78,10 @@ def test_who_is_in_a_segment_leaves_out_identifiers_and_free_text(data, engine):
     html = cs.fit(people[["ranking"]], max_leaves=2).report(data=people, engine=engine)
     sentences = " ".join(re.findall("Among them, (.*?)</p>", html))
     assert "plan is gold for " in sentences and "age averages 3" in sentences
-    assert not any(word in html for word in ("noise is", "customer_id", "example.org", "remark", "code is"))
+    assert not any(
+        word in html
+        for word in ("noise is", "customer_id", "example.org", "remark", "code is", "account av", "since av")
+    )
 
 
 def test_names_follow_their_ids_from_night_to_night(tmp_path):
@@ -103,3 +109,14 @@ def test_nights_of_a_tree_over_attributes(tmp_path):
     young = {"age": [20, 20], "country": ["A", "A"], "member": [True, False]}
     first, third = (cs.load(records[at]["location"] + "/model.json").assign(young)["leaf"].tolist() for at in (0, 2))
     assert first == third
+
+
+@pytest.mark.parametrize("nothing", [np.nan, None])
+def test_a_night_without_an_attribute_keeps_the_model(tmp_path, nothing, caplog):
+    job, reasons = Job(tmp_path, extra='[options]\nsplit_on = ["age", "country", "member"]'), []
+    for day in (1, 2, 3):
+        rows = with_attributes(1500, day, items=6)
+        (rows.assign(age=nothing) if day == 2 else rows).to_parquet(tmp_path / f"in-2026-03-0{day}.parquet")
+        reasons.append(job.run(f"2026-03-0{day}")["refit_reason"])
+    assert reasons == ["first run", None, None]
+    assert "'age' is missing far more often" in caplog.text

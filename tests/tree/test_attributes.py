@@ -13,6 +13,7 @@ import coast_spark as cs
 from benchmarks.attributes import NAMES
 from benchmarks.populations import with_attributes
 from coast_spark.cli import main
+from coast_spark.model.file import dumps
 from coast_spark.rankings import sample
 from coast_spark.read.arrow_spark import to_spark
 from coast_spark.read.memory import from_memory
@@ -123,8 +124,48 @@ def test_noise_alone_gives_one_leaf(weighted):
 
 
 def test_a_given_size_says_which_questions_may_be_chance(data, caplog):
-    cs.fit(data, split_on=NAMES, max_leaves=6)
-    assert "2 of the 5 questions may be chance" in caplog.text
+    model = cs.load(dumps(cs.fit(data, split_on=NAMES, max_leaves=6)._fitted))
+    assert all("2 of the 5 questions may be chance" in text for text in (caplog.text, str(model), model.report()))
+    assert "may be chance" not in str(model.prune(leaves=4))
+
+
+def test_a_rare_minority_does_not_make_noise_win():
+    sizes = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        data = cs.simulate(2000, items=5, components=2, shares=[99, 1], phi=0.05, seed=seed)
+        sizes.append(len(cs.fit(data.assign(age=rng.integers(18, 80, 2000)), split_on="age").leaves))
+    assert sizes.count(1) >= 38
+
+
+@pytest.mark.parametrize("planted", [True, False])
+def test_with_user_people_are_the_unit_and_all_their_rows_count(planted):
+    sizes = []
+    for seed in range(5 if planted else 20):
+        rng, judges = np.random.default_rng(seed), np.repeat(np.arange(80), 30)
+        low, high = np.sort(rng.random((len(judges), 12)).argsort(axis=1)[:, :2], axis=1).T
+        forward = (judges % 2 == 0) == (rng.random(len(judges)) < 0.9)
+        plan = judges % 2 if planted else rng.integers(0, 2, 80)[judges]
+        rows = {"judge": judges, "winner": np.where(forward, low, high), "loser": np.where(forward, high, low)}
+        sizes.append(len(cs.fit(rows | {"plan": plan}, user="judge", split_on="plan").leaves))
+    assert sizes == [2] * 5 if planted else sizes.count(1) >= 19
+
+
+def test_rules_merge_what_they_say_of_one_attribute():
+    rng = np.random.default_rng(0)
+    age, plan = rng.choice([20, 40, 60, np.nan], 800), rng.choice(list("abc"), 800)
+    by_age = {"age": age, "ranking": np.select([age == 20, age == 60], ["x > y > z", "z > y > x"], "y > x > z")}
+    rules = ["age < 30", "age >= 30 and age < 50, or age is missing", "age >= 50"]
+    assert sorted(cs.fit(by_age, split_on="age").leaves["rule"]) == rules
+    by_plan = {"plan": plan, "ranking": np.select([plan == "a", plan == "c"], ["x > y > z", "z > y > x"], "y > x > z")}
+    assert sorted(cs.fit(by_plan, split_on="plan").leaves["rule"]) == ["plan is a", "plan is c", "plan not in {a, c}"]
+
+
+def test_bands_and_zoned_times_as_text(data):
+    assert len(cs.fit(data.assign(band=pd.cut(data["age"], [0, 39, 99])), split_on="band").leaves) == 2
+    times = pd.Timestamp("2026-03-01 15:00", tz="US/Pacific") + pd.to_timedelta(2 * (data["age"] >= 40), "h")
+    model = cs.fit(data.assign(seen=times), split_on="seen")
+    assert model.assign({"seen": times.astype(str)})["leaf"].tolist() == (data["age"] >= 40).astype(int).tolist()
 
 
 def test_spark_gives_the_same_tree_from_a_sample_and_sql_the_same_leaves(spark, far_zone, data, monkeypatch):
@@ -134,7 +175,7 @@ def test_spark_gives_the_same_tree_from_a_sample_and_sql_the_same_leaves(spark, 
     names = ["age", "country", "member", "joined"]
     local = cs.fit(data, split_on=names, max_leaves=12)
     frame = to_spark(from_memory(data), spark).repartition(3)
-    assert all(word in " ".join(local.leaves["rule"]) for word in ("joined before 20", "or missing)", "country in {"))
+    assert all(word in " ".join(local.leaves["rule"]) for word in ("joined before 20", " is missing)", "country in {"))
     frame.createOrReplaceTempView("people")
     expected = local.transform(data)["leaf"].tolist()
     assert [

@@ -5,7 +5,8 @@ Take b bins, each with mean vector m_i and q_i = (sum of squared weights) / weig
     T = sum of |m_i - m|^2 / q_i,  where m is the mean of the m_i weighted by 1 / q_i,
 
 is about the sum of l_k chi^2(b - 1) over the eigenvalues l_k of one ranking's covariance. Small bins add the variance
-of their few rankings' own squared lengths. The tail is bounded by Chernoff's inequality.
+of their few rankings' own squared lengths. The tail is bounded by Chernoff's inequality. With `user`, a bin's q_i
+lies between that of its rankings and that of its people, by how alike one person's rankings are.
 
 The two sides of a question are such bins, and its chance is multiplied by the number of questions like it
 (Bonferroni). Categories have so many that the test of all their bins at once, which needs no such factor, is tried too.
@@ -27,21 +28,38 @@ SPREAD_ROWS = 320
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The shape of a cell's covariance, as shares of its trace."""
+    """How a cell's people scatter, from a sample of them, scaled so that their variances add up to 1."""
 
+    centred: Array  # a row for each person
+    shares: Array
     eigenvalues: Array
-    length_variance: float  # of a centred ranking's squared length
+    length_variance: float  # of a centred row's squared length
 
     @classmethod
     def of(cls, vectors: Array, weights: Array) -> Spread:
-        if len(vectors) < 2 or not np.ptp(vectors, axis=0).any():
-            return cls(np.ones(1), 2.0)
         shares = weights / weights.sum()
+        if not np.ptp(vectors, axis=0).any():
+            return cls(np.zeros(vectors.shape), shares, np.ones(1), 2.0)
         centred = vectors - shares @ vectors
         lengths = np.einsum("rp,rp->r", centred, centred)
-        scaled = centred * np.sqrt(shares / (shares @ lengths))[:, None]
+        centred, lengths = centred / np.sqrt(shares @ lengths), lengths / (shares @ lengths)
+        scaled = centred * np.sqrt(shares)[:, None]
         gram = scaled @ scaled.T if len(scaled) < scaled.shape[1] else scaled.T @ scaled
-        return cls(np.linalg.eigvalsh(gram).clip(min=0), float(shares @ (lengths / (shares @ lengths) - 1) ** 2))
+        return cls(centred, shares, np.linalg.eigvalsh(gram).clip(min=0), float(shares @ (lengths - 1) ** 2))
+
+    def tail_discount(self, shift: Array) -> float:
+        """Cramer's rate for a mean that is shifted so, over the normal law's; at most 1.
+
+        Where a few people are far from all the others, a small side needs only two or three of them to stand out.
+        """
+        size = float(np.linalg.norm(shift))
+        along = self.centred @ shift / max(size, 1e-300)
+        variance = float(self.shares @ along**2)
+        if variance <= 1e-12:
+            return 1.0
+        t = size / variance * np.geomspace(1e-3, 1, 60)
+        cumulants = np.logaddexp.reduce(np.outer(t, along) + np.log(self.shares), axis=1)
+        return float(np.clip((t * size - cumulants).max() * 2 * variance / size**2, 0, 1))
 
     def log_tail(self, statistic: float, freedom: int, extra_variance: float) -> float:
         """The least of K(t) - t T, with K the cumulant generating function."""
@@ -57,26 +75,58 @@ class Evidence:
     real_share: float  # of the differences between the bins, once those of chance are taken off
 
 
-def _between(weights: Array, squares: Array, vectors: Array, trace: float, spread: Spread) -> Evidence:
-    people, means = weights**2 / squares, vectors / weights[:, None]
+@dataclass(frozen=True, eq=False)
+class BinSums:
+    weights: Array
+    squares: Array
+    vectors: Array
+
+    def merged(self, flags: Array) -> BinSums:
+        """A bin for each row of flags."""
+        return BinSums(flags @ self.weights, flags @ self.squares, flags @ self.vectors)
+
+
+def _between(bins: BinSums, trace: float, spread: Spread, discount: float) -> Evidence:
+    filled = bins.weights > 0
+    weights = bins.weights[filled]
+    people, means = weights**2 / bins.squares[filled], bins.vectors[filled] / weights[:, None]
     gaps = means - people @ means / people.sum()
     statistic, freedom = float(people @ np.einsum("bp,bp->b", gaps, gaps)) / trace, len(weights) - 1
     extra_variance = spread.length_variance * float(((1 - people / people.sum()) ** 2 / np.maximum(people, 1)).sum())
-    return Evidence(spread.log_tail(statistic, freedom, extra_variance), 1 - freedom / max(statistic, freedom))
+    log_chance = spread.log_tail(statistic, freedom, extra_variance) * discount
+    return Evidence(log_chance, 1 - freedom / max(statistic, freedom))
 
 
 def evidence_for(
-    division: Division, weights: Array, squares: Array, vectors: Array, norm: float, spread: Spread, unordered: bool
+    division: Division, bins: BinSums, norm: float, spread: Spread, kept: Array, unordered: bool
 ) -> Evidence:
-    """From each bin's sums, and the whole cell's sum of squared lengths."""
-    mean = vectors.sum(axis=0) / weights.sum()
-    trace = norm / weights.sum() - float(mean @ mean)
+    """`norm` is the cell's sum of squared lengths, and `kept` the coordinates that `spread` has."""
+    mean = bins.vectors.sum(axis=0) / bins.weights.sum()
+    trace = norm / bins.weights.sum() - float(mean @ mean)
     if trace <= 1e-12:
         return Evidence(0.0, 0.0)
-    sides = np.stack([division.yes, ~division.yes])
-    of_sides = _between(sides @ weights, sides @ squares, sides @ vectors, trace, spread)
-    log_chance, filled = of_sides.log_chance + division.tried, weights > 0
-    if not unordered or filled.sum() == 2:
+    sides = bins.merged(np.stack([division.yes, ~division.yes]))
+    smaller = int(sides.weights.argmin())
+    shift = (sides.vectors[smaller] / sides.weights[smaller] - mean)[kept] * np.sqrt(len(mean) / len(kept) / trace)
+    discount = spread.tail_discount(shift)
+    of_sides = _between(sides, trace, spread, discount)
+    log_chance = of_sides.log_chance + division.tried
+    if not unordered or np.count_nonzero(bins.weights) == 2:
         return Evidence(log_chance, of_sides.real_share)
-    of_bins = _between(weights[filled], squares[filled], vectors[filled], trace, spread)
+    of_bins = _between(bins, trace, spread, discount)
     return Evidence(min(log_chance, of_bins.log_chance) + math.log(2), of_bins.real_share)
+
+
+def likeness_within_people(sums: Array, own_norms: Array, totals: Array, own_squares: Array) -> float:
+    """A high estimate of the correlation between two rankings of one person.
+
+    For each person: the weighted sum of their centred vectors, the sum of those terms' squared lengths, their weight,
+    and the sum of their squared weights.
+    """
+    products, pairs = np.einsum("rp,rp->r", sums, sums) - own_norms, totals**2 - own_squares
+    variance = own_norms.sum() / own_squares.sum()
+    if pairs.sum() <= 0 or variance <= 0:
+        return 1.0
+    covariance = products.sum() / pairs.sum()
+    error = np.linalg.norm(products - covariance * pairs) / pairs.sum()
+    return float(np.clip((covariance + 2 * error) / variance, 0, 1))

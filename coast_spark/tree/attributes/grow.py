@@ -30,12 +30,13 @@ from ..criteria import CRITERIA, TIE
 from ..grow import check_size
 from ..tree import Tree, children
 from .bins import Bins, Categories, bins_of
-from .chance import SPREAD_ROWS, Spread, evidence_for
+from .chance import SPREAD_ROWS, BinSums, Spread, evidence_for, likeness_within_people
 from .histograms import Histogram, PairSpace, RankSpace, Space, histograms
 from .search import best_division
 
 _EXACT_NUMBERS, _EXACT_IN_PROCESS = 2**21, 2**24  # bins times pairs
 _SHORTLIST = 3
+_SPREAD_NUMBERS = 2**23
 _LEVEL = 0.05  # of the test in each cell, shared among the attributes
 _MOST_LEAVES, _LEAST_PEOPLE = 32, 10  # where the tree sizes itself
 _LEAST_GAIN = 0.03  # of the largest gain: among millions of people, even a trifle is beyond chance
@@ -48,6 +49,12 @@ class _Split:
     is_real: bool
     real_share: float
     yes: Counts | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Scatter:
+    spread: Spread
+    likeness: float  # of one person's rankings; 1 where each has only one
 
 
 def bins_for(population: Population) -> list[Bins]:
@@ -151,19 +158,31 @@ class AttributeGrower:
             return False
         return counts.weight >= 2 * self.least * (1 - TIE) and counts.variability > (options.epsilon or 0.0) * (1 + TIE)
 
-    def _spread(self, cell: Cell) -> Spread:
+    def _scatter(self, cell: Cell) -> _Scatter:
         sample = self.population.sample.block
         inside = sample.take(rows_in(sample, cell))
-        few = (inside if len(inside) >= 3 * _LEAST_PEOPLE else sample).marked(None).at_most(SPREAD_ROWS)
-        return Spread.of(self.space.each_vector(few), rounded(few.row_weights, 24))
+        people = inside if inside.n_people >= 3 * _LEAST_PEOPLE else sample
+        if not self.population.by_user:
+            few = people.at_most(SPREAD_ROWS)
+            return _Scatter(Spread.of(self.space.each_vector(few), rounded(few.row_weights, 24)), 1.0)
+        few = people.take_people(slice(SPREAD_ROWS)).at_most(_SPREAD_NUMBERS // len(self.space.kept))
+        vectors, weights = self.space.each_vector(few), rounded(few.row_weights, 24)
+        terms = (vectors - weights @ vectors / weights.sum()) * weights[:, None]
+        sums, totals = few.by_person(terms), few.by_person(weights)
+        own_norms = few.by_person(np.einsum("rp,rp->r", terms, terms))
+        likeness = likeness_within_people(sums, own_norms, totals, few.by_person(weights**2))
+        return _Scatter(Spread.of(sums / totals[:, None], totals), likeness if few.n_people >= _LEAST_PEOPLE else 1.0)
 
-    def _split_by(self, attribute: int, histogram: Histogram, spread: Spread) -> _Split | None:
+    def _split_by(self, attribute: int, histogram: Histogram, scatter: _Scatter) -> _Split | None:
         bins, weights, vectors = self.bins[attribute], histogram.weights, self.space.vectors_of(histogram)
         criterion = self.criterion if self.split == "exact" else CRITERIA["variability"]
         if (division := best_division(bins, weights, vectors, criterion, self.least)) is None:
             return None
         norm, unordered = float(histogram.norms.sum()), isinstance(bins, Categories)
-        evidence = evidence_for(division, weights, histogram.squares, vectors, norm, spread, unordered)
+        as_if_apart = weights * self.population.ranking_unit
+        squares = scatter.likeness * histogram.squares + (1 - scatter.likeness) * as_if_apart
+        sums = BinSums(weights, squares, vectors)
+        evidence = evidence_for(division, sums, norm, scatter.spread, self.space.kept, unordered)
         is_real = evidence.log_chance < math.log(_LEVEL / len(self.bins))
         split = _Split((attribute, division.condition), division.gain, is_real, evidence.real_share)
         return replace(split, yes=self._counts_in(histogram, division.yes)) if self.split == "exact" else split
@@ -183,12 +202,12 @@ class AttributeGrower:
         return sorted(usable, key=lambda split: (-merit(split), split.question[0]))
 
     def _decide(self, cells: list[Cell]) -> None:
-        spreads, found = {cell: self._spread(cell) for cell in cells}, defaultdict[Cell, list[_Split]](list)
+        scatters, found = {cell: self._scatter(cell) for cell in cells}, defaultdict[Cell, list[_Split]](list)
         kept = 1 if self.split == "exact" else _SHORTLIST
         for cell, attribute, histogram in histograms(self.population.nearby, self.space, self.bins, cells):
             if not cell and self.split == "exact":
                 self._counts[()] = self._counts_in(histogram, histogram.weights > 0)
-            if split := self._split_by(attribute, histogram, spreads[cell]):
+            if split := self._split_by(attribute, histogram, scatters[cell]):
                 found[cell] = self._best_first([*found[cell], split])[:kept]
         if self.split != "exact":
             self._count_exactly(cells, found)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -87,10 +87,13 @@ class PairSpace:
         """Each bin's sum of y = 2x - 1."""
         return self.pairs.margins(np.asarray(histogram.sums, float), histogram.weights)
 
+    @cached_property
+    def kept(self) -> Array:
+        """The coordinates of `each_vector`. Of very many pairs they are a random few, which spread as all would."""
+        return np.random.default_rng(0).permutation(self.pairs.m)[:_SPREAD_PAIRS].copy()
+
     def each_vector(self, block: Block) -> Array:
-        """A row for each ranking. Of very many pairs it has a random few, which spread as all would."""
-        chosen = np.random.default_rng(0).permutation(self.pairs.m)[:_SPREAD_PAIRS]
-        first, second, dense = self.pairs.first[chosen], self.pairs.second[chosen], block.dense()
+        first, second, dense = self.pairs.first[self.kept], self.pairs.second[self.kept], block.dense()
         return (dense.before(first, second).astype(float) - dense.before(second, first)).T
 
 
@@ -128,6 +131,10 @@ class RankSpace:
             for so_far, (labels, count) in zip(sums, labelings):
                 so_far += _summed_by(labels[rows], count, block.row_weights[rows], part)
         return iter(sums)
+
+    @property
+    def kept(self) -> Array:
+        return np.arange(self.width)
 
     def _centred(self, sums: Array) -> Array:
         return (sums - sums.mean(axis=1, keepdims=True)) / np.sqrt(self.width)
