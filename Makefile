@@ -28,7 +28,7 @@ demo: .venv/ready
 	$(BIN)/coast report --model out/breakfast.json --data out/breakfast.parquet --output out/breakfast.html
 
 test: .venv/ready
-	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+	$(BIN)/python -m pytest -q -n 2 -m "not slow and not long"
 
 lint: .venv/ready
 	$(BIN)/ruff check .
@@ -39,9 +39,9 @@ lint: .venv/ready
 test-connect: .venv/ready
 	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow" -k "not real_data"
 
-# Local and standalone clusters, killed processes, fresh installs and MovieLens.
+# Local and standalone clusters, killed processes, fresh installs, MovieLens, and the longest of the other tests.
 test-slow: dist
-	$(BIN)/python -m pytest -q -m "slow and not s3"
+	$(BIN)/python -m pytest -q -m "(slow or long) and not s3"
 
 # Spark 3.5 against an S3 server on loopback, killed at each step of publishing.
 test-s3: .venv/ready .venv-oldest/ready
@@ -49,7 +49,7 @@ test-s3: .venv/ready .venv-oldest/ready
 
 # The oldest supported libraries, without Numba or matplotlib. They need Python 3.10 or 3.11, and Java 8 to 17.
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/python -m pytest -q -m "not slow" -k "not (test_docs or killed or at_once or real_data)" \
+	.venv-oldest/bin/python -m pytest -q -m "not slow and not long" -k "not (test_docs or real_data)" \
 		-W ignore::DeprecationWarning
 
 # The wheel; and for clusters, which have their own Spark, the same without dependencies, as a wheel and a zip.

@@ -28,6 +28,7 @@ def test_a_pipeline_fits_saves_and_loads(spark, remote):
     assert [row.c_leaf for row in scored.collect()] == local.transform(cs.simulate(200, **MIXTURE))["leaf"].tolist()
 
 
+@pytest.mark.long
 def test_cross_validation_prefers_enough_leaves(spark, monkeypatch):
     from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 

@@ -115,9 +115,8 @@ def _by_distinct_text(column: pa.Array, value_of: Callable[[str], float]) -> tup
         try:
             values[at] = value_of(text)
         except ValueError as error:
-            causes[at] = (
-                f"{error}; if it means 'not known', give missing=[{text.strip()!r}]; if it is a value, fit with NAME:category"
-            )
+            unknown = f"if it means 'not known', give missing=[{text.strip()!r}]"
+            causes[at] = f"{error}; {unknown}, or else fit with ':category' after the column's name"
     codes = encoded.indices.to_numpy()
     unreadable = np.flatnonzero(np.isin(codes, list(causes))).tolist() if causes else []
     return values[codes], {at: causes[codes[at]] for at in unreadable}

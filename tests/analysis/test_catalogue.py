@@ -145,6 +145,7 @@ def test_a_tree_alone_still_scores_and_completes_over_the_whole_catalogue(train)
     assert model.explain(list(train["ranking"][0])).summary()["judged_against"] == "everyone"
 
 
+@pytest.mark.long
 def test_segments_of_which_only_some_find_groups(engine):
     lists = cs.simulate(500, items=1500, components=2, phi=0.2).assign(shop="large")
     data = pd.concat([lists, cs.simulate(100, items=5).assign(shop="small")], ignore_index=True)
@@ -154,6 +155,7 @@ def test_segments_of_which_only_some_find_groups(engine):
     assert scored.loc["large"].sort_values("id")["group"].tolist() == cs.fit(lists).transform(lists)["group"].tolist()
 
 
+@pytest.mark.long
 def test_a_pipeline_stage_saves_and_loads(spark, tmp_path):
     from coast_spark.ml import Coast, CoastModel
 
@@ -173,6 +175,7 @@ def test_the_report_leads_with_the_groups_and_their_titles(model, fresh):
     assert "Film <" not in page and "Film <" not in model._repr_html_()
 
 
+@pytest.mark.long
 def test_groups_keep_their_ids_from_night_to_night(tmp_path):
     (tmp_path / "n.toml").write_text(
         f'input = "{tmp_path}/{{date}}.parquet"\noutput = "{tmp_path}/out"\nrefit = "always"'
@@ -188,6 +191,7 @@ def test_groups_keep_their_ids_from_night_to_night(tmp_path):
     assert (ids, drifts) == ([[0, 1, 2]] * 3, [False, False, True])
 
 
+@pytest.mark.long
 def test_the_nightly_job_refits_for_a_new_hit_but_not_for_rare_items(tmp_path):
     (tmp_path / "n.toml").write_text(f'input = "{tmp_path}/{{date}}.parquet"\noutput = "{tmp_path}/out"')
     reasons = []

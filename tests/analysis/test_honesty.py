@@ -52,6 +52,7 @@ def test_the_test_on_means_is_hotellings():
 
 
 @pytest.mark.parametrize("name", list(NULLS)[1:])
+@pytest.mark.long
 def test_equal_populations_are_seldom_rejected(name):
     a, b, options = NULLS[name]
     rng = np.random.default_rng(0)

@@ -101,6 +101,7 @@ def test_a_saved_model_scores_its_file_and_its_scores_read_the_same(name, tmp_pa
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "sav" not in name])
+@pytest.mark.long
 def test_every_option_that_inspect_offers_gives_what_it_shows(name, capsys):
     for offered in cs.inspect(FOLDER / name).summary()["rankings"]:
         assert (

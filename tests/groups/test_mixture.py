@@ -135,6 +135,7 @@ def test_with_no_options_short_lists_get_as_many_groups_as_tastes(items, compone
 
 
 @pytest.mark.parametrize("weights", [2, 1000, np.append(200, np.ones(1499)), np.append(200.5, np.ones(1499))])
+@pytest.mark.long
 def test_copies_of_a_list_neither_make_nor_hide_a_taste(weights):
     data = cs.simulate(1500, items=2000, components=3, seed=1).assign(weight=weights)
     found = cs.fit(data).transform(data)["group"]

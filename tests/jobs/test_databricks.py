@@ -5,12 +5,15 @@ from importlib.metadata import distribution
 from pathlib import Path
 from types import SimpleNamespace
 
+import pytest
+
 import coast_spark as cs
 from coast_spark.cli.parser import parse
 
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.long
 def test_the_notebook_runs(spark, tmp_path, monkeypatch):
     """Databricks' own objects are stand-ins; Spark is real, and under `make test-connect` it is Connect."""
     widgets, shown = {"folder": str(tmp_path)}, []

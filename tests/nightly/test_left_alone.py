@@ -213,6 +213,7 @@ def test_assignments_go_to_a_table_by_date(spark, tmp_path):
         Job(tmp_path, extra='assignments_table = "ledger"').run("2026-03-02")
 
 
+@pytest.mark.long
 def test_a_type_that_changes_loses_no_value_in_the_table(spark, tmp_path):
     job = Job(tmp_path, extra='assignments_table = "typed"')
 

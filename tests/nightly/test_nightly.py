@@ -98,6 +98,7 @@ def test_a_record_of_each_format_version_opens(version):
     assert (record["date"], record["leaf_ids"], record["rows"]) == ("2026-03-01", [0, 1, 2], 200)
 
 
+@pytest.mark.long
 def test_on_spark_with_a_table_and_storage_that_only_spark_reaches(spark, tmp_path, remote):
     from pyspark.sql import functions as f
 
@@ -133,6 +134,7 @@ STEPS = ["quarantine", "state", "model", "assignments", "leaves", "report", "met
 
 
 @pytest.mark.parametrize("step", range(len(STEPS)), ids=STEPS)
+@pytest.mark.long
 def test_a_driver_killed_while_publishing_leaves_a_whole_run(tmp_path, step):
     job = Job(tmp_path)
     first, date = job.run(job.day(1)), job.day(2, [NEW, *KEPT])
@@ -149,6 +151,7 @@ def test_a_driver_killed_while_publishing_leaves_a_whole_run(tmp_path, step):
     assert not list(job.output.rglob(".coast-draft*"))
 
 
+@pytest.mark.long
 def test_runs_at_once(tmp_path):
     job = Job(tmp_path)
     dates = [job.day(1), job.day(2), "2026-03-02"]

@@ -174,6 +174,7 @@ def test_a_new_column_at_scoring_time_is_a_new_item(engine, request):
     assert (scored["unknown_items"].tolist(), scored["distance"].tolist()) == ([1, 1], [0, 0])
 
 
+@pytest.mark.long
 def test_the_item_limit_and_the_way_past_it(engine):
     data = [["a", "b", *(f"{at} of {row}" for at in range(170))] for row in range(1200)] + [["c", "a"]] * 2
     with pytest.raises(cs.CoastError, match="limit is 200,000.*max_items"):

@@ -69,6 +69,7 @@ def test_nanoseconds_and_a_column_added_later(spark, far_zone, tmp_path, remote,
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
+@pytest.mark.long
 def test_partition_values_are_the_same_on_both_engines(spark, tmp_path, remote, suffix, monkeypatch):
     monkeypatch.setattr(source, "DRIVER_BYTES", 0)
     values = {"007": "007", "7": "7", "10%3A00 a+b": "10:00 a+b", "__HIVE_DEFAULT_PARTITION__": None}
@@ -119,6 +120,7 @@ def test_spark_defaults_choose_the_master(tmp_path, monkeypatch, master, managed
     assert session.is_managed() == managed
 
 
+@pytest.mark.long
 def test_one_row_group_keeps_the_cluster_busy(spark, tmp_path, remote, monkeypatch):
     for module, name, value in (
         (spark_parquet, "_TASK_ROWS", 50),
@@ -144,6 +146,7 @@ def test_one_row_group_keeps_the_cluster_busy(spark, tmp_path, remote, monkeypat
 
 
 @pytest.mark.parametrize("place", ["disk", "remote"])
+@pytest.mark.long
 def test_files_at_several_depths_and_of_widening_types(spark, tmp_path, remote, place):
     ages = {"a": pa.nulls(2), "k=1/b": pa.array([1, 2], pa.int32()), "k=2/h=x/c": pa.array([2**62 + 1, None])}
     for name, age in ages.items():

@@ -103,6 +103,7 @@ def test_the_report_in_a_browser(browser, model, data, tmp_path, width):
 
 
 @pytest.mark.parametrize("case", ["one", "forty", "attributes", "catalogue", "nights"])
+@pytest.mark.long
 def test_other_reports_at_both_widths(browser, tmp_path, case):
     report = tmp_path / "report.html"
     if case == "nights":

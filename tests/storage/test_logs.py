@@ -58,6 +58,7 @@ def test_without_deltalake_the_error_says_what_to_install(table, monkeypatch):
     ("mark", "files", "name"),
     [("metadata/v1.metadata.json", "data/day=1", "Iceberg"), (".hoodie/hoodie.properties", "2026/03/01", "Hudi")],
 )
+@pytest.mark.long
 def test_iceberg_and_hudi_are_recognised(engine, tmp_path, mark, files, name):
     for path in (tmp_path / "t" / mark, tmp_path / "t" / files / "a.parquet"):
         path.parent.mkdir(parents=True)

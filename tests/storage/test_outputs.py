@@ -210,6 +210,7 @@ def test_a_sweep_spares_a_live_draft_and_takes_a_forgotten_one():
 
 
 @pytest.mark.parametrize("place", ["s.parquet", "s.csv", "{remote}/s.jsonl", "table:kept"])
+@pytest.mark.long
 def test_rows_that_did_not_arrive_replace_nothing(spark, remote, place, monkeypatch, capsys):
     line = f"{SCORE} --engine spark --output {place.format(remote=remote)}"
     assert coast(line) == 0
@@ -247,6 +248,7 @@ def test_a_replacement_cut_short_on_remote_storage_is_read_from_its_draft(remote
     assert (len(cs.load(location).leaves), os.listdir(".saved.json.coast-draft")) == (2, [])
 
 
+@pytest.mark.long
 def test_other_spark_formats_and_remote_tables_replace_their_own(spark, remote):
     for prefix in ("a_", "b_"):
         assert coast(f"{SCORE} --output orc --output-format orc --prefix {prefix}") == 0
