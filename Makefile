@@ -35,13 +35,13 @@ lint: .venv/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The tests of the Spark API again, against a Connect server with ANSI mode on and caching refused.
+# All the tests of the Spark API, the long ones too, against a Connect server with ANSI mode on and caching refused.
 test-connect: .venv/ready
 	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q -m "spark and not slow" -k "not real_data"
 
-# Local and standalone clusters, killed processes, fresh installs, MovieLens, and the longest of the other tests.
+# Local and standalone clusters, killed processes, fresh installs, MovieLens, and the long tests that need no Spark.
 test-slow: dist
-	$(BIN)/python -m pytest -q -m "(slow or long) and not s3"
+	$(BIN)/python -m pytest -q -m "(slow or long and not spark) and not s3"
 
 # Spark 3.5 against an S3 server on loopback, killed at each step of publishing.
 test-s3: .venv/ready .venv-oldest/ready

@@ -6,6 +6,7 @@ from tests.oracle import essence
 MIXTURE = {"items": 6, "components": 3, "phi": 0.2}
 
 
+@pytest.mark.long
 def test_a_pipeline_fits_saves_and_loads(spark, remote):
     from pyspark.ml import Pipeline, PipelineModel
 

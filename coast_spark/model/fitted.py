@@ -11,7 +11,6 @@ from typing import Any
 from .. import median as solvers
 from ..count.cells import Cell
 from ..count.listings import Listings
-from ..count.pairs import Counts
 from ..groups.luce import Tastes
 from ..groups.partition import Groups
 from ..median import Median
@@ -149,12 +148,10 @@ class Fitted:
     def median(self, cell: Cell) -> Median:
         """The median of any cell that was grown, solved from its counts when first needed."""
         if cell not in self.medians and cell not in self._solved:
-            self._solved[cell] = self.median_of(self.grown.counts[cell])
+            method = "exact" if self.options.median == CUSTOM else self.options.median
+            counts, seconds = self.grown.counts[cell], self.options.median_time_limit
+            self._solved[cell] = solvers.solve(counts, method, seconds, self.seed)
         return self.medians.get(cell) or self._solved[cell]
-
-    def median_of(self, counts: Counts) -> Median:
-        method = "exact" if self.options.median == CUSTOM else self.options.median
-        return solvers.solve(counts, method, self.options.median_time_limit, self.seed)
 
     def distortion(self, tree: Tree) -> float:
         return sum(tree.share(leaf) * self.median(leaf).distortion for leaf in tree.leaves)

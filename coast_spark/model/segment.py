@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from ..count.cells import Cell
 from ..count.listings import Listings
 from ..count.pairs import Counts
-from ..median import Median
+from ..median import Median, solve
 from ..rankings.items import Name, most_ranked
 from ..runtime.arrays import Array, rounded
 from .fitted import Fitted
 
 GROUP_ITEMS = {"last": 100, "unknown": 30}
 """The leading items of a group's median, in a wide catalogue. With many more, a small group's is seldom proved."""
+_PROVED_ITEMS, _PROOF_SECONDS = 50, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +48,11 @@ def everyone(fitted: Fitted, with_order: bool = False) -> Segment:
     most = GROUP_ITEMS[fitted.reading.unranked]
     if with_order and listings and fitted.open_ended and len(covered) > most:
         leading = most_ranked(rounded(listings.ranked[covered], 32), most)
-        counts = counts.among(leading)
-        return Segment(None, 1.0, covered[leading], counts, fitted.median_of(counts), listings, worths)
-    return Segment(None, 1.0, covered, counts, fitted.median(()) if with_order else None, listings, worths)
+        covered, counts = covered[leading], counts.among(leading)
+    # A mixture of tastes is the hardest kind of median to prove, and printing a model should not wait for that.
+    method = "exact" if len(covered) <= _PROVED_ITEMS else "local_search"
+    median = solve(counts, method, _PROOF_SECONDS, fitted.seed) if with_order else None
+    return Segment(None, 1.0, covered, counts, median, listings, worths)
 
 
 def leaf_segment(fitted: Fitted, leaf: Cell) -> Segment:

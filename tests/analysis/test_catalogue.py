@@ -217,6 +217,7 @@ def test_a_rater_is_explained_from_their_rows_or_their_ratings():
         model.explain(table)
 
 
+@pytest.mark.long
 def test_a_deep_tree_of_short_lists_is_evaluated_without_counting_its_orders():
     data = [[f"i{5 * row + at}" for at in range(5)] for row in range(40)]
     assert cs.fit(data, max_leaves=30).evaluate(data)["n_complete"] == 0

@@ -57,6 +57,7 @@ def test_the_rows_that_a_tree_was_fitted_to_are_never_tested(engine):
     assert_close(found, cs.compare(a, b, cs.fit(a, max_leaves=6)).summary())
 
 
+@pytest.mark.long
 def test_equal_populations_are_seldom_rejected():
     p_values = np.array([cs.compare(draw(2 * at, 200), draw(2 * at + 1, 200), seed=at).p_value for at in range(100)])
     assert (p_values < 0.05).mean() <= 0.1
@@ -68,6 +69,7 @@ def test_changes_are_detected(change):
     assert cs.compare(draw(1), draw(2, **change)).p_value < 0.01
 
 
+@pytest.mark.long
 def test_a_large_comparison_reports_what_moved(engine):
     a, b = (draw(seed, 20_000, items=25, phi=0.5, shares=shares) for seed, shares in ((1, [5, 5]), (2, [7, 3])))
     found = cs.compare(a, b, engine=engine)

@@ -49,6 +49,7 @@ def test_a_user_of_a_long_table_has_one_ranking_in_each_segment(engine, tmp_path
 
 
 @pytest.mark.parametrize("layout", ["orders", "long"])
+@pytest.mark.long
 def test_many_models_reach_only_the_tasks_that_need_them(spark, data, layout, monkeypatch):
     if layout == "long":
         data = data.explode("ranking").rename(columns={"id": "user", "ranking": "item"}).drop(columns="component")

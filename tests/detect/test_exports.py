@@ -89,6 +89,7 @@ def test_an_export_that_pandas_or_spark_or_excel_has_had(name, engine, request, 
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in ASKED and "sav" not in name])
+@pytest.mark.long
 def test_a_saved_model_scores_its_file_and_its_scores_read_the_same(name, tmp_path):
     options = CASES[name].get("options", {})
     cs.fit(FOLDER / name, max_leaves=2, **options).save(tmp_path / "m.json")

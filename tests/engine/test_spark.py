@@ -23,6 +23,7 @@ def test_engine_partitioning_and_row_order_do_not_change_the_model(spark, split,
     pd.testing.assert_frame_equal(on_spark.transform(local[:50]), in_process.transform(local[:50]), check_exact=True)
 
 
+@pytest.mark.long
 def test_a_few_heavy_rankings_are_sampled_alike_as_rows_or_as_weights(spark):
     data = cs.simulate(17_000, **MIXTURE).assign(weight=1)
     data.loc[:2, "weight"] = 4000

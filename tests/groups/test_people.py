@@ -63,6 +63,7 @@ def test_engines_batches_and_row_order_change_nothing(spark, monkeypatch):
         )
 
 
+@pytest.mark.long
 def test_people_within_segments(spark, monkeypatch):
     data = comparisons(60, 8, seed=4).assign(row=range(480), shop=lambda rows: rows["row"] % 2)
     models = cs.fit_by(data, "shop", user="person", groups=2, max_leaves=1)
@@ -92,6 +93,7 @@ def repeated(seed, people=80, times=6):
     ]
 
 
+@pytest.mark.long
 def test_people_are_the_unit_of_a_test():
     def rejected(**options):
         return sum(cs.compare(repeated(2 * at), repeated(2 * at + 1), **options).p_value < 0.05 for at in range(30))
@@ -112,6 +114,7 @@ def test_people_are_the_unit_of_an_interval():
     assert widths(repeated(0, 200), user="id") == pytest.approx(widths(repeated(0, 200, 1)), rel=0.2)
 
 
+@pytest.mark.long
 def test_the_other_uses_of_a_model(tmp_path):
     data = comparisons(120, 10, seed=6)
     cs.fit(data, user="person", groups=3, stability=True).save(tmp_path / "m.json")

@@ -192,6 +192,7 @@ def test_spark_reads_only_the_day(spark, tmp_path, capsys):
         assert any(plan in line for line in filters), filters
 
 
+@pytest.mark.long
 def test_assignments_go_to_a_table_by_date(spark, tmp_path):
     job = Job(tmp_path, extra='assignments_table = "nights"')
 

@@ -105,6 +105,7 @@ def layouts(lists):
     }
 
 
+@pytest.mark.long
 def test_one_list_of_ten_thousand_among_short_ones_in_every_layout():
     rng = np.random.default_rng(0)
     lists = [[f"n{at}" for at in rng.permutation(12_000)[: 3 if row else 10_000]] for row in range(60)]

@@ -69,6 +69,7 @@ def test_iceberg_and_hudi_are_recognised(engine, tmp_path, mark, files, name):
             found(f"{root}{below}")
 
 
+@pytest.mark.long
 def test_a_stream_s_uncommitted_files_are_left_out(spark, tmp_path, remote):
     (tmp_path / "in").mkdir()
     pq.write_table(rows("abc", 10, day=1), tmp_path / "in" / "a.parquet")
