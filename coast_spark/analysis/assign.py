@@ -13,8 +13,7 @@ from ..model.fitted import Fitted
 from ..model.segment import segments_of
 from ..rankings.attributes import Attribute
 from ..rankings.block import Dense
-from ..rankings.invalid import REASON, invalid_rows_error
-from ..rankings.parse import place_of
+from ..rankings.invalid import REASON, invalid_batch_error
 from ..read.table import PROBLEM, Table
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
@@ -65,8 +64,7 @@ class Assigner:
         if PROBLEM in batch.schema.names:
             problems |= {row: cause for row, cause in enumerate(batch.column(PROBLEM).to_pylist()) if cause}
         if problems and not self.skip:
-            examples = [f"{place_of(batch, row, partition, start)}: {problems[row]}" for row in sorted(problems)[:5]]
-            raise invalid_rows_error(self.source, len(problems), None, examples)
+            raise invalid_batch_error(self.source, batch, problems, partition, start)
         people = Dense(np.zeros((0, len(batch)), np.uint8), attributes=values)
         leaves = pa.array(self.shape.route(people), mask=np.isin(np.arange(len(batch)), list(problems)))
         reasons = [pa.array([problems.get(row) for row in range(len(batch))], pa.string())] if self.skip else []

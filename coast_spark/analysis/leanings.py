@@ -13,7 +13,7 @@ import numpy as np
 from ..count.pairs import Counts
 from ..model.segment import Segment
 from ..runtime.arrays import Array
-from .item_stats import Describer, weight_outside
+from .item_stats import Describer, best_positive, weight_outside
 
 _CLEAR = 2.5  # standard errors
 _WIN_SPREAD = 0.3  # of the share of its pairs that an item wins in one ranking, if its place is uniform
@@ -31,9 +31,7 @@ class Leanings:
 
     def strongest(self, sign: int, most: int) -> list[int]:
         """Indexes into `items`: the most telling of those it favours (1), or shuns (-1)."""
-        merits = np.round(sign * self.merits, 9)
-        found = np.flatnonzero(merits > 0)
-        return found[np.argsort(-merits[found], kind="stable")[:most]].tolist()
+        return best_positive(sign * self.merits, most)
 
     def index(self, position: int) -> int | None:
         at = int(np.searchsorted(self.items, position))

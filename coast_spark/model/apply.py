@@ -14,8 +14,8 @@ from ..detect.again import reading_for
 from ..engine.load import load
 from ..engine.population import Population
 from ..rankings.block import Block
-from ..rankings.invalid import REASON, invalid_rows_error, with_columns
-from ..rankings.parse import parse, place_of
+from ..rankings.invalid import REASON, invalid_batch_error, with_columns
+from ..rankings.parse import parse
 from ..rankings.reading import Reading
 from ..read.source import open_table
 from ..read.table import Table
@@ -89,8 +89,7 @@ class Columns:
         parsed = parse(batch, self.reading, self.keys, False)
         problems = parsed.problems
         if problems and not self.skip:
-            examples = [f"{place_of(batch, row, partition, start)}: {problems[row]}" for row in sorted(problems)[:5]]
-            raise invalid_rows_error(self.name, len(problems), None, examples)
+            raise invalid_batch_error(self.name, batch, problems, partition, start)
         found = {**self.measure(parsed.packed.over(self.keys)), "unknown_items": parsed.left_out}
         rows = np.arange(batch.num_rows)
         valid = pa.array(rows, mask=np.isin(rows, list(problems))) if problems else None

@@ -11,7 +11,7 @@ import hashlib
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -21,7 +21,7 @@ import pyarrow as pa
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, shown
 from .items import item_key, tidy
-from .numbers import BLANKS, flat, is_number, parse_number
+from .numbers import BLANKS, flat, is_number, parse_number, to_numbers
 
 KINDS = ("number", "date", "instant", "category")
 """An instant is a timestamp with a zone. It counts as its date in UTC."""
@@ -83,6 +83,13 @@ class Attribute:
             raise ValueError(f"{shown(text)} is not a date written as YYYY-MM-DD") from None
         return (day - EPOCH).days + (_days_to_utc(text.strip()) if self.kind == "instant" else 0)
 
+    def _of_text_or_advice(self, text: str) -> float:
+        try:
+            return self._of_text(text)
+        except ValueError as error:
+            unknown = f"if it means 'not known', give missing=[{text.strip()!r}]"
+            raise ValueError(f"{error}; {unknown}, or else fit with ':category' after the column's name") from None
+
     def read(self, column: pa.Array) -> tuple[Array, dict[int, str]]:
         """The values, and the cause at each position that could not be read."""
         column = flat(column)
@@ -96,7 +103,7 @@ class Attribute:
             days = column.to_numpy(zero_copy_only=False).astype("datetime64[D]")
             values = np.where(np.isnat(days), np.nan, days.astype(np.int64))
         else:
-            values, causes = _by_distinct_text(column, self._of_text)
+            values, causes = to_numbers(as_text(column), None, self._of_text_or_advice)
         # One pattern of bits for each value, since samples are drawn by hashing them: no -0, and one NaN.
         values = np.where(np.isfinite(values), values + 0.0, np.nan)
         return values, {at: f"in {self.name!r}, {cause}" for at, cause in causes.items()}
@@ -106,20 +113,6 @@ def as_text(column: pa.Array) -> pa.Array:
     if pa.types.is_floating(column.type):
         column = pa.array(column.to_numpy(zero_copy_only=False), from_pandas=True)  # NaN as null
     return column.cast(pa.string()).fill_null("")
-
-
-def _by_distinct_text(column: pa.Array, value_of: Callable[[str], float]) -> tuple[Array, dict[int, str]]:
-    encoded = as_text(column).dictionary_encode()
-    values, causes = np.full(len(encoded.dictionary), np.nan), {}
-    for at, text in enumerate(encoded.dictionary.to_pylist()):
-        try:
-            values[at] = value_of(text)
-        except ValueError as error:
-            unknown = f"if it means 'not known', give missing=[{text.strip()!r}]"
-            causes[at] = f"{error}; {unknown}, or else fit with ':category' after the column's name"
-    codes = encoded.indices.to_numpy()
-    unreadable = np.flatnonzero(np.isin(codes, list(causes))).tolist() if causes else []
-    return values[codes], {at: causes[codes[at]] for at in unreadable}
 
 
 @dataclass

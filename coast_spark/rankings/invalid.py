@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -28,6 +28,13 @@ def invalid_rows_error(name: str, count: int, total: int | None, examples: Seque
     lines = [f"{name} has {amount}:", *(f"  {example}" for example in examples)]
     lines.append("Mend them, or set them aside with on_invalid='skip' (--on-invalid skip).")
     return InvalidRowsError("\n".join(lines))
+
+
+def invalid_batch_error(
+    name: str, batch: pa.RecordBatch, problems: Mapping[int, str], partition: str, start: int
+) -> InvalidRowsError:
+    examples = [f"{place_of(batch, row, partition, start)}: {problems[row]}" for row in sorted(problems)[:5]]
+    return invalid_rows_error(name, len(problems), None, examples)
 
 
 def with_columns(

@@ -77,6 +77,10 @@ def in_a_row(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def _whole_percent(share: float) -> str:
+    return "<1" if 0 < share < 0.005 else f"{100 * share:.0f}"
+
+
 class Digest:
     def __init__(self, fitted: Fitted, of: str | None = None) -> None:
         """Of the segments that lead, unless `of` says which."""
@@ -183,8 +187,7 @@ class Digest:
         if self.measure == "wins":
             name = self.fitted.catalogue.names[position]
             return str(order.index(name) + 1) if name in order else ""
-        share = float(leanings.own[position])
-        return "<1" if 0 < share < 0.005 else f"{100 * share:.0f}"
+        return _whole_percent(float(leanings.own[position]))
 
     def mark(self, portrait: Portrait, position: int) -> Mark:
         tint = float(np.clip(self._lean(portrait, position) / self._scale, -1, 1))
@@ -195,7 +198,7 @@ class Digest:
         if self.measure == "wins":
             return self._cell_text(self.consensus, self.portraits[0].leanings, position)
         share = sum(its.segment.share * its.leanings.own[position] for its in self.portraits)
-        return "<1" if 0 < share < 0.005 else f"{100 * share:.0f}"
+        return _whole_percent(share)
 
     def label(self, position: int) -> str:
         return self.fitted.label(self.fitted.catalogue.names[position])

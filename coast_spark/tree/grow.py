@@ -83,6 +83,14 @@ def check_size(leaves: float, n_items: int) -> None:
         )
 
 
+def may_split(cell: Cell, sums: Sums, options: FitOptions, least: float) -> bool:
+    """Whether no stopping rule holds. `least` is the weight that each side needs."""
+    if options.max_depth is not None and len(cell) >= options.max_depth:
+        return False
+    heavy = sums.weight > 0 and sums.weight >= 2 * least * (1 - TIE)
+    return heavy and sums.variability > (options.epsilon or 0.0) * (1 + TIE)
+
+
 class Grower:
     """Remembers what it has counted, so that growing a larger tree goes on from a smaller one."""
 
@@ -211,11 +219,7 @@ class Grower:
             self._enqueue(attempt, split.gain, _DECIDED, cell, split)
 
     def _may_split(self, cell: Cell, sums: Sums) -> bool:
-        options = self.options
-        if options.max_depth is not None and len(cell) >= options.max_depth:
-            return False
-        heavy = sums.weight > 0 and sums.weight >= 2 * self.rule.least * (1 - TIE)
-        return heavy and sums.variability > (options.epsilon or 0.0) * (1 + TIE)
+        return may_split(cell, sums, self.options, self.rule.least)
 
     def _view(self, cell: Cell) -> View:
         depth = next(depth for depth in range(len(cell), -1, -1) if cell[:depth] in self._samples)

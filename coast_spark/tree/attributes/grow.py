@@ -27,7 +27,7 @@ from ...runtime.errors import CoastError, counted
 from ...runtime.messages import progress
 from ...runtime.options import FitOptions
 from ..criteria import CRITERIA, TIE
-from ..grow import check_size
+from ..grow import check_size, may_split
 from ..tree import Tree, children
 from .bins import Bins, Categories, bins_of
 from .chance import SPREAD_ROWS, BinSums, Spread, evidence_for, likeness_within_people
@@ -120,15 +120,13 @@ class AttributeGrower:
 
     def _attempt(self, max_leaves: float) -> tuple[dict[Cell, Question], list[Cell]]:
         """The questions so far, and the cells that must be summed before they are sure."""
-        questions, wanted, queue, arrivals = (
-            dict[Cell, Question](),
-            list[Cell](),
-            list[tuple[float, int, Cell]](),
-            count(),
-        )
+        questions: dict[Cell, Question] = {}
+        wanted: list[Cell] = []
+        queue: list[tuple[float, int, Cell]] = []
+        arrivals = count()
 
         def add_leaf(cell: Cell) -> None:
-            if not self._may_split(cell):
+            if not may_split(cell, self._counts[cell], self.options, self.least):
                 return
             if cell not in self._best:
                 wanted.append(cell)
@@ -151,12 +149,6 @@ class AttributeGrower:
                 add_leaf(yes)
                 add_leaf(no)
         return questions, wanted
-
-    def _may_split(self, cell: Cell) -> bool:
-        counts, options = self._counts[cell], self.options
-        if options.max_depth is not None and len(cell) >= options.max_depth:
-            return False
-        return counts.weight >= 2 * self.least * (1 - TIE) and counts.variability > (options.epsilon or 0.0) * (1 + TIE)
 
     def _scatter(self, cell: Cell) -> _Scatter:
         sample = self.population.sample.block
