@@ -2,7 +2,7 @@
 
 import sys
 
-from . import attributes, catalogue, honesty, people, quality, scale, speed
+from . import attributes, calls, catalogue, honesty, people, quality, scale, speed
 from .harness import hush
 
 SPEED = [
@@ -20,6 +20,7 @@ CATALOGUE = [catalogue.mixture, catalogue.tree, catalogue.growth, catalogue.movi
 HONESTY = [honesty.one_taste, honesty.several, honesty.levels, honesty.power, honesty.intervals, honesty.chances]
 QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.segments]
 NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "honesty": HONESTY, "quality": QUALITY}
+NAMES["calls"] = calls.CALLS
 NAMES["people"] = [people.few_comparisons, people.many_comparisons]
 NAMES["attributes"] = [attributes.attribute_rules, attributes.attribute_speed]
 NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
@@ -27,7 +28,7 @@ NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"Not a benchmark: {', '.join(unknown)}. The choices are {', '.join(NAMES)}.")
 hush()
-for name in sys.argv[1:] or ["speed", "scale", "catalogue"]:
+for name in sys.argv[1:] or ["calls", "speed", "scale", "catalogue"]:
     for run in NAMES[name]:
         print(f"\n== {run.__name__}: {run.__doc__}", flush=True)
         run()

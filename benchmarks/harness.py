@@ -29,11 +29,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
-def race(contenders: dict[str, Callable[[], Any]], warm_ups: int = 2) -> tuple[dict[str, float], dict[str, Any]]:
-    """The median seconds of three rounds in which the contenders take turns, and their last results."""
-    rounds = [{name: timed(work) for name, work in contenders.items()} for _ in range(warm_ups + 3)][warm_ups:]
-    seconds = {name: statistics.median(each[name][0] for each in rounds) for name in contenders}
-    return seconds, {name: result for name, (_, result) in rounds[-1].items()}
+def race(
+    contenders: dict[str, Callable[[], Any]], warm_ups: int = 2, rounds: int = 3
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """The median seconds of some rounds in which the contenders take turns, and their last results."""
+    turns = [{name: timed(work) for name, work in contenders.items()} for _ in range(warm_ups + rounds)][warm_ups:]
+    seconds = {name: statistics.median(each[name][0] for each in turns) for name in contenders}
+    return seconds, {name: result for name, (_, result) in turns[-1].items()}
 
 
 def report(what: str, figure: float, detail: str = "", least: float | None = None, most: float | None = None) -> None:
@@ -73,6 +75,11 @@ def mixture(session: Any, rows: int = MILLION, items: int = 50, phi: float = 0.7
     """Rank vectors from 8 Mallows components, unless `layout` says otherwise."""
     settings = {"layout": "ranks"} | more
     return cs.simulate(rows, items=items, components=8, phi=phi, spark=session, **settings).select("ranking")
+
+
+def true_centres() -> set[tuple[int, ...]]:
+    """Of `mixture`, as rank vectors."""
+    return set(map(tuple, cs.simulate(500, items=50, components=8, phi=0, layout="ranks")["ranking"]))
 
 
 def consume(batches: Iterator[Any]) -> Iterator[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 
 import coast_spark as cs
 
-from .harness import FIT, MILLION, REAL, consume, drain, mixture, parquet, race, ratio, report, require, spark, timed
+from .harness import FIT, MILLION, REAL, consume, drain, mixture, parquet, race, ratio, report, require, spark, timed, true_centres
 
 
 def _fit(path: str, **options: Any) -> dict[str, Any]:
@@ -20,10 +20,6 @@ def _fit(path: str, **options: Any) -> dict[str, Any]:
 
 def _centres(cells: list[dict[str, Any]]) -> set[tuple[int, ...]]:
     return {tuple(np.argsort(cell["median"]) + 1) for cell in cells}
-
-
-def _true_centres() -> set[tuple[int, ...]]:
-    return set(map(tuple, cs.simulate(500, items=50, components=8, phi=0, layout="ranks")["ranking"]))
 
 
 def kmeans() -> None:
@@ -54,7 +50,7 @@ def kmeans() -> None:
     )
     vectors.unpersist(True)
     for name, cells in (("default", "leaves"), ("exact", "leaves"), ("groups", "groups")):
-        require(_centres(found[name][cells]) == _true_centres(), f"the medians of the {name} fit")
+        require(_centres(found[name][cells]) == true_centres(), f"the medians of the {name} fit")
     peer = min(("KMeans by rows", "KMeans by blocks"), key=seconds.__getitem__)
     ratio("default fit, times as fast as KMeans on cached input", seconds, peer, "default", least=6)
     ratio("exact fit, times as fast as KMeans on cached input", seconds, peer, "exact", least=2)
@@ -107,9 +103,9 @@ def variants() -> None:
     seconds, found = race(
         {name: partial(_fit, path, layout=layouts.get(name, "ranks")) for name, path in paths.items()}
     )
-    require(_centres(found["fractional"]["leaves"]) == _true_centres(), "the weighted medians")
+    require(_centres(found["fractional"]["leaves"]) == true_centres(), "the weighted medians")
     require(found["named orders"]["variability"] == found["full"]["variability"], "orders against ranks")
-    tops = {tuple(f"item_{at}" for at in np.argsort(centre)[:3]) for centre in _true_centres()}
+    tops = {tuple(f"item_{at}" for at in np.argsort(centre)[:3]) for centre in true_centres()}
     require({tuple(leaf["median"][:3]) for leaf in found["top-10"]["leaves"]} == tops, "the top-10 medians")
     ratio("top-10 lists, in full fits", seconds, "top-10", "full", most=3)
     ratio("fractional weights, in full fits", seconds, "fractional", "full", most=3)
