@@ -1,4 +1,4 @@
-"""Speed as people really call it: a DataFrame, often no size, a nightly job. Each at one and at ten million rankings."""
+"""Speed as people really call it: a DataFrame, often no size, a nightly job. At one and at ten million rankings."""
 
 from __future__ import annotations
 

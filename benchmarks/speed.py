@@ -11,7 +11,22 @@ import numpy as np
 
 import coast_spark as cs
 
-from .harness import FIT, MILLION, REAL, consume, drain, mixture, parquet, race, ratio, report, require, spark, timed, true_centres
+from .harness import (
+    FIT,
+    MILLION,
+    REAL,
+    consume,
+    drain,
+    mixture,
+    parquet,
+    race,
+    ratio,
+    report,
+    require,
+    spark,
+    timed,
+    true_centres,
+)
 
 
 def _fit(path: str, **options: Any) -> dict[str, Any]:

@@ -5,10 +5,8 @@ from __future__ import annotations
 import inspect
 import json
 import os
-import re
 import time
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -21,10 +19,14 @@ from pyspark.sql import functions as f
 
 from .api import functions
 from .api import model as api
+from .api.hints import Unpack
+from .api.param_types import CoastKeywords, EstimatorParams, EvaluatorKeywords, EvaluatorParams, ModelParams
+from .api.params import ESTIMATOR, EVALUATOR, FIT_OPTIONS, MODEL
 from .model import file
 from .read.arrow_spark import spark_column
 from .runtime.errors import CoastError, suggestion
-from .runtime.options import FitOptions, ReadOptions, all_options
+from .runtime.options import Option, all_options
+from .runtime.summaries import ModelSummary
 from .storage import guard
 from .storage.logs import has
 from .storage.places import OnCluster, join
@@ -32,30 +34,8 @@ from .storage.texts import read_text, write_text
 
 __all__ = ["Coast", "CoastEvaluator", "CoastModel"]
 
-_ABOUT_FILES = {"format", "encoding", "delimiter", "header", "sheet", "engine", "column", "weight", "transpose"}
-_OPTIONS = {  # Param -> option
-    re.sub(r"_(\w)", lambda found: found[1].upper(), option.name): option
-    for kind in (ReadOptions, FitOptions)
-    for option in fields(kind)
-    if option.name not in _ABOUT_FILES
-}
-_COLUMNS = {
-    "inputCol": "the column with the ranking",
-    "inputCols": "several columns: one for each item or choice, or the user, item and value of a long table",
-    "weightCol": "the column of weights",
-}
 _PREDICTION, _OUTPUT_PARAMS = "prediction", ("predictionCol", "outputCol")
 _DEFAULTS = {"predictionCol": _PREDICTION}
-_SCORING = {
-    "anomalyRate": "the share of ordinary rankings that is_anomaly flags; 0.01 unless set",
-    "outputPrefix": "text to put before the name of each score column",
-    "predictionCol": "the column with each row's segment; 'prediction' unless set or taken, and none if empty",
-}
-
-
-def _documented(name: str) -> str:
-    rule = _OPTIONS[name].metadata
-    return rule["help"] + (f" ({', '.join(rule['choices'])})" if rule["choices"] else "")
 
 
 class _Writer(MLWriter):
@@ -119,10 +99,11 @@ class _Reader(MLReader):
 
 
 class _Stage(Params, MLReadable, MLWritable):
-    """Makes a Param, a getter and a setter of each entry of `documents`, and refuses any other name."""
+    """Makes a Param, a getter and a setter of each entry of `options`, and refuses any other name."""
 
-    def __init_subclass__(cls, documents: dict[str, str] | None = None) -> None:
-        for name, document in (documents or {}).items():
+    def __init_subclass__(cls, options: Mapping[str, Option] | None = None) -> None:
+        for name, option in (options or {}).items():
+            document = option.help + (f" ({', '.join(option.choices)})" if option.choices else "")
             suffix = name[0].upper() + name[1:]
             setattr(cls, name, Param(Params._dummy(), name, document))
             setattr(cls, f"get{suffix}", lambda self, name=name: self._value(name, _DEFAULTS.get(name)))
@@ -133,7 +114,7 @@ class _Stage(Params, MLReadable, MLWritable):
         known = [param.name for param in self.params]
         for name in params.keys() - known:
             raise CoastError(f"{type(self).__name__} has no Param {name!r}. {suggestion(name, known)}")
-        all_options({_OPTIONS[name].name: value for name, value in params.items() if name in _OPTIONS})
+        all_options({FIT_OPTIONS[name].name: value for name, value in params.items() if name in FIT_OPTIONS})
         return self._set(
             **{name: value.item() if isinstance(value, np.generic) else value for name, value in params.items()}
         )
@@ -144,7 +125,7 @@ class _Stage(Params, MLReadable, MLWritable):
     def _options(self) -> dict[str, Any]:
         if self._value("inputCol") and self._value("inputCols"):
             raise CoastError("Set inputCol or inputCols, not both.")
-        options = {option.name: self._value(name) for name, option in _OPTIONS.items() if self.hasParam(name)}
+        options = {option.name: self._value(name) for name, option in FIT_OPTIONS.items() if self.hasParam(name)}
         return options | {
             "column": self._value("inputCol") or self._value("inputCols"),
             "weight": self._value("weightCol"),
@@ -175,20 +156,14 @@ def _written_by_a_neighbour(column: str) -> bool:
     return False
 
 
-class CoastModel(
-    Model,
-    _Stage,
-    documents={name: _COLUMNS[name] for name in ("inputCol", "inputCols")}
-    | _SCORING
-    | {name: _documented(name) for name in ("onInvalid", "user")},
-):
+class CoastModel(Model, _Stage, ModelParams, options=MODEL):
     """A fitted tree as a Transformer. `model` is the `coast_spark.Model` inside it."""
 
     def __init__(self, model: api.Model) -> None:
         super().__init__()
         self.model = model
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> ModelSummary:
         """The model's summary."""
         return self.model.summary()
 
@@ -211,10 +186,10 @@ class CoastModel(
         )
 
 
-class Coast(Estimator, _Stage, documents=_COLUMNS | _SCORING | {name: _documented(name) for name in _OPTIONS}):
+class Coast(Estimator[CoastModel], _Stage, EstimatorParams, options=ESTIMATOR):
     """Fits a COAST tree. The Params are the options of `coast_spark.fit` in camelCase; see `explainParams()`."""
 
-    def __init__(self, **params: Any) -> None:
+    def __init__(self, **params: Unpack[CoastKeywords]) -> None:
         super().__init__()
         self.setParams(**params)
 
@@ -225,20 +200,12 @@ class Coast(Estimator, _Stage, documents=_COLUMNS | _SCORING | {name: _documente
         return model.setParams(**{p.name: self._value(p.name) for p in model.params if self.isDefined(p.name)})
 
 
-class CoastEvaluator(
-    Evaluator,
-    _Stage,
-    documents={
-        "metricName": "distortion (the default; lower is better) or localDepth (higher is better)",
-        "weightCol": _COLUMNS["weightCol"],
-        "outputPrefix": "the model's outputPrefix",
-    },
-):
+class CoastEvaluator(Evaluator, _Stage, EvaluatorParams, options=EVALUATOR):
     """The mean of a score column over a transformed DataFrame."""
 
     _METRICS = {"distortion": "distance", "localDepth": "local_depth"}
 
-    def __init__(self, **params: Any) -> None:
+    def __init__(self, **params: Unpack[EvaluatorKeywords]) -> None:
         super().__init__()
         self.setParams(**params)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .runtime.errors import CoastError, MissingLibraryError, listed
 
@@ -16,6 +16,8 @@ from .analysis.item_stats import Describer
 from .analysis.names import segment_names
 from .analysis.rows import drawn
 from .api.functions import load
+from .api.hints import Data, Unpack, takes
+from .api.keywords import ReadKeywords
 from .api.model import Model
 from .api.results import Comparison
 from .model.apply import load_for
@@ -23,7 +25,8 @@ from .nightly.store import Store, by_date
 from .report import data_plots, model_plots, overview_plots
 from .report import days as days_of
 from .report.digest import Digest
-from .runtime.options import read_options
+from .runtime.options import ReadOptions, read_options
+from .runtime.summaries import Of
 from .storage.places import Location
 
 if TYPE_CHECKING:
@@ -32,13 +35,26 @@ if TYPE_CHECKING:
 __all__ = ["bump", "co_membership", "curve", "dd", "drift", "history", "movers", "overview", "pairs", "segment", "tree"]
 
 
-def overview(model: Model, *, of: str | None = None, ax: Axes | None = None) -> Axes:
-    """Segments by items, with each segment's size and what it ranks above or below everyone else."""
+def overview(model: Model, *, of: Of | None = None, ax: Axes | None = None) -> Axes:
+    """Segments by items, with each segment's size and what it ranks above or below everyone else.
+
+    Args:
+        model: The model.
+        of: Which segments. By default those that the printed model leads with.
+        ax: The axes to draw on.
+    """
     return overview_plots.overview(Digest(model._fitted, of and model._segment(of)), ax)
 
 
-def segment(model: Model, segment_id: int, *, of: str | None = None, ax: Axes | None = None) -> Axes:
-    """The items on which one leaf or group differs most from everyone else."""
+def segment(model: Model, segment_id: int, *, of: Of | None = None, ax: Axes | None = None) -> Axes:
+    """The items on which one leaf or group differs most from everyone else.
+
+    Args:
+        model: The model.
+        segment_id: The segment's id.
+        of: Which segments. By default those that the printed model leads with.
+        ax: The axes to draw on.
+    """
     digest = Digest(model._fitted, of and model._segment(of))
     portraits = {portrait.id: portrait for portrait in digest.portraits}
     if segment_id not in portraits:
@@ -48,7 +64,12 @@ def segment(model: Model, segment_id: int, *, of: str | None = None, ax: Axes | 
 
 
 def history(output: Location, *, ax: Axes | None = None) -> Axes:
-    """The segments' shares and the drift on the last days that a nightly job published in `output`."""
+    """The segments' shares and the drift on the last days of a nightly job.
+
+    Args:
+        output: The job's output folder.
+        ax: The axes to draw on.
+    """
     store = Store(output)
     if not (records := by_date(store.records())):
         raise CoastError(f"No day is published in {output}.")
@@ -59,7 +80,12 @@ def history(output: Location, *, ax: Axes | None = None) -> Axes:
 
 
 def movers(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
-    """The items that rose and fell most from the first population to the second."""
+    """The items that rose and fell most from the first population to the second.
+
+    Args:
+        comparison: What `compare` returned.
+        ax: The axes to draw on.
+    """
     measure, bars = days_of.movers(comparison.summary())
     return overview_plots.diverging(bars, "Items that rose and fell", f"{measure} in B, and in A", "from", ax)
 
@@ -69,37 +95,89 @@ def _leaf_names(model: Model) -> dict[int, str]:
 
 
 def tree(model: Model, *, ax: Axes | None = None) -> Axes:
-    """The questions, with each leaf's share and top items."""
+    """The questions, with each leaf's share and top items.
+
+    Args:
+        model: The model.
+        ax: The axes to draw on.
+    """
     return model_plots.tree(model._fitted, ax)
 
 
-def curve(model: Model, data: Any = None, *, ax: Axes | None = None, **options: Any) -> Axes:
-    """Distortion by number of leaves, also on held-out `data`, with the model's own size marked."""
+@takes(ReadOptions)
+def curve(model: Model, data: Data | None = None, *, ax: Axes | None = None, **options: Unpack[ReadKeywords]) -> Axes:
+    """Distortion by number of leaves, with the model's own size marked.
+
+    Args:
+        model: The model.
+        data: Held-out rankings, for a second line.
+        ax: The axes to draw on.
+    """
     return model_plots.curve(model.curve(data, **options).to_dict("records"), ax)
 
 
 def bump(model: Model, *, ax: Axes | None = None) -> Axes:
-    """The best-placed items through the medians of the largest leaves."""
+    """The best-placed items through the medians of the largest leaves.
+
+    Args:
+        model: The model.
+        ax: The axes to draw on.
+    """
     return model_plots.bump(model._fitted, ax)
 
 
 def pairs(model: Model, leaf: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """The pair probabilities of a leaf, or of everyone, in the order of its median."""
+    """The share that puts each item before each other one, in the order of the median.
+
+    Args:
+        model: The model.
+        leaf: The leaf's id. By default everyone.
+        ax: The axes to draw on.
+    """
     return model_plots.pairs(model._fitted, () if leaf is None else model._fitted.leaf(leaf), ax)
 
 
-def dd(model: Model, data: Any, *, leaf: int | None = None, ax: Axes | None = None, **options: Any) -> Axes:
-    """Local against global depth, for a bounded sample."""
-    points = model.depths(data, leaf=leaf, **options)
+@takes(ReadOptions)
+def dd(
+    model: Model,
+    data: Data,
+    *,
+    leaf: int | None = None,
+    most: int = 1500,
+    ax: Axes | None = None,
+    **options: Unpack[ReadKeywords],
+) -> Axes:
+    """A depth-depth plot: how typical rankings are of a leaf, against how typical they are of everyone.
+
+    Args:
+        model: The model.
+        data: Rankings.
+        leaf: The leaf that every local depth is taken in. By default each ranking's own.
+        most: How many rankings to draw.
+        ax: The axes to draw on.
+    """
+    points = model.depths(data, leaf=leaf, most=most, **options)
     return data_plots.depth_depth({name: points[name].to_numpy() for name in points}, leaf, _leaf_names(model), ax)
 
 
-def co_membership(model: Model, data: Any, *, ax: Axes | None = None, **options: Any) -> Axes:
-    """For a bounded sample, which rankings share a leaf and how far apart they are."""
+@takes(ReadOptions)
+def co_membership(model: Model, data: Data, *, ax: Axes | None = None, **options: Unpack[ReadKeywords]) -> Axes:
+    """For a bounded sample, which rankings share a leaf and how far apart they are.
+
+    Args:
+        model: The model.
+        data: Rankings.
+        ax: The axes to draw on.
+    """
     with load_for(model._fitted, data, read_options(options)) as population:
         return data_plots.co_membership(model._fitted, drawn(population, data_plots.DEPTH_ROWS), _leaf_names(model), ax)
 
 
 def drift(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
-    """The leaves and pairs that moved most between two populations."""
+    """The leaves and pairs that moved most between two populations.
+
+    Args:
+        comparison: What `compare` returned.
+        ax: The axes to draw on.
+    """
     return data_plots.drift(comparison.summary(), ax)

@@ -13,8 +13,8 @@ from ..model.fitted import Fitted
 from ..model.segment import segments_of
 from ..rankings.attributes import Attribute
 from ..rankings.block import Dense
-from ..rankings.invalid import REASON, invalid_batch_error
-from ..read.table import PROBLEM, Table
+from ..rankings.invalid import REASON, invalid_batch_error, texts_by_row
+from ..read.table import PROBLEM, PlacedBatch, Table
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
 from ..tree.tree import Tree
@@ -55,7 +55,8 @@ class Assigner:
         ]
         return cls(fitted.tree.shape(), attributes, pa.table(columns), options.on_invalid == "skip")
 
-    def __call__(self, batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
+    def __call__(self, placed: PlacedBatch) -> list[pa.Array]:
+        batch = placed.batch
         values, problems = np.full((len(self.attributes), len(batch)), np.nan), dict[int, str]()
         for at, attribute in enumerate(self.attributes):
             if attribute:
@@ -64,10 +65,10 @@ class Assigner:
         if PROBLEM in batch.schema.names:
             problems |= {row: cause for row, cause in enumerate(batch.column(PROBLEM).to_pylist()) if cause}
         if problems and not self.skip:
-            raise invalid_batch_error(self.source, batch, problems, partition, start)
+            raise invalid_batch_error(self.source, placed, problems)
         people = Dense(np.zeros((0, len(batch)), np.uint8), attributes=values)
         leaves = pa.array(self.shape.route(people), mask=np.isin(np.arange(len(batch)), list(problems)))
-        reasons = [pa.array([problems.get(row) for row in range(len(batch))], pa.string())] if self.skip else []
+        reasons = [texts_by_row(problems, len(batch))] if self.skip else []
         return [column.combine_chunks().take(leaves) for column in self.of_leaves.columns] + reasons
 
     def added_to(self, table: Table, prefix: str) -> tuple[Table, list[str]]:

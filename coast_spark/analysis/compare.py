@@ -11,16 +11,17 @@ they stated are compared. The shares of a tree over attributes tell who came, so
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from ..count.cells import Cell
 from ..count.kernels import count_block
-from ..count.pairs import Counts
-from ..engine.population import Population
+from ..count.pairs import Counts, Pairs
+from ..engine.population import Population, Total
 from ..groups.partition import Groups
 from ..model.fit_tree import fit_tree
 from ..model.fitted import Fitted
@@ -33,8 +34,9 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions
+from ..runtime.summaries import ComparisonSummary
 from ..tree.tree import Tree
-from .rank_test import Moments, mean_rank_test, mean_test, moments_of, person_means, shown_test, stated_pair_test
+from .rank_test import Moments, mean_test, moments_of, person_means, rank_moments, shown_moments, stated_pair_test
 from .shifts import Seen, shifts
 from .two_sample import Tally, rank_sum, share_test, weighted_rank_sum, weighted_share_test
 
@@ -54,24 +56,27 @@ class _Tallies:
     def __add__(self, other: _Tallies) -> _Tallies:
         return _Tallies(self.depths + other.depths, self.leaves + other.leaves, self.groups + other.groups)
 
-    def scaled(self, factor: float) -> _Tallies:
-        return _Tallies(self.depths.scaled(factor), self.leaves * factor, self.groups * factor)
+    def __sub__(self, other: _Tallies) -> _Tallies:
+        return _Tallies(self.depths + other.depths.scaled(-1), self.leaves - other.leaves, self.groups - other.groups)
 
 
 @dataclass(frozen=True, eq=False)
-class _Side:
+class _Look:
+    """One side through the lens."""
+
     weights: _Tallies
     squares: _Tallies  # what each person adds to a variance: the squares of survey weights
     seen: Seen
     leaves: Moments | None  # of each person's shares of the leaves, where a person may be in several
 
-    def __add__(self, other: _Side) -> _Side:
+    def __add__(self, other: _Look) -> _Look:
         leaves = self.leaves + other.leaves if self.leaves and other.leaves else None
-        return _Side(self.weights + other.weights, self.squares + other.squares, self.seen + other.seen, leaves)
+        return _Look(self.weights + other.weights, self.squares + other.squares, self.seen + other.seen, leaves)
 
-    def without(self, part: _Side) -> _Side:
+    def without(self, part: _Look) -> _Look:
+        """The tests leave the part out. What is reported is still of all the rows."""
         leaves = self.leaves - part.leaves if self.leaves and part.leaves else None
-        return _Side(self.weights + part.weights.scaled(-1), self.squares + part.squares.scaled(-1), self.seen, leaves)
+        return _Look(self.weights - part.weights, self.squares - part.squares, self.seen, leaves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,42 +91,76 @@ class _Lens:
     groups: Groups | None
     by_user: bool
 
+    @classmethod
+    def of(cls, tested: Fitted, shown: Fitted, parts: list[Block], by_user: bool) -> _Lens:
+        references = {leaf: tested.tree.counts[leaf] for leaf in tested.tree.leaves}
+        if parts:  # as in the paper, depth is taken among the rankings of the first population
+            first = parts[0].only(tested.covered)
+            references |= {leaf: count_block(first.take(rows)) for leaf, rows in tested.tree.rows_by_leaf(first)}
+        groups = shown.groups.router() if shown.groups and shown.groups.tastes else None
+        return cls(tested.tree.shape(), tested.covered, references, shown.tree.shape(), shown.covered, groups, by_user)
+
     def _in_leaves(self, block: Block) -> Array:
         count = min(len(self.tested.leaves), _MOST_LEAVES)
         return np.eye(count)[self.tested.route(block.only(self.tested_items)) % count]
 
-    def look(self, survey: bool, block: Block) -> _Side:
-        tested, shown, weights = block.only(self.tested_items), block.only(self.shown_items), block.row_weights
-        found = np.zeros(len(block))
+    def _depth_levels(self, block: Block, tested: Block) -> tuple[Array, Array]:
+        """Each person's mean local depth, on a grid so that equal depths tie; and their whole weight."""
+        local_depths = np.zeros(len(block))
         for leaf, rows in self.tested.rows_by_leaf(tested):
-            found[rows] = depths(tested.take(rows), self.references[leaf])
+            local_depths[rows] = depths(tested.take(rows), self.references[leaf])
+        means, totals = person_means(block, local_depths[:, None])
         n_pairs = self.references[self.tested.leaves[0]].n_pairs
-        means, totals = person_means(block, found[:, None])
-        values, leaves = np.round(means[:, 0] * (2**40 / n_pairs)).astype(np.int64), self.tested.route(tested)
+        return np.round(means[:, 0] * (2**40 / n_pairs)).astype(np.int64), totals
+
+    def look(self, survey: bool, block: Block) -> _Look:
+        tested, shown, weights = block.only(self.tested_items), block.only(self.shown_items), block.row_weights
+        levels, totals = self._depth_levels(block, tested)
+        leaves = self.tested.route(tested)
         groups = self.groups.route(block) if self.groups else np.zeros(len(block), int)
 
-        def tallies(amounts: Array, of_people: Array) -> _Tallies:
-            by_group = np.bincount(groups, amounts, len(self.groups.ids) if self.groups else 1)
-            return _Tallies(
-                Tally.of(values, of_people), np.bincount(leaves, amounts, len(self.tested.leaves)), by_group
-            )
+        def tallies(of_rankings: Array, of_people: Array) -> _Tallies:
+            by_leaf = np.bincount(leaves, of_rankings, len(self.tested.leaves))
+            by_group = np.bincount(groups, of_rankings, len(self.groups.ids) if self.groups else 1)
+            return _Tallies(Tally.of(levels, of_people), by_leaf, by_group)
 
         plain = tallies(weights, totals)
-        seen = Seen(
-            np.bincount(self.shown.route(shown), weights, len(self.shown.leaves)), plain.groups, count_block(shown)
-        )
         squares = tallies(weights * block.to_rankings(totals), totals**2) if survey else plain
-        return _Side(plain, squares, seen, moments_of(self._in_leaves, survey, block) if self.by_user else None)
+        by_shown_leaf = np.bincount(self.shown.route(shown), weights, len(self.shown.leaves))
+        seen = Seen(by_shown_leaf, plain.groups, count_block(shown, Pairs(shown.n_items, bool(shown.complete.all()))))
+        return _Look(plain, squares, seen, moments_of(self._in_leaves, survey, block) if self.by_user else None)
 
 
-def _draw_part(population: Population, side: int) -> Block:
-    wanted = (SAMPLE_ROWS if population.short else sample_size(len(population.items))) / 4
-    return population.thinned(
-        min(_FITTED_SHARE, wanted / (population.rankings if population.by_user else population.people)), side
-    )
+def comparable(population: Population) -> bool:
+    return population.weight / population.unit >= _LEAST_OBSERVATIONS
 
 
-def _fresh_tree(sides: list[Population], parts: list[Block], options: FitOptions) -> Fitted:
+def _check_sizes(sides: list[Population]) -> None:
+    for side, name in zip(sides, "AB"):
+        if not comparable(side):
+            kind = ", in effect, given its survey weights," if side.survey and side.reading.weight else ""
+            raise CoastError(
+                f"Side {name} has{kind} {int(side.weight / side.unit)} {'people' if side.by_user else 'rankings'}; "
+                f"a comparison needs at least {_LEAST_OBSERVATIONS}."
+            )
+
+
+def _parts_set_apart(sides: list[Population]) -> list[Block]:
+    """A bounded random part of each side, to fit the tree of the tests on."""
+    parts = []
+    for stream, side in enumerate(sides):
+        wanted = (SAMPLE_ROWS if side.short else sample_size(len(side.items))) / 4
+        parts.append(
+            side.thinned(min(_FITTED_SHARE, wanted / (side.rankings if side.by_user else side.people)), stream)
+        )
+    if not sum(map(len, parts)) or any(part.total >= side.weight for part, side in zip(parts, sides)):
+        raise CoastError("There are too few rankings to set some apart for a tree. Give a model, or another seed.")
+    return parts
+
+
+def _fresh_tree(sides: list[Population], parts: list[Block], model: Fitted | None, options: FitOptions) -> Fitted:
+    if model and model.by_attributes and len(parts[0]):  # on one side alone: pooled, a swap of tastes would cancel
+        parts, options = parts[:1], replace(options, split_on=model.options.split_on)
     first = sides[0]
     pooled = joined([part.weighted(part.row_weights / side.ranking_unit) for part, side in zip(parts, sides)])
     with quiet():
@@ -132,59 +171,39 @@ def _fresh_tree(sides: list[Population], parts: list[Block], options: FitOptions
     return fitted
 
 
-def comparable(population: Population) -> bool:
-    return population.weight / population.unit >= _LEAST_OBSERVATIONS
-
-
-def compare(sides: list[Population], model: Fitted | None, options: FitOptions, seen: bool = False) -> dict[str, Any]:
+def compare(
+    sides: list[Population], model: Fitted | None, options: FitOptions, seen: bool = False
+) -> ComparisonSummary:
     """`seen` says that the model was fitted on some of these rows; an identical side is recognised anyway."""
-    for side, name in zip(sides, "AB"):
-        if not comparable(side):
-            kind = ", in effect, given its survey weights," if side.survey and side.reading.weight else ""
-            raise CoastError(
-                f"Side {name} has{kind} {int(side.weight / side.unit)} {'people' if side.by_user else 'rankings'}; "
-                f"a comparison needs at least {_LEAST_OBSERVATIONS}."
-            )
-    by_attributes = bool(model and model.by_attributes)
+    _check_sizes(sides)
     if model and not seen and any(side.fingerprint == model.fingerprint for side in sides):
         seen = True
         notice(
             "The model was fitted on one of these populations, so the tests use a new tree, fitted on rows set apart."
         )
-    parts: list[Block] = []
-    if model and not seen:
-        tested, references = model, model.tree.counts
-    else:
-        parts = [_draw_part(side, at) for at, side in enumerate(sides)]
-        if not sum(map(len, parts)) or any(part.total >= side.weight for part, side in zip(parts, sides)):
-            raise CoastError("There are too few rankings to set some apart for a tree. Give a model, or another seed.")
-        if model and by_attributes and len(parts[0]):  # on one side alone: pooled, a swap of tastes would cancel
-            tested = _fresh_tree(sides[:1], parts[:1], replace(options, split_on=model.options.split_on))
-        else:
-            tested = _fresh_tree(sides, parts, options)
-        # As in the paper, depth is taken among the rankings of the first population.
-        first = parts[0].only(tested.covered)
-        own = {leaf: count_block(first.take(rows)) for leaf, rows in tested.tree.rows_by_leaf(first)}
-        references = tested.tree.counts | own
+    parts = [] if model and not seen else _parts_set_apart(sides)
+    tested = model if model and not seen else _fresh_tree(sides, parts, model, options)
     shown = model or tested
     if options.labels is not None:
         shown = replace(shown, labels=LabelTable.read(options.labels).names_for(shown.catalogue))
-    groups = shown.groups.router() if shown.groups and shown.groups.tastes else None
-    references = {leaf: references[leaf] for leaf in tested.tree.leaves}
-    by_user = any(side.by_user for side in sides)
-    lens = _Lens(tested.tree.shape(), tested.covered, references, shown.tree.shape(), shown.covered, groups, by_user)
+    lens = _Lens.of(tested, shown, parts, by_user=any(side.by_user for side in sides))
+
     with progress("Comparing"):
-        looks = [side.total(partial(lens.look, side.survey), 2**22 + 16 * shown.items.n_pairs) for side in sides]
+        looks, vectors_p_value = _one_pass_each(sides, lens)
         for at, part in enumerate(parts):
-            looks[at] = looks[at].without(lens.look(sides[at].survey, part)) if len(part) else looks[at]
-        with_groups = bool(groups and len(groups.ids) > 1 and not parts)
-        p_values, deeper = _through_the_model(looks, any(side.survey for side in sides), with_groups)
-        p_values |= _on_ranks(sides, shown, looks)
-    not_of_taste = ("shown_p_value", "share_p_value") if by_attributes else ("shown_p_value",)
-    of_taste = [name for name in p_values if name not in not_of_taste]
-    if p_values.get("shown_p_value", 1) < _SHOWN_DIFFERS:
-        of_taste = ["rank_p_value"]
-    return {
+            if len(part):
+                looks[at] = looks[at].without(lens.look(sides[at].survey, part))
+        tests_groups = bool(lens.groups and len(lens.groups.ids) > 1 and not parts)
+        p_values, deeper = _through_the_model(looks, any(side.survey for side in sides), tests_groups)
+        if sides[0].reading.unranked == "last":
+            p_values["rank_p_value"] = vectors_p_value
+        else:
+            covered = [side.over(shown.items) for side in sides]
+            p_values["rank_p_value"] = stated_pair_test(covered, [look.seen.counts for look in looks])
+            p_values["shown_p_value"] = vectors_p_value
+
+    of_taste = _tests_of_taste(p_values, by_attributes=bool(model and model.by_attributes))
+    summary = {
         "p_value": min(1.0, len(of_taste) * min(p_values[name] for name in of_taste)),  # Bonferroni's
         **p_values,
         "tests": of_taste,
@@ -193,26 +212,45 @@ def compare(sides: list[Population], model: Fitted | None, options: FitOptions, 
         "n_tested": [float(look.weights.leaves.sum()) for look in looks],
         **shifts(shown, [look.seen for look in looks], sides, model is not None),
     }
+    return cast(ComparisonSummary, summary)
 
 
-def _through_the_model(looks: list[_Side], survey: bool, with_groups: bool) -> tuple[dict[str, float], float]:
-    """The p-values, and the chance that a ranking of A is deeper than one of B."""
-    a, b = (look.weights for look in looks)
-    depth_p, deeper = rank_sum(a.depths, b.depths)
+def _one_pass_each(sides: list[Population], lens: _Lens) -> tuple[list[_Look], float]:
+    """Each side's look, and the p-value of their mean ranks; with `unknown`, of what they were shown."""
+    is_last = sides[0].reading.unranked == "last"
+    vectors = rank_moments(sides, lens.shown_items) if is_last else shown_moments(sides)
+    look_bytes = 2**22 + 8 * len(lens.shown_items) ** 2
+    (look_a, moments_a), (look_b, moments_b) = (
+        side.totals(Total(partial(lens.look, side.survey), look_bytes), its_vectors)
+        for side, its_vectors in zip(sides, vectors)
+    )
+    return [look_a, look_b], mean_test(moments_a, moments_b)
+
+
+def _through_the_model(looks: list[_Look], survey: bool, tests_groups: bool) -> tuple[dict[str, float], float]:
+    """The p-values by their names in the summary, and the chance that a ranking of A is deeper than one of B."""
+    a, b = looks
+
+    def shares_p_value(shares_in: Callable[[_Tallies], Array]) -> float:
+        weights = [shares_in(a.weights), shares_in(b.weights)]
+        return (
+            weighted_share_test(weights, [shares_in(a.squares), shares_in(b.squares)])
+            if survey
+            else share_test(*weights)
+        )
+
+    depth_p_value, deeper = rank_sum(a.weights.depths, b.weights.depths)
     if survey:
-        depth_p = weighted_rank_sum([a.depths, b.depths], [look.squares.depths for look in looks])
-    p_values = {"depth_p_value": depth_p}
-    for name, kind in [("share_p_value", "leaves"), ("group_p_value", "groups")][: 1 + with_groups]:
-        weights, squares = ([getattr(getattr(look, of), kind) for look in looks] for of in ("weights", "squares"))
-        p_values[name] = weighted_share_test(weights, squares) if survey else share_test(*weights)
-    if looks[0].leaves and looks[1].leaves:
-        p_values["share_p_value"] = mean_test(looks[0].leaves, looks[1].leaves)
+        depth_p_value = weighted_rank_sum([a.weights.depths, b.weights.depths], [a.squares.depths, b.squares.depths])
+    by_leaf = mean_test(a.leaves, b.leaves) if a.leaves and b.leaves else shares_p_value(lambda tallies: tallies.leaves)
+    p_values = {"depth_p_value": depth_p_value, "share_p_value": by_leaf}
+    if tests_groups:
+        p_values["group_p_value"] = shares_p_value(lambda tallies: tallies.groups)
     return p_values, deeper
 
 
-def _on_ranks(sides: list[Population], shown: Fitted, looks: list[_Side]) -> dict[str, float]:
-    covered = [side.over(shown.items) for side in sides]
-    if sides[0].reading.unranked == "last":
-        return {"rank_p_value": mean_rank_test(covered)}
-    counts = [look.seen.counts for look in looks]
-    return {"rank_p_value": stated_pair_test(covered, counts), "shown_p_value": shown_test(sides)}
+def _tests_of_taste(p_values: dict[str, float], by_attributes: bool) -> list[str]:
+    if p_values.get("shown_p_value", 1) < _SHOWN_DIFFERS:
+        return ["rank_p_value"]
+    not_of_taste = ("shown_p_value", "share_p_value") if by_attributes else ("shown_p_value",)
+    return [name for name in p_values if name not in not_of_taste]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -10,13 +10,36 @@ from ..count.cells import Cell, items_in, pair_steps
 from ..count.pairs import Counts
 from ..model.fitted import Fitted
 from ..model.segment import Segment
-from ..rankings.items import Items
+from ..rankings.items import Items, Name
 from ..runtime.arrays import Array
 from ..runtime.errors import percent
 from .item_stats import Describer, Mark
 
 
-def moved_items(own: Counts, other: Counts, items: Items, most: int) -> list[dict[str, Any]]:
+class MovedItem(TypedDict):
+    item: Name
+    rank: float  # its mean
+    other_rank: float
+
+
+class MovedPair(TypedDict):
+    first: Name
+    second: Name
+    share: float  # that puts the first before the second
+    other_share: float
+    share_of_stated: float  # among those who order the two
+    other_share_of_stated: float
+
+
+class Contrast(TypedDict):
+    items: list[MovedItem]
+    pairs: list[MovedPair]
+    text: str
+    favourites: list[Name]
+    distinctive: list[Name]
+
+
+def moved_items(own: Counts, other: Counts, items: Items, most: int) -> list[MovedItem]:
     """The items whose mean ranks differ most."""
     here, there = own.mean_ranks, other.mean_ranks
     order = np.argsort(-np.round(np.abs(here - there), 9), kind="stable")[:most]
@@ -29,7 +52,7 @@ def moved_items(own: Counts, other: Counts, items: Items, most: int) -> list[dic
 
 def moved_pairs(
     own: Counts, other: Counts, items: Items, most: int, among_stated: bool = False, settled: Array | None = None
-) -> list[dict[str, Any]]:
+) -> list[MovedPair]:
     """The pairs that `own` puts in order most often, against `other`. Those marked `settled` are passed over.
 
     `among_stated` compares only the rankings that order the pair, and discounts the pairs that few do.
@@ -86,7 +109,7 @@ def _by_marks(fitted: Fitted, marks: list[Mark]) -> str:
     )
 
 
-def _by_places(fitted: Fitted, by_item: list[dict[str, Any]], by_pair: list[dict[str, Any]]) -> str:
+def _by_places(fitted: Fitted, by_item: list[MovedItem], by_pair: list[MovedPair]) -> str:
     clauses = [
         f"{fitted.label(row['item'])} {'higher' if row['rank'] < row['other_rank'] else 'lower'} "
         f"(place {row['rank']:.1f} on average, against {row['other_rank']:.1f})"
@@ -95,22 +118,22 @@ def _by_places(fitted: Fitted, by_item: list[dict[str, Any]], by_pair: list[dict
     ]
     text = f"Compared with everyone else, they rank {' and '.join(clauses)}." if clauses else ""
     for row in by_pair[:1]:
-        suffix, who = (
-            ("_of_stated", "Of those who order the two, ") if fitted.reading.unranked == "unknown" else ("", "")
-        )
-        share, other_share = percent(row["share" + suffix]), percent(row["other_share" + suffix])
+        who, share, other_share = "", percent(row["share"]), percent(row["other_share"])
+        if fitted.reading.unranked == "unknown":
+            who = "Of those who order the two, "
+            share, other_share = percent(row["share_of_stated"]), percent(row["other_share_of_stated"])
         if share != other_share:
             first, second = fitted.label(row["first"]), fitted.label(row["second"])
             text += f" {who}{share} put {first} before {second}, against {other_share} of the rest."
     return text.strip() or "They rank as everyone else does."
 
 
-def contrast(describer: Describer, segment: Segment, most: int) -> dict[str, Any]:
+def contrast(describer: Describer, segment: Segment, most: int) -> Contrast:
     """Mean ranks and pairs are over the items that both the segment and the tree cover."""
     fitted = describer.fitted
-    described = {"favourites": describer.favourites(segment, most)}
+    favourites = describer.favourites(segment, most)
     if segment.is_everyone:
-        return {"items": [], "pairs": [], "text": "This is everyone.", **described, "distinctive": []}
+        return Contrast(items=[], pairs=[], text="This is everyone.", favourites=favourites, distinctive=[])
     shared, in_own, in_tree = np.intersect1d(segment.covered, fitted.covered, return_indices=True)
     own, items = segment.counts.among(in_own), fitted.catalogue.only(shared)
     rest = fitted.tree.root.among(in_tree) - own
@@ -121,4 +144,5 @@ def contrast(describer: Describer, segment: Segment, most: int) -> dict[str, Any
     marks = describer.distinctive(segment, most)
     in_marks = fitted.open_ended and (fitted.reading.unranked == "last" or segment.worths is not None)
     text = _by_marks(fitted, marks) if in_marks else _by_places(fitted, by_item, by_pair)
-    return {"items": by_item, "pairs": by_pair, "text": text, **described, "distinctive": [mark.item for mark in marks]}
+    distinctive = [mark.item for mark in marks]
+    return Contrast(items=by_item, pairs=by_pair, text=text, favourites=favourites, distinctive=distinctive)

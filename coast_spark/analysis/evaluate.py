@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,8 @@ from ..groups.luce import Choices, Tastes
 from ..model.fitted import Fitted
 from ..rankings.block import Block, Dense
 from ..runtime.arrays import Array
+from ..runtime.summaries import Evaluation, Wasserstein
+from ..runtime.sums import Summable
 from ..tree.prune import BestSubtrees
 from ..tree.tree import Tree, summed_up
 from .smoothing import LAWS, Smoothed
@@ -55,21 +58,44 @@ def _leaf_orders(fitted: Fitted) -> Array:
     return np.stack([fitted.medians[leaf].order for leaf in fitted.tree.leaves])
 
 
-def _totals(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> Array:
+@dataclass(frozen=True, eq=False)
+class _Sums(Summable):
+    """Over the rankings, by their weights."""
+
+    to_own_median: float
+    to_nearest_median: float
+    to_group_median: float
+    complete: float  # the weight of the strict and complete rankings
+    log_densities: Array  # of those, under each law
+    by_leaf: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _ChoiceSums(Summable):
+    choices: float
+    by_tastes: float  # log-likelihoods
+    at_random: float
+
+
+def _sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _Sums:
     weights, block = catalogue_block.row_weights, catalogue_block.only(fitted.covered)
-    found, leaves = distances(block, _leaf_orders(fitted)), fitted.tree.route(block)
-    strict = block.take(block.complete)
-    in_groups = weights @ fitted.groups.distances_to_own(catalogue_block) if fitted.groups else 0.0
-    sums = [weights @ found[leaves, np.arange(len(block))], weights @ found.min(axis=0), in_groups, strict.total]
-    sums += [strict.row_weights @ law.log_density(strict) for law in laws]
-    return np.concatenate([sums, np.bincount(leaves, weights, len(found))])
+    to_medians, leaves = distances(block, _leaf_orders(fitted)), fitted.tree.route(block)
+    complete = block.take(block.complete)
+    return _Sums(
+        to_own_median=float(weights @ to_medians[leaves, np.arange(len(block))]),
+        to_nearest_median=weights @ to_medians.min(axis=0),
+        to_group_median=float(weights @ fitted.groups.distances_to_own(catalogue_block)) if fitted.groups else 0.0,
+        complete=complete.total,
+        log_densities=np.array([complete.row_weights @ law.log_density(complete) for law in laws]),
+        by_leaf=np.bincount(leaves, weights, len(to_medians)),
+    )
 
 
-def _choice_totals(tastes: Tastes, block: Block) -> Array:
+def _choice_sums(tastes: Tastes, block: Block) -> _ChoiceSums:
     choices = Choices(block)
     by_person = tastes.posteriors(choices.log_likelihoods(tastes))[1]
     by_tastes = block.to_rankings(by_person / np.diff(block.person_offsets))
-    return np.stack([choices.counts, by_tastes, choices.log_likelihoods_at_random]) @ block.row_weights
+    return _ChoiceSums(*np.stack([choices.counts, by_tastes, choices.log_likelihoods_at_random]) @ block.row_weights)
 
 
 def transport_cost(costs: Array, supply: Array, demand: Array) -> float:
@@ -86,32 +112,46 @@ def transport_cost(costs: Array, supply: Array, demand: Array) -> float:
     return float(supply @ nearest + linprog(extra.ravel(), A_eq=balance, b_eq=masses, method="highs-ipm").fun / scale)
 
 
-def evaluate(fitted: Fitted, population: Population) -> dict[str, Any]:
-    laws, shares, orders = [Smoothed(fitted, kind) for kind in LAWS], fitted.tree.shares, _leaf_orders(fitted)
-    totals = population.total(partial(_totals, fitted, laws))
-    own, nearest, in_groups = totals[:3] / population.weight
-    strict, likelihoods, seen = totals[3], totals[4 : 4 + len(laws)], totals[4 + len(laws) :] / population.weight
-    # Send each ranking to its leaf's median, then even out the shares at the widest gap between medians.
-    upper = own + np.abs(seen - shares).sum() / 2 * distances(Dense.from_orders(orders), orders).max()
-    lower, sample = nearest, population.over(fitted.items).first_sample
+def _wasserstein(fitted: Fitted, population: Population, sums: _Sums) -> Wasserstein:
+    """Solved where the driver has all the rankings, and else bounded.
+
+    No transport beats sending each ranking to its nearest median. One that works sends each to its leaf's median, and
+    then evens out the shares at the widest gap between two medians.
+    """
+    shares, orders = fitted.tree.shares, _leaf_orders(fitted)
+    sample = population.over(fitted.items).first_sample
     if sample.complete and len(sample.block) * len(shares) <= _TRANSPORT_VARIABLES:
         supply = sample.block.row_weights / sample.block.total
         lower = upper = transport_cost(distances(sample.block, orders).T, supply, shares)
-    means = {kind: float(total / strict) if strict else None for kind, total in zip(LAWS, likelihoods)}
-    result: dict[str, Any] = {
-        "n_rankings": population.weight,
-        "distortion": float(own),
-        "nearest_distortion": float(nearest),
-        "wasserstein": {"lower": float(lower), "upper": float(upper), "exact": bool(upper - lower <= 1e-9 * upper)},
-        "n_complete": float(strict),
-        "log_likelihood": means | {"uniform": -math.lgamma(len(fitted.items) + 1)},
-    }
+    else:
+        misplaced = np.abs(sums.by_leaf / population.weight - shares).sum() / 2
+        widest_gap = distances(Dense.from_orders(orders), orders).max()
+        lower = sums.to_nearest_median / population.weight
+        upper = sums.to_own_median / population.weight + misplaced * widest_gap
+    return Wasserstein(lower=float(lower), upper=float(upper), exact=bool(upper - lower <= 1e-9 * upper))
+
+
+def _mean(total: float, count: float) -> float | None:
+    return float(total / count) if count else None
+
+
+def evaluate(fitted: Fitted, population: Population) -> Evaluation:
+    sums = population.total(partial(_sums, fitted, [Smoothed(fitted, kind) for kind in LAWS]))
+    by_law = {kind: _mean(total, sums.complete) for kind, total in zip(LAWS, sums.log_densities)}
+    result = Evaluation(
+        n_rankings=population.weight,
+        distortion=float(sums.to_own_median / population.weight),
+        nearest_distortion=float(sums.to_nearest_median / population.weight),
+        wasserstein=_wasserstein(fitted, population, sums),
+        n_complete=float(sums.complete),
+        log_likelihood={**by_law, "uniform": -math.lgamma(len(fitted.items) + 1)},
+    )
     if fitted.groups:
-        result["group_distortion"] = float(in_groups)
+        result["group_distortion"] = float(sums.to_group_median / population.weight)
     if fitted.tastes:
-        choices, by_tastes, at_random = population.total(partial(_choice_totals, fitted.tastes))
-        each = {"tastes": by_tastes, "uniform": at_random}
+        chosen = population.total(partial(_choice_sums, fitted.tastes))
         result["choice_log_likelihood"] = {
-            name: float(its / choices) if choices else None for name, its in each.items()
+            "tastes": _mean(chosen.by_tastes, chosen.choices),
+            "uniform": _mean(chosen.at_random, chosen.choices),
         }
     return result

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from ..model.misfit import sizeable
 from ..model.score import Scorer
 from ..model.segment import Segment, segments_of
 from ..rankings.block import Block, Ragged
+from ..runtime.summaries import ExplanationSummary, OddPair, RareItem
 from .item_stats import Describer
 from .names import segment_names
 
 _PAIRED_ENTRIES = 500  # of a long list, whose pairs are looked through
 
 
-def _pairs_against_leaf(fitted: Fitted, block: Block, leaf: Cell, most: int) -> list[dict[str, Any]]:
+def _pairs_against_leaf(fitted: Fitted, block: Block, leaf: Cell, most: int) -> list[OddPair]:
     counts, names, ranking = fitted.grown.counts[leaf], fitted.items.names, block.dense()
     stated = ranking.places[:, 0, None] < ranking.behind[None, :, 0]
     against = np.where(stated & (counts.margins < 0), counts.probabilities.T, 0)
@@ -33,7 +35,7 @@ def _pairs_against_leaf(fitted: Fitted, block: Block, leaf: Cell, most: int) -> 
     ]
 
 
-def _pairs_against_taste(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) -> list[dict[str, Any]]:
+def _pairs_against_taste(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) -> list[OddPair]:
     """Pairs on the list, with the chances that the taste gives to their order."""
     assert segment.worths is not None
     entries = np.unique(np.linspace(0, ranking.size - 1, min(ranking.size, _PAIRED_ENTRIES)).astype(int))
@@ -53,7 +55,7 @@ def _pairs_against_taste(fitted: Fitted, ranking: Ragged, segment: Segment, most
     ]
 
 
-def _rare_items(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) -> list[dict[str, Any]]:
+def _rare_items(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) -> list[RareItem]:
     """The items on the list that are worth least to the taste, if less than its people's usual choice is."""
     assert segment.worths is not None and segment.listings
     if ranking.unknown or not fitted.open_ended:
@@ -65,7 +67,7 @@ def _rare_items(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) ->
     return [{"item": fitted.catalogue.names[at], "share": float(ranked[at] / segment.counts.weight)} for at in rarest]
 
 
-def explain(scorer: Scorer, block: Block, most: int) -> dict[str, Any]:
+def explain(scorer: Scorer, block: Block, most: int, new_items: Sequence[str] = ()) -> ExplanationSummary:
     """One ranking's scores, the segment that it is judged against, and what is most unlike that segment."""
     fitted, ranking = scorer.fitted, block.ragged().in_item_order()
     nearest = int(scorer.verdicts(block).nearest[0])
@@ -86,9 +88,17 @@ def explain(scorer: Scorer, block: Block, most: int) -> dict[str, Any]:
         columns = scorer(block)
     scores = {name: values[0].item() for name, values in columns.items() if name != "is_anomaly"}
     tiers = [fitted.catalogue.named(tier) for tier in block.tiers(0)]
-    found = {"ranking": tiers, **scores, "judged_against": against_whom, "pairs": pairs, "items": items}
-    found["segment_name"] = name
-    found["pairs_are_estimates"] = bool(tastes)
-    return found | fitted.labels_record(
-        name for tier in tiers + [[p["first"], p["second"]] for p in pairs] for name in tier
-    )
+    explanation = {
+        "ranking": tiers,
+        **scores,
+        "judged_against": against_whom,
+        "pairs": pairs,
+        "items": items,
+        "segment_name": name,
+        "pairs_are_estimates": bool(tastes),
+        "new_items": list(new_items),
+    }
+    if fitted.labels:
+        in_pairs = [[pair["first"], pair["second"]] for pair in pairs]
+        explanation["labels"] = fitted.labels_of(item for some in tiers + in_pairs for item in some)
+    return cast(ExplanationSummary, explanation)

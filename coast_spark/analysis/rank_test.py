@@ -15,17 +15,19 @@ import numpy as np
 
 from ..count.pairs import Counts
 from ..count.ragged import pairs_within
-from ..engine.population import Population
+from ..engine.population import Population, Total
 from ..rankings.block import Block
 from ..rankings.items import most_ranked
 from ..runtime.arrays import Array, rounded, slices_costing
+from ..runtime.sums import Summable
 
 _MOST_ITEMS, _PEOPLE_AN_ITEM = 200, 5
+_MOMENT_BYTES = 8 * _MOST_ITEMS**2
 _CELLS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class Moments(Summable):
     """Sums over one side. A survey weight is one person's, and so counts squared in a variance."""
 
     weight: float
@@ -40,12 +42,6 @@ class Moments:
         squares, fourths = (weights**2, weights**4) if survey else (weights, weights)
         scaled = vectors * np.sqrt(squares)[:, None]
         return cls(weights.sum(), weights @ vectors, squares.sum(), fourths.sum(), squares @ vectors, scaled.T @ scaled)
-
-    def __add__(self, other: Moments) -> Moments:
-        return Moments(*(getattr(self, name) + getattr(other, name) for name in self.__dataclass_fields__))
-
-    def __sub__(self, other: Moments) -> Moments:
-        return Moments(*(getattr(self, name) - getattr(other, name) for name in self.__dataclass_fields__))
 
     def about(self, centre: Array) -> Array:
         """The second moments about a point."""
@@ -101,8 +97,8 @@ def moments_of(vectors_of: Callable[[Block], Array], survey: bool, block: Block)
     return sum(found[1:], found[0])
 
 
-def _sum(side: Population, vectors_of: Callable[[Block], Array]) -> Moments:
-    return side.total(partial(moments_of, vectors_of, side.survey), 8 * _MOST_ITEMS**2)
+def _moments(side: Population, vectors_of: Callable[[Block], Array]) -> Total[Moments]:
+    return Total(partial(moments_of, vectors_of, side.survey), _MOMENT_BYTES)
 
 
 def tested_items(sides: list[Population]) -> Array:
@@ -112,12 +108,14 @@ def tested_items(sides: list[Population]) -> Array:
     return most_ranked(rounded(np.sum([side.ranked / side.weight for side in sides], axis=0), 30), count)
 
 
-def _ranks(items: Array, block: Block) -> Array:
-    return block.mean_ranks()[:, items]
+def _ranks(covered: Array, items: Array, block: Block) -> Array:
+    return block.only(covered).mean_ranks()[:, items]
 
 
-def mean_rank_test(sides: list[Population]) -> float:
-    return mean_test(*(_sum(side, partial(_ranks, tested_items(sides))) for side in sides))
+def rank_moments(sides: list[Population], covered: Array) -> list[Total[Moments]]:
+    """For the test of whether the items have the same mean ranks on both sides, among those `covered`."""
+    items = tested_items([side.over(side.items.only(covered)) for side in sides])
+    return [_moments(side, partial(_ranks, covered, items)) for side in sides]
 
 
 def _shown(items: Array, block: Block) -> Array:
@@ -125,9 +123,9 @@ def _shown(items: Array, block: Block) -> Array:
     return np.column_stack([asked.ranked.T, block.lengths])
 
 
-def shown_test(sides: list[Population]) -> float:
-    """Whether the two sides ranked the same items equally often."""
-    return mean_test(*(_sum(side, partial(_shown, tested_items(sides))) for side in sides))
+def shown_moments(sides: list[Population]) -> list[Total[Moments]]:
+    """For the test of whether the two sides ranked the same items equally often."""
+    return [_moments(side, partial(_shown, tested_items(sides))) for side in sides]
 
 
 def _pair_residuals(items: Array, gains: Array, block: Block) -> Array:
@@ -151,8 +149,9 @@ def stated_pair_test(sides: list[Population], counts: list[Counts]) -> float:
     both = np.maximum(answers[0] + answers[1], 1e-300)
     surprise = 1 - sum(its.margins / side.unit for its, side in zip(counts, sides)) / both  # of putting i before j
     items = tested_items(sides)
-    a, b = (
-        _sum(side, partial(_pair_residuals, items, surprise * others / both / side.unit))
+    residuals = [
+        partial(_pair_residuals, items, surprise * others / both / side.unit)
         for side, others in zip(sides, answers[::-1])
-    )
+    ]
+    a, b = (side.total(partial(moments_of, its, side.survey), _MOMENT_BYTES) for side, its in zip(sides, residuals))
     return _p_value(a.first - b.first, a.second + b.second, [a, b])

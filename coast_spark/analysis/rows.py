@@ -6,13 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..engine.population import Population
+from ..engine.population import Population, Total
 from ..model.fitted import Fitted
 from ..model.score import Scorer, depths
 from ..rankings.block import Block
 from ..rankings.joining import joined
 from ..rankings.sample import Sample, content_hashes
 from ..runtime.arrays import Array
+
+_ODD_RANKINGS = 8
 
 
 def drawn(population: Population, most: int) -> Block:
@@ -38,15 +40,15 @@ def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, A
 
 
 def _oddest_of(scorer: Scorer, most: int, block: Block) -> Block:
-    distinct = Sample.of(block.marked(None), content_hashes(block, scorer.fitted.catalogue.keys, 0), None).block
+    """Among equal scores, the lowest hash comes first."""
+    block = block.marked(None)
+    scores = scorer.verdicts(block).scores
+    candidates = block.take(scores >= np.unique(scores)[-most:][0])
+    distinct = Sample.of(candidates, content_hashes(candidates, scorer.fitted.catalogue.keys, 0), None).block
     return distinct.take(np.argsort(-scorer.verdicts(distinct).scores, kind="stable")[:most])
 
 
-def oddest(fitted: Fitted, population: Population, most: int) -> Block:
-    """The distinct rankings with the highest anomaly scores, among all the rows."""
-    select = partial(_oddest_of, Scorer(fitted), most)
-
-    def merge(first: Block, second: Block) -> Block:
-        return select(joined([first, second]))
-
-    return population.total(select, 4096, merge)
+def oddest(fitted: Fitted) -> Total[Block]:
+    """A few distinct rankings with the highest anomaly scores, among all the rows."""
+    select = partial(_oddest_of, Scorer(fitted), _ODD_RANKINGS)
+    return Total(select, 4096, lambda first, second: select(joined([first, second])))

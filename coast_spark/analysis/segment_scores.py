@@ -28,7 +28,7 @@ from ..rankings.long import back_to_rows, one_row_per_ranking
 from ..rankings.people import spark_ids
 from ..rankings.reading import Reading
 from ..read.arrow_spark import spark_column, to_spark
-from ..read.table import Table
+from ..read.table import PlacedBatch, Table
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
 from .segment_keys import Key, by_segment, keyed_like
@@ -69,12 +69,13 @@ class _Scorer:
         measure = PlainMeasure(self.measured, Scorer(fitted, self.rate))
         return Columns(reading, fitted.catalogue.keys, measure, True, self.name)
 
-    def __call__(self, batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
+    def __call__(self, placed: PlacedBatch) -> list[pa.Array]:
+        batch = placed.batch
         parts, positions = [], []
         schema = Columns.schema_of(self.measured, True)
         for key, rows in by_segment(batch, self.by):
             if text := self.models.get(key):
-                found = self.columns(_parsed(text))(batch.take(rows), partition, start)
+                found = self.columns(_parsed(text))(replace(placed, batch=batch.take(rows)))
                 if not self.skip and (reasons := found[-1].drop_null().to_pylist()):
                     raise invalid_rows_error(
                         self.name, len(reasons), None, [f"segment {key}: {r}" for r in reasons[:5]]
@@ -101,10 +102,9 @@ def _lane_parts(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     return (batch.slice(int(rows[0]), len(rows)) for batch in batches for _, rows in by_segment(batch, [_LANE]))
 
 
-def _lanes_of(
-    lanes: Mapping[Key, range], by: Sequence[str], batch: pa.RecordBatch, partition: str, start: int
-) -> list[pa.Array]:
+def _lanes_of(lanes: Mapping[Key, range], by: Sequence[str], placed: PlacedBatch) -> list[pa.Array]:
     """The first of each row's segment's lanes, and how many it has. Rows without a model get negative ones."""
+    batch = placed.batch
     first, count = np.empty(len(batch), np.int32), np.empty(len(batch), np.int32)
     for key, rows in by_segment(batch, by):
         its = lanes.get(key, range(-_SHARES, 0))

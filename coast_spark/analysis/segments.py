@@ -62,7 +62,7 @@ class _Fitter:
         tree = fitted.tree
         values = (
             tree.root.weight,
-            fitted.account["rows_set_aside"],
+            fitted.account.rows_set_aside,
             len(tree.leaves),
             tree.variability,
             fitted.distortion(tree),

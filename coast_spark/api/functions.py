@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from ..analysis import compare as comparing
 from ..analysis import segments
@@ -13,6 +13,7 @@ from ..analysis.segment_scores import score_segments
 from ..analysis.simulate import mixture
 from ..detect.inspection import inspect_table
 from ..engine.load import load as load_rankings
+from ..engine.population import Population
 from ..model import file
 from ..model.apply import load_for
 from ..model.fit import fit_population
@@ -26,6 +27,8 @@ from ..runtime.messages import notice
 from ..runtime.options import FitOptions, ReadOptions, all_options, check_rate, check_whole, read_options
 from ..storage.places import Location
 from ..storage.texts import read_text
+from .hints import Data, Frame, HasColumns, Labels, OtherData, Unpack, takes
+from .keywords import FitKeywords, ReadKeywords
 from .model import Model
 from .results import Comparison, Inspection
 
@@ -33,13 +36,16 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 
-def fit(data: Any, **options: Any) -> Model:
-    """Fit a COAST tree to a Spark or pandas DataFrame, an Arrow table, a NumPy array, a list or a path.
+@takes(FitOptions, ReadOptions)
+def fit(data: Data, **options: Unpack[FitKeywords]) -> Model:
+    """Find the segments of a population of rankings, each with its share and its consensus order.
 
-    The tree's size: `max_leaves` (a number, or "auto" when no rule is given), `max_depth`, `epsilon`,
-    `min_leaf_size`. The method: `split`, `criterion`, `median`, `groups`,
-    `group_method`, `tree_items`, `seed`. What to show for ids: `labels`. The input: `layout`,
-    `column`, `weight`, `unranked`, `on_invalid` and more. `coast fit --help` describes every option.
+    Args:
+        data: A Spark, pandas or Polars DataFrame, an Arrow table, an array, a list of rankings, or a path.
+
+    Example:
+        >>> model = cs.fit(rankings, max_leaves=2)
+        >>> model.leaves[["rule", "weight", "median"]]
     """
     read, fitting = all_options(options)
     if fitting.labels is not None:  # a fault in them should not wait for the data
@@ -48,19 +54,29 @@ def fit(data: Any, **options: Any) -> Model:
         return Model(fit_population(population, fitting))
 
 
-def inspect(data: Any, **options: Any) -> Inspection:
-    """How `fit` would read the data, from its first rows: each ranking found, and the options that choose it."""
+@takes(FitOptions, ReadOptions)
+def inspect(data: Data, **options: Unpack[FitKeywords]) -> Inspection:
+    """How `fit` would read some data: each ranking found in it, and the options that choose it.
+
+    Args:
+        data: As for `fit`. Only its first rows are read.
+
+    Example:
+        >>> cs.inspect(rankings).rankings[["layout", "columns", "is_read"]]
+    """
     read = all_options(options)[0]
+    opening = replace(read, engine="auto") if read.engine == "spark" else read  # a few rows need no Spark
     with without_java_trace():
-        return Inspection(
-            inspect_table(
-                open_table(data, replace(read, engine="auto") if read.engine == "spark" else read, glance=True), read
-            )
-        )
+        return Inspection(inspect_table(open_table(data, opening, glance=True), read))
 
 
-def load(location: Location, *, labels: Any = None) -> Model:
-    """Open a saved model. The JSON text itself works too, as in the `model` column that `fit_by` returns."""
+def load(location: Location, *, labels: Labels | None = None) -> Model:
+    """Open a saved model.
+
+    Args:
+        location: Its file, or the JSON text itself, as in the `model` column that `fit_by` returns.
+        labels: Titles for item ids, in place of the model's.
+    """
     if labels is not None:
         return load(location).with_labels(labels)
     if isinstance(location, str) and location.startswith("{"):
@@ -71,10 +87,29 @@ def load(location: Location, *, labels: Any = None) -> Model:
     return Model(file.loads(text, str(location)))
 
 
-def compare(a: Any, b: Any, model: Model | None = None, **options: Any) -> Comparison:
+def _over_both_catalogues(sides: list[Population]) -> list[Population]:
+    first, second = (side.items for side in sides)
+    if (positions_in(first.keys, second.keys) >= 0).sum() < 2:
+        raise CoastError(f"The two sides rank different items: {listed(first.names, 4)} and {listed(second.names, 4)}.")
+    items = Items.of(map(str, (*second.names, *first.names)), first.match_case or second.match_case)
+    on_one_side = [name for key, name in zip(items.index, items.names) if (key in first.index) != (key in second.index)]
+    if on_one_side:
+        notice(f"Only one side has {listed(on_one_side)}; the other counts as leaving them unranked.")
+    return [side.over(items) for side in sides]
+
+
+@takes(FitOptions, ReadOptions)
+def compare(a: Data, b: Data, model: Model | None = None, **options: Unpack[FitKeywords]) -> Comparison:
     """Test whether two populations rank alike, and say what moved.
 
-    Without a `model`, a tree is fitted to a part of each, with any fit options given, and tested on the rest.
+    Args:
+        a: The first population's rankings.
+        b: The second's.
+        model: The segments to compare them by. Without one, a tree is fitted to a part of each side, with any
+            options given, and tested on the rest.
+
+    Example:
+        >>> cs.compare(rankings[:500], rankings[500:]).p_value < 0.05
     """
     read, fitting = all_options(options)
     if read.quarantine:
@@ -90,17 +125,7 @@ def compare(a: Any, b: Any, model: Model | None = None, **options: Any) -> Compa
             sides = [stack.enter_context(load_for(model._fitted, data, read)) for data in (a, b)]
             return Comparison(comparing.compare(sides, model._fitted, fitting))
         sides = [stack.enter_context(load_rankings(data, read)) for data in (a, b)]
-        first, second = (side.items for side in sides)
-        if (positions_in(first.keys, second.keys) >= 0).sum() < 2:
-            raise CoastError(
-                f"The two sides rank different items: {listed(first.names, 4)} and {listed(second.names, 4)}."
-            )
-        items = Items.of(map(str, (*second.names, *first.names)), first.match_case or second.match_case)
-        if alone := [
-            items.names[at] for key, at in items.index.items() if (key in first.index) != (key in second.index)
-        ]:
-            notice(f"Only one side has {listed(alone)}; the other counts as leaving them unranked.")
-        return Comparison(comparing.compare([side.over(items) for side in sides], None, fitting))
+        return Comparison(comparing.compare(_over_both_catalogues(sides), None, fitting))
 
 
 def _names(by: str | Sequence[str]) -> list[str]:
@@ -109,10 +134,17 @@ def _names(by: str | Sequence[str]) -> list[str]:
     return [by] if isinstance(by, str) else list(by)
 
 
-def fit_by(data: Any, by: str | Sequence[str], **options: Any) -> Any:
-    """One model for each value of the `by` columns, as a table with the model's JSON or the segment's `error`.
+@takes(FitOptions, ReadOptions)
+def fit_by(data: Data, by: str | Sequence[str], **options: Unpack[FitKeywords]) -> Any:
+    """One model for each country, shop or other value of some columns.
 
-    The table is a lazy DataFrame on Spark, so write it before using it twice; otherwise it is a pandas frame.
+    Args:
+        data: Rankings, with those columns.
+        by: Their names.
+
+    Returns:
+        A row for each value, with the `model` as JSON or else the `error`. On Spark it is a lazy DataFrame, so write
+        it before using it twice. Otherwise it is a pandas frame, or a Polars frame for Polars.
     """
     read, fitting = all_options(options)
     with without_java_trace():
@@ -120,10 +152,25 @@ def fit_by(data: Any, by: str | Sequence[str], **options: Any) -> Any:
     return models.data if models.on_spark else like(data if is_polars(data) else None, models.data, [], False)
 
 
+@takes(ReadOptions)
 def transform_by(
-    data: Any, models: Any, by: str | Sequence[str], *, anomaly_rate: float = 0.01, prefix: str = "", **options: Any
-) -> Any:
-    """Score each row with its segment's model, from the table that `fit_by` returned or a path to it."""
+    data: Frame | OtherData,
+    models: HasColumns | Location,
+    by: str | Sequence[str],
+    *,
+    anomaly_rate: float = 0.01,
+    prefix: str = "",
+    **options: Unpack[ReadKeywords],
+) -> Frame:
+    """As `Model.transform`, with each row scored by its own model from `fit_by`.
+
+    Args:
+        data: Rankings, with the `by` columns.
+        models: The table that `fit_by` returned, or a path to it.
+        by: The columns that it was given.
+        anomaly_rate: The share of ordinary rankings that `is_anomaly` flags.
+        prefix: Text to put before the names of the new columns.
+    """
     read, rate = read_options(options), check_rate("anomaly_rate", anomaly_rate)
     with without_java_trace():
         stored = open_table(models, ReadOptions())
@@ -139,21 +186,32 @@ def simulate(
     components: int | Sequence[Sequence[str]] = 4,
     phi: float | Sequence[float] = 0.5,
     shares: Sequence[float] | None = None,
-    family: str | None = None,
-    layout: str = "orders",
+    family: Literal["mallows", "plackett_luce", "catalogue"] | None = None,
+    layout: Literal["orders", "ranks"] = "orders",
     top: int | None = None,
     seed: int = 0,
     centre_seed: int | None = None,
     spark: SparkSession | None = None,
 ) -> Any:
-    """Synthetic rankings with their `id` and true `component`: a pandas frame, or given `spark` a DataFrame.
+    """Synthetic rankings from a mixture of tastes, each with its `id` and its true `component`.
 
-    `components` is a number of random centres, drawn from `centre_seed` or else `seed`, or the centres
-    themselves. `phi` runs from 0 (everyone has the centre) to 1 (uniform); for `family="plackett_luce"`
-    it sets weights with the same mean distance from the centre. `top` keeps each ranking's best few.
+    Args:
+        n_rankings: How many.
+        items: How many items, or their names.
+        components: How many tastes, around random orders; or those orders, best first.
+        phi: The spread of all the tastes or of each, from 0 (everyone has the order) to 1 (uniform). For a catalogue,
+            from 0 (tastes far apart) to 1 (all alike).
+        shares: The tastes' sizes, on any scale. By default equal.
+        family: Mallows' law unless there are over 1,000 items. A catalogue has top-10 lists, from tastes that share a
+            long tail of popularity.
+        layout: A list of items, or a rank for each item.
+        top: Keep only so many of each ranking's best items.
+        seed: The seed of the draws.
+        centre_seed: The seed of the tastes alone, for two samples of one population.
+        spark: A session, to draw on the executors.
 
-    `family="catalogue"`, the default past 1,000 items, draws top-10 lists from tastes that share a long tail of
-    popularity; `phi` then runs from 0 (tastes far apart) to 1 (all alike).
+    Returns:
+        A pandas frame, or given `spark` a DataFrame with the same rows.
     """
     described = mixture(items, components, phi, shares, family, layout, top, seed, centre_seed)
     rows = check_whole("n_rankings", n_rankings)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from ..report import text
 from ..report.inspection import inspection_lines
 from ..report.markup import bullets, notebook_box, tag
+from ..runtime.summaries import ComparisonSummary, ExplanationSummary, InspectionSummary, StabilitySummary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,11 +20,14 @@ def frame(rows: Any, columns: list[Any] | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-class _Result:
-    def __init__(self, found: dict[str, Any], sentences: list[str]) -> None:
+Summary = TypeVar("Summary")
+
+
+class _Result(Generic[Summary]):
+    def __init__(self, found: Summary, sentences: list[str]) -> None:
         self._found, self._sentences = found, sentences
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         """Everything, as plain values that JSON can hold."""
         return copy.deepcopy(self._found)
 
@@ -34,10 +38,10 @@ class _Result:
         return str(notebook_box(tag("p", tag("b", self._sentences[0])), bullets(self._sentences[1:])))
 
 
-class Comparison(_Result):
+class Comparison(_Result[ComparisonSummary]):
     """What `compare` found. In its tables, `a` and `b` are the two populations."""
 
-    def __init__(self, found: dict[str, Any]) -> None:
+    def __init__(self, found: ComparisonSummary) -> None:
         super().__init__(found, text.comparison_sentences(found))
 
     @property
@@ -76,10 +80,10 @@ class Comparison(_Result):
         return frame(self._found.get("listed", []), ["item", "a", "b"])
 
 
-class Stability(_Result):
+class Stability(_Result[StabilitySummary]):
     """How firm a model's leaves and groups are."""
 
-    def __init__(self, found: dict[str, Any]) -> None:
+    def __init__(self, found: StabilitySummary) -> None:
         super().__init__(found, text.firmness_sentences(found))
 
     @property
@@ -93,10 +97,10 @@ class Stability(_Result):
         return frame(self._found["places"])
 
 
-class Explanation(_Result):
+class Explanation(_Result[ExplanationSummary]):
     """Why one ranking has its anomaly score."""
 
-    def __init__(self, found: dict[str, Any]) -> None:
+    def __init__(self, found: ExplanationSummary) -> None:
         super().__init__(found, text.explanation_sentences(found))
 
     @property
@@ -110,10 +114,10 @@ class Explanation(_Result):
         return frame(self._found["items"], ["item", "share"])
 
 
-class Inspection(_Result):
+class Inspection(_Result[InspectionSummary]):
     """How a table would be read."""
 
-    def __init__(self, found: dict[str, Any]) -> None:
+    def __init__(self, found: InspectionSummary) -> None:
         super().__init__(found, inspection_lines(found))
 
     @property

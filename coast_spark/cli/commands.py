@@ -142,7 +142,7 @@ def show(flags: Namespace, options: Options) -> str:
     model = api.load(flags.model, labels=flags.labels)
     contrasts, diagnostics = model.contrasts(), model.diagnostics()
     if flags.json:
-        return _json(model.summary() | {"contrasts": _records(contrasts), "diagnostics": _records(diagnostics)})
+        return _json({**model.summary(), "contrasts": _records(contrasts), "diagnostics": _records(diagnostics)})
     words = "\n".join(f"{titled(row.name, 'leaf', row.leaf)}: {row.text}" for row in contrasts.itertuples())
     diagnostics["too_close"] = [
         "" if pairs is None else counted(len(pairs), "pair") for pairs in diagnostics["too_close"]

@@ -186,6 +186,23 @@ def count_differences(places: Array, behind: Array, first: Array, second: Array,
 
 
 @_kernel
+def sum_places(places: Array, labels: Array, firsts: Array, sums: Array) -> None:
+    """Over the rows with the label k: firsts[k, i] += those with item i first, and sums[k, i] += its places."""
+    for start in range(0, places.shape[1], 8192):
+        tile_labels = labels[start : start + 8192]
+        for item in range(len(places)):
+            tile = places[item, start : start + 8192]
+            for label in range(len(sums)):
+                wanted, n_first, total = np.uint8(label), np.uint16(0), np.uint32(0)
+                for r in range(len(tile)):
+                    has_label = tile_labels[r] == wanted
+                    n_first = np.uint16(n_first + (has_label & (tile[r] == 0)))
+                    total = np.uint32(total + tile[r] * has_label)
+                firsts[label, item] += n_first
+                sums[label, item] += total
+
+
+@_kernel
 def count_within_lists(
     offsets: Array, items: Array, places: Array, weights: Array, unknown: bool, n: int, out: Array
 ) -> None:

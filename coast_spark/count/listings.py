@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from types import ModuleType
 
 import numpy as np
 
 from ..rankings.block import Block, Dense
 from ..runtime.arrays import Array, dot, rounded
+from .accelerator import compiled_for
 
+_FEW_LABELS = 24  # the compiled kernel reads the places once for each
 _KEPT_BITS = 32  # of fractional sums: as much as the two engines agree on, and half as much to store
 
 
@@ -49,11 +52,26 @@ class Listings:
     @classmethod
     def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, Listings]]:
         """For each label that some ranking has."""
+        is_plain = isinstance(block, Dense) and block.weights is None and block.marks is None and block.complete.all()
+        if is_plain and labels.max(initial=0) < _FEW_LABELS and (compiled := compiled_for(block.size)):
+            yield from cls._by_label_compiled(compiled, block.dense(), labels)
+            return
         order = np.argsort(labels.astype(np.min_scalar_type(labels.max(initial=0))), kind="stable")
         totals = None if block.marks is None else block.to_rankings(block.by_person(block.row_weights))
         for label, rows in enumerate(np.split(order, np.cumsum(np.bincount(labels))[:-1])):
             if len(rows):
                 yield label, cls.of(block.take(rows), None if totals is None else totals[rows])
+
+    @classmethod
+    def _by_label_compiled(cls, compiled: ModuleType, block: Dense, labels: Array) -> Iterator[tuple[int, Listings]]:
+        """For complete rankings without weights, with no copy of each label's rows."""
+        sizes = np.bincount(labels)
+        firsts, places = np.zeros((2, len(sizes), block.n_items))
+        compiled.sum_places(np.require(block.places, requirements=["C", "W"]), labels.astype(np.uint8), firsts, places)
+        for label in np.flatnonzero(sizes).tolist():
+            size = float(sizes[label])
+            sums = np.stack([np.full(block.n_items, size), firsts[label], places[label] + size])
+            yield label, cls.of_sums(size, size, sums)
 
     @classmethod
     def of_sums(cls, weight: float, squared_weight: float, sums: Array) -> Listings:

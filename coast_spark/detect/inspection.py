@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from ..rankings.items import Items
 from ..read.table import Table
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
+from ..runtime.summaries import InspectionSummary, RankingFound
 from . import advice
 from .findings import Finding, Offer, findings, with_declared
 from .head import Head
@@ -17,8 +16,8 @@ from .words import describes_the_row
 _ROWS_SHOWN = 3
 
 
-def _ranking(head: Head, finding: Finding, offer: Offer, is_read: bool) -> dict[str, Any]:
-    reading, trial = offer.reading, offer.trial
+def _ranking(head: Head, finding: Finding, offer: Offer, is_read: bool) -> RankingFound:
+    reading, trial, options = offer.reading, offer.trial, options_for(head, finding, offer)
     return {
         "question": finding.candidate.title,
         "layout": reading.layout,
@@ -29,7 +28,8 @@ def _ranking(head: Head, finding: Finding, offer: Offer, is_read: bool) -> dict[
         "rows": trial.in_words(_ROWS_SHOWN),
         "invalid": list(dict.fromkeys(trial.problems))[:_ROWS_SHOWN],
         "is_read": is_read,
-        "options": options_for(head, finding, offer),
+        "options": options,
+        "flags": advice.as_flags(options),
     }
 
 
@@ -44,7 +44,7 @@ def _why_left_out(head: Head, name: str, doubted: list[Finding]) -> str:
     return "numbers that do not go with a ranking's" if column.is_numeric else "text that is not part of a ranking"
 
 
-def inspect_table(table: Table, options: ReadOptions) -> dict[str, Any]:
+def inspect_table(table: Table, options: ReadOptions) -> InspectionSummary:
     head = with_declared(Head(table, options, whole=not table.on_spark))
     found = findings(head)
     try:
@@ -59,7 +59,7 @@ def inspect_table(table: Table, options: ReadOptions) -> dict[str, Any]:
     return {
         "name": table.name,
         "rows_seen": len(head.rows),
-        "rankings": [its | {"flags": advice.as_flags(its["options"])} for its in rankings],
+        "rankings": rankings,
         "left_out": {name: _why_left_out(head, name, doubted) for name in head.names if name not in used},
         "notes": table.notes,
         "refusal": refusal,

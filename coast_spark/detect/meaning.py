@@ -16,7 +16,7 @@ from ..rankings.numbers import is_text, parse_number
 from ..rankings.reading import Reading
 from ..rankings.ties import tie_separator
 from ..rankings.wording import worded_number
-from ..rankings.zero import zero_evidence, zero_verdict
+from ..rankings.zero import ZeroEvidence
 from ..read.table import Table
 from ..runtime.arrays import Array
 from .direction import labelled_direction, titled_direction
@@ -138,8 +138,8 @@ def _with_unranked_marks(reading: Reading, values: Array, codes: list[float]) ->
     reading = replace(reading, missing=tuple(dict.fromkeys([*reading.missing, *marks])))
     if reading.layout != "ranks" or reading.zero:
         return reading
-    evidence = zero_evidence(values.ravel(), np.full(len(values), values.shape[1]), values.shape[1])
-    return replace(reading, zero=zero_verdict(evidence, final=False))
+    evidence = ZeroEvidence.of(values.ravel(), np.full(len(values), values.shape[1]), values.shape[1])
+    return replace(reading, zero=evidence.verdict(final=False))
 
 
 def number_ways(head: Head, reading: Reading, bare: bool) -> list[Way]:

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
+from ..rankings.inventory import Inventory
 from ..rankings.packed import Packed
-from ..rankings.survey import Packer, Survey
+from ..rankings.packer import Packer
 from ..read.arrow_spark import local_batches
 from ..read.table import Table
+from ..runtime.arrays import slices
+from ..runtime.threads import map_in_order
 
 T = TypeVar("T")
 Task = Callable[[Iterator[Packed]], Iterable[tuple[int, T]]]
 """The blocks of one partition -> (key, partial result)."""
+_PARTITION_WORK, _MOST_PARTITIONS = 2**22, 16
+_PARTIAL_BYTES = 2**27  # of the results of all the partitions
 
 
 class Engine(Protocol):
     name: str
 
-    def pack(self, table: Table, packer: Packer) -> Survey:
+    def pack(self, table: Table, packer: Packer) -> Inventory:
         """Read the table once and keep its blocks, in place of any kept before."""
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
@@ -46,18 +52,31 @@ def fold_finished(results: Iterable[T], merge: Callable[[T, T], T], finish: Call
 
 
 class LocalEngine:
+    """Runs the tasks on the threads of this process."""
+
     name = "local"
 
     def __init__(self, blocks: Iterable[Packed] = ()) -> None:
         self._blocks = list(blocks)
 
-    def pack(self, table: Table, packer: Packer) -> Survey:
-        made = list(packer(local_batches(table.data), False))
-        self._blocks = [each for each in made if isinstance(each, Packed)]
-        return next((each for each in made if isinstance(each, Survey)), Survey())
+    def pack(self, table: Table, packer: Packer) -> Inventory:
+        outputs = list(packer(local_batches(table.data), on_spark=False))
+        self._blocks = [output for output in outputs if isinstance(output, Packed)]
+        return next((output for output in outputs if isinstance(output, Inventory)), Inventory())
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
-        return fold(task(iter(self._blocks)), merge)
+        def run(partition: list[Packed]) -> dict[int, T]:
+            return fold(task(iter(partition)), merge)
+
+        partials = map_in_order(run, self._partitions(result_bytes))
+        return fold((result for partial in partials for result in partial.items()), merge)
+
+    def _partitions(self, result_bytes: int) -> list[list[Packed]]:
+        """Runs of blocks for the threads. The cores have no say in them, so sums come out alike on any machine."""
+        work = sum(packed.block.work for packed in self._blocks)
+        count = min(work // _PARTITION_WORK, _MOST_PARTITIONS, _PARTIAL_BYTES // max(result_bytes, 1))
+        blocks_in_each = math.ceil(len(self._blocks) / max(count, 1))
+        return [self._blocks[part] for part in slices(len(self._blocks), blocks_in_each)] or [[]]
 
     def shuffle(self, task: Task[T], merge: Callable[[T, T], T], finish: Callable[[T], T], keys: int) -> T:
         return fold_finished(self.reduce(task, merge, 0).values(), merge, finish)[0]

@@ -9,37 +9,46 @@ import pyarrow.compute as pc
 
 from ..count.listings import Listings
 from ..rankings.block import Block
+from ..rankings.inventory import Inventory
 from ..rankings.items import Items, positions_in, texts
 from ..rankings.reading import Reading
 from ..rankings.spellings import Mentions
-from ..rankings.survey import Survey
-from ..rankings.wording import MARK
+from ..read.table import Table
 from ..runtime.errors import counted, listed
+from .first_pass import Packing
+from .population import Population
 
 _JUDGED_ROWS = 4096
+_QUOTED = 6  # tiers of the first ranking, and items of each
 _MANY_ROWS, _HEAVY = 30, 5
 
 
-def first_ranking(survey: Survey, items: Items) -> str:
-    tiers = [positions_in(texts(tier), items.keys) for tier in (survey.first[1] if survey.first else [])]
-    known = [sorted(tier[tier >= 0].tolist()) for tier in tiers]
-    steps = [" = ".join(map(str, items.named(tier[:6]))) + " = ..." * (len(tier) > 6) for tier in known if tier]
-    return ", then ".join(steps[:6]) + (", ..." if len(steps) > 6 else "") if steps else "empty"
+def how_it_was_read(table: Table, packing: Packing, items: Items) -> str:
+    first = _first_ranking(packing.inventory, items)
+    return f"Read {table.name} as {packing.reading.describe()}. The first ranking is: {first}"
 
 
-def untidy(survey: Survey, mentions: Mentions, items: Items) -> Iterator[str]:
-    for name, sentence in (
-        ("repeated", "{} named an item more than once; its first place was kept."),
-        ("skipped", "{} skipped a place; the later choices moved up."),
-        ("empty", "{} ranked no item, which counts as undecided on every pair."),
-        ("zero_weight", "{} had a weight of 0, and so no effect."),
+def _first_ranking(inventory: Inventory, items: Items) -> str:
+    steps = []
+    for keys in inventory.first.tiers if inventory.first else []:
+        positions = positions_in(texts(keys), items.keys)
+        if tier := sorted(positions[positions >= 0].tolist()):
+            steps.append(" = ".join(map(str, items.named(tier[:_QUOTED]))) + " = ..." * (len(tier) > _QUOTED))
+    return ", then ".join(steps[:_QUOTED]) + ", ..." * (len(steps) > _QUOTED) or "empty"
+
+
+def untidy(inventory: Inventory, mentions: Mentions, items: Items) -> Iterator[str]:
+    remarks, counts = inventory.remarks, inventory.counts
+    for rankings, what_they_did in (
+        (remarks.repeated, "named an item more than once; its first place was kept."),
+        (remarks.skipped, "skipped a place; the later choices moved up."),
+        (counts.empty, "ranked no item, which counts as undecided on every pair."),
+        (counts.zero_weight, "had a weight of 0, and so no effect."),
     ):
-        if survey.counts[name]:
-            yield sentence.format(counted(survey.counts[name], "ranking"))
-    if marks := {
-        key.removeprefix(MARK): count for key, count in sorted(survey.counts.items()) if key.startswith(MARK) and count
-    }:
-        each = ", ".join(f"{mark!r} {counted(count, 'time')}" for mark, count in marks.items())
+        if rankings:
+            yield f"{counted(rankings, 'ranking')} {what_they_did}"
+    if remarks.not_ranked:
+        each = ", ".join(f"{text!r} {counted(times, 'time')}" for text, times in sorted(remarks.not_ranked.items()))
         yield f"Read as not ranked: {each}."
     if varied := [spellings for spellings in mentions.varied if items.find(spellings[0]) is not None]:
         yield (
@@ -51,14 +60,15 @@ def untidy(survey: Survey, mentions: Mentions, items: Items) -> Iterator[str]:
         yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
 
 
-def doubtful_weights(survey: Survey, reading: Reading) -> Iterator[str]:
+def doubtful_weights(table: Table, packing: Packing) -> Iterator[str]:
     """Counts of people nearly always include some small ones."""
-    if reading.weight_kind or survey.counts["fractional"]:
+    reading, totals, lightest = packing.reading, packing.inventory.totals, packing.inventory.lightest
+    if reading.weight_kind or totals.fractional or table.declared or reading.user:
         return
-    if survey.counts["rankings"] >= _MANY_ROWS and survey.lightest >= _HEAVY:
+    if totals.rankings >= _MANY_ROWS and lightest >= _HEAVY:
         yield (
-            f"The weights in {reading.weight!r} are whole, so they are taken to count {survey.weight:,.0f} people. But "
-            f"none is below {survey.lightest:,.0f}, as with survey weights. If each row is one person, give "
+            f"The weights in {reading.weight!r} are whole, so they are taken to count {totals.weight:,.0f} people. But "
+            f"none is below {lightest:,.0f}, as with survey weights. If each row is one person, give "
             "weight_kind='survey' (--weight-kind survey), or tests and intervals will be far too sure."
         )
 
@@ -83,8 +93,13 @@ def look_like_shown_subsets(sample: Block) -> bool:
     return bool(popularity @ heights < 0.3 * np.sqrt((popularity @ popularity) * between_items))
 
 
-def unranked_meaning(reading: Reading, sample: Block, assumed: bool) -> str:
+def gaps(packing: Packing, population: Population, assumed: bool) -> Iterator[str]:
     """For rankings that leave items out. `assumed` says that the user has not chosen what that means."""
+    if packing.inventory.shortest < len(population.items) and packing.reading.layout not in ("pairs", "best_worst"):
+        yield _unranked_meaning(packing.reading, population.lowest_hashes.block, assumed)
+
+
+def _unranked_meaning(reading: Reading, sample: Block, assumed: bool) -> str:
     if reading.unranked == "unknown":
         return "Some rankings leave items out; with unranked='unknown', those say nothing about their pairs."
     plain = "Some rankings leave items out; with unranked='last', those tie below the ranked ones."

@@ -7,13 +7,14 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from ..count.cells import Cell, blocks_in, rows_in
-from ..count.kernels import count_block, joint_counts
+from ..count.cells import Cell, blocks_in
+from ..count.joint import Joint, JointCounter, Request
+from ..count.kernels import count_block
 from ..count.listings import Listings
 from ..count.pairs import Counts, Pairs
 from ..rankings.attributes import SeenValues
@@ -23,66 +24,23 @@ from ..rankings.joining import gathered, joined
 from ..rankings.packed import Packed
 from ..rankings.reading import Reading
 from ..rankings.sample import Budget, Sample, sample_hashes
-from ..runtime.arrays import Array, rounded, slices
+from ..runtime.arrays import Array, rounded, slices, slices_costing
 from ..runtime.errors import CoastError
 from ..runtime.options import MAX_TREE_ITEMS, TREE_ITEMS
+from .account import Account
 from .base import Engine, LocalEngine, fold
 from .thinning import thin_task, thinned
 
 T = TypeVar("T")
+U = TypeVar("U")
 BlockTask = Callable[[Iterator[Block]], Iterable[tuple[int, T]]]
-Request = tuple[Cell, Array]
-"""A cell, and the questions whose yes sides are to be counted in it."""
 PASS_BYTES = 96 * 2**20
 """The most counts that a task builds, and the driver receives, in one pass."""
 _SHUFFLE_BYTES = 2**25
 
 
-@dataclass(frozen=True, eq=False)
-class Joint:
-    """A cell's weight and `joint_counts`."""
-
-    weight: float
-    yes: Array
-
-    @classmethod
-    def empty(cls, pairs: Pairs, asked: Array) -> Joint:
-        return cls(0.0, np.zeros((len(asked) + 1, len(pairs))))
-
-    def __add__(self, other: Joint) -> Joint:
-        return Joint(self.weight + other.weight, np.add(self.yes, other.yes, dtype=float))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        small = self.yes.astype(np.uint32) if self.weight < 2**32 else self.yes
-        return Joint, (self.weight, small if np.array_equal(small, self.yes) else self.yes)
-
-
 def _over(keys: pa.Array, task: BlockTask[T], packed: Iterator[Packed]) -> Iterable[tuple[int, T]]:
     return task(gathered(each.over(keys) for each in packed))
-
-
-def _nested(requests: Sequence[Request]) -> list[list[int]]:
-    """For each request, the nearest ones below its cell that ask the same: it can add their counts to its own."""
-    index = {(cell, asked.tobytes()): key for key, (cell, asked) in enumerate(requests)}
-    inner: list[list[int]] = [[] for _ in requests]
-    for (cell, asked), key in index.items():
-        above = (index.get((cell[:depth], asked)) for depth in range(len(cell) - 1, -1, -1))
-        if (outer := next((found for found in above if found is not None), None)) is not None:
-            inner[outer].append(key)
-    return inner
-
-
-def _count(pairs: Pairs, requests: Sequence[Request], blocks: Iterator[Block]) -> Iterable[tuple[int, Joint]]:
-    found, inner = dict[int, Joint](), _nested(requests)
-    for block in blocks:
-        for key, (cell, asked) in enumerate(requests):
-            rows = rows_in(block, cell)
-            for other in inner[key]:
-                rows &= ~rows_in(block, requests[other][0])
-            if len(part := block if rows.all() else block.take(rows)):
-                so_far = found.get(key) or Joint.empty(pairs, asked)
-                found[key] = Joint(so_far.weight + part.total, joint_counts(part, pairs, asked, so_far.yes))
-    return found.items()
 
 
 def _count_cells(pairs: Pairs, cells: list[Cell], blocks: Iterator[Block]) -> Iterable[tuple[int, Counts]]:
@@ -114,6 +72,15 @@ def _by_hash(
 
 
 @dataclass(frozen=True)
+class Total(Generic[T]):
+    """The arguments of `Population.total`, for a caller that has another total to take in the same pass."""
+
+    measure: Callable[[Block], T]
+    result_bytes: int = 1024
+    merge: Callable[[T, T], T] = operator.add
+
+
+@dataclass(frozen=True)
 class People:
     count: int
     ranking_unit: float  # the weight of one of their rankings
@@ -132,7 +99,7 @@ class Population:
     seed: int
     rankings: int
     fingerprint: str = ""
-    account: dict[str, Any] = field(default_factory=dict)  # how the input was read, for the summary
+    account: Account = field(default_factory=Account)
     survey: bool = False  # a weight is one person's, and does not count people
     by_user: People | None = None  # where a person may have several rankings
     new_items: list[str] = field(default_factory=list)  # that were left out, because a model does not know them
@@ -198,21 +165,27 @@ class Population:
 
         return self.reduce(task, merge, result_bytes)[0]
 
-    def count(self, requests: Sequence[Request]) -> Iterator[tuple[Cell, Array, Joint]]:
+    def totals(self, first: Total[T], second: Total[U]) -> tuple[T, U]:
+        """Two totals in one pass."""
+
+        def measure(block: Block) -> tuple[T, U]:
+            return first.measure(block), second.measure(block)
+
+        def merge(some: tuple[T, U], more: tuple[T, U]) -> tuple[T, U]:
+            return first.merge(some[0], more[0]), second.merge(some[1], more[1])
+
+        return self.total(measure, first.result_bytes + second.result_bytes, merge)
+
+    def count(self, requests: Sequence[Request]) -> Iterator[tuple[Request, Joint]]:
         """The joint counts of each request, in as few passes as the memory budget allows."""
-        pairs, waiting = self.pairs, list(requests)
-        while waiting:
-            sizes = np.cumsum([8 * (len(asked) + 1) * len(pairs) for _, asked in waiting])
-            taken = max(1, int(np.searchsorted(sizes, PASS_BYTES, side="right")))
-            batch, waiting = waiting[:taken], waiting[taken:]
-            found = self.reduce(partial(_count, pairs, batch), operator.add, int(sizes[taken - 1]) // 2, taken)
-            inner = _nested(batch)
-            for key, (cell, asked) in sorted(enumerate(batch), key=lambda request: -len(request[1][0])):
-                parts = [found[each] for each in (key, *inner[key]) if each in found]
-                found[key] = joint = sum(parts, Joint.empty(pairs, asked))
-                if not cell:
+        pairs = self.pairs
+        sizes = np.array([8 * (len(request.asked) + 1) * len(pairs) for request in requests])
+        for part in slices_costing(sizes, PASS_BYTES):
+            counter, sent_bytes = JointCounter(pairs, requests[part]), int(sizes[part].sum()) // 2
+            for request, joint in counter.whole(self.reduce(counter, operator.add, sent_bytes, len(sizes[part]))):
+                if not request.cell:
                     self.check_unchanged(joint.weight)
-                yield cell, asked, joint
+                yield request, joint
 
     def count_cells(self, cells: Sequence[Cell]) -> dict[Cell, Counts]:
         """The counts of some cells, in as few passes as the memory budget allows."""

@@ -15,13 +15,14 @@ import math
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
 
+from ..rankings.inventory import Inventory, Totals
 from ..rankings.packed import Packed
-from ..rankings.survey import Packer, Survey
+from ..rankings.packer import Packer
 from ..read.table import Table
 from ..runtime.errors import CoastError
 from ..runtime.executors import executors_share, map_batches, task_slots
@@ -67,6 +68,18 @@ def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
             yield key, wire.decode(value.as_buffer())
 
 
+def _pack_partition(packer: Packer, piece_bytes: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """A row for each piece of each block, and then one with the partition's inventory."""
+    for output in packer(batches, on_spark=True):
+        if isinstance(output, Packed):
+            mostly_unranked = int(output.block.lengths.sum()) * 4 < output.block.size
+            blocks = wire.in_pieces(wire.encode(output, compress=mostly_unranked), piece_bytes)
+            inventories = pa.nulls(len(blocks), pa.binary())
+        else:
+            blocks, inventories = pa.array([b""]), pa.array([wire.encode(output, compress=True)])
+        yield pa.RecordBatch.from_arrays([blocks, inventories], ["block", "inventory"])
+
+
 def _folded(results: DataFrame, merge: Callable[[T, T], T]) -> DataFrame:
     return map_batches(results, lambda batches: _sent(fold(_received(batches), merge).items()), _RESULTS)
 
@@ -101,40 +114,43 @@ class SparkEngine:
         self._partitions = 1
         self._release: Callable[[], Any] | None = None
 
-    def pack(self, table: Table, packer: Packer) -> Survey:
+    def pack(self, table: Table, packer: Packer) -> Inventory:
+        self.release()
+        piece_bytes = 2**30 if self._scratch else _PIECE_BYTES  # a file may be read back split between any two rows
+        task = partial(_pack_partition, packer, piece_bytes)
+        packed = self._keep(table.map_partitions(task, "block binary, inventory binary"))
+        inventory = self._merged_inventory(packed, packer)
+        self._blocks, self._partitions = packed.select("block"), inventory.partitions
+        if self._release:
+            self._even_out(inventory.totals, may_spread=packer.keep_blocks and not self._scratch)
+        return inventory
+
+    def _merged_inventory(self, packed: DataFrame, packer: Packer) -> Inventory:
         from pyspark.sql import functions as f
 
-        self.release()
-        piece = 2**30 if self._scratch else _PIECE_BYTES  # a file may be read back split between any two rows
-
-        def run(batches: Any) -> Iterator[pa.RecordBatch]:
-            for made in packer(batches, True):
-                if isinstance(made, Packed):
-                    mostly_unranked = int(made.block.lengths.sum()) * 4 < made.block.size
-                    blocks = wire.in_pieces(wire.encode(made, mostly_unranked), piece)
-                    surveys = pa.nulls(len(blocks), pa.binary())
-                else:
-                    blocks, surveys = pa.array([b""]), pa.array([wire.encode(made, True)])
-                yield pa.RecordBatch.from_arrays([blocks, surveys], ["block", "survey"])
-
-        packed = self._keep(table.map_partitions(run, "block binary, survey binary"))
-        surveys = packed.where(f.col("survey").isNotNull()).select(
-            f.lit(0).alias("key"), f.col("survey").alias("value")
+        inventories = packed.where(f.col("inventory").isNotNull()).select(
+            f.lit(0).alias("key"), f.col("inventory").alias("value")
         )
-        if self._release:  # sizing the surveys costs no second read
-            size, count = surveys.agg(f.sum(f.length("value")), f.count("*")).collect()[0]
-            found = _gather(surveys, packer.merge, size or 0, 1, count)
-        else:
-            found = _collect(surveys, packer.merge, 32 * _REDUCER_BYTES, 1)
-        survey = found.get(0, Survey())
-        self._blocks, self._partitions = packed.select("block"), survey.counts["partitions"]
-        width = survey.counts["cells"] / max(survey.counts["rankings"], 1)  # the work on a ranking is about its square
-        tasks = max(_FEW_TASKS, math.ceil(survey.counts["cells"] * max(width, 64) / 64 / _TASK_CELLS))
-        if self._release and self._partitions > 2 * tasks:  # starting a Python task costs more than a tiny partition
+        if not self._release:  # a second job would read the input again, so their size has to be guessed
+            return _collect(inventories, packer.merge, 32 * _REDUCER_BYTES, 1).get(0, Inventory())
+        # The job that packs also brings the inventories of the first few partitions, which are often all there are,
+        # and the sizes of the others. A partition of the scratch files may hold any number of inventories.
+        is_early = f.spark_partition_id() < (0 if self._scratch else _MERGED_BY_DRIVER)
+        rows = inventories.select(f.length("value"), f.when(is_early, f.col("value"))).collect()
+        parts = [(0, wire.decode(value)) for _, value in rows if value is not None]
+        if sizes := [size for size, value in rows if value is None]:
+            parts += _gather(inventories.where(~is_early), packer.merge, sum(sizes), 1, len(sizes)).items()
+        merged = fold(parts, packer.merge)
+        return merged.get(0, Inventory())
+
+    def _even_out(self, totals: Totals, may_spread: bool) -> None:
+        """Starting a Python task costs more than a tiny partition does, and a huge one leaves slots idle."""
+        width = totals.places / max(totals.rankings, 1)  # the work on a ranking is about its square
+        tasks = max(_FEW_TASKS, math.ceil(totals.places * max(width, 64) / 64 / _TASK_CELLS))
+        if self._partitions > 2 * tasks:
             self._blocks, self._partitions = self._blocks.coalesce(tasks), tasks
-        elif self._release and not self._scratch and packer.keep_blocks:
-            self._spread(survey.counts["cells"])
-        return survey
+        elif may_spread:
+            self._spread(totals.places)
 
     def _spread(self, cells: int) -> None:
         """Deal the blocks of a few large partitions out to the idle slots, for all the passes to come."""

@@ -11,14 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from ..detect.again import reading_for
-from ..engine.load import load
+from ..engine.load import ModelItems, load_known
 from ..engine.population import Population
 from ..rankings.block import Block
-from ..rankings.invalid import REASON, invalid_batch_error, with_columns
+from ..rankings.invalid import REASON, invalid_batch_error, texts_by_row, with_columns
 from ..rankings.parse import parse
 from ..rankings.reading import Reading
 from ..read.source import open_table
-from ..read.table import Table
+from ..read.table import PlacedBatch, Table
 from ..runtime.errors import EmptyInputError, without_java_trace
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
@@ -59,7 +59,7 @@ def load_for(fitted: Fitted, data: Any, options: ReadOptions) -> Iterator[Popula
     with without_java_trace():
         table = open_table(data, options)
         reading = reading_for(fitted.reading, fitted.catalogue, table, options, True)
-        with load(table, options, reading, fitted.catalogue, open_ended=fitted.open_ended) as population:
+        with load_known(table, options, ModelItems(reading, fitted.catalogue, fitted.open_ended)) as population:
             yield population
 
 
@@ -85,18 +85,19 @@ class Columns:
         added = named_for(table, self.schema, prefix, self.measure.yielding)
         return with_columns(table, self.reading, added, self, row_cost=self.measure.row_cost), added.names
 
-    def __call__(self, batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
+    def __call__(self, placed: PlacedBatch) -> list[pa.Array]:
+        batch = placed.batch
         parsed = parse(batch, self.reading, self.keys, False)
         problems = parsed.problems
         if problems and not self.skip:
-            raise invalid_batch_error(self.name, batch, problems, partition, start)
+            raise invalid_batch_error(self.name, placed, problems)
         found = {**self.measure(parsed.packed.over(self.keys)), "unknown_items": parsed.left_out}
         rows = np.arange(batch.num_rows)
         valid = pa.array(rows, mask=np.isin(rows, list(problems))) if problems else None
         arrays = []
         for column in self.schema:
             if column.name == REASON:
-                arrays.append(pa.array([problems.get(row) for row in range(len(rows))], pa.string()))
+                arrays.append(texts_by_row(problems, len(rows)))
             elif column.name not in found:  # among models for several segments, only some may have groups
                 arrays.append(pa.nulls(len(rows), column.type))
             else:
@@ -127,7 +128,8 @@ def with_measure(
     """
     reading = reading_for(fitted.reading, fitted.catalogue, table, options, False)
     if not table.lazy or options.quarantine:
-        with suppress(EmptyInputError), load(table, options, reading, fitted.catalogue, True, fitted.open_ended):
+        known = ModelItems(reading, fitted.catalogue, fitted.open_ended)
+        with suppress(EmptyInputError), load_known(table, options, known, check_only=True):
             pass  # no rows in, no rows out
     columns = Columns(reading, fitted.catalogue.keys, measure, options.on_invalid == "skip", table.name)
     return columns.added_to(table, prefix)

@@ -12,6 +12,7 @@ import numpy as np
 from ..count.cells import Cell, Condition, Question
 from ..count.listings import Listings
 from ..count.pairs import Counts
+from ..engine.account import Account
 from ..groups.luce import Tastes
 from ..groups.partition import Groups
 from ..median import Median
@@ -31,7 +32,7 @@ from .prediction import BANDS, Predictor
 from .soundness import check_document, check_model
 
 FORMAT, VERSION = "coast-model", 2
-_PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "account", "mean_length", "size_reason")
+_PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "mean_length", "size_reason")
 _BAND_ARRAYS = ("centres", "scales", "knots", "tails")
 Record = dict[str, Any]
 
@@ -101,6 +102,7 @@ def dumps(fitted: Fitted) -> str:
         "reading": asdict(fitted.reading),
         "options": options | ({"median": CUSTOM} if callable(fitted.options.median) else {}),
         **{name: getattr(fitted, name) for name in _PLAIN},
+        "account": fitted.account.record(),
         "nodes": [_node_record(fitted, cell) for cell in fitted.grown.cells],
         "anomaly": {
             "references": [node_numbers[cell] for cell in fitted.calibration.references],
@@ -282,6 +284,7 @@ def _restored(document: Record) -> Fitted:
         firmness={of: [Firmness(**its) for its in each] for of, each in document["firmness"].items()},
         names={of: dict(pairs) for of, pairs in document.get("names", {}).items()},
         labels={name: str(label) for name, label in labels if label is not None},
+        account=Account.from_record(document["account"]),
         **{name: document[name] for name in _PLAIN},
     )
 

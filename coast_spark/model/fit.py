@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -22,6 +19,7 @@ from ..median import Median, solve
 from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress
 from ..runtime.options import MAX_GROUPS, FitOptions
+from ..runtime.threads import side_work
 from ..tree.tree import Tree
 from .fit_tree import fit_tree, sizes_itself
 from .fitted import Fitted
@@ -31,7 +29,6 @@ from .prediction import learn
 from .segment import GROUP_ITEMS
 from .stability import firmness
 
-T = TypeVar("T")
 Solver = Callable[[list[Counts]], list[Median]]
 
 
@@ -73,21 +70,25 @@ def _with_mixture(fitted: Fitted, population: Population, start: Start, solver: 
     return replace(fitted, groups=groups, listings=listings, calibration=calibrate_tastes(mixture, population))
 
 
-def _without_mixture(fitted: Fitted, population: Population, wanted: int | str | None, solver: Solver) -> Fitted:
-    narrow, shape = population.over(fitted.items), fitted.tree.shape(fitted.covered)
-    calibration = None if fitted.wide else calibrate_leaves(fitted.tree, narrow)
-    if wanted:
-        groups = nearest_groups(narrow, fitted.covered, fitted.tree, wanted, solver)
-        listings, members = Census(shape, groups.router().route, dict.fromkeys(groups.ids)).take(population)
-        fitted = replace(fitted, groups=replace(groups, listings=[members[at].listings for at in groups.ids]))
-    else:
-        listings = Census(shape).take(population)[0]
-    if calibration:
-        return replace(fitted, listings=listings, calibration=calibration)
-    everyone = settle_mixture(population, search_sample(population, 1))
+def _with_nearest_groups(fitted: Fitted, population: Population, wanted: int | str, solver: Solver) -> Fitted:
+    groups = nearest_groups(population.over(fitted.items), fitted.covered, fitted.tree, wanted, solver)
+    census = Census(fitted.tree.shape(fitted.covered), groups.router().route, dict.fromkeys(groups.ids))
+    listings, members = census.take(population)
     return replace(
-        fitted, listings=listings, one_taste=everyone.tastes, calibration=calibrate_tastes(everyone, population)
+        fitted, listings=listings, groups=replace(groups, listings=[members[at].listings for at in groups.ids])
     )
+
+
+def _calibrated_without_mixture(fitted: Fitted, population: Population) -> Fitted:
+    """Odd rankings are judged against the leaves; or, where those see only some items, against everyone's taste."""
+    if not fitted.wide:
+        return replace(fitted, calibration=calibrate_leaves(fitted.tree, population))
+    everyone = settle_mixture(population, search_sample(population, 1))
+    return replace(fitted, one_taste=everyone.tastes, calibration=calibrate_tastes(everyone, population))
+
+
+def _with_predictor(fitted: Fitted, population: Population) -> Fitted:
+    return replace(fitted, predictor=learn(people_of(population), fitted.opinions(), population.seed))
 
 
 def _report_shortfalls(fitted: Fitted, wanted: int | str | None) -> None:
@@ -131,36 +132,36 @@ def _check_groups(population: Population, groups: int | str | None) -> None:
 
 
 def fit_population(population: Population, options: FitOptions) -> Fitted:
+    """The tree; then any groups, each segment's items, the anomaly scale and the predictor; and the medians."""
     _check_groups(population, options.groups)
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
     wide = len(population.leading_items(options.tree_items)) < len(population.items)
     by_mixture = _group_method(options, population, wide) == "mixture"
     wanted = _groups_wanted(options, wide or bool(population.by_user))
     solver = partial(_medians, population, options)
-    # The driver and the executors would take turns to be idle, so work that nothing waits for goes to a thread.
-    with ThreadPoolExecutor(1) as thread:
+    on_spark = population.engine.name == "spark"
+    if on_spark:
+        import scipy.sparse  # two threads that import parts of SciPy at once can fail
+        import scipy.special  # noqa: F401
 
-        def beside(work: Callable[[], T]) -> Callable[[], T]:
-            """Start the work, and return how to get its result. In process nobody is idle, so it is done then."""
-            if population.engine.name == "local":
-                return work
-            import scipy.sparse  # two threads that import SciPy at once can fail
-            import scipy.special  # noqa: F401
-
-            return thread.submit(copy_context().run, work).result
-
-        searching = beside(partial(search_sample, population, wanted)) if wanted and by_mixture else None
+    # The driver and the executors would take turns to be idle, so on Spark what nothing waits for runs beside.
+    with side_work(at_once=on_spark) as start:
+        search = start(partial(search_sample, population, wanted)) if wanted and by_mixture else None
         fitted = fit_tree(population, options)
         wanted = wanted or _groups_wanted(options, not options.split_on and _few_can_answer(fitted.grown))
-        solving = beside(partial(solver, [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves]))
+        medians = start(partial(solver, [fitted.tree.counts[leaf] for leaf in fitted.tree.leaves]))
         if wanted and by_mixture:
             with progress("Searching for groups"):
-                start = searching() if searching else search_sample(population, wanted)
-            fitted = _with_mixture(fitted, population, start, solver)
+                searched = search() if search else search_sample(population, wanted)
+            fitted = _with_predictor(_with_mixture(fitted, population, searched, solver), population)
+        elif wanted:
+            fitted = _with_nearest_groups(fitted, population, wanted, solver)
+            fitted = _with_predictor(_calibrated_without_mixture(fitted, population), population)
         else:
-            fitted = _without_mixture(fitted, population, wanted, solver)
-        fitted = replace(fitted, medians=dict(zip(fitted.tree.leaves, solving())), labels=labels)
-    fitted = replace(fitted, predictor=learn(people_of(population), fitted.opinions(), population.seed))
+            census = start(partial(Census(fitted.tree.shape(fitted.covered)).take, population))
+            fitted = _with_predictor(_calibrated_without_mixture(fitted, population), population)
+            fitted = replace(fitted, listings=census()[0])
+        fitted = replace(fitted, medians=dict(zip(fitted.tree.leaves, medians())), labels=labels)
     _report_shortfalls(fitted, wanted)
     _mention_hidden_tastes(fitted, population, wanted)
     return replace(fitted, firmness=firmness(fitted, population)) if options.stability else fitted

@@ -22,7 +22,7 @@ from ..runtime.options import FitOptions
 from ..tree.attributes.grow import AttributeGrower, bins_for
 from ..tree.grow import Grower
 from ..tree.prune import by_value
-from ..tree.size import ONE_LEAF, grow_to_plateau
+from ..tree.size import ONE_LEAF, Sizing, grow_to_plateau
 from ..tree.tree import Tree
 from .fitted import Fitted
 from .misfit import Calibration
@@ -51,8 +51,7 @@ def _separating(tree: Tree, tastes: RealTastes) -> Tree:
     return by_value(tree, lambda cell: scatters[cell] - sum(scatters[below] for below in tree.children(cell)) - hurdle)
 
 
-def _sized(grower: Grower, against_twin: bool) -> tuple[Tree, Tree, str]:
-    """The tree that was grown, the subtree chosen, and why."""
+def _sized(grower: Grower, against_twin: bool) -> Sizing:
     population = grower.population
     if population.strict or not against_twin:
         return grow_to_plateau(grower)
@@ -60,16 +59,19 @@ def _sized(grower: Grower, against_twin: bool) -> tuple[Tree, Tree, str]:
         tastes = real_tastes(population, _MOST_TASTES, _JUDGED_ENTRIES)
     if len(tastes) == 1:
         grown = grower.grow(2)
-        return grown, grown.keeping(()), f"Chose 1 leaf: {ONE_CHOICE}" if ONE_CHOICE in tastes.reason else ONE_LEAF
+        reason = f"Chose 1 leaf: {ONE_CHOICE}" if ONE_CHOICE in tastes.reason else ONE_LEAF
+        return Sizing(grown, grown.keeping(()), reason)
     grown, tree, _ = grow_to_plateau(grower, lambda tree: _separating(tree, tastes))
     if not tree.questions:
-        return grown, tree, "Chose 1 leaf: there are several tastes, but no question tells them apart. Groups do."
+        return Sizing(
+            grown, tree, "Chose 1 leaf: there are several tastes, but no question tells them apart. Groups do."
+        )
     size = counted(len(tree.leaves), "leaf", "leaves")
     reason = (
         f"Chose {size}: their questions tell apart tastes that stand out from what one taste would give "
         "with the same gaps and ties, and further questions add little."
     )
-    return grown, tree, reason
+    return Sizing(grown, tree, reason)
 
 
 def _attribute_reason(tree: Tree) -> str:
@@ -94,9 +96,11 @@ def fit_tree(population: Population, options: FitOptions, against_twin: bool = T
         reason = _attribute_reason(tree) if sizes_itself(options) else None
         doubtful = grower.doubtful(tree)
     elif sizes_itself(options):
-        grown, tree, reason = _sized(grower := Grower(narrow, options), against_twin)
+        grower = Grower(narrow, options)
+        grown, tree, reason = _sized(grower, against_twin)
     else:
-        grown = tree = (grower := Grower(narrow, options)).grow(max_leaves)
+        grower = Grower(narrow, options)
+        grown = tree = grower.grow(max_leaves)
     return Fitted(
         catalogue=population.items,
         covered=covered,

@@ -11,6 +11,7 @@ from typing import Any
 from .. import median as solvers
 from ..count.cells import Cell
 from ..count.listings import Listings
+from ..engine.account import Account
 from ..groups.luce import Tastes
 from ..groups.partition import Groups
 from ..median import Median
@@ -20,6 +21,7 @@ from ..rankings.reading import Reading
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, counted
 from ..runtime.options import FitOptions
+from ..runtime.summaries import Of
 from ..tree.tree import Tree
 from .conditions import condition_text, rule_texts
 from .misfit import Calibration
@@ -52,7 +54,7 @@ class Fitted:
     engine: str
     unit: float  # the weight of one observation
     fingerprint: str  # of the training rankings
-    account: dict[str, Any]
+    account: Account
     grown: Tree  # may go on past `tree`, after automatic sizing or pruning
     tree: Tree
     ids: dict[Cell, int]
@@ -65,7 +67,7 @@ class Fitted:
     listings: dict[Cell, Listings] | None = None  # of the leaves; None in a model of format version 1
     one_taste: Tastes | None = None  # everyone's, where neither the tree nor a mixture covers the catalogue
     predictor: Predictor = field(default_factory=Predictor.plain)
-    firmness: dict[str, list[Firmness]] = field(default_factory=dict)  # by "leaf" and "group", if it was measured
+    firmness: dict[Of, list[Firmness]] = field(default_factory=dict)  # if it was measured
     labels: dict[Name, str] = field(default_factory=dict)
     names: dict[str, dict[int, str]] = field(default_factory=dict)  # by "leaf" and "group": those that a user gave
     _solved: dict[Cell, Median] = field(default_factory=dict, repr=False)
@@ -110,12 +112,11 @@ class Fitted:
     @property
     def ranking_unit(self) -> float:
         """About the weight of one ranking. `unit` is a person's, who may have several."""
-        people, rows = self.account.get("n_people"), self.account["rows_used"]
+        people, rows = self.account.n_people, self.account.rows_used
         return self.unit * people / rows if people and self.reading.layout != "long" else self.unit
 
     @property
-    def leading(self) -> str:
-        """'group' or 'leaf'."""
+    def leading(self) -> Of:
         return "group" if self.groups_lead else "leaf"
 
     def without_attributes(self) -> Fitted:
@@ -132,9 +133,9 @@ class Fitted:
     def label(self, name: Name) -> str:
         return self.labels.get(name, str(name))
 
-    def labels_record(self, names: Iterable[Name]) -> dict[str, dict[str, str]]:
-        """The entry `labels` of a result that mentions these items; none if the model has no labels."""
-        return {"labels": {str(name): self.label(name) for name in names}} if self.labels else {}
+    def labels_of(self, names: Iterable[Name]) -> dict[str, str]:
+        """The entry `labels` of a result that mentions these items."""
+        return {str(name): self.label(name) for name in names}
 
     def shown(self, positions: Any) -> list[str]:
         """What to show for some of the tree's items."""
@@ -166,7 +167,7 @@ class Fitted:
         ids = {leaf: at for at, leaf in enumerate(tree.leaves)}
         medians = {leaf: self.median(leaf) for leaf in ids}
         listings = {leaf: its for leaf in ids if (its := self.listings_of(leaf))}
-        firmness = {of: each for of, each in self.firmness.items() if of != "leaf"}
+        firmness: dict[Of, list[Firmness]] = {of: each for of, each in self.firmness.items() if of != "leaf"}
         whole = len(listings) == len(ids)
         given = self.names.get("leaf", {})
         names = {ids[leaf]: given[self.ids[leaf]] for leaf in ids if self.ids.get(leaf) in given}

@@ -26,6 +26,7 @@ from ..median.heuristics import improve
 from ..rankings.block import Block
 from ..runtime.arrays import Array, rounded, slices
 from ..runtime.messages import progress, quiet
+from ..runtime.summaries import Of
 from ..tree.attributes.grow import AttributeGrower, bins_for
 from .fit_tree import fit_tree, sizes_itself
 from .fitted import Firmness, Fitted
@@ -194,8 +195,8 @@ def _firmness(fitted: Fitted, of: str, population: Population, refits: int, conf
 
 def firmness(
     fitted: Fitted, population: Population, refits: int = REFITS, confidence: float = 0.95
-) -> dict[str, list[Firmness]]:
+) -> dict[Of, list[Firmness]]:
     """For the leaves and any groups, in their order."""
     with progress("Fitting again on resamples"):
-        kinds = ["leaf", "group"] if fitted.groups else ["leaf"]
+        kinds: list[Of] = ["leaf", "group"] if fitted.groups else ["leaf"]
         return {of: _firmness(fitted, of, population, refits, confidence) for of in kinds}

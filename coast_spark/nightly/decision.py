@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import statistics
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import listed
 from ..runtime.messages import notice, quiet
 from ..runtime.options import FitOptions
-from .records import Record
+from ..runtime.summaries import ComparisonSummary, Record
 from .settings import Settings
 from .state import State
 
@@ -79,13 +78,14 @@ def _gaps(state: State, today: Population) -> tuple[list[str], bool]:
     return [current.reading.attributes[at].name for at in asked if rise[at] > _GAP], bool((rise < -_GAP).any())
 
 
-def _effect(comparison: dict[str, Any]) -> float:
+def _effect(comparison: ComparisonSummary) -> float:
     """The largest change in taste; not one in what was shown."""
-    names = ["stated_pair_effect"] if shown_differs(comparison) else ["share_effect", "pair_effect", "depth_effect"]
-    return max(abs(comparison[name]) for name in names)
+    if shown_differs(comparison):
+        return abs(comparison["stated_pair_effect"])
+    return max(comparison["share_effect"], comparison["pair_effect"], abs(comparison["depth_effect"]))
 
 
-def _compared(state: State, today: Population, fit: FitOptions) -> dict[str, Any] | None:
+def _compared(state: State, today: Population, fit: FitOptions) -> ComparisonSummary | None:
     """Today against the rankings that the model was fitted on, over the items that both have."""
     current = state.fitted
     shared = np.flatnonzero(positions_in(current.catalogue.keys, today.items.keys) >= 0)
@@ -110,11 +110,11 @@ def _is_enough(state: State) -> bool:
 
 def _is_small(today: Population, earlier_days: list[Record], share: float) -> bool:
     """Against the median of the last days, so that a lasting fall becomes the usual within a week."""
-    sizes = {"rows_used": today.account["rows_used"], "n_rankings": today.weight}
-    recent = earlier_days[-_USUAL_DAYS:]
-    return bool(recent) and any(
-        size < share * statistics.median(record[name] for record in recent) for name, size in sizes.items()
-    )
+    if not (recent := earlier_days[-_USUAL_DAYS:]):
+        return False
+    usual_rows = statistics.median(record["rows_used"] for record in recent)
+    usual_weight = statistics.median(record["n_rankings"] for record in recent)
+    return today.account.rows_used < share * usual_rows or today.weight < share * usual_weight
 
 
 def decide(
@@ -124,29 +124,37 @@ def decide(
     small_day = _is_small(today, earlier_days, settings.min_day_share)
     if state is None:
         return Decision("model missing" if earlier_days else "first run", small_day)
-    baseline, drift, effect, drifted = earlier_days[-1], None, None, False
+    baseline, keep = earlier_days[-1], Decision(None, small_day)
     if comparison := _compared(state, today, fit):
         drift, effect = Drift(comparison, baseline["model_run"][:10], date, settings.drift_alpha), _effect(comparison)
-        drifted = comparison["p_value"] < settings.drift_alpha and effect >= settings.drift_min_effect
-    gone, is_back = _gaps(state, today)
+        drifted = bool(comparison["p_value"] < settings.drift_alpha and effect >= settings.drift_min_effect)
+        keep = replace(keep, drift=drift, effect=effect, drifted=drifted)
+
+    missing_attributes, attribute_is_back = _gaps(state, today)
+    options_changed = baseline["model_options"] != settings.options
     reasons = {
-        "drift": drifted,
+        "drift": keep.drifted,
         "items changed": _items_matter(state.fitted, today),
-        "options changed": baseline["model_options"] != settings.options,
-        "attributes changed": is_back,
+        "options changed": options_changed,
+        "attributes changed": attribute_is_back,
         "reference missing": state.reference is None,
         "reference too small": comparable(today) and not _is_enough(state),
         "always": settings.refit == "always",
     }
     reason = next((name for name, applies in reasons.items() if applies), None)
+
     if not _same_attributes(state.fitted, today):  # the model cannot score today's rows, however few they are
-        return Decision(reason or "attributes changed", small_day, drift, effect, bool(drifted))
-    if gone and not reasons["options changed"]:
-        notice(f"On {date}, {listed(gone)} is missing far more often than in the model's data, so the model is kept.")
-        return Decision(None, small_day, drift, effect, bool(drifted))
+        return replace(keep, reason=reason or "attributes changed")
+    if missing_attributes and not options_changed:
+        notice(
+            f"On {date}, {listed(missing_attributes)} is missing far more often than in the model's data, "
+            "so the model is kept."
+        )
+        return keep
     if reason and small_day:
         notice(
             f"{date} has less than min_day_share={settings.min_day_share:g} of the usual rankings, "
             f"so the model is kept, where it would have been refitted ({reason})."
         )
-    return Decision(None if small_day else reason, small_day, drift, effect, bool(drifted))
+        return keep
+    return replace(keep, reason=reason)

@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta, timezone
 
 from ..runtime.errors import counted
 from ..runtime.messages import notice
-from .records import Record
+from ..runtime.summaries import Record
 from .store import MODELS, RUNS, Store, by_date
 
 

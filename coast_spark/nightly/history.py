@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
 import pyarrow as pa
 
 from ..read.arrow_spark import to_arrow
@@ -9,15 +12,16 @@ from ..read.formats_out import Format
 from ..read.source import open_table
 from ..read.table import Table
 from ..read.write import Output
+from ..report.days import ids_and_shares
 from ..runtime.errors import CoastError, without_java_trace
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
+from ..runtime.summaries import Record
 from ..storage.guard import METRICS as METRICS_KIND
 from ..storage.guard import check_replaceable
 from ..storage.logs import has
 from ..storage.places import join
 from ..storage.remote import SUCCESS
-from .records import Record
 from .store import Store, by_date
 
 METRICS = pa.schema(
@@ -29,7 +33,7 @@ METRICS = pa.schema(
 _HISTORY = pa.schema([*METRICS, ("of", pa.string()), ("id", pa.int64()), ("share", pa.float64())])
 
 
-def _rows_at(location: str) -> list[Record]:
+def _rows_at(location: str) -> list[dict[str, Any]]:
     """No rows if the table is gone or damaged: a share that cannot be found is null."""
     try:
         with quiet(), without_java_trace():
@@ -39,27 +43,35 @@ def _rows_at(location: str) -> list[Record]:
         return []
 
 
-def _shares(store: Store, record: Record, of: str, earlier: dict[tuple[str, str, int], float]) -> list[float | None]:
-    """A record of version 1 has none. They are in the earlier history, or else in the run's folder."""
-    ids = record[f"{of}_ids"]
-    if record[f"{of}_shares"] is not None:
-        return record[f"{of}_shares"]
-    if all((record["run"], of, its_id) in earlier for its_id in ids):
-        return [earlier[record["run"], of, its_id] for its_id in ids]
-    segments = _rows_at(store.file(record["run"], "leaves.parquet" if of == "leaf" else "groups.parquet"))
-    return list(map({segment["id"]: segment["weight_today"] for segment in segments}.get, ids))
+class _Segment(NamedTuple):
+    run: str
+    of: str
+    id: int
+
+
+def _shares(store: Store, record: Record, of: str, earlier: dict[_Segment, float]) -> Mapping[int, float | None]:
+    """By id. A record of version 1 has none: they are in the earlier history, or else in the run's folder."""
+    ids, shares = ids_and_shares(record, of)
+    if shares is not None:
+        return dict(zip(ids, shares))
+    segments = [_Segment(record["run"], of, segment_id) for segment_id in ids]
+    if all(segment in earlier for segment in segments):
+        return {segment.id: earlier[segment] for segment in segments}
+    rows = _rows_at(store.file(record["run"], "leaves.parquet" if of == "leaf" else "groups.parquet"))
+    published = {row["id"]: row["weight_today"] for row in rows}
+    return {segment_id: published.get(segment_id) for segment_id in ids}
 
 
 def write_history(store: Store, records: list[Record]) -> None:
     location = join(store.root, "history.parquet")
     check_replaceable(location, METRICS_KIND, is_input=True)  # it is the job's own, even when it is damaged
     output, earlier_rows = Output(location, Format("parquet")), _rows_at(location)
-    earlier = {(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
-    rows = [
-        {name: record[name] for name in METRICS.names} | {"of": of, "id": its_id, "share": share}
+    earlier = {_Segment(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
+    rows: list[dict[str, Any]] = [
+        {**record, "of": of, "id": segment_id, "share": share}
         for record in by_date(records)
         for of in ("leaf", "group")
-        for its_id, share in zip(record[f"{of}_ids"], _shares(store, record, of, earlier))
+        for segment_id, share in _shares(store, record, of, earlier).items()
     ]
     is_whole = store.local or has(location, SUCCESS)
     if not is_whole or earlier.keys() != {(row["run"], row["of"], row["id"]) for row in rows}:

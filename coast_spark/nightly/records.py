@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json
 import re
-from typing import Any
+from typing import Any, cast
 
 from ..runtime.errors import CoastError
+from ..runtime.summaries import Record
 
 VERSION = 2
-Record = dict[str, Any]
 RUN_NAME = re.compile(r"(\d{4}-\d\d-\d\d)_(\d{8}T\d{12})_[0-9a-f]{6}")
 """The date, the time in UTC at which the run started, and a random part."""
 
@@ -27,7 +27,12 @@ _FIELDS: dict[str, tuple[type, ...]] = {
 }
 
 
-def _from_version_1(record: Record) -> Record:
+def started_at(record: Record) -> str:
+    """Text that sorts runs by the clock."""
+    return record["run"].partition("_")[2]
+
+
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
     """It refitted whenever the options changed, and kept shares only in the run's folder."""
     return record | {
         "model_options": record.get("options"),
@@ -37,7 +42,7 @@ def _from_version_1(record: Record) -> Record:
     }
 
 
-def _check(record: Record) -> None:
+def _check(record: dict[str, Any]) -> None:
     for name, kinds in _FIELDS.items():
         if name not in record:
             raise ValueError(f"{name!r} is missing")
@@ -61,7 +66,7 @@ def parse_record(content: bytes, name: str) -> Record:
             raise ValueError("it has no version")
         if version <= VERSION:
             _check(record := _from_version_1(record) if version == 1 else record)
-            return record
+            return cast(Record, record)
     except (ValueError, RecursionError) as error:
         raise CoastError(
             f"{name} is damaged, or is not the record of a run: {error}. "

@@ -6,16 +6,16 @@ import json
 import zlib
 from dataclasses import dataclass
 
-from ..engine.load import load
+from ..engine.load import ModelItems, load_known
 from ..model import file
 from ..model.fitted import Fitted
 from ..runtime.errors import CoastError, EmptyInputError
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
+from ..runtime.summaries import Record
 from ..storage.guard import STATE
 from ..storage.texts import read_text, write_text
 from .matching import Known
-from .records import Record
 from .reference import Reference
 from .store import Store
 
@@ -78,7 +78,7 @@ class States:
         options = ReadOptions(engine=self.read.engine, scratch=self.read.scratch, seed=self.read.seed, format="parquet")
         try:
             location = self.store.file(model_run, "assignments.parquet")
-            with quiet(), load(location, options, fitted.reading, fitted.catalogue) as population:
+            with quiet(), load_known(location, options, ModelItems(fitted.reading, fitted.catalogue)) as population:
                 return Reference.of(population)
         except EmptyInputError:
             return None

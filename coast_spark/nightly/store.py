@@ -14,15 +14,15 @@ import os
 import uuid
 from collections.abc import Iterator
 from datetime import datetime, timezone
-from typing import Any
 
 from ..runtime.errors import CoastError, without_java_trace
 from ..runtime.messages import progress
+from ..runtime.summaries import Record, Run
 from ..storage import disk, remote
 from ..storage.guard import RECORD
 from ..storage.places import Location, join, local_path
 from ..storage.texts import read_files, write_text
-from .records import RUN_NAME, Record, parse_record
+from .records import RUN_NAME, parse_record
 
 RUNS, MODELS = "runs", "models"
 
@@ -34,7 +34,9 @@ class Store:
     def records(self) -> list[Record]:
         """Every published run, oldest first by date and then by time of running."""
         files = read_files(join(self.root, "commits"))
-        return sorted((parse_record(content, name) for name, content in files.items()), key=lambda its: its["run"])
+        return sorted(
+            (parse_record(content, name) for name, content in files.items()), key=lambda record: record["run"]
+        )
 
     @staticmethod
     def new_run(date: str) -> str:
@@ -42,6 +44,9 @@ class Store:
 
     def file(self, run: str, *name: str) -> str:
         return join(self.root, RUNS, run, *name)
+
+    def located(self, record: Record) -> Run:
+        return Run(**record, location=self.file(record["run"]))
 
     def state_file(self, model_run: str) -> str:
         return join(self.root, MODELS, model_run, "state.json")
@@ -107,9 +112,14 @@ def by_date(records: list[Record]) -> list[Record]:
     return list({record["date"]: record for record in records}.values())
 
 
-def latest(output: Location, date: str | None = None) -> dict[str, Any] | None:
-    """The record of the current run, or of one date's, with the `location` of its files. None if there is none."""
+def latest(output: Location, date: str | None = None) -> Run | None:
+    """The record of the current run, with the `location` of its files. None if nothing is published.
+
+    Args:
+        output: The job's output folder.
+        date: A day, as YYYY-MM-DD, whose run is wanted in place of the latest.
+    """
     store = Store(output)
     with without_java_trace():
         records = [record for record in store.records() if date in (None, record["date"])]
-    return records[-1] | {"location": store.file(records[-1]["run"])} if records else None
+    return store.located(records[-1]) if records else None

@@ -72,6 +72,11 @@ class Block(ABC):
     def size(self) -> int:
         """How many places are stored."""
 
+    @property
+    def work(self) -> int:
+        """About what a pass over the block costs, in dense places."""
+        return self.size
+
     @abstractmethod
     def sum_over_entries(self, factors: Array) -> Array:
         """For each ranking, the sum over its items of (place + 1) * factors[item]. Unsigned sums wrap."""
@@ -212,6 +217,8 @@ class Block(ABC):
     def mean_ranks(self) -> Array:
         """A row for each ranking: each item's rank from 1, with half a place for every undecided pair."""
         block = self.dense()
+        if self.complete.all():
+            return block.places.T + 1.0
         offset = np.arange(len(self))[None, :] * (self.n_items + 1)
         slots = np.where(block.ranked, block.places, self.lengths).astype(np.int64)
         tied = np.bincount((slots + offset).ravel())[slots + offset]
@@ -260,7 +267,13 @@ class Dense(Block):
 
     @cached_property
     def lengths(self) -> Array:  # type: ignore[override]
+        if self._ranks_all:
+            return np.full(len(self), self.n_items, np.int32)
         return self.ranked.sum(axis=0, dtype=np.uint16).astype(np.int32)
+
+    @cached_property
+    def _ranks_all(self) -> bool:
+        return bool(self.places.max(initial=0) < self.unranked)
 
     @cached_property
     def behind(self) -> Array:
@@ -268,7 +281,8 @@ class Dense(Block):
         return self.places * self.ranked if self.unknown else self.places
 
     def _sum_of_places(self) -> Array:
-        return (self.places * self.ranked).sum(axis=0, dtype=np.int32)
+        places = self.places if self._ranks_all else self.places * self.ranked
+        return places.sum(axis=0, dtype=np.uint16 if self.n_items < 256 else np.int32)  # narrow sums are quicker
 
     def sum_over_entries(self, factors: Array) -> Array:
         sums = np.zeros(len(self), factors.dtype)
@@ -343,6 +357,10 @@ class Ragged(Block):
     @property
     def size(self) -> int:
         return len(self.items)
+
+    @property
+    def work(self) -> int:
+        return self.size * SPARSE + len(self)
 
     @cached_property
     def offsets(self) -> Array:

@@ -29,7 +29,7 @@ class Entries:
     codes: Array | None  # index into labels, or -1; None when every row has all the labels, in their order
     values: Array | None  # ranks or scores, or NaN; None when the position is the place
     problems: dict[int, str] = field(default_factory=dict)
-    marks: Counter[str] = field(default_factory=Counter)  # for 'not ranked', by their text
+    not_ranked: Counter[str] = field(default_factory=Counter)  # how often each text, such as 'dnf', was read so
 
     @classmethod
     def of_matrix(cls, names: Sequence[str], values: Array, problems: dict[int, str]) -> Entries:

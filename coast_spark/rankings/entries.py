@@ -99,7 +99,7 @@ def entries_of(batch: pa.RecordBatch | pa.Table, reading: Reading) -> Entries:
     else:
         columns = [flat(batch.column(name)) for name in reading.columns]
         entries = _reader_of(reading)(columns, reading, wording)
-    entries.marks = wording.seen
+    entries.not_ranked = wording.seen
     return entries
 
 

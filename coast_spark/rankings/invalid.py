@@ -9,10 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from ..read.arrow_spark import spark_column
-from ..read.table import Extend, Table
+from ..read.table import Extend, PlacedBatch, Table
 from ..runtime.errors import InvalidRowsError, counted
 from .batches import evened
 from .entries import ENTRIES
+from .inventory import EXAMPLES
 from .long import USER, back_to_rows, one_row_per_ranking
 from .parse import parse, place_of
 from .people import by_person
@@ -30,11 +31,14 @@ def invalid_rows_error(name: str, count: int, total: int | None, examples: Seque
     return InvalidRowsError("\n".join(lines))
 
 
-def invalid_batch_error(
-    name: str, batch: pa.RecordBatch, problems: Mapping[int, str], partition: str, start: int
-) -> InvalidRowsError:
-    examples = [f"{place_of(batch, row, partition, start)}: {problems[row]}" for row in sorted(problems)[:5]]
+def invalid_batch_error(name: str, placed: PlacedBatch, problems: Mapping[int, str]) -> InvalidRowsError:
+    examples = [f"{place_of(placed, row)}: {problems[row]}" for row in sorted(problems)[:EXAMPLES]]
     return invalid_rows_error(name, len(problems), None, examples)
+
+
+def texts_by_row(texts: Mapping[int, str], n_rows: int) -> pa.Array:
+    """A column that is null in the other rows."""
+    return pa.array(map(texts.get, range(n_rows)), pa.string(), size=n_rows) if texts else pa.nulls(n_rows, pa.string())
 
 
 def with_columns(
@@ -60,13 +64,10 @@ def with_columns(
 def set_aside(table: Table, reading: Reading, wanted: pa.Array | None, fitting: bool, by: Sequence[str] = ()) -> Table:
     """The invalid rows as they came, with their place and the reason."""
 
-    def compute(batch: pa.RecordBatch, partition: str, start: int) -> list[pa.Array]:
-        problems = parse(batch, reading, wanted, fitting).problems
-        places = {row: place_of(batch, row, partition, start) for row in problems}
-        return [
-            pa.array(map(found.get, range(batch.num_rows)), pa.string(), size=batch.num_rows)
-            for found in (places, problems)
-        ]
+    def compute(placed: PlacedBatch) -> list[pa.Array]:
+        problems = parse(placed.batch, reading, wanted, fitting).problems
+        places = {row: place_of(placed, row) for row in problems}
+        return [texts_by_row(places, len(placed.batch)), texts_by_row(problems, len(placed.batch))]
 
     taken = set(map(str.lower, table.all_columns))
     place, reason = ("coast_" * (name in taken) + name for name in (PLACE, REASON))

@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, listed, suggestion
 from ..runtime.options import MAX_ITEMS
+from ..runtime.summaries import Name as Name
 
-Name = str | int
 _WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
 _DIGITS = re.compile(r"([0-9]{1,30})")
 _PLAIN = r"^[!-&(-~][!-~]*( [!-~]+)*$"  # ASCII that is tidy already

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ..runtime.arrays import Array
-from .block import SPARSE, Block, Dense, Ragged, suits_ragged
+from .block import Block, Dense, Ragged, suits_ragged
 
 
 def _end_to_end(arrays: list[Array | None]) -> Array | None:
@@ -42,7 +42,7 @@ def gathered(blocks: Iterable[Block], cells: int = 2**22) -> Iterator[Block]:
     held = 0
     for block in blocks:
         waiting.append(block)
-        held += block.size * SPARSE + len(block) if isinstance(block, Ragged) else block.size
+        held += block.work
         if held >= cells:
             yield joined(waiting)
             waiting, held = [], 0

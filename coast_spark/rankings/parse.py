@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..read.grid import SHORT
-from ..read.table import FILE, LINE, PROBLEM
+from ..read.table import FILE, LINE, PROBLEM, PlacedBatch
 from ..runtime.arrays import Array, offsets_of
 from ..runtime.errors import shown
 from ..runtime.options import MAX_LENGTH, MAX_TREE_ITEMS
@@ -25,10 +24,11 @@ from .packed import Packed
 from .people import marks_of, person_ids
 from .places import block_of, permutation_places
 from .reading import Reading
+from .remarks import Remarks
 from .sample import sample_hashes
 from .spellings import Spellings
 from .wording import Wording
-from .zero import zero_evidence
+from .zero import ZeroEvidence
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Parsed:
     problems: dict[int, str]
     spellings: Spellings
     left_out: Array  # for each row, how many of its items are not among those wanted
-    notes: Counter[str] = field(default_factory=Counter)
+    remarks: Remarks
 
 
 def source_rows(batch: pa.RecordBatch) -> Array:
@@ -46,8 +46,9 @@ def source_rows(batch: pa.RecordBatch) -> Array:
     return Lists.of(batch.column(ENTRIES)).lengths if grouped else np.ones(batch.num_rows, np.int64)
 
 
-def place_of(batch: pa.RecordBatch, row: int, partition: str, start: int) -> str:
+def place_of(placed: PlacedBatch, row: int) -> str:
     """Where a row is, as exactly as its source knows."""
+    batch = placed.batch
     record, user = {name: batch.column(name)[row].as_py() for name in (FILE, LINE) if name in batch.schema.names}, ""
     if ENTRIES in batch.schema.names:
         user = f"user {shown(batch.column(USER)[row].as_py())}"
@@ -57,7 +58,7 @@ def place_of(batch: pa.RecordBatch, row: int, partition: str, start: int) -> str
     file, line = record.get(FILE), record.get(LINE)
     unit = "line" if file and not re.search(r"\.(parquet|xls.)$", file) else "row"
     parts = [file, line and f"{unit} {line}", user]
-    return ", ".join(filter(None, parts)) or f"{partition}row {start + row + 1}"
+    return ", ".join(filter(None, parts)) or placed.row_name(row)
 
 
 def _unreadable(value: object) -> bool:
@@ -157,42 +158,43 @@ def _in_valid_rows(entries: Entries) -> Array:
     return np.repeat(valid, entries.lengths)
 
 
-def _lower_is_better(entries: Entries, reading: Reading, notes: Counter[str], zero_allowed: bool) -> Array | None:
+def _lower_is_better(entries: Entries, reading: Reading, fitting: bool) -> tuple[Array | None, ZeroEvidence]:
+    """The entries' values, with NaN for unranked. Rows with an impossible rank are added to the problems."""
     values = entries.values
     if values is None or reading.numbers is None or not values.size:
-        return values
+        return values, ZeroEvidence()
     if reading.numbers == "scores":
-        return -values.astype(float)
+        return -values.astype(float), ZeroEvidence()
     if np.fmin.reduce(values) <= 0:
         for row, at in entries.first_in_rows(values < 0):
             entries.problems.setdefault(
                 row, f"the rank {values[at]:g} is negative; if it means 'not ranked', give missing=[{values[at]:g}]"
             )
-    if reading.zero is None and not zero_allowed:
+    zeros = ZeroEvidence()
+    if fitting:
+        sound = np.where(_in_valid_rows(entries), values, np.nan) if entries.problems else values
+        zeros = ZeroEvidence.of(sound, entries.lengths, int(entries.lengths.max()))
+    elif reading.zero is None:
         for row, _ in entries.first_in_rows(values == 0):
             entries.problems.setdefault(
                 row, "it has a rank of 0, which the model's data never had; give zero='rank' or zero='unranked'"
             )
-    if zero_allowed:
-        sound = np.where(_in_valid_rows(entries), values, np.nan) if entries.problems else values
-        notes += zero_evidence(sound, entries.lengths, int(entries.lengths.max()))
-    return np.where(values == 0, np.nan, values) if reading.zero == "unranked" else values
+    return np.where(values == 0, np.nan, values) if reading.zero == "unranked" else values, zeros
 
 
-def _permutations(entries: Entries, reading: Reading, notes: Counter[str], fitting: bool) -> Array | None:
+def _permutations(entries: Entries, reading: Reading, fitting: bool) -> tuple[Array, ZeroEvidence] | None:
     """Item-major places, if every row gives the labels the ranks 0..n-1, or 1..n: the common case, with no sort."""
     if entries.codes is not None or entries.values is None or entries.problems or len(entries.labels) > MAX_TREE_ITEMS:
         return None
     values = entries.padded(entries.values, np.nan)
     if (places := permutation_places(values)) is None:
         return None
-    from_zero = values[0].min() == 0
     if reading.numbers == "scores":
-        return places.dtype.type(len(places) - 1) - places
-    if from_zero and not (reading.zero == "rank" or reading.zero is None and fitting):
-        return None
-    notes["zero_once" if from_zero else "zero_absent_full"] += len(values)
-    return places
+        return places.dtype.type(len(places) - 1) - places, ZeroEvidence()
+    if values[0].min() > 0:
+        return places, ZeroEvidence(absent_full=len(values))
+    zero_is_a_rank = reading.zero == "rank" or reading.zero is None and fitting
+    return (places, ZeroEvidence(once=len(values))) if zero_is_a_rank else None
 
 
 def _label_weights(codes: Array, lengths: Array, weights: Array | None, n_labels: int) -> Array:
@@ -238,7 +240,7 @@ def parse(batch: pa.RecordBatch, reading: Reading, wanted: pa.Array | None, fitt
 def _parsed(
     entries: Entries, batch: pa.RecordBatch, reading: Reading, wanted: pa.Array | None, fitting: bool
 ) -> Parsed:
-    notes, rows = entries.marks, batch.num_rows
+    rows, remarks = batch.num_rows, Remarks(not_ranked=entries.not_ranked)
     weights, weight_problems = _weights(batch, reading)
     entries.problems = weight_problems | entries.problems | _source_problems(batch, reading, entries)
     _check_items(entries, reading)
@@ -247,12 +249,13 @@ def _parsed(
     is_wanted = np.ones(len(keys), bool) if wanted is None else positions_in(keys, wanted) >= 0
 
     own_items = is_wanted.all() and len(keys.unique()) == len(keys)
-    if own_items and (places := _permutations(entries, reading, notes, fitting)) is not None:
+    if own_items and (permutations := _permutations(entries, reading, fitting)):
+        places, zeros = permutations
         block: Block = Dense(places, None, unknown).weighted(weights)
         spellings = Spellings(labels, np.full(len(labels), block.total))
-        return Parsed(Packed(keys, block), {}, spellings, np.zeros(rows, np.int32), notes)
+        return Parsed(Packed(keys, block), {}, spellings, np.zeros(rows, np.int32), replace(remarks, zeros=zeros))
 
-    values = _lower_is_better(entries, reading, notes, fitting)
+    values, zeros = _lower_is_better(entries, reading, fitting)
     codes = np.tile(np.arange(len(labels), dtype=np.int32), rows) if entries.codes is None else entries.codes
     _set_aside_long_rows(entries, codes, values, is_wanted)
     if entries.problems:
@@ -264,7 +267,7 @@ def _parsed(
         declared |= _label_weights(np.where(blank, codes, -1), lengths, weights, len(labels)) > 0
         codes = np.where(blank, -1, codes)
     elif reading.layout == "orders" and codes.size and codes.min() < 0:
-        notes["skipped"] += _skipped_places(codes, lengths)
+        remarks = replace(remarks, skipped=_skipped_places(codes, lengths))
     used = _label_weights(codes, lengths, weights, len(labels))
     mentioned = declared | (used > 0)
 
@@ -273,6 +276,7 @@ def _parsed(
     if not kept.equals(keys):
         moved = np.append(positions_in(keys, kept), np.int32(-1))[codes]
         left_out, codes = _rows_with((moved < 0) & (codes >= 0), lengths), moved
-    block, notes["repeated"] = block_of(lengths, codes, values, len(kept), unknown)
+    block, repeated = block_of(lengths, codes, values, len(kept), unknown)
+    remarks = replace(remarks, repeated=repeated, zeros=zeros)
     spellings = Spellings(labels.filter(pa.array(mentioned)), used[mentioned])
-    return Parsed(Packed(kept, block.weighted(weights)), entries.problems, spellings, left_out, notes)
+    return Parsed(Packed(kept, block.weighted(weights)), entries.problems, spellings, left_out, remarks)

@@ -33,7 +33,7 @@ def spark_ids(name: str) -> Any:
     """As `person_ids`."""
     from pyspark.sql import functions as f
 
-    text = f.translate(spark_column(name).cast("string"), _HARD_SPACE, " ")
+    text = f.replace(spark_column(name).cast("string"), f.lit(_HARD_SPACE), f.lit(" "))
     return f.coalesce(f.btrim(text, f.lit(_SPACES)), f.lit(""))
 
 

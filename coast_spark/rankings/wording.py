@@ -25,8 +25,6 @@ NO_CHOICE = frozenset({"undervote", "overvote", "skipped", "undervoted", "overvo
 """In the place of an item."""
 NO_PLACE = NO_CHOICE | {"dnf", "dsq", "dq", "dns", "dnq", "dnp", "nc", "ret", "retired", "disqualified", "not ranked"}
 """In the place of a rank or a score."""
-MARK = "mark:"
-"""Starts the key under which a batch counts each mark."""
 
 _NOUN = r"(?:choice|preference|place|rank|priority|pick|position|best|most \w+|favou?rite)"
 _NUMBER = r"(\d+(?:[.,]\d+)?)(?:st|nd|rd|th)?"
@@ -80,7 +78,7 @@ class Wording:
     def count(self, texts: Iterable[str], times: Iterable[int], marks: frozenset[str]) -> None:
         for text, count in zip(texts, times):
             if count and ((key := item_key(text, False)) in marks or key in self.missing_keys):
-                self.seen[MARK + key] += int(count)
+                self.seen[key] += int(count)
 
     def numbers(self, column: pa.Array) -> tuple[Array, dict[int, str]]:
         """As `to_numbers`."""
@@ -93,6 +91,6 @@ class Wording:
         if codes and values.size:
             low, high = np.fmin.reduce(values), np.fmax.reduce(values)
             for code in (code for code in codes if low <= code <= high):
-                self.seen[f"{MARK}{code:g}"] += int((values == code).sum())
+                self.seen[f"{code:g}"] += int((values == code).sum())
                 values = np.where(values == code, np.nan, values)
         return values, causes

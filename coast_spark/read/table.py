@@ -12,6 +12,7 @@ import pyarrow as pa
 from ..runtime.errors import CoastError, listed, suggestion
 from ..runtime.executors import map_batches
 from ..runtime.session import get_session
+from ..runtime.threads import map_in_order
 from ..storage.catalog import files_of
 from ..storage.places import TABLE
 from .arrow_spark import arrow_type, local_batches, spark_column, spark_schema, to_arrow, to_spark
@@ -24,8 +25,22 @@ if TYPE_CHECKING:
 FILE, LINE, PROBLEM = "_coast_file", "_coast_line", "_coast_problem"
 BOOKKEEPING = pa.schema([(FILE, pa.string()), (LINE, pa.int64()), (PROBLEM, pa.string())])
 
-Extend = Callable[[pa.RecordBatch, str, int], Sequence[pa.Array]]
-"""(batch, partition as an error would name it, rows before the batch) -> new columns."""
+
+@dataclass(frozen=True)
+class PlacedBatch:
+    """A batch and where it is in the input, for errors to name."""
+
+    batch: pa.RecordBatch
+    partition: int | None = None  # None in process
+    first_row: int = 0  # how many rows of the partition come before it
+
+    def row_name(self, row: int) -> str:
+        partition = "" if self.partition is None else f"partition {self.partition}, "
+        return f"{partition}row {self.first_row + row + 1}"
+
+
+Extend = Callable[[PlacedBatch], Sequence[pa.Array]]
+"""Computes the new columns of a batch."""
 Rebatch = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 """The same rows, in batches of other sizes."""
 
@@ -135,7 +150,8 @@ class Table:
         """The table with more columns, computed batch by batch from `inputs`. Lazy on Spark."""
         self.check_free(added.names)
         if not self.on_spark:
-            parts = [compute(*placed) for placed in placed_batches(rebatch(local_batches(self.select(inputs).data)))]
+            batches = placed_batches(rebatch(local_batches(self.select(inputs).data)))
+            parts = list(map_in_order(compute, batches))
             data = self.data
             for at, column in enumerate(added):
                 data = data.append_column(column, pa.chunked_array([part[at] for part in parts], column.type))
@@ -143,9 +159,9 @@ class Table:
         from pyspark.sql.types import StructType
 
         def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for batch, partition, start in placed_batches(rebatch(batches), on_spark=True):
-                arrays = [*batch.columns, *compute(batch, partition, start)]
-                yield pa.RecordBatch.from_arrays(arrays, names=[*batch.schema.names, *added.names])
+            for placed in placed_batches(rebatch(batches), on_spark=True):
+                arrays = [*placed.batch.columns, *compute(placed)]
+                yield pa.RecordBatch.from_arrays(arrays, names=[*placed.batch.schema.names, *added.names])
 
         schema = StructType([*self.data.schema.fields, *spark_schema(added).fields])
         return Table(map_batches(self.for_the_cluster(), run, schema), self.name)
@@ -158,15 +174,13 @@ def partition_id() -> int:
     return context.partitionId() if context else 0
 
 
-def placed_batches(
-    batches: Iterator[pa.RecordBatch], on_spark: bool = False
-) -> Iterator[tuple[pa.RecordBatch, str, int]]:
-    """Each non-empty batch, with the name of its partition and the number of rows before it."""
-    partition, start = f"partition {partition_id()}, " if on_spark else "", 0
+def placed_batches(batches: Iterator[pa.RecordBatch], on_spark: bool = False) -> Iterator[PlacedBatch]:
+    """Those that have rows."""
+    partition, first_row = partition_id() if on_spark else None, 0
     for batch in batches:
         if batch.num_rows:
-            yield batch, partition, start
-            start += batch.num_rows
+            yield PlacedBatch(batch, partition, first_row)
+            first_row += batch.num_rows
 
 
 def shipped(table: Table) -> Table:

@@ -18,11 +18,12 @@ from ..count.cells import Cell
 from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..model.score import Scorer
+from ..rankings.block import Block
 from ..runtime.errors import percent
 from . import text
 from .markup import Html, bullets, chip, folded, note, tag
 
-_ODD_RANKINGS, _OPEN_LEAVES = 8, 12
+_OPEN_LEAVES = 12
 _FIGURE_SIZE = (3.5, 3.3)  # inches: at a phone's width, its text keeps its size
 
 
@@ -94,8 +95,8 @@ def pictures_for_analysts(fitted: Fitted, population: Population | None) -> Iter
     yield folded("Pictures of the fit", tag("div", *figures, class_="figures"))
 
 
-def oddest_rankings(fitted: Fitted, population: Population) -> Html:
-    block, scorer, cards = rows.oddest(fitted, population, _ODD_RANKINGS), Scorer(fitted), []
+def oddest_rankings(fitted: Fitted, block: Block) -> Html:
+    scorer, cards = Scorer(fitted), []
     for at in range(len(block)):
         found = explain(scorer, block.take(slice(at, at + 1)), 2)
         if found["anomaly_p_value"] <= 0.05:

@@ -14,10 +14,11 @@ from ..analysis.names import titled
 from ..model.fitted import Fitted
 from ..rankings.block import Block
 from ..runtime.arrays import Array
+from ..runtime.summaries import ComparisonSummary
 from . import canvas
 from .canvas import SIZE
 from .palette import FAINT, INK, MUTED, colour
-from .text import labeller, moves
+from .text import Move, moves
 
 DEPTHS_SIZE, MEMBERSHIP_SIZE = (8.5, 4.6), (7.4, 5.0)
 DEPTH_ROWS, MEMBERSHIP_ROWS = 1500, 200
@@ -81,31 +82,26 @@ def co_membership(fitted: Fitted, block: Block, names: Mapping[int, str], ax: Ax
     return canvas.titled(ax, "a sample of rankings, in order of leaf")
 
 
-def drift_size(result: dict[str, Any]) -> tuple[float, float]:
-    return 8.0, 1.1 + 0.27 * len(list(moves(result, _DRIFT_ROWS, _DRIFT_ROWS)))
+def _drift_caption(move: Move, points: float) -> str:
+    if move.segment:
+        return titled(canvas.fitted_name(move.labels[0], 2 * points), *move.segment)
+    if len(move.labels) == 1:
+        return "lists " + canvas.fitted_text(move.labels[0], 2 * points)
+    return " before ".join(canvas.fitted_text(label, points) for label in move.labels)
 
 
-def _drift_row(result: dict[str, Any], row: dict[str, Any], points: float) -> tuple[str, dict[str, Any], str]:
-    """A move with its caption and its colour."""
-    label = labeller(result)
-    for kind in row.keys() & {"leaf", "group"}:
-        return titled(canvas.fitted_name(row["name"], 2 * points), kind, row[kind]), row, colour(row[kind])
-    if "item" in row:
-        return "lists " + canvas.fitted_text(label(row["item"]), 2 * points), row, INK
-    return " before ".join(canvas.fitted_text(label(row[end]), points) for end in ("first", "second")), row, INK
-
-
-def drift(result: dict[str, Any], ax: Axes | None, a: str = "A", b: str = "B") -> Axes:
-    ax = canvas.axes(ax, drift_size(result))
+def drift(result: ComparisonSummary, ax: Axes | None, a: str = "A", b: str = "B") -> Axes:
+    rows = list(moves(result, _DRIFT_ROWS, _DRIFT_ROWS))
+    ax = canvas.axes(ax, (8.0, 1.1 + 0.27 * len(rows)))
     points = 0.2 * canvas.extent(ax)[0]
-    rows = [_drift_row(result, row, points) for _, row in moves(result, _DRIFT_ROWS, _DRIFT_ROWS)]
-    for at, (_, row, tint) in enumerate(rows):
-        ax.plot([row["a"], row["b"]], [at, at], color=tint, linewidth=1.5)
-        ax.plot(row["a"], at, "o", color="white", markeredgecolor=tint, markersize=8, clip_on=False)
-        ax.plot(row["b"], at, "o", color=tint, markersize=6, clip_on=False)
+    for line, move in enumerate(rows):
+        tint = colour(move.segment[1]) if move.segment else INK
+        ax.plot([move.a, move.b], [line, line], color=tint, linewidth=1.5)
+        ax.plot(move.a, line, "o", color="white", markeredgecolor=tint, markersize=8, clip_on=False)
+        ax.plot(move.b, line, "o", color=tint, markersize=6, clip_on=False)
     ax.plot([], [], "o", color="white", markeredgecolor=MUTED, markersize=8, label=a)
     ax.plot([], [], "o", color=MUTED, markersize=6, label=b)
-    canvas.name_ticks(ax, "y", range(len(rows)), [label for label, *_ in rows], 3 * points)
+    canvas.name_ticks(ax, "y", range(len(rows)), [_drift_caption(move, points) for move in rows], 3 * points)
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(axis="x", color=FAINT)

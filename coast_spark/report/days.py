@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from ..runtime.errors import percent
+from ..runtime.summaries import ComparisonSummary, ItemShift, Record
 from .digest import SHOWN_SEGMENTS, Bar
 from .text import labeller
 
@@ -15,10 +15,16 @@ SHOWN_DAYS, _MOVERS = 35, 4
 
 @dataclass(frozen=True)
 class Drift:
-    result: dict[str, Any]  # of `compare`
+    result: ComparisonSummary
     before: str
     after: str
     alpha: float
+
+
+def ids_and_shares(record: Record, of: str) -> tuple[list[int], list[float] | None]:
+    if of == "leaf":
+        return record["leaf_ids"], record["leaf_shares"]
+    return record["group_ids"], record["group_shares"]
 
 
 @dataclass(frozen=True)
@@ -31,12 +37,12 @@ class Day:
     fitted_on: str  # the date of its model's rankings
 
     @classmethod
-    def of(cls, record: Mapping[str, Any], of: str) -> Day:
+    def of(cls, record: Record, of: str) -> Day:
         """From the record of a published run."""
-        shares = dict(zip(record[f"{of}_ids"], record[f"{of}_shares"] or ()))
+        ids, shares = ids_and_shares(record, of)
         return cls(
             record["date"],
-            shares,
+            dict(zip(ids, shares or ())),
             record["drift_effect"],
             record["drift"],
             record["refit_reason"],
@@ -52,14 +58,18 @@ def followed_ids(days: Sequence[Day]) -> list[int]:
     return sorted(sorted(peaks, key=lambda key: -peaks[key])[:SHOWN_SEGMENTS])
 
 
-def movers(result: Mapping[str, Any]) -> tuple[str, list[Bar]]:
+def movers(result: ComparisonSummary) -> tuple[str, list[Bar]]:
     """What is measured; and the items that rose most and then those that fell most, with it after and before."""
-    by_lists, label = "listed" in result, labeller(result)
-    rows = result["listed" if by_lists else "items"]
+    by_lists, label = "listed" in result, labeller(result.get("labels"))
+    rows = result["listed"] if by_lists else result["items"]
     amount = percent if by_lists else "{:.1f}".format
-    moved = [(row["b"] - row["a"] if by_lists else row["a"] - row["b"], row) for row in rows]
-    moved = sorted((pair for pair in moved if amount(pair[1]["a"]) != amount(pair[1]["b"])), key=lambda pair: -pair[0])
-    shown = [pair for pair in moved if pair[0] > 0][:_MOVERS] + [pair for pair in moved if pair[0] < 0][-_MOVERS:]
-    scale = max([0.02 if by_lists else 1.0, *(abs(rise) for rise, _ in shown)])  # trifles stay short
-    bars = [Bar(label(row["item"]), rise / scale, amount(row["b"]), amount(row["a"])) for rise, row in shown]
+
+    def rise(row: ItemShift) -> float:
+        return row["b"] - row["a"] if by_lists else row["a"] - row["b"]  # a lower place is a higher one
+
+    moved = sorted((row for row in rows if amount(row["a"]) != amount(row["b"])), key=lambda row: -rise(row))
+    risers, fallers = [row for row in moved if rise(row) > 0], [row for row in moved if rise(row) < 0]
+    shown = risers[:_MOVERS] + fallers[-_MOVERS:]
+    scale = max([0.02 if by_lists else 1.0, *(abs(rise(row)) for row in shown)])  # trifles stay short
+    bars = [Bar(label(row["item"]), rise(row) / scale, amount(row["b"]), amount(row["a"])) for row in shown]
     return "share who list it" if by_lists else "average place", bars

@@ -63,11 +63,11 @@ class Bar:
 
 def headline(fitted: Fitted) -> str:
     rankings, items = counted(fitted.tree.root.weight, "ranking"), counted(len(fitted.catalogue), "item")
-    if "n_people" in fitted.account:
-        people = counted(fitted.account["n_people"], "person", "people")
+    if fitted.account.n_people is not None:
+        people = counted(fitted.account.n_people, "person", "people")
         return f"{'weighted rankings' if fitted.reading.weight else rankings} of {items} by {people}"
     if fitted.unit != 1:  # the sum of survey weights is no count of anything that was read
-        rows = fitted.account["rows_used"]
+        rows = fitted.account.rows_used
         is_long = fitted.reading.layout == "long"
         rankings = f"weighted rankings in {rows:,} rows" if is_long else counted(rows, "weighted ranking")
     return f"{rankings} of {items}"

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import Any
 
 from ..detect.advice import as_keywords
 from ..runtime.errors import counted, listed, printable
+from ..runtime.summaries import InspectionSummary, RankingFound
 
 
-def _ranking_lines(number: int, ranking: dict[str, Any]) -> list[str]:
+def _ranking_lines(number: int, ranking: RankingFound) -> list[str]:
     title = f"{ranking['question']!r}: " if ranking["question"] not in ("", *ranking["columns"]) else ""
     options = f"{as_keywords(ranking['options'])} ({ranking['flags']})" if ranking["options"] else "none are needed"
     details = [
@@ -22,7 +22,7 @@ def _ranking_lines(number: int, ranking: dict[str, Any]) -> list[str]:
     return [f"{number}. {title}{ranking['reading']}", *(f"   {line}" for line in details if line)]
 
 
-def inspection_lines(found: dict[str, Any]) -> list[str]:
+def inspection_lines(found: InspectionSummary) -> list[str]:
     rankings, by_reason = found["rankings"], defaultdict(list)
     read = [number for number, ranking in enumerate(rankings, 1) if ranking["is_read"]]
     outcome = f"fit would read number {read[0]}" if read else "fit needs the options of one of these"

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from ..analysis.rows import oddest
 from ..analysis.who import who_is_in
 from ..engine.population import Population
 from ..model.fitted import Fitted
+from ..rankings.block import Block
 from ..read.table import Table
 from . import appendix
 from .cards import cards
@@ -21,11 +23,17 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class Rows:
     """Rows to describe, and their rankings over the model's items."""
 
     table: Table
     population: Population
+    oddest: Block
+
+    @classmethod
+    def of(cls, fitted: Fitted, table: Table, population: Population) -> Rows:
+        odd = oddest(fitted)
+        return cls(table, population, population.total(odd.measure, odd.result_bytes, odd.merge))
 
 
 def _other_segments(fitted: Fitted) -> Iterator[Html]:
@@ -37,24 +45,25 @@ def _other_segments(fitted: Fitted) -> Iterator[Html]:
         yield from cards(digest, {})
 
 
-def _method(fitted: Fitted, population: Population | None) -> Iterator[Html]:
+def _method(fitted: Fitted, data: Rows | None) -> Iterator[Html]:
+    population = data.population if data else None
     account, reasons = fitted.account, [fitted.groups and fitted.groups.reason, fitted.size_reason]
-    notices = [f"{account['rows']:,} rows: {account['rows_used']:,} used and {account['rows_set_aside']:,} set aside."]
-    notices += account["notices"] + (population.account["notices"] if population else [])
+    notices = [f"{account.rows:,} rows: {account.rows_used:,} used and {account.rows_set_aside:,} set aside."]
+    notices += account.notices + (population.account.notices if population else ())
     yield tag("h2", "More")
     if any(reasons):
         yield folded("How the number of segments was chosen", bullets(filter(None, reasons)), class_="deck")
     yield from appendix.pictures_for_analysts(fitted, population)
-    if population:
-        yield appendix.oddest_rankings(fitted, population)
+    if data:
+        yield appendix.oddest_rankings(fitted, data.oddest)
     yield folded("How the data was read", bullets(dict.fromkeys(notices)), class_="deck")
     yield note("Made with coast_spark, by the COAST method of Cl\u00e9men\u00e7on and Irurozki.")
 
 
-def page(fitted: Fitted, data: Data | None, title: str, drift: Drift | None = None, days: Sequence[Day] = ()) -> str:
-    digest, population = Digest(fitted), data.population if data else None
-    who = {}
-    if data and population:
+def page(fitted: Fitted, data: Rows | None, title: str, drift: Drift | None = None, days: Sequence[Day] = ()) -> str:
+    digest, who = Digest(fitted), {}
+    if data:
+        population = data.population
         who = who_is_in(fitted, data.table, population.reading, population.weight / population.unit)
     body = [
         tag("h1", title),
@@ -65,7 +74,7 @@ def page(fitted: Fitted, data: Data | None, title: str, drift: Drift | None = No
         *cards(digest, who),
         *_other_segments(fitted),
         *appendix.tree_of_questions(fitted),
-        *_method(fitted, population),
+        *_method(fitted, data),
     ]
     head = [
         tag("meta", charset="utf-8"),

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from ..analysis.contrast import mark_text
 from ..analysis.names import titled
 from ..model.fitted import Fitted
 from ..model.segment import Segment
 from ..runtime.errors import counted, percent, printable
+from ..runtime.summaries import ModelSummary, SegmentSummary
 from .digest import Digest, Portrait
 from .summary import firmness_records, summarise
 from .text import branch, coverage, explained, firmness_sentences, number, order_text
@@ -34,10 +34,9 @@ def _leaf_distance(segment: Segment, distortion: float) -> str:
     return f"reversing {number(reversed_pairs)} of the {number(counts.stated_pairs)} pairs they state in"
 
 
-def _reversals(segments: list[dict[str, Any]]) -> str:
-    reversed_pairs, stated = (
-        sum(its["weight"] * its[name] for its in segments) for name in ("reversed_pairs", "stated_pairs")
-    )
+def _reversals(segments: Sequence[SegmentSummary]) -> str:
+    reversed_pairs = sum(segment["weight"] * segment["reversed_pairs"] for segment in segments)
+    stated = sum(segment["weight"] * segment["stated_pairs"] for segment in segments)
     return f"{number(reversed_pairs)} of the {number(stated).removesuffix('.0')} pairs that it states"
 
 
@@ -68,7 +67,7 @@ def _group_lines(digest: Digest, group: Portrait) -> Iterator[str]:
     yield ""
 
 
-def _tree_lines(fitted: Fitted, summary: dict[str, Any]) -> Iterator[str]:
+def _tree_lines(fitted: Fitted, summary: ModelSummary) -> Iterator[str]:
     leaves = dict(zip(fitted.tree.leaves, summary["leaves"]))
     for cell in fitted.tree.cells:
         trunk = "".join("|   " if answer else "    " for *_, answer in cell[:-1])
@@ -78,7 +77,7 @@ def _tree_lines(fitted: Fitted, summary: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def _tree_section(leaves: Digest, summary: dict[str, Any]) -> Iterator[str]:
+def _tree_section(leaves: Digest, summary: ModelSummary) -> Iterator[str]:
     fitted, tree = leaves.fitted, leaves.fitted.tree
     for leaf in leaves.portraits:
         yield from _leaf_lines(leaves, leaf)
@@ -91,7 +90,7 @@ def _tree_section(leaves: Digest, summary: dict[str, Any]) -> Iterator[str]:
     yield from filter(None, [fitted.size_reason])
 
 
-def _groups_first(digest: Digest, summary: dict[str, Any], whole_tree: bool) -> Iterator[str]:
+def _groups_first(digest: Digest, summary: ModelSummary, whole_tree: bool) -> Iterator[str]:
     fitted, tree, are_several = digest.fitted, digest.fitted.tree, len(digest.portraits) > 1
     for group in digest.portraits:
         yield from _group_lines(digest, group)
@@ -110,7 +109,7 @@ def _groups_first(digest: Digest, summary: dict[str, Any], whole_tree: bool) -> 
         yield f"It starts with: {fitted.question(())} See model.leaves, or coast show, for all of it."
 
 
-def _leaves_first(digest: Digest, summary: dict[str, Any]) -> Iterator[str]:
+def _leaves_first(digest: Digest, summary: ModelSummary) -> Iterator[str]:
     fitted = digest.fitted
     yield from _tree_section(digest, summary)
     if fitted.wide:

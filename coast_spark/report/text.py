@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 from ..analysis.item_stats import Describer
 from ..analysis.names import titled
@@ -11,6 +11,7 @@ from ..count.cells import Cell
 from ..model.fitted import Fitted
 from ..model.segment import Segment
 from ..runtime.errors import listed, percent, printable
+from ..runtime.summaries import ComparisonSummary, ExplanationSummary, GroupShift, LeafShift, Of, StabilitySummary
 
 
 def order_text(names: Sequence[object], most: int = 10) -> str:
@@ -51,7 +52,7 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
-def firmness_sentences(found: dict[str, Any]) -> list[str]:
+def firmness_sentences(found: StabilitySummary) -> list[str]:
     lines = ["On resamples, stability is 1 if a refit always has the same members; under 0.6 is weak."]
     for row in found["segments"]:
         title = titled(row["name"], row["of"], row["id"])
@@ -63,86 +64,111 @@ def firmness_sentences(found: dict[str, Any]) -> list[str]:
     return lines
 
 
-def labeller(result: Mapping[str, Any]) -> Callable[[object], str]:
+def labeller(labels: Mapping[str, str] | None) -> Callable[[object], str]:
     """What to show for the items of a comparison or an explanation."""
-    return lambda name: result.get("labels", {}).get(str(name), str(name))
+    return lambda name: (labels or {}).get(str(name), str(name))
 
 
 def p_text(p_value: float) -> str:
     return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"
 
 
-def shown_differs(result: dict[str, Any]) -> bool:
+def shown_differs(result: ComparisonSummary) -> bool:
     return result.get("tests") == ["rank_p_value"]
 
 
-def moves(result: dict[str, Any], segments: int, items: int) -> Iterator[tuple[str, dict[str, Any]]]:
+@dataclass(frozen=True)
+class Move:
+    """A share on both sides of a comparison: of a segment, of the lists with an item, or of a pair's order."""
+
+    subject: str
+    a: float
+    b: float
+    labels: tuple[str, ...]  # the segment's name, the item, or the pair
+    segment: tuple[Of, int] | None = None
+
+
+def _segment_move(row: LeafShift | GroupShift, of: Of, segment_id: int) -> Move:
+    return Move(titled(row["name"], of, segment_id), row["a"], row["b"], (row["name"],), (of, segment_id))
+
+
+def moves(result: ComparisonSummary, segments: int, items: int) -> Iterator[Move]:
     """The segments and the items that moved most in a comparison: groups and lists, where those say more."""
-    label = labeller(result)
+    label = labeller(result.get("labels"))
     if shown_differs(result):
         pass  # the segments' shares would only echo what was shown
     elif len(result.get("groups", [])) > 1:
-        yield from ((titled(row["name"], "group", row["group"]), row) for row in result["groups"][:segments])
+        yield from (_segment_move(row, "group", row["group"]) for row in result["groups"][:segments])
     else:
-        yield from ((titled(row["name"], "leaf", row["leaf"]), row) for row in result["leaves"][:segments])
+        yield from (_segment_move(row, "leaf", row["leaf"]) for row in result["leaves"][:segments])
     if "listed" in result:
-        yield from ((f"Lists with {label(row['item'])}", row) for row in result["listed"][:items])
+        for row in result["listed"][:items]:
+            yield Move(f"Lists with {label(row['item'])}", row["a"], row["b"], (label(row["item"]),))
         return
-    for row in result["pairs"][:items]:
-        subject = f"{label(row['first'])} before {label(row['second'])}"
-        if "a_of_stated" in row:
-            yield f"{subject}, of those who order the two", row | {"a": row["a_of_stated"], "b": row["b_of_stated"]}
+    for pair in result["pairs"][:items]:
+        labels = label(pair["first"]), label(pair["second"])
+        subject = " before ".join(labels)
+        if "a_of_stated" in pair:
+            yield Move(f"{subject}, of those who order the two", pair["a_of_stated"], pair["b_of_stated"], labels)
         else:
-            yield subject, row
+            yield Move(subject, pair["a"], pair["b"], labels)
 
 
-def _test_sentences(result: dict[str, Any], a: str, b: str) -> Iterator[str]:
+def _shares_sentence(of: str, effect: float, p_value: float) -> str:
+    return f"{percent(effect)} of rankings would have to change {of} to make the shares equal ({p_text(p_value)})."
+
+
+def _test_sentences(result: ComparisonSummary, a: str, b: str) -> Iterator[str]:
     ranks = "How they order the pairs that they state" if "shown_p_value" in result else "The items' mean ranks"
     yield f"{ranks}: {p_text(result['rank_p_value'])}."
     if shown_differs(result):
         return
-    for kind, name in (("group", "group"), ("leaf", "share")):
-        if f"{name}_p_value" in result:
-            moved, p = percent(result[f"{name}_effect"]), p_text(result[f"{name}_p_value"])
-            yield f"{moved} of rankings would have to change {kind} to make the shares equal ({p})."
+    if "group_p_value" in result:
+        yield _shares_sentence("group", result["group_effect"], result["group_p_value"])
+    yield _shares_sentence("leaf", result["share_effect"], result["share_p_value"])
     yield (
         f"A ranking from {a} is more typical of its leaf than one from {b} {percent((1 + result['depth_effect']) / 2)} "
         f"of the time, where 50% means no difference ({p_text(result['depth_p_value'])})."
     )
 
 
-def comparison_sentences(result: dict[str, Any], a: str = "A", b: str = "B", alpha: float = 0.05) -> list[str]:
+def comparison_sentences(result: ComparisonSummary, a: str = "A", b: str = "B", alpha: float = 0.05) -> list[str]:
     differ = result["p_value"] < alpha
     verdict = f"{a} and {b} rank differently" if differ else f"There is no clear sign that {a} and {b} differ"
     lines = [f"{verdict[0].upper()}{verdict[1:]} ({p_text(result['p_value'])})."]
     if shown_differs(result) and result["shown"]:
-        row = result["shown"][0]
+        row, label = result["shown"][0], labeller(result.get("labels"))
         lines.append(
-            f"They were not shown the same items ({p_text(result['shown_p_value'])}): {labeller(result)(row['item'])} "
+            f"They were not shown the same items ({p_text(result['shown_p_value'])}): {label(row['item'])} "
             f"is ranked by {percent(row['a'])} in {a}, {percent(row['b'])} in {b}. "
             "That is not counted as taste, so only the order of the stated pairs is tested."
         )
     lines += _test_sentences(result, a, b)
-    moved = [(subject, percent(row["a"]), percent(row["b"])) for subject, row in moves(result, 2, 3)]
-    details = [f"{subject}: {in_a} in {a}, {in_b} in {b}." for subject, in_a, in_b in moved if in_a != in_b]
+    details = [
+        f"{move.subject}: {percent(move.a)} in {a}, {percent(move.b)} in {b}."
+        for move in moves(result, 2, 3)
+        if percent(move.a) != percent(move.b)
+    ]
     if details and not differ:
         lines.append("The largest differences follow. Among so many comparisons, chance could have made them.")
     return list(map(printable, lines + details))
 
 
-def explanation_sentences(result: dict[str, Any]) -> list[str]:
-    label, whom = labeller(result), ": ".join(filter(None, [result["judged_against"], result["segment_name"]]))
+def explanation_sentences(result: ExplanationSummary) -> list[str]:
+    label, whom = (
+        labeller(result.get("labels")),
+        ": ".join(filter(None, [result["judged_against"], result["segment_name"]])),
+    )
     lines = [
         ranking_text([list(map(label, tier)) for tier in result["ranking"]]),
         f"Anomaly score {result['anomaly_score']:.1f}: {percent(result['anomaly_p_value'])} of ordinary "
         f"rankings are at least this odd. It is judged against the rankers most like it ({whom}).",
     ]
-    if new := result.get("new_items"):
+    if new := result["new_items"]:
         lines.append(f"The model does not know {listed(new)}, so the score is of the other items.")
-    for row in result["items"]:
-        lines.append(
-            f"It lists {label(row['item'])}, which {percent(row['share']) if row['share'] else 'none'} of them do."
-        )
+    for rare in result["items"]:
+        listers = percent(rare["share"]) if rare["share"] else "none"
+        lines.append(f"It lists {label(rare['item'])}, which {listers} of them do.")
     for row in result["pairs"]:
         agree, disagree = percent(row["agree"]), percent(row["disagree"])
         rarity = f"{agree} of them do, and {disagree} do the reverse"

@@ -103,6 +103,8 @@ def task_slots(spark: SparkSession) -> int:
     """About how many tasks the cluster runs at once: Spark cuts a range into that many parts."""
     from pyspark.sql.functions import spark_partition_id
 
+    if _one_machine(spark) and (threads := re.match(r"local\[(\d+)", spark.conf.get("spark.master") or "")):
+        return int(threads[1])  # spares a job
     return spark.range(100_000).select(spark_partition_id()).tail(1)[0][0] + 1
 
 

@@ -1,4 +1,7 @@
-"""Every option, defined once: keywords, flags, ML Params and nightly settings all come from here."""
+"""Every option, defined once: keywords, their types, flags, ML Params, nightly settings and the reference.
+
+After a change here, `make docs` writes the types and the reference again.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +10,12 @@ import numbers
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Literal, get_args
 
 from .errors import CoastError, suggestion
+
+Layout = Literal["orders", "ranks", "scores", "long", "pairs", "best_worst"]
+EngineName = Literal["auto", "spark", "local"]
 
 MAX_ITEMS = 200_000
 MAX_LEAVES, MAX_GROUPS = 2000, 200
@@ -21,17 +27,33 @@ TREE_ITEMS = 200
 """How many it covers by default, in a catalogue past that limit."""
 
 
-def _option(default: Any, kind: str, text: str, *choices: str, least: float = 0) -> Any:
-    return field(default=default, metadata={"kind": kind, "help": text, "choices": choices, "least": least})
+Kind = Literal["word", "solver", "whole", "number", "switch", "text", "location", "names", "table"]
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    kind: Kind
+    help: str = ""
+    choices: tuple[str, ...] = ()  # the words that it takes, beside whatever its kind does
+    least: int = 0  # of a number
+    default: Any = None
+
+
+def _option(default: Any, kind: Kind, help: str, *choices: str, least: int = 0) -> Any:
+    return field(default=default, metadata={"kind": kind, "help": help, "choices": choices, "least": least})
+
+
+def options_of(*records: type) -> list[Option]:
+    """Of `ReadOptions`, `FitOptions` or both."""
+    return [Option(its.name, default=its.default, **its.metadata) for record in records for its in fields(record)]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """How to get rankings out of a source, and where to do the work."""
 
-    layout: str | None = _option(
-        None, "word", "what a row holds", "orders", "ranks", "scores", "long", "pairs", "best_worst"
-    )
+    layout: str | None = _option(None, "word", "what a row holds; detected unless given", *get_args(Layout))
     column: tuple[str, ...] | None = _option(
         None,
         "names",
@@ -54,14 +76,17 @@ class ReadOptions:
         "unknown",
     )
     on_invalid: str = _option("error", "word", "stop at invalid rows, or set them aside", "error", "skip")
-    quarantine: str | None = _option(None, "text", "where to write the rows set aside, with the reasons")
+    quarantine: str | None = _option(None, "location", "where to write the rows set aside, with the reasons")
     items: tuple[str, ...] | None = _option(None, "names", "all item names, in the order of an array's positions")
     max_items: int | None = _option(None, "whole", "keep only this many of the most-ranked items", least=2)
     values: str | None = _option(None, "word", "what the numbers of a long table are", "ranks", "scores")
     zero: str | None = _option(None, "word", "whether a 0 is the first rank or marks a gap", "rank", "unranked")
     match_case: bool | None = _option(None, "switch", "names that differ in letter case are different items")
     format: str | None = _option(
-        None, "text", "csv, tsv, jsonl, xlsx, parquet, preflib, blt, abif, spss, stata, table, or Spark's"
+        None,
+        "text",
+        "the files' format, where their names do not say: csv, tsv, jsonl, xlsx, parquet, preflib, blt, abif, spss, "
+        "stata, table, or one of Spark's",
     )
     encoding: str | None = _option(None, "text", "the encoding of a text file")
     delimiter: str | None = _option(
@@ -70,8 +95,13 @@ class ReadOptions:
     decimal: str | None = _option(None, "word", "the decimal mark of numbers written as text", ".", ",")
     header: bool | None = _option(None, "switch", "whether a CSV file or sheet has a row of column names")
     sheet: str | None = _option(None, "text", "the sheet of a workbook")
-    engine: str = _option("auto", "word", "where the work runs", "auto", "spark", "local")
-    scratch: str | None = _option(None, "text", "a folder for packed rankings, used in place of Spark's cache")
+    engine: str = _option(
+        "auto",
+        "word",
+        "where the work runs; auto takes Spark for its DataFrames and for large files",
+        *get_args(EngineName),
+    )
+    scratch: str | None = _option(None, "location", "a folder for packed rankings, used in place of Spark's cache")
     seed: int = _option(0, "whole", "the seed of every random choice")
 
 
@@ -80,7 +110,7 @@ class FitOptions:
     """How to grow the tree and summarise its leaves."""
 
     max_leaves: int | str | None = _option(
-        None, "whole", "the most leaves; auto when no stopping rule is given", "auto", least=1
+        None, "whole", "the most leaves; auto, which finds the number, when no stopping rule is given", "auto", least=1
     )
     max_depth: int | None = _option(None, "whole", "the most questions on the way to a leaf")
     epsilon: float | None = _option(None, "number", "a leaf at or below this variability is not split")
@@ -88,15 +118,32 @@ class FitOptions:
     split_on: tuple[str, ...] | None = _option(
         None, "names", "ask about these columns of the people, and not about pairs; NAME:category for coded ones"
     )
-    split: str = _option("auto", "word", "how a question is chosen", "auto", "exact", "screened", "balanced")
+    split: str = _option(
+        "auto",
+        "word",
+        "how a question is chosen: the best of all, the best of a shortlist, or the most even",
+        "auto",
+        "exact",
+        "screened",
+        "balanced",
+    )
     criterion: str = _option(
         "variability", "word", "what a split lowers: the paper's V' or its V''", "variability", "minority"
     )
     median: str | Callable[..., Any] = _option(
-        "exact", "solver", "how a median is found", "exact", "copeland", "borda", "local_search", "depth_climb"
+        "exact",
+        "solver",
+        "how each segment's consensus order is found",
+        "exact",
+        "copeland",
+        "borda",
+        "local_search",
+        "depth_climb",
     )
     median_time_limit: float = _option(10.0, "number", "the seconds allowed for each exact median")
-    groups: int | str | None = _option(None, "whole", "also find this many groups of like rankings", "auto", least=1)
+    groups: int | str | None = _option(
+        None, "whole", "also find this many groups of like rankings; auto finds the number", "auto", least=1
+    )
     group_method: str = _option(
         "auto", "word", "a ranking joins its nearest median, or its likeliest taste", "auto", "nearest", "mixture"
     )
@@ -107,50 +154,57 @@ class FitOptions:
     labels: Any = _option(None, "table", "what to show for ids: a mapping, or a table or file of item and name")
 
 
-def _checked(name: str, value: Any, rule: Mapping[str, Any]) -> Any:
-    kind, choices, least = rule["kind"], rule["choices"], rule["least"]
-    if isinstance(value, str) and value in choices or kind == "solver" and callable(value):
-        return value
-    if kind in ("word", "solver"):
-        raise CoastError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
-    if kind in ("whole", "number"):
-        wanted = numbers.Integral if kind == "whole" else numbers.Real
-        number: Any = value
-        if isinstance(value, wanted) and not isinstance(value, bool) and least <= number < math.inf:
-            return int(number) if kind == "whole" else float(number)
-        what = "a whole number" if kind == "whole" else "a number"
-        words = "".join(f" or {choice!r}" for choice in choices)
-        raise CoastError(f"{name} must be {what} of at least {least}{words}, not {value!r}.")
-    if kind == "table":  # checked when it is read
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
-    if kind == "switch" and isinstance(value, bool):
-        return value
-    if kind == "text" and isinstance(value, str | os.PathLike):
-        return os.fspath(value)
-    if kind == "names":
-        if name == "missing" and isinstance(value, list | tuple) and not value:
-            return None
-        single = isinstance(value, str) or not hasattr(value, "__iter__")
-        if names := tuple(map(str, [value] if single else value)):
-            return names
-    what = {"switch": "true or false", "text": "text", "names": "a name or a list of names"}[kind]
-    raise CoastError(f"{name} must be {what}, not {value!r}.")
+def _checked_number(option: Option, value: Any) -> float:
+    is_whole = option.kind == "whole"
+    is_number = isinstance(value, numbers.Integral if is_whole else numbers.Real) and not isinstance(value, bool)
+    if is_number and option.least <= value < math.inf:
+        return int(value) if is_whole else float(value)
+    what = "a whole number" if is_whole else "a number"
+    words = "".join(f" or {choice!r}" for choice in option.choices)
+    raise CoastError(f"{option.name} must be {what} of at least {option.least}{words}, not {value!r}.")
 
 
-def _build(given: Mapping[str, Any], *kinds: type) -> list[Any]:
-    known = {option.name for kind in kinds for option in fields(kind)}
+def _checked_names(option: Option, value: Any) -> tuple[str, ...] | None:
+    if option.name == "missing" and isinstance(value, list | tuple) and not value:
+        return None
+    is_single = isinstance(value, str) or not hasattr(value, "__iter__")
+    if names := tuple(map(str, [value] if is_single else value)):
+        return names
+    raise CoastError(f"{option.name} must be a name or a list of names, not {value!r}.")
+
+
+def _checked(option: Option, value: Any) -> Any:
+    """The value as the option's record holds it."""
+    if isinstance(value, str) and value in option.choices:
+        return value
+    match option.kind:
+        case "solver" if callable(value):
+            return value
+        case "word" | "solver":
+            raise CoastError(f"{option.name}={value!r} is not known. {suggestion(value, option.choices)}")
+        case "whole" | "number":
+            return _checked_number(option, value)
+        case "names":
+            return _checked_names(option, value)
+        case "table":  # checked when it is read
+            return os.fspath(value) if isinstance(value, os.PathLike) else value
+        case "switch" if isinstance(value, bool):
+            return value
+        case "text" | "location" if isinstance(value, str | os.PathLike):
+            return os.fspath(value)
+    raise CoastError(f"{option.name} must be {'true or false' if option.kind == 'switch' else 'text'}, not {value!r}.")
+
+
+def _check_known(given: Mapping[str, Any], *records: type) -> None:
+    known = sorted(option.name for option in options_of(*records))
     for name in given.keys() - known:
-        raise CoastError(f"There is no option {name!r} here. {suggestion(name, sorted(known))}")
-    return [
-        kind(
-            **{
-                o.name: _checked(o.name, given[o.name], o.metadata)
-                for o in fields(kind)
-                if given.get(o.name) is not None
-            }
-        )
-        for kind in kinds
-    ]
+        raise CoastError(f"There is no option {name!r} here. {suggestion(name, known)}")
+
+
+def _values(given: Mapping[str, Any], record: type) -> dict[str, Any]:
+    """None stands for the default."""
+    options = [option for option in options_of(record) if given.get(option.name) is not None]
+    return {option.name: _checked(option, given[option.name]) for option in options}
 
 
 def _consistent(read: ReadOptions) -> ReadOptions:
@@ -163,12 +217,14 @@ def _consistent(read: ReadOptions) -> ReadOptions:
 
 def read_options(given: Mapping[str, Any]) -> ReadOptions:
     """Validate the keywords of a function that only reads rankings."""
-    return _consistent(_build(given, ReadOptions)[0])
+    _check_known(given, ReadOptions)
+    return _consistent(ReadOptions(**_values(given, ReadOptions)))
 
 
 def all_options(given: Mapping[str, Any]) -> tuple[ReadOptions, FitOptions]:
     """Validate the keywords of a function that reads rankings and fits."""
-    read, fit = _build(given, ReadOptions, FitOptions)
+    _check_known(given, ReadOptions, FitOptions)
+    read, fit = ReadOptions(**_values(given, ReadOptions)), FitOptions(**_values(given, FitOptions))
     if fit.tree_items is not None and fit.tree_items > MAX_TREE_ITEMS:
         raise CoastError(
             f"tree_items={fit.tree_items} is past the limit of {MAX_TREE_ITEMS:,}, since the tree counts every pair. "
@@ -188,4 +244,4 @@ def check_rate(name: str, value: Any) -> float:
 
 def check_whole(name: str, value: Any, least: int = 1) -> int:
     """Validate a count."""
-    return _checked(name, value, {"kind": "whole", "choices": (), "least": least})
+    return _checked(Option(name, "whole", least=least), value)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from ..count.joint import Joint
 from ..count.pairs import Pairs
-from ..engine.population import Joint
 from ..runtime.arrays import Array
 
 TIE = 1e-11
@@ -21,13 +21,18 @@ TIE = 1e-11
 
 
 def _variability_gain(side: Array, side_weight: Array, whole: Array, weight: float) -> Array:
-    """The between-sides sum of squares, written so that nothing large is subtracted after squaring."""
+    """The between-sides sum of squares of the pair vectors, as in CART's regression trees.
+
+    For a cell of weight W and margins M, whose yes side has w and m, it is |W m - w M|^2 / (4 W w (W - w)). In that
+    form nothing large is subtracted after squaring.
+    """
     excess = side * weight
     excess -= side_weight[:, None] * whole
     return np.einsum("ap,ap->a", excess, excess) / (4 * weight * side_weight * (weight - side_weight))
 
 
 def _minority_gain(side: Array, side_weight: Array, whole: Array, weight: float) -> Array:
+    """A pair's minority weighs (W - |M|) / 2, so the split gains (|m| + |M - m| - |M|) / 2 on it."""
     return (np.abs(side) + np.abs(whole - side) - np.abs(whole)).sum(axis=1) / 2
 
 

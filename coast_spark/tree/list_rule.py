@@ -12,6 +12,7 @@ import operator
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,8 +78,12 @@ class RankSums:
         return cls(float(row[0]), float(row[1]), row[2:])
 
 
-Asked = tuple[Cell, Array, Array]
-"""A cell, with the first and the second item of each question asked in it."""
+class Asked(NamedTuple):
+    """A cell, with the first and the second item of each question asked in it."""
+
+    cell: Cell
+    firsts: Array
+    seconds: Array
 
 
 def _sum_ranks(requests: list[Asked], block: Block) -> Iterator[tuple[int, Array]]:
@@ -87,8 +92,8 @@ def _sum_ranks(requests: list[Asked], block: Block) -> Iterator[tuple[int, Array
     Outer cells must come before inner ones.
     """
     lists = block.ragged()
-    cells = [cell for cell, *_ in requests]
-    asked_about = [item for _, *both in requests for ends in both for item in ends.tolist()]
+    cells = [request.cell for request in requests]
+    asked_about = [item for request in requests for item in (*request.firsts.tolist(), *request.seconds.tolist())]
     answers = Answers(lists, items_in(cells) + asked_about)
     insides = [answers.inside(cell) for cell in cells]
     innermost = np.full(len(lists), -1, np.int32)
@@ -130,10 +135,6 @@ class ListRule(Rule):
     shares: Array = field(default_factory=lambda: np.zeros(0))  # of all the lists that have each item
     _leaves: dict[Cell, Counts] = field(default_factory=dict)
 
-    @classmethod
-    def instead_of(cls, rule: Rule, population: Population, exact: bool) -> ListRule:
-        return cls(rule.pairs, rule.criterion, rule.least, exact, population.ranked / population.weight)
-
     def sample_of(self, population: Population) -> View:
         return View.of(population.list_sample, population.weight)
 
@@ -148,7 +149,7 @@ class ListRule(Rule):
         return RankSums.of_row(self._sums_on(view, np.zeros(0, int))[0])
 
     def _sums_on(self, view: View, asked: Array) -> Array:
-        request = ((), self.pairs.first[asked], self.pairs.second[asked])
+        request = Asked((), self.pairs.first[asked], self.pairs.second[asked])
         return next(_sum_ranks([request], view.block))[1] * view.scale
 
     def guess(self, view: View) -> Guess:
@@ -221,7 +222,7 @@ class ListRule(Rule):
     def count(self, population: Population, wanted: Mapping[Cell, Guess]) -> Iterator[Counted]:
         cells, n = sorted(wanted, key=len), self.pairs.n_items
         asked = [wanted[cell].asked for cell in cells]
-        requests = [(cell, self.pairs.first[its], self.pairs.second[its]) for cell, its in zip(cells, asked)]
+        requests = [Asked(cell, self.pairs.first[its], self.pairs.second[its]) for cell, its in zip(cells, asked)]
         size = 8 * n * sum(1 + len(its) for its in asked)
         found = population.reduce(partial(_task, requests), operator.add, size // 8, len(cells))
         for key, cell in enumerate(cells):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..count.joint import Joint
 from ..count.kernels import joint_counts, sum_over_rankings
 from ..count.pairs import Pairs
-from ..engine.population import Joint
 from ..rankings.block import Block
 from ..runtime.arrays import Array, slices
 from .criteria import CRITERIA, Criterion, allowed, gains

@@ -11,7 +11,7 @@ from benchmarks.honesty import NULLS, hidden_pairs, shifted, worst_decile
 from benchmarks.populations import FAMILIES, FORMS, draw, survey, two_tastes
 from benchmarks.quality import ballots
 from coast_spark.analysis.rank_test import Moments, mean_test
-from coast_spark.tree import grow
+from coast_spark.tree import limits
 from tests.oracle import assert_close
 
 
@@ -196,6 +196,6 @@ def test_runaway_sizes_are_refused(monkeypatch):
     with pytest.raises(cs.CoastError, match="limit of 200"):
         cs.fit(data, groups=201)
     assert len(cs.fit(data[:12], max_leaves=10**6, groups=1000).leaves) == 12
-    monkeypatch.setattr(grow, "MAX_LEAVES", 20)
+    monkeypatch.setattr(limits, "MAX_LEAVES", 20)
     with pytest.raises(cs.CoastError, match="limit of 20 leaves"):
         cs.fit(data, epsilon=0.1)

@@ -75,14 +75,14 @@ import coast_spark as cs
 from coast_spark.engine import population
 from pyspark.sql import SparkSession
 
-count, mark = population._count, os.path.abspath("killed")
+mark = os.path.abspath("killed")
 
 def dying(*arguments):
     try:
         open(mark, "x").close()
     except FileExistsError:
-        from coast_spark.engine.population import _count
-        return _count(*arguments)
+        from coast_spark.engine.population import _over
+        return _over(*arguments)
     with open(f"/proc/{os.getppid()}/stat") as daemon:  # the worker's grandparent is the executor
         executor = int(daemon.read().split()[3])
     with open(f"/proc/{executor}/cmdline") as command:
@@ -92,7 +92,7 @@ def dying(*arguments):
     os.kill(executor, signal.SIGKILL)
     os._exit(1)
 
-population._count = dying
+population._over = dying
 spark = SparkSession.builder.getOrCreate()
 cs.fit(cs.simulate(40_000, items=30, phi=0.8, spark=spark), max_leaves=5).save("m.json")
 """

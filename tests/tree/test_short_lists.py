@@ -4,7 +4,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.rankings import sample
-from coast_spark.tree import grow, rules
+from coast_spark.tree import pair_rules
 from tests import oracle
 from tests.oracle import essence, pair_vectors, short_lists
 
@@ -15,7 +15,7 @@ def test_the_tree_of_short_lists_matches_brute_force(seed, monkeypatch):
     ranks = short_lists(rng, 70, 24, ties=seed % 2 == 0)
     weights = [np.ones(70), rng.integers(1, 6, 70), rng.random(70)][seed % 3]
     limits = [{"max_leaves": 5}, {"max_depth": 2}, {"min_leaf_size": 6, "max_leaves": 4}][seed // 3]
-    monkeypatch.setattr(grow.RULES["exact"], "guess", None)  # the rule for short lists must do the work
+    monkeypatch.setattr(pair_rules.RULES["exact"], "guess", None)  # the rule for short lists must do the work
     data, x = pd.DataFrame({"ranking": list(ranks), "weight": weights}), pair_vectors(ranks)
     model = cs.fit(data, layout="ranks", split="exact", **limits)
     leaves, expected = model.transform(data)["leaf"], oracle.best_first_leaves(x, weights, **limits)
@@ -29,7 +29,7 @@ def test_shown_subsets_of_many_items_get_the_exact_tree(monkeypatch):
     options = {"layout": "ranks", "unranked": "unknown", "max_leaves": 6}
     exact = essence(cs.fit(ranks, split="exact", **options))
     for name in ("_MANY_QUESTIONS", "_CHEAP_WORK", "sketched_gains"):
-        monkeypatch.setattr(rules, name, 0)
+        monkeypatch.setattr(pair_rules, name, 0)
     assert essence(cs.fit(ranks, split="screened", **options)) == exact
 
 

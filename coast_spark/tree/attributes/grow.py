@@ -27,7 +27,7 @@ from ...runtime.errors import CoastError, counted
 from ...runtime.messages import progress
 from ...runtime.options import FitOptions
 from ..criteria import CRITERIA, TIE
-from ..grow import check_size, may_split
+from ..limits import check_size, may_split
 from ..tree import Tree, children
 from .bins import Bins, Categories, bins_of
 from .chance import SPREAD_ROWS, BinSums, Spread, evidence_for, likeness_within_people

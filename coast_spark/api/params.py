@@ -1,0 +1,52 @@
+"""The Params of the pyspark.ml stages, as options by their names in camelCase."""
+
+from __future__ import annotations
+
+import re
+
+from ..runtime.options import FitOptions, Option, ReadOptions, options_of
+
+_NOT_FOR_DATAFRAMES = {"format", "encoding", "delimiter", "header", "sheet", "engine", "transpose"}
+_RENAMED = {"column", "weight"}  # as MLlib names them
+
+FIT_OPTIONS = {
+    re.sub(r"_(\w)", lambda letter: letter[1].upper(), option.name): option
+    for option in options_of(ReadOptions, FitOptions)
+    if option.name not in _NOT_FOR_DATAFRAMES | _RENAMED
+}
+
+
+def _by_name(*options: Option) -> dict[str, Option]:
+    return {option.name: option for option in options}
+
+
+_INPUT = _by_name(
+    Option("inputCol", "text", "the column with the ranking"),
+    Option(
+        "inputCols",
+        "names",
+        "several columns: one for each item or choice, or the user, item and value of a long table",
+    ),
+)
+_WEIGHT = _by_name(Option("weightCol", "text", "the column of weights"))
+_OUTPUT = _by_name(
+    Option("anomalyRate", "number", "the share of ordinary rankings that is_anomaly flags; 0.01 unless set"),
+    Option("outputPrefix", "text", "text to put before the name of each score column"),
+    Option(
+        "predictionCol",
+        "text",
+        "the column with each row's segment; 'prediction' unless set or taken, and none if empty",
+    ),
+)
+
+ESTIMATOR = _INPUT | _WEIGHT | _OUTPUT | FIT_OPTIONS
+MODEL = _INPUT | _OUTPUT | {name: FIT_OPTIONS[name] for name in ("onInvalid", "user")}
+EVALUATOR = _WEIGHT | _by_name(
+    Option(
+        "metricName",
+        "word",
+        "the mean distance to the leaf's median (the default; lower is better), or the mean local depth",
+        ("distortion", "localDepth"),
+    ),
+    Option("outputPrefix", "text", "the model's outputPrefix"),
+)

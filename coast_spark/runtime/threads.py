@@ -1,0 +1,58 @@
+"""Work on all the cores of this process. The kernels, NumPy and Arrow release Python's lock while they compute."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from itertools import chain, islice
+from typing import Protocol, TypeVar
+
+T = TypeVar("T")
+U = TypeVar("U")
+_MOST_THREADS = 16  # each holds a batch or a partial result
+
+
+def thread_count() -> int:
+    """As in scikit-learn, OMP_NUM_THREADS limits it. Spark sets that to the cores of a task."""
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if limit.isdecimal() and int(limit) > 0:
+        return min(int(limit), _MOST_THREADS)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def map_in_order(function: Callable[[T], U], inputs: Iterable[T]) -> Iterator[U]:
+    """`map` on several threads, which stay only a few inputs ahead of the caller."""
+    threads, remaining = thread_count(), iter(inputs)
+    first = list(islice(remaining, 2 if threads > 1 else 0))
+    if len(first) < 2:
+        yield from map(function, chain(first, remaining))
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        started: deque[Future[U]] = deque()
+        for each in chain(first, remaining):
+            started.append(pool.submit(copy_context().run, function, each))
+            if len(started) > threads:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
+
+
+class Start(Protocol):
+    def __call__(self, work: Callable[[], T]) -> Callable[[], T]:
+        """Start some work, and return the function that waits for its result."""
+
+
+@contextmanager
+def side_work(at_once: bool) -> Iterator[Start]:
+    """For work whose result is needed only later. Unless `at_once`, it is done when its result is asked for."""
+    with ThreadPoolExecutor(2) as pool:
+
+        def start(work: Callable[[], T]) -> Callable[[], T]:
+            return pool.submit(copy_context().run, work).result if at_once else work
+
+        yield start

@@ -1,0 +1,28 @@
+"""Types for annotating your own code: the options that the functions take, and the dictionaries that they return."""
+
+from .api.keywords import FitKeywords, ReadKeywords
+from .runtime.summaries import (
+    ComparisonSummary,
+    Evaluation,
+    ExplanationSummary,
+    GroupSummary,
+    InspectionSummary,
+    LeafSummary,
+    ModelSummary,
+    Run,
+    StabilitySummary,
+)
+
+__all__ = [
+    "ComparisonSummary",
+    "Evaluation",
+    "ExplanationSummary",
+    "FitKeywords",
+    "GroupSummary",
+    "InspectionSummary",
+    "LeafSummary",
+    "ModelSummary",
+    "ReadKeywords",
+    "Run",
+    "StabilitySummary",
+]
