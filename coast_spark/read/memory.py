@@ -208,7 +208,10 @@ def like(original: Any, table: pa.Table, added: Sequence[str], same_rows: bool =
         return to_pandas(table)
     if _is_pandas(original):
         new = to_pandas(table.select(added))
-        return original.assign(**{name: new[name].array for name in added})
+        frame, lower_levels = original.copy(), ("",) * (original.columns.nlevels - 1)
+        for name in added:
+            frame[(name, *lower_levels) if lower_levels else name] = new[name].array
+        return frame
     if isinstance(original, np.ndarray):
         columns = {"ranking": original, **{name: table[name].to_numpy() for name in added}}
         records = np.empty(len(original), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()])

@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import os
 import re
+import threading
 import uuid
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 BatchTask = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 _PACKAGE = __name__.partition(".")[0]
+_warning_filters = threading.Lock()  # they are the whole process's
 
 
 def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:
@@ -90,13 +93,20 @@ def _self_contained(task: BatchTask, names: list[str] | None) -> BatchTask:
     return run
 
 
+def _map_in_arrow(frame: DataFrame, task: BatchTask, schema: Any) -> DataFrame:
+    """PySpark warns of pandas 3 here, although no pandas object is sent either way."""
+    with _warning_filters, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas", FutureWarning)
+        return frame.mapInArrow(task, schema)
+
+
 def map_batches(frame: DataFrame, task: BatchTask, schema: Any) -> DataFrame:
     """`mapInArrow`, for columns of any name and executors with or without this package."""
     names = frame.columns
     if not any(re.search(r"[.`*]", name) for name in names):
-        return frame.mapInArrow(_self_contained(task, None), schema)
+        return _map_in_arrow(frame, _self_contained(task, None), schema)
     plain = frame.toDF(*(f"column_{at}" for at in range(len(names))))  # PySpark would parse the names
-    return plain.mapInArrow(_self_contained(task, names), schema)
+    return _map_in_arrow(plain, _self_contained(task, names), schema)
 
 
 def task_slots(spark: SparkSession) -> int:
@@ -124,7 +134,7 @@ def executors_see(spark: SparkSession, path: Path) -> bool:
         seen = os.path.exists(name) and size in (None, os.path.getsize(name))
         yield pa.RecordBatch.from_pydict({"seen": [seen]})
 
-    return all(row.seen for row in spark.range(10_000).mapInArrow(look, "seen boolean").collect())
+    return all(row.seen for row in _map_in_arrow(spark.range(10_000), look, "seen boolean").collect())
 
 
 def executors_share(spark: SparkSession, folder: Path) -> bool:

@@ -24,7 +24,7 @@ def test_each_segment_is_fitted_and_scored_as_if_alone(data, engine, monkeypatch
     scored = as_pandas(cs.transform_by(data, models, by="country", engine=engine)).sort_values("id", ignore_index=True)
     assert len(models) == 4
     for row in models.itertuples():
-        mine = data["country"].fillna("") == (row.country or "")
+        mine = data["country"].fillna("") == ("" if pd.isna(row.country) else row.country)
         if row.country == "XX":
             assert "at least 2 items" in row.error
             assert scored["invalid_reason"][mine].tolist() == ["its segment has no model"]

@@ -99,6 +99,7 @@ def test_arrow_streams():
 
 
 def test_pandas_on_spark(spark):
+    pytest.importorskip("pyspark.pandas", reason="PySpark's own does not load with pandas 3", exc_type=ImportError)
     frame = spark.createDataFrame(RANKS.values.tolist(), list("abc")).pandas_api()
     same(frame)
     scored = cs.fit(RANKS, max_leaves=3).transform(frame)
