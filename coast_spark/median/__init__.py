@@ -59,6 +59,12 @@ def _own_order(function: Callable[[Array], Any], counts: Counts) -> Array:
     return order.astype(np.int64)
 
 
+def needs_no_search(counts: Counts) -> bool:
+    """Whether the items win 0, 1, 2, ... majorities. Those are then transitive, and their order is the median."""
+    wins = (_clean_margins(counts) > 0).sum(axis=1)
+    return np.array_equal(np.sort(wins), np.arange(counts.n_items))
+
+
 def solve(counts: Counts, method: str | Callable[[Array], Any], seconds: float, seed: int) -> Median:
     margins, rng, overruled = _clean_margins(counts), np.random.default_rng(seed), 0.0
     if callable(method):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -15,11 +16,11 @@ from ..groups.census import Census
 from ..groups.mixture import Start, mixture_groups, real_tastes, search_sample, settle_mixture
 from ..groups.nearest import nearest_groups
 from ..groups.people import people_of
-from ..median import Median, solve
+from ..median import Median, needs_no_search, solve
 from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress
 from ..runtime.options import MAX_GROUPS, FitOptions
-from ..runtime.threads import side_work
+from ..runtime.threads import one_blas_thread, side_work, thread_count
 from ..tree.tree import Tree
 from .fit_tree import fit_tree, sizes_itself
 from .fitted import Fitted
@@ -59,6 +60,8 @@ def _group_method(options: FitOptions, population: Population, wide: bool) -> st
 
 def _medians(population: Population, options: FitOptions, cells: list[Counts]) -> list[Median]:
     solver = partial(solve, method=options.median, seconds=options.median_time_limit, seed=population.seed)
+    if options.median == "exact" and all(map(needs_no_search, cells)):  # sooner done than a job is started
+        return list(map(solver, cells))
     with progress("Solving medians"):
         return population.engine.map(solver, cells)
 
@@ -139,13 +142,14 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
     by_mixture = _group_method(options, population, wide) == "mixture"
     wanted = _groups_wanted(options, wide or bool(population.by_user))
     solver = partial(_medians, population, options)
-    on_spark = population.engine.name == "spark"
-    if on_spark:
+    is_large = not population.lowest_hashes.complete
+    overlaps = population.engine.name == "spark" or is_large and thread_count() > 1
+    if overlaps:
         import scipy.sparse  # two threads that import parts of SciPy at once can fail
         import scipy.special  # noqa: F401
 
-    # The driver and the executors would take turns to be idle, so on Spark what nothing waits for runs beside.
-    with side_work(at_once=on_spark) as start:
+    # Work on the sample uses one core and a pass uses the others, so what nothing waits for runs beside.
+    with side_work(at_once=overlaps) as start:
         search = start(partial(search_sample, population, wanted)) if wanted and by_mixture else None
         fitted = fit_tree(population, options)
         wanted = wanted or _groups_wanted(options, not options.split_on and _few_can_answer(fitted.grown))
@@ -159,7 +163,8 @@ def fit_population(population: Population, options: FitOptions) -> Fitted:
             fitted = _with_predictor(_calibrated_without_mixture(fitted, population), population)
         else:
             census = start(partial(Census(fitted.tree.shape(fitted.covered)).take, population))
-            fitted = _with_predictor(_calibrated_without_mixture(fitted, population), population)
+            with one_blas_thread if overlaps else nullcontext():
+                fitted = _with_predictor(_calibrated_without_mixture(fitted, population), population)
             fitted = replace(fitted, listings=census()[0])
         fitted = replace(fitted, medians=dict(zip(fitted.tree.leaves, medians())), labels=labels)
     _report_shortfalls(fitted, wanted)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
+from functools import cached_property
 from itertools import chain, islice
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -25,6 +27,41 @@ def thread_count() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
+class _OneBlasThread:
+    """A context in which NumPy's linear algebra starts no threads of its own, if threadpoolctl is installed.
+
+    Where the cores are busy already, those threads wait for one another in every small product. The limit is the
+    whole process's, so the first to enter sets it and the last to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+        self._limit = ExitStack()
+
+    @cached_property
+    def _controller(self) -> Any:
+        try:
+            from threadpoolctl import ThreadpoolController
+        except ImportError:
+            return None
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside and self._controller:
+                self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
 def map_in_order(function: Callable[[T], U], inputs: Iterable[T]) -> Iterator[U]:
     """`map` on several threads, which stay only a few inputs ahead of the caller."""
     threads, remaining = thread_count(), iter(inputs)
@@ -32,7 +69,7 @@ def map_in_order(function: Callable[[T], U], inputs: Iterable[T]) -> Iterator[U]
     if len(first) < 2:
         yield from map(function, chain(first, remaining))
         return
-    with ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread, ThreadPoolExecutor(threads) as pool:
         started: deque[Future[U]] = deque()
         for each in chain(first, remaining):
             started.append(pool.submit(copy_context().run, function, each))
