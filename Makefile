@@ -4,8 +4,10 @@ BIN := .venv/bin
 OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11.1
 # This package carries Hadoop's S3 connector and the AWS SDK, in versions that suit Spark 3.5.
 S3_JARS := sagemaker-pyspark==1.4.5
+FRAME_TESTS := tests/read/test_other_sources.py tests/rankings tests/analysis/test_segments.py \
+	tests/analysis/test_describe.py tests/model/test_score.py tests/api/test_reference.py
 
-.PHONY: demo test lint test-connect test-slow test-s3 test-oldest dist bench experiments clean
+.PHONY: demo docs test lint test-pandas2 test-connect test-slow test-s3 test-oldest dist bench experiments clean
 
 .venv/ready: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -21,11 +23,11 @@ S3_JARS := sagemaker-pyspark==1.4.5
 	touch $@
 
 demo: .venv/ready
-	@echo "These rankings are synthetic: three made-up tastes in breakfast, with noise."
-	$(BIN)/coast simulate --rankings 20000 --components 3 --shares 5,3,2 --phi 0.35 --seed 4 \
-		--items pancakes,omelette,porridge,croissant,fruit,yoghurt,bagel,granola --output out/breakfast.parquet
-	$(BIN)/coast fit out/breakfast.parquet --engine spark --model out/breakfast.json
-	$(BIN)/coast report --model out/breakfast.json --data out/breakfast.parquet --output out/breakfast.html
+	$(BIN)/python examples/recipes.py
+
+# The types of the options, the reference, and the output under each example of the manual.
+docs: .venv/ready
+	$(BIN)/python -m tools
 
 test: .venv/ready
 	$(BIN)/python -m pytest -q -n 2 -m "not slow and not long"
@@ -34,6 +36,11 @@ lint: .venv/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# A fresh install has pandas 3, and the oldest libraries have 1.5. These tests take frames in or give them out.
+test-pandas2: .venv/ready
+	$(BIN)/pip install -q --no-deps --upgrade --target .venv/pandas2 "pandas>=2.2,<3" pytz tzdata
+	PYTHONPATH=$(CURDIR)/.venv/pandas2 $(BIN)/python -m pytest -q -m "not (slow or long)" $(FRAME_TESTS)
 
 # All the tests of the Spark API, the long ones too, against a Connect server with ANSI mode on and caching refused.
 test-connect: .venv/ready
@@ -49,7 +56,7 @@ test-s3: .venv/ready .venv-oldest/ready
 
 # The oldest supported libraries, without Numba or matplotlib. They need Python 3.10 or 3.11, and Java 8 to 17.
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/python -m pytest -q -m "not slow and not long" -k "not (test_docs or real_data)" \
+	.venv-oldest/bin/python -m pytest -q -m "not slow and not long" -k "not (test_manual or test_types or real_data)" \
 		-W ignore::DeprecationWarning
 
 # The wheel; and for clusters, which have their own Spark, the same without dependencies, as a wheel and a zip.

@@ -20,6 +20,7 @@ from coast_spark.count.kernels import count_block, distances
 from coast_spark.median.heuristics import climb
 from coast_spark.rankings.block import Dense
 from coast_spark.report.palette import INK, MUTED, colour
+from examples import recipes as demo
 
 from .harness import hush
 from .quality import outliers, ranks_of
@@ -184,16 +185,15 @@ def homogeneity() -> None:
     _save("homogeneity")
 
 
-def breakfast() -> None:
+def recipes() -> None:
     """The README's picture: the first screen of the report of `make demo`, in Chromium."""
-    items = ["pancakes", "omelette", "porridge", "croissant", "fruit", "yoghurt", "bagel", "granola"]
-    model = cs.fit(cs.simulate(20_000, items=items, components=3, shares=[5, 3, 2], phi=0.35, seed=4))
+    model = cs.fit(demo.favourites(200_000, shares=[5, 3, 2], seed=1))
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 880, "height": 800}, device_scale_factor=1.5)
-        page.set_content(model.report())
+        page.set_content(model.report(title=demo.TITLE))
         bottom = page.evaluate("document.querySelector('.overview').getBoundingClientRect().bottom")
-        page.screenshot(path=FIGURES / "breakfast.png", clip={"x": 0, "y": 0, "width": 880, "height": bottom + 20})
+        page.screenshot(path=FIGURES / "recipes.png", clip={"x": 0, "y": 0, "width": 880, "height": bottom + 20})
 
 
 if __name__ == "__main__":
@@ -201,5 +201,5 @@ if __name__ == "__main__":
     FIGURES.mkdir(exist_ok=True)
     plt.switch_backend("Agg")
     plt.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
-    for experiment in (breakfast, modes, anomalies, dd_plots, co_membership, smoothing, conditioning, homogeneity):
+    for experiment in (recipes, modes, anomalies, dd_plots, co_membership, smoothing, conditioning, homogeneity):
         experiment()

@@ -46,6 +46,9 @@ def fit(data: Data, **options: Unpack[FitKeywords]) -> Model:
     Example:
         >>> model = cs.fit(rankings, max_leaves=2)
         >>> model.leaves[["rule", "weight", "median"]]
+                       rule  weight                       median
+        0  cocoa before tea   0.517  [cocoa, juice, coffee, tea]
+        1  tea before cocoa   0.483  [tea, coffee, juice, cocoa]
     """
     read, fitting = all_options(options)
     if fitting.labels is not None:  # a fault in them should not wait for the data
@@ -63,6 +66,8 @@ def inspect(data: Data, **options: Unpack[FitKeywords]) -> Inspection:
 
     Example:
         >>> cs.inspect(rankings).rankings[["layout", "columns", "is_read"]]
+           layout    columns  is_read
+        0  orders  [ranking]     True
     """
     read = all_options(options)[0]
     opening = replace(read, engine="auto") if read.engine == "spark" else read  # a few rows need no Spark
@@ -110,6 +115,7 @@ def compare(a: Data, b: Data, model: Model | None = None, **options: Unpack[FitK
 
     Example:
         >>> cs.compare(rankings[:500], rankings[500:]).p_value < 0.05
+        False
     """
     read, fitting = all_options(options)
     if read.quarantine:
@@ -212,6 +218,14 @@ def simulate(
 
     Returns:
         A pandas frame, or given `spark` a DataFrame with the same rows.
+
+    Example:
+        >>> drinks = ["tea", "coffee", "juice", "cocoa"]
+        >>> rankings = cs.simulate(1000, items=drinks, components=[drinks, drinks[::-1]], phi=0.3)
+        >>> rankings.head(2)
+           id  component                      ranking
+        0   0          1  [cocoa, tea, juice, coffee]
+        1   1          1  [cocoa, juice, coffee, tea]
     """
     described = mixture(items, components, phi, shares, family, layout, top, seed, centre_seed)
     rows = check_whole("n_rankings", n_rankings)

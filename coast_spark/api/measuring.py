@@ -34,6 +34,9 @@ class Measuring(ModelBase):
 
         Example:
             >>> model.curve()[["leaves", "distortion", "chosen"]].head(3).round(2)
+               leaves  distortion  chosen
+            0       1        2.94   False
+            1       2        0.93    True
         """
         read = read_options(options)
         if data is None:
@@ -50,6 +53,7 @@ class Measuring(ModelBase):
 
         Example:
             >>> round(model.evaluate(rankings)["distortion"], 2)
+            0.93
         """
         with load_for(self._fitted, data, read_options(options)) as population:
             return evaluate.evaluate(self._fitted, population)

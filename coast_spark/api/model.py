@@ -48,6 +48,7 @@ class Model(Scoring, Measuring):
 
         Example:
             >>> model.summary()["leaves"][0]["median"]
+            ['cocoa', 'juice', 'coffee', 'tea']
         """
         return summarise(self._fitted)
 
@@ -127,6 +128,7 @@ class Model(Scoring, Measuring):
 
         Example:
             >>> model.named({0: "Early risers"}).leaves["name"].tolist()
+            ['Early risers', 'tea first, cocoa last']
         """
         return Model(with_names(self._fitted, self._segment(of or self._fitted.leading), names))
 

@@ -54,6 +54,9 @@ class Scoring(ModelBase):
 
         Example:
             >>> model.transform(rankings)[["leaf", "distance", "is_anomaly"]].head(2)
+               leaf  distance  is_anomaly
+            0     0       2.0       False
+            1     0       0.0       False
         """
         return self._with(data, Scorer(self._fitted, check_rate("anomaly_rate", anomaly_rate)), prefix, options, True)
 
@@ -94,6 +97,7 @@ class Scoring(ModelBase):
 
         Example:
             >>> model.complete([["juice"]], top=2)["next_items"][0].tolist()
+            ['cocoa', 'coffee']
         """
         items = self._fitted.catalogue
         if any(isinstance(pair, str) or len(pair) != 2 for pair in pairs):
@@ -141,6 +145,8 @@ class Scoring(ModelBase):
 
         Example:
             >>> model.explain(["cocoa", "coffee", "juice", "tea"], top=1).pairs
+                first second     agree  disagree
+            0  coffee  juice  0.282398  0.717602
         """
         fitted, columns = self._fitted, getattr(ranking, "columns", None)
         if columns is not None:

@@ -3,7 +3,7 @@
 Executors read the input once, validate it and pack it into blocks, which Spark caches. Every later pass
 maps a task over the blocks of each partition, and merges the partial results on the executors, key by
 key. The driver receives one result for each key, however many partitions there are; or, to save a stage, those
-of up to four partitions as they are.
+of up to four partitions as they are. The first pass also brings the inventories of the first four partitions.
 
 Only the DataFrame API is used, and no setting is changed, so all of it runs over Spark Connect.
 """

@@ -17,7 +17,7 @@ from ..groups.mixture import Start, mixture_groups, real_tastes, search_sample, 
 from ..groups.nearest import nearest_groups
 from ..groups.people import people_of
 from ..median import Median, needs_no_search, solve
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, counted
 from ..runtime.messages import notice, progress
 from ..runtime.options import MAX_GROUPS, FitOptions
 from ..runtime.threads import one_blas_thread, side_work, thread_count
@@ -99,7 +99,7 @@ def _report_shortfalls(fitted: Fitted, wanted: int | str | None) -> None:
     if warning := fitted.warning_of_chance():
         notice(f"{warning} With max_leaves='auto' those are left out.")
     if groups and isinstance(wanted, int) and len(groups.ids) < wanted:
-        notice(f"Found {len(groups.ids)} groups, not {wanted}: the others would have no ranking.")
+        notice(f"Found {counted(len(groups.ids), 'group')}, not {wanted}: the others would have no ranking.")
     medians = [*fitted.medians.values(), *(groups.medians if groups and groups.tastes else ())]
     if fitted.options.median == "exact" and (unproved := [median for median in medians if not median.optimal]):
         gap = max(1 - median.lower_bound / median.distortion for median in unproved)

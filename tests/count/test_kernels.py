@@ -2,8 +2,10 @@ import importlib.util
 
 import numpy as np
 import pytest
+from scipy.stats import rankdata
 
 from coast_spark.count import kernels
+from coast_spark.count.listings import Listings
 from coast_spark.count.pairs import Pairs
 from coast_spark.engine import wire
 from coast_spark.rankings.block import Dense
@@ -92,3 +94,16 @@ def test_both_forms_give_one_sum_over_pairs_to_the_last_bit(route, rows, n, kind
     rng, ranks = case(rows, n, kind)
     block, terms = dense_block(ranks, None, unranked), rng.normal(size=(3, n, n))
     np.testing.assert_array_equal(kernels.sum_over_pairs(block, terms), kernels.sum_over_pairs(block.ragged(), terms))
+
+
+@pytest.mark.parametrize("rows, n, kind", CASES)
+def test_the_sums_of_each_labels_items(rows, n, kind, route):
+    ranks = random_ranks(np.random.default_rng(0), rows, n, "strict" if kind == "strict" else "ties")
+    labels = np.random.default_rng(1).choice([0, 1, 4], rows)
+    places = rankdata(ranks, axis=1)
+    by_label = dict(Listings.by_label(dense_block(ranks), labels))
+    assert sorted(by_label) == np.unique(labels).tolist()
+    for label, listings in by_label.items():
+        own = places[labels == label]
+        on_top = own == own.min(axis=1, keepdims=True)
+        assert listings.for_every_item().tolist() == [[len(own)] * n, on_top.sum(0).tolist(), own.sum(0).tolist()]

@@ -5,6 +5,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import coast_spark as cs
 from coast_spark.rankings import sample
+from coast_spark.tree import size
 from tests import oracle
 from tests.oracle import essence, pair_vectors, random_ranks
 
@@ -116,3 +117,13 @@ def test_a_no_is_worded_as_the_reverse_only_when_nobody_is_undecided():
 def test_identical_rows_give_one_leaf():
     summary = cs.fit([list("bca")] * 5, max_leaves=4).summary()
     assert (summary["variability"], summary["distortion"], len(summary["leaves"])) == (0, 0, 1)
+
+
+@pytest.mark.parametrize("components, phi", [(1, 0.5), (3, 0.3), (5, 0.7), (4, 0.9)])
+def test_stopping_at_a_clear_plateau_chooses_the_same_tree(components, phi, monkeypatch):
+    data = cs.simulate(20_000, items=30, components=components, phi=phi, layout="ranks")
+    early = cs.fit(data, layout="ranks")
+    monkeypatch.setattr(size, "_clear_plateau", lambda grower: None)
+    late = cs.fit(data, layout="ranks")
+    assert early.summary()["leaves"] == late.summary()["leaves"]
+    assert phi > 0.7 or len(early.curve()) < len(late.curve())
