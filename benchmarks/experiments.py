@@ -18,7 +18,7 @@ from coast_spark.analysis import mallows
 from coast_spark.analysis.diagnostics import transitivity
 from coast_spark.count.kernels import count_block, distances
 from coast_spark.median.heuristics import climb
-from coast_spark.rankings.block import Dense
+from coast_spark.rankings.forms import Dense
 from coast_spark.report.palette import INK, MUTED, colour
 from examples import recipes as demo
 

@@ -1,7 +1,8 @@
 """Blocks made directly, and a way to force either form on the whole library."""
 
-from coast_spark.rankings import block, joining, places
-from coast_spark.rankings.block import Dense, place_type, places_from
+from coast_spark.rankings import forms, joining, places
+from coast_spark.rankings.block import place_type
+from coast_spark.rankings.forms import Dense, places_from
 
 
 def dense_block(ranks, weights=None, unranked="last"):
@@ -9,5 +10,5 @@ def dense_block(ranks, weights=None, unranked="last"):
 
 
 def force_form(monkeypatch, ragged):
-    for module in (block, joining, places):
+    for module in (forms, joining, places):
         monkeypatch.setattr(module, "suits_ragged", lambda lengths, n_items: ragged)

@@ -12,7 +12,7 @@ from ..model.apply import named_for
 from ..model.fitted import Fitted
 from ..model.segment import segments_of
 from ..rankings.attributes import Attribute
-from ..rankings.block import Dense
+from ..rankings.forms import Dense
 from ..rankings.invalid import REASON, invalid_batch_error, texts_by_row
 from ..read.table import PROBLEM, PlacedBatch, Table
 from ..runtime.errors import CoastError

@@ -35,6 +35,7 @@ from ..runtime.errors import CoastError
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions
 from ..runtime.summaries import ComparisonSummary
+from ..runtime.sums import Summable
 from ..tree.tree import Tree
 from .rank_test import Moments, mean_test, moments_of, person_means, rank_moments, shown_moments, stated_pair_test
 from .shifts import Seen, shifts
@@ -46,18 +47,12 @@ _SHOWN_DIFFERS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class _Tallies:
+class _Tallies(Summable):
     """What the tests through a model need, under one weight for each row."""
 
     depths: Tally
     leaves: Array
     groups: Array
-
-    def __add__(self, other: _Tallies) -> _Tallies:
-        return _Tallies(self.depths + other.depths, self.leaves + other.leaves, self.groups + other.groups)
-
-    def __sub__(self, other: _Tallies) -> _Tallies:
-        return _Tallies(self.depths + other.depths.scaled(-1), self.leaves - other.leaves, self.groups - other.groups)
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,8 @@ import pyarrow as pa
 from ..groups.luce import Tastes
 from ..model.fitted import Fitted
 from ..model.prediction import PairOpinions, log_odds
-from ..rankings.block import Block, Ragged, suits_ragged
+from ..rankings.block import Block
+from ..rankings.forms import Ragged, suits_ragged
 from ..runtime.arrays import Array, offsets_of, runs, slices
 from ..runtime.options import MAX_TREE_ITEMS
 

@@ -13,11 +13,11 @@ from ..model.fitted import Fitted
 
 
 def wilson(share: float, observations: float, z: float) -> tuple[float, float]:
+    """Wilson's score interval: the two roots in q of (share - q)^2 = z^2 q (1 - q) / observations."""
     pull = z**2 / observations
-    half = z * np.sqrt(max(share * (1 - share), 0) / observations + pull / (4 * observations))
-    return max(0.0, float((share + pull / 2 - half) / (1 + pull))), min(
-        1.0, float((share + pull / 2 + half) / (1 + pull))
-    )
+    half = float(z * np.sqrt(max(share * (1 - share), 0) / observations + pull / (4 * observations)))
+    low, high = (share + pull / 2 - half) / (1 + pull), (share + pull / 2 + half) / (1 + pull)
+    return max(0.0, float(low)), min(1.0, float(high))
 
 
 def transitivity(counts: Counts) -> str:

@@ -15,7 +15,8 @@ from ..count.pairs import Counts
 from ..engine.population import Population
 from ..groups.luce import Choices, Tastes
 from ..model.fitted import Fitted
-from ..rankings.block import Block, Dense
+from ..rankings.block import Block
+from ..rankings.forms import Dense
 from ..runtime.arrays import Array
 from ..runtime.summaries import Evaluation, Wasserstein
 from ..runtime.sums import Summable

@@ -12,7 +12,8 @@ from ..model.fitted import Fitted
 from ..model.misfit import sizeable
 from ..model.score import Scorer
 from ..model.segment import Segment, segments_of
-from ..rankings.block import Block, Ragged
+from ..rankings.block import Block
+from ..rankings.forms import Ragged
 from ..runtime.summaries import ExplanationSummary, OddPair, RareItem
 from .item_stats import Describer
 from .names import segment_names

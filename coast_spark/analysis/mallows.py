@@ -1,9 +1,14 @@
-"""The Mallows law under Kendall's tau: P(order) is proportional to phi ** distance(order, centre)."""
+"""The Mallows law under Kendall's tau: P(order) is proportional to phi ** distance(order, centre).
+
+The distance is a sum of independent terms, one for each j from 1 to n, that take k < j with odds phi ** k (Fligner and
+Verducci, "Distance based ranking models", 1986). Everything here follows from that.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ..rankings.block import place_type
 from ..runtime.arrays import Array
 
 
@@ -12,10 +17,12 @@ def _powers(phi: float, n_items: int) -> Array:
 
 
 def log_normaliser(phi: float, n_items: int) -> float:
+    """The sum over j of log(1 + phi + ... + phi ** (j - 1))."""
     return float(np.log(np.cumsum(_powers(phi, n_items))).sum())
 
 
 def mean_distance(phi: float, n_items: int) -> float:
+    """The sum over j of the mean of its term."""
     powers = _powers(phi, n_items)
     return float((np.cumsum(powers * np.arange(n_items)) / np.cumsum(powers)).sum())
 
@@ -31,10 +38,8 @@ def dispersion(distance: float, n_items: int) -> float:
 
 def draw_places(phi: float, n_items: int, rows: int, rng: np.random.Generator) -> Array:
     """Item-major places around the identity, by repeated insertion: an item passes k others with odds phi ** k."""
-    places, reach = (
-        np.zeros((n_items, rows), np.uint8 if n_items <= 255 else np.uint16),
-        np.cumsum(_powers(phi, n_items)),
-    )
+    places = np.zeros((n_items, rows), place_type(n_items))
+    reach = np.cumsum(_powers(phi, n_items))
     for item in range(1, n_items):
         jumps = np.searchsorted(reach[:item], rng.random(rows) * reach[item], side="right")
         places[item] = item - jumps

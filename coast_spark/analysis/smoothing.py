@@ -12,7 +12,8 @@ from ..count.cells import Cell, pair_steps, rows_in
 from ..count.kernels import distances, sum_over_pairs
 from ..count.pairs import Counts
 from ..model.fitted import Fitted
-from ..rankings.block import Block, Dense
+from ..rankings.block import Block
+from ..rankings.forms import Dense
 from ..runtime.arrays import Array, slices
 from ..runtime.errors import CoastError, suggestion
 from . import mallows

@@ -39,13 +39,26 @@ class Tally:
         values = np.concatenate([each.values >> bits - each.dropped_bits for each in (self, other)])
         return Tally.of(values, np.concatenate([self.weights, other.weights]), bits)
 
+    def __sub__(self, other: Tally) -> Tally:
+        return self + other.scaled(-1)
+
     def scaled(self, factor: float) -> Tally:
         return Tally(self.values, self.weights * factor, self.dropped_bits)
 
 
+def _aligned(*tallies: Tally) -> list[Array]:
+    """Each one's weights at all the values that any of them has."""
+    nothing = sum(tallies[1:], tallies[0]).scaled(0)
+    return [(tally + nothing).weights.clip(min=0) for tally in tallies]
+
+
 def rank_sum(first: Tally, second: Tally) -> tuple[float, float]:
-    """Wilcoxon's two-sided p-value (normal, corrected for ties and continuity) and P(first > second), ties halved."""
-    a, b = ((one + other.scaled(0)).weights.clip(min=0) for one, other in ((first, second), (second, first)))
+    """Wilcoxon's two-sided p-value (normal, corrected for ties and continuity) and P(first > second), ties halved.
+
+    Mann and Whitney's U has mean a b / 2 and variance a b / 12 (N + 1 - sum(t^3 - t) / (N (N - 1))), for sides of a
+    and b, N in all, and ties of sizes t.
+    """
+    a, b = _aligned(first, second)
     n_a, n_b, tied = a.sum(), b.sum(), a + b
     total, higher = n_a + n_b, float(a @ (np.cumsum(b) - b / 2))
     variance = n_a * n_b / 12 * (total + 1 - (tied**3 - tied).sum() / (total * (total - 1))) if total > 1 else 0.0
@@ -58,9 +71,9 @@ def rank_sum(first: Tally, second: Tally) -> tuple[float, float]:
 def weighted_rank_sum(weights: list[Tally], squares: list[Tally]) -> float:
     """`rank_sum` under survey weights, given each side's weights and their squares: a sandwich variance of the
     difference in mean rank (Lumley and Scott)."""
-    nothing = (weights[0] + weights[1] + squares[0] + squares[1]).scaled(0)
-    a, b, a_squares, b_squares = ((each + nothing).weights.clip(min=0) for each in (*weights, *squares))
-    a_squares, b_squares, a, b = a_squares / a.sum() ** 2, b_squares / b.sum() ** 2, a / a.sum(), b / b.sum()
+    a, b, a_squares, b_squares = _aligned(*weights, *squares)
+    a_squares, b_squares = a_squares / a.sum() ** 2, b_squares / b.sum() ** 2
+    a, b = a / a.sum(), b / b.sum()
     pooled = (a / a_squares.sum() + b / b_squares.sum()) / (1 / a_squares.sum() + 1 / b_squares.sum())
     ranks = np.cumsum(pooled) - pooled / 2 - 0.5
     variance = float((a_squares + b_squares) @ ranks**2)

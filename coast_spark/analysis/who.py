@@ -113,29 +113,39 @@ def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: st
     return dict(list(scales.items())[:_MOST_COLUMNS])
 
 
+def _trait(column: str, value: str, here: float, everyone: float, scale: _Scale) -> Trait:
+    """Its effect is in standard deviations: of the column for a mean, and of a yes or no for a share."""
+    if value == MEAN:
+        return Trait(column, None, here, everyone, abs(here - everyone) / scale.deviation, scale)
+    deviation = math.sqrt(max(everyone * (1 - everyone), 0))
+    return Trait(column, value, here, everyone, (here - everyone) / deviation if deviation else 0.0, scale)
+
+
+def _is_worth_telling(trait: Trait, share: float, people: float) -> bool:
+    """Of a segment with this share of so many people."""
+    members = share * people * trait.scale.filled
+    standard_error = math.sqrt((1 - share) / members)
+    is_clear = math.isfinite(trait.effect) and trait.effect > max(_LEAST_EFFECT, _CLEAR * standard_error)
+    is_common = trait.value != MISSING and trait.here >= 0.1 and trait.here * members >= 5
+    return is_clear and (trait.value is None or is_common)
+
+
 def who_is_in(fitted: Fitted, table: Table, reading: Reading, people: float) -> dict[int, list[Trait]]:
     """For each leading segment, the columns on which it clearly differs from everyone, the most telling first."""
     used = [name for name in reading.inputs if name not in reading.attribute_names]
     users = reading.columns[0] if reading.layout == "long" else None
-    segments, attributes = segments_of(fitted, fitted.leading), fitted.reading.attribute_names
-    shares = {segment.id: segment.share for segment in segments}
-    # What a leaf's own rule says is no finding.
-    asked = {(its.id, attributes[step[0]]) for its in segments for step in its.rule if attributes}
-    if len(shares) < 2 or not (scales := _describing_columns(fitted, table, used, users)):
+    segments = {segment.id: segment for segment in segments_of(fitted, fitted.leading)}
+    if len(segments) < 2 or not (scales := _describing_columns(fitted, table, used, users)):
         return {}
     with quiet():
-        rows = profile(
-            fitted, table, reading, fitted.leading, {name: scale.deviation > 0 for name, scale in scales.items()}, True
-        )
+        averaged = {name: scale.deviation > 0 for name, scale in scales.items()}
+        rows = profile(fitted, table, reading, fitted.leading, averaged, True)
+
+    attributes = fitted.reading.attribute_names
     best: dict[int, dict[str, Trait]] = defaultdict(dict)
     for key, column, value, here, everyone in rows.itertuples(index=False):
-        spread = scales[column].deviation if value == MEAN else math.sqrt(max(everyone * (1 - everyone), 0))
-        effect = (abs(here - everyone) if value == MEAN else here - everyone) / spread if spread else 0.0
-        members = shares[key] * people * scales[column].filled
-        is_clear = effect > max(_LEAST_EFFECT, _CLEAR * math.sqrt((1 - shares[key]) / members))
-        is_common = value == MEAN or value != MISSING and here >= 0.1 and here * members >= 5
-        if (key, column) in asked or not math.isfinite(effect):
-            continue
-        if is_clear and is_common and (column not in best[key] or effect > best[key][column].effect):
-            best[key][column] = Trait(column, None if value == MEAN else value, here, everyone, effect, scales[column])
-    return {key: sorted(best[key].values(), key=lambda trait: -trait.effect) for key in shares if key is not None}
+        segment, trait = segments[key], _trait(column, value, here, everyone, scales[column])
+        is_in_its_rule = bool(attributes) and any(attributes[step.subject] == column for step in segment.rule)
+        if not is_in_its_rule and _is_worth_telling(trait, segment.share, people):
+            best[key][column] = max(best[key].get(column, trait), trait, key=lambda trait: trait.effect)
+    return {key: sorted(best[key].values(), key=lambda trait: -trait.effect) for key in segments if key is not None}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ..analysis import compare as comparing
 from ..analysis import segments
@@ -33,7 +33,8 @@ from .model import Model
 from .results import Comparison, Inspection
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    import pandas as pd
+    from pyspark.sql import DataFrame, SparkSession
 
 
 @takes(FitOptions, ReadOptions)
@@ -140,6 +141,14 @@ def _names(by: str | Sequence[str]) -> list[str]:
     return [by] if isinstance(by, str) else list(by)
 
 
+@overload
+def fit_by(data: DataFrame, by: str | Sequence[str], **options: Unpack[FitKeywords]) -> DataFrame: ...
+
+
+@overload
+def fit_by(data: Data, by: str | Sequence[str], **options: Unpack[FitKeywords]) -> Any: ...
+
+
 @takes(FitOptions, ReadOptions)
 def fit_by(data: Data, by: str | Sequence[str], **options: Unpack[FitKeywords]) -> Any:
     """One model for each country, shop or other value of some columns.
@@ -185,6 +194,40 @@ def transform_by(
         return deliver(data, table, *score_segments(table, collected, _names(by), read, rate, prefix))
 
 
+@overload
+def simulate(
+    n_rankings: int,
+    *,
+    items: int | Sequence[str] = ...,
+    components: int | Sequence[Sequence[str]] = ...,
+    phi: float | Sequence[float] = ...,
+    shares: Sequence[float] | None = ...,
+    family: Literal["mallows", "plackett_luce", "catalogue"] | None = ...,
+    layout: Literal["orders", "ranks"] = ...,
+    top: int | None = ...,
+    seed: int = ...,
+    centre_seed: int | None = ...,
+    spark: None = ...,
+) -> pd.DataFrame: ...
+
+
+@overload
+def simulate(
+    n_rankings: int,
+    *,
+    items: int | Sequence[str] = ...,
+    components: int | Sequence[Sequence[str]] = ...,
+    phi: float | Sequence[float] = ...,
+    shares: Sequence[float] | None = ...,
+    family: Literal["mallows", "plackett_luce", "catalogue"] | None = ...,
+    layout: Literal["orders", "ranks"] = ...,
+    top: int | None = ...,
+    seed: int = ...,
+    centre_seed: int | None = ...,
+    spark: SparkSession,
+) -> DataFrame: ...
+
+
 def simulate(
     n_rankings: int,
     *,
@@ -198,7 +241,7 @@ def simulate(
     seed: int = 0,
     centre_seed: int | None = None,
     spark: SparkSession | None = None,
-) -> Any:
+) -> pd.DataFrame | DataFrame:
     """Synthetic rankings from a mixture of tastes, each with its `id` and its true `component`.
 
     Args:

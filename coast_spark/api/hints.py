@@ -6,9 +6,10 @@ import inspect
 import os
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import IO, TYPE_CHECKING, Any, Literal, Protocol
 
+from ..runtime.arrays import Array
 from ..runtime.options import Option, options_of
 
 if sys.version_info >= (3, 11):
@@ -31,8 +32,12 @@ class HasColumns(Protocol):
     def columns(self) -> Any: ...
 
 
-class ArrowStream(Protocol):
-    def __arrow_c_stream__(self, *arguments: Any) -> Any: ...
+class BatchReader(Protocol):
+    """An Arrow stream."""
+
+    def read_next_batch(self) -> Any: ...
+
+    def __next__(self) -> Any: ...
 
 
 if TYPE_CHECKING:
@@ -46,8 +51,8 @@ else:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Location = str | os.PathLike[str]
-OtherData = Location | Iterable[Any] | ArrowStream
-Data = HasColumns | OtherData
+OtherData = Location | Sequence[Any] | Mapping[Any, Any] | Array | IO[Any] | BatchReader
+Data = HasColumns | OtherData | Iterable[Any]
 Labels = Mapping[Any, Any] | HasColumns | Location
 Names = str | float | Iterable[str | float]
 Solver = Callable[[Any], Any]

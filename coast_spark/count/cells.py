@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,22 @@ class Condition:
 
 Question = tuple[int, Any]
 """(i, j) for 'is item i strictly before item j?'; or (a, a Condition) for 'does attribute a meet it?'."""
-Cell = tuple[tuple[int, Any, bool], ...]
-"""Each question with its answer, from the root down; the root is ()."""
+
+
+class Step(NamedTuple):
+    """A question and its answer."""
+
+    subject: int  # the first item, or the attribute
+    against: Any  # the second item, or the Condition
+    answer: bool
+
+    @property
+    def question(self) -> Question:
+        return self.subject, self.against
+
+
+Cell = tuple[Step, ...]
+"""The steps from the root down; the root is ()."""
 
 
 class Answers:
@@ -58,8 +72,8 @@ class Answers:
 
     def inside(self, cell: Cell) -> Array:
         inside = np.ones(len(self._asked), bool)
-        for first, second, answer in cell:
-            inside &= self.to((first, second)) == answer
+        for step in cell:
+            inside &= self.to(step.question) == step.answer
         return inside
 
 
@@ -69,11 +83,11 @@ def items_asked(questions: Iterable[Question]) -> list[int]:
 
 def pair_steps(cell: Cell) -> Cell:
     """What the cell says of its rankings themselves: nothing, in a tree over attributes."""
-    return tuple(step for step in cell if not isinstance(step[1], Condition))
+    return tuple(step for step in cell if not isinstance(step.against, Condition))
 
 
 def items_in(cells: Iterable[Cell]) -> list[int]:
-    return items_asked(step[:2] for cell in cells for step in cell)
+    return items_asked(step.question for cell in cells for step in cell)
 
 
 def rows_in(block: Block, cell: Cell) -> Array:

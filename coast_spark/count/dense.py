@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..rankings.block import Dense
+from ..rankings.forms import Dense
 from ..runtime.arrays import Array, slices
 from .accelerator import compiled_for
 from .pairs import Pairs

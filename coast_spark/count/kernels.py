@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..rankings.block import Block, Dense, Ragged
+from ..rankings.block import Block
+from ..rankings.forms import Dense, Ragged
 from ..runtime.arrays import Array, slices
 from . import dense, ragged
 from .pairs import Counts, Pairs

@@ -8,7 +8,8 @@ from types import ModuleType
 
 import numpy as np
 
-from ..rankings.block import Block, Dense
+from ..rankings.block import Block
+from ..rankings.forms import Dense
 from ..runtime.arrays import Array, dot, rounded
 from .accelerator import compiled_for
 

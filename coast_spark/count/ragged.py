@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..rankings.block import Ragged
+from ..rankings.forms import Ragged
 from ..runtime.arrays import Array, offsets_of, runs, slices
 from .accelerator import compiled_for
 from .pairs import Pairs

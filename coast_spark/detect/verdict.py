@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..rankings.reading import Reading
@@ -76,35 +76,37 @@ def options_for(head: Head, finding: Finding, offer: Offer) -> dict[str, Any]:
     return next((its for its in tries if _gives(head, its, reading)), spelled_out | options)
 
 
-def _remarks(head: Head, chosen: Finding, found: Sequence[Finding]) -> list[str]:
-    """What the user may have meant to be read, and is not."""
-    reading, lines = chosen.offers[0].reading, []
-    free = [name for name in reading.others if name not in head.aside]
-    weights = [name for name in free if name.lower() in COUNT_WORDS or mentions(name, ["weight"])]
+def _may_be_weights(name: str) -> bool:
+    return name.lower() in COUNT_WORDS or mentions(name, ["weight"])
+
+
+def _unused_weights_and_users(head: Head, reading: Reading, unused: list[str]) -> Iterator[str]:
     if not reading.weight and head.options.weight is None:
-        lines += [
-            f"The column {name!r} is not used. If it holds weights, name it with the weight option." for name in weights
-        ]
-    people = [
-        its.name
-        for its in head.of(free)
-        if mentions(its.name, PERSON_WORDS) and 1 < len(its.vocabulary) <= 0.7 * len(its.texts)
-    ]
-    if people and head.options.user is None and reading.layout != "long":
-        lines.append(
-            f"Each row is read as a person of its own. If {people[0]!r} says whose it is, give user={people[0]!r}."
-        )
+        for name in filter(_may_be_weights, unused):
+            yield f"The column {name!r} is not used. If it holds weights, name it with the weight option."
+    if head.options.user is None and reading.layout != "long":
+        for column in head.of(unused):
+            has_repeats = 1 < len(column.vocabulary) <= 0.7 * len(column.texts)
+            if has_repeats and mentions(name := column.name, PERSON_WORDS):
+                yield f"Each row is read as a person of its own. If {name!r} says whose it is, give user={name!r}."
+                break
+
+
+def _remarks(head: Head, chosen: Finding, found: Sequence[Finding]) -> Iterator[str]:
+    """What the user may have meant to be read, and is not."""
+    reading = chosen.offers[0].reading
+    unused = [name for name in reading.others if name not in head.aside]
+    yield from _unused_weights_and_users(head, reading, unused)
     if head.options.column or head.options.question:
-        return lines
-    if others := [advice.name_of(its) for its in found if its is not chosen and not its.doubt and its.candidate.title]:
-        lines.append(
-            f"Did not read {', '.join(others[:3])}, as less like a ranking. The question option reads another."
-        )
+        return
+    rivals = [other for other in found if other is not chosen and not other.doubt and other.candidate.title]
+    if rivals:
+        names = ", ".join(map(advice.name_of, rivals[:3]))
+        yield f"Did not read {names}, as less like a ranking. The question option reads another."
     if reading.container == "columns" and reading.numbers:
-        numeric = [its.name for its in head.of(free) if its.is_numeric and not its.blank]
-        if left := [name for name in numeric if not describes_the_row(name) and name not in weights]:
-            lines.append(f"Left out the numbers in {listed(left)}. If they are items, give them all in column.")
-    return lines
+        numeric = [column.name for column in head.of(unused) if column.is_numeric and not column.blank]
+        if left := [name for name in numeric if not describes_the_row(name) and not _may_be_weights(name)]:
+            yield f"Left out the numbers in {listed(left)}. If they are items, give them all in column."
 
 
 def detect(table: Table, options: ReadOptions, notes: list[str]) -> Reading:
@@ -112,9 +114,8 @@ def detect(table: Table, options: ReadOptions, notes: list[str]) -> Reading:
     found = findings(head)
     chosen = contenders(head, found)
     if len(chosen) > 1 or not chosen[0].is_settled:
-        raise advice.which_one(
-            head, chosen, [[options_for(head, its, offer) for offer in its.offers] for its in chosen[:6]]
-        )
+        choices = [[options_for(head, finding, offer) for offer in finding.offers] for finding in chosen[:6]]
+        raise advice.which_one(head, chosen, choices)
     reading = chosen[0].offers[0].reading
     if options.layout not in (None, reading.layout) and reading.layout in ("pairs", "best_worst"):
         raise CoastError(

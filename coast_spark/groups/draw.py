@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..rankings.block import Ragged
+from ..rankings.forms import Ragged
 from ..runtime.arrays import Array, order_within, slices
 
 _CELLS = 2**21

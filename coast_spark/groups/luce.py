@@ -19,8 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from ..rankings.block import Block, Ragged
+from ..rankings.block import Block
+from ..rankings.forms import Ragged
 from ..runtime.arrays import Array, dot, rounded, slices
+from ..runtime.sums import Summable
 
 LEAST_WORTH = 2.0**-40  # of a total of 1: below it, what is left after a list's own items would be rounding
 _SHEET_ENTRIES = 2**13  # times the tastes, a few such arrays fit the processor's cache
@@ -76,21 +78,13 @@ class Tastes:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Evidence(Summable):
     """What some lists say of each taste, weighted by the chance that they have it."""
 
     weights: Array
     wins: Array  # [item, taste]
     exposure: Array
     log_likelihood: float
-
-    def __add__(self, other: Evidence) -> Evidence:
-        return Evidence(
-            self.weights + other.weights,
-            self.wins + other.wins,
-            self.exposure + other.exposure,
-            self.log_likelihood + other.log_likelihood,
-        )
 
     def scaled(self, factor: float) -> Evidence:
         return Evidence(self.weights * factor, self.wins * factor, self.exposure * factor, self.log_likelihood * factor)

@@ -18,7 +18,8 @@ from ..count.listings import Listings
 from ..count.pairs import Counts
 from ..engine.population import Population
 from ..median import Median
-from ..rankings.block import Block, Ragged
+from ..rankings.block import Block
+from ..rankings.forms import Ragged
 from ..rankings.items import most_ranked
 from ..runtime.arrays import Array, rounded, slices_costing
 from ..runtime.messages import progress

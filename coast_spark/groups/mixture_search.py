@@ -17,7 +17,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ..rankings.block import Ragged
+from ..rankings.forms import Ragged
 from ..runtime.arrays import Array, dot
 from .luce import Choices, Evidence, Prior, Tastes
 from .spread import Axis, main_axis, twin_variance

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.population import Population
-from ..rankings.block import Ragged
+from ..rankings.forms import Ragged
 from ..runtime.arrays import Array, rounded
 from .luce import Choices, Tastes
 

@@ -82,30 +82,45 @@ def _ordinary(values: Array, weights: Array, shortest: int) -> Array:
     return values <= (middle + 5 * (high - middle) if high > middle + 1e-9 else np.inf)
 
 
-def _band(shortest: int, block: Block, found: Array, observations: Array, floor: float) -> Band:
-    nearest, least, weights, count = found.argmin(axis=0), found.min(axis=0), block.row_weights, len(found)
-    kept = np.zeros(len(block), bool)
-    for leaf in np.unique(nearest):
-        rows = nearest == leaf
-        kept[rows] = _ordinary(least[rows], weights[rows], shortest)
-    mass = np.bincount(nearest[kept], weights[kept], count)
-    seen = np.bincount(nearest[kept], observations[kept], count)
-    overall = np.average(least[kept], weights=weights[kept])
-    centres = np.bincount(nearest[kept], (weights * least)[kept], count) / np.maximum(mass, 1e-300)
-    centres = np.where(seen >= _PRIOR, centres, overall)
-    squares = np.bincount(nearest[kept], (weights * (least - centres[nearest]) ** 2)[kept], count)
+def _centres_and_scales(
+    misfits: Array, nearest: Array, weights: Array, observations: Array, n_segments: int
+) -> tuple[Array, Array]:
+    """The mean and the standard deviation of the misfits in each segment.
+
+    A variance v from k observations is pulled to the pooled one, u: (k v + 5 u) / (k + 5). With fewer than 5, the
+    mean is that of all the segments.
+    """
+    mass, seen = np.bincount(nearest, weights, n_segments), np.bincount(nearest, observations, n_segments)
+    means = np.bincount(nearest, weights * misfits, n_segments) / np.maximum(mass, 1e-300)
+    centres = np.where(seen >= _PRIOR, means, np.average(misfits, weights=weights))
+    squares = np.bincount(nearest, weights * (misfits - centres[nearest]) ** 2, n_segments)
     variances = (seen * squares / np.maximum(mass, 1e-300) + _PRIOR * squares.sum() / mass.sum()) / (seen + _PRIOR)
-    scales = np.maximum(np.sqrt(variances), floor)
+    return centres, np.sqrt(variances)
+
+
+def _knots_and_tails(scores: Array, weights: Array, observations: float) -> tuple[Array, Array]:
+    """The conformal p-value (k + 1) / (n + 1), for k higher scores of n, at knots that crowd towards the far tail."""
+    distinct, which = np.unique(scores, return_inverse=True)
+    share_above = 1 - np.cumsum(np.bincount(which, weights)) / weights.sum()
+    tails = (share_above.clip(min=0) * observations + 1) / (observations + 1)
+    body, far_tail = np.linspace(1, 0.2, _KNOTS // 3), np.geomspace(0.2, 1 / (observations + 1), _KNOTS * 2 // 3)
+    chosen = np.unique(np.minimum(np.searchsorted(-tails, -np.concatenate([body, far_tail])), len(tails) - 1))
+    return distinct[chosen], np.concatenate([[1.0], tails[chosen]])
+
+
+def _band(shortest: int, block: Block, misfits: Array, observations: Array, least_scale: float) -> Band:
+    """From the misfits as [segment, ranking]."""
+    nearest, least, weights = misfits.argmin(axis=0), misfits.min(axis=0), block.row_weights
+    kept = np.zeros(len(block), bool)
+    for segment in np.unique(nearest):
+        rows = nearest == segment
+        kept[rows] = _ordinary(least[rows], weights[rows], shortest)
+    centres, scales = _centres_and_scales(least[kept], nearest[kept], weights[kept], observations[kept], len(misfits))
+    scales = np.maximum(scales, least_scale)
 
     scores = np.round((least - centres[nearest]) / scales[nearest], 10)
     kept = _ordinary(scores, weights, shortest)
-    distinct, which = np.unique(scores[kept], return_inverse=True)
-    above = 1 - np.cumsum(np.bincount(which, weights[kept])) / weights[kept].sum()
-    total = observations[kept].sum()
-    tails = (above.clip(min=0) * total + 1) / (total + 1)
-    levels = np.concatenate([np.linspace(1, 0.2, _KNOTS // 3), np.geomspace(0.2, 1 / (total + 1), _KNOTS * 2 // 3)])
-    chosen = np.unique(np.minimum(np.searchsorted(-tails, -levels), len(tails) - 1))
-    return Band(shortest, centres, scales, distinct[chosen], np.concatenate([[1.0], tails[chosen]]))
+    return Band(shortest, centres, scales, *_knots_and_tails(scores[kept], weights[kept], observations[kept].sum()))
 
 
 def _band_edges(n_items: int) -> list[int]:

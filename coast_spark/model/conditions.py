@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from ..count.cells import Cell, Condition
 from ..rankings.attributes import EPOCH, Attribute
@@ -39,6 +40,11 @@ def condition_text(
     return text + " or is missing" * (condition.saw_missing and condition.if_missing == answer)
 
 
+class _Answer(NamedTuple):
+    condition: Condition
+    is_yes: bool
+
+
 def _makes_needless(later: Condition, answer: bool, earlier: Condition, earlier_answer: bool) -> bool:
     """Of two answers about one attribute: 'age < 30' after 'age < 40', or 'country is B' after any."""
     if later.below is None:
@@ -46,21 +52,21 @@ def _makes_needless(later: Condition, answer: bool, earlier: Condition, earlier_
     return earlier.below is not None and answer == earlier_answer
 
 
-def _about_one(attribute: Attribute, steps: list[tuple[Condition, bool]]) -> str:
+def _about_one(attribute: Attribute, steps: list[_Answer]) -> str:
     """Without the answers that a later one implies: one or two bounds, or one set of categories."""
     kept = [
         step for at, step in enumerate(steps) if not any(_makes_needless(*later, *step) for later in steps[at + 1 :])
     ]
     last, last_answer = steps[-1]
     with_missing = last.saw_missing and last.if_missing == last_answer
-    kept = [(replace(condition, saw_missing=False), answer) for condition, answer in kept]
+    kept = [_Answer(replace(condition, saw_missing=False), answer) for condition, answer in kept]
     if any(condition.among for condition, _ in kept):
         inside = [name for condition, answer in kept if answer for name in condition.names]
         outside = sorted(name for condition, answer in kept if not answer for name in condition.names)
         names = tuple(name for name in inside if name not in outside) if inside else tuple(outside)
-        kept = [(Condition(None, tuple(map(attribute.code, names)), names), bool(inside))]
+        kept = [_Answer(Condition(None, tuple(map(attribute.code, names)), names), bool(inside))]
     elif any(condition.below is not None for condition, _ in kept):
-        kept = sorted((step for step in kept if step[0].below is not None), key=lambda step: step[1])
+        kept = sorted((step for step in kept if step.condition.below is not None), key=lambda step: step.is_yes)
     else:
         with_missing = False  # the question was itself about that
     text = " and ".join(condition_text(attribute, *step) for step in kept)
@@ -69,6 +75,11 @@ def _about_one(attribute: Attribute, steps: list[tuple[Condition, bool]]) -> str
 
 def rule_texts(attributes: Sequence[Attribute], cell: Cell) -> list[str]:
     """What the way to a cell says of each attribute, ready to be joined by 'and'."""
-    subjects = dict.fromkeys(step[0] for step in cell)
-    texts = [_about_one(attributes[subject], [step[1:] for step in cell if step[0] == subject]) for subject in subjects]
+    subjects = dict.fromkeys(step.subject for step in cell)
+    texts = [
+        _about_one(
+            attributes[subject], [_Answer(step.against, step.answer) for step in cell if step.subject == subject]
+        )
+        for subject in subjects
+    ]
     return [f"({text})" if len(texts) > 1 and ", or " in text else text for text in texts]

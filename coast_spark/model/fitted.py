@@ -211,7 +211,7 @@ class Fitted:
 
     def undecided(self, cell: Cell) -> float:
         """The share of a no branch that does not order its question's pair; 0 if the question is about presence."""
-        if not cell or cell[-1][2] or self.by_attributes or cell[:-1] in self._presences:
+        if not cell or cell[-1].answer or self.by_attributes or cell[:-1] in self._presences:
             return 0.0
         (first, second, _), counts = cell[-1], self.grown.counts[cell]
         share = 1 - counts.before[second, first] / counts.weight

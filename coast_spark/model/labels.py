@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,31 +45,30 @@ class LabelTable:
         if isinstance(given, LabelTable):
             return given
         if isinstance(given, Mapping) or type(given).__name__ == "Series":
-            pairs = list(given.items())
-            return cls(
-                "labels", {name: _as_text([pair[at] for pair in pairs]) for at, name in enumerate(("id", "name"))}
-            )
+            return cls._of_pairs(list(given.items()))
         if isinstance(given, list | tuple) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in given):
-            return cls(
-                "labels", {name: _as_text([pair[at] for pair in given]) for at, name in enumerate(("id", "name"))}
-            )
-        if not isinstance(given, str) and not hasattr(given, "columns") and not hasattr(given, "__fspath__"):
-            raise CoastError(
-                f"labels must be a mapping, or a table or file of item and name, not {type(given).__name__}."
-            )
+            return cls._of_pairs(given)
+        if isinstance(given, str) or hasattr(given, "columns") or hasattr(given, "__fspath__"):
+            return cls._of_table(given)
+        raise CoastError(f"labels must be a mapping, or a table or file of item and name, not {type(given).__name__}.")
+
+    @classmethod
+    def _of_pairs(cls, pairs: Sequence[Any]) -> LabelTable:
+        ids, names = [item for item, _ in pairs], [name for _, name in pairs]
+        return cls("labels", {"id": _as_text(ids), "name": _as_text(names)})
+
+    @classmethod
+    def _of_table(cls, given: Any) -> LabelTable:
         with without_java_trace():
             table = open_table(given, ReadOptions())
             rows = to_arrow(table.data) if table.on_spark else table.data
-        source = table.name if isinstance(given, str) else "the table of labels"
         if PROBLEM in rows.column_names and len(faulty := rows.filter(rows[PROBLEM].is_valid())):
             first = faulty.slice(0, 1).to_pylist()[0]
             raise CoastError(f"{first[FILE]}, line {first[LINE]}: {first[PROBLEM]}. Mend it to use the labels.")
-        if (
-            len(rows) == 1
-            and str(given).lower().removesuffix(".gz").endswith(".json")
-            and not _is_record(table.columns)
-        ):
-            return cls.read({name: rows[name][0].as_py() for name in table.columns})  # one object, from id to name
+        is_json = str(given).lower().removesuffix(".gz").endswith(".json")
+        if is_json and len(rows) == 1 and not _is_record(table.columns):  # one object, from id to name
+            return cls._of_pairs([(name, rows[name][0].as_py()) for name in table.columns])
+        source = table.name if isinstance(given, str) else "the table of labels"
         plain = [name for name in table.columns if not pa.types.is_nested(rows[name].type)]
         if len(plain) < 2:
             raise CoastError(f"{source} needs a column of items and one of names; it has {listed(table.columns)}.")

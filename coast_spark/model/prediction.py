@@ -20,7 +20,7 @@ from ..count.pairs import Counts
 from ..count.terms import Terms
 from ..groups.luce import Tastes
 from ..groups.partition import chances_of
-from ..rankings.block import Ragged
+from ..rankings.forms import Ragged
 from ..runtime.arrays import Array, rounded
 
 _PRIOR = 4.0  # observations' worth of pull towards everyone's probabilities, for pairs that a leaf seldom decides

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,6 +72,13 @@ class _Sample:
         weights = self.block.row_weights
         drawn = weights + math.sqrt(self.reach) * _jolts(self.block, self.unit, 1, rng)[0]
         return self.block.weighted(drawn).take(drawn > 0) if drawn.any() else self.block
+
+
+class _Refits(NamedTuple):
+    """As [refit, segment]."""
+
+    overlaps: Array
+    moved_shares: Array  # the share of the most alike new segment, less its own
 
 
 def _refit(fitted: Fitted, of: str, replicate: Block, everyone: Block, unit: float, seed: int) -> Array:
@@ -152,45 +160,60 @@ def _members(fitted: Fitted, of: str, segments: list[Segment], population: Popul
     return [found.get(at) for at in range(len(segments))]
 
 
-def _firmness(fitted: Fitted, of: str, population: Population, refits: int, confidence: float) -> list[Firmness]:
-    segments, sample = segments_of(fitted, of), _Sample.of(population)
-    members, rng = _members(fitted, of, segments, population), np.random.default_rng([population.seed, of == "group"])
-    route = fitted.groups.route if fitted.groups and of == "group" else fitted.tree.shape(fitted.covered).route
-    own, weights, count = route(sample.block), sample.block.row_weights, len(segments)
-
-    overlaps, moved_shares = np.ones((refits, count)), np.zeros((refits, count))
-    for at in range(refits if count > 1 else 0):
+def _refits(fitted: Fitted, of: str, sample: _Sample, own: Array, seeds: range, rng: np.random.Generator) -> _Refits:
+    """`own` is the segment of each ranking of the sample."""
+    weights, count = sample.block.row_weights, len(segments_of(fitted, of))
+    refits = _Refits(np.ones((len(seeds), count)), np.zeros((len(seeds), count)))
+    for refit, seed in enumerate(seeds if count > 1 else ()):
         with quiet():
-            other = _refit(fitted, of, sample.replicate(rng), sample.block, sample.unit, population.seed + at)
-        overlaps[at], matches = _overlaps(own, other, weights, count)
-        moved_shares[at] = (np.bincount(other, weights)[matches] - np.bincount(own, weights, count)) / weights.sum()
+            other = _refit(fitted, of, sample.replicate(rng), sample.block, sample.unit, seed)
+        refits.overlaps[refit], matches = _overlaps(own, other, weights, count)
+        moved = np.bincount(other, weights)[matches] - np.bincount(own, weights, count)
+        refits.moved_shares[refit] = moved / weights.sum()
+    return refits
 
-    shares, levels = _share_replicates(members, population.survey, rng), [(1 - confidence) / 2, (1 + confidence) / 2]
+
+def _places(
+    segment: Segment,
+    members: Members | None,
+    people: Block,
+    survey: bool,
+    levels: list[float],
+    rng: np.random.Generator,
+) -> list[list[int]]:
+    """The best and the worst likely place of each item of the segment's median, from 1. Any, if it has no members."""
+    assert segment.order is not None
+    if not members or not members.counts or not len(people):
+        return [[1, len(segment.order)] for _ in segment.order]
+    kish_unit = float(rounded(np.array(members.listings.squared_weight / members.listings.weight), 20))
+    unit = kish_unit if survey else 1.0
+    places = _place_intervals(segment.order, members.counts, people.only(segment.covered), unit, levels, rng)
+    return (places + 1).T.astype(int).tolist()
+
+
+def _firmness(fitted: Fitted, of: str, population: Population, n_refits: int, confidence: float) -> list[Firmness]:
+    segments, sample = segments_of(fitted, of), _Sample.of(population)
+    members = _members(fitted, of, segments, population)
+    rng = np.random.default_rng([population.seed, of == "group"])
+    route = fitted.groups.route if fitted.groups and of == "group" else fitted.tree.shape(fitted.covered).route
+    own = route(sample.block)
+    refits = _refits(fitted, of, sample, own, range(population.seed, population.seed + n_refits), rng)
+
+    shares = _share_replicates(members, population.survey, rng)
     if population.by_user and of == "leaf":  # one person's rankings fall in several leaves
         shares = _shares_by_person(sample, own, members, population.weight, rng)
     if of == "group":  # no rule defines a group, so its border moves with the fit
-        shares = (shares + moved_shares[rng.integers(refits, size=len(shares))]).clip(0, 1)
-    lows, highs = np.quantile(shares, levels, axis=0)
-    found = []
-    for at, (segment, its) in enumerate(zip(segments, members)):
-        assert segment.order is not None
-        share, people, n = (
-            its.listings.weight / population.weight if its else 0.0,
-            sample.block.take(own == at),
-            len(segment.order),
-        )
-        places = np.stack([np.zeros(n, int), np.full(n, n - 1)])
-        if its and its.counts and len(people):
-            unit = (
-                float(rounded(np.array(its.listings.squared_weight / its.listings.weight), 20))
-                if population.survey
-                else 1.0
-            )
-            places = _place_intervals(segment.order, its.counts, people.only(segment.covered), unit, levels, rng)
-        low, high = min(float(lows[at]), share), max(float(highs[at]), share)
-        low, high = (low, high) if count > 1 else (1.0, 1.0)
-        found.append(Firmness(float(overlaps[:, at].mean()), share, low, high, (places + 1).T.astype(int).tolist()))
-    return found
+        shares = (shares + refits.moved_shares[rng.integers(n_refits, size=len(shares))]).clip(0, 1)
+    levels = [(1 - confidence) / 2, (1 + confidence) / 2]
+    lows, highs = np.quantile(shares, levels, axis=0).tolist()
+
+    measured = []
+    for index, (segment, inside) in enumerate(zip(segments, members)):
+        share = inside.listings.weight / population.weight if inside else 0.0
+        low, high = (min(lows[index], share), max(highs[index], share)) if len(segments) > 1 else (1.0, 1.0)
+        places = _places(segment, inside, sample.block.take(own == index), population.survey, levels, rng)
+        measured.append(Firmness(float(refits.overlaps[:, index].mean()), share, low, high, places))
+    return measured
 
 
 def firmness(

@@ -10,7 +10,8 @@ import numpy as np
 from ..engine.population import People, Population
 from ..model.fitted import Fitted
 from ..model.packing import pack, unpack
-from ..rankings.block import PERSON_SHIFT, Ragged, place_type
+from ..rankings.block import PERSON_SHIFT, place_type
+from ..rankings.forms import Ragged
 from ..runtime.arrays import runs
 
 MOST_ROWS, _MOST_ENTRIES = 100_000, 4_000_000

@@ -45,12 +45,6 @@ class Entries:
         matrix[np.arange(width) < self.lengths[:, None]] = flat
         return matrix
 
-    def names_in(self, row: int) -> list[str]:
-        if self.codes is None:
-            return self.labels.to_pylist()
-        start = int(self.lengths[:row].sum())
-        return [self.labels[code].as_py() for code in self.codes[start : start + self.lengths[row]].tolist()]
-
     def first_in_rows(self, marked: Array) -> Iterator[tuple[int, int]]:
         """Each row that has a marked entry, with the first of them."""
         entries = np.flatnonzero(marked)

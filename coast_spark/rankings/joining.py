@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ..runtime.arrays import Array
-from .block import Block, Dense, Ragged, suits_ragged
+from .block import Block
+from .forms import Dense, Ragged, suits_ragged
 
 
 def _end_to_end(arrays: list[Array | None]) -> Array | None:

@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..runtime.arrays import Array
-from .block import Block, Ragged
+from .block import Block
+from .forms import Ragged
 from .items import positions_in
 
 

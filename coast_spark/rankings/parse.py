@@ -14,9 +14,10 @@ from ..read.table import FILE, LINE, PROBLEM, PlacedBatch
 from ..runtime.arrays import Array, offsets_of
 from ..runtime.errors import shown
 from ..runtime.options import MAX_LENGTH, MAX_TREE_ITEMS
-from .block import Block, Dense
+from .block import Block
 from .cells import Entries, Lists
 from .entries import ENTRIES, entries_of
+from .forms import Dense
 from .items import item_keys, positions_in, texts, tidied
 from .long import USER, attribute_field
 from .numbers import flat, to_numbers

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..runtime.arrays import Array, offsets_of, order_within
-from .block import Block, Dense, Ragged, place_type, places_from, suits_ragged
+from .block import Block, place_type
+from .forms import Dense, Ragged, places_from, suits_ragged
 
 
 def permutation_places(values: Array) -> Array | None:

@@ -90,6 +90,32 @@ def without_numbering(column: pa.Array, separator: str) -> pa.Array:
     return pc.replace_substring_regex(column.cast(pa.string()), rf"(^|[{separator}])\s*\d+[.:)]\s+", r"\1")
 
 
+def _form_of_most(values: list[Any], orders: bool) -> type:
+    """`Records`, `dict` for maps from item to number, or `list`."""
+    if any(isinstance(value, Records) for value in values):
+        return Records
+    maps = sum(isinstance(value, dict) for value in values)
+    lists = sum(isinstance(value, list) and bool(value) for value in values)
+    return dict if not orders and maps > lists else list
+
+
+def _has_form(value: Any, form: type, orders: bool) -> bool:
+    if form is not list:
+        return isinstance(value, form)
+    return not isinstance(value, dict) and (orders or all(len(tier) == 1 for tier in value))  # numbers have no tiers
+
+
+def _in_form(values: list[Any], form: type, orders: bool) -> pa.Array:
+    text_map = pa.map_(pa.string(), pa.string())
+    if form is Records:
+        return column_of([value or [] for value in values], pa.list_(text_map))
+    if form is dict:
+        return column_of([value or {} for value in values], text_map)
+    if orders:
+        return column_of([value or [] for value in values], pa.list_(pa.list_(pa.string())))
+    return column_of([[tier[0] for tier in value] for value in values], pa.list_(pa.string()))
+
+
 def split_strings(column: pa.Array, separator: str, orders: bool) -> tuple[pa.Array, dict[int, str]]:
     """Lists, lists of tied groups or maps, and the cause for each row that is none of them."""
     column = pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null(""))
@@ -97,31 +123,19 @@ def split_strings(column: pa.Array, separator: str, orders: bool) -> tuple[pa.Ar
         column = pc.replace_substring_regex(column, r"[\s\x{a0}]+", " ")
     if separator == ">":
         column = pc.replace_substring(column, " -> ", " > ")
-    if not pc.any(pc.match_substring_regex(column, r'^\(|["{\[=~]')).as_py():
+    needs_parsing = pc.any(pc.match_substring_regex(column, r'^\(|["{\[=~]')).as_py()
+    if not needs_parsing:
         return pc.split_pattern(column, separator), {}
-    parsed: list[Any] = []
-    problems = {}
-    for row, cell in enumerate(column.to_pylist()):
+
+    cells, problems = column.to_pylist(), {}
+    values: list[Any] = [[] for _ in cells]
+    for row, cell in enumerate(cells):
         try:
-            parsed.append(_parse(cell, separator))
+            values[row] = _parse(cell, separator)
         except (ValueError, SyntaxError) as error:
-            parsed.append([])
             problems[row] = str(error)
-    if any(isinstance(value, Records) for value in parsed):
-        for row, value in enumerate(parsed):
-            if value and not isinstance(value, Records):
-                problems[row], parsed[row] = f"{shown(column[row].as_py())} is not written like the other rankings", []
-        return column_of([value or [] for value in parsed], pa.list_(pa.map_(pa.string(), pa.string()))), problems
-    maps = not orders and sum(isinstance(value, dict) for value in parsed) > sum(
-        isinstance(value, list) and bool(value) for value in parsed
-    )
-    for row, value in enumerate(parsed):
-        if value and (isinstance(value, dict) != maps or not orders and not maps and any(len(g) != 1 for g in value)):
-            problems[row] = f"{shown(column[row].as_py())} is not written like the other rankings"
-        if not value or row in problems:
-            parsed[row] = {} if maps else []
-    if maps:
-        return column_of(parsed, pa.map_(pa.string(), pa.string())), problems
-    if orders:
-        return column_of(parsed, pa.list_(pa.list_(pa.string()))), problems
-    return column_of([[group[0] for group in value] for value in parsed], pa.list_(pa.string())), problems
+    form = _form_of_most(values, orders)
+    for row, value in enumerate(values):
+        if value and not _has_form(value, form, orders):
+            problems[row], values[row] = f"{shown(cells[row])} is not written like the other rankings", []
+    return _in_form(values, form, orders), problems

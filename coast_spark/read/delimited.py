@@ -18,6 +18,8 @@ from ..runtime.options import ReadOptions
 from .grid import SNIFFED_ROWS, Header, find_header, grid_table, rows_table
 
 _DELIMITERS = "\t;,|"
+_DOUBLE_COLONS = re.compile(r"[^,;\t|]*::.*::")
+_TREC_RUN = re.compile(r"\s*\S+ +Q?0 +\S+ +\d+ +\S+ +\S*[^\d\s]")
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\S\n]*\n', re.IGNORECASE)
 _WHOLE_LINE = "\x1f"  # a delimiter that no line holds
 _STAND_IN = "\x1d"  # for a delimiter of several characters
@@ -51,11 +53,10 @@ def find_delimiter(text: str, options: ReadOptions) -> str:
         return hint[1]
     start = text[:100_000]
     lines = [line for line in start.split("\n", 100)[:100] if line.strip()]
-    if lines and all(re.match(r"[^,;\t|]*::.*::", line) for line in lines[:-1] or lines):
+    whole_lines = lines[:-1] or lines  # the last may have been cut
+    if lines and all(map(_DOUBLE_COLONS.match, whole_lines)):
         return "::"
-    if lines and all(
-        re.match(r"\s*\S+ +Q?0 +\S+ +\d+ +\S+ +\S*[^\d\s]", line) for line in lines[:-1] or lines
-    ):  # a TREC run
+    if lines and all(map(_TREC_RUN.match, whole_lines)):
         return " "
 
     def evenness(delimiter: str) -> tuple[float, int]:

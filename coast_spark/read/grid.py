@@ -78,24 +78,31 @@ def _is_named_by_a_column(row: Sequence[str], body: Sequence[Sequence[str]]) -> 
     return sum(cell in names for cell in columns[naming[0]]) * 3 >= len(body)
 
 
+def _words_are_names(words: list[str], row: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
+    """Whether the words of a first row name the columns, and are not items that come up again below."""
+    seen = set().union(*map(_tokens, body))
+    if list(row) in map(list, body) and any(map(_NUMBER.fullmatch, seen)):  # files joined with their headers
+        seen = set().union(*(_tokens(other) for other in body if list(other) != list(row)))
+    id_shapes = {re.sub(r"\d+", "0", other[0].strip()) for other in body if other}
+    is_only_an_id = words == [row[0].strip()] and len(_filled(row)) > 1 and re.sub(r"\d+", "0", words[0]) in id_shapes
+    repeated = sum(bool(_tokens([word]) & seen) for word in words)
+    return not is_only_an_id and (repeated * 2 < len(words) or _is_named_by_a_column(row, body))
+
+
 def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> bool:
     cells = _filled(row)
     if not body:
         return not all(map(_NUMBER.fullmatch, cells)) and not any(">" in cell for cell in cells)
-    seen = set().union(*map(_tokens, body))
-    words = [cell for cell in cells if not _NUMBER.fullmatch(cell) and cell.casefold() not in _PLACEHOLDERS]
-    if words:
-        if list(row) in map(list, body) and any(map(_NUMBER.fullmatch, seen)):  # files joined with their headers
-            seen = set().union(*(_tokens(other) for other in body if list(other) != list(row)))
-        repeated = sum(bool(_tokens([cell]) & seen) for cell in words)
-        shapes = {re.sub(r"\d+", "0", other[0].strip()) for other in body if other}
-        only_an_id = words == [row[0].strip()] and len(cells) > 1 and re.sub(r"\d+", "0", words[0]) in shapes
-        return (repeated * 2 < len(words) or _is_named_by_a_column(row, body)) and not only_an_id
-    if not all(cell.isdecimal() for cell in cells) or len(cells) < len(row) - 1 or len(cells) < 2:
+    if words := [cell for cell in cells if not _NUMBER.fullmatch(cell) and cell.casefold() not in _PLACEHOLDERS]:
+        return _words_are_names(words, row, body)
+
+    # Only rising whole numbers, such as item ids, could be names.
+    if not all(cell.isdecimal() for cell in cells) or len(cells) < max(2, len(row) - 1):
         return False
     numbers = [int(cell) for cell in cells]
     if numbers != sorted(set(numbers)):
         return False
+    seen = set().union(*map(_tokens, body))
     if sum(cell in seen for cell in cells) * 2 < len(cells) and len(body) > 2:
         return True
     raise CoastError(

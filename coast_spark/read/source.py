@@ -97,6 +97,26 @@ def _is_one_file(location: str) -> bool:
     return format_of(location) is not None and remote.is_file(location)
 
 
+def _log_to_follow(location: str, spark_format: str | None) -> logs.Log | None:
+    """The log of the Delta table or the stream that a location is in. Where its log cannot be followed, an error."""
+    if spark_format not in (None, logs.DELTA, *_FILES_WITHOUT_A_LOG) or _is_one_file(location):
+        return None
+    if not (log := logs.log_above(before_wildcards(location))):
+        return None
+    is_whole_delta_folder = log.kind == logs.DELTA and before_wildcards(location) == location
+    is_readable_stream = log.kind == logs.STREAM and not (spark_format and log.partition)
+    if not is_whole_delta_folder and not is_readable_stream:
+        raise refusal(location, log)
+    return log
+
+
+def _open_with_spark(location: str, spark_format: str, options: ReadOptions) -> Table:
+    _need_spark(location, options)
+    if (path := local_path(location)) and path.exists() and not executors_see(get_session(), path):
+        raise _out_of_reach(location)
+    return Table(get_session().read.format(spark_format).load(spark_location(location)), location, sources=(location,))
+
+
 def _open_path(named: str, options: ReadOptions, glance: bool) -> Table:
     if not named:
         raise CoastError("The input's name is empty. For the working folder, give '.'.")
@@ -110,19 +130,12 @@ def _open_path(named: str, options: ReadOptions, glance: bool) -> Table:
     if location != named and not local_path(location):
         given = None  # a draft on Spark's storage is Parquet, whatever it is to become
 
-    own_format = given is None or given in FORMATS.values()
-    log = None
-    if (own_format or given in (logs.DELTA, *_FILES_WITHOUT_A_LOG)) and not _is_one_file(location):
-        log = logs.log_above(before_wildcards(location))
-    if log and log.kind == logs.DELTA and before_wildcards(location) == location:
+    spark_format = given if given and given not in FORMATS.values() else None  # one that only Spark reads
+    log = _log_to_follow(location, spark_format)
+    if log and log.kind == logs.DELTA:
         return replace(open_delta(log, location, options), sources=(location,))
-    if log and (log.kind != logs.STREAM or not own_format and log.partition):
-        raise refusal(location, log)
-    if given and not own_format:
-        _need_spark(location, options)
-        if (path := local_path(location)) and path.exists() and not executors_see(get_session(), path):
-            raise _out_of_reach(location)
-        return Table(get_session().read.format(given).load(spark_location(location)), location, sources=(location,))
+    if spark_format:
+        return _open_with_spark(location, spark_format, options)
 
     notes: list[str] = []
     kind, files = data_files(files_at(location, log, notes), location, given, notes)

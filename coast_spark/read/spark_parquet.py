@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
@@ -157,6 +157,13 @@ def _scan(spark: SparkSession, files: Sequence[File], frame: DataFrame) -> Parqu
     return ParquetScan.of(sizes, _tasks_for(spark, rows), frame.schema)
 
 
+class _Kind(NamedTuple):
+    """What files must share for Spark to read them together."""
+
+    form: _Form
+    partition_keys: tuple[str, ...]
+
+
 def parquet_on_spark(
     spark: SparkSession, files: Sequence[File], paths: Sequence[str], location: str, notes: list[str]
 ) -> Table:
@@ -165,9 +172,9 @@ def parquet_on_spark(
 
     kinds = dict(_partition_columns(files))
     # Spark leaves out a file that lies beside partition folders, so each depth of them is read on its own.
-    alike: dict[tuple[_Form, tuple[str, ...]], list[str]] = {}
+    alike: dict[_Kind, list[str]] = {}
     for file, path, form in zip(files, paths, _forms(spark, files, paths, notes)):
-        alike.setdefault((form, tuple(key for key, _ in file.partition)), []).append(path)
+        alike.setdefault(_Kind(form, tuple(key for key, _ in file.partition)), []).append(path)
 
     def read(form: _Form, keys: tuple[str, ...], its_paths: list[str], extra: list[Any]) -> DataFrame:
         partitions = [StructField(key, kinds[key]) for key in keys if key not in form.stored.names]

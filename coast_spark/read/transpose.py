@@ -62,20 +62,35 @@ def _rankers_among(columns: dict[str, Cells], item_column: str) -> list[str]:
     return [name for name in numeric if name not in summaries]
 
 
+def _item_column(columns: dict[str, list[str]], worded: dict[str, list[str]]) -> str:
+    """The first column of different words, or of any words, or of ids. Empty if there is none."""
+    distinct = [name for name, cells in worded.items() if len(set(cells)) == len(cells)]
+    first = next(iter(columns))
+    has_ids = _SUMMARY.fullmatch(first) or re.search(r"(?i)item|id\b", first)
+    return next(iter(distinct or worded), first if has_ids else "")
+
+
+def _by_ranker(items: list[str], rankers: list[str], columns: dict[str, list[str]], notes: list[str]) -> pa.Table:
+    """A map from item to number for each ranker, in a column whose name says what the rankers' names do."""
+    totals = [item for item in items if re.fullmatch(r"(?i)(grand )?(totals?|sum|average|mean):?", item)]
+    notes += [f"Left out the row {item!r}, as a total." for item in totals]
+    maps = [[(item, cell) for item, cell in zip(items, columns[ranker]) if item not in totals] for ranker in rankers]
+    words = [word for word in ("rank", "score") if all(word in ranker.lower() for ranker in rankers)]
+    title = words[0] + "s" if words else "ranking"
+    return pa.table({RANKER: rankers, title: pa.array(maps, pa.map_(pa.string(), pa.string()))})
+
+
 def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
     """`column` may name the items' column, and after it the rankers'."""
-    columns = {its: _cells(rows[its]) for its in rows.column_names if not pa.types.is_nested(rows[its].type)}
-    numeric = {its: cells for its, cells in columns.items() if _is_numeric(cells)}
-    worded = {its: cells for its, cells in columns.items() if its not in numeric and any(cells)}
+    columns = {title: _cells(rows[title]) for title in rows.column_names if not pa.types.is_nested(rows[title].type)}
+    numeric = {title for title, cells in columns.items() if _is_numeric(cells)}
+    worded = {title: cells for title, cells in columns.items() if title not in numeric and any(cells)}
     orders = _as_orders(worded) if not options.column and options.layout in (None, "orders") else {}
     if len(orders) > max(1, len(numeric)):
-        lists = [[cell for cell in cells if cell] for cells in orders.values()]
+        lists = [list(filter(None, cells)) for cells in orders.values()]
         return pa.table({RANKER: list(orders), "order": pa.array(lists, pa.list_(pa.string()))})
 
-    distinct = [its for its, cells in worded.items() if len(set(cells)) == len(cells)]
-    first = next(iter(columns))
-    ids = [first] if _SUMMARY.fullmatch(first) or re.search(r"(?i)item|id\b", first) else []
-    item_column, *rankers = options.column or (distinct or list(worded) or ids or [""])[:1]
+    item_column, *rankers = options.column or [_item_column(columns, worded)]
     items = columns[item_column] if item_column else list(options.items or map(str, range(len(rows))))
     if len(items) != len(rows):
         raise CoastError(f"items has {len(items)} names, but {name} has {len(rows)} rows.")
@@ -83,15 +98,11 @@ def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) ->
         raise CoastError(f"With transpose, each row of {name} is one item, but {item_column!r} has {listed(repeated)}.")
     if not rankers:
         rankers = _rankers_among(columns, item_column)
-        if others := [its for its in columns if its not in (item_column, *rankers)]:
+        if others := [title for title in columns if title not in (item_column, *rankers)]:
             notes.append(f"Left out {listed(others)}, as totals or descriptions and not rankers.")
     if not rankers:
         raise CoastError(f"With transpose, each ranker has a column of numbers, and {name} has none.")
-    is_total = [bool(re.fullmatch(r"(?i)(grand )?(totals?|sum|average|mean):?", item)) for item in items]
-    notes += [f"Left out the row {item!r}, as a total." for item, total in zip(items, is_total) if total]
-    maps = [[(item, cell) for item, cell, total in zip(items, columns[its], is_total) if not total] for its in rankers]
-    said = next((word + "s" for word in ("rank", "score") if all(word in its.lower() for its in rankers)), "ranking")
-    return pa.table({RANKER: rankers, said: pa.array(maps, pa.map_(pa.string(), pa.string()))})
+    return _by_ranker(items, rankers, columns, notes)
 
 
 def transposed(table: Table, options: ReadOptions) -> Table:

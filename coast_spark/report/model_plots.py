@@ -43,7 +43,7 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
     ax, shape = canvas.axes(ax, tree_size(fitted)), fitted.tree
     ax.set_axis_off()
     canvas.settle(ax)
-    in_order = sorted(shape.cells, key=lambda cell: [-1 if answer else 1 for *_, answer in cell] + [0])
+    in_order = sorted(shape.cells, key=lambda cell: [-1 if step.answer else 1 for step in cell] + [0])
     row = {cell: at for at, cell in enumerate(in_order)}
     points, height = canvas.extent(ax)
     size, deepest = min(SIZE, 0.8 * height / len(row), points / 55), max(map(len, shape.leaves))

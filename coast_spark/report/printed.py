@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from ..analysis.contrast import mark_text
 from ..analysis.names import titled
+from ..count.cells import Cell
 from ..model.fitted import Fitted
 from ..model.segment import Segment
 from ..runtime.errors import counted, percent, printable
@@ -67,14 +68,19 @@ def _group_lines(digest: Digest, group: Portrait) -> Iterator[str]:
     yield ""
 
 
+def _twig(fitted: Fitted, cell: Cell) -> str:
+    """What stands before a cell's text, in the drawing of the tree."""
+    if not cell:
+        return ""
+    trunk = "".join("|   " if step.answer else "    " for step in cell[:-1])
+    return trunk + ("|-- " if cell[-1].answer else "`-- ") + f"{branch(fitted, cell)}: ".ljust(5)
+
+
 def _tree_lines(fitted: Fitted, summary: ModelSummary) -> Iterator[str]:
     leaves = dict(zip(fitted.tree.leaves, summary["leaves"]))
     for cell in fitted.tree.cells:
-        trunk = "".join("|   " if answer else "    " for *_, answer in cell[:-1])
-        start = trunk + ("|-- " if cell[-1][2] else "`-- ") + f"{branch(fitted, cell)}: ".ljust(5) if cell else ""
-        yield start + (
-            titled(leaf["name"], "leaf", leaf["id"]) if (leaf := leaves.get(cell)) else fitted.question(cell)
-        )
+        text = titled(leaves[cell]["name"], "leaf", leaves[cell]["id"]) if cell in leaves else fitted.question(cell)
+        yield _twig(fitted, cell) + text
 
 
 def _tree_section(leaves: Digest, summary: ModelSummary) -> Iterator[str]:

@@ -42,7 +42,7 @@ def shown_order(describer: Describer, segment: Segment) -> list[str]:
 def branch(fitted: Fitted, cell: Cell) -> str:
     """The answer that leads to a cell."""
     undecided = fitted.undecided(cell)
-    return "yes" if cell[-1][2] else f"no ({percent(undecided)} of them undecided)" if undecided else "no"
+    return "yes" if cell[-1].answer else f"no ({percent(undecided)} of them undecided)" if undecided else "no"
 
 
 def number(value: float) -> str:

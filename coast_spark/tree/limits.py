@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ..count.cells import Cell, rows_in
+from ..count.cells import Cell, Step, rows_in
 from ..runtime.errors import CoastError
 from ..runtime.options import MAX_LEAVES, FitOptions
 from .criteria import TIE
@@ -66,6 +66,6 @@ def refuse_runaway(rule: Rule, everyone: View, options: FitOptions, max_leaves: 
         followed = everyone.block.take(slice(row, row + 1))
         cell: Cell = ()
         while question := question_in(cell):
-            cell = (*cell, (*question, bool(followed.before(*question)[0])))
+            cell = (*cell, Step(*question, bool(followed.before(*question)[0])))
         estimates.append(n_sampled / len(view_of(cell).block) / 2)
     check_size(min(max_leaves, float(np.median(estimates))), n_items)

@@ -24,7 +24,7 @@ import numpy as np
 
 from ..count.pairs import Pairs
 from ..count.ragged import pairs_within
-from ..rankings.block import Ragged
+from ..rankings.forms import Ragged
 from ..runtime.arrays import Array, dot, offsets_of, runs
 from .criteria import allowed
 

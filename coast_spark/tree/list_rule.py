@@ -21,7 +21,8 @@ from ..count.pairs import Counts
 from ..count.ragged import sum_by_item
 from ..engine.base import fold
 from ..engine.population import Population
-from ..rankings.block import SPARSE, Block, Ragged
+from ..rankings.block import Block
+from ..rankings.forms import SPARSE, Ragged
 from ..runtime.arrays import Array
 from ..runtime.options import FitOptions
 from .criteria import allowed, best_first
@@ -139,7 +140,7 @@ class ListRule(Rule):
         return View.of(population.list_sample, population.weight)
 
     def likeness(self, cell: Cell) -> Cell:
-        return tuple((a, -1 if self.shares[b] < _RARE else b, answer) for a, b, answer in cell)
+        return tuple(step._replace(against=-1) if self.shares[step.against] < _RARE else step for step in cell)
 
     def carries_over(self, view: View, split: Split) -> bool:
         yes = view.block.before(self.pairs.first[split.question], self.pairs.second[split.question])

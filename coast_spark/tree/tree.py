@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..count.cells import Answers, Cell, Question, items_asked
+from ..count.cells import Answers, Cell, Question, Step, items_asked
 from ..count.pairs import Counts
 from ..rankings.block import Block
 from ..runtime.arrays import Array
 
 
 def children(cell: Cell, question: Question) -> tuple[Cell, Cell]:
-    return (*cell, (*question, True)), (*cell, (*question, False))
+    return (*cell, Step(*question, True)), (*cell, Step(*question, False))
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ def program(frame: DataFrame, share: float, count: int) -> None:
     model.transform(frame, max_leaves=3)  # call-arg
     model.contrasts(of="cluster")  # arg-type
     model.summary()["leafs"]  # typeddict-item
-    count = model.transform(frame)  # type-var assignment arg-type
+    count = model.transform(frame)  # assignment
     count = model.evaluate(frame)["distortion"]  # assignment
     nightly.run("nightly.toml")["drifted"]  # typeddict-item
     plot.dd(model, frame, unranked="first")  # arg-type
@@ -66,7 +66,7 @@ def test_mypy_flags_the_mistakes_and_nothing_else(tmp_path):
     flagged = {int(line): code for line, code in re.findall(r"(?m)program\.py:(\d+): error: .*\[([\w-]+)\]$", output)}
     marked = {line: text.partition("  # ")[2] for line, text in enumerate(PROGRAM.splitlines(), 1) if "  # " in text}
     assert flagged.keys() == marked.keys(), output
-    assert all(code in marked[line].split() for line, code in flagged.items()), output
+    assert all(code == marked[line] for line, code in flagged.items()), output
 
 
 def faults(value, kind, path="result"):
@@ -94,7 +94,7 @@ def faults(value, kind, path="result"):
     "shape, options",
     [
         ({"items": 6}, {"groups": 2, "stability": True, "max_leaves": 2}),
-        ({"items": 30, "top": 4}, {"groups": 2, "labels": {"item_1": "One"}, "user": "id"}),
+        ({"items": 30, "top": 4}, {"groups": 2, "labels": {f"item_{n}": f"Film {n}" for n in range(30)}, "user": "id"}),
         ({"items": 8, "top": 4}, {"unranked": "unknown", "max_leaves": 2}),
         ({"items": 5}, {"split_on": "component"}),
     ],

@@ -8,7 +8,7 @@ from coast_spark.count import kernels
 from coast_spark.count.listings import Listings
 from coast_spark.count.pairs import Pairs
 from coast_spark.engine import wire
-from coast_spark.rankings.block import Dense
+from coast_spark.rankings.forms import Dense
 from tests.blocks import dense_block
 from tests.oracle import pair_vectors, random_ranks
 

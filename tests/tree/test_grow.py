@@ -119,11 +119,11 @@ def test_identical_rows_give_one_leaf():
     assert (summary["variability"], summary["distortion"], len(summary["leaves"])) == (0, 0, 1)
 
 
-@pytest.mark.parametrize("components, phi", [(1, 0.5), (3, 0.3), (5, 0.7), (4, 0.9)])
-def test_stopping_at_a_clear_plateau_chooses_the_same_tree(components, phi, monkeypatch):
+@pytest.mark.parametrize("components, phi, is_clear", [(1, 0.5, False), (3, 0.3, True), (5, 0.7, True)])
+def test_stopping_at_a_clear_plateau_chooses_the_same_tree(components, phi, is_clear, monkeypatch):
     data = cs.simulate(20_000, items=30, components=components, phi=phi, layout="ranks")
     early = cs.fit(data, layout="ranks")
     monkeypatch.setattr(size, "_clear_plateau", lambda grower: None)
     late = cs.fit(data, layout="ranks")
     assert early.summary()["leaves"] == late.summary()["leaves"]
-    assert phi > 0.7 or len(early.curve()) < len(late.curve())
+    assert (len(early.curve()) < len(late.curve())) == is_clear

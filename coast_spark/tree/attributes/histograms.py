@@ -20,7 +20,8 @@ from ...count.kernels import yes_counts
 from ...count.pairs import Pairs
 from ...engine.base import fold
 from ...engine.population import PASS_BYTES, Population
-from ...rankings.block import Block, Ragged
+from ...rankings.block import Block
+from ...rankings.forms import Ragged
 from ...rankings.joining import gathered
 from ...runtime.arrays import Array, offsets_of, slices, slices_costing
 from .bins import Bins
