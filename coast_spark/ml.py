@@ -149,8 +149,8 @@ def _written_by_a_neighbour(column: str) -> bool:
         pipeline = caller.f_locals.get("self") if caller.f_code.co_name in ("_fit", "_transform") else None
         if isinstance(pipeline, Pipeline | PipelineModel):
             stages = pipeline.getStages() if isinstance(pipeline, Pipeline) else pipeline.stages
-            settings = [its.extractParamMap() for its in stages if not isinstance(its, _Stage)]
-            written = [value for each in settings for its, value in each.items() if its.name in _OUTPUT_PARAMS]
+            settings = [stage.extractParamMap() for stage in stages if not isinstance(stage, _Stage)]
+            written = [value for each in settings for param, value in each.items() if param.name in _OUTPUT_PARAMS]
             if column in written:
                 return True
     return False

@@ -50,17 +50,17 @@ class Assigner:
             columns["top_labels"] = pa.array([list(map(fitted.label, items)) for items in tops], pa.list_(pa.string()))
         asked = {attribute for attribute, _ in fitted.tree.questions.values()}
         attributes = [
-            attribute.also_missing(options.missing) if at in asked else None
-            for at, attribute in enumerate(fitted.reading.attributes)
+            attribute.also_missing(options.missing) if index in asked else None
+            for index, attribute in enumerate(fitted.reading.attributes)
         ]
         return cls(fitted.tree.shape(), attributes, pa.table(columns), options.on_invalid == "skip")
 
     def __call__(self, placed: PlacedBatch) -> list[pa.Array]:
         batch = placed.batch
         values, problems = np.full((len(self.attributes), len(batch)), np.nan), dict[int, str]()
-        for at, attribute in enumerate(self.attributes):
+        for index, attribute in enumerate(self.attributes):
             if attribute:
-                values[at], causes = attribute.read(batch.column(attribute.name))
+                values[index], causes = attribute.read(batch.column(attribute.name))
                 problems |= causes
         if PROBLEM in batch.schema.names:
             problems |= {row: cause for row, cause in enumerate(batch.column(PROBLEM).to_pylist()) if cause}

@@ -185,9 +185,9 @@ def compare(
 
     with progress("Comparing"):
         looks, vectors_p_value = _one_pass_each(sides, lens)
-        for at, part in enumerate(parts):
+        for index, part in enumerate(parts):
             if len(part):
-                looks[at] = looks[at].without(lens.look(sides[at].survey, part))
+                looks[index] = looks[index].without(lens.look(sides[index].survey, part))
         tests_groups = bool(lens.groups and len(lens.groups.ids) > 1 and not parts)
         p_values, deeper = _through_the_model(looks, any(side.survey for side in sides), tests_groups)
         if sides[0].reading.unranked == "last":

@@ -61,17 +61,17 @@ class Completer(ABC):
 
     def __call__(self, block: Block) -> dict[str, Any]:
         lists, names = block.ragged().in_item_order(), pa.array(self.names)
-        found, lengths = self.completion(lists), lists.lengths
-        starts = offsets_of(lengths + found.counts)[:-1]
-        completed = np.empty(lists.size + len(found.following), np.int32)
-        completed[runs(starts, lengths)], completed[runs(starts + lengths, found.counts)] = (
-            found.stated,
-            found.following,
+        predicted, lengths = self.completion(lists), lists.lengths
+        starts = offsets_of(lengths + predicted.counts)[:-1]
+        completed = np.empty(lists.size + len(predicted.following), np.int32)
+        completed[runs(starts, lengths)], completed[runs(starts + lengths, predicted.counts)] = (
+            predicted.stated,
+            predicted.following,
         )
-        counts = np.minimum(found.counts, self.most)
+        counts = np.minimum(predicted.counts, self.most)
         following = completed[runs(starts + lengths, counts)]
         columns = {
-            "completed": _lists(names, completed, lengths + found.counts),
+            "completed": _lists(names, completed, lengths + predicted.counts),
             "next_items": _lists(names, following, counts),
         }
         if self.labels:
@@ -79,7 +79,7 @@ class Completer(ABC):
         stated = replace(lists, unknown=lists.unknown and not self.stated_come_first)
         blend, leanings = self.predictor.blend_of(lists), self.predictor.leanings(lists) if self.pairs else None
         for name, (i, j) in zip(self.pair_columns, self.pairs):
-            odds = blend[:, 0] * log_odds(found.chances @ self.opinions.before(np.array([i]), np.array([j]))[0])
+            odds = blend[:, 0] * log_odds(predicted.chances @ self.opinions.before(np.array([i]), np.array([j]))[0])
             likely = _logistic(odds if leanings is None else odds + blend[:, 1] * (leanings[:, i] - leanings[:, j]))
             columns[name] = np.select([stated.before(i, j), stated.before(j, i)], [1.0, 0.0], likely)
         return columns
@@ -147,12 +147,12 @@ class ByTastes(Completer):
         listed = numbers[lists.items] >= 0
         merits[lists.rows[listed], numbers[lists.items[listed]]] = -1
         best = _highest(merits, depth)
-        of_best, found = np.take_along_axis(merits, best, axis=1), np.full((len(lists), self.depth), -1, np.int32)
-        found[:, :depth] = np.where(of_best >= 0, candidates[best], -1)
+        of_best, next_items = np.take_along_axis(merits, best, axis=1), np.full((len(lists), self.depth), -1, np.int32)
+        next_items[:, :depth] = np.where(of_best >= 0, candidates[best], -1)
         if leaders >= n:
-            return found, np.ones(len(lists), bool)
+            return next_items, np.ones(len(lists), bool)
         beyond = chances @ worths[self.by_worth[leaders], np.arange(len(self.tastes))]
-        return found, (of_best[:, -1] > beyond * (1 + 1e-6)) & (depth == self.depth)
+        return next_items, (of_best[:, -1] > beyond * (1 + 1e-6)) & (depth == self.depth)
 
     def completion(self, lists: Ragged) -> Completion:
         chances, n = self.opinions.chances(lists), lists.n_items

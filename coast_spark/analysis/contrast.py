@@ -44,9 +44,9 @@ def moved_items(own: Counts, other: Counts, items: Items, most: int) -> list[Mov
     here, there = own.mean_ranks, other.mean_ranks
     order = np.argsort(-np.round(np.abs(here - there), 9), kind="stable")[:most]
     return [
-        {"item": items.names[at], "rank": float(here[at]), "other_rank": float(there[at])}
-        for at in order
-        if abs(here[at] - there[at]) > 1e-9
+        {"item": items.names[item], "rank": float(here[item]), "other_rank": float(there[item])}
+        for item in order
+        if abs(here[item] - there[item]) > 1e-9
     ]
 
 
@@ -58,7 +58,7 @@ def moved_pairs(
     `among_stated` compares only the rankings that order the pair, and discounts the pairs that few do.
     """
     here, there = own.before / own.weight, other.before / other.weight
-    of_stated = [its.before / np.maximum(its.decided, 1e-300) for its in (own, other)]
+    of_stated = [counts.before / np.maximum(counts.decided, 1e-300) for counts in (own, other)]
     if among_stated:
         answers = np.minimum(own.decided / own.weight, other.decided / other.weight)
         shift = (of_stated[0] - of_stated[1]) * np.sqrt(answers)

@@ -65,7 +65,9 @@ def _rare_items(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) ->
     usual = np.exp(ranked @ np.log(worths) / ranked.sum()) if ranked.any() else 0.0
     rare = ranking.items[worths[ranking.items] < usual]
     rarest = rare[np.argsort(worths[rare], kind="stable")[:most]]
-    return [{"item": fitted.catalogue.names[at], "share": float(ranked[at] / segment.counts.weight)} for at in rarest]
+    return [
+        {"item": fitted.catalogue.names[item], "share": float(ranked[item] / segment.counts.weight)} for item in rarest
+    ]
 
 
 def explain(scorer: Scorer, block: Block, most: int, new_items: Sequence[str] = ()) -> ExplanationSummary:

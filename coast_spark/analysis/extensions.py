@@ -28,8 +28,8 @@ class _Part:
         for _ in range(size):
             layers.append(defaultdict(float))
             for state, ways in layers[-2].items():
-                for at in self.next(state):
-                    layers[-1][state | 1 << at] += ways
+                for item_placed in self.next(state):
+                    layers[-1][state | 1 << item_placed] += ways
             if sum(map(len, layers)) > _MOST_STATES:
                 raise CoastError(f"A leaf ties {size} items together, too many to count its orders. Prune the tree.")
         self.count = layers[-1].get((1 << size) - 1, 0.0)
@@ -38,14 +38,14 @@ class _Part:
         for place in range(size - 1, -1, -1):
             for state, ways in layers[place].items():
                 placed = [other for other in range(size) if state >> other & 1]
-                for at in self.next(state):
-                    self.onward[state] += self.onward[state | 1 << at]
-                    chance = ways * self.onward[state | 1 << at] / (self.count or 1)
-                    self.at_place[at, place] += chance
-                    self.ahead[placed, at] += chance
+                for item_placed in self.next(state):
+                    self.onward[state] += self.onward[state | 1 << item_placed]
+                    chance = ways * self.onward[state | 1 << item_placed] / (self.count or 1)
+                    self.at_place[item_placed, place] += chance
+                    self.ahead[placed, item_placed] += chance
 
     def next(self, state: int) -> list[int]:
-        return [at for at, need in enumerate(self.needs) if not state >> at & 1 and need & state == need]
+        return [item for item, need in enumerate(self.needs) if not state >> item & 1 and need & state == need]
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
         orders, waiting = np.zeros((rows, len(self.items)), int), {0: [np.arange(rows)]}
@@ -53,10 +53,10 @@ class _Part:
             current, waiting = waiting, defaultdict(list)
             for state, parts in current.items():
                 members, options = np.concatenate(parts), self.next(state)
-                odds = np.array([self.onward[state | 1 << at] for at in options])
+                odds = np.array([self.onward[state | 1 << item] for item in options])
                 orders[members, place] = chosen = rng.choice(options, len(members), p=odds / odds.sum())
-                for at in np.unique(chosen).tolist():
-                    waiting[state | 1 << at].append(members[chosen == at])
+                for next_item in np.unique(chosen).tolist():
+                    waiting[state | 1 << next_item].append(members[chosen == next_item])
         return np.array(self.items)[orders]
 
 

@@ -109,7 +109,7 @@ class Describer:
         lifts = (shares + 1e-300) / ((others * other_size + 1) / (other_size + 1))
         merits = np.where(clear & (lifts > _LEAST_LIFT) & (ranked > unit), shares * np.log(lifts), 0)
         names = self.fitted.catalogue.names
-        return [Mark(names[at], float(shares[at]), float(others[at])) for at in best_positive(merits, most)]
+        return [Mark(names[item], float(shares[item]), float(others[item])) for item in best_positive(merits, most)]
 
     def _worth_more(self, segment: Segment, most: int) -> list[Mark]:
         """By log-worth against the other groups', in standard errors."""
@@ -123,12 +123,13 @@ class Describer:
         )
         gaps -= gaps @ evidence / max(evidence.sum(), 1e-300)  # with `unknown`, worths have no common scale
         merits = gaps * np.sqrt(evidence)
-        return [Mark(self.fitted.catalogue.names[at]) for at in best_positive(np.where(merits > 2, merits, 0), most)]
+        clear_merits = np.where(merits > 2, merits, 0)
+        return [Mark(self.fitted.catalogue.names[item]) for item in best_positive(clear_merits, most)]
 
     def _placed_higher(self, segment: Segment, most: int) -> list[Mark]:
         rest = self.fitted.tree.root - segment.counts
         rises = rest.mean_ranks - segment.counts.mean_ranks
-        return [Mark(self.fitted.items.names[at]) for at in best_positive(rises, most)]
+        return [Mark(self.fitted.items.names[item]) for item in best_positive(rises, most)]
 
 
 def best_positive(merits: Array, most: int) -> list[int]:

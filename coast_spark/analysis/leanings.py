@@ -34,8 +34,8 @@ class Leanings:
         return best_positive(sign * self.merits, most)
 
     def index(self, position: int) -> int | None:
-        at = int(np.searchsorted(self.items, position))
-        return at if at < len(self.items) and self.items[at] == position else None
+        slot = int(np.searchsorted(self.items, position))
+        return slot if slot < len(self.items) and self.items[slot] == position else None
 
 
 def measure_for(describer: Describer, segment: Segment) -> str:

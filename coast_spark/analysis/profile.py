@@ -28,14 +28,14 @@ MEAN, MISSING = "(mean)", "(missing)"
 def averaged_columns(table: Table, columns: Sequence[str]) -> dict[str, bool]:
     """Whether each column is averaged, or tallied by value. Text is averaged if it reads as plain numbers."""
     table.check_has(columns)
-    head, found = table.select(columns).head(1000), {}
+    head, is_averaged = table.select(columns).head(1000), {}
     for name in columns:
         column = Column(name, flat(head[name]))
         if pa.types.is_nested(column.values.type):
             raise CoastError(f"The column {name!r} holds {column.values.type}; a profile needs plain values.")
         numeric_text = bool(column.texts) and all(_plain_number(text) for text in column.texts)
-        found[name] = is_number(column.values.type) or is_text(column.values.type) and numeric_text
-    return found
+        is_averaged[name] = is_number(column.values.type) or is_text(column.values.type) and numeric_text
+    return is_averaged
 
 
 def _plain_number(text: str) -> bool:

@@ -93,8 +93,8 @@ def person_means(block: Block, vectors: Array) -> tuple[Array, Array]:
 def moments_of(vectors_of: Callable[[Block], Array], survey: bool, block: Block) -> Moments:
     sizes = np.diff(block.person_offsets) * block.n_items
     parts = [block.take_people(people) for people in slices_costing(sizes, _CELLS)]
-    found = [Moments.of(*person_means(part, vectors_of(part)), survey) for part in parts]
-    return sum(found[1:], found[0])
+    moments = [Moments.of(*person_means(part, vectors_of(part)), survey) for part in parts]
+    return sum(moments[1:], moments[0])
 
 
 def _moments(side: Population, vectors_of: Callable[[Block], Array]) -> Total[Moments]:
@@ -145,13 +145,16 @@ def stated_pair_test(sides: list[Population], counts: list[Counts]) -> float:
     As in Mantel and Haenszel's test, each pair's difference counts by the harmonic mean of the two sides' numbers
     of answers, so a pair that one side never saw counts for nothing. The pairs are added up by item.
     """
-    answers = [its.decided / side.unit for its, side in zip(counts, sides)]
+    answers = [counted.decided / side.unit for counted, side in zip(counts, sides)]
     both = np.maximum(answers[0] + answers[1], 1e-300)
-    surprise = 1 - sum(its.margins / side.unit for its, side in zip(counts, sides)) / both  # of putting i before j
+    margins = sum(counted.margins / side.unit for counted, side in zip(counts, sides))
+    surprise = 1 - margins / both  # of putting i before j
     items = tested_items(sides)
     residuals = [
         partial(_pair_residuals, items, surprise * others / both / side.unit)
         for side, others in zip(sides, answers[::-1])
     ]
-    a, b = (side.total(partial(moments_of, its, side.survey), _MOMENT_BYTES) for side, its in zip(sides, residuals))
+    a, b = (
+        side.total(partial(moments_of, vectors, side.survey), _MOMENT_BYTES) for side, vectors in zip(sides, residuals)
+    )
     return _p_value(a.first - b.first, a.second + b.second, [a, b])

@@ -75,15 +75,15 @@ class _Scorer:
         schema = Columns.schema_of(self.measured, True)
         for key, rows in by_segment(batch, self.by):
             if text := self.models.get(key):
-                found = self.columns(_parsed(text))(replace(placed, batch=batch.take(rows)))
-                if not self.skip and (reasons := found[-1].drop_null().to_pylist()):
+                arrays = self.columns(_parsed(text))(replace(placed, batch=batch.take(rows)))
+                if not self.skip and (reasons := arrays[-1].drop_null().to_pylist()):
                     raise invalid_rows_error(
                         self.name, len(reasons), None, [f"segment {key}: {r}" for r in reasons[:5]]
                     )
             else:
-                found = [pa.nulls(len(rows), column.type) for column in schema][:-1]
-                found.append(pa.repeat("its segment has no model", len(rows)))
-            parts.append(found)
+                arrays = [pa.nulls(len(rows), column.type) for column in schema][:-1]
+                arrays.append(pa.repeat("its segment has no model", len(rows)))
+            parts.append(arrays)
             positions.append(rows)
         restore = np.argsort(np.concatenate(positions))
         return [pa.concat_arrays(column).take(restore) for column in zip(*parts)]
@@ -107,8 +107,8 @@ def _lanes_of(lanes: Mapping[Key, range], by: Sequence[str], placed: PlacedBatch
     batch = placed.batch
     first, count = np.empty(len(batch), np.int32), np.empty(len(batch), np.int32)
     for key, rows in by_segment(batch, by):
-        its = lanes.get(key, range(-_SHARES, 0))
-        first[rows], count[rows] = its.start, len(its)
+        own_lanes = lanes.get(key, range(-_SHARES, 0))
+        first[rows], count[rows] = own_lanes.start, len(own_lanes)
     return [pa.array(first), pa.array(count)]
 
 
@@ -166,7 +166,8 @@ def score_segments(
     added = named_for(table, Columns.schema_of(measured, True), prefix, Scorer(example).yielding)
     if table.on_spark and not table.data.isStreaming:
         if sum(map(len, texts.values())) > CARRIED_BYTES:
-            return _by_shuffle(table, scorer, {key: its.rows for key, its in outlines.items()}, added), added.names
+            sizes = {key: outline.rows for key, outline in outlines.items()}
+            return _by_shuffle(table, scorer, sizes, added), added.names
         if reading.layout != "long" and not reading.user:  # each model is then parsed once
             table = table.with_data(table.for_the_cluster().sortWithinPartitions(*map(spark_column, by)))
     return with_columns(table, reading, added, scorer, by), added.names

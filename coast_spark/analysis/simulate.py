@@ -138,7 +138,8 @@ class Mixture:
         )
 
     def table(self, rows: int) -> pa.Table:
-        return pa.Table.from_batches([self.chunk(at, rows) for at in range(math.ceil(rows / _CHUNK))], self.schema)
+        chunks = [self.chunk(number, rows) for number in range(math.ceil(rows / _CHUNK))]
+        return pa.Table.from_batches(chunks, self.schema)
 
     def frame(self, rows: int, spark: SparkSession) -> DataFrame:
         def run(batches: Any) -> Iterator[pa.RecordBatch]:
@@ -180,13 +181,13 @@ def mixture(
             raise CoastError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
     if not 2 <= count <= MAX_ITEMS or isinstance(items, Sequence) and len(set(items)) < count:
         raise CoastError(f"items must be 2 to {MAX_ITEMS:,} different items.")
-    names = list(map(str, items)) if isinstance(items, Sequence) else [f"item_{at}" for at in range(count)]
+    names = list(map(str, items)) if isinstance(items, Sequence) else [f"item_{number}" for number in range(count)]
     seed = check_whole("seed", seed, 0)
     rng = np.random.default_rng([seed if centre_seed is None else check_whole("centre_seed", centre_seed, 0), 0])
     if isinstance(components, Sequence):
         if not components or any(sorted(map(str, centre)) != sorted(names) for centre in components):
             raise CoastError("Each centre in components must list every item once, best first.")
-        positions = {name: at for at, name in enumerate(names)}
+        positions = {name: position for position, name in enumerate(names)}
         centres = np.array([[positions[str(name)] for name in centre] for centre in components])
     else:
         centres = np.stack([rng.permutation(count) for _ in range(check_whole("components", components))])

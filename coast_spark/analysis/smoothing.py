@@ -45,10 +45,10 @@ class DepthLaw:
         return sum_over_pairs(block, self.agreement[None])[0]
 
     def log_density(self, block: Block) -> Array:
-        inside, found = rows_in(block, self.cell), np.full(len(block), -np.inf)
+        inside, log_densities = rows_in(block, self.cell), np.full(len(block), -np.inf)
         with np.errstate(divide="ignore"):
-            found[inside] = np.log(self._depths(block.take(inside)).clip(min=0)) - self.log_normaliser
-        return found
+            log_densities[inside] = np.log(self._depths(block.take(inside)).clip(min=0)) - self.log_normaliser
+        return log_densities
 
     def draw(self, rows: int, rng: np.random.Generator) -> Array:
         kept = np.empty((0, len(self.agreement)), int)
@@ -101,19 +101,19 @@ class Smoothed:
 
     def log_density(self, block: Block) -> Array:
         """NaN for a ranking that is not a strict order of all the items."""
-        strict, found = block.take(block.complete), np.full(len(block), np.nan)
+        strict, log_densities = block.take(block.complete), np.full(len(block), np.nan)
         if not len(strict):
-            return found
+            return log_densities
         each = [math.log(share) + law.log_density(strict) for share, law in zip(self.shares, self.laws)]
-        found[block.complete] = np.logaddexp.reduce(each, axis=0)
-        return found
+        log_densities[block.complete] = np.logaddexp.reduce(each, axis=0)
+        return log_densities
 
     def draw(self, rows: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The index of each draw's leaf, and the orders."""
         leaves = rng.choice(len(self.laws), rows, p=self.shares / self.shares.sum())
         orders = np.empty((rows, self.n_items), np.int32)
-        for at, law in enumerate(self.laws):
-            members = np.flatnonzero(leaves == at)
+        for leaf, law in enumerate(self.laws):
+            members = np.flatnonzero(leaves == leaf)
             for part in slices(len(members), 2**21 // self.n_items):
                 orders[members[part]] = law.draw(len(members[part]), rng)
         return leaves, orders

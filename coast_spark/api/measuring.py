@@ -103,5 +103,5 @@ class Measuring(ModelBase):
             table = open_table(data, read)
             reading = reading_for(fitted.reading, fitted.catalogue, table, read, True)
             quantities = averaged_columns(table, [columns] if isinstance(columns, str) else list(columns))
-            found = profile(fitted, table, reading, of, quantities, read.on_invalid == "skip")
-            return found.rename(columns={"segment": of})
+            profiles = profile(fitted, table, reading, of, quantities, read.on_invalid == "skip")
+            return profiles.rename(columns={"segment": of})

@@ -154,11 +154,11 @@ def evaluate(flags: Namespace, options: Options) -> str:
     """Measure a model on other rankings: distortion by size, likelihood and Wasserstein distance."""
     fitted = api.load(flags.model)._fitted
     with load_for(fitted, flags.input, read_options(options)) as population:
-        found, curve = evaluating.evaluate(fitted, population), frame(evaluating.curve(fitted, population))
+        evaluation, curve = evaluating.evaluate(fitted, population), frame(evaluating.curve(fitted, population))
     if flags.json:
-        finite = json.loads(json.dumps(found), parse_constant=lambda _: None)
+        finite = json.loads(json.dumps(evaluation), parse_constant=lambda _: None)
         return _json(finite | {"curve": _records(curve)})
-    return "\n".join([*(f"{name}: {value}" for name, value in found.items()), "", _table_text(curve)])
+    return "\n".join([*(f"{name}: {value}" for name, value in evaluation.items()), "", _table_text(curve)])
 
 
 def prune(flags: Namespace, options: Options) -> str:
@@ -178,8 +178,8 @@ def complete(flags: Namespace, options: Options) -> None:
 
 def profile(flags: Namespace, options: Options) -> str:
     """Describe each leaf or group by other columns of the input."""
-    found = api.load(flags.model).profile(flags.input, flags.on, of=flags.of, **options)
-    return _json(_records(found)) if flags.json else _table_text(found)
+    profiles = api.load(flags.model).profile(flags.input, flags.on, of=flags.of, **options)
+    return _json(_records(profiles)) if flags.json else _table_text(profiles)
 
 
 def items(flags: Namespace, options: Options) -> str | None:

@@ -54,7 +54,7 @@ class Answers:
         """With `positions`, item i is `positions[i]` in the block."""
         about = np.array(sorted(set(items)), np.intp)
         self._asked = block.dense_in(about if positions is None else positions[about])
-        self._number = {item: at for at, item in enumerate(about.tolist())}
+        self._number = {item: number for number, item in enumerate(about.tolist())}
         self._attributes = block.attributes
 
     def listed(self, item: int) -> Array:

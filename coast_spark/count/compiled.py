@@ -131,8 +131,8 @@ def count_weighted(
 @njit(inline="always")
 def _entries(bits: Array, question: int, low: int, b: int) -> Any:
     """The table entries of the four half-bytes in bytes b and b + 1."""
-    row, at = np.uint64(question), np.uint64(low + b)  # unsigned, or each index is checked for being negative
-    one, two = np.int64(bits[row, at]), np.int64(bits[row, at + np.uint64(1)])
+    row, entry = np.uint64(question), np.uint64(low + b)  # unsigned, or each index is checked for being negative
+    one, two = np.int64(bits[row, entry]), np.int64(bits[row, entry + np.uint64(1)])
     return 32 * b + (one & 15), 32 * b + 16 + (one >> 4), 32 * b + 32 + (two & 15), 32 * b + 48 + (two >> 4)
 
 

@@ -74,8 +74,8 @@ def distances(block: Block, orders: Array) -> Array:
     """out[k, r]: the distance from ranking r to the strict order orders[k]."""
     if isinstance(block, Ragged):
         return ragged.distances(block, orders)
-    if (found := dense.compiled_distances(block.dense(), orders)) is not None:
-        return found
+    if (compiled := dense.compiled_distances(block.dense(), orders)) is not None:
+        return compiled
     half = block.n_items * (block.n_items - 1) / 4
     parts = slices(len(orders), 2**22 // block.n_items**2)
     return np.concatenate(

@@ -102,5 +102,5 @@ class Listings:
         return np.bincount(self.items, self.sums[0], self.n_items)
 
     def weight_ranking(self, item: int) -> float:
-        at = int(np.searchsorted(self.items, item))
-        return float(self.sums[0, at]) if at < len(self.items) and self.items[at] == item else 0.0
+        slot = int(np.searchsorted(self.items, item))
+        return float(self.sums[0, slot]) if slot < len(self.items) and self.items[slot] == item else 0.0

@@ -21,7 +21,7 @@ def popcount(context: Any, word: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def add_rows(context: Any, width: Any, out: Any, to: Any, base: Any, at: Any, terms: Any, rows: Any) -> Any:
+def add_rows(context: Any, width: Any, out: Any, to: Any, base: Any, offset: Any, terms: Any, rows: Any) -> Any:
     """out[to] = base[at] + the sum of terms[row] over a tuple of rows, in flat arrays of rows `width` wide."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -55,7 +55,7 @@ def common_bits(context: Any, left: Any, left_rows: Any, right: Any, right_rows:
             cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, [vector]), f"llvm.{name}.v8i64")
             for name, result in (("ctpop", vector), ("vector.reduce.add", word))
         )
-        arrays = [context.make_array(signature.args[at])(context, builder, args[at]) for at in (0, 2)]
+        arrays = [context.make_array(signature.args[index])(context, builder, args[index]) for index in (0, 2)]
         width = builder.extract_value(arrays[0].shape, 1)
         starts = [
             builder.bitcast(builder.gep(array.data, [builder.mul(row, width)]), vector.as_pointer())
@@ -65,8 +65,8 @@ def common_bits(context: Any, left: Any, left_rows: Any, right: Any, right_rows:
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(16)]
         with cgutils.for_range(builder, builder.udiv(width, width.type(64))) as loop:
             loaded = [builder.load(builder.gep(start, [loop.index]), align=1) for start in starts]
-            for at, so_far in enumerate(sums):
-                both = builder.call(count, [builder.and_(loaded[at // 4], loaded[4 + at % 4])])
+            for lane, so_far in enumerate(sums):
+                both = builder.call(count, [builder.and_(loaded[lane // 4], loaded[4 + lane % 4])])
                 builder.store(builder.add(builder.load(so_far), both), so_far)
         return context.make_tuple(
             builder, signature.return_type, [builder.call(total, [builder.load(s)]) for s in sums]

@@ -69,16 +69,19 @@ def _doubt_of(finding: Finding) -> str:
     return f"The numbers in {where} could be ranks or scores."
 
 
-def which_one(head: Head, found: Sequence[Finding], options: Sequence[Sequence[Mapping[str, Any]]]) -> CoastError:
+def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequence[Mapping[str, Any]]]) -> CoastError:
     """`options` has those of each offer of each finding."""
-    if len(found) == 1:
-        lines = [_doubt_of(found[0]), *("  " + line for line in _offer_lines(found[0], options[0]))]
+    if len(findings) == 1:
+        lines = [_doubt_of(findings[0]), *("  " + line for line in _offer_lines(findings[0], options[0]))]
     else:
-        lines = [f"{head.table.name} has {len(found)} questions that could each hold the rankings. Say which to read:"]
-        for finding, its in zip(found[:_MOST_SHOWN], options):
-            lines += [f"  {name_of(finding)}", *("    " + line for line in _offer_lines(finding, its))]
-        lines += [f"  and {len(found) - _MOST_SHOWN} more, which `coast inspect` shows."] * (len(found) > _MOST_SHOWN)
-    if any("transpose" in its.candidate.asks_for for its in found):
+        lines = [
+            f"{head.table.name} has {len(findings)} questions that could each hold the rankings. Say which to read:"
+        ]
+        for finding, choices in zip(findings[:_MOST_SHOWN], options):
+            lines += [f"  {name_of(finding)}", *("    " + line for line in _offer_lines(finding, choices))]
+        if len(findings) > _MOST_SHOWN:
+            lines.append(f"  and {len(findings) - _MOST_SHOWN} more, which `coast inspect` shows.")
+    if any("transpose" in finding.candidate.asks_for for finding in findings):
         lines.append("If each row is a ranker after all, give transpose=False (--no-transpose).")
     return CoastError("\n".join(lines))
 

@@ -142,7 +142,8 @@ def reading_for(own: Reading, items: Items, table: Table, options: ReadOptions, 
             raise CoastError(f"{table.name} has attributes and no rankings. Use assign for such people.")
         rankings = without_columns(table, own.attribute_names)
         reading = reading_for(replace(own, attributes=()), items, rankings, options, weighted)
-        return replace(reading, attributes=tuple(its.also_missing(options.missing) for its in own.attributes))
+        attributes = tuple(attribute.also_missing(options.missing) for attribute in own.attributes)
+        return replace(reading, attributes=attributes)
     if table.transposed:  # the column option was about the table as it came
         options = replace(options, column=table.declared["column"])
     if options.unranked not in (None, own.unranked):

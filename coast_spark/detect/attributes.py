@@ -79,11 +79,15 @@ def detect_with_attributes(
     head = table.select(names).head(_ROWS)
     attributes = [attribute_of(name, head[name], options, name != given) for name, given in zip(names, split_on)]
     before = {
-        its.name: its for its in earlier if its.name in names and not any(as_text(flat(head[its.name])).to_pylist())
+        attribute.name: attribute
+        for attribute in earlier
+        if attribute.name in names and not any(as_text(flat(head[attribute.name])).to_pylist())
     }
     attributes = [before.get(attribute.name, attribute) for attribute in attributes]
     kinds = {"number": "numbers", "date": "dates", "instant": "dates in UTC", "category": "categories"}
     notes.append(
-        "The questions are about " + ", ".join(f"{its.name!r} ({kinds[its.kind]})" for its in attributes) + "."
+        "The questions are about "
+        + ", ".join(f"{attribute.name!r} ({kinds[attribute.kind]})" for attribute in attributes)
+        + "."
     )
     return replace(reading, attributes=tuple(attributes))

@@ -27,7 +27,7 @@ def _by_ends(ends: dict[str, float]) -> str | None:
 
 def labelled_direction(texts: Iterable[str]) -> str | None:
     """From such as '1 (best)', '5 - most important', '3 points' and '2nd choice'."""
-    worded = {text: found for text in sorted(texts) if (found := worded_number(text))}
+    worded = {text: as_number for text in sorted(texts) if (as_number := worded_number(text))}
     ends = {end: float(number.replace(",", ".")) for number, label in worded.values() if (end := _end_of_label(label))}
     if ends:
         return _by_ends(ends)

@@ -65,14 +65,14 @@ def with_declared(head: Head) -> Head:
 def _recognised(head: Head, names: tuple[str, ...]) -> Candidate | None:
     """A candidate that has just these columns. Choices stay in the order in which the user named them."""
     may_be_tasks = any(mentions(name, OUTCOME_WORDS | SCORE_WORDS) for name in names)
-    for found in candidates(head.only(names)):
-        if found.asks_for or not found.layout or set(found.columns) != set(names):
+    for proposed in candidates(head.only(names)):
+        if proposed.asks_for or not proposed.layout or set(proposed.columns) != set(names):
             continue
-        if found.layout in ("pairs", "best_worst") and not may_be_tasks:
+        if proposed.layout in ("pairs", "best_worst") and not may_be_tasks:
             continue
-        if found.layout == "long" and found.columns != names:
+        if proposed.layout == "long" and proposed.columns != names:
             continue
-        return replace(found, columns=names) if found.layout == "orders" and not found.settled else found
+        return replace(proposed, columns=names) if proposed.layout == "orders" and not proposed.settled else proposed
     return None
 
 
@@ -96,8 +96,9 @@ def _offers_with(head: Head, added: dict[str, Any]) -> list[Offer]:
     given = {name: value for name, value in vars(head.options).items() if value is not None}
     options: ReadOptions = read_options(given | added)
     turned = added.get("transpose") and Head(transposed(head.table, options), options, head.whole)
-    found = [its for its in findings(with_declared(turned or head.with_options(options))) if not its.doubt]
-    return [replace(offer, options=added | offer.options) for finding in found[:1] for offer in finding.offers]
+    with_them = findings(with_declared(turned or head.with_options(options)))
+    matching = [finding for finding in with_them if not finding.doubt]
+    return [replace(offer, options=added | offer.options) for finding in matching[:1] for offer in finding.offers]
 
 
 def _asking_about(word: str, head: Head, candidate: Candidate, as_an_item: Offer) -> Finding:
@@ -143,8 +144,8 @@ def _keeps_out(earlier: Finding, later: Candidate) -> bool:
 def findings(head: Head) -> list[Finding]:
     """Those that stand highest come first. Of two that claim a column, the later one is dropped."""
     proposed = [_given(head)] if head.options.column else candidates(head)
-    found: list[Finding] = []
+    judged: list[Finding] = []
     for candidate in sorted(proposed, key=lambda candidate: -candidate.standing):
-        if not any(_keeps_out(earlier, candidate) for earlier in found):
-            found.append(_tried(head, candidate))
-    return found
+        if not any(_keeps_out(earlier, candidate) for earlier in judged):
+            judged.append(_tried(head, candidate))
+    return judged

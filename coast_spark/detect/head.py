@@ -108,9 +108,9 @@ class Column:
 def matrix(columns: Sequence[Column]) -> Array:
     """A row for each row. A word for the best counts as 1, and one for the worst as the number of columns."""
     values = np.stack([column.any_numbers for column in columns], axis=1)
-    for at, column in enumerate(columns):
+    for index, column in enumerate(columns):
         for row, end in column.ends.items():
-            values[row, at] = 1 if end == "best" else len(columns)
+            values[row, index] = 1 if end == "best" else len(columns)
     return values
 
 
@@ -142,10 +142,10 @@ class Head:
     def resolve(self, name: str) -> str:
         if name in self.names:
             return name
-        found = [other for other in self.names if item_key(other, False) == item_key(name, False)]
-        if len(found) != 1:
+        matches = [other for other in self.names if item_key(other, False) == item_key(name, False)]
+        if len(matches) != 1:
             raise CoastError(f"{self.table.name} has no column {name!r}. {suggestion(name, self.names)}")
-        return found[0]
+        return matches[0]
 
     @cached_property
     def rows(self) -> pa.Table:
@@ -163,7 +163,9 @@ class Head:
     @cached_property
     def columns(self) -> dict[str, Column]:
         """Those that may hold rankings."""
-        return {name: its for name, its in self.all_columns.items() if name not in self.aside and name != self.weight}
+        return {
+            name: column for name, column in self.all_columns.items() if name not in self.aside and name != self.weight
+        }
 
     @property
     def filled(self) -> list[Column]:

@@ -35,7 +35,8 @@ def _ranking(head: Head, finding: Finding, offer: Offer, is_read: bool) -> Ranki
 
 def _why_left_out(head: Head, name: str, doubted: list[Finding]) -> str:
     column = head.all_columns[name]
-    if reason := head.aside.get(name) or next((its.doubt for its in doubted if name in its.candidate.columns), None):
+    doubts = (finding.doubt for finding in doubted if name in finding.candidate.columns)
+    if reason := head.aside.get(name) or next(doubts, None):
         return reason
     if not column.is_plain or describes_the_row(name):
         return "about the row, and not part of a ranking"
@@ -46,16 +47,21 @@ def _why_left_out(head: Head, name: str, doubted: list[Finding]) -> str:
 
 def inspect_table(table: Table, options: ReadOptions) -> InspectionSummary:
     head = with_declared(Head(table, options, whole=not table.on_spark))
-    found = findings(head)
+    every_finding = findings(head)
     try:
-        chosen, refusal = contenders(head, found), None
+        chosen, refusal = contenders(head, every_finding), None
     except CoastError as error:
         chosen, refusal = [], str(error)
     read = chosen[0] if len(chosen) == 1 and chosen[0].is_settled else None
-    shown = [its for its in found if not its.doubt or its in chosen]
-    rankings = [_ranking(head, its, offer, its is read) for its in shown for offer in its.offers]
-    used = {name for its in shown for offer in its.offers for name in (*offer.reading.inputs, *its.candidate.columns)}
-    doubted = [its for its in found if its not in shown]
+    shown = [finding for finding in every_finding if not finding.doubt or finding in chosen]
+    rankings = [_ranking(head, finding, offer, finding is read) for finding in shown for offer in finding.offers]
+    used = {
+        name
+        for finding in shown
+        for offer in finding.offers
+        for name in (*offer.reading.inputs, *finding.candidate.columns)
+    }
+    doubted = [finding for finding in every_finding if finding not in shown]
     return {
         "name": table.name,
         "rows_seen": len(head.rows),

@@ -48,8 +48,10 @@ def as_orders(head: Head, reading: Reading) -> Reading:
 
     def pads(text: str) -> bool:
         """Again and again at the end of a row."""
-        found = np.isin(codes, [at for at, label in enumerate(labels) if label == text])
-        return bool((found.sum(axis=1) > 1).any() and not (found[:, :-1] & ~found[:, 1:] & (codes[:, 1:] >= 0)).any())
+        is_text_cell = np.isin(codes, [code for code, label in enumerate(labels) if label == text])
+        repeats = (is_text_cell.sum(axis=1) > 1).any()
+        has_items_after = (is_text_cell[:, :-1] & ~is_text_cell[:, 1:] & (codes[:, 1:] >= 0)).any()
+        return bool(repeats and not has_items_after)
 
     padding = [code for code in ("-99", "-999", "-9", "99", "999") if code in labels and (code[0] == "-" or pads(code))]
     reading = replace(reading, missing=(*reading.missing, *padding))

@@ -121,9 +121,9 @@ def _record_fields(name: str, column: pa.Array) -> tuple[str, str]:
         fields = Lists.of(records).inner.field(0).unique().to_pylist()
     else:
         fields = [child.name for child in records.type]
-    values = [its for its in fields if mentions(its, RANK_WORDS | SCORE_WORDS | {"value"})] or fields[1:]
-    items = [its for its in fields if its not in values]
-    items = [its for its in items if mentions(its, ITEM_WORDS)] or items
+    values = [field for field in fields if mentions(field, RANK_WORDS | SCORE_WORDS | {"value"})] or fields[1:]
+    items = [field for field in fields if field not in values]
+    items = [field for field in items if mentions(field, ITEM_WORDS)] or items
     if len(items) != 1 or len(values) != 1:
         raise CoastError(
             f"The records in {name!r} have the fields {listed(fields)}. Keep two: the item and its rank or score."

@@ -42,7 +42,7 @@ class Trial:
         for row in (row for row in range(len(lists)) if row not in parsed.problems):
             entries = slice(lists.offsets[row], min(lists.offsets[row + 1], lists.offsets[row] + 5 * _LEADING))
             tiers = np.split(lists.items[entries], np.flatnonzero(lists.opens_tier[entries]))[1:]
-            rankings.append([[items[at] for at in tier.tolist()] for tier in tiers])
+            rankings.append([[items[item] for item in tier.tolist()] for tier in tiers])
         return cls(reading, items, rankings, list(parsed.problems.values()))
 
     @cached_property
@@ -56,7 +56,9 @@ class Trial:
     @cached_property
     def pairs(self) -> Counter[tuple[str, str]]:
         """How often one item is put before another that is ranked too."""
-        placed = ([(item, at) for at, tier in enumerate(tiers) for item in tier][:_LEADING] for tiers in self.rankings)
+        placed = (
+            [(item, place) for place, tier in enumerate(tiers) for item in tier][:_LEADING] for tiers in self.rankings
+        )
         return Counter((a, b) for row in placed for (a, above), (b, below) in combinations(row, 2) if above < below)
 
     @property

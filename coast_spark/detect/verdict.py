@@ -20,31 +20,33 @@ def _stem(finding: Finding) -> str:
     return os.path.commonprefix(finding.candidate.columns).rstrip(" _.:#-[(")
 
 
-def _asked_for(head: Head, found: list[Finding], question: str) -> list[Finding]:
+def _asked_for(head: Head, findings: list[Finding], question: str) -> list[Finding]:
     """Those whose title or stem is the question; failing that, those whose title has its words in a row."""
     asked = words(question)
-    exact = [its for its in found if asked in (words(its.candidate.title), words(_stem(its)))]
-    partly = [its for its in found if f" {' '.join(asked)} " in f" {' '.join(words(its.candidate.title))} "]
+    exact = [finding for finding in findings if asked in (words(finding.candidate.title), words(_stem(finding)))]
+    partly = [
+        finding for finding in findings if f" {' '.join(asked)} " in f" {' '.join(words(finding.candidate.title))} "
+    ]
     if not (chosen := exact or partly) or not asked:
-        titles = [its.candidate.title or _stem(its) for its in found if its.candidate.title or _stem(its)]
+        titles = [title for finding in findings if (title := finding.candidate.title or _stem(finding))]
         advised = suggestion(question, titles) if titles else "Its rankings have no titles; give the column option."
         raise CoastError(f"{head.table.name} has no ranking question {question!r}. {advised}")
     return chosen
 
 
-def contenders(head: Head, found: list[Finding]) -> list[Finding]:
+def contenders(head: Head, findings: list[Finding]) -> list[Finding]:
     """The sound findings that stand highest. A doubt gives way to the user's word, unless it is grave."""
     options = head.options
     if options.question is not None and not options.column:
-        found = _asked_for(head, found, options.question)
-    sound = [its for its in found if not its.doubt]
+        findings = _asked_for(head, findings, options.question)
+    sound = [finding for finding in findings if not finding.doubt]
     if not sound and options.layout:
-        sound = [its for its in found if not its.is_grave and its.offers]
+        sound = [finding for finding in findings if not finding.is_grave and finding.offers]
     # A ranking that is there but cannot be read is not passed over for something lesser.
-    broken = [its for its in found if its.error or its.candidate.fault]
+    broken = [finding for finding in findings if finding.error or finding.candidate.fault]
     if not sound or broken and broken[0].candidate.standing > sound[0].candidate.standing:
-        raise advice.none_found(head, broken if sound else found)
-    return [its for its in sound if its.candidate.standing == sound[0].candidate.standing]
+        raise advice.none_found(head, broken if sound else findings)
+    return [finding for finding in sound if finding.candidate.standing == sound[0].candidate.standing]
 
 
 def _gives(head: Head, added: dict[str, Any], reading: Reading) -> bool:
@@ -73,7 +75,7 @@ def options_for(head: Head, finding: Finding, offer: Offer) -> dict[str, Any]:
     spelled_out = {"layout": reading.layout, "column": list(reading.columns)} | (
         {"values": reading.values} if reading.values else {}
     )
-    return next((its for its in tries if _gives(head, its, reading)), spelled_out | options)
+    return next((attempt for attempt in tries if _gives(head, attempt, reading)), spelled_out | options)
 
 
 def _may_be_weights(name: str) -> bool:
@@ -92,14 +94,14 @@ def _unused_weights_and_users(head: Head, reading: Reading, unused: list[str]) -
                 break
 
 
-def _remarks(head: Head, chosen: Finding, found: Sequence[Finding]) -> Iterator[str]:
+def _remarks(head: Head, chosen: Finding, findings: Sequence[Finding]) -> Iterator[str]:
     """What the user may have meant to be read, and is not."""
     reading = chosen.offers[0].reading
     unused = [name for name in reading.others if name not in head.aside]
     yield from _unused_weights_and_users(head, reading, unused)
     if head.options.column or head.options.question:
         return
-    rivals = [other for other in found if other is not chosen and not other.doubt and other.candidate.title]
+    rivals = [other for other in findings if other is not chosen and not other.doubt and other.candidate.title]
     if rivals:
         names = ", ".join(map(advice.name_of, rivals[:3]))
         yield f"Did not read {names}, as less like a ranking. The question option reads another."
@@ -111,8 +113,8 @@ def _remarks(head: Head, chosen: Finding, found: Sequence[Finding]) -> Iterator[
 
 def detect(table: Table, options: ReadOptions, notes: list[str]) -> Reading:
     head = with_declared(Head(table, options))
-    found = findings(head)
-    chosen = contenders(head, found)
+    every_finding = findings(head)
+    chosen = contenders(head, every_finding)
     if len(chosen) > 1 or not chosen[0].is_settled:
         choices = [[options_for(head, finding, offer) for offer in finding.offers] for finding in chosen[:6]]
         raise advice.which_one(head, chosen, choices)
@@ -122,5 +124,5 @@ def detect(table: Table, options: ReadOptions, notes: list[str]) -> Reading:
             f"{table.name} holds {reading.describe()}. As {options.layout}, the first column would always win. "
             f"Give layout={reading.layout!r}, or name the columns with the column option."
         )
-    notes += _remarks(head, chosen[0], found)
+    notes += _remarks(head, chosen[0], every_finding)
     return reading

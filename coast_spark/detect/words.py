@@ -81,14 +81,14 @@ def without_contest_id(name: str) -> str:
 def numbered(name: str) -> tuple[str, int] | None:
     """'2nd choice' -> ('choice', 2), 'rank_3' -> ('rank', 3), 'Choice 1 of 5 (0243)' -> ('choice of 5', 1)."""
     parts = list(words(without_contest_id(name))) if re.search(r"\d.*\(\d+\)$", name) else list(words(name))
-    suffixed = {at - 1 for at, part in enumerate(parts) if part in _SUFFIXES}
-    spelled = {at for at, part in enumerate(parts) if part in ORDINALS}
+    suffixed = {index - 1 for index, part in enumerate(parts) if part in _SUFFIXES}
+    spelled = {index for index, part in enumerate(parts) if part in ORDINALS}
     parts = [str(ORDINALS.index(part) + 1) if part in ORDINALS else part for part in parts]
-    numbers = [at for at, part in enumerate(parts) if part.isdecimal()]
+    numbers = [index for index, part in enumerate(parts) if part.isdecimal()]
     if not numbers:
         return None
-    ordinals = [at for at in numbers if at in suffixed | spelled]
-    after_a_word = [at for at in numbers if at and parts[at - 1] in CHOICE_WORDS | {"rank"}]
+    ordinals = [index for index in numbers if index in suffixed | spelled]
+    after_a_word = [index for index in numbers if index and parts[index - 1] in CHOICE_WORDS | {"rank"}]
     number = parts.pop((ordinals or after_a_word or numbers)[-1])
     return " ".join(part for part in parts if part not in _SUFFIXES), int(number)
 

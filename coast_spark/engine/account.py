@@ -36,5 +36,5 @@ class Account:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Account:
-        stored = {its.name: record[its.name] for its in fields(cls) if its.name in record}
+        stored = {field.name: record[field.name] for field in fields(cls) if field.name in record}
         return replace(cls(**stored), notices=tuple(record["notices"]))

@@ -116,7 +116,7 @@ class FirstPass:
         if self._options.on_invalid == "error" or not packing.inventory.totals.rankings:
             if table is not self._table:
                 examples = self._pack(packing.reading, packing.wanted, table).inventory.examples
-            raise invalid_rows_error(table.name, counts.set_aside, counts.rows, [its.text for its in examples])
+            raise invalid_rows_error(table.name, counts.set_aside, counts.rows, [example.text for example in examples])
         where = f" They are in {self._options.quarantine}." if self._quarantine else ""
         note = f"Set aside {counts.set_aside:,} of {counted(counts.rows, 'row')} as invalid, first {examples[0].text}."
         return replace(packing, notes=(*packing.notes, note + where))

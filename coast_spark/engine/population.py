@@ -44,7 +44,7 @@ def _over(keys: pa.Array, task: BlockTask[T], packed: Iterator[Packed]) -> Itera
 
 
 def _count_cells(pairs: Pairs, cells: list[Cell], blocks: Iterator[Block]) -> Iterable[tuple[int, Counts]]:
-    parts = (found for block in gathered(blocks, 2**25) for found in blocks_in(block, cells))
+    parts = (inside for block in gathered(blocks, 2**25) for inside in blocks_in(block, cells))
     return fold(((cells.index(cell), count_block(part, pairs)) for cell, part in parts), operator.add).items()
 
 
@@ -192,8 +192,8 @@ class Population:
         n, counts = len(self.items), dict[Cell, Counts]()
         for part in slices(len(cells), PASS_BYTES // (8 * n * n)):
             batch = list(cells[part])
-            found = self.reduce(partial(_count_cells, self.pairs, batch), operator.add, len(batch) * n * n, len(batch))
-            counts |= {cell: found.get(key) or Counts.empty(n) for key, cell in enumerate(batch)}
+            merged = self.reduce(partial(_count_cells, self.pairs, batch), operator.add, len(batch) * n * n, len(batch))
+            counts |= {cell: merged.get(key) or Counts.empty(n) for key, cell in enumerate(batch)}
         return counts
 
     def check_unchanged(self, weight: float) -> None:
@@ -250,8 +250,8 @@ class Population:
         """A sample of each cell, given its weight."""
         cells, budget = list(weights), Budget.for_pairs(len(self.items))
         task, merge = partial(_sample, self.items.keys, self.seed, cells), partial(Sample.merged, budget=budget)
-        found = self.reduce(task, merge, len(cells) * budget.most * self._row_bytes, len(cells))
-        return {cell: self._representative(cell, found[key], weights[cell]) for key, cell in enumerate(cells)}
+        merged = self.reduce(task, merge, len(cells) * budget.most * self._row_bytes, len(cells))
+        return {cell: self._representative(cell, merged[key], weights[cell]) for key, cell in enumerate(cells)}
 
     @property
     def _row_bytes(self) -> int:

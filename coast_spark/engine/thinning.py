@@ -27,6 +27,6 @@ def thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) ->
 def thin_task(
     keys: pa.Array, rate: float, whole: bool, seed: list[int], blocks: Iterator[Block]
 ) -> Iterator[tuple[int, Block]]:
-    for at, block in enumerate(blocks):
+    for number, block in enumerate(blocks):
         mark = int(content_hashes(block.take(slice(0, 1)), keys, 0)[0])
-        yield 0, thinned(block, rate, whole, np.random.default_rng([*seed, partition_id(), at, mark]))
+        yield 0, thinned(block, rate, whole, np.random.default_rng([*seed, partition_id(), number, mark]))

@@ -54,20 +54,20 @@ class Census:
                     yield n_leaves + group, Members(Listings.of(part), by_leaf, counts)
 
     def __call__(self, blocks: Iterator[Block]) -> Iterator[tuple[int, Members]]:
-        return iter(fold((found for block in blocks for found in self._of_block(block)), operator.add).items())
+        return iter(fold((keyed for block in blocks for keyed in self._of_block(block)), operator.add).items())
 
     def take(self, population: Population) -> tuple[dict[Cell, Listings], dict[int, Members]]:
         """The leaves and the groups that have members. Pair counts past the memory budget take further passes."""
         groups, leaves = list((self.covered or {}).items()), self.shape.leaves
         pair_bytes = max((8 * len(covered) ** 2 for _, covered in groups if covered is not None), default=1)
-        found: dict[int, Members] = {}
+        by_key: dict[int, Members] = {}
         for part in slices(len(groups) or 1, PASS_BYTES // pair_bytes):
             task = replace(self, covered=dict(groups[part]), with_leaves=part.start == 0)
             keys = len(leaves) + len(groups[part])
             size = 8 * len(population.items) * min(keys, 16) + pair_bytes // 8 * len(groups[part])
             with progress("Counting each segment's items"):
-                found |= population.nearby.reduce(task, operator.add, size, keys)
-        population.check_unchanged(sum(found[at].listings.weight for at in range(len(leaves)) if at in found))
-        members = {key - len(leaves): its for key, its in sorted(found.items()) if key >= len(leaves)}
-        settled = {group: replace(its, listings=its.listings.settled()) for group, its in members.items()}
-        return {leaf: found[at].listings.settled() for at, leaf in enumerate(leaves) if at in found}, settled
+                by_key |= population.nearby.reduce(task, operator.add, size, keys)
+        population.check_unchanged(sum(by_key[key].listings.weight for key in range(len(leaves)) if key in by_key))
+        members = {key - len(leaves): summed for key, summed in sorted(by_key.items()) if key >= len(leaves)}
+        settled = {group: replace(summed, listings=summed.listings.settled()) for group, summed in members.items()}
+        return {leaf: by_key[key].listings.settled() for key, leaf in enumerate(leaves) if key in by_key}, settled

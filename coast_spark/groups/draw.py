@@ -27,7 +27,7 @@ def top_items(worths: Array, length: int, rows: int, rng: np.random.Generator) -
         head, tail = np.arange(len(worths)), np.zeros(0, int)
     else:
         tail, head = np.split(np.argsort(worths, kind="stable"), [-n_head])
-    reach, found = np.cumsum(worths[tail]), np.empty((rows, length), np.int32)
+    reach, tops = np.cumsum(worths[tail]), np.empty((rows, length), np.int32)
     for part in slices(rows, _CELLS // (len(head) + n_head)):
         count = part.stop - part.start
         times, items = rng.exponential(size=(count, len(head))) / worths[head], np.tile(head, (count, 1))
@@ -38,8 +38,8 @@ def top_items(worths: Array, length: int, rows: int, rng: np.random.Generator) -
             arrivals = np.take_along_axis(arrivals, turn, axis=1)
             arrivals[:, 1:][drawn[:, 1:] == drawn[:, :-1]] = np.inf
             times, items = np.hstack([times, arrivals]), np.hstack([items, tail[drawn]])
-        found[part] = np.take_along_axis(items, np.argsort(times, axis=1)[:, :length], axis=1)
-    return found
+        tops[part] = np.take_along_axis(items, np.argsort(times, axis=1)[:, :length], axis=1)
+    return tops
 
 
 def twin(lists: Ragged, worths: Array, rng: np.random.Generator) -> Ragged:

@@ -192,10 +192,10 @@ class Choices:
 
     def list_log_likelihoods(self, tastes: Tastes) -> Array:
         """[list, taste]."""
-        found = np.zeros((len(self.lists), len(tastes)))
+        by_list = np.zeros((len(self.lists), len(tastes)))
         for sheet in self.sheets:
-            found[sheet.rows] = self._choose(sheet, tastes)[1]
-        return found
+            by_list[sheet.rows] = self._choose(sheet, tastes)[1]
+        return by_list
 
     @cached_property
     def _by_item(self) -> Any:
@@ -236,13 +236,13 @@ class Choices:
 
     def _weigh_lists(self, tastes: Tastes, chances: Array | None) -> tuple[Evidence, Array]:
         weights = self.lists.row_weights[:, None]
-        found = np.zeros((len(self.lists), len(tastes)))
+        by_list = np.zeros((len(self.lists), len(tastes)))
         counted = weights * (tastes.shares if chances is None else chances)
         cells, everywhere, start = np.empty((self._by_item.shape[1], len(tastes))), np.zeros(len(tastes)), 0
         total = 0.0
         for sheet in self.sheets:
             available, log_likelihoods = self._choose(sheet, tastes)
-            found[sheet.rows] = log_likelihoods
+            by_list[sheet.rows] = log_likelihoods
             posteriors, mixed = tastes.posteriors(log_likelihoods)
             total += dot(weights[sheet.rows, 0], mixed)
             if chances is None:
@@ -254,7 +254,7 @@ class Choices:
             )
             start += sheet.items.size
         exposure = (self._by_item @ cells)[:-1] + everywhere
-        return Evidence(counted.sum(axis=0), self.wins @ counted, exposure, total), found
+        return Evidence(counted.sum(axis=0), self.wins @ counted, exposure, total), by_list
 
     def surprises(self, taste: Tastes) -> tuple[Any, Array]:
         """Each person's wins less those expected under one taste: a sparse [person, item], less the outer product of

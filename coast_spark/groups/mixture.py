@@ -144,11 +144,11 @@ def _converge(
     """EM, with a leap after every two plain steps. A leap that lowers the likelihood is taken back."""
     path, evidence, leap = [tastes], None, None
     for _ in range(most):
-        found = weigh(leap or path[-1])
-        if leap and evidence and found.log_likelihood < evidence.log_likelihood:
+        weighed = weigh(leap or path[-1])
+        if leap and evidence and weighed.log_likelihood < evidence.log_likelihood:
             path, leap = path[-1:], None
             continue
-        start, evidence = leap or path[-1], found
+        start, evidence = leap or path[-1], weighed
         path, leap = [*([] if leap else path), prior.update(evidence).settled()], None
         if steady(start, path[-1], evidence):
             break

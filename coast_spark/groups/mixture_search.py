@@ -80,8 +80,8 @@ class MixtureSearch:
         parts = [fold.weigh(tastes, chances[rows])[0] for fold, rows in zip(self.folds, self.rows)]
         log_likelihoods, score = np.zeros(chances.shape), -np.inf
         for _ in range(rounds):
-            for at, (fold, rows) in enumerate(zip(self.folds, self.rows)):
-                parts[at], log_likelihoods[rows] = fold.weigh(self.prior.update(_others(parts, at)))
+            for index, (fold, rows) in enumerate(zip(self.folds, self.rows)):
+                parts[index], log_likelihoods[rows] = fold.weigh(self.prior.update(_others(parts, index)))
             previous, score = score, sum(part.log_likelihood for part in parts) / float(self.lists.person_weights.sum())
             if abs(score - previous) < _SETTLED * min(abs(score), 20):
                 break
@@ -94,12 +94,12 @@ class MixtureSearch:
         """The most promising first. Each list is drawn into a group by its chances, so that a group's members are a
         fair sample of its taste."""
         drawn = (np.cumsum(fit.chances, axis=1)[:, :-1] < self.rng.random((self.lists.n_people, 1))).sum(axis=1)
-        found = []
+        proposals = []
         for group in range(len(fit.tastes)):
             if len(members := np.flatnonzero(drawn == group)) > 1:
                 choices = Choices(self.lists.take_people(members))
-                found.append(Cut(group, members, choices, main_axis(choices, fit.tastes.only([group]), self.rng)))
-        return sorted((cut for cut in found if cut.axis.variance > 0), key=lambda cut: -cut.promise)
+                proposals.append(Cut(group, members, choices, main_axis(choices, fit.tastes.only([group]), self.rng)))
+        return sorted((cut for cut in proposals if cut.axis.variance > 0), key=lambda cut: -cut.promise)
 
     def split(self, fit: Fit, cut: Cut) -> Fit:
         chances = np.column_stack([fit.chances, np.zeros(self.lists.n_people)])
@@ -201,7 +201,8 @@ class MixtureSearch:
         def score(strength: float) -> float:
             prior = replace(self.prior, to_everyone=strength)
             return sum(
-                fold.weigh(prior.update(_others(parts, at)))[0].log_likelihood for at, fold in enumerate(self.folds)
+                fold.weigh(prior.update(_others(parts, index)))[0].log_likelihood
+                for index, fold in enumerate(self.folds)
             )
 
         return max(_STRENGTHS, key=score) if len(fit.tastes) > 1 else _STRENGTHS[0]

@@ -50,8 +50,8 @@ def search_orders(population: Population, leaves: list[Counts], count: int) -> A
 def _how_many(population: Population, wanted: int | str) -> tuple[int, str | None]:
     if isinstance(wanted, int):
         return wanted, None
-    found = real_tastes(population, _MOST_GROUPS, _JUDGED_ENTRIES)
-    return len(found), found.reason
+    tastes = real_tastes(population, _MOST_GROUPS, _JUDGED_ENTRIES)
+    return len(tastes), tastes.reason
 
 
 def nearest_groups(
@@ -69,7 +69,7 @@ def nearest_groups(
         orders, tally, weights = orders[weights > 0], tally[weights > 0], weights[weights > 0]
         counts = [pairs.counts(row[n_leaves:], weight) for row, weight in zip(tally, weights)]
         solved = solve(counts)
-        medians = [Median.of(order, its, best.lower_bound) for order, its, best in zip(orders, counts, solved)]
+        medians = [Median.of(order, counted, best.lower_bound) for order, counted, best in zip(orders, counts, solved)]
         now, then = (np.array([median.distortion for median in each]) for each in (medians, solved))
         tolerance = 1e-12 if population.sample.complete else _WORTH_A_PASS
         if not passes_left or weights @ (now - then).clip(min=0) <= tolerance * (weights @ now):

@@ -67,17 +67,17 @@ class Search:
     def settle(self, orders: Array, near: Solution | None = None) -> Solution:
         """Alternate assignment and medians. Only what differs from a `near` solution is computed again."""
         orders, groups = orders.copy(), np.arange(len(orders))[:, None]
-        found, margins = np.zeros((len(orders), len(self.block))), np.zeros((len(orders), self.pairs.m))
+        to_orders, margins = np.zeros((len(orders), len(self.block))), np.zeros((len(orders), self.pairs.m))
         labels, moved = np.full(len(self.block), -1), np.ones(len(orders), bool)
         if near is not None:
             known = len(near.orders)
-            found[:known], margins[:known], labels = near.distances, near.margins, near.labels
+            to_orders[:known], margins[:known], labels = near.distances, near.margins, near.labels
             moved[:known] = (orders[:known] != near.orders).any(axis=1)
         for rounds_left in range(_ROUNDS, -1, -1):
             if not moved.any():
                 break
-            found[moved] = distances(self.block, orders[moved])
-            previous, labels = labels, found.argmin(axis=0)
+            to_orders[moved] = distances(self.block, orders[moved])
+            previous, labels = labels, to_orders.argmin(axis=0)
             rows = np.flatnonzero(labels != previous)
             change = (labels[rows] == groups).astype(float) - (previous[rows] == groups)
             touched = np.flatnonzero(change.any(axis=1))
@@ -87,7 +87,7 @@ class Search:
             for group in stale if rounds_left else ():
                 better = improve(self._square(margins[group]), orders[group])
                 moved[group], orders[group] = (better != orders[group]).any(), better
-        return Solution(orders, found, labels, margins, float(found.min(axis=0) @ self.weights))
+        return Solution(orders, to_orders, labels, margins, float(to_orders.min(axis=0) @ self.weights))
 
     def _draw(self, chances: Array, size: int | None = None) -> Array:
         return np.asarray(self.rng.choice(len(chances), size, p=chances / chances.sum()))
@@ -122,8 +122,10 @@ class Search:
         return orders
 
     def one_more(self, solution: Solution, tries: int = 3) -> Solution:
-        grown = (self.settle(self._moved(solution, len(solution.orders), not at), solution) for at in range(tries))
-        return min(grown, key=lambda found: found.cost)
+        grown = (
+            self.settle(self._moved(solution, len(solution.orders), not attempt), solution) for attempt in range(tries)
+        )
+        return min(grown, key=lambda solution: solution.cost)
 
     def from_cells(self, cells: list[Counts], count: int) -> Solution:
         solution = self.settle(np.stack([borda(cell.margins) for cell in ward(cells, count)]))
@@ -162,4 +164,4 @@ class Search:
         effort = self.effort if thorough else self.effort / 24
         starts = [self.from_cells(leaves, count)]
         starts += [self._from_kmeans(count) for _ in range(int(np.clip(effort / 10, 1, 6)))]
-        return self.refine(min(starts, key=lambda found: found.cost), int(np.clip(effort, 3, 30 + 3 * count)))
+        return self.refine(min(starts, key=lambda solution: solution.cost), int(np.clip(effort, 3, 30 + 3 * count)))

@@ -66,7 +66,7 @@ class Groups:
 
     def distances_to_own(self, block: Block) -> Array:
         """From each ranking to its group's median."""
-        groups, found = self.route(block), np.zeros(len(block))
-        for at, (covered, median) in enumerate(zip(self.covered, self.medians)):
-            found[groups == at] = distances(block.take(groups == at).only(covered), median.order[None])[0]
-        return found
+        groups, to_own = self.route(block), np.zeros(len(block))
+        for group, (covered, median) in enumerate(zip(self.covered, self.medians)):
+            to_own[groups == group] = distances(block.take(groups == group).only(covered), median.order[None])[0]
+        return to_own

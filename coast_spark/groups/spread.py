@@ -64,8 +64,8 @@ def main_axis(choices: Choices, taste: Tastes, rng: np.random.Generator) -> Axis
     if not basis:
         return Axis(0.0, np.zeros(len(weights)))
     values, vectors = np.linalg.eigh(np.einsum("ai,bi->ab", basis, images))
-    found = np.einsum("a,ai->i", vectors[:, -1], basis)
-    return Axis(float(values[-1]), found * np.sign(found[np.abs(found).argmax()]))
+    axis = np.einsum("a,ai->i", vectors[:, -1], basis)
+    return Axis(float(values[-1]), axis * np.sign(axis[np.abs(axis).argmax()]))
 
 
 def twin_variance(choices: Choices, taste: Tastes, rng: np.random.Generator) -> float:

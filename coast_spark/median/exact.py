@@ -55,14 +55,14 @@ def _by_subsets(margins: Array) -> Array:
 
 def _cycles(ahead: Array) -> Array:
     """Triples i < j < k whose relaxed pair variables break transitivity, the worst first."""
-    found, excesses = [], []
+    triples, excesses = [], []
     for i in range(len(ahead) - 2):
         row = ahead[i, i + 1 :]
         excess = np.triu(np.abs(row[:, None] + ahead[i + 1 :, i + 1 :] - row - 0.5) - 0.5, 1)
         j, k = np.nonzero(excess > 1e-6)
-        found.append(np.column_stack([np.full(len(j), i), i + 1 + j, i + 1 + k]))
+        triples.append(np.column_stack([np.full(len(j), i), i + 1 + j, i + 1 + k]))
         excesses.append(excess[j, k])
-    return np.concatenate(found)[np.argsort(-np.concatenate(excesses), kind="stable")[:_NEW_CYCLES]]
+    return np.concatenate(triples)[np.argsort(-np.concatenate(excesses), kind="stable")[:_NEW_CYCLES]]
 
 
 def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, float]:

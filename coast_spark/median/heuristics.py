@@ -67,10 +67,10 @@ def climb(margins: Array, order: Array) -> Iterator[Array]:
     while True:
         yield order
         rises = margins[order[1:], order[:-1]]
-        at = int(rises.argmax())
-        if rises[at] <= 0:
+        place = int(rises.argmax())
+        if rises[place] <= 0:
             return
-        order[at], order[at + 1] = order[at + 1], order[at]
+        order[place], order[place + 1] = order[place + 1], order[place]
 
 
 def depth_climb(margins: Array, rng: np.random.Generator, chains: int = 5) -> Array:

@@ -56,8 +56,8 @@ def judge(bands: list[Band], block: Block, misfits: Array) -> Verdicts:
     scores, p_values = np.zeros(len(block)), np.ones(len(block))
     nearest, least = misfits.argmin(axis=0), misfits.min(axis=0)
     band_of = np.maximum(np.searchsorted([band.shortest for band in bands], _lengths(block), side="right") - 1, 0)
-    for at, band in enumerate(bands):
-        rows = np.flatnonzero((band_of == at) & (block.stated > 0))
+    for index, band in enumerate(bands):
+        rows = np.flatnonzero((band_of == index) & (block.stated > 0))
         if len(rows):
             z = (least[rows] - band.centres[nearest[rows]]) / band.scales[nearest[rows]]
             scores[rows], p_values[rows] = band.deviates(z), band.p_values(z)
@@ -159,6 +159,6 @@ def calibrate(
     misfits = misfits_of(joined(list(blocks.values())), np.concatenate(sources))
     by_band = np.split(misfits, np.cumsum([len(rows) for rows in sources])[:-1], axis=1)
     return [
-        _band(shortest, block, found, people[rows], least_scale(block))
-        for (shortest, block), found, rows in zip(blocks.items(), by_band, sources)
+        _band(shortest, block, band_misfits, people[rows], least_scale(block))
+        for (shortest, block), band_misfits, rows in zip(blocks.items(), by_band, sources)
     ]

@@ -91,17 +91,18 @@ class Columns:
         problems = parsed.problems
         if problems and not self.skip:
             raise invalid_batch_error(self.name, placed, problems)
-        found = {**self.measure(parsed.packed.over(self.keys)), "unknown_items": parsed.left_out}
+        measured = {**self.measure(parsed.packed.over(self.keys)), "unknown_items": parsed.left_out}
         rows = np.arange(batch.num_rows)
         valid = pa.array(rows, mask=np.isin(rows, list(problems))) if problems else None
         arrays = []
         for column in self.schema:
             if column.name == REASON:
                 arrays.append(texts_by_row(problems, len(rows)))
-            elif column.name not in found:  # among models for several segments, only some may have groups
+            elif column.name not in measured:  # among models for several segments, only some may have groups
                 arrays.append(pa.nulls(len(rows), column.type))
             else:
-                array = found[column.name] if isinstance(found[column.name], pa.Array) else pa.array(found[column.name])
+                values = measured[column.name]
+                array = values if isinstance(values, pa.Array) else pa.array(values)
                 arrays.append((array if valid is None else array.take(valid)).cast(column.type))
         return arrays
 

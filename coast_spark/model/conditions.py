@@ -55,7 +55,9 @@ def _makes_needless(later: Condition, answer: bool, earlier: Condition, earlier_
 def _about_one(attribute: Attribute, steps: list[_Answer]) -> str:
     """Without the answers that a later one implies: one or two bounds, or one set of categories."""
     kept = [
-        step for at, step in enumerate(steps) if not any(_makes_needless(*later, *step) for later in steps[at + 1 :])
+        step
+        for index, step in enumerate(steps)
+        if not any(_makes_needless(*later, *step) for later in steps[index + 1 :])
     ]
     last, last_answer = steps[-1]
     with_missing = last.saw_missing and last.if_missing == last_answer

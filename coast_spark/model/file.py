@@ -77,20 +77,20 @@ def _tastes_record(tastes: Tastes | None) -> Record | None:
 def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) -> Record:
     members = [
         {
-            "id": groups.ids[at],
-            "covered": None if len(groups.covered[at]) == n_items else groups.covered[at].tolist(),
+            "id": groups.ids[group],
+            "covered": None if len(groups.covered[group]) == n_items else groups.covered[group].tolist(),
             "weight": counts.weight,
             "before": pack_counts(counts.before),
-            **_segment_record(groups.medians[at], groups.listings[at] if groups.listings else None),
+            **_segment_record(groups.medians[group], groups.listings[group] if groups.listings else None),
         }
-        for at, counts in enumerate(groups.counts)
+        for group, counts in enumerate(groups.counts)
     ]
     overlap = [{"node": node_numbers[cell], "weights": weights.tolist()} for cell, weights in groups.overlap.items()]
     return {"reason": groups.reason, "members": members, "overlap": overlap, "tastes": _tastes_record(groups.tastes)}
 
 
 def dumps(fitted: Fitted) -> str:
-    node_numbers = {cell: at for at, cell in enumerate(fitted.grown.cells)}
+    node_numbers = {cell: number for number, cell in enumerate(fitted.grown.cells)}
     options = {option.name: getattr(fitted.options, option.name) for option in fields(FitOptions)}
     predictor, slopes = fitted.predictor, fitted.predictor.slopes
     document = {
@@ -158,17 +158,17 @@ def _median(record: Record, counts: Counts) -> Median:
 def _listings(records: list[Record], n_items: int) -> list[Listings] | None:
     if not any("listings" in record for record in records):
         return None
-    found = []
+    listings = []
     for record in records:
         ranked, firsts, doubled = (
             unpack(record["listings"][name], (n_items,)) for name in ("ranked", "first", "double_places")
         )
-        found.append(
+        listings.append(
             Listings.of_sums(
                 float(record["weight"]), float(record["squared_weight"]), np.stack([ranked, firsts, doubled / 2])
             )
         )
-    return found
+    return listings
 
 
 def _tastes(record: Record | None, count: int, n_items: int) -> Tastes | None:
@@ -231,7 +231,7 @@ def _grown(nodes: dict[Cell, Record], n_covered: int) -> Tree:
 def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
     members = stored["members"]
     covered = [_covered(member["covered"], n_items) for member in members]
-    counts = [_counts(member, unpack_counts(member["before"], len(its))) for member, its in zip(members, covered)]
+    counts = [_counts(member, unpack_counts(member["before"], len(items))) for member, items in zip(members, covered)]
     return Groups(
         ids=[int(member["id"]) for member in members],
         covered=covered,
@@ -251,12 +251,13 @@ def _with_tuples(record: Record) -> Record:
 def _restored(document: Record) -> Fitted:
     settled: Record = _with_tuples(document["reading"])
     settled["codes"] = tuple(map(tuple, settled.get("codes", ())))
-    settled["attributes"] = tuple(Attribute(**_with_tuples(its)) for its in settled.get("attributes", ()))
+    settled["attributes"] = tuple(Attribute(**_with_tuples(attribute)) for attribute in settled.get("attributes", ()))
     reading = Reading(**settled)
     catalogue = Items(tuple(document["items"]), reading.match_case)
     covered = _covered(document["covered"], len(catalogue))
     nodes = _nodes_by_cell(document["nodes"], len(covered), reading)
-    grown, leaves = _grown(nodes, len(covered)), {cell: its for cell, its in nodes.items() if its["leaf"] is not None}
+    grown = _grown(nodes, len(covered))
+    leaves = {cell: node for cell, node in nodes.items() if node["leaf"] is not None}
     tree = grown.keeping(grown.questions.keys() - leaves.keys())
     if tree.leaves != list(leaves):
         raise ValueError("the nodes do not form a tree")
@@ -276,12 +277,12 @@ def _restored(document: Record) -> Fitted:
         doubtful=tuple(cell for cell, node in nodes.items() if node.get("may_be_chance") and node["question"]),
         ids={cell: int(node["leaf"]) for cell, node in leaves.items()},
         medians={cell: _median(node, grown.counts[cell]) for cell, node in leaves.items()},
-        calibration=Calibration([grown.cells[at] for at in document["anomaly"]["references"]], bands),
+        calibration=Calibration([grown.cells[number] for number in document["anomaly"]["references"]], bands),
         groups=_groups(document["groups"], grown, len(catalogue)) if document["groups"] else None,
         listings=dict(zip(leaves, listings)) if listings else None,
         one_taste=_tastes(document["one_taste"], 1, len(catalogue)),
         predictor=_predictor(document["predictor"], len(catalogue)),
-        firmness={of: [Firmness(**its) for its in each] for of, each in document["firmness"].items()},
+        firmness={of: [Firmness(**record) for record in each] for of, each in document["firmness"].items()},
         names={of: dict(pairs) for of, pairs in document.get("names", {}).items()},
         labels={name: str(label) for name, label in labels if label is not None},
         account=Account.from_record(document["account"]),

@@ -78,7 +78,7 @@ def _with_nearest_groups(fitted: Fitted, population: Population, wanted: int | s
     census = Census(fitted.tree.shape(fitted.covered), groups.router().route, dict.fromkeys(groups.ids))
     listings, members = census.take(population)
     return replace(
-        fitted, listings=listings, groups=replace(groups, listings=[members[at].listings for at in groups.ids])
+        fitted, listings=listings, groups=replace(groups, listings=[members[group].listings for group in groups.ids])
     )
 
 

@@ -143,7 +143,7 @@ class Fitted:
 
     def listings_of(self, cell: Cell) -> Listings | None:
         """Of a leaf, or of a cell above the leaves."""
-        parts = [its for leaf, its in (self.listings or {}).items() if leaf[: len(cell)] == cell]
+        parts = [listings for leaf, listings in (self.listings or {}).items() if leaf[: len(cell)] == cell]
         return reduce(operator.add, parts) if parts else None
 
     def median(self, cell: Cell) -> Median:
@@ -164,9 +164,9 @@ class Fitted:
         raise CoastError(f"The model has no leaf {leaf_id!r}. Its leaves are {sorted(self.ids.values())}.")
 
     def cut_to(self, tree: Tree) -> Fitted:
-        ids = {leaf: at for at, leaf in enumerate(tree.leaves)}
+        ids = {leaf: number for number, leaf in enumerate(tree.leaves)}
         medians = {leaf: self.median(leaf) for leaf in ids}
-        listings = {leaf: its for leaf in ids if (its := self.listings_of(leaf))}
+        listings = {leaf: summed for leaf in ids if (summed := self.listings_of(leaf))}
         firmness: dict[Of, list[Firmness]] = {of: each for of, each in self.firmness.items() if of != "leaf"}
         whole = len(listings) == len(ids)
         given = self.names.get("leaf", {})
@@ -187,11 +187,11 @@ class Fitted:
         """The questions that amount to 'is a on the list?', with the share of a's listers that say yes."""
         if self.reading.unranked != "last" or self.by_attributes:
             return {}
-        found = {}
+        presences = {}
         for cell, (first, second) in self.grown.questions.items():
             counts = self.grown.counts[cell]
-            below = [its for leaf, its in (self.listings or {}).items() if leaf[: len(cell)] == cell]
-            listers = sum(its.weight_ranking(self.covered[first]) for its in below) or counts.before[first].max()
+            below = [summed for leaf, summed in (self.listings or {}).items() if leaf[: len(cell)] == cell]
+            listers = sum(summed.weight_ranking(self.covered[first]) for summed in below) or counts.before[first].max()
             yes = counts.before[first, second]
             if self.open_ended:
                 amounts_to_it = (
@@ -200,8 +200,8 @@ class Fitted:
             else:  # among a few items, only where the question would name one that nobody here ranks
                 amounts_to_it = yes >= listers * (1 - 1e-8) and not self._ranked_in(cell, second)
             if amounts_to_it:
-                found[cell] = yes / listers
-        return found
+                presences[cell] = yes / listers
+        return presences
 
     def _ranked_in(self, cell: Cell, item: int) -> bool:
         listings = self.listings_of(cell)

@@ -78,31 +78,31 @@ class LabelTable:
 
     def _roles(self, catalogue: Items) -> tuple[str, str, np.ndarray]:
         """The column that has most of the items, the column of names, and each row's item."""
-        found = {
+        matches = {
             name: positions_in(item_keys(column, catalogue.match_case), catalogue.keys)
             for name, column in self.columns.items()
         }
-        candidates = ["id"] if self.source == "labels" else list(found)
-        ids = max(candidates, key=lambda name: len(np.unique(found[name][found[name] >= 0])))
+        candidates = ["id"] if self.source == "labels" else list(matches)
+        ids = max(candidates, key=lambda name: len(np.unique(matches[name][matches[name] >= 0])))
         others = [name for name in self.columns if name != ids]
         named = [name for word in _NAMING_WORDS for name in others if mentions(name, [word])]
         if not named and len(others) > 1:
             raise CoastError(
                 f"In {self.source}, any of {listed(others)} could hold the names. Call that column 'name' or 'title'."
             )
-        return ids, (named or others)[0], found[ids]
+        return ids, (named or others)[0], matches[ids]
 
     def names_for(self, catalogue: Items) -> dict[Name, str]:
         """Items that share a label keep their ids beside it."""
         ids, names, positions = self._roles(catalogue)
         rows = list(zip(positions.tolist(), self.columns[names].to_pylist()))
-        if self.source != "labels" and (at := catalogue.find(ids)) is not None and at not in positions:
-            rows.append((at, names))  # the file has no header, and its first row was taken for one
+        if self.source != "labels" and (position := catalogue.find(ids)) is not None and position not in positions:
+            rows.append((position, names))  # the file has no header, and its first row was taken for one
         labels: dict[Name, str] = {}
-        for at, text in rows:
+        for position, text in rows:
             label = " ".join(unicodedata.normalize("NFC", text).split())
-            if at >= 0 and label and labels.setdefault(catalogue.names[at], label) != label:
-                item = catalogue.names[at]
+            if position >= 0 and label and labels.setdefault(catalogue.names[position], label) != label:
+                item = catalogue.names[position]
                 raise CoastError(f"{self.source} calls {item!r} both {labels[item]!r} and {label!r}. Keep one.")
         if not labels and self.must_match:
             if not rows or (positions >= 0).any():

@@ -59,12 +59,12 @@ def _people(sample: Block, complete: bool, unit: float) -> Array:
 
 def calibrate_leaves(tree: Tree, population: Population) -> Calibration:
     sample, unit = population.sample, population.ranking_unit
-    references = [tree.leaves[at] for at in sizeable(tree.shares)]
+    references = [tree.leaves[index] for index in sizeable(tree.shares)]
     # A training ranking never disagrees with itself, which flatters its own leaf.
     without_itself = np.ones((len(references), len(sample.block)))
-    for at, leaf in enumerate(references):
+    for row, leaf in enumerate(references):
         weight = tree.counts[leaf].weight
-        without_itself[at, rows_in(sample.block, leaf)] = weight / max(weight - unit, weight / 2)
+        without_itself[row, rows_in(sample.block, leaf)] = weight / max(weight - unit, weight / 2)
 
     def misfits_of(block: Block, rows: Array) -> Array:
         return misfits_to_leaves(block, reversal_terms(tree, references)) * without_itself[:, rows]

@@ -69,10 +69,10 @@ class Scorer:
     def _keeping(self, key: Cell | None, matrices: int, make: Callable[[], T]) -> T:
         if key in self._kept:
             return self._kept[key]
-        made = make()
+        terms = make()
         if (3 * len(self._kept) + matrices) * 8 * len(self.fitted.covered) ** 2 <= _KEPT_BYTES:
-            self._kept[key] = made
-        return made
+            self._kept[key] = terms
+        return terms
 
     def _leaf_terms(self, leaf: Cell) -> tuple[Array, Terms]:
         """The constants and the terms of the distance, the local depth and the global depth."""

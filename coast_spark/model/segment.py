@@ -70,13 +70,13 @@ def segments_of(fitted: Fitted, of: str) -> list[Segment]:
         return []
     return [
         Segment(
-            groups.ids[at],
+            groups.ids[group],
             counts.weight / fitted.tree.root.weight,
-            groups.covered[at],
+            groups.covered[group],
             counts,
-            groups.medians[at],
-            groups.listings[at] if groups.listings else None,
-            groups.tastes.worths[:, at] if groups.tastes else None,
+            groups.medians[group],
+            groups.listings[group] if groups.listings else None,
+            groups.tastes.worths[:, group] if groups.tastes else None,
         )
-        for at, counts in enumerate(groups.counts)
+        for group, counts in enumerate(groups.counts)
     ]

@@ -95,7 +95,8 @@ def _misfit(value: Any, shape: Any, place: str) -> str | None:
         faults = [_misfit(value, alternative, place) for alternative in shape]
         return max(map(str, faults), key=len) if all(faults) else None
     if isinstance(shape, list) and isinstance(value, list):
-        return next(filter(None, (_misfit(each, shape[0], f"{place}[{at}]") for at, each in enumerate(value))), None)
+        of_members = (_misfit(each, shape[0], f"{place}[{index}]") for index, each in enumerate(value))
+        return next(filter(None, of_members), None)
     if isinstance(shape, dict) and isinstance(value, dict):
         for key, inner in shape.items():
             name = key.removesuffix("?")
@@ -148,8 +149,8 @@ def _check_groups(fitted: Fitted) -> None:
     if not (groups := fitted.groups):
         return
     _require(0 < len(set(groups.ids)) == len(groups.ids), "the groups' ids are not distinct")
-    for at, counts in enumerate(groups.counts):
-        _check_segment(counts, groups.listings[at] if groups.listings else None)
+    for group, counts in enumerate(groups.counts):
+        _check_segment(counts, groups.listings[group] if groups.listings else None)
     whole = all(len(covered) == len(groups.covered[0]) for covered in groups.covered)
     _require(groups.tastes or whole, "groups without worths must cover the same items")
     for leaf in fitted.tree.leaves:
@@ -171,4 +172,4 @@ def check_model(fitted: Fitted) -> None:
     medians = {"leaf": list(fitted.medians.values()), "group": fitted.groups.medians if fitted.groups else []}
     for of, each in fitted.firmness.items():
         shapes = [(len(median.order), 2) for median in medians[of]]
-        _require([np.shape(its.places) for its in each] == shapes, f"the stability does not fit each {of}")
+        _require([np.shape(firmness.places) for firmness in each] == shapes, f"the stability does not fit each {of}")

@@ -113,8 +113,9 @@ def _overlaps(own: Array, other: Array, weights: Array, count: int) -> tuple[Arr
 
 def _share_replicates(members: list[Members | None], survey: bool, rng: np.random.Generator) -> Array:
     """Each segment's people are Poisson in number, and weigh what its people do."""
-    weights = np.array([its.listings.weight if its else 0.0 for its in members])
-    units = np.array([its.listings.squared_weight / its.listings.weight if its and survey else 1.0 for its in members])
+    weights = np.array([segment.listings.weight if segment else 0.0 for segment in members])
+    squares = np.array([segment.listings.squared_weight if segment else 0.0 for segment in members])
+    units = np.divide(squares, weights, out=np.ones(len(members)), where=(weights > 0) & survey)
     units = rounded(units, 20)
     drawn = rng.poisson(rounded(weights / units, 20), (_SHARE_REPLICATES, len(weights))) * units
     return drawn / np.maximum(drawn.sum(axis=1, keepdims=True), 1e-300)
@@ -129,7 +130,7 @@ def _shares_by_person(
     for _ in range(_ORDER_REPLICATES):
         drawn = weights + _jolts(sample.block, sample.unit, 1, rng)[0]
         moves.append(np.bincount(own, drawn, count) / max(drawn.sum(), 1e-300) - seen)
-    shares = np.array([its.listings.weight / total if its else 0.0 for its in members])
+    shares = np.array([segment.listings.weight / total if segment else 0.0 for segment in members])
     return (shares + math.sqrt(sample.reach) * np.array(moves)).clip(0, 1)
 
 
@@ -156,8 +157,9 @@ def _place_intervals(
 def _members(fitted: Fitted, of: str, segments: list[Segment], population: Population) -> list[Members | None]:
     shape = fitted.tree.shape(fitted.covered)
     route = fitted.groups.router().route if fitted.groups and of == "group" else shape.route
-    found = Census(shape, route, {at: segment.covered for at, segment in enumerate(segments)}).take(population)[1]
-    return [found.get(at) for at in range(len(segments))]
+    census = Census(shape, route, {index: segment.covered for index, segment in enumerate(segments)})
+    _, by_index = census.take(population)
+    return [by_index.get(index) for index in range(len(segments))]
 
 
 def _refits(fitted: Fitted, of: str, sample: _Sample, own: Array, seeds: range, rng: np.random.Generator) -> _Refits:

@@ -75,7 +75,7 @@ def _in_process(column: pa.Array, day: date, settings: Settings) -> pa.Array:
 
 
 def day_table(settings: Settings, day: date, read: ReadOptions) -> Table:
-    location = re.sub(r"\{date(?::([^}]*))?\}", lambda found: day.strftime(found[1] or "%Y-%m-%d"), settings.input)
+    location = re.sub(r"\{date(?::([^}]*))?\}", lambda match: day.strftime(match[1] or "%Y-%m-%d"), settings.input)
     table = open_table(location, read)
     if not (name := settings.date_column):
         return table

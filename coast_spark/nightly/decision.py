@@ -57,7 +57,7 @@ def _items_matter(current: Fitted, today: Population) -> bool:
 def _same_attributes(current: Fitted, today: Population) -> bool:
     """Whether today's rows can answer the model's questions."""
     then, now = (
-        [(its.name, its.kind, its.match_case) for its in reading.attributes]
+        [(attribute.name, attribute.kind, attribute.match_case) for attribute in reading.attributes]
         for reading in (current.reading, today.reading)
     )
     return not current.by_attributes or then == now
@@ -75,7 +75,8 @@ def _gaps(state: State, today: Population) -> tuple[list[str], bool]:
         return [], False
     rise = _missing_share(today.sample.block) - _missing_share(state.reference.rankings)
     asked = sorted({attribute for attribute, _ in current.tree.questions.values()})
-    return [current.reading.attributes[at].name for at in asked if rise[at] > _GAP], bool((rise < -_GAP).any())
+    missing = [current.reading.attributes[attribute].name for attribute in asked if rise[attribute] > _GAP]
+    return missing, bool((rise < -_GAP).any())
 
 
 def _effect(comparison: ComparisonSummary) -> float:

@@ -76,21 +76,22 @@ def _matches(new: Mapping[int, Likeness], old: Mapping[int, Likeness], limit: fl
     unmatched = [limit + 1e-9] * len(new)
     costs = np.array([[_apart(each, other) for other in old.values()] + unmatched for each in new.values()])
     old_ids = list(old)
-    return {key: old_ids[at] for key, at in zip(new, linear_sum_assignment(costs)[1]) if at < len(old_ids)}
+    return {key: old_ids[column] for key, column in zip(new, linear_sum_assignment(costs)[1]) if column < len(old_ids)}
 
 
 def _likenesses(fitted: Fitted, of: str) -> dict[int, Likeness]:
-    keys, tastes, found = fitted.catalogue.keys, fitted.tastes, {}
+    keys, tastes, likenesses = fitted.catalogue.keys, fitted.tastes, {}
     for segment in segments_of(fitted, of):
         assert segment.id is not None and segment.order is not None
         rule = " and ".join(sorted(fitted.answers(segment.rule))) or "everyone"
         is_of_people = fitted.by_attributes and of == "leaf"
-        found[segment.id] = Likeness(keys.take(segment.covered[segment.order]), rule=rule if is_of_people else None)
+        median = keys.take(segment.covered[segment.order])
+        likenesses[segment.id] = Likeness(median, rule=rule if is_of_people else None)
         if segment.worths is not None and tastes and len(tastes) > 1 and (everyone := fitted.listings_of(())):
             leading = most_ranked(everyone.ranked, _leading_count(everyone.ranked / fitted.unit, len(tastes)))
             leanings = np.log(segment.worths[leading]) - np.log(tastes.worths[leading]) @ tastes.shares
-            found[segment.id] = replace(found[segment.id], leading=keys.take(leading), leanings=leanings)
-    return found
+            likenesses[segment.id] = replace(likenesses[segment.id], leading=keys.take(leading), leanings=leanings)
+    return likenesses
 
 
 def _leading_count(sightings: Array, groups: int) -> int:
@@ -118,12 +119,17 @@ class Known:
         return Known({of: both(of) for of in self.segments})
 
     def record(self) -> dict[str, Any]:
-        return {of: {str(key): its.record() for key, its in each.items()} for of, each in self.segments.items()}
+        return {
+            of: {str(key): likeness.record() for key, likeness in each.items()} for of, each in self.segments.items()
+        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Known:
         return cls(
-            {of: {int(key): Likeness.from_record(its) for key, its in record[of].items()} for of in ("leaf", "group")}
+            {
+                of: {int(key): Likeness.from_record(likeness) for key, likeness in record[of].items()}
+                for of in ("leaf", "group")
+            }
         )
 
 
@@ -155,7 +161,7 @@ def with_stable_ids(
     def ids(of: str) -> list[int]:
         matched = dict(settled) if of == "leaf" else {}
         free = {key: likeness for key, likeness in current.segments[of].items() if key not in matched.values()}
-        matched |= _matches({key: its for key, its in new[of].items() if key not in matched}, free, limit)
+        matched |= _matches({key: likeness for key, likeness in new[of].items() if key not in matched}, free, limit)
         left = {key: likeness for key, likeness in new[of].items() if key not in matched}
         retired = {key: likeness for key, likeness in ever.segments[of].items() if key not in current.segments[of]}
         matched |= _matches(left, retired, limit)

@@ -35,9 +35,9 @@ ZONED = re.compile(r".{11}(\d\d):(\d\d)[\d:.]*\s?(?:Z|([+-])(\d\d):?(\d\d)?)")
 
 def _days_to_utc(text: str) -> int:
     """-1, 0 or 1: from the date that is written to the date in UTC."""
-    if not (found := ZONED.fullmatch(text)):
+    if not (match := ZONED.fullmatch(text)):
         return 0
-    hours, minutes, sign, offset_hours, offset_minutes = found.groups("0")
+    hours, minutes, sign, offset_hours, offset_minutes = match.groups("0")
     offset = (60 * int(offset_hours) + int(offset_minutes)) * (-1 if sign == "-" else 1)
     return (60 * int(hours) + int(minutes) - offset) // (24 * 60)
 
@@ -98,7 +98,7 @@ class Attribute:
         causes: dict[int, str] = {}
         if self.kind == "number" and is_number(column.type):
             values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-            causes = {at: f"{values[at]} is not a finite number" for at in np.flatnonzero(np.isinf(values)).tolist()}
+            causes = {row: f"{values[row]} is not a finite number" for row in np.flatnonzero(np.isinf(values)).tolist()}
         elif self.kind in ("date", "instant") and (pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)):
             days = column.to_numpy(zero_copy_only=False).astype("datetime64[D]")
             values = np.where(np.isnat(days), np.nan, days.astype(np.int64))
@@ -106,7 +106,7 @@ class Attribute:
             values, causes = to_numbers(as_text(column), None, self._of_text_or_advice)
         # One pattern of bits for each value, since samples are drawn by hashing them: no -0, and one NaN.
         values = np.where(np.isfinite(values), values + 0.0, np.nan)
-        return values, {at: f"in {self.name!r}, {cause}" for at, cause in causes.items()}
+        return values, {row: f"in {self.name!r}, {cause}" for row, cause in causes.items()}
 
 
 def as_text(column: pa.Array) -> pa.Array:

@@ -69,9 +69,9 @@ def _by_name(column: pa.Array, reading: Reading, wording: Wording) -> Entries:
     names, numbers = _item_and_value(rows.inner, reading.fields)
     labels, codes = encode(names, {""})
     values, causes = wording.numbers(numbers)
-    causes = {at: f"for {shown(names[at].as_py())}, {cause}" for at, cause in causes.items()}
-    for at in np.flatnonzero((codes < 0) & ~np.isnan(values)).tolist():
-        causes[at] = f"the value {values[at]:g} has no item"
+    causes = {entry: f"for {shown(names[entry].as_py())}, {cause}" for entry, cause in causes.items()}
+    for unnamed in np.flatnonzero((codes < 0) & ~np.isnan(values)).tolist():
+        causes[unnamed] = f"the value {values[unnamed]:g} has no item"
     problems = dict(zip(rows.row_of(list(causes)), causes.values()))
     return Entries(labels, rows.lengths, codes, values, problems)
 

@@ -113,18 +113,18 @@ class Items:
     @cached_property
     def index(self) -> dict[str, int]:
         """Key -> position."""
-        return {key: at for at, key in enumerate(self.keys.to_pylist())}
+        return {key: position for position, key in enumerate(self.keys.to_pylist())}
 
     def find(self, name: Name) -> int | None:
         return self.index.get(item_key(str(name), self.match_case))
 
     def position(self, name: Name) -> int:
-        if (at := self.find(name)) is None:
+        if (position := self.find(name)) is None:
             raise CoastError(f"The model has no item {name!r}. {suggestion(name, self.names)}")
-        return at
+        return position
 
     def named(self, order: Iterable[int]) -> list[Name]:
-        return [self.names[at] for at in order]
+        return [self.names[position] for position in order]
 
     def only(self, positions: Array) -> Items:
         """Some of the items, given in ascending order."""

@@ -26,7 +26,7 @@ def _fields(table: Table, reading: Reading) -> dict[str, str]:
     """Field of an entry -> column of the table."""
     fields = {"item": reading.columns[1], "value": reading.columns[2]}
     fields |= {"weight": reading.weight} if reading.weight else {}
-    fields |= {attribute_field(at): name for at, name in enumerate(reading.attribute_names)}
+    fields |= {attribute_field(index): name for index, name in enumerate(reading.attribute_names)}
     return fields | {name: name for name in BOOKKEEPING.names if name in table.all_columns}
 
 
@@ -82,8 +82,8 @@ def back_to_rows(table: Table, reading: Reading, rankings: Table, added: list[st
         from pyspark.sql.functions import struct
 
         key = struct(USER, *map(spark_column, by)).alias(USER)  # nulls inside a struct are equal in a join
-        found = rankings.data.select(key, *map(spark_column, added))
-        return Table(_spark_users(table, reading).data.withColumn(USER, key).join(found, USER).drop(USER), table.name)
+        by_user = rankings.data.select(key, *map(spark_column, added))
+        return Table(_spark_users(table, reading).data.withColumn(USER, key).join(by_user, USER).drop(USER), table.name)
     data, rows = table.data, _local_users(table, reading, by)[1]
     for name in added:
         data = data.append_column(name, rankings.data[name].take(rows))

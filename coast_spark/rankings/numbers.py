@@ -41,7 +41,7 @@ def parse_number(text: str, decimal: str | None) -> float:
 def find_decimal(texts: Iterable[str]) -> str | None:
     """The decimal mark, where some number proves it."""
     proof = re.compile(r"[-+]?(?:0?([.,])\d+|[\d.,' ]*\d([.,])(?:\d{1,2}|\d{4,}))")
-    marks = {found[1] or found[2] for text in texts if (found := proof.fullmatch(text.strip()))}
+    marks = {match[1] or match[2] for text in texts if (match := proof.fullmatch(text.strip()))}
     return marks.pop() if len(marks) == 1 else None
 
 
@@ -69,16 +69,17 @@ def to_numbers(
         return column.to_numpy(zero_copy_only=False), {}
     if is_number(column.type):
         values = column.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        return values, {at: f"{values[at]} is not a finite number" for at in np.flatnonzero(np.isinf(values)).tolist()}
+        infinite = np.flatnonzero(np.isinf(values)).tolist()
+        return values, {row: f"{values[row]} is not a finite number" for row in infinite}
     if pa.types.is_nested(column.type):
         raise CoastError(f"A rank, score or weight must be a number, not {column.type}.")
     encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
     distinct, causes = np.full(len(encoded.dictionary), np.nan), {}
-    for at, text in enumerate(encoded.dictionary.to_pylist()):
+    for code, text in enumerate(encoded.dictionary.to_pylist()):
         try:
-            distinct[at] = parse(text) if parse else parse_number(text, decimal)
+            distinct[code] = parse(text) if parse else parse_number(text, decimal)
         except ValueError as error:
-            causes[at] = str(error)
+            causes[code] = str(error)
     codes = encoded.indices.to_numpy()
     bad = np.flatnonzero(np.isin(codes, list(causes))).tolist() if causes else []
-    return distinct[codes], {at: causes[codes[at]] for at in bad}
+    return distinct[codes], {row: causes[codes[row]] for row in bad}

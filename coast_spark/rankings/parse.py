@@ -70,14 +70,14 @@ def _source_problems(batch: pa.RecordBatch, reading: Reading, entries: Entries) 
     """What the file's reader found wrong."""
     if reading.layout != "long":
         column = batch.column(PROBLEM) if PROBLEM in batch.schema.names else pa.nulls(0)
-        found = _present(column)
+        present = _present(column)
         if reading.layout == "orders" and reading.container == "columns" and entries.codes is not None:
             chose = np.count_nonzero(entries.padded(entries.codes, -1) >= 0, axis=1)
-            return {row: cause for row, cause in found.items() if not (cause.startswith(SHORT) and chose[row])}
-        return found
+            return {row: cause for row, cause in present.items() if not (cause.startswith(SHORT) and chose[row])}
+        return present
     rows = Lists.of(batch.column(ENTRIES))
-    found = _present(rows.inner.field(PROBLEM)) if rows.inner.type.get_field_index(PROBLEM) >= 0 else {}
-    problems = dict(zip(rows.row_of(list(found)), found.values()))
+    present = _present(rows.inner.field(PROBLEM)) if rows.inner.type.get_field_index(PROBLEM) >= 0 else {}
+    problems = dict(zip(rows.row_of(list(present)), present.values()))
     nameless = np.flatnonzero(batch.column(USER).to_numpy(zero_copy_only=False) == "").tolist()
     return dict.fromkeys(nameless, f"{reading.columns[0]!r} is blank") | problems
 
@@ -113,7 +113,8 @@ def attribute_cells(batch: pa.RecordBatch, reading: Reading) -> list[pa.Array]:
     """Each attribute's column. In a long table it has a cell for each of a user's rows."""
     if reading.layout != "long":
         return [batch.column(name) for name in reading.attribute_names]
-    return [Lists.of(batch.column(ENTRIES)).inner.field(attribute_field(at)) for at in range(len(reading.attributes))]
+    entries = Lists.of(batch.column(ENTRIES)).inner
+    return [entries.field(attribute_field(index)) for index in range(len(reading.attributes))]
 
 
 def _attributes(batch: pa.RecordBatch, reading: Reading) -> tuple[Array | None, dict[int, str]]:
@@ -149,8 +150,8 @@ def _check_items(entries: Entries, reading: Reading) -> None:
         bad = pc.equal(entries.labels, "-1").to_numpy(zero_copy_only=False) & (reading.layout == "orders")
         cause = "looks like padding; leave it out, or list it in items"
     if bad.any():
-        for row, at in entries.first_in_rows(np.append(bad, False)[entries.codes]):
-            entries.problems.setdefault(row, f"{shown(entries.labels[entries.codes[at]].as_py())} {cause}")
+        for row, entry in entries.first_in_rows(np.append(bad, False)[entries.codes]):
+            entries.problems.setdefault(row, f"{shown(entries.labels[entries.codes[entry]].as_py())} {cause}")
 
 
 def _in_valid_rows(entries: Entries) -> Array:
@@ -167,9 +168,10 @@ def _lower_is_better(entries: Entries, reading: Reading, fitting: bool) -> tuple
     if reading.numbers == "scores":
         return -values.astype(float), ZeroEvidence()
     if np.fmin.reduce(values) <= 0:
-        for row, at in entries.first_in_rows(values < 0):
+        for row, entry in entries.first_in_rows(values < 0):
             entries.problems.setdefault(
-                row, f"the rank {values[at]:g} is negative; if it means 'not ranked', give missing=[{values[at]:g}]"
+                row,
+                f"the rank {values[entry]:g} is negative; if it means 'not ranked', give missing=[{values[entry]:g}]",
             )
     zeros = ZeroEvidence()
     if fitting:

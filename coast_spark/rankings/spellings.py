@@ -57,7 +57,9 @@ class Mentions:
         encoded, names = uses["key"].combine_chunks().take(order).dictionary_encode(), spellings.names.take(order)
         item_of = encoded.indices.to_numpy()
         firsts, counts = np.unique(item_of, return_index=True, return_counts=True)[1:]
-        varied = [sorted(names[at : at + n].to_pylist()) for at, n in zip(firsts[counts > 1], counts[counts > 1])]
+        varied = [
+            sorted(names[start : start + n].to_pylist()) for start, n in zip(firsts[counts > 1], counts[counts > 1])
+        ]
         return cls(encoded.dictionary, names.take(firsts), np.bincount(item_of, weights[order], len(firsts)), varied)
 
     def weights_of(self, keys: pa.Array) -> Array:

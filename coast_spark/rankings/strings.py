@@ -38,7 +38,8 @@ def _literal(cell: str) -> Any:
         rows = re.findall(rf"Row\(((?:[^()'\"]|{_QUOTED})*)\)", cell)
         fields = (re.findall(rf"(\w+)=({_QUOTED}|[^,]*)", row) for row in rows)
         return [
-            {name: ast.literal_eval(its) if its[:1] in "'\"" and its else its for name, its in row} for row in fields
+            {name: ast.literal_eval(cell) if cell[:1] in "'\"" and cell else cell for name, cell in row}
+            for row in fields
         ]
     if re.fullmatch(r"\[[-+.\de\s]*\]", cell):
         return cell[1:-1].split()
@@ -53,8 +54,8 @@ def _literal(cell: str) -> Any:
 def _groups(cell: str, separator: str) -> list[list[str]]:
     mark = re.escape(separator)
     groups = []
-    for found in re.finditer(rf'\s*(?:\{{([^{{}}]*)\}}|"((?:[^"]|"")*)"|([^{mark}]*?))\s*(?:{mark}|$)', cell):
-        tied, quoted, bare = found.groups()
+    for match in re.finditer(rf'\s*(?:\{{([^{{}}]*)\}}|"((?:[^"]|"")*)"|([^{mark}]*?))\s*(?:{mark}|$)', cell):
+        tied, quoted, bare = match.groups()
         if tied is not None:
             groups.append(re.split(f"[,{mark}]", tied))
         elif quoted is not None:
@@ -63,7 +64,7 @@ def _groups(cell: str, separator: str) -> list[list[str]]:
             raise ValueError(f"{shown(cell)} opens {bare[0]} and never closes it")
         else:
             groups.append(_EQUALS.split(bare) if separator == ">" else [bare])
-        if found.end() == len(cell) and not cell.endswith(separator):
+        if match.end() == len(cell) and not cell.endswith(separator):
             break
     return groups
 

@@ -46,7 +46,7 @@ def _outcomes(column: pa.Array, labels: pa.Array, sides: Array, reading: Reading
         return by_word
     first, second = ((winners >= 0) & (winners == side) for side in _same_items(labels, sides, reading).T)
     named = np.select([first, second], [FIRST, SECOND], by_word)
-    return np.where(np.isin(codes, [at for at, key in enumerate(keys) if key in said]), by_word, named)
+    return np.where(np.isin(codes, [code for code, key in enumerate(keys) if key in said]), by_word, named)
 
 
 def pair_entries(columns: list[pa.Array], reading: Reading, wording: Wording) -> Entries:
@@ -105,8 +105,8 @@ def best_worst_entries(columns: list[pa.Array], reading: Reading, wording: Wordi
             is_picked = (position == places[row_of]) & (items >= 0)
         else:
             is_picked = (items == chosen[row_of]) & (items >= 0)
-        found = np.bincount(row_of[is_picked], minlength=len(codes)) > 0
-        for row in np.flatnonzero(~found & (codes >= 0)).tolist():
+        times_picked = np.bincount(row_of[is_picked], minlength=len(codes)) > 0
+        for row in np.flatnonzero(~times_picked & (codes >= 0)).tolist():
             entries.problems.setdefault(row, f"{name!r} is {shown(column[row].as_py())}, which was not shown")
         for row in np.unique(row_of[is_picked & (values != 1)]).tolist():
             entries.problems.setdefault(row, f"{shown(column[row].as_py())} is both the best and the worst")
@@ -124,5 +124,7 @@ def mark_entries(columns: list[pa.Array], reading: Reading, wording: Wording) ->
         row: f"in {name!r}, {cause}" for name, (_, bad) in zip(reading.columns, read) for row, cause in bad.items()
     }
     labels, codes = encode(texts(reading.names), {""})
-    at = np.nonzero(marked)[1]
-    return Entries(labels, marked.sum(axis=1), codes[at], np.array(reading.fields, float)[at], problems)
+    marked_columns = np.nonzero(marked)[1]
+    return Entries(
+        labels, marked.sum(axis=1), codes[marked_columns], np.array(reading.fields, float)[marked_columns], problems
+    )

@@ -41,9 +41,9 @@ def worded_number(text: str) -> tuple[str, str] | None:
     first, _, rest = word.partition(" ")
     if first in ORDINALS:
         word = f"{ORDINALS.index(first) + 1} {rest}".strip()
-    if not (found := _WORDED.fullmatch(word)):
+    if not (match := _WORDED.fullmatch(word)):
         return None
-    return found[1] or found[4] or found[6], (found[2] or found[3] or found[5] or "").strip()
+    return match[1] or match[4] or match[6], (match[2] or match[3] or match[5] or "").strip()
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,11 @@ class _Ballot:
 def _lines(text: str) -> list[tuple[int, str]]:
     """Without comments, and without the quotes or the trailing commas of a spreadsheet that saved them."""
     lines = (
-        (at, _COMMENT.sub(lambda found: found[1] or "", line).strip()) for at, line in enumerate(text.split("\n"), 1)
+        (number, _COMMENT.sub(lambda match: match[1] or "", line).strip())
+        for number, line in enumerate(text.split("\n"), 1)
     )
-    return [(at, bare) for at, line in lines if (bare := re.sub(r'^"(\d+\s*:[^"]*)"$', r"\1", line.rstrip(",;\t ")))]
+    unquoted = ((number, re.sub(r'^"(\d+\s*:[^"]*)"$', r"\1", line.rstrip(",;\t "))) for number, line in lines)
+    return [(number, line) for number, line in unquoted if line]
 
 
 def _table(ballots: list[_Ballot], name: str) -> pa.Table:
@@ -50,7 +52,7 @@ def looks_like_abif(start: str) -> bool:
     """Most lines are a count, a colon and names; not a time of day, or fields between colons."""
     lines = [line for _, line in _lines(start)[:200] if not line.startswith(("{", "=", "["))]
     counted = [
-        found[2] for line in lines if (found := _COUNTED.fullmatch(line)) and not re.match(r":|\d\d\b[^>]*$", found[2])
+        match[2] for line in lines if (match := _COUNTED.fullmatch(line)) and not re.match(r":|\d\d\b[^>]*$", match[2])
     ]
     is_declared = bool(re.search(r"(?m)^\s*=\s*\w+\s*:", start))
     has_orders = is_declared or any(re.search(r"[>,=/]", ballot) for ballot in counted)
@@ -66,13 +68,13 @@ def looks_like_blt(text: str) -> bool:
 
 def _abif_tiers(ballot: str, names: dict[str, str]) -> list[list[str]]:
     """By the signs between the names; or, where commas part names that have ratings, by the ratings."""
-    entries, at = list[tuple[str, str | None, str]](), 0
-    while at < len(ballot):
-        if not (found := _ENTRY.match(ballot, at)):
+    entries, offset = list[tuple[str, str | None, str]](), 0
+    while offset < len(ballot):
+        if not (match := _ENTRY.match(ballot, offset)):
             raise ValueError
-        token = (found[1] or found[2] or found[3] or "").strip()
-        entries.append((names.get(token, token), found[4], found[5]))
-        at = found.end()
+        token = (match[1] or match[2] or match[3] or "").strip()
+        entries.append((names.get(token, token), match[4], match[5]))
+        offset = match.end()
     if any(sign == "," for *_, sign in entries) and any(rating for _, rating, _ in entries):
         rated = [(item, float(rating)) for item, rating, _ in entries if rating]
         levels = sorted({rating for _, rating in rated}, reverse=True)
@@ -88,36 +90,37 @@ def read_abif(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[st
     """The ballots, and every item's name if the file declares them all."""
     lines, names = _lines(text), dict[str, str]()
     for _, line in lines:
-        if found := _DECLARED.fullmatch(line):
-            names[found[1]] = found[2].strip() or found[1]
-        elif found := _DECLARED_NAME_FIRST.fullmatch(line):
-            names[found[2]] = found[1].strip()
+        if match := _DECLARED.fullmatch(line):
+            names[match[1]] = match[2].strip() or match[1]
+        elif match := _DECLARED_NAME_FIRST.fullmatch(line):
+            names[match[2]] = match[1].strip()
     ballots = []
-    for at, line in lines:
+    for line_number, line in lines:
         if line.startswith("{") or _DECLARED.fullmatch(line) or _DECLARED_NAME_FIRST.fullmatch(line):
             continue
         try:
-            if not (found := _COUNTED.fullmatch(line)):
+            if not (match := _COUNTED.fullmatch(line)):
                 raise ValueError
-            ballots.append(_Ballot(at, float(found[1]), _abif_tiers(re.sub(r":\s*\{.*\}$", "", found[2]), names)))
+            without_metadata = re.sub(r":\s*\{.*\}$", "", match[2])
+            ballots.append(_Ballot(line_number, float(match[1]), _abif_tiers(without_metadata, names)))
         except ValueError:
-            ballots.append(_Ballot(at, problem=f"it is not a count, a colon and an order: {shown(line)}"))
+            ballots.append(_Ballot(line_number, problem=f"it is not a count, a colon and an order: {shown(line)}"))
     used = [item for ballot in ballots for tier in ballot.tiers or () for item in tier]
     if names and (undeclared := sorted(set(used) - set(names.values()))):
         notes.append(f"{name} does not declare {listed(undeclared)}; each is kept as an item.")
     return _table(ballots, name), list(dict.fromkeys([*names.values(), *used])) if names else []
 
 
-def _blt_ballot(at: int, line: str, names: dict[int, str]) -> _Ballot:
+def _blt_ballot(line_number: int, line: str, names: dict[int, str]) -> _Ballot:
     weight, *choices = re.sub(r"\s*=\s*", "=", re.sub(r"^\([^)]*\)", "", line)).split() or [""]
     try:
         numbers = [list(map(int, choice.split("="))) for choice in choices if choice != "-"]
         tiers = [[names[number] for number in tier] for tier in numbers if tier != [0]]
-        return _Ballot(at, float(weight), tiers)
+        return _Ballot(line_number, float(weight), tiers)
     except KeyError as unknown:
-        return _Ballot(at, problem=f"there is no candidate {unknown}: {shown(line)}")
+        return _Ballot(line_number, problem=f"there is no candidate {unknown}: {shown(line)}")
     except ValueError:
-        return _Ballot(at, problem=f"it is not a count followed by candidates' numbers: {shown(line)}")
+        return _Ballot(line_number, problem=f"it is not a count followed by candidates' numbers: {shown(line)}")
 
 
 def _blt_names(lines: list[str], count: int) -> list[str]:
@@ -131,7 +134,7 @@ def _blt_names(lines: list[str], count: int) -> list[str]:
 def read_blt(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[str]]:
     """The numbers of candidates and seats; any withdrawals; the ballots; a lone 0; the names; a title."""
     lines = _lines(text)
-    end = next((at for at, (_, line) in enumerate(lines) if line == "0"), None)
+    end = next((index for index, (_, line) in enumerate(lines) if line == "0"), None)
     if not lines or not (sizes := re.fullmatch(r"(\d+)\s+\d+", lines[0][1])):
         raise CoastError(f"{name} is not a BLT file: its first line is not the numbers of candidates and of seats.")
     if end is None:
@@ -144,4 +147,4 @@ def read_blt(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[str
     while body and re.fullmatch(r"(-\d+\s*)+", body[0][1]):
         withdrawn = [names.get(-int(number), number) for number in body.pop(0)[1].split()]
         notes.append(f"{name} marks {listed(withdrawn)} as withdrawn. They are kept where the ballots rank them.")
-    return _table([_blt_ballot(at, line, names) for at, line in body], name), list(names.values())
+    return _table([_blt_ballot(line_number, line, names) for line_number, line in body], name), list(names.values())

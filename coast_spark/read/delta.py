@@ -68,7 +68,7 @@ def _in_process(log: Log, most_bytes: float) -> pa.Table | None:
         for key, value in wanted.items():
             condition &= _is_value(dataset.schema.field(key), value)
         if (
-            sum(os.path.getsize(os.path.join(log.root, its.path)) for its in dataset.get_fragments(condition))
+            sum(os.path.getsize(os.path.join(log.root, fragment.path)) for fragment in dataset.get_fragments(condition))
             > most_bytes
         ):
             return None

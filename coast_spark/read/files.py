@@ -70,11 +70,13 @@ def data_files(files: list[File], name: str, given: str | None, notes: list[str]
         raise EmptyInputError(f"{name} has no rows.")
     files = [file for file in files if file.size]
     kinds = {file.name: format_of(file.name) for file in files}
-    found = {kind for kind in kinds.values() if kind}
-    if given is None and len(found) > 1:
-        raise CoastError(f"{name} holds files of the formats {listed(sorted(found))}. Name one with the format option.")
-    kind = given or (found.pop() if found else _sniffed(files[0]))
-    if kind in kinds.values() and (others := [file for file, its in kinds.items() if its != kind]):
+    formats = {kind for kind in kinds.values() if kind}
+    if given is None and len(formats) > 1:
+        raise CoastError(
+            f"{name} holds files of the formats {listed(sorted(formats))}. Name one with the format option."
+        )
+    kind = given or (formats.pop() if formats else _sniffed(files[0]))
+    if kind in kinds.values() and (others := [file for file, file_kind in kinds.items() if file_kind != kind]):
         notes.append(f"Left out of {name}, as not {kind}: {listed(others)}.")
         files = [file for file in files if kinds[file.name] == kind]
     is_plain_text = given is None and kind == "csv" and len(files) == 1
@@ -115,7 +117,7 @@ def parquet_schema(file: Any) -> pa.Schema:
     """Spark stores instants in an old form, INT96, which Arrow would take for readings of a clock."""
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}
     return pa.schema(
-        [its.with_type(pa.timestamp("us", "UTC")) if its.name in instants else its for its in file.schema_arrow]
+        [field.with_type(pa.timestamp("us", "UTC")) if field.name in instants else field for field in file.schema_arrow]
     )
 
 

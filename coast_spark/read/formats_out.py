@@ -136,5 +136,5 @@ def _as_csv_cells(frame: Any) -> Any:
 
     names = _guarded(pa.array(frame.columns)).to_pylist()
     kinds = [column.dataType for column in frame.schema]
-    kinds = [StringType() if isinstance(its, ArrayType | MapType | StructType) else its for its in kinds]
+    kinds = [StringType() if isinstance(member, ArrayType | MapType | StructType) else member for member in kinds]
     return map_batches(frame, run, StructType([StructField(*column) for column in zip(names, kinds)]))

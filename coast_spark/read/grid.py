@@ -55,14 +55,15 @@ def _tokens(row: Sequence[str]) -> set[str]:
     return {part.strip().casefold() for cell in row for part in re.split(r"[>,;|]", cell)} - _PLACEHOLDERS
 
 
-def _is_title(rows: Sequence[Sequence[str]], at: int) -> bool:
+def _is_title(rows: Sequence[Sequence[str]], index: int) -> bool:
     """A comment, or a line that is much narrower than the table and shares no word with it."""
-    cells, later = _filled(rows[at]), [row for row in rows[at + 1 :] if _filled(row)]
-    if not cells or rows[at][0].startswith("# "):
+    cells, later = _filled(rows[index]), [row for row in rows[index + 1 :] if _filled(row)]
+    if not cells or rows[index][0].startswith("# "):
         return True
     widest = max((len(_filled(row)) for row in later[:10]), default=0)
     if widest == 1:  # one column: a title is set off from it by an empty row
-        return not _filled(rows[at + 1]) and len(later) > 1 and not _tokens(cells) & _tokens(sum(map(list, later), []))
+        stands_apart = not _filled(rows[index + 1]) and len(later) > 1
+        return stands_apart and not _tokens(cells) & _tokens(sum(map(list, later), []))
     if len(cells) > 2 or len(cells) >= widest - (len(cells) == 2) or all(map(_NUMBER.fullmatch, cells)):
         return False
     return not any(_tokens(cells[:1]) & _tokens(row) for row in later)
@@ -71,8 +72,8 @@ def _is_title(rows: Sequence[Sequence[str]], at: int) -> bool:
 def _is_named_by_a_column(row: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
     """Whether the row's words come back only in one column, such as 'winner', whose cells name the others."""
     names = [cell.strip().casefold() for cell in row]
-    columns = [[other[at].strip().casefold() for other in body if at < len(other)] for at in range(len(row))]
-    naming = [at for at, cells in enumerate(columns) if not set(filter(None, names)).isdisjoint(cells)]
+    columns = [[other[index].strip().casefold() for other in body if index < len(other)] for index in range(len(row))]
+    naming = [index for index, cells in enumerate(columns) if not set(filter(None, names)).isdisjoint(cells)]
     if len(naming) != 1 or names[naming[0]] in columns[naming[0]] or len(body) < 3:
         return False
     return sum(cell in names for cell in columns[naming[0]]) * 3 >= len(body)
@@ -114,19 +115,20 @@ def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> 
 def find_header(rows: Sequence[Sequence[str]], name: str, given: bool | None, notes: list[str]) -> Header:
     """Skip a title, and name the columns."""
     sniffed = rows[:SNIFFED_ROWS]
-    first = next((at for at in range(len(sniffed)) if not _is_title(sniffed, at)), None)
+    first = next((index for index in range(len(sniffed)) if not _is_title(sniffed, index)), None)
     if first is None:
         raise EmptyInputError(f"{name} has no rows.")
     if titles := [_filled(row)[0] for row in sniffed[:first] if _filled(row)]:
         notes.append(f"{name}: took the text above the table, from {shown(titles[0])}, for a title.")
     body = [row for row in sniffed[first + 1 :] if _filled(row)]
     if not (_is_header(rows[first], body, name) if given is None else given):
-        width = max(max((at for at, cell in enumerate(row) if cell.strip()), default=0) for row in rows[first:]) + 1
-        return Header(tuple(f"column_{at + 1}" for at in range(width)), first, False)
+        filled = (index for row in rows[first:] for index, cell in enumerate(row) if cell.strip())
+        width = max(filled, default=0) + 1
+        return Header(tuple(f"column_{index + 1}" for index in range(width)), first, False)
     cells = [cell.strip() for cell in rows[first]]
     while not cells[-1] and not any(_filled(row[len(cells) - 1 :]) for row in body):
         cells.pop()
-    return Header(told_apart([cell or f"unnamed_{at + 1}" for at, cell in enumerate(cells)]), first + 1, True)
+    return Header(told_apart([cell or f"unnamed_{index + 1}" for index, cell in enumerate(cells)]), first + 1, True)
 
 
 def _matches(cells: pa.Array, pattern: str) -> Array:
@@ -141,15 +143,17 @@ def grid_table(cells: pa.ListArray, header: Header, files: pa.Array, lines: pa.A
     filled = np.concatenate([[0], np.cumsum(pc.binary_length(trimmed).to_numpy() > 0)])
     keep = filled[offsets[1:]] > filled[starts]
 
-    def column(values: pa.Array, at: int) -> pa.Array:
-        return values.take(pa.array(starts + at, mask=widths <= at))
+    def column(values: pa.Array, index: int) -> pa.Array:
+        return values.take(pa.array(starts + index, mask=widths <= index))
 
     if header.present:
         repeats: Array = keep.copy()
-        for at, name in enumerate(header.names):
+        for position, name in enumerate(header.names):
             if repeats.any() and not name.startswith("unnamed_"):
                 repeats &= (
-                    pc.equal(column(trimmed, at), as_written(name)).fill_null(False).to_numpy(zero_copy_only=False)
+                    pc.equal(column(trimmed, position), as_written(name))
+                    .fill_null(False)
+                    .to_numpy(zero_copy_only=False)
                 )
         keep &= ~repeats
     too_long = filled[offsets[1:]] > filled[starts + np.minimum(widths, width)]
@@ -163,7 +167,7 @@ def grid_table(cells: pa.ListArray, header: Header, files: pa.Array, lines: pa.A
         others = _filled(cells[totals[0]].as_py()[1:])
         if others and all(map(_NUMBER.fullmatch, others)):
             problems[totals[0]] = f"it looks like a row of totals: {shown(cells[totals[0]].as_py())}"
-    arrays = [column(cells.values, at) for at in range(width)]
+    arrays = [column(cells.values, index) for index in range(width)]
     table = pa.Table.from_arrays([*arrays, files, lines, pa.array(problems, pa.string())], schema=header.schema)
     return table if keep.all() else table.filter(pa.array(keep))
 

@@ -35,10 +35,10 @@ def arrow_column(values: Any) -> pa.Array:
         return column_of([first])  # which says so
     if not isinstance(first, dict):  # Arrow would make a struct, and so declare every key in every row
         try:
-            found = pa.array(values, from_pandas=True)
+            converted = pa.array(values, from_pandas=True)
             # Arrow reads a string among lists as a list of its letters.
-            if not (pa.types.is_list(found.type) and _mixes_text_and_lists(values, found.type)):
-                return found
+            if not (pa.types.is_list(converted.type) and _mixes_text_and_lists(values, converted.type)):
+                return converted
         except (pa.ArrowException, OverflowError, TypeError):
             pass
     return column_of(list(values))
@@ -91,7 +91,9 @@ def _from_stream(data: Any) -> pa.Table:
     table = data.read_all() if isinstance(data, pa.RecordBatchReader) else pa.table(data)
     views = {column.name for column in table.schema if "_view" in str(column.type)}
     return table.cast(
-        pa.schema([its.with_type(_without_views(its.type)) if its.name in views else its for its in table.schema])
+        pa.schema(
+            [field.with_type(_without_views(field.type)) if field.name in views else field for field in table.schema]
+        )
     )
 
 
@@ -137,7 +139,7 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
     elif isinstance(data, pa.RecordBatch):
         table = pa.Table.from_batches([data])
     elif _is_pandas(data):
-        columns = [arrow_column(data.iloc[:, at]) for at in range(data.shape[1])]
+        columns = [arrow_column(data.iloc[:, index]) for index in range(data.shape[1])]
         names = _column_names(data.columns)
         if with_index and (data.index.name or data.index.dtype.kind not in "iu"):
             columns, names = [arrow_column(data.index.astype(str)), *columns], [str(data.index.name or "item"), *names]
@@ -146,7 +148,7 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
         return from_memory(data.to_frame(data.name or "ranking"))
     elif isinstance(data, np.ndarray) and data.ndim == 2:
         table = pa.table(
-            {str(at): column for at, column in enumerate(data.T)} if with_index else {"ranking": _matrix(data)}
+            {str(index): column for index, column in enumerate(data.T)} if with_index else {"ranking": _matrix(data)}
         )
     elif isinstance(data, Mapping):
         table = _from_columns(data)

@@ -43,18 +43,18 @@ def _batches(piece: Piece, columns: Sequence[str], most_rows: int) -> Iterator[p
     path, number, pieces = piece
     try:
         file = pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
-        groups = [file.metadata.row_group(at) for at in range(file.num_row_groups)]
+        groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
         starts = np.cumsum([0, *(group.num_rows for group in groups)])
         first, end = _rows_of(starts, number, pieces)
         # A name with a dot would be taken for a path into a struct, so such a file is read whole.
         present = [name for name in columns if name in file.schema_arrow.names]
         asked = present if present and not any("." in name for name in present) else None
-        for at, group in enumerate(groups):
-            if starts[at + 1] <= first or starts[at] >= end:
+        for group_number, group in enumerate(groups):
+            if starts[group_number + 1] <= first or starts[group_number] >= end:
                 continue
-            widest = max(group.column(its).num_values for its in range(group.num_columns)) / max(group.num_rows, 1)
-            rows, start = min(most_rows, max(1024, int(_BATCH_CELLS / max(widest, 1)))), int(starts[at])
-            for batch in file.iter_batches(rows, [at], asked, use_threads=False):
+            widest = max(group.column(index).num_values for index in range(group.num_columns)) / max(group.num_rows, 1)
+            rows, start = min(most_rows, max(1024, int(_BATCH_CELLS / max(widest, 1)))), int(starts[group_number])
+            for batch in file.iter_batches(rows, [group_number], asked, use_threads=False):
                 if start + len(batch) > first:
                     yield batch[max(first - start, 0) : end - start]
                 if (start := start + len(batch)) >= end:

@@ -23,19 +23,19 @@ Lines = list[tuple[int, str]]
 
 def _current_header(lines: Lines) -> tuple[dict[int, str], int | None, Lines]:
     comments = [line for _, line in lines if line.startswith("#")]
-    totals = {found[1].upper(): int(found[2]) for found in map(_TOTAL.match, comments) if found}
-    names = {int(found[1]): found[2].strip() for found in map(_NAME.match, comments) if found}
+    totals = {match[1].upper(): int(match[2]) for match in map(_TOTAL.match, comments) if match}
+    names = {int(match[1]): match[2].strip() for match in map(_NAME.match, comments) if match}
     names = names or dict.fromkeys(range(1, min(totals.get("ALTERNATIVES", 0), 10**6) + 1), "")
-    return names, totals.get("VOTERS"), [(at, line) for at, line in lines if not line.startswith("#")]
+    return names, totals.get("VOTERS"), [(line_number, line) for line_number, line in lines if not line.startswith("#")]
 
 
 def _old_header(lines: Lines, name: str) -> tuple[dict[int, str], int | None, Lines]:
     count = int(lines[0][1].rstrip(", "))
     names = {}
-    for at, line in lines[1 : count + 1]:
+    for line_number, line in lines[1 : count + 1]:
         number, _, label = line.partition(",")
         if not number.strip().isdecimal():
-            raise CoastError(f"{name}, line {at}: expected an item as 'number,name', not {shown(line)}.")
+            raise CoastError(f"{name}, line {line_number}: expected an item as 'number,name', not {shown(line)}.")
         names[int(number)] = label.strip()
     totals = re.match(r"\d+\s*,\s*(\d+)\s*,\s*\d+[\s,]*$", lines[count + 1][1]) if len(lines) > count + 1 else None
     if not totals:
@@ -60,7 +60,7 @@ def distinct_names(names: dict[int, str]) -> dict[int, str]:
 
 def read_preflib(text: str, name: str) -> tuple[pa.Table, list[str]]:
     """A table of `ranking` (groups of tied names, best first) and `weight`, and every item's name."""
-    lines = [(at, line.strip()) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = [(line_number, line.strip()) for line_number, line in enumerate(text.split("\n"), 1) if line.strip()]
     if not lines:
         raise EmptyInputError(f"{name} has no rows.")
     old = lines[0][1].rstrip(", ").isdecimal()
@@ -88,17 +88,17 @@ def read_preflib(text: str, name: str) -> tuple[pa.Table, list[str]]:
         rankings.append(ranking)
         weights.append(int(ballot[1]) if ballot else None)
         problems.append(problem)
-    found = sum(weight or 0 for weight in weights)
-    if voters is not None and found != voters and not any(problems):
+    total = sum(weight or 0 for weight in weights)
+    if voters is not None and total != voters and not any(problems):
         raise CoastError(
-            f"{name}: the header says {voters:,} voters and the lines count {found:,}. "
+            f"{name}: the header says {voters:,} voters and the lines count {total:,}. "
             "The file is cut short or was edited; mend it or its header."
         )
     columns = {
         "ranking": pa.array(rankings, pa.list_(pa.list_(pa.string()))),
         "weight": pa.array(weights, pa.int64()),
         FILE: pa.repeat(name, len(body)),
-        LINE: pa.array([at for at, _ in body], pa.int64()),
+        LINE: pa.array([line_number for line_number, _ in body], pa.int64()),
         PROBLEM: pa.array(problems, pa.string()),
     }
     return pa.table(columns), list(names.values())

@@ -139,7 +139,7 @@ def field_shapes(records: Iterable[dict[str, Any] | str]) -> dict[str, set[str]]
 
 
 def records_schema(seen: dict[str, set[str]]) -> pa.Schema:
-    return pa.schema([*((key, arrow_type(found)) for key, found in seen.items()), *BOOKKEEPING])
+    return pa.schema([*((key, arrow_type(kinds)) for key, kinds in seen.items()), *BOOKKEEPING])
 
 
 def records_table(
@@ -156,14 +156,14 @@ def records_table(
 
 def _document(text: str) -> list[Any] | None:
     """The records of a file that is one JSON array, or JSON values spread over lines."""
-    decoder, at, values = json.JSONDecoder(object_pairs_hook=_first_keys), 0, []
+    decoder, offset, values = json.JSONDecoder(object_pairs_hook=_first_keys), 0, []
     text = text.strip()
     try:
-        while at < len(text):
-            value, at = decoder.raw_decode(text, at)
+        while offset < len(text):
+            value, offset = decoder.raw_decode(text, offset)
             values.append(value)
-            while at < len(text) and text[at].isspace():
-                at += 1
+            while offset < len(text) and text[offset].isspace():
+                offset += 1
     except (ValueError, RecursionError):
         return None
     only = values[0] if len(values) == 1 else None
@@ -174,14 +174,14 @@ def read_json(texts: Sequence[tuple[str, str]]) -> pa.Table:
     """(name, text) of each file to one table, whose columns are the keys of all of them."""
     records, files, lines = [], [], []
     for name, text in texts:
-        numbered = [(at, line) for at, line in enumerate(text.split("\n"), 1) if line.strip()]
-        parsed = [(at, parse_record(line)) for at, line in numbered]
+        numbered = [(line_number, line) for line_number, line in enumerate(text.split("\n"), 1) if line.strip()]
+        parsed = [(line_number, parse_record(line)) for line_number, line in numbered]
         if parsed and (len(parsed) == 1 or isinstance(parsed[0][1], str)) and (values := _document(text)):
-            parsed = [(at, _checked_record(value)) for at, value in enumerate(values, 1)]
+            parsed = [(number, _checked_record(value)) for number, value in enumerate(values, 1)]
         if parsed and all(isinstance(record, str) for _, record in parsed):
             raise CoastError(f"{name}, line {parsed[0][0]}: {parsed[0][1]}")
         records += [record for _, record in parsed]
-        lines += [at for at, _ in parsed]
+        lines += [line_number for line_number, _ in parsed]
         files += [name] * len(parsed)
     schema = records_schema(field_shapes(records))
     return records_table(records, schema, pa.array(files, pa.string()), pa.array(lines, pa.int64()))

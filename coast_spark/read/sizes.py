@@ -63,7 +63,7 @@ def _parquet_need(stream: IO[bytes]) -> float:
 
     footer = pq.read_metadata(stream)
     groups = map(footer.row_group, range(footer.num_row_groups))
-    return _VALUE_COST * sum(group.column(at).num_values for group in groups for at in range(group.num_columns))
+    return _VALUE_COST * sum(group.column(index).num_values for group in groups for index in range(group.num_columns))
 
 
 def _need_exceeds(files: Sequence[File], kind: str, room: float) -> bool:

@@ -40,11 +40,12 @@ def _schemas(spark: SparkSession, files: Sequence[File], paths: Sequence[str]) -
             yield pa.RecordBatch.from_pydict({"path": [name.as_py()], "schema": [schema.serialize().to_pybytes()]})
 
     # A file ends with its footer, the footer's length in four bytes from the lowest, and four letters.
-    digits = ", ".join(f"hex(substring(content, -{at}, 1))" for at in (5, 6, 7, 8))
+    digits = ", ".join(f"hex(substring(content, -{from_end}, 1))" for from_end in (5, 6, 7, 8))
     end = f"substring(content, -CAST(conv(concat({digits}), 16, 10) AS INT) - 12) AS footer"
     ends = spark.read.format("binaryFile").load(list(paths), recursiveFileLookup=True).selectExpr("path", end)
-    found = {row.path: bytes(row.schema) for row in map_batches(ends, footers, "path string, schema binary").collect()}
-    return [pa.ipc.read_schema(pa.py_buffer(found[file.name])) for file in files]
+    rows = map_batches(ends, footers, "path string, schema binary").collect()
+    by_path = {row.path: bytes(row.schema) for row in rows}
+    return [pa.ipc.read_schema(pa.py_buffer(by_path[file.name])) for file in files]
 
 
 def _as_stored(kind: pa.DataType) -> pa.DataType:
@@ -111,10 +112,13 @@ def _forms(spark: SparkSession, files: Sequence[File], paths: Sequence[str], not
     @cache
     def form(schema: pa.Schema) -> _Form:
         # A column of nothing but nulls has no type, so it takes that of the other files.
-        typed = [its for its in schema if not pa.types.is_null(its.type) or common.field(its.name).type == its.type]
+        typed = [
+            field for field in schema if not pa.types.is_null(field.type) or common.field(field.name).type == field.type
+        ]
         stored = spark_schema(pa.schema([(column.name, _as_stored(column.type)) for column in typed]))
         return _Form(
-            stored, {its.name: _from_stored(its.name, its.type) for its in typed if _is_finer_than_spark(its.type)}
+            stored,
+            {field.name: _from_stored(field.name, field.type) for field in typed if _is_finer_than_spark(field.type)},
         )
 
     return list(map(form, schemas))
@@ -130,7 +134,7 @@ def _partition_columns(files: Sequence[File]) -> Iterator[tuple[str, Any]]:
     for key, value in (pair for file in files for pair in file.partition):
         values.setdefault(key, set()).update([] if value is None else [value])
     for key, seen in values.items():
-        whole, day = (bool(seen) and all(re.fullmatch(shape, its) for its in seen) for shape in _SAME_WHEN_TYPED)
+        whole, day = (bool(seen) and all(re.fullmatch(shape, value) for value in seen) for shape in _SAME_WHEN_TYPED)
         kind: Any = StringType()
         if whole:
             kind = IntegerType() if all(abs(int(value)) < 2**31 for value in seen) else LongType()

@@ -69,13 +69,13 @@ def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
         return [parse_record(line) for line in text.filter(filled).to_pylist()], _file_names(batch).filter(filled)
 
     def shapes(batch: pa.RecordBatch) -> pa.Table:
-        found = [json.dumps([key, sorted(seen)]) for key, seen in field_shapes(records(batch)[0]).items()]
-        return pa.table({"field": pa.array(found, pa.string())})
+        described = [json.dumps([key, sorted(seen)]) for key, seen in field_shapes(records(batch)[0]).items()]
+        return pa.table({"field": pa.array(described, pa.string())})
 
     seen: dict[str, set[str]] = {}
     for row in sorted(_parsed(lines, pa.schema([("field", pa.string())]), shapes).distinct().collect()):
-        key, found = json.loads(row.field)
-        seen.setdefault(key, set()).update(found)
+        key, shapes_seen = json.loads(row.field)
+        seen.setdefault(key, set()).update(shapes_seen)
     schema = records_schema(seen)
 
     def parse(batch: pa.RecordBatch) -> pa.Table:
@@ -133,7 +133,8 @@ def _rows(
         return _whole_files(spark, paths, first, options, [])
     preamble = start.split("\n")[: header.body]
     if not header.present:
-        header = Header(tuple(f"column_{at + 1}" for at in range(_HEADERLESS_WIDTH * len(header.names))), 0, False)
+        width = _HEADERLESS_WIDTH * len(header.names)
+        header = Header(tuple(f"column_{index + 1}" for index in range(width)), 0, False)
     elif len(paths) > 1:
         from pyspark.sql.functions import col, lit
 
@@ -168,7 +169,8 @@ def text_on_spark(
     frame = _rows(spark, files, paths, kind, options, notes)
     for key, example in {key: file for file in files for key, _ in file.partition}.items():
         if key not in frame.columns:
-            folder = re.escape(next(its for its in re.findall(r"([^/=]+)=", example.name) if unquote(its) == key))
+            keys_as_written = re.findall(r"([^/=]+)=", example.name)
+            folder = re.escape(next(written for written in keys_as_written if unquote(written) == key))
             escaped = f.regexp_extract(FILE, f".*/{folder}=([^/]*)/", 1)
             # In a folder's name a plus is itself, and so is a % that starts no escape.
             as_in_a_url = f.regexp_replace(f.regexp_replace(escaped, "%(?![0-9A-Fa-f]{2})", "%25"), r"\+", "%2B")

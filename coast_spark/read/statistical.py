@@ -86,7 +86,7 @@ def _worded(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) 
     worded = frame.copy()
     for column, labels in labelled.items():
         # Columns share a scale if they agree on a label; each may use only some of them.
-        alike = [other for other, its in labelled.items() if its.items() & labels.items()] or [column]
+        alike = [other for other, own_labels in labelled.items() if own_labels.items() & labels.items()] or [column]
         shared = {value: label for other in alike for value, label in labelled[other].items()}
         as_names = _are_names(frame, alike, shared)
 

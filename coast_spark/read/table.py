@@ -118,8 +118,8 @@ class Table:
         return self.data.drop(*BOOKKEEPING.names) if self.on_spark else self.data.select(self.columns)
 
     def head(self, rows: int) -> pa.Table:
-        if self.scan and (found := self.scan.head(rows, self.columns)) is not None:
-            return found
+        if self.scan and (first_rows := self.scan.head(rows, self.columns)) is not None:
+            return first_rows
         return to_arrow(self.data.limit(rows)) if self.on_spark else self.data.slice(0, rows)
 
     def map_partitions(
@@ -132,7 +132,10 @@ class Table:
 
         def run(numbers: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             return task(
-                batch for each in numbers for at in each.column(0).to_pylist() for batch in scan.read(at, columns)
+                batch
+                for each in numbers
+                for number in each.column(0).to_pylist()
+                for batch in scan.read(number, columns)
             )
 
         return map_batches(self.data.sparkSession.range(0, count, 1, count), run, schema)
@@ -153,8 +156,8 @@ class Table:
             batches = placed_batches(rebatch(local_batches(self.select(inputs).data)))
             parts = list(map_in_order(compute, batches))
             data = self.data
-            for at, column in enumerate(added):
-                data = data.append_column(column, pa.chunked_array([part[at] for part in parts], column.type))
+            for index, column in enumerate(added):
+                data = data.append_column(column, pa.chunked_array([part[index] for part in parts], column.type))
             return Table(data, self.name)
         from pyspark.sql.types import StructType
 

@@ -35,13 +35,13 @@ def _is_numeric(cells: Cells) -> bool:
 def _sum_among(columns: dict[str, Cells]) -> list[str]:
     """A column that is the sum or the mean of all the others, whatever it is called."""
     values = np.array(
-        [[float(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else 0.0 for cell in its] for its in columns.values()]
+        [[float(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else 0.0 for cell in cells] for cells in columns.values()]
     )
     if len(values) < 4 or values.shape[1] < 3:
         return []
     rest = values.sum(axis=0) - values
     is_sum, is_mean = (np.isclose(values, rest / count, atol=0.006).all(axis=1) for count in (1, len(values) - 1))
-    return [name for name, found in zip(columns, is_sum | is_mean & (values % 1).any(axis=1)) if found]
+    return [name for name, is_total in zip(columns, is_sum | is_mean & (values % 1).any(axis=1)) if is_total]
 
 
 def _as_orders(columns: dict[str, Cells]) -> dict[str, Cells]:

@@ -97,10 +97,10 @@ def pictures_for_analysts(fitted: Fitted, population: Population | None) -> Iter
 
 def oddest_rankings(fitted: Fitted, block: Block) -> Html:
     scorer, cards = Scorer(fitted), []
-    for at in range(len(block)):
-        found = explain(scorer, block.take(slice(at, at + 1)), 2)
-        if found["anomaly_p_value"] <= 0.05:
-            ranking, verdict, *reasons = text.explanation_sentences(found)
+    for row in range(len(block)):
+        explanation = explain(scorer, block.take(slice(row, row + 1)), 2)
+        if explanation["anomaly_p_value"] <= 0.05:
+            ranking, verdict, *reasons = text.explanation_sentences(explanation)
             cards.append(tag("div", tag("p", tag("b", ranking)), note(verdict), bullets(reasons), class_="card"))
     words = "These disagree most with the people they otherwise resemble. Odd is not the same as wrong."
     return folded(

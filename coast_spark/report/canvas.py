@@ -92,10 +92,10 @@ def _told_apart(names: list[str], points: float, size: float) -> list[str]:
     """Shortened. Those that would look alike lose what they start with instead."""
     short = [fitted_text(name, points, size) for name in names]
     for text in [text for text, count in Counter(short).items() if count > 1]:
-        alike = [at for at, other in enumerate(short) if other == text]
-        start = os.path.commonprefix([names[at] for at in alike]).rfind(" ") + 1
-        for at in alike if start else ():
-            short[at] = fitted_text("\u2026" + names[at][start:], points, size)
+        alike = [index for index, other in enumerate(short) if other == text]
+        start = os.path.commonprefix([names[index] for index in alike]).rfind(" ") + 1
+        for namesake in alike if start else ():
+            short[namesake] = fitted_text("\u2026" + names[namesake][start:], points, size)
     return short
 
 

@@ -35,13 +35,13 @@ def depth_depth(points: dict[str, Array], leaf: int | None, names: Mapping[int, 
     """Without `names` there is no legend."""
     ax, leaves = canvas.axes(ax, DEPTHS_SIZE), np.unique(points["leaf"]).tolist()
     areas = 9 * np.sqrt(points["weight"] / points["weight"].min()).clip(max=12)
-    for its in leaves:
-        rows = points["leaf"] == its
-        style: dict[str, Any] = {"color": colour(its), "marker": canvas.marker(its), "linewidths": 0}
+    for leaf_id in leaves:
+        rows = points["leaf"] == leaf_id
+        style: dict[str, Any] = {"color": colour(leaf_id), "marker": canvas.marker(leaf_id), "linewidths": 0}
         ax.scatter(
             points["local_depth"][rows], points["global_depth"][rows], areas[rows], alpha=0.6, rasterized=True, **style
         )
-        ax.scatter([], [], 25, label=_short_title(names, its), **style)
+        ax.scatter([], [], 25, label=_short_title(names, leaf_id), **style)
     columns = -(-len(leaves) // _LEGEND_ROWS)
     if names and columns <= 4:
         ax.legend(
@@ -71,13 +71,16 @@ def co_membership(fitted: Fitted, block: Block, names: Mapping[int, str], ax: Ax
     apart = (stated[:, None] + stated) / 2 - agree
     image = ax.imshow(np.where(np.tri(len(rows), dtype=bool), apart, np.nan), cmap="gray", vmin=0, interpolation="none")
     together = np.triu(ids[:, None] == ids, 1)
-    tints = np.array([to_rgb(colour(its)) for its in ids])[:, None, :] * np.ones((1, len(rows), 1))
+    tints = np.array([to_rgb(colour(leaf_id)) for leaf_id in ids])[:, None, :] * np.ones((1, len(rows), 1))
     ax.imshow(np.dstack([tints, together]), interpolation="none")
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6)
     bar.ax.tick_params(labelsize=SIZE)
     bar.set_label("pairs on which two rankings differ", fontsize=SIZE)
-    large = [its for its in dict.fromkeys(ids.tolist()) if (ids == its).mean() >= 0.05]
-    ax.set_yticks([np.flatnonzero(ids == its).mean() for its in large], [_short_title(names, its) for its in large])
+    large = [leaf_id for leaf_id in dict.fromkeys(ids.tolist()) if (ids == leaf_id).mean() >= 0.05]
+    ax.set_yticks(
+        [np.flatnonzero(ids == leaf_id).mean() for leaf_id in large],
+        [_short_title(names, leaf_id) for leaf_id in large],
+    )
     ax.set_xticks([])
     return canvas.titled(ax, "a sample of rankings, in order of leaf")
 

@@ -89,13 +89,13 @@ class Digest:
     @cached_property
     def portraits(self) -> list[Portrait]:
         """The largest first."""
-        fitted, names, found = self.fitted, segment_names(self.describer, self.of), []
-        for at, (key, segment) in enumerate(zip(names, segments_of(fitted, self.of))):
+        fitted, names, portraits = self.fitted, segment_names(self.describer, self.of), []
+        for index, (key, segment) in enumerate(zip(names, segments_of(fitted, self.of))):
             order, leanings = self.describer.supported_order(segment), leanings_of(self.describer, segment)
             rule = fitted.rule(segment.rule) if segment.rule else None
-            firmness = fitted.firmness[self.of][at] if self.of in fitted.firmness else None
-            found.append(Portrait(self.of, key, names[key], segment, order, leanings, rule, firmness))
-        return sorted(found, key=lambda portrait: -round(portrait.segment.share, 9))
+            firmness = fitted.firmness[self.of][index] if self.of in fitted.firmness else None
+            portraits.append(Portrait(self.of, key, names[key], segment, order, leanings, rule, firmness))
+        return sorted(portraits, key=lambda portrait: -round(portrait.segment.share, 9))
 
     @property
     def measure(self) -> str:
@@ -141,9 +141,11 @@ class Digest:
         kinds = "groups of like taste" if self.of == "group" else "kinds of rankers"
         if fitted.by_attributes and self.of == "leaf":
             asked = (fitted.tree.questions[cell][0] for cell in fitted.tree.cells if cell in fitted.tree.questions)
-            kinds = "segments, by " + in_a_row([fitted.reading.attributes[at].name for at in dict.fromkeys(asked)])
+            names = [fitted.reading.attributes[attribute].name for attribute in dict.fromkeys(asked)]
+            kinds = f"segments, by {in_a_row(names)}"
         largest, second = (
-            f'"{its.name}" ({its.of} {its.id}) with {percent(its.segment.share)}' for its in self.portraits[:2]
+            f'"{portrait.name}" ({portrait.of} {portrait.id}) with {percent(portrait.segment.share)}'
+            for portrait in self.portraits[:2]
         )
         sizes = f"{largest}, then {second}" if len(largest + second) <= _SENTENCE_LENGTH else largest
         return [f"The {headline(fitted)} fall into {count} {kinds}.", f"The largest is {sizes}."]
@@ -164,23 +166,23 @@ class Digest:
         overall = [catalogue.position(name) for name in self.consensus]
         if len(catalogue) <= _ITEMS:
             return overall
-        favoured = [its.leanings.items[its.leanings.strongest(1, _ITEMS)].tolist() for its in shown]
+        favoured = [portrait.leanings.items[portrait.leanings.strongest(1, _ITEMS)].tolist() for portrait in shown]
         in_turn = [each[turn] for turn in range(_ITEMS) for each in favoured if turn < len(each)]
         chosen = list(dict.fromkeys([*overall[:2], *in_turn, *overall]))[:_ITEMS]
         if self.measure == "wins":
             return [position for position in overall if position in chosen]
         # Each item stands with the segment that favours it most, which gives the picture a diagonal.
-        keenest = {at: int(np.argmax([self._lean(its, at) for its in shown])) for at in chosen}
-        return sorted(chosen, key=lambda at: -1 if at in overall[:2] else keenest[at])
+        keenest = {item: int(np.argmax([self._lean(portrait, item) for portrait in shown])) for item in chosen}
+        return sorted(chosen, key=lambda item: -1 if item in overall[:2] else keenest[item])
 
     @staticmethod
     def _lean(portrait: Portrait, position: int) -> float:
-        at = portrait.leanings.index(position)
-        return 0.0 if at is None else float(portrait.leanings.leans[at])
+        slot = portrait.leanings.index(position)
+        return 0.0 if slot is None else float(portrait.leanings.leans[slot])
 
     @cached_property
     def _scale(self) -> float:
-        leans = [abs(self._lean(its, at)) for its in self.portraits[:SHOWN_SEGMENTS] for at in self.items]
+        leans = [abs(self._lean(portrait, item)) for portrait in self.portraits[:SHOWN_SEGMENTS] for item in self.items]
         return max([_LEAST_SCALE[self.measure], *leans])
 
     def _cell_text(self, order: list[Name], leanings: Leanings, position: int) -> str:
@@ -197,7 +199,7 @@ class Digest:
         """The cell of everyone."""
         if self.measure == "wins":
             return self._cell_text(self.consensus, self.portraits[0].leanings, position)
-        share = sum(its.segment.share * its.leanings.own[position] for its in self.portraits)
+        share = sum(portrait.segment.share * portrait.leanings.own[position] for portrait in self.portraits)
         return _whole_percent(share)
 
     def label(self, position: int) -> str:
@@ -216,10 +218,10 @@ class Digest:
         chosen = [*leanings.strongest(1, _CHARTED), *reversed(leanings.strongest(-1, _CHARTED - 1))]
         return [
             Bar(
-                self.label(leanings.items[at]),
-                float(np.clip(leanings.leans[at] / self._scale, -1, 1)),
-                self.amount(leanings.own[at]),
-                self.amount(leanings.others[at]),
+                self.label(leanings.items[slot]),
+                float(np.clip(leanings.leans[slot] / self._scale, -1, 1)),
+                self.amount(leanings.own[slot]),
+                self.amount(leanings.others[slot]),
             )
-            for at in chosen
+            for slot in chosen
         ]

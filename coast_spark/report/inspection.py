@@ -22,16 +22,16 @@ def _ranking_lines(number: int, ranking: RankingFound) -> list[str]:
     return [f"{number}. {title}{ranking['reading']}", *(f"   {line}" for line in details if line)]
 
 
-def inspection_lines(found: InspectionSummary) -> list[str]:
-    rankings, by_reason = found["rankings"], defaultdict(list)
+def inspection_lines(inspection: InspectionSummary) -> list[str]:
+    rankings, by_reason = inspection["rankings"], defaultdict(list)
     read = [number for number, ranking in enumerate(rankings, 1) if ranking["is_read"]]
     outcome = f"fit would read number {read[0]}" if read else "fit needs the options of one of these"
     outcome = outcome if rankings else "no rankings were recognised"
-    lines = [f"{found['name']}, from {counted(found['rows_seen'], 'row')}: {outcome}."]
+    lines = [f"{inspection['name']}, from {counted(inspection['rows_seen'], 'row')}: {outcome}."]
     for number, ranking in enumerate(rankings, 1):
         lines += _ranking_lines(number, ranking)
-    for name, reason in found["left_out"].items():
+    for name, reason in inspection["left_out"].items():
         by_reason[reason].append(name)
     lines += [f"Left out {listed(names, 20)}: {reason}." for reason, names in by_reason.items()]
-    lines += [found["refusal"].splitlines()[-1].strip()] if found["refusal"] else []
-    return list(map(printable, [*lines, *found["notes"]]))
+    lines += [inspection["refusal"].splitlines()[-1].strip()] if inspection["refusal"] else []
+    return list(map(printable, [*lines, *inspection["notes"]]))

@@ -44,7 +44,7 @@ def tree(fitted: Fitted, ax: Axes | None) -> Axes:
     ax.set_axis_off()
     canvas.settle(ax)
     in_order = sorted(shape.cells, key=lambda cell: [-1 if step.answer else 1 for step in cell] + [0])
-    row = {cell: at for at, cell in enumerate(in_order)}
+    row = {cell: line for line, cell in enumerate(in_order)}
     points, height = canvas.extent(ax)
     size, deepest = min(SIZE, 0.8 * height / len(row), points / 55), max(map(len, shape.leaves))
     step = min(3.2 * size, 0.2 * points / max(deepest, 1))
@@ -133,20 +133,20 @@ def bump(fitted: Fitted, ax: Axes | None) -> Axes:
     shown = shown[:_BUMP_ITEMS]
     shown = shown[np.argsort(places[0, shown])]
     rows, columns = np.argsort(np.argsort(places[:, shown], axis=1), axis=1), np.arange(len(leaves))
-    for at in range(len(shown)):
-        ax.plot(columns, rows[:, at], color=MUTED, linewidth=0.8, alpha=0.6, zorder=1)
+    for index in range(len(shown)):
+        ax.plot(columns, rows[:, index], color=MUTED, linewidth=0.8, alpha=0.6, zorder=1)
         for column, leaf in enumerate(leaves):
             ax.plot(
                 column,
-                rows[column, at],
+                rows[column, index],
                 "o",
                 markersize=13,
                 color="white",
                 markeredgecolor=colour(fitted.ids[leaf]),
                 markeredgewidth=1.6,
             )
-            write(ax, column, rows[column, at], chr(ord("A") + at), SIZE - 1.5, ha="center")
-    names = [f"{chr(ord('A') + at)}: {name}" for at, name in enumerate(fitted.shown(shown))]
+            write(ax, column, rows[column, index], chr(ord("A") + index), SIZE - 1.5, ha="center")
+    names = [f"{chr(ord('A') + index)}: {name}" for index, name in enumerate(fitted.shown(shown))]
     canvas.name_ticks(ax, "y", range(len(shown)), names, min(190, 0.35 * canvas.extent(ax)[0]))
     titles = segment_names(Describer(fitted), "leaf")
     headings = [

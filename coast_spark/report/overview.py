@@ -20,7 +20,9 @@ def _consensus(digest: Digest) -> Html:
     count = min(len(names), _CONSENSUS_ITEMS)
     while count > 3 and sum(map(len, names[:count])) > _CONSENSUS_LENGTH:
         count -= 1
-    steps = [join(tag("span", " \u203a ", class_="then") if at else "", name) for at, name in enumerate(names[:count])]
+    steps = [
+        join(tag("span", " \u203a ", class_="then") if place else "", name) for place, name in enumerate(names[:count])
+    ]
     rest = tag("span", " \u203a \u2026", class_="then") if count < len(names) else ""
     return tag("p", tag("b", "Overall consensus: "), join(*steps) or "nothing is ranked", rest, class_="consensus")
 
@@ -31,15 +33,18 @@ def _who(digest: Digest, portrait: Portrait) -> Html:
 
 def _heading(digest: Digest, portraits: Sequence[Portrait]) -> Html:
     largest = digest.portraits[0].segment.share
-    names = [tag("th", tag("span", its.name, class_="name"), _who(digest, its), scope="col") for its in portraits]
+    names = [
+        tag("th", tag("span", portrait.name, class_="name"), _who(digest, portrait), scope="col")
+        for portrait in portraits
+    ]
     sizes = [
         tag(
             "td",
-            chip(its.of, its.id),
-            tag("b", f"{its.segment.share:.0%}" if its.segment.share >= 0.005 else "<1%"),
-            meter(its.segment.share / largest, colour(its.id)),
+            chip(portrait.of, portrait.id),
+            tag("b", f"{portrait.segment.share:.0%}" if portrait.segment.share >= 0.005 else "<1%"),
+            meter(portrait.segment.share / largest, colour(portrait.id)),
         )
-        for its in portraits
+        for portrait in portraits
     ]
     overall = tag("td", tag("span", "all", class_="chip all"), tag("b", "\u00a0"), meter(0, "none"))
     everyone = tag("th", tag("span", "everyone", class_="name"), scope="col")
@@ -67,9 +72,12 @@ def _table(digest: Digest, portraits: Sequence[Portrait]) -> Html:
         for position in digest.items
     ]
     table = tag("table", _heading(digest, portraits), tag("tbody", *rows), style=f"--columns:{len(portraits) + 1}")
-    key = [tag("li", chip(its.of, its.id), " ", its.name, " ", _who(digest, its)) for its in portraits]
+    key = [
+        tag("li", chip(portrait.of, portrait.id), " ", portrait.name, " ", _who(digest, portrait))
+        for portrait in portraits
+    ]
     # Names that would not fit above their columns go below the table: on a phone, or at any width.
-    longest = max(len(its.name) + len(its.rule or "") * digest.fitted.by_attributes for its in portraits)
+    longest = max(len(portrait.name) + len(portrait.rule or "") * digest.fitted.by_attributes for portrait in portraits)
     room = longest * (len(portraits) + 1)
     kinds = ["grid", *["crowded"] * (len(portraits) > 3 or room > _PHONE_ROOM), *["keyed"] * (room > _DESKTOP_ROOM)]
     return tag("div", table, tag("ul", *key, class_="key"), class_=" ".join(kinds))
@@ -79,7 +87,9 @@ def _one_segment(digest: Digest) -> Html:
     """With nobody to compare with, the picture is how well each item does."""
     leanings = digest.portraits[0].leanings
     shares = {
-        position: float(leanings.own[at]) for position in digest.items if (at := leanings.index(position)) is not None
+        position: float(leanings.own[slot])
+        for position in digest.items
+        if (slot := leanings.index(position)) is not None
     }
     longest = max([*shares.values(), 1e-9]) if digest.measure == "listed" else 1.0
     rows = [
@@ -111,7 +121,7 @@ def first_screen(digest: Digest) -> Iterator[Html]:
         return
     yield tag("figure", _table(digest, portraits[:SHOWN_SEGMENTS]), _caption(digest), class_="overview")
     if rest := portraits[SHOWN_SEGMENTS : 6 * SHOWN_SEGMENTS]:
-        share, smallest = sum(its.segment.share for its in rest), len(portraits) - SHOWN_SEGMENTS - len(rest)
+        share, smallest = sum(portrait.segment.share for portrait in rest), len(portraits) - SHOWN_SEGMENTS - len(rest)
         tables = [_table(digest, rest[part]) for part in slices(len(rest), SHOWN_SEGMENTS)]
         left = [note(f"The smallest {smallest:,} are only in the tree below.")] if smallest else []
         yield folded(

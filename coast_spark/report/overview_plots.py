@@ -35,7 +35,10 @@ def overview(digest: Digest, ax: Axes | None) -> Axes:
         length = 1.5 * portrait.segment.share / portraits[0].segment.share
         ax.barh(y, length, 0.6, left=len(items) - 0.3, color=colour(portrait.id))
         write(ax, len(items) - 0.2 + length, y, percent(portrait.segment.share))
-    names = ["everyone", *(f"{fitted_name(its.name, 190)} ({its.of} {its.id})" for its in portraits)]
+    names = [
+        "everyone",
+        *(f"{fitted_name(portrait.name, 190)} ({portrait.of} {portrait.id})" for portrait in portraits),
+    ]
     canvas.name_ticks(ax, "y", range(len(names)), names, 260)
     canvas.name_ticks(ax, "x", range(len(items)), list(map(digest.label, items)), 120, rotation=90)
     ax.set(xlim=(-0.5, len(items) + 2.4), ylim=(len(names) - 0.5, -0.5))
@@ -75,10 +78,10 @@ def history(days: Sequence[Day], titles: Mapping[int, str], ax: Axes | None) -> 
         ax.plot(x, shares, "-", marker=canvas.marker(key), markersize=3, color=colour(key), label=label)
     effects, tints = [day.effect or 0 for day in days], [BELOW if day.drifted else MUTED for day in days]
     ax.bar(x, effects, 0.7, color=tints, alpha=0.45, label="drift; orange is beyond chance")
-    refits = [at for at, day in enumerate(days) if day.refit_reason]
+    refits = [index for index, day in enumerate(days) if day.refit_reason]
     ax.plot(refits, [0] * len(refits), "o", color=INK, markersize=4, clip_on=False, label="a new model")
     ticks = x[::-1][:: -(-len(days) // 5)][::-1]
-    ax.set_xticks(ticks, [days[at].date for at in ticks])
+    ax.set_xticks(ticks, [days[index].date for index in ticks])
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     ax.legend(frameon=False, prop={"size": SIZE, "family": canvas.families()}, loc="upper left", bbox_to_anchor=(1, 1))
     return canvas.titled(ax, y="share of rankings")

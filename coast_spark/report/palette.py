@@ -21,7 +21,7 @@ def colour(leaf: int) -> str:
 
 
 def _channels(tint: str) -> list[int]:
-    return [int(tint[at : at + 2], 16) for at in (1, 3, 5)]
+    return [int(tint[start : start + 2], 16) for start in (1, 3, 5)]
 
 
 def lean_colour(lean: float) -> str:

@@ -63,8 +63,8 @@ def _group_lines(digest: Digest, group: Portrait) -> Iterator[str]:
     fitted = digest.fitted
     yield f"{group.title}: {_group_size(group.segment)}"
     yield "  favourites:  " + (" > ".join(map(fitted.label, group.order[:_SHOWN])) or "(nothing ranked)")
-    for at, mark in enumerate(digest.describer.distinctive(group.segment, _SHOWN)):
-        yield ("  distinctive: " if at == 0 else " " * 15) + mark_text(fitted, mark)
+    for index, mark in enumerate(digest.describer.distinctive(group.segment, _SHOWN)):
+        yield ("  distinctive: " if index == 0 else " " * 15) + mark_text(fitted, mark)
     yield ""
 
 

@@ -20,7 +20,7 @@ class _Standard:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.reading = fitted, fitted.reading
         self.position = {
-            item_key(name, self.reading.match_case): at for at, name in enumerate(self.reading.names or ())
+            item_key(name, self.reading.match_case): position for position, name in enumerate(self.reading.names or ())
         }
 
     def literal(self, text: str) -> str:
@@ -64,7 +64,7 @@ class _Standard:
         if reading.layout == "orders":
             return (
                 "CASE "
-                + " ".join(f"WHEN {self.is_item(name, key)} THEN {at}" for at, name in enumerate(columns))
+                + " ".join(f"WHEN {self.is_item(name, key)} THEN {place}" for place, name in enumerate(columns))
                 + " END"
             )
         return self.value(columns[self.position[key]])
@@ -125,7 +125,7 @@ class _Spark(_Standard):
     def literal(self, text: str) -> str:
         # Spark substitutes ${...} before it parses, so the dollar is escaped too.
         escaped = text.replace("\\", "\\\\").replace("'", "\\'")
-        return "'" + re.sub(r"[$\x00-\x1f\x7f-\x9f]", lambda found: f"\\u{ord(found[0]):04x}", escaped) + "'"
+        return "'" + re.sub(r"[$\x00-\x1f\x7f-\x9f]", lambda match: f"\\u{ord(match[0]):04x}", escaped) + "'"
 
     def identifier(self, name: str) -> str:
         if "${" in name:
@@ -176,8 +176,8 @@ class _Spark(_Standard):
         if container == "text":
             column, container = self._split(column), "groups" if self.reading.layout == "orders" else "list"
         if self.reading.layout == "orders":
-            found = f"exists(g, x -> {self.is_item('x', key)})" if container == "groups" else self.is_item("g", key)
-            return f"NULLIF(array_position(transform({column}, g -> {found}), true), 0)"
+            has_item = f"exists(g, x -> {self.is_item('x', key)})" if container == "groups" else self.is_item("g", key)
+            return f"NULLIF(array_position(transform({column}, g -> {has_item}), true), 0)"
         if container == "list":
             if key not in self.position:
                 raise CoastError(

@@ -52,11 +52,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
-def firmness_sentences(found: StabilitySummary) -> list[str]:
+def firmness_sentences(stability: StabilitySummary) -> list[str]:
     lines = ["On resamples, stability is 1 if a refit always has the same members; under 0.6 is weak."]
-    for row in found["segments"]:
+    for row in stability["segments"]:
         title = titled(row["name"], row["of"], row["id"])
-        if sum(other["of"] == row["of"] for other in found["segments"]) == 1:
+        if sum(other["of"] == row["of"] for other in stability["segments"]) == 1:
             lines.append(f"{row['of']} {row['id']} is everyone, so only the places in its order can vary")
             continue
         interval = f"{percent(row['share_low'])} to {percent(row['share_high'])}"

@@ -114,9 +114,9 @@ def without_java_trace() -> Iterator[None]:
             line.strip(": ") for line in text.splitlines() if line.strip() and not re.match(r"\s+(at |\.\.\.)", line)
         ]
         for line in lines:
-            if found := _BAD_INPUT.search(line):
-                start = max(line.rfind("Exception: ", 0, found.start()) + len("Exception: "), 0)
-                kind = EmptyInputError if found[0] == "PATH_NOT_FOUND" else CoastError
+            if match := _BAD_INPUT.search(line):
+                start = max(line.rfind("Exception: ", 0, match.start()) + len("Exception: "), 0)
+                kind = EmptyInputError if match[0] == "PATH_NOT_FOUND" else CoastError
                 raise kind(f"Spark says: {line[start if 'Exception: ' in line else 0 :][:600]}") from None
         causes = [line for line in lines if re.search(r"(Error|Exception)\b[:\]]", line)] or lines or [repr(error)]
         raise EngineError(f"Spark failed: {causes[-1][:600]}") from None

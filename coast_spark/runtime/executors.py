@@ -105,7 +105,7 @@ def map_batches(frame: DataFrame, task: BatchTask, schema: Any) -> DataFrame:
     names = frame.columns
     if not any(re.search(r"[.`*]", name) for name in names):
         return _map_in_arrow(frame, _self_contained(task, None), schema)
-    plain = frame.toDF(*(f"column_{at}" for at in range(len(names))))  # PySpark would parse the names
+    plain = frame.toDF(*(f"column_{index}" for index in range(len(names))))  # PySpark would parse the names
     return _map_in_arrow(plain, _self_contained(task, names), schema)
 
 

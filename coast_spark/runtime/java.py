@@ -35,8 +35,8 @@ def _suits(java: str | Path | None) -> bool:
         said = subprocess.run([str(java), "-version"], capture_output=True, text=True, check=True).stderr
     except (OSError, subprocess.CalledProcessError):
         return False
-    found = re.search(r'version "(?:1\.)?(\d+)', said)
-    return bool(found and int(found[1]) in _supported())
+    match = re.search(r'version "(?:1\.)?(\d+)', said)
+    return bool(match and int(match[1]) in _supported())
 
 
 def java_home() -> str | None:

@@ -46,7 +46,11 @@ def _option(default: Any, kind: Kind, help: str, *choices: str, least: int = 0) 
 
 def options_of(*records: type) -> list[Option]:
     """Of `ReadOptions`, `FitOptions` or both."""
-    return [Option(its.name, default=its.default, **its.metadata) for record in records for its in fields(record)]
+    return [
+        Option(member.name, default=member.default, **member.metadata)
+        for record in records
+        for member in fields(record)
+    ]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ S = TypeVar("S", bound="Summable")
 @dataclass(frozen=True, eq=False)
 class Summable:
     def _combined(self: S, other: S, combine: Callable[[Any, Any], Any]) -> S:
-        return type(self)(*(combine(getattr(self, its.name), getattr(other, its.name)) for its in fields(self)))
+        return type(self)(*(combine(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)))
 
     def __add__(self: S, other: S) -> S:
         return self._combined(other, add)

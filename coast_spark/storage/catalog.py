@@ -19,10 +19,10 @@ def quoted(name: str) -> str:
     return "`" + name.replace("`", "``") + "`"
 
 
-def check_count(place: str, found: int, rows: int) -> None:
-    if found != rows:
+def check_count(place: str, written: int, rows: int) -> None:
+    if written != rows:
         raise EngineError(
-            f"Spark was to write {rows:,} rows to {place}, and {found:,} are there. Every executor must reach "
+            f"Spark was to write {rows:,} rows to {place}, and {written:,} are there. Every executor must reach "
             "that storage, and the input must not change during the run."
         )
 
@@ -135,7 +135,7 @@ def replace_day(frame: DataFrame, name: str, date: str, run: str, rows: int) -> 
         if column.name != DATE
     ]
     view = "coast_" + "".join(filter(str.isalnum, run))
-    frame.select(in_order).toDF(*(f"column_{at}" for at in range(len(in_order)))).createOrReplaceTempView(view)
+    frame.select(in_order).toDF(*(f"column_{index}" for index in range(len(in_order)))).createOrReplaceTempView(view)
     try:
         spark.sql(f"INSERT OVERWRITE TABLE {name} PARTITION ({DATE} = '{date}') SELECT * FROM {view}")
     finally:

@@ -74,14 +74,14 @@ def logs_below(folder: str, files: Iterable[str]) -> list[Log]:
         names = file.split("/")[:-1]
         for depth in range(1, len(names) + 1):
             by_depth.setdefault(depth, set()).add("/".join(names[:depth]))
-    found = []
+    logs = []
     for depth, folders in by_depth.items():
         kinds = list(_MARKS)
         if len(folders) > _FEW_FOLDERS:  # one question for a whole level
             kinds = [kind for kind in kinds if _kind_at(folder, [kind], "*/" * depth)]
         places = [join(folder, name) for name in sorted(folders)]
-        found += [Log(kind, place) for place in places if (kind := _kind_at(place, kinds))]
-    return found
+        logs += [Log(kind, place) for place in places if (kind := _kind_at(place, kinds))]
+    return logs
 
 
 def committed_names(log: Log) -> set[str]:

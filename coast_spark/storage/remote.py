@@ -42,15 +42,15 @@ def names(location: Location, pattern: str = "") -> list[OnCluster]:
     """The visible files at or below a location, or those that match a pattern below it. It starts no job."""
     try:
         with without_java_trace():
-            found = _files(join(literal(location), pattern) if pattern else literal(location), True).inputFiles()
+            files = _files(join(literal(location), pattern) if pattern else literal(location), True).inputFiles()
     except EmptyInputError:
         return []
-    return sorted(OnCluster(unquote(name)) for name in found)
+    return sorted(OnCluster(unquote(name)) for name in files)
 
 
 def is_file(location: Location) -> bool:
-    found = names(location)
-    return len(found) == 1 and found[0].endswith("/" + split(location)[1]) and not matches(location, "*")
+    files = names(location)
+    return len(files) == 1 and files[0].endswith("/" + split(location)[1]) and not matches(location, "*")
 
 
 def sizes(pattern: Location) -> dict[str, int]:
@@ -74,8 +74,8 @@ def has_other_names(folder: Location, starts: Iterable[str]) -> bool:
     it says whether a pattern matches: such a name follows one of `starts` for a while, and then leaves it."""
     following: dict[str, set[str]] = {}
     for start in starts:
-        for at, letter in enumerate(start):
-            following.setdefault(start[:at], set()).add(letter)
+        for index, letter in enumerate(start):
+            following.setdefault(start[:index], set()).add(letter)
     leaving = [f"{stem}[^{''.join(sorted(letters))}]*" for stem, letters in following.items()]
     return matches(folder, "{" + ",".join([*leaving, *filter(None, following)]) + "}")
 

@@ -56,12 +56,12 @@ def allowed(side_weight: Array, weight: float, least: float) -> Array:
 
 def gains(joint: Joint, pairs: Pairs, asked: Array, criterion: Criterion, least: float) -> Array:
     """The gain of each question asked; minus infinity where the split is not allowed."""
-    side_weight, found = joint.yes[0, asked], np.full(len(asked), -np.inf)
+    side_weight, by_question = joint.yes[0, asked], np.full(len(asked), -np.inf)
     whole, usable = pairs.margins(joint.yes[0], joint.weight), np.flatnonzero(allowed(side_weight, joint.weight, least))
     for part in np.array_split(usable, 1 + len(usable) * len(pairs) // 2**17):
         side = pairs.margins(joint.yes[1 + part], side_weight[part])
-        found[part] = criterion.gain(side, side_weight[part], whole, joint.weight)
-    return found
+        by_question[part] = criterion.gain(side, side_weight[part], whole, joint.weight)
+    return by_question
 
 
 def best_first(questions: Array, merits: Array, pairs: Pairs, tolerance: float = TIE) -> Array:

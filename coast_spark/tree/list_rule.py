@@ -112,8 +112,8 @@ def _sum_ranks(requests: list[Asked], block: Block) -> Iterator[tuple[int, Array
         anchors, anchor_of = np.unique(firsts, return_inverse=True)
         having = [np.flatnonzero(insides[key] & answers.listed(anchor)) for anchor in anchors.tolist()]
         losing = [
-            having[at][~answers.before(first, second, having[at])]
-            for at, first, second in zip(anchor_of, firsts.tolist(), seconds.tolist())
+            having[anchor][~answers.before(first, second, having[anchor])]
+            for anchor, first, second in zip(anchor_of, firsts.tolist(), seconds.tolist())
         ]
         own, of_anchors, lost = np.split(
             sums_of([np.flatnonzero(innermost == key), *having, *losing]), [1, 1 + len(having)]
@@ -122,7 +122,7 @@ def _sum_ranks(requests: list[Asked], block: Block) -> Iterator[tuple[int, Array
 
 
 def _task(requests: list[Asked], blocks: Iterator[Block]) -> Iterator[tuple[int, Array]]:
-    return iter(fold((found for block in blocks for found in _sum_ranks(requests, block)), operator.add).items())
+    return iter(fold((keyed for block in blocks for keyed in _sum_ranks(requests, block)), operator.add).items())
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,12 +223,15 @@ class ListRule(Rule):
     def count(self, population: Population, wanted: Mapping[Cell, Guess]) -> Iterator[Counted]:
         cells, n = sorted(wanted, key=len), self.pairs.n_items
         asked = [wanted[cell].asked for cell in cells]
-        requests = [Asked(cell, self.pairs.first[its], self.pairs.second[its]) for cell, its in zip(cells, asked)]
-        size = 8 * n * sum(1 + len(its) for its in asked)
-        found = population.reduce(partial(_task, requests), operator.add, size // 8, len(cells))
+        requests = [
+            Asked(cell, self.pairs.first[questions], self.pairs.second[questions])
+            for cell, questions in zip(cells, asked)
+        ]
+        size = 8 * n * sum(1 + len(questions) for questions in asked)
+        merged = population.reduce(partial(_task, requests), operator.add, size // 8, len(cells))
         for key, cell in enumerate(cells):
-            sums, guess = found[key].copy(), wanted[cell]
-            sums[0] = sum(found[at][0] for at, inner in enumerate(cells) if inner[: len(cell)] == cell)
+            sums, guess = merged[key].copy(), wanted[cell]
+            sums[0] = sum(merged[key][0] for key, inner in enumerate(cells) if inner[: len(cell)] == cell)
             if not cell:
                 population.check_unchanged(sums[0, 0])
             rest_gains = guess.rest if isinstance(guess, ListGuess) else np.zeros(0)

@@ -91,9 +91,9 @@ class Screened(Rule):
         best = best_first(asked, merits, self.pairs)
         return self.split(joint, asked, best[0], merits[best[0]], scale) if len(best) else None
 
-    def split(self, joint: Joint, asked: Array, at: int, gain: float, scale: float) -> Split:
-        yes = self.pairs.counts(joint.yes[1 + at] * scale, joint.yes[0, asked[at]] * scale)
-        return Split(int(asked[at]), float(gain) * scale, yes)
+    def split(self, joint: Joint, asked: Array, index: int, gain: float, scale: float) -> Split:
+        yes = self.pairs.counts(joint.yes[1 + index] * scale, joint.yes[0, asked[index]] * scale)
+        return Split(int(asked[index]), float(gain) * scale, yes)
 
 
 class Exact(Screened):
@@ -124,11 +124,11 @@ class Balanced(Screened):
         return super().ceiling(view, guess) if view.complete else np.inf
 
     def pick(self, joint: Joint, asked: Array, scale: float = 1.0) -> Split | None:
-        at = np.flatnonzero(np.isin(asked, self.most_balanced(joint.yes[0], joint.weight, scale)[:1]))
-        if not len(at):
+        chosen = np.flatnonzero(np.isin(asked, self.most_balanced(joint.yes[0], joint.weight, scale)[:1]))
+        if not len(chosen):
             return None
-        merits = gains(Joint(joint.weight, joint.yes[[0, 1 + at[0]]]), self.pairs, asked[at], self.criterion, 0)
-        return self.split(joint, asked, at[0], merits[0], scale)
+        merits = gains(Joint(joint.weight, joint.yes[[0, 1 + chosen[0]]]), self.pairs, asked[chosen], self.criterion, 0)
+        return self.split(joint, asked, chosen[0], merits[0], scale)
 
 
 RULES: dict[str, type[Screened]] = {"exact": Exact, "screened": Screened, "balanced": Balanced}

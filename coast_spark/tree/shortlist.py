@@ -21,10 +21,10 @@ def exhaustive_work(rows: int, pairs: Pairs) -> int:
 
 def gains_of(block: Block, pairs: Pairs, asked: Array, criterion: Criterion, least: float) -> Array:
     parts = [asked[part] for part in slices(len(asked), _CHUNK // len(pairs))]
-    found = [
+    by_part = [
         gains(Joint(block.total, joint_counts(block, pairs, part)), pairs, part, criterion, least) for part in parts
     ]
-    return np.concatenate([np.empty(0), *found])
+    return np.concatenate([np.empty(0), *by_part])
 
 
 def all_gains(block: Block, pairs: Pairs, criterion: Criterion, least: float) -> Array:
@@ -48,22 +48,22 @@ def _gram_gains(block: Block, pairs: Pairs, least: float) -> Array:
 
     def forms(asked: Array, matrix: Array) -> tuple[Array, Array]:
         """The gains, and a bound on their rounding error."""
-        found, error = np.full(len(asked), -np.inf), np.zeros(len(asked))
+        estimates, error = np.full(len(asked), -np.inf), np.zeros(len(asked))
         for part in slices(len(asked), step):
             yes = block.before(pairs.first[asked[part]], pairs.second[asked[part]])
             side = yes @ weights
             usable = np.flatnonzero(allowed(side, 1.0, least))
             sides, factor = yes[usable].astype(matrix.dtype), 1 / (side * (1 - side))[usable]
-            found[part.start + usable] = np.einsum("ar,ar->a", sides @ matrix, sides) * factor
+            estimates[part.start + usable] = np.einsum("ar,ar->a", sides @ matrix, sides) * factor
             error[part.start + usable] = (sides @ lengths) ** 2 * factor * 2 * len(block) * np.finfo(matrix.dtype).eps
-        return found, error
+        return estimates, error
 
     # float32 is twice as fast, and rules out all but the few questions that its rounding cannot tell from the best.
     lengths = np.sqrt(gram.diagonal().clip(min=0)).astype(np.float32)
-    found, error = forms(np.arange(len(pairs)), gram.astype(np.float32))
-    close = np.flatnonzero((found + error >= (found - error).max()) & (found > -np.inf))
-    found[close] = forms(close, gram)[0]
-    return found * block.total
+    by_question, error = forms(np.arange(len(pairs)), gram.astype(np.float32))
+    close = np.flatnonzero((by_question + error >= (by_question - error).max()) & (by_question > -np.inf))
+    by_question[close] = forms(close, gram)[0]
+    return by_question * block.total
 
 
 def sketched_gains(block: Block, pairs: Pairs, least: float) -> Array:

@@ -90,10 +90,10 @@ class Tree:
 
     def route(self, block: Block) -> Array:
         """Each ranking's index in `leaves`."""
-        index, found = {leaf: at for at, leaf in enumerate(self.leaves)}, np.zeros(len(block), np.intp)
+        index, numbers = {leaf: number for number, leaf in enumerate(self.leaves)}, np.zeros(len(block), np.intp)
         for leaf, rows in self.rows_by_leaf(block):
-            found[rows] = index[leaf]
-        return found
+            numbers[rows] = index[leaf]
+        return numbers
 
 
 def summed_up(questions: dict[Cell, Question], leaves: Mapping[Cell, Counts]) -> Tree:

@@ -38,10 +38,11 @@ def _seldom_repeat(columns: Sequence[Column]) -> bool:
 def _positions(shown: Sequence[Column], width: int, picks: Sequence[Column]) -> Codes | None:
     """Where the picks are letters, numbers from 1, or the names of columns: the position that each stands for."""
     used = set().union(*(pick.vocabulary for pick in picks))
-    names, last_words = [item_key(its.name, False) for its in shown], [(words(its.name) or ("",))[-1] for its in shown]
-    for keys in (names, last_words, ascii_lowercase[:width], [str(at + 1) for at in range(width)]):
+    names = [item_key(column.name, False) for column in shown]
+    last_words = [(words(column.name) or ("",))[-1] for column in shown]
+    for keys in (names, last_words, ascii_lowercase[:width], [str(position + 1) for position in range(width)]):
         if used <= set(keys) and len(set(keys)) == width:
-            return tuple((key, float(at)) for at, key in enumerate(keys))
+            return tuple((key, float(position)) for position, key in enumerate(keys))
     return None
 
 
@@ -95,15 +96,15 @@ def _topic(name: str, end_words: frozenset[str]) -> list[str]:
 
 
 def _task(head: Head, picks: dict[str, Column], others: list[Column]) -> Candidate | None:
-    places, best = {name: at for at, name in enumerate(head.columns)}, picks["best"]
+    places, best = {name: position for position, name in enumerate(head.columns)}, picks["best"]
 
     def unsureness(candidate: Candidate) -> tuple[bool, int]:
         """Names are surer than positions, and positions in the nearest columns surer than those in others."""
         last_shown = candidate.columns[-len(picks) - 1]
         return bool(candidate.settled["codes"]), abs(places[last_shown] + 1 - places[best.name])
 
-    found = [of_columns(shown, picks) for shown in _possible_sets(others, "worst" in picks)]
-    surest = min((candidate for candidate in found if not candidate.fault), key=unsureness, default=None)
+    readings = [of_columns(shown, picks) for shown in _possible_sets(others, "worst" in picks)]
+    surest = min((candidate for candidate in readings if not candidate.fault), key=unsureness, default=None)
     if surest is None:
         return None
     rows = _shown_in(head.of(surest.columns[: -len(picks)]))

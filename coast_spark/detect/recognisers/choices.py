@@ -39,15 +39,15 @@ class _Family:
 
 def families(columns: Sequence[Column]) -> list[list[Column]]:
     """The columns, in sets that have values in common."""
-    found: list[_Family] = []
+    by_stem: list[_Family] = []
     for column in columns:
         joined = _Family(set(column.vocabulary), [column])
-        for kin in [family for family in found if family.is_kin_to(column.vocabulary)]:
+        for kin in [family for family in by_stem if family.is_kin_to(column.vocabulary)]:
             joined.values |= kin.values
             joined.members += kin.members
-            found.remove(kin)
-        found.append(joined)
-    return [sorted(family.members, key=columns.index) for family in found if len(family.members) > 1]
+            by_stem.remove(kin)
+        by_stem.append(joined)
+    return [sorted(family.members, key=columns.index) for family in by_stem if len(family.members) > 1]
 
 
 class _Place(NamedTuple):
@@ -62,9 +62,9 @@ def _stem_and_place(head: Head, name: str) -> tuple[str, _Place] | None:
     if (grid := re.fullmatch(r"(.*)\[(\d.*)\]", label)) and (worded := worded_number(grid[2])):
         stem = " ".join(words(grid[1])) + " choice" * mentions(grid[2], CHOICE_WORDS)
         return (stem, _Place(int(worded[0]), name, grid[2])) if worded[0].isdecimal() else None
-    found = numbered(_REMARK.sub("", label)) if says_a_place(label.rpartition(" - ")[2]) else None
-    found = found or numbered(name)
-    return found and (found[0], _Place(found[1], name))
+    parts = numbered(_REMARK.sub("", label)) if says_a_place(label.rpartition(" - ")[2]) else None
+    parts = parts or numbered(name)
+    return parts and (parts[0], _Place(parts[1], name))
 
 
 def _with_first_choice(head: Head, names: list[str]) -> list[str]:
@@ -79,8 +79,8 @@ def numbered_runs(head: Head) -> dict[str, list[str]]:
     """Each run of columns such as 'choice 1', 'choice 2', best first, by its stem."""
     stems: dict[str, list[_Place]] = defaultdict(list)
     for name, column in head.columns.items():
-        if column.is_plain and (found := _stem_and_place(head, name)) and found[0] != "unnamed":
-            stems[found[0]].append(found[1])
+        if column.is_plain and (parts := _stem_and_place(head, name)) and parts[0] != "unnamed":
+            stems[parts[0]].append(parts[1])
     runs = {}
     for stem, places in stems.items():
         if len(places) < 2:
@@ -142,6 +142,6 @@ def _unnumbered(head: Head, taken: set[str]) -> Iterator[Candidate]:
 
 
 def propose(head: Head) -> Iterator[Candidate]:
-    found = list(_numbered(head))
-    yield from found
-    yield from _unnumbered(head, {name for candidate in found for name in candidate.columns})
+    candidates = list(_numbered(head))
+    yield from candidates
+    yield from _unnumbered(head, {name for candidate in candidates for name in candidate.columns})

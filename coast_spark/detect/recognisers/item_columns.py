@@ -51,18 +51,18 @@ def _fit(head: Head, names: Sequence[str]) -> float:
 def _question_of(head: Head, name: str) -> str | None:
     """What the columns of one question have in common."""
     for pattern in (r"(.*\S)\s*\[.+\]", r"(.+?) - .+", r"(?i)(Q\w*?\d[\w.#]*)[_.]\d+", r"(?i)(Q\d+)[a-z]"):
-        if found := re.fullmatch(pattern, name if name in head.table.labels else head.label(name)):
-            return found[1]
+        if match := re.fullmatch(pattern, name if name in head.table.labels else head.label(name)):
+            return match[1]
     if name in head.table.labels:
-        found = re.fullmatch(r"(.+)_\d+", name) or re.fullmatch(r"(.+?) - .+", head.label(name))
-        if found:
-            return found[1]
+        match = re.fullmatch(r"(.+)_\d+", name) or re.fullmatch(r"(.+?) - .+", head.label(name))
+        if match:
+            return match[1]
     parts = words(name)
-    at = next((at for at, part in enumerate(parts) if part in _TELLING), None)
-    if at is None:
+    telling = next((index for index, part in enumerate(parts) if part in _TELLING), None)
+    if telling is None:
         return None
     # The space keeps rank_tea and tea_rank in different questions.
-    return parts[at] if at == len(parts) - 1 else " ".join(parts[: at + 1]) + " "
+    return parts[telling] if telling == len(parts) - 1 else " ".join(parts[: telling + 1]) + " "
 
 
 def _questions(head: Head) -> list[list[str]]:
@@ -71,14 +71,14 @@ def _questions(head: Head) -> list[list[str]]:
     for name, column in head.columns.items():
         if column.is_plain and name != head.user and (question := _question_of(head, name)):
             members[question].append(name)
-    found = []
+    questions = []
     for names in members.values():
         # Free text, such as 'Other, please say', is no item.
-        kept = [its.name for its in head.of(names) if its.is_numeric or len(its.stray_words) <= 3]
-        with_numbers = [its for its in head.of(kept) if np.isfinite(its.any_numbers).any()]
-        if len(with_numbers) > 1 and len(with_numbers) * 2 >= sum(not its.blank for its in head.of(kept)):
-            found.append(kept)
-    return found
+        kept = [column.name for column in head.of(names) if column.is_numeric or len(column.stray_words) <= 3]
+        with_numbers = [column for column in head.of(kept) if np.isfinite(column.any_numbers).any()]
+        if len(with_numbers) > 1 and len(with_numbers) * 2 >= sum(not column.blank for column in head.of(kept)):
+            questions.append(kept)
+    return questions
 
 
 def _strict_runs(head: Head, names: list[str]) -> list[list[str]]:
@@ -116,7 +116,7 @@ def _apart(head: Head, names: list[str]) -> list[list[str]]:
         rest = (np.delete(np.arange(len(names)), list(out)) for out in combinations(range(len(names)), size))
         strict = [kept for kept in rest if len(kept) > size and _ranks_several(values[:, kept])]
         if len(strict) == 1 and (size == 1 or len(_strict_runs(head, names)) < 2):
-            return [[names[at] for at in strict[0]]]
+            return [[names[index] for index in strict[0]]]
     return (_strict_runs(head, names) if len(values) >= _FEWEST_ROWS else []) or [names]
 
 

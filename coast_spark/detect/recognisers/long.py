@@ -39,10 +39,10 @@ class _Roles(NamedTuple):
 
 def _one(vocabulary: frozenset[str], among: Sequence[str]) -> str | None:
     """The one name that has such a word; or, of several, the one that has no other word."""
-    found = [name for name in among if mentions(name, vocabulary)]
-    if len(found) > 1:
-        found = [name for name in found if set(words(name)) <= vocabulary | {"id"}]
-    return found[0] if len(found) == 1 else None
+    matches = [name for name in among if mentions(name, vocabulary)]
+    if len(matches) > 1:
+        matches = [name for name in matches if set(words(name)) <= vocabulary | {"id"}]
+    return matches[0] if len(matches) == 1 else None
 
 
 def _by_names(head: Head, plain: list[str]) -> tuple[str, ...] | None:

@@ -20,9 +20,9 @@ _HEADERS = [
 def propose(head: Head) -> Iterator[Candidate]:
     contests: dict[str, list[tuple[str, str, str]]] = defaultdict(list)
     for name, column in head.columns.items():
-        found = next(filter(None, (header.fullmatch(name) for header in _HEADERS)), None)
-        if found and column.is_plain and column.vocabulary <= {"0", "1", found["place"]}:
-            contests[found["contest"]].append((name, found["item"], found["place"]))
+        match = next(filter(None, (header.fullmatch(name) for header in _HEADERS)), None)
+        if match and column.is_plain and column.vocabulary <= {"0", "1", match["place"]}:
+            contests[match["contest"]].append((name, match["item"], match["place"]))
     for contest, marks in contests.items():
         columns, items, places = zip(*marks)
         if 1 < len(set(items)) < len(items) and len(set(places)) > 1:

@@ -75,10 +75,10 @@ def propose(head: Head) -> Iterator[Candidate]:
         container, named = container_of(column.values.type), _says_ranking(head, name)
         typed = container in ("list", "groups") or container in ("map", "pairs", "struct") and layout != "orders"
         is_empty_ranking = pa.types.is_null(column.values.type) and name.lower() == "ranking"
-        found = (Standing.LISTED, "each cell is a collection") if typed or is_empty_ranking else None
-        found = found or (_of_text(head, column, named) if container == "text" else None)
-        if found:
-            standing, evidence = found
+        standing_and_why = (Standing.LISTED, "each cell is a collection") if typed or is_empty_ranking else None
+        standing_and_why = standing_and_why or (_of_text(head, column, named) if container == "text" else None)
+        if standing_and_why:
+            standing, evidence = standing_and_why
             if named and (typed or set(words(name)) <= _PLAIN_WORDS):
                 standing = Standing.NAMED
             elif layout in ("ranks", "scores") and not named:

@@ -43,7 +43,7 @@ def _named_winner_and_loser(winner: str, loser: str) -> bool:
 
 def _winners_and_losers(columns: list[Column]) -> Iterator[Candidate]:
     """winner_name comes before winner_id, and both before winner_country, in which two rivals may be alike."""
-    ordered = (its for pair in combinations(columns, 2) for its in (pair, pair[::-1]))
+    ordered = (ordered for pair in combinations(columns, 2) for ordered in (pair, pair[::-1]))
     named = [(winner, loser) for winner, loser in ordered if _named_winner_and_loser(winner.name, loser.name)]
     identities = [pair for pair in named if set(words(pair[0].name)) <= _WINNER | _IDENTITIES]
 
@@ -165,12 +165,12 @@ def given(head: Head, names: Sequence[str]) -> Candidate:
 
 def propose(head: Head) -> Iterator[Candidate]:
     columns = [column for column in head.filled if column.name != head.user][:_SEARCHED_COLUMNS]
-    found = list(_winners_and_losers(columns)) or list(_two_sides(columns))
+    candidates = list(_winners_and_losers(columns)) or list(_two_sides(columns))
     is_bare_pair = len(columns) == 2 and all(is_unnamed(column.name) for column in columns)
-    if not found and is_bare_pair and head.options.layout == "pairs":
-        found = [_candidate(columns, "the table has two columns")]
+    if not candidates and is_bare_pair and head.options.layout == "pairs":
+        candidates = [_candidate(columns, "the table has two columns")]
     # Of several, those named as sides come first, then those that can be read, then names before ids.
-    found = [candidate for candidate in found if side_words(*candidate.columns[:2])] or found
-    readable = [candidate for candidate in found if not candidate.fault]
+    candidates = [candidate for candidate in candidates if side_words(*candidate.columns[:2])] or candidates
+    readable = [candidate for candidate in candidates if not candidate.fault]
     in_words = [candidate for candidate in readable if not head.columns[candidate.columns[0]].is_numeric]
-    yield from in_words or readable or found
+    yield from in_words or readable or candidates

@@ -84,8 +84,8 @@ class Categories:
         return np.where(is_named, nearest, self.others + np.isnan(values))
 
     def condition(self, yes: Array, no: Array, if_missing: bool, saw_missing: bool) -> Condition:
-        named = sorted(yes.tolist(), key=lambda at: (self.names[at].casefold(), self.names[at]))
-        names = tuple(self.names[at] for at in named)
+        named = sorted(yes.tolist(), key=lambda index: (self.names[index].casefold(), self.names[index]))
+        names = tuple(self.names[index] for index in named)
         return Condition(None, tuple(self.codes[named].tolist()), names, if_missing, saw_missing)
 
 

@@ -71,7 +71,7 @@ def bins_for(population: Population) -> list[Bins]:
 
 
 def _split_rule(population: Population, bins: list[Bins], asked: str) -> str:
-    sizes = [len(its) * len(population.pairs) for its in bins]
+    sizes = [len(attribute_bins) * len(population.pairs) for attribute_bins in bins]
     if asked == "exact" and 8 * max(sizes) > 4 * PASS_BYTES:
         raise CoastError(
             f"split='exact' would count {len(population.pairs):,} pairs for each of {max(map(len, bins)):,} values of "
@@ -194,22 +194,22 @@ class AttributeGrower:
         return sorted(usable, key=lambda split: (-merit(split), split.question[0]))
 
     def _decide(self, cells: list[Cell]) -> None:
-        scatters, found = {cell: self._scatter(cell) for cell in cells}, defaultdict[Cell, list[_Split]](list)
+        scatters, splits = {cell: self._scatter(cell) for cell in cells}, defaultdict[Cell, list[_Split]](list)
         kept = 1 if self.split == "exact" else _SHORTLIST
         for cell, attribute, histogram in histograms(self.population.nearby, self.space, self.bins, cells):
             if not cell and self.split == "exact":
                 self._counts[()] = self._counts_in(histogram, histogram.weights > 0)
             if split := self._split_by(attribute, histogram, scatters[cell]):
-                found[cell] = self._best_first([*found[cell], split])[:kept]
+                splits[cell] = self._best_first([*splits[cell], split])[:kept]
         if self.split != "exact":
-            self._count_exactly(cells, found)
+            self._count_exactly(cells, splits)
         for cell in cells:
-            best = next(iter(found[cell]), None)
+            best = next(iter(splits[cell]), None)
             self._best[cell] = best if best and best.gain > TIE * self.population.weight else None
 
-    def _count_exactly(self, cells: list[Cell], found: dict[Cell, list[_Split]]) -> None:
-        yes_sides = [children(cell, split.question)[0] for cell in cells for split in found[cell]]
-        unknown = [cell for cell in cells if cell not in self._counts and (found[cell] or not cell)]
+    def _count_exactly(self, cells: list[Cell], splits: dict[Cell, list[_Split]]) -> None:
+        yes_sides = [children(cell, split.question)[0] for cell in cells for split in splits[cell]]
+        unknown = [cell for cell in cells if cell not in self._counts and (splits[cell] or not cell)]
         counts = self.population.nearby.count_cells(list(dict.fromkeys(unknown + yes_sides)))
         self._counts |= {cell: counts[cell] for cell in unknown}
         upper = np.triu_indices(len(self.population.items), 1)
@@ -222,4 +222,4 @@ class AttributeGrower:
             return replace(split, gain=float(gain[0]), yes=yes)
 
         for cell in cells:
-            found[cell] = self._best_first([exactly(cell, split) for split in found[cell]])
+            splits[cell] = self._best_first([exactly(cell, split) for split in splits[cell]])

@@ -170,14 +170,14 @@ class _Task:
                 continue
             free[rows], part = False, block.take(rows)
             assert part.attributes is not None
-            labelings = [(bins.of(part.attributes[at]), len(bins)) for at, bins in self.bins.items()]
+            labelings = [(bins.of(part.attributes[attribute]), len(bins)) for attribute, bins in self.bins.items()]
             amounts = weights[rows], squares[rows], weights[rows] * self.space.norms(part)
-            for at, (labels, count), sums in zip(self.bins, labelings, self.space.sums(part, labelings)):
+            for key, (labels, count), sums in zip(self.bins, labelings, self.space.sums(part, labelings)):
                 in_bins, squared, norms = (np.bincount(labels, amount, count) for amount in amounts)
-                yield self.key(number, at), Histogram(in_bins, squared, norms, sums)
+                yield self.key(number, key), Histogram(in_bins, squared, norms, sums)
 
     def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, Histogram]]:
-        parts = (found for block in gathered(blocks, _BLOCK_CELLS) for found in self._of_block(block))
+        parts = (keyed for block in gathered(blocks, _BLOCK_CELLS) for keyed in self._of_block(block))
         return fold(parts, operator.add).items()
 
 
@@ -187,9 +187,9 @@ def _is_within(cell: Cell, outer: Cell) -> bool:
 
 def _one_pass(population: Population, task: _Task) -> Iterator[tuple[Cell, int, Histogram]]:
     size = 2 * task.space.width * sum(map(len, task.bins.values())) * len(task.cells)
-    found = population.reduce(task, operator.add, size, len(task.cells) * len(task.bins))
+    merged = population.reduce(task, operator.add, size, len(task.cells) * len(task.bins))
     for attribute in task.bins:
-        own = {cell: found.pop(task.key(number, attribute), None) for number, cell in enumerate(task.cells)}
+        own = {cell: merged.pop(task.key(number, attribute), None) for number, cell in enumerate(task.cells)}
         for cell in task.cells:
             parts = [own[inner] for inner in filter(partial(_is_within, outer=cell), task.cells)]
             if filled := [part for part in parts if part]:
@@ -200,7 +200,8 @@ def histograms(
     population: Population, space: Space, bins: Sequence[Bins], cells: Iterable[Cell]
 ) -> Iterator[tuple[Cell, int, Histogram]]:
     """Of each cell and attribute, in as few passes as the memory budget allows."""
-    cells, sizes = sorted(cells, key=len, reverse=True), np.array([8 * space.width * len(its) for its in bins])
+    cells = sorted(cells, key=len, reverse=True)
+    sizes = np.array([8 * space.width * len(attribute_bins) for attribute_bins in bins])
     for attributes in slices_costing(sizes, PASS_BYTES):
         some_bins = dict(list(enumerate(bins))[attributes])
         for part in slices(len(cells), 2 * PASS_BYTES // int(sizes[attributes].sum())):  # a split cell has no rows left

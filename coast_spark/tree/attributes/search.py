@@ -39,10 +39,10 @@ class _Filled:
     criterion: Criterion
 
     def gains(self, sides: Array, side_weights: Array) -> Array:
-        weight, found = float(self.weights.sum()), np.full(len(sides), -np.inf)
+        weight, by_side = float(self.weights.sum()), np.full(len(sides), -np.inf)
         usable = allowed(side_weights, weight, self.least)
-        found[usable] = self.criterion.gain(sides[usable], side_weights[usable], self.vectors.sum(axis=0), weight)
-        return found
+        by_side[usable] = self.criterion.gain(sides[usable], side_weights[usable], self.vectors.sum(axis=0), weight)
+        return by_side
 
 
 def _first_best(gains: Array) -> int:
@@ -117,7 +117,7 @@ def _named_side(bins: Categories, yes: Array, no: Array, weights: Array) -> Arra
 
     def unsuitability(side: Array) -> tuple[bool, int, bool, float, int]:
         named = np.flatnonzero(side[: bins.others]).tolist()
-        is_false = [bins.names[at].casefold() for at in named] in (["false"], ["no"])
+        is_false = [bins.names[index].casefold() for index in named] in (["false"], ["no"])
         weight = float(rounded(weights[side].sum(), 32))
         return bool(side[bins.others]), len(named), is_false, weight, int(side.argmax())
 
