@@ -94,7 +94,7 @@ def faults(value, kind, path="result"):
     "shape, options",
     [
         ({"items": 6}, {"groups": 2, "stability": True, "max_leaves": 2}),
-        ({"items": 30, "top": 4}, {"groups": 2, "labels": {f"item_{n}": f"Film {n}" for n in range(30)}, "user": "id"}),
+        ({"items": 30, "top": 4, "family": "catalogue"}, {"groups": 2, "labels": {f"item_{n}": f"Film {n}" for n in range(30)}, "user": "id"}),
         ({"items": 8, "top": 4}, {"unranked": "unknown", "max_leaves": 2}),
         ({"items": 5}, {"split_on": "component"}),
     ],
@@ -106,7 +106,7 @@ def test_results_have_the_keys_and_the_types_that_they_declare(shape, options):
         declared.ModelSummary: model.summary(),
         declared.Evaluation: model.evaluate(other),
         declared.ComparisonSummary: cs.compare(other[:100], other[100:], model).summary(),
-        declared.ExplanationSummary: model.explain(other["ranking"][0]).summary(),
+        declared.ExplanationSummary: model.explain(data["ranking"][0]).summary(),
         declared.InspectionSummary: cs.inspect(data).summary(),
     }
     assert [fault for kind, result in results.items() for fault in faults(result, kind)] == []
