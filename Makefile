@@ -5,7 +5,7 @@ OLDEST := pyspark==3.5.0 numpy==1.23.5 pandas==1.5.3 pyarrow==14.0.1 scipy==1.11
 # This package carries Hadoop's S3 connector and the AWS SDK, in versions that suit Spark 3.5.
 S3_JARS := sagemaker-pyspark==1.4.5
 FRAME_TESTS := tests/read/test_other_sources.py tests/rankings tests/analysis/test_segments.py \
-	tests/analysis/test_describe.py tests/model/test_score.py tests/api/test_reference.py
+	tests/analysis/test_describe.py tests/model/test_score.py tests/api/test_reference.py tests/api/test_pandas.py
 
 .PHONY: demo docs test lint test-pandas2 test-connect test-slow test-s3 test-oldest dist bench experiments clean
 

@@ -18,13 +18,14 @@ from coast_spark import nightly
 from .harness import DATA, MILLION, consume, drain, mixture, parquet, race, ratio, require, spark, true_centres
 
 
-def _at_both_sizes(benchmark: Callable[[int], None]) -> list[Callable[[], None]]:
-    runs = []
-    for millions in (1, 10):
-        run = wraps(benchmark)(partial(benchmark, millions * MILLION))
-        run.__name__ = f"{benchmark.__name__}_{millions}m"
-        runs.append(run)
-    return runs
+def _at_both_sizes(benchmark: Callable[[int], None]) -> Callable[[], None]:
+    @wraps(benchmark)
+    def run() -> None:
+        for rows in (MILLION, 10 * MILLION):
+            print(f"-- {rows:,} rankings", flush=True)
+            benchmark(rows)
+
+    return run
 
 
 def _path(rows: int) -> str:
@@ -32,8 +33,8 @@ def _path(rows: int) -> str:
 
 
 def _race(rows: int, contenders: dict[str, Callable[[], Any]]) -> tuple[dict[str, float], dict[str, Any]]:
-    """Ten million rankings warm everything up in one round."""
-    return race(contenders, warm_ups=2 if rows == MILLION else 1)
+    """Ten million rankings take minutes, so they run once, in the process that the million has warmed up."""
+    return race(contenders) if rows == MILLION else race(contenders, warm_ups=0, rounds=1)
 
 
 def _has_true_medians(model: cs.Model) -> bool:
@@ -127,12 +128,9 @@ def long_table(rows: int) -> None:
     frame = spark().read.parquet(parquet(f"long-text-{rows}", make))
     grouped = frame.groupBy("user").agg(f.collect_list(f.struct("item", "rank")))
     contenders = {"collect_list": partial(drain, grouped), "8 leaves": partial(cs.fit, frame, max_leaves=8)}
-    if rows == MILLION:
-        seconds, found = race(contenders, warm_ups=1)
-    else:  # minutes each
-        seconds, found = race(contenders, warm_ups=0, rounds=1)
+    seconds, found = _race(rows, contenders)
     require(found["8 leaves"].summary()["rows"] == 20 * rows, "the rows of the long table")
     ratio(f"{20 * rows:,} long rows, in collect_lists", seconds, "8 leaves", "collect_list", most=2)
 
 
-CALLS = [run for benchmark in (dataframe, night, in_process, long_table) for run in _at_both_sizes(benchmark)]
+CALLS = [_at_both_sizes(benchmark) for benchmark in (dataframe, night, in_process, long_table)]

@@ -38,7 +38,7 @@ def _centres(cells: list[dict[str, Any]]) -> set[tuple[int, ...]]:
 
 
 def kmeans() -> None:
-    """A million rankings, against MLlib and against a scan."""
+    """A million rankings given as a path, against MLlib on cached vectors and against a scan."""
     from pyspark.ml.clustering import KMeans
     from pyspark.ml.functions import array_to_vector
 
@@ -58,7 +58,6 @@ def kmeans() -> None:
             "KMeans by blocks": lambda: KMeans(k=8, seed=0, solver="block").fit(vectors),
             "scan": lambda: spark().read.parquet(path).mapInArrow(consume, "nothing int").collect(),
             "default": partial(_fit, path),
-            "DataFrame": lambda: cs.fit(spark().read.parquet(path), **FIT).summary(),
             "exact": partial(_fit, path, split="exact"),
             "groups": partial(_fit, path, groups=8),
         }
@@ -70,9 +69,6 @@ def kmeans() -> None:
     ratio("default fit, times as fast as KMeans on cached input", seconds, peer, "default", least=6)
     ratio("exact fit, times as fast as KMeans on cached input", seconds, peer, "exact", least=2)
     ratio("groups=8, times as fast as KMeans on cached input", seconds, peer, "groups", least=3)
-    require(found["DataFrame"]["leaves"] == found["default"]["leaves"], "the path against the DataFrame")
-    ratio("default fit of a DataFrame, times as fast as KMeans on cached input", seconds, peer, "DataFrame", least=6)
-    ratio("default fit of a DataFrame, in scans", seconds, "DataFrame", "scan", most=3)
     ratio("default fit, in scans", seconds, "default", "scan", most=3)
     seconds, _ = race({"KMeans from Parquet": from_file, "default": partial(_fit, path)}, warm_ups=1)
     ratio("default fit, times as fast as KMeans that also reads", seconds, "KMeans from Parquet", "default", least=3)

@@ -7,7 +7,7 @@ import json
 import os
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pyspark.ml import Estimator, Model, Pipeline, PipelineModel
@@ -34,6 +34,7 @@ from .storage.texts import read_text, write_text
 
 __all__ = ["Coast", "CoastEvaluator", "CoastModel"]
 
+Stage = TypeVar("Stage", bound="_Stage")
 _PREDICTION, _OUTPUT_PARAMS = "prediction", ("predictionCol", "outputCol")
 _DEFAULTS = {"predictionCol": _PREDICTION}
 
@@ -137,6 +138,10 @@ class _Stage(Params, MLReadable, MLWritable):
     @classmethod
     def read(cls) -> MLReader:
         return _Reader(cls)
+
+    @classmethod
+    def load(cls: type[Stage], path: str) -> Stage:
+        return cls.read().load(path)
 
 
 def _written_by_a_neighbour(column: str) -> bool:

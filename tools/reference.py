@@ -13,7 +13,7 @@ from types import ModuleType
 from typing import Any
 
 import coast_spark as cs
-from coast_spark import ml, nightly, plot
+from coast_spark import ml, nightly, plot, types
 from coast_spark.api import params
 from coast_spark.api.hints import described, type_of
 from coast_spark.cli.parser import parsers_by_command
@@ -31,11 +31,13 @@ Look up an argument, an option or a key of a result. `make docs` writes this pag
 
 The examples use `import coast_spark as cs`, the `rankings` of [`simulate`](#simulate) and the `model` of [`fit`](#fit).
 
+These short names for types are for reading this page, and are not there to import.
+
 | type | is |
 |---|---|
 | `Data` | a `Frame` or `OtherData` |
 | `OtherData` | a location, an array, a list of rankings or of records, a dict of columns, or an Arrow stream |
-| `Frame`, `HasColumns` | a Spark, pandas or Polars DataFrame, or an Arrow table. As a result, the kind that was given |
+| `Frame`, `HasColumns` | a Spark, pandas or Polars frame, or an Arrow table; the kind given is the kind returned |
 | `Location` | a path, a [URI or `table:NAME`](storage.md#locations) |
 | `Name`, `Names` | an item, as text or a whole number; one name or a list of them |
 | `Of` | `"leaf"` or `"group"` |
@@ -100,8 +102,8 @@ def definition_of(function: Callable[..., Any]) -> ast.FunctionDef:
 def _function(function: Callable[..., Any], owner: str = "") -> Iterator[str]:
     definition, doc = definition_of(function), Docstring.of(function)
     arguments = definition.args
-    types = {its.arg: ast.unparse(its.annotation) for its in arguments.args + arguments.kwonlyargs if its.annotation}
-    lines = [f"- `{name}: {kind}` {doc.arguments[name]}" for name, kind in types.items()]
+    kinds = {its.arg: ast.unparse(its.annotation) for its in arguments.args + arguments.kwonlyargs if its.annotation}
+    lines = [f"- `{name}: {kind}` {doc.arguments[name]}" for name, kind in kinds.items()]
     if arguments.kwarg and isinstance(unpacked := arguments.kwarg.annotation, ast.Subscript):
         lines.append(f"- `**{arguments.kwarg.arg}` {_OPTION_LINKS[ast.unparse(unpacked.slice)]}")
     for argument in filter(None, [*arguments.args, *arguments.kwonlyargs, arguments.kwarg]):
@@ -224,7 +226,8 @@ def _shared_tables(name: str) -> Iterator[str]:
 
 
 def _dictionaries() -> Iterator[str]:
-    yield "A key marked ? is there only where it applies. `coast_spark.types` has the outer ones, for annotations."
+    importable = ", ".join(f"`{name}`" for name in types.__all__ if hasattr(summaries, name))
+    yield f"A key marked ? is there only where it applies. For annotations, `coast_spark.types` has {importable}."
     for name in filter(_has_table, _dictionary_names()):
         shared = "".join(f" It also has the keys of `{base}`." for base in _shared_tables(name))
         yield from (f"### {name}", Docstring.of(getattr(summaries, name)).text + shared)

@@ -17,6 +17,7 @@ from ..rankings.numbers import flat, is_number, is_text, to_numbers
 from ..rankings.reading import Reading
 from ..read.arrow_spark import spark_column
 from ..read.table import Table
+from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 
 _MOST_ROWS = 200_000
@@ -60,6 +61,12 @@ def _on_spark(scored: Table, by: str, weight: str, quantities: dict[str, bool]) 
     return pd.DataFrame(sums.limit(_MOST_ROWS + 1).collect(), columns=COLUMNS)
 
 
+def _value_texts(column: pa.Array) -> Array:
+    if pa.types.is_duration(column.type):  # whose cast is a bare count of its unit
+        column = pa.array([None if span is None else str(span) for span in column.to_pylist()], pa.string())
+    return column.cast(pa.string()).to_numpy(zero_copy_only=False)
+
+
 def _in_process(scored: Table, by: str, weight: str, quantities: dict[str, bool]) -> Any:
     import pandas as pd
 
@@ -68,7 +75,7 @@ def _in_process(scored: Table, by: str, weight: str, quantities: dict[str, bool]
         column = flat(scored.data[name])
         amount = to_numbers(column, ".")[0] if averaged else np.zeros(len(column))
         amount = np.where(np.isfinite(amount), amount, np.nan)  # as on Spark
-        value = None if averaged else column.cast(pa.string()).to_numpy(zero_copy_only=False)
+        value = None if averaged else _value_texts(column)
         cells = dict(zip(COLUMNS, (scored.data[by].to_numpy(), name, value, weights, weights * amount)))
         parts.append(pd.DataFrame(cells).dropna(subset=["segment", "total"]))
     return pd.concat(parts).groupby(COLUMNS[:3], dropna=False, as_index=False).sum()

@@ -81,13 +81,13 @@ class FitKeywords(ReadKeywords, total=False):
     split: Literal["auto", "exact", "screened", "balanced"] | None
     """How a question is chosen: the best of all, the best of a shortlist, or the most even. Default: auto."""
     criterion: Literal["variability", "minority"] | None
-    """What a split lowers: the paper's V' or its V''. Default: variability."""
+    """What a split lowers: each pair's variance, or the share that its majority overrules. Default: variability."""
     median: Solver | Literal["exact", "copeland", "borda", "local_search", "depth_climb"] | None
     """How each segment's consensus order is found. Default: exact."""
     median_time_limit: float | None
     """The seconds allowed for each exact median. Default: 10.0."""
     groups: int | Literal["auto"] | None
-    """Also find this many groups of like rankings; auto finds the number."""
+    """Also find this many groups of like rankings; auto, which finds the number, for short lists with no size given."""
     group_method: Literal["auto", "nearest", "mixture"] | None
     """A ranking joins its nearest median, or its likeliest taste. Default: auto."""
     tree_items: int | None

@@ -19,7 +19,7 @@ from ..model.apply import Measure, PlainMeasure, load_for, with_measure
 from ..model.score import Scorer
 from ..rankings.block import Block
 from ..rankings.items import Name
-from ..read.memory import arrow_column
+from ..read.memory import arrow_column, plain_ranking
 from ..read.source import deliver, open_table
 from ..runtime.errors import CoastError, without_java_trace
 from ..runtime.messages import notice, quiet
@@ -139,7 +139,7 @@ class Scoring(ModelBase):
         """What makes one ranking odd.
 
         Args:
-            ranking: Its items best first, with ties as lists; a dict of item and number; or one person's rows.
+            ranking: Its items best first, with ties as lists; a dict or Series of numbers; or one person's rows.
             top: How many of its oddest pairs and items to give.
             layout: What a dict holds. By default ranks, unless the model read scores and these do not count 1, 2, 3.
 
@@ -148,6 +148,7 @@ class Scoring(ModelBase):
                 first second     agree  disagree
             0  coffee  juice  0.282398  0.717602
         """
+        ranking = plain_ranking(ranking, layout)
         fitted, columns = self._fitted, getattr(ranking, "columns", None)
         if columns is not None:
             data, read = ranking, read_options({"layout": layout, "weight": "", "user": ""})

@@ -88,8 +88,10 @@ def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequenc
 
 def none_found(head: Head, doubted: Sequence[Finding]) -> CoastError:
     if errors := [finding.error for finding in doubted[:1] if finding.error]:
-        return errors[0]
-    lines = [f"No rankings were recognised in the columns of {head.table.name}: {listed(head.names, 20)}."]
+        return CoastError(f"{errors[0]}{head.table.hint}") if head.table.hint else errors[0]
+    lines = [
+        f"No rankings were recognised in the columns of {head.table.name}: {listed(head.names, 20)}.{head.table.hint}"
+    ]
     lines += [f"  Not {name_of(finding)}: {finding.doubt}." for finding in doubted[:_MOST_SHOWN]]
     if not any(finding.candidate.fault for finding in doubted):
         lines.append(

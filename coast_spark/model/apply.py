@@ -90,7 +90,7 @@ class Columns:
         parsed = parse(batch, self.reading, self.keys, False)
         problems = parsed.problems
         if problems and not self.skip:
-            raise invalid_batch_error(self.name, placed, problems)
+            raise invalid_batch_error(self.name, placed, problems, self.reading)
         measured = {**self.measure(parsed.packed.over(self.keys)), "unknown_items": parsed.left_out}
         rows = np.arange(batch.num_rows)
         valid = pa.array(rows, mask=np.isin(rows, list(problems))) if problems else None

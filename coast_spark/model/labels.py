@@ -15,6 +15,7 @@ from ..detect.words import mentions
 from ..rankings.items import Items, Name, item_keys, positions_in
 from ..rankings.numbers import flat
 from ..read.arrow_spark import to_arrow
+from ..read.memory import index_names
 from ..read.source import open_table
 from ..read.table import FILE, LINE, PROBLEM
 from ..runtime.errors import CoastError, counted, listed, without_java_trace
@@ -25,7 +26,9 @@ _NAMING_WORDS = ("title", "name", "label")
 
 
 def _as_text(values: list[Any]) -> pa.Array:
-    return pa.array(["" if value is None or value != value else str(value) for value in values], pa.string())
+    import pandas as pd
+
+    return pa.array(["" if pd.isna(value) is True else str(value) for value in values], pa.string())
 
 
 def _is_record(columns: list[str]) -> bool:
@@ -59,6 +62,8 @@ class LabelTable:
 
     @classmethod
     def _of_table(cls, given: Any) -> LabelTable:
+        if index_names(given):
+            given = given.reset_index()
         with without_java_trace():
             table = open_table(given, ReadOptions())
             rows = to_arrow(table.data) if table.on_spark else table.data

@@ -33,11 +33,11 @@ METRICS = pa.schema(
 _HISTORY = pa.schema([*METRICS, ("of", pa.string()), ("id", pa.int64()), ("share", pa.float64())])
 
 
-def _rows_at(location: str) -> list[dict[str, Any]]:
+def _rows_at(store: Store, location: str) -> list[dict[str, Any]]:
     """No rows if the table is gone or damaged: a share that cannot be found is null."""
     try:
         with quiet(), without_java_trace():
-            table = open_table(location, ReadOptions())
+            table = open_table(location, ReadOptions(engine="local" if store.local else "auto"))
             return (to_arrow(table.data) if table.on_spark else table.data).to_pylist()
     except CoastError:
         return []
@@ -57,7 +57,7 @@ def _shares(store: Store, record: Record, of: str, earlier: dict[_Segment, float
     segments = [_Segment(record["run"], of, segment_id) for segment_id in ids]
     if all(segment in earlier for segment in segments):
         return {segment.id: earlier[segment] for segment in segments}
-    rows = _rows_at(store.file(record["run"], "leaves.parquet" if of == "leaf" else "groups.parquet"))
+    rows = _rows_at(store, store.file(record["run"], "leaves.parquet" if of == "leaf" else "groups.parquet"))
     published = {row["id"]: row["weight_today"] for row in rows}
     return {segment_id: published.get(segment_id) for segment_id in ids}
 
@@ -65,7 +65,7 @@ def _shares(store: Store, record: Record, of: str, earlier: dict[_Segment, float
 def write_history(store: Store, records: list[Record]) -> None:
     location = join(store.root, "history.parquet")
     check_replaceable(location, METRICS_KIND, is_input=True)  # it is the job's own, even when it is damaged
-    output, earlier_rows = Output(location, Format("parquet")), _rows_at(location)
+    output, earlier_rows = Output(location, Format("parquet")), _rows_at(store, location)
     earlier = {_Segment(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
     rows: list[dict[str, Any]] = [
         {**record, "of": of, "id": segment_id, "share": share}

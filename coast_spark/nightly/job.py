@@ -15,7 +15,7 @@ from .expiry import expire
 from .history import write_history
 from .night import Night
 from .settings import Settings, read_settings
-from .store import Store
+from .store import Store, day_of
 
 
 def _publish_to_table(store: Store, record: Record, name: str) -> None:
@@ -51,11 +51,8 @@ def run(config: Location, date: str | datetime.date | None = None, *, engine: En
     """
     settings = read_settings(config)
     where = read_options({"engine": engine or settings.options.get("engine")}).engine
-    try:
-        yesterday = datetime.datetime.now(settings.zone).date() - datetime.timedelta(days=1)
-        day = yesterday if date is None else datetime.date.fromisoformat(str(date))
-    except ValueError:
-        raise CoastError(f"The date must be a day written as YYYY-MM-DD, not {date!r}.") from None
+    yesterday = datetime.datetime.now(settings.zone).date() - datetime.timedelta(days=1)
+    day = yesterday if date is None else day_of(date)
     store = Store(settings.output)
     with store.turn(), without_java_trace():
         if settings.assignments_table:

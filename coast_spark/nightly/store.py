@@ -9,11 +9,11 @@ the scheme needs no rename or lock of the file system. On a local disk, a `curre
 from __future__ import annotations
 
 import contextlib
+import datetime
 import json
 import os
 import uuid
 from collections.abc import Iterator
-from datetime import datetime, timezone
 
 from ..runtime.errors import CoastError, without_java_trace
 from ..runtime.messages import progress
@@ -40,7 +40,7 @@ class Store:
 
     @staticmethod
     def new_run(date: str) -> str:
-        return f"{date}_{datetime.now(timezone.utc):%Y%m%dT%H%M%S%f}_{uuid.uuid4().hex[:6]}"
+        return f"{date}_{datetime.datetime.now(datetime.timezone.utc):%Y%m%dT%H%M%S%f}_{uuid.uuid4().hex[:6]}"
 
     def file(self, run: str, *name: str) -> str:
         return join(self.root, RUNS, run, *name)
@@ -112,14 +112,21 @@ def by_date(records: list[Record]) -> list[Record]:
     return list({record["date"]: record for record in records}.values())
 
 
-def latest(output: Location, date: str | None = None) -> Run | None:
+def day_of(date: str | datetime.date) -> datetime.date:
+    try:
+        return datetime.date.fromisoformat(str(date))
+    except ValueError:
+        raise CoastError(f"The date must be a day written as YYYY-MM-DD, not {date!r}.") from None
+
+
+def latest(output: Location, date: str | datetime.date | None = None) -> Run | None:
     """The record of the current run, with the `location` of its files. None if nothing is published.
 
     Args:
         output: The job's output folder.
         date: A day, as YYYY-MM-DD, whose run is wanted in place of the latest.
     """
-    store = Store(output)
+    store, wanted = Store(output), None if date is None else day_of(date).isoformat()
     with without_java_trace():
-        records = [record for record in store.records() if date in (None, record["date"])]
+        records = [record for record in store.records() if wanted in (None, record["date"])]
     return store.located(records[-1]) if records else None

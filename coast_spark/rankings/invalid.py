@@ -14,8 +14,9 @@ from ..runtime.errors import InvalidRowsError, counted
 from .batches import evened
 from .entries import ENTRIES
 from .inventory import EXAMPLES
+from .locating import examples_of, places_of
 from .long import USER, back_to_rows, one_row_per_ranking
-from .parse import parse, place_of
+from .parse import parse
 from .people import by_person
 from .reading import Reading
 
@@ -31,8 +32,10 @@ def invalid_rows_error(name: str, count: int, total: int | None, examples: Seque
     return InvalidRowsError("\n".join(lines))
 
 
-def invalid_batch_error(name: str, placed: PlacedBatch, problems: Mapping[int, str]) -> InvalidRowsError:
-    examples = [f"{place_of(placed, row)}: {problems[row]}" for row in sorted(problems)[:EXAMPLES]]
+def invalid_batch_error(
+    name: str, placed: PlacedBatch, problems: Mapping[int, str], reading: Reading | None = None
+) -> InvalidRowsError:
+    examples = examples_of(placed, problems, reading, False, EXAMPLES)
     return invalid_rows_error(name, len(problems), None, examples)
 
 
@@ -66,7 +69,7 @@ def set_aside(table: Table, reading: Reading, wanted: pa.Array | None, fitting: 
 
     def compute(placed: PlacedBatch) -> list[pa.Array]:
         problems = parse(placed.batch, reading, wanted, fitting).problems
-        places = {row: place_of(placed, row) for row in problems}
+        places = places_of(placed, problems, reading, fitting)
         return [texts_by_row(places, len(placed.batch)), texts_by_row(problems, len(placed.batch))]
 
     taken = set(map(str.lower, table.all_columns))

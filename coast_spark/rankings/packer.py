@@ -15,8 +15,9 @@ from .attributes import SeenValues
 from .batches import evened
 from .block import Block
 from .inventory import EXAMPLES, Example, FirstRanking, Inventory, Position, RowCounts, Totals
+from .locating import examples_of
 from .packed import Packed
-from .parse import Parsed, attribute_cells, parse, place_of, source_rows
+from .parse import Parsed, attribute_cells, parse, source_rows
 from .reading import Reading
 from .sample import Sample, content_hashes, sample_hashes
 from .spellings import Spellings
@@ -57,7 +58,8 @@ class Packer:
     def _pack(self, so_far: Inventory, placed: PlacedBatch) -> tuple[Packed, Inventory]:
         """The rankings of a batch that count, and its own inventory. `so_far` only tells what work to spare."""
         parsed = parse(placed.batch, self.reading, self.wanted, self.fitting)
-        packed, inventory = _account_for_rows(placed, parsed)
+        faults = examples_of(placed, parsed.problems, self.reading, self.fitting, EXAMPLES)
+        packed, inventory = _account_for_rows(placed, parsed, faults)
         if len(packed.block) and not so_far.too_many_items:
             inventory = self._with_rankings(inventory, packed)
             if self.fitting:
@@ -86,7 +88,7 @@ class Packer:
                 yield attribute.name, SeenValues.of(attribute, values, block.row_weights, cells)
 
 
-def _account_for_rows(placed: PlacedBatch, parsed: Parsed) -> tuple[Packed, Inventory]:
+def _account_for_rows(placed: PlacedBatch, parsed: Parsed, faults: list[str]) -> tuple[Packed, Inventory]:
     """Count every row of a batch as used or not, and return the rankings that are."""
     keys, block = parsed.packed.keys, parsed.packed.block
     invalid = sorted(parsed.problems)
@@ -102,7 +104,7 @@ def _account_for_rows(placed: PlacedBatch, parsed: Parsed) -> tuple[Packed, Inve
         left_out=int((is_used & (parsed.left_out > 0)).sum()),
     )
     position = Position(placed.partition or 0, placed.first_row)
-    examples = [Example(position, f"{place_of(placed, row)}: {parsed.problems[row]}") for row in invalid[:EXAMPLES]]
+    examples = [Example(position, text) for text in faults]
     first = None
     if len(rows := np.flatnonzero(is_used & (block.lengths > 0))):
         first = FirstRanking(position, [keys.take(tier).to_pylist() for tier in block.tiers(rows[0])[:_QUOTED_TIERS]])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..read.grid import SHORT
-from ..read.table import FILE, LINE, PROBLEM, PlacedBatch
+from ..read.table import PROBLEM
 from ..runtime.arrays import Array, offsets_of
 from ..runtime.errors import shown
 from ..runtime.options import MAX_LENGTH, MAX_TREE_ITEMS
@@ -28,7 +27,6 @@ from .reading import Reading
 from .remarks import Remarks
 from .sample import sample_hashes
 from .spellings import Spellings
-from .wording import Wording
 from .zero import ZeroEvidence
 
 
@@ -45,25 +43,6 @@ def source_rows(batch: pa.RecordBatch) -> Array:
     """How many rows of the input each ranking stands for."""
     grouped = ENTRIES in batch.schema.names
     return Lists.of(batch.column(ENTRIES)).lengths if grouped else np.ones(batch.num_rows, np.int64)
-
-
-def place_of(placed: PlacedBatch, row: int) -> str:
-    """Where a row is, as exactly as its source knows."""
-    batch = placed.batch
-    record, user = {name: batch.column(name)[row].as_py() for name in (FILE, LINE) if name in batch.schema.names}, ""
-    if ENTRIES in batch.schema.names:
-        user = f"user {shown(batch.column(USER)[row].as_py())}"
-        entries = batch.column(ENTRIES)[row].as_py()
-        faulty = [entry for entry in entries if entry.get(PROBLEM) or _unreadable(entry["value"])]
-        record = min(faulty or entries, key=lambda entry: entry.get(LINE) or 0)
-    file, line = record.get(FILE), record.get(LINE)
-    unit = "line" if file and not re.search(r"\.(parquet|xls.)$", file) else "row"
-    parts = [file, line and f"{unit} {line}", user]
-    return ", ".join(filter(None, parts)) or placed.row_name(row)
-
-
-def _unreadable(value: object) -> bool:
-    return isinstance(value, str) and bool(Wording().numbers(pa.array([value]))[1])
 
 
 def _source_problems(batch: pa.RecordBatch, reading: Reading, entries: Entries) -> dict[int, str]:

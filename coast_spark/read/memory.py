@@ -23,6 +23,12 @@ def _is_pandas(data: Any, kind: str = "DataFrame") -> bool:
     return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
 
 
+def index_names(data: Any) -> list[str]:
+    """The named levels of a pandas frame's index that are not also columns."""
+    names = data.index.names if _is_pandas(data) else ()
+    return [str(name) for name in names if name is not None and name not in data.columns]
+
+
 def arrow_column(values: Any) -> pa.Array:
     if (
         _is_pandas(values, "Series")
@@ -30,6 +36,8 @@ def arrow_column(values: Any) -> pa.Array:
         and values.cat.categories.inferred_type == "interval"
     ):
         values = values.cat.rename_categories(str)  # the bands of pandas.cut
+    if _is_pandas(values, "Series") and str(values.dtype).startswith("period"):
+        values = values.astype(str).where(values.notna(), None)  # Arrow would give the periods' ordinal numbers
     first = next((value for value in values if value is not None), None)
     if is_too_deep(first):
         return column_of([first])  # which says so
@@ -168,6 +176,17 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
             "a NumPy array with a row for each ranking, a list of rankings or of records, a dict of columns, or a path."
         )
     return table.rename_columns(list(told_apart(table.column_names)))
+
+
+def plain_ranking(ranking: Any, layout: str | None) -> Any:
+    """A pandas Series of numbers by item as a dict, and any other Series as a list."""
+    if not _is_pandas(ranking, "Series"):
+        return ranking
+    import pandas as pd
+
+    is_numbered = ranking.index.name is None and ranking.index.equals(pd.RangeIndex(len(ranking)))
+    is_by_item = layout != "orders" if layout else pd.api.types.is_numeric_dtype(ranking) and not is_numbered
+    return ranking.dropna().to_dict() if is_by_item else ranking.dropna().tolist()
 
 
 def as_comparisons(data: Any) -> Any:

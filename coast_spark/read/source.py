@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, listed
 from ..runtime.executors import executors_see
 from ..runtime.options import ReadOptions
 from ..runtime.session import get_session, is_spark_frame
@@ -22,7 +22,7 @@ from .files import FORMATS, SPLITTABLE, STANDARD_INPUT, File, data_files, format
 from .glance import first_rows
 from .grid import told_apart
 from .listing import files_at, refusal
-from .memory import as_comparisons, from_memory, is_pandas_on_spark, like
+from .memory import as_comparisons, from_memory, index_names, is_pandas_on_spark, like
 from .sizes import LOCAL_BYTES, check_fits, fits_easily, unzipped_size
 from .spark_parquet import parquet_on_spark
 from .spark_text import text_on_spark
@@ -52,6 +52,8 @@ def open_table(data: Any, options: ReadOptions, glance: bool = False) -> Table:
     else:
         rows = as_comparisons(data) if options.layout == "pairs" else data
         table = Table(from_memory(rows, bool(options.transpose)))
+        if (in_index := index_names(data)) and not options.transpose:
+            table.hint = f" The index, with {listed(in_index)}, is not read: reset_index() makes columns of it."
     if options.transpose:
         on_spark, table = table.on_spark, transposed(table, options)
         return shipped(table) if on_spark and not glance or options.engine == "spark" else table

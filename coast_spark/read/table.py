@@ -62,6 +62,7 @@ class Table:
     labels: dict[str, str] = field(default_factory=dict)  # what a survey's export says that a column is about
     reshaped: bool = False  # its rows are no longer those that the user gave
     transposed: bool = False
+    hint: str = ""  # a sentence for an error about its columns
 
     @property
     def on_spark(self) -> bool:
@@ -143,7 +144,7 @@ class Table:
     def check_has(self, names: Sequence[str]) -> None:
         for name in names:
             if name not in self.columns:
-                raise CoastError(f"{self.name} has no column {name!r}. {suggestion(name, self.columns)}")
+                raise CoastError(f"{self.name} has no column {name!r}. {suggestion(name, self.columns)}{self.hint}")
 
     def check_free(self, names: Sequence[str]) -> None:
         if taken := [name for name in names if name.lower() in map(str.lower, self.all_columns)]:

@@ -16,7 +16,7 @@ def printable(text: object) -> str:
 
 
 class CoastError(ValueError):
-    """Bad input or options. The message names the place, the cause and the way out."""
+    """Bad input or options, also as a subclass. The message names the place, the cause and the way out."""
 
     exit_code = 2
 

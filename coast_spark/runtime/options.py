@@ -132,7 +132,11 @@ class FitOptions:
         "balanced",
     )
     criterion: str = _option(
-        "variability", "word", "what a split lowers: the paper's V' or its V''", "variability", "minority"
+        "variability",
+        "word",
+        "what a split lowers: each pair's variance, or the share that its majority overrules",
+        "variability",
+        "minority",
     )
     median: str | Callable[..., Any] = _option(
         "exact",
@@ -146,7 +150,11 @@ class FitOptions:
     )
     median_time_limit: float = _option(10.0, "number", "the seconds allowed for each exact median")
     groups: int | str | None = _option(
-        None, "whole", "also find this many groups of like rankings; auto finds the number", "auto", least=1
+        None,
+        "whole",
+        "also find this many groups of like rankings; auto, which finds the number, for short lists with no size given",
+        "auto",
+        least=1,
     )
     group_method: str = _option(
         "auto", "word", "a ranking joins its nearest median, or its likeliest taste", "auto", "nearest", "mixture"

@@ -94,7 +94,10 @@ def faults(value, kind, path="result"):
     "shape, options",
     [
         ({"items": 6}, {"groups": 2, "stability": True, "max_leaves": 2}),
-        ({"items": 30, "top": 4, "family": "catalogue"}, {"groups": 2, "labels": {f"item_{n}": f"Film {n}" for n in range(30)}, "user": "id"}),
+        (
+            {"items": 30, "top": 4, "family": "catalogue"},
+            {"groups": 2, "labels": {f"item_{n}": f"Film {n}" for n in range(30)}, "user": "id"},
+        ),
         ({"items": 8, "top": 4}, {"unranked": "unknown", "max_leaves": 2}),
         ({"items": 5}, {"split_on": "component"}),
     ],

@@ -1,3 +1,4 @@
+import datetime
 import json
 import subprocess
 import sys
@@ -163,3 +164,13 @@ def test_runs_at_once(tmp_path):
         first, second, twin = pool.map(run, dates)
     assert second == twin == nightly.latest(job.output)
     assert ids(first) == ids(second)
+
+
+def test_the_run_of_a_day_is_found_by_its_date_too(tmp_path):
+    settings = tmp_path / "nightly.toml"
+    settings.write_text(f'input = "{tmp_path}/{{date}}.parquet"\noutput = "{tmp_path}/out"')
+    cs.simulate(50).to_parquet(tmp_path / "2026-04-02.parquet")
+    assert nightly.run(settings, "2026-04-02") == nightly.latest(tmp_path / "out", datetime.date(2026, 4, 2))
+    assert nightly.latest(tmp_path / "out", "2026-04-03") is None
+    with pytest.raises(cs.CoastError, match="YYYY-MM-DD"):
+        nightly.latest(tmp_path / "out", "2026-4-2")

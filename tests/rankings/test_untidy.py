@@ -214,3 +214,22 @@ def test_a_very_large_tie():
 def test_bad_options(options, message):
     with pytest.raises(cs.CoastError, match=message):
         cs.fit([list("ab")], **options)
+
+
+@pytest.mark.parametrize(
+    "column, cell, row",
+    [
+        ("item", None, 6),
+        ("item", "w", 6),
+        ("rank", "-0.5", 6),
+        ("rank", "soon", 6),
+        ("weight", "?", 6),
+        ("weight", "2", 4),
+    ],
+)
+def test_an_error_in_a_long_table_names_the_faulty_row(column, cell, row, engine):
+    table = {"user": list("aaabbb"), "item": list("xyzxyz"), "rank": list("123123"), "weight": ["1"] * 6}
+    table[column][5] = cell
+    options = {"column": ["user", "item", "rank"], "weight": "weight", "items": list("xyz"), "values": "ranks"}
+    with pytest.raises(cs.CoastError, match=f"row {row}, user 'b'"):
+        cs.fit(table, layout="long", engine=engine, **options)
