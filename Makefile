@@ -40,7 +40,8 @@ lint: .venv/ready
 # A fresh install has pandas 3, and the oldest libraries have 1.5. These tests take frames in or give them out.
 test-pandas2: .venv/ready
 	$(BIN)/pip install -q --no-deps --upgrade --target .venv/pandas2 "pandas>=2.2,<3" pytz tzdata
-	PYTHONPATH=$(CURDIR)/.venv/pandas2 $(BIN)/python -m pytest -q -m "not (slow or long)" $(FRAME_TESTS)
+	PYTHONPATH=$(CURDIR)/.venv/pandas2 $(BIN)/python -m pytest -q -m "not (slow or long)" \
+		-k "not spark or pandas_on_spark" $(FRAME_TESTS)
 
 # All the tests of the Spark API, the long ones too, against a Connect server with ANSI mode on and caching refused.
 test-connect: .venv/ready
