@@ -35,7 +35,7 @@ class Listings:
         """
         n = block.n_items
         squared = block.squared_weight if person_totals is None else dot(block.row_weights, person_totals)
-        if isinstance(block, Dense) and (block.lengths == n).all() and block.complete.all():
+        if isinstance(block, Dense) and block.holds_permutations:
             at_the_top = block.places == 0
             firsts = np.count_nonzero(at_the_top, axis=1) if block.weights is None else at_the_top @ block.weights
             places = block.places.sum(axis=1, dtype=np.int64) if block.weights is None else block.places @ block.weights
@@ -53,7 +53,9 @@ class Listings:
     @classmethod
     def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, Listings]]:
         """For each label that some ranking has."""
-        is_plain = isinstance(block, Dense) and block.weights is None and block.marks is None and block.complete.all()
+        is_plain = (
+            isinstance(block, Dense) and block.weights is None and block.marks is None and block.holds_permutations
+        )
         if is_plain and labels.max(initial=0) < _FEW_LABELS and (compiled := compiled_for(block.size)):
             yield from cls._by_label_compiled(compiled, block.dense(), labels)
             return
@@ -65,7 +67,7 @@ class Listings:
 
     @classmethod
     def _by_label_compiled(cls, compiled: ModuleType, block: Dense, labels: Array) -> Iterator[tuple[int, Listings]]:
-        """For complete rankings without weights, with no copy of each label's rows."""
+        """For permutations without weights, with no copy of each label's rows."""
         sizes = np.bincount(labels)
         firsts, places = np.zeros((2, len(sizes), block.n_items))
         compiled.sum_places(np.require(block.places, requirements=["C", "W"]), labels.astype(np.uint8), firsts, places)

@@ -102,7 +102,7 @@ class Block(ABC):
 
     @property
     def complete(self) -> Array:
-        """Which rankings are strict orders of all the items."""
+        """Which rankings are strict orders of all the items. With `last`, the bottom one may be left unranked."""
         return self.stated == self.n_items * (self.n_items - 1) // 2
 
     def before(self, first: int | Array, second: int | Array) -> Array:
@@ -197,7 +197,7 @@ class Block(ABC):
     def mean_ranks(self) -> Array:
         """A row for each ranking: each item's rank from 1, with half a place for every undecided pair."""
         block = self.dense()
-        if self.complete.all():
+        if block.holds_permutations:
             return block.places.T + 1.0
         offset = np.arange(len(self))[None, :] * (self.n_items + 1)
         slots = np.where(block.ranked, block.places, self.lengths).astype(np.int64)

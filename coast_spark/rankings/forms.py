@@ -85,6 +85,11 @@ class Dense(Block):
     def _ranks_all(self) -> bool:
         return bool(self.places.max(initial=0) < self.unranked)
 
+    @property
+    def holds_permutations(self) -> bool:
+        """Whether every ranking's places are 0 to n - 1. A complete ranking may have the unranked mark for its last."""
+        return self._ranks_all and bool(self.complete.all())
+
     @cached_property
     def behind(self) -> Array:
         """The places to compare with: i is strictly before j where `places[i] < behind[j]`, in both modes."""

@@ -107,3 +107,12 @@ def test_the_sums_of_each_labels_items(rows, n, kind, route):
         own = places[labels == label]
         on_top = own == own.min(axis=1, keepdims=True)
         assert listings.for_every_item().tolist() == [[len(own)] * n, on_top.sum(0).tolist(), own.sum(0).tolist()]
+
+
+def test_a_complete_ranking_may_leave_its_last_item_unranked(route):
+    ranks = random_ranks(np.random.default_rng(0), 50, 5)
+    block = dense_block(np.where(ranks == 5, np.nan, ranks))
+    assert block.complete.all() and block.mean_ranks().tolist() == ranks.tolist()
+    ((_, listings),) = Listings.by_label(block, np.zeros(50, int))
+    expected = [(ranks < 5).sum(axis=0), (ranks == 1).sum(axis=0), (ranks * (ranks < 5)).sum(axis=0)]
+    assert listings.for_every_item().tolist() == np.stack(expected).tolist()
