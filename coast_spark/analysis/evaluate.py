@@ -55,10 +55,6 @@ def curve(fitted: Fitted, held_out: Population | None) -> list[dict[str, Any]]:
     return rows
 
 
-def _leaf_orders(fitted: Fitted) -> Array:
-    return np.stack([fitted.medians[leaf].order for leaf in fitted.tree.leaves])
-
-
 @dataclass(frozen=True, eq=False)
 class _Sums(Summable):
     """Over the rankings, by their weights."""
@@ -80,7 +76,7 @@ class _ChoiceSums(Summable):
 
 def _sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _Sums:
     weights, block = catalogue_block.row_weights, catalogue_block.only(fitted.covered)
-    to_medians, leaves = distances(block, _leaf_orders(fitted)), fitted.tree.route(block)
+    to_medians, leaves = distances(block, fitted.leaf_orders), fitted.tree.route(block)
     complete = block.take(block.complete)
     return _Sums(
         to_own_median=float(weights @ to_medians[leaves, np.arange(len(block))]),
@@ -119,7 +115,7 @@ def _wasserstein(fitted: Fitted, population: Population, sums: _Sums) -> Wassers
     No transport beats sending each ranking to its nearest median. One that works sends each to its leaf's median, and
     then evens out the shares at the widest gap between two medians.
     """
-    shares, orders = fitted.tree.shares, _leaf_orders(fitted)
+    shares, orders = fitted.tree.shares, fitted.leaf_orders
     sample = population.over(fitted.items).first_sample
     if sample.complete and len(sample.block) * len(shares) <= _TRANSPORT_VARIABLES:
         supply = sample.block.row_weights / sample.block.total

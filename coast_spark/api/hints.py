@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import os
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -11,6 +10,7 @@ from typing import IO, TYPE_CHECKING, Any, Literal, Protocol
 
 from ..runtime.arrays import Array
 from ..runtime.options import Option, options_of
+from ..storage.places import Location
 
 if sys.version_info >= (3, 11):
     from typing import Unpack as Unpack
@@ -50,7 +50,6 @@ else:
     Frame = TypeVar("Frame", bound=HasColumns)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Location = str | os.PathLike[str]
 OtherData = Location | Sequence[Any] | Mapping[Any, Any] | Array | IO[Any] | BatchReader
 Data = HasColumns | OtherData | Iterable[Any]
 Labels = Mapping[Any, Any] | HasColumns | Location

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
+import numpy as np
+
 from .. import median as solvers
 from ..count.cells import Cell
 from ..count.listings import Listings
@@ -153,6 +155,11 @@ class Fitted:
             counts, seconds = self.grown.counts[cell], self.options.median_time_limit
             self._solved[cell] = solvers.solve(counts, method, seconds, self.seed)
         return self.medians.get(cell) or self._solved[cell]
+
+    @property
+    def leaf_orders(self) -> Array:
+        """The order of each leaf's median, a row for each leaf."""
+        return np.stack([self.medians[leaf].order for leaf in self.tree.leaves])
 
     def distortion(self, tree: Tree) -> float:
         return sum(tree.share(leaf) * self.median(leaf).distortion for leaf in tree.leaves)

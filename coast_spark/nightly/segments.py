@@ -42,9 +42,8 @@ def _weigh(shape: Tree, covered: Array, medians: Array, groups: Groups | None, b
 
 
 def weights_in(fitted: Fitted) -> Total[Weights]:
-    medians = np.stack([fitted.medians[leaf].order for leaf in fitted.tree.leaves])
     groups = fitted.groups.router() if fitted.groups else None
-    return Total(partial(_weigh, fitted.tree.shape(), fitted.covered, medians, groups))
+    return Total(partial(_weigh, fitted.tree.shape(), fitted.covered, fitted.leaf_orders, groups))
 
 
 def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) -> Table:
