@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 from itertools import permutations
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -50,6 +51,11 @@ def _sizes(ranks: np.ndarray, most: int, **options: Any) -> list[cs.Model]:
     return [model.prune(leaves=size) for size in range(1, most + 1)]
 
 
+def _lettered(model: cs.Model) -> cs.Model:
+    """The leaves' automatic names would crowd three panels side by side."""
+    return model.named(dict(enumerate(ascii_uppercase[: len(model.leaves)])), of="leaf")
+
+
 def modes() -> None:
     axes = _panels(3, 2)
     for column, (family, phi) in enumerate((("mallows", 0.3), ("mallows", 0.8), ("plackett_luce", 0.3))):
@@ -93,7 +99,7 @@ def anomalies() -> None:
 def dd_plots() -> None:
     for ax, (family, phi) in zip(_panels(3, width=4)[0], (("mallows", 0.2), ("mallows", 0.6), ("plackett_luce", 0.3))):
         ranks = ranks_of(600, items=10, components=4, phi=phi, family=family)[0]
-        plot.dd(cs.fit(ranks, layout="ranks", max_leaves=4), ranks, leaf=0, ax=ax)
+        plot.dd(_lettered(cs.fit(ranks, layout="ranks", max_leaves=4)), ranks, leaf=0, ax=ax)
         ax.set(title=f"{family}, phi {phi}", xlabel="depth in leaf 0", ylabel="global depth")
     _save("dd")
 
@@ -104,7 +110,7 @@ def co_membership() -> None:
     ):
         ranks, truth = ranks_of(800, items=20, components=4, phi=phi)
         model = cs.fit(ranks, layout="ranks", max_leaves=4, groups=4)
-        plot.co_membership(model, ranks, ax=ax).set_title(f"phi {phi[0]} to {phi[-1]}")
+        plot.co_membership(_lettered(model), ranks, ax=ax).set_title(f"phi {phi[0]} to {phi[-1]}")
         tree, groups = (adjusted_rand_score(truth, model.transform(ranks)[name]) for name in ("leaf", "group"))
         print(f"co-membership, phi {phi}: adjusted Rand index of leaves {tree:.2f}, of groups {groups:.2f}")
     _save("co-membership")
@@ -177,8 +183,8 @@ def homogeneity() -> None:
             found[row, repeat] = [[result["depth_p_value"], result["p_value"]] for result in results]
     for row, name in enumerate(others):
         rejected = (found[row] < 0.05).mean(axis=0)
-        print(f"homogeneity, {name}: rejected by depth {rejected[:, 0]}, by both tests {rejected[:, 1]}")
-        for ax, rates, title in zip(axes, rejected.T, ("rank-sum test on depths", "with the test on shares")):
+        print(f"homogeneity, {name}: rejected by depth {rejected[:, 0]}, by the combined test {rejected[:, 1]}")
+        for ax, rates, title in zip(axes, rejected.T, ("rank-sum test on depths", "the combined test")):
             ax.plot(sizes, rates, "o-", color=colour(row), label=name)
             ax.set(title=title, xlabel="leaves", ylabel="rejected at 5%", ylim=(0, 1.03))
     axes[0].legend()
