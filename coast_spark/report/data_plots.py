@@ -69,10 +69,12 @@ def co_membership(fitted: Fitted, block: Block, names: Mapping[int, str], ax: Ax
         ahead = (block.places[item] < block.behind).astype(np.float32)
         agree += ahead.T @ ahead
     apart = (stated[:, None] + stated) / 2 - agree
-    image = ax.imshow(np.where(np.tri(len(rows), dtype=bool), apart, np.nan), cmap="gray", vmin=0, interpolation="none")
+    # Held square, the axes would lead the automatic layout to leave too little room for the names.
+    style: dict[str, Any] = {"aspect": "auto", "interpolation": "none"}
+    image = ax.imshow(np.where(np.tri(len(rows), dtype=bool), apart, np.nan), cmap="gray", vmin=0, **style)
     together = np.triu(ids[:, None] == ids, 1)
     tints = np.array([to_rgb(colour(leaf_id)) for leaf_id in ids])[:, None, :] * np.ones((1, len(rows), 1))
-    ax.imshow(np.dstack([tints, together]), interpolation="none")
+    ax.imshow(np.dstack([tints, together]), **style)
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6)
     bar.ax.tick_params(labelsize=SIZE)
     bar.set_label("pairs on which two rankings differ", fontsize=SIZE)

@@ -179,3 +179,16 @@ def test_the_labels_of_a_tree_neither_meet_nor_leave_the_figure(plot, leaves):
     assert len(boxes) >= 3 * leaves
     assert not any(first.overlaps(second) for first, second in itertools.combinations(boxes, 2))
     assert all(ax.figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
+def test_long_names_stay_inside_every_figure(plot):
+    names = [f"A rather long product name, which goes on and on, number {at}" for at in range(8)]
+    data = cs.simulate(800, items=names, components=4, phi=0.4)
+    model = cs.fit(data, max_leaves=4)
+    comparison = cs.compare(data[data["component"] == 0], data[data["component"] > 0], model)
+    drawn = [draw(model) for draw in (plot.overview, plot.curve, plot.bump, plot.pairs)]
+    drawn += [plot.segment(model, 0), plot.dd(model, data), plot.co_membership(model, data)]
+    drawn += [plot.movers(comparison), plot.drift(comparison)]
+    for figure in (ax.figure for ax in drawn):
+        figure.canvas.draw()
+        assert all(figure.bbox_inches.contains(*corner) for corner in figure.get_tightbbox().corners())
