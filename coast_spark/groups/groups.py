@@ -21,6 +21,7 @@ from ..runtime.arrays import Array, slices
 from ..runtime.messages import progress
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
+from .kinds import GroupKind
 from .mixture.plackett_luce import PlackettLuceMixture
 
 GroupMethod = Literal["nearest", "mixture"]
@@ -43,6 +44,8 @@ class Groups:
     reason: SizeReason | None = None
     tastes: PlackettLuceMixture | None = None  # of a mixture; without them a ranking goes to the nearest median
     item_counts: list[ItemCounts] | None = None  # None in a model of format version 1
+    kinds: list[GroupKind] | None = None  # None in a model of format version 1 or 2
+    is_continuum: bool = False  # the groups are cuts of it, and not clusters with gaps between them
 
     @property
     def method(self) -> GroupMethod:

@@ -32,7 +32,7 @@ from .prediction import BANDS, Predictor
 from .residuals import Calibration, sizeable
 from .schema import check_document, check_model
 
-FORMAT, VERSION = "coast-model", 2
+FORMAT, VERSION = "coast-model", 3
 _PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "mean_length")
 _BAND_ARRAYS = ("centres", "scales", "knots", "tails")
 _READABLE = 400  # numbers: an array of no more is kept as a list
@@ -157,6 +157,7 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
     members = [
         {
             "id": groups.ids[group],
+            **({"kind": groups.kinds[group]} if groups.kinds else {}),
             "covered": None if len(groups.covered[group]) == n_items else groups.covered[group].tolist(),
             "weight": counts.weight,
             "before": pack_counts(counts.before),
@@ -167,6 +168,7 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
     overlap = [{"node": node_numbers[cell], "weights": weights.tolist()} for cell, weights in groups.overlap.items()]
     return {
         "reason": groups.reason and groups.reason.text,
+        "is_continuum": groups.is_continuum,
         "members": members,
         "overlap": overlap,
         "tastes": _tastes_record(groups.tastes),
@@ -350,6 +352,8 @@ def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
         reason=_reason(stored["reason"]),
         tastes=_tastes(stored["tastes"], len(members), n_items),
         item_counts=_item_counts(members, n_items),
+        kinds=[member["kind"] for member in members] if any("kind" in member for member in members) else None,
+        is_continuum=stored.get("is_continuum", False),
     )
 
 
@@ -451,7 +455,7 @@ def loads(text: str, name: str) -> Fitted:
             "A newer one wrote it: upgrade."
         )
     try:
-        if version not in (1, VERSION):
+        if version not in range(1, VERSION + 1):
             raise ValueError(f"there is no version {version!r}")
         check_document(document := _from_version_1(document) if version == 1 else document)
         check_model(fitted := _restored(document))

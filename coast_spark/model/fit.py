@@ -23,6 +23,7 @@ from ..data.items import Name
 from ..engine.load import look_like_shown_subsets
 from ..engine.population import Population
 from ..groups.groups import Groups, SegmentStats
+from ..groups.kinds import kinds_of
 from ..groups.kmedians import fit_kmedians
 from ..groups.mixture.em import (
     InitialMixture,
@@ -141,7 +142,7 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions) -> tupl
         leaf_counts = [grown.tree.counts[leaf] for leaf in grown.tree.leaves]
         medians = start(partial(_solve_medians, population, options, leaf_counts))
         if plan.groups:
-            grouping = _find_groups(plan.groups, population, options, grown, search)
+            grouping = _with_kinds(_find_groups(plan.groups, population, options, grown, search), plan, population)
             scoring = _fit_scoring(plan, population, grown, grouping)
             return plan, _Results(grown, medians(), grouping.leaf_item_counts, grouping, scoring)
         item_counts = start(partial(_count_items, population, grown))
@@ -186,6 +187,12 @@ def _find_groups(
         initial = search() if search else search_sample(population, plan.count)
     shape, mixture = grown.tree.shape(grown.covered), run_em(population, initial)
     return _Grouping(*mixture_groups(population, shape, mixture, plan.n_items, solver))
+
+
+def _with_kinds(grouping: _Grouping, plan: Plan, population: Population) -> _Grouping:
+    groups, by_items = grouping.groups, population.spec.unranked == "last" and (plan.tree.wide or population.short)
+    assert groups.item_counts
+    return replace(grouping, groups=replace(groups, kinds=kinds_of(groups.counts, groups.item_counts, by_items)))
 
 
 def _fit_scoring(plan: Plan, population: Population, grown: GrownTree, grouping: _Grouping | None) -> _Scoring:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
 from ..data.attributes import KINDS
+from ..groups.kinds import GroupKind
 from ..runtime.errors import shown
 from ..runtime.options import all_options, read_options
 from .fitted import CUSTOM, Fitted
@@ -31,6 +32,7 @@ _REAL, _SHARE, _WEIGHT = _number(-1e30, 1e30), _number(0, _SLACK), _number(5e-32
 _TEXT, _NAMES = (str, None), ([str], None)
 _STABILITY = {**dict.fromkeys(["stability", "share", "share_low", "share_high"], _SHARE), "places": [[_ID]]}
 _SEGMENT = {"weight": _WEIGHT, "median?": [_ID], "lower_bound?": _REAL, "squared_weight?": _number(0, 2**106)}
+_GROUP = {**_SEGMENT, "id": _ID, "covered": ([_ID], None), "kind?": get_args(GroupKind)}
 _ATTRIBUTE = {"name": str, "kind": KINDS, "missing": [str], "decimal": _TEXT, "match_case": bool}
 _CONDITION = {
     "attribute": _ID,
@@ -83,7 +85,7 @@ _DOCUMENT = {
     },
     "groups": (
         None,
-        {"reason": _TEXT, "members": [{**_SEGMENT, "id": _ID, "covered": ([_ID], None)}], "overlap": [{"node": _ID}]},
+        {"reason": _TEXT, "is_continuum?": bool, "members": [_GROUP], "overlap": [{"node": _ID}]},
     ),
     "firmness": {"leaf?": [_STABILITY], "group?": [_STABILITY]},
     "names?": {"leaf?": _GIVEN_NAMES, "group?": _GIVEN_NAMES},

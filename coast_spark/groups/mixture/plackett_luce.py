@@ -54,6 +54,14 @@ class PlackettLuceMixture:
     def __getstate__(self) -> dict[str, Array]:
         return {"shares": self.shares, "worths": self.worths}
 
+    def of_taste(self, taste: int) -> Array:
+        """The worth of every item."""
+        return self.worths[:, taste]
+
+    def of_items(self, items: Array) -> Array:
+        """[item, taste]"""
+        return self.worths[items]
+
     def only(self, tastes: Array | list[int]) -> PlackettLuceMixture:
         return PlackettLuceMixture(
             self.shares[tastes] / self.shares[tastes].sum(), np.ascontiguousarray(self.worths[:, tastes])

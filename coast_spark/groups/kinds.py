@@ -1,0 +1,70 @@
+"""Whether a group is a taste, or junk that only clusters as one does: copies of one list, or a scatter of random ones.
+
+The measure is a group's *likeness*: how far two of its members agree, from 0 for chance to 1 for identical lists. Real
+tastes are tight in one population and loose in another, so a group is judged beside the typical group of its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..count.item_counts import ItemCounts
+from ..count.pairs import Counts
+
+GroupKind = Literal["taste", "copies", "scatter"]
+
+# Set on MovieLens and Online Retail, with and without bots and random lists added (the benchmark `junk`).
+_COPIES_LIKENESS, _COPIES_OVER_TYPICAL = 0.6, 2.5
+_SHORTEST_COPY = 3  # items: many people arrive at the same shorter list on their own
+_SCATTER_OF_TYPICAL = 0.1
+_SCATTER_LIFT = 2.0  # over chance. Real people with very short lists share little, but many times what chance gives
+
+
+class Agreement(NamedTuple):
+    """Between two members of a group, on average."""
+
+    observed: float
+    by_chance: float
+
+    @classmethod
+    def on_items(cls, members: ItemCounts) -> Agreement:
+        """The share of one's list that is on the other's."""
+        listings, itself = members.sums[0], members.squared_weight / members.weight
+        pairs = listings.sum() * (members.weight - itself)
+        by_chance = float(listings.sum() / members.weight / members.n_items)
+        return cls(float((listings * (listings - itself)).sum() / pairs) if pairs > 0 else np.nan, by_chance)
+
+    @classmethod
+    def on_order(cls, members: Counts, itself: float) -> Agreement:
+        """The share of the pairs that both order, which they order alike. `itself` is the weight of one member."""
+        alike = (members.before * (members.before - itself).clip(min=0)).sum()
+        unlike = (members.before * members.before.T).sum()
+        return cls(float(alike / (alike + unlike)) if alike + unlike > 0 else np.nan, 0.5)
+
+    @property
+    def likeness(self) -> float:
+        return (self.observed - self.by_chance) / max(1 - self.by_chance, 1e-9)
+
+
+def kinds_of(counts: Sequence[Counts], item_counts: Sequence[ItemCounts], by_items: bool) -> list[GroupKind]:
+    """`by_items` where a list says most by which items it has, and not by their order."""
+    agreements = [
+        Agreement.on_items(members) if by_items else Agreement.on_order(pairs, members.squared_weight / members.weight)
+        for pairs, members in zip(counts, item_counts)
+    ]
+    likenesses = np.array([agreement.likeness for agreement in agreements])
+    weights = np.array([members.weight for members in item_counts]) * np.isfinite(likenesses)
+    ascending = np.argsort(likenesses)
+    typical = likenesses[ascending[np.searchsorted(np.cumsum(weights[ascending]), weights.sum() / 2)]]
+
+    def kind(agreement: Agreement, members: ItemCounts) -> GroupKind:
+        is_long = members.sums[0].sum() >= _SHORTEST_COPY * members.weight
+        if is_long and agreement.likeness > max(_COPIES_LIKENESS, _COPIES_OVER_TYPICAL * typical):
+            return "copies"
+        is_near_chance = agreement.observed < _SCATTER_LIFT * agreement.by_chance
+        return "scatter" if is_near_chance and agreement.likeness < _SCATTER_OF_TYPICAL * typical else "taste"
+
+    return list(map(kind, agreements, item_counts)) if typical > 0 else ["taste"] * len(counts)
