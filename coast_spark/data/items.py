@@ -14,12 +14,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, listed, suggestion
-from ..runtime.options import MAX_ITEMS
+from ..runtime.errors import CoastError, suggestion
 from ..runtime.results import Name as Name
 
 _WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
-_DIGITS = re.compile(r"([0-9]{1,30})")
+_MOST_DIGITS = 30
+_DIGITS = re.compile(rf"[0-9]{{1,{_MOST_DIGITS}}}")
 _PLAIN = r"^[!-&(-~][!-~]*( [!-~]+)*$"  # ASCII that is tidy already
 _WRITTEN_AS_FLOAT = r"^([0-9]+)\.0+$"
 
@@ -46,23 +46,30 @@ def _patched(quick: pa.Array, names: pa.Array, plain: pa.Array, slow: Callable[[
     return pc.replace_with_mask(quick, others, pa.array(map(slow, names.filter(others).to_pylist()), pa.string()))
 
 
+def _are_words(names: pa.Array, without: bytes) -> bool:
+    """Whether all are printable ASCII with no space, and none of these bytes. Far quicker than a pattern for each."""
+    if names.type != pa.string() or not len(names) or (text := names.buffers()[2]) is None:
+        return False
+    start, end = np.frombuffer(names.buffers()[1], np.int32, len(names) + 1, 4 * names.offset)[[0, -1]]
+    letters = np.frombuffer(text, np.uint8)[start:end]
+    is_printable = letters.min(initial=ord("!")) >= ord("!") and letters.max(initial=0) <= ord("~")
+    return is_printable and not any((letters == byte).any() for byte in without)
+
+
 def tidied(names: pa.Array) -> pa.Array:
     """`tidy` of many names."""
+    if _are_words(names, without=b"'"):
+        return names
     return _patched(names, names, pc.match_substring_regex(names, _PLAIN), tidy)
 
 
 def item_keys(names: pa.Array, match_case: bool) -> pa.Array:
     """`item_key` of many names."""
-    plain = pc.and_not(pc.match_substring_regex(names, _PLAIN), pc.match_substring_regex(names, _WRITTEN_AS_FLOAT))
     quick = names if match_case else pc.ascii_lower(names)
+    if _are_words(names, without=b"'."):
+        return quick
+    plain = pc.and_not(pc.match_substring_regex(names, _PLAIN), pc.match_substring_regex(names, _WRITTEN_AS_FLOAT))
     return _patched(quick, names, plain, lambda name: item_key(name, match_case))
-
-
-def too_many_items(count: str, examples: list[str]) -> CoastError:
-    return CoastError(
-        f"The rankings have {count} items, and the limit is {MAX_ITEMS:,}. Keep the most-ranked ones with max_items "
-        f"(--max-items), for example max_items=50000. If {listed(examples[:3])} are not items, check layout and column."
-    )
 
 
 def texts(names: Iterable[object]) -> pa.Array:
@@ -74,10 +81,14 @@ def positions_in(keys: pa.Array, among: pa.Array) -> Array:
     return pc.index_in(keys, among).fill_null(-1).to_numpy()
 
 
-def _natural(key: str) -> tuple[list[Any], str]:
-    parts: list[Any] = _DIGITS.split(key)
-    parts[1::2] = map(int, parts[1::2])
-    return parts, key
+def first_in_order(names: pa.Array, count: int) -> Array:
+    """The positions, in no order, of so many names that are first by their bytes."""
+    return pc.partition_nth_indices(names, pivot=min(count, len(names))).to_numpy()[:count].astype(np.intp)
+
+
+def _natural(key: str) -> str:
+    """Sorts as the key's texts and numbers do, one by one, and then as the key. No key has a NUL."""
+    return _DIGITS.sub(lambda digits: "\0\1" + digits[0].zfill(_MOST_DIGITS), key) + "\0\0" + key
 
 
 @dataclass(frozen=True)

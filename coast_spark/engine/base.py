@@ -9,8 +9,9 @@ from typing import Any, Protocol, TypeVar
 from ..data.packed import Packed
 from ..io.formats.arrow_spark import local_batches
 from ..io.formats.table import Table
-from ..io.parse.inventory import Inventory
+from ..io.parse.inventory import Inventory, Spellings
 from ..io.parse.packer import Packer
+from ..io.parse.tally import MostRanked, keyed
 from ..runtime.arrays import slices
 from ..runtime.interrupts import stop_if_interrupted
 from ..runtime.threads import map_in_order
@@ -27,6 +28,9 @@ class Engine(Protocol):
 
     def pack(self, table: Table, packer: Packer) -> Inventory:
         """Read the table once and keep its blocks, in place of any kept before."""
+
+    def most_ranked(self, inventory: Inventory, count: int, match_case: bool) -> MostRanked:
+        """Of all the items of the last `pack`, which found too many and returned this inventory."""
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
         """One pass over the blocks; one merged result for each key. `result_bytes` is a partition's output."""
@@ -64,12 +68,17 @@ class LocalEngine:
     name = "local"
 
     def __init__(self, blocks: Iterable[Packed] = ()) -> None:
-        self._blocks = list(blocks)
+        self._blocks, self._spills = list(blocks), list[Spellings]()
 
     def pack(self, table: Table, packer: Packer) -> Inventory:
+        self.release()
         outputs = list(packer(local_batches(table.data)))
         self._blocks = [output for output in outputs if isinstance(output, Packed)]
+        self._spills = [output for output in outputs if isinstance(output, Spellings)]
         return next((output for output in outputs if isinstance(output, Inventory)), Inventory())
+
+    def most_ranked(self, inventory: Inventory, count: int, match_case: bool) -> MostRanked:
+        return MostRanked.of(map_in_order(lambda spill: keyed(spill, match_case), self._spills), count)
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
         def run(partition: list[Packed]) -> dict[int, T]:
@@ -92,4 +101,4 @@ class LocalEngine:
         return [function(each) for each in _until_interrupted(inputs)]
 
     def release(self) -> None:
-        self._blocks = []
+        self._blocks, self._spills = [], []

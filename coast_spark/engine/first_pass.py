@@ -1,6 +1,7 @@
 """The first pass over an input, which validates its rows and packs them into the engine's blocks.
 
 Detection saw only the first rows. Where the whole input overturns what those suggested, the pass is made again.
+So it is where there are too many items, with only the most-ranked.
 """
 
 from __future__ import annotations
@@ -14,18 +15,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..data.input_spec import InputSpec
-from ..data.items import item_key, item_keys, most_ranked, positions_in, texts, too_many_items
+from ..data.items import item_key, item_keys, positions_in, texts
 from ..io.formats.table import Table
 from ..io.formats.write import Output
 from ..io.parse.compounds import are_numbered, hidden_lists, joined_items, tie_separator
 from ..io.parse.invalid import invalid_rows_error, set_aside
-from ..io.parse.inventory import Inventory, Mentions, RowCounts
+from ..io.parse.inventory import Inventory, RowCounts, Spellings
 from ..io.parse.packer import Packer
 from ..io.parse.people import grouped_by_person
 from ..io.parse.spark_sums import summed
+from ..io.parse.tally import MostRanked, keyed
 from ..io.storage.guard import QUARANTINE
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, EmptyInputError, counted, shown
+from ..runtime.errors import CoastError, EmptyInputError, counted, listed, percent, shown
 from ..runtime.messages import progress
 from ..runtime.options import MAX_ITEMS, ReadOptions
 from .base import Engine
@@ -33,6 +35,9 @@ from .base import Engine
 _NEGATIVE_PADDING, _PADDING = ("-99", "-999", "-9"), ("0", "99", "999")
 
 _FEWEST_UNREADABLE, _UNREADABLE_FOR_EACH_VALID = 10, 4
+# Items for each entry, from which they look like ids or free text. At this share, 8 entries in 10 have a name of
+# their own, so even true items would leave little to find.
+_NEARLY_ALL_DISTINCT = 0.9
 
 
 # Checks of the detected spec against all the rows. Each returns a better spec, or the same one.
@@ -46,6 +51,11 @@ class PassResult:
     options: ReadOptions
     spec: InputSpec
     inventory: Inventory
+
+    @property
+    def names(self) -> pa.Array:
+        """Of all the items; past the limit, of those that were kept and some of the others."""
+        return pa.concat_arrays([self.inventory.spellings.names, self.inventory.others.names])
 
     @property
     def is_strings(self) -> bool:
@@ -64,7 +74,7 @@ class PassResult:
 def _separator(result: PassResult) -> InputSpec:
     """Single choices show no separator, and lists may come only after them."""
     spec, inventory = result.spec, result.inventory
-    if not result.is_strings or not (lists := hidden_lists(inventory.spellings.names, spec.separator)):
+    if not result.is_strings or not (lists := hidden_lists(result.names, spec.separator)):
         return spec
     is_in_use = inventory.remarks.notation.separated > 0
     if not is_in_use and lists.mark != "<":
@@ -83,7 +93,7 @@ def _separator(result: PassResult) -> InputSpec:
 
 def _leftover_marks(result: PassResult) -> InputSpec:
     """With the separator found, no other mark may be left between items."""
-    spec, names = result.spec, result.inventory.spellings.names
+    spec, names = result.spec, result.names
     if not result.is_strings:
         return spec
     faulty = joined_items(names)
@@ -101,7 +111,7 @@ def _leftover_marks(result: PassResult) -> InputSpec:
 
 
 def _numbering(result: PassResult) -> InputSpec:
-    is_numbered = result.is_strings and are_numbered(result.inventory.spellings.names)
+    is_numbered = result.is_strings and are_numbered(result.names)
     return replace(result.spec, worded=True) if is_numbered else result.spec
 
 
@@ -109,7 +119,7 @@ def _ties(result: PassResult) -> InputSpec:
     spec = result.spec
     if spec.layout != "orders" or spec.container != "columns":
         return spec
-    separator = tie_separator(result.inventory.spellings.names)
+    separator = tie_separator(result.names)
     if separator and spec.tie_separator not in (None, separator) and separator in "|;=" and not spec.declared:
         raise CoastError(
             f"{result.name} has both {spec.tie_separator!r} and {separator!r} between two names in one choice. "
@@ -146,7 +156,7 @@ def _only_ends_rankings(name: str, result: PassResult) -> bool:
 
 def _padding(result: PassResult) -> InputSpec:
     """What fills the rest of a ranking again and again, and has no item after it."""
-    spec, names = result.spec, result.inventory.spellings.names
+    spec, names = result.spec, result.names
     if spec.layout != "orders" or spec.container == "marks" or spec.declared:
         return spec
     doubled = result.inventory.remarks.notation.doubled
@@ -189,6 +199,7 @@ class Packing:
     wanted: pa.Array | None  # the keys of the items that were kept, or None for all
     inventory: Inventory
     notes: tuple[str, ...] = ()
+    items_cut: int = 0  # how many were left out as too rare
 
 
 def _is_misread(counts: RowCounts) -> bool:
@@ -206,6 +217,30 @@ def _misread_advice(spec: InputSpec) -> str:
     )
 
 
+def _cut_note(name: str, packing: Packing, is_asked_for: bool) -> str:
+    """What the limit on items cost. Raises an error if the user set no limit, and they seem to be no items at all."""
+    assert packing.wanted is not None
+    counts, others, kept = packing.inventory.counts, packing.inventory.others.names, len(packing.wanted)
+    items, entries = kept + packing.items_cut, counts.entries + counts.entries_left_out
+    examples = listed(others.take(pc.sort_indices(others)[:3]).to_pylist())
+    may_be_misread = not (is_asked_for or packing.spec.declared or packing.spec.names)
+    if may_be_misread and items >= _NEARLY_ALL_DISTINCT * entries:
+        raise CoastError(
+            f"Read as {packing.spec.describe()}, {name} has {items:,} items in {entries:,} entries, and the limit is "
+            f"{kept:,}. Nearly every one occurs only once, as row ids and free text do. If {examples} are not items, "
+            "check layout and column. If they are, keep the most-ranked ones with max_items (--max-items)."
+        )
+    share = percent(counts.entries_left_out / max(entries, 1))
+    emptied = f", and all those of {counted(counts.emptied, 'ranking')}" if counts.emptied else ""
+    sentences = [
+        f"Kept the {kept:,} most-ranked of {items:,} items; {counted(counts.left_out, 'ranking')} lost some.",
+        f"That leaves out {share} of the entries{emptied}.",
+    ]
+    if may_be_misread:
+        sentences.append(f"If names such as {examples} are not items, check layout and column.")
+    return " ".join(sentences)
+
+
 class FirstPass:
     def __init__(
         self, engine: Engine, table: Table, options: ReadOptions, fitting: bool, keep_blocks: bool = True
@@ -221,8 +256,9 @@ class FirstPass:
         packing = self._pack(spec, wanted)
         if self._fitting:
             packing = self._rechecked(packing)
-            packing = self._within_item_limit(packing)
             packing = self._with_zero_resolved(packing)
+            packing = self._within_max_items(packing)
+            packing = self._with_cut_noted(packing)
         else:
             packing = self._with_codes_noted(packing)
         if not packing.inventory.counts.set_aside:
@@ -234,18 +270,28 @@ class FirstPass:
         return packing
 
     def _pack(self, spec: InputSpec, wanted: pa.Array | None = None, table: Table | None = None) -> Packing:
+        """With the `wanted` items; by default all, or the most-ranked if they are too many."""
         table = table or self._table
         rows, _ = grouped_by_person(summed(table.select(spec.inputs), spec), spec)
         packer = Packer(
             spec,
             wanted,
-            tally_all=bool(self._options.max_items),
+            most_items=MAX_ITEMS,
             fitting=self._fitting,
             seed=self._options.seed,
             keep_blocks=self._keep_blocks,
         )
         with progress(f"Reading {table.name}"):
-            return Packing(spec, wanted, self._engine.pack(rows, packer))
+            inventory = self._engine.pack(rows, packer)
+        if not inventory.too_many_items:
+            return Packing(spec, wanted, inventory)
+        with progress("Finding the most-ranked items"):
+            best = self._engine.most_ranked(inventory, self._options.max_items or MAX_ITEMS, spec.match_case)
+        return self._cut_to(best, spec)
+
+    def _cut_to(self, best: MostRanked, spec: InputSpec) -> Packing:
+        items = max(best.among, len(spec.declared or ()))
+        return replace(self._pack(spec, best.keys), items_cut=items - len(best.keys))
 
     def _rechecked(self, packing: Packing) -> Packing:
         for check in CHECKS:
@@ -263,20 +309,19 @@ class FirstPass:
         note = f"{self._table.name} has {each}, far outside its other numbers. For 'not ranked', give missing=[{each}]."
         return replace(packing, notes=(*packing.notes, note))
 
-    def _within_item_limit(self, packing: Packing) -> Packing:
-        spec, spellings, max_items = packing.spec, packing.inventory.spellings, self._options.max_items
-        limit = max_items or MAX_ITEMS
-        if len(spellings.names) + len(spec.declared or ()) <= limit:  # spares merging the spellings
+    def _within_max_items(self, packing: Packing) -> Packing:
+        """Where the driver has all the names, it tallies them itself."""
+        spec, limit, declared = packing.spec, self._options.max_items or MAX_ITEMS, texts(packing.spec.declared or ())
+        spellings = packing.inventory.spellings.followed_by(Spellings(declared, np.zeros(len(declared))))
+        if packing.items_cut or len(spellings) <= limit:
             return packing
-        mentions = Mentions.of(spellings, spec)
-        if len(mentions.keys) <= limit:
+        best = MostRanked.of([keyed(spellings, spec.match_case)], limit)
+        return self._cut_to(best, spec) if best.among > limit else packing
+
+    def _with_cut_noted(self, packing: Packing) -> Packing:
+        if not packing.items_cut:
             return packing
-        if not max_items:
-            raise too_many_items(f"at least {len(mentions.keys):,}", mentions.names[:3].to_pylist())
-        packing = self._pack(spec, mentions.keys.take(most_ranked(mentions.weights, max_items)))
-        shortened = counted(packing.inventory.counts.left_out, "ranking")
-        note = f"Kept the {max_items:,} most-ranked of {len(mentions.keys):,} items; {shortened} lost some."
-        return replace(packing, notes=(note,))
+        return replace(packing, notes=(_cut_note(self._table.name, packing, bool(self._options.max_items)),))
 
     def _with_zero_resolved(self, packing: Packing) -> Packing:
         if packing.spec.numbers != "ranks" or self._options.zero is not None:
@@ -284,7 +329,7 @@ class FirstPass:
         spec = replace(packing.spec, zero=packing.inventory.remarks.zeros.verdict())
         if (spec.zero == "unranked") == (packing.spec.zero == "unranked"):  # the blocks are the same
             return replace(packing, spec=spec)
-        return self._within_item_limit(self._pack(spec))
+        return self._pack(spec)
 
     def _with_invalid_rows_handled(self, packing: Packing) -> Packing:
         counts, examples = packing.inventory.counts, packing.inventory.examples

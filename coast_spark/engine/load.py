@@ -24,8 +24,8 @@ from ..data.packed import Packed
 from ..io.detect.verdict import detect_with_attributes
 from ..io.formats.source import open_table
 from ..io.formats.table import SparkTable, Table
-from ..io.parse.inventory import Inventory, Mentions
-from ..runtime.errors import CoastError, EmptyInputError, counted, listed, without_java_trace
+from ..io.parse.inventory import OTHER_NAMES, Inventory, Mentions
+from ..runtime.errors import CoastError, EmptyInputError, counted, listed, percent, without_java_trace
 from ..runtime.interrupts import interruptible
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
@@ -113,7 +113,7 @@ def _untidy_rows(packing: Packing, mentions: Mentions, items: Items) -> Iterator
     if remarks.not_ranked:
         each = ", ".join(f"{text!r} {counted(times, 'time')}" for text, times in sorted(remarks.not_ranked.items()))
         yield f"Read as not ranked: {each}."
-    if varied := [spellings for spellings in mentions.varied if items.find(spellings[0]) is not None]:
+    if varied := mentions.varied:
         yield (
             f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged. "
             "To keep letter case apart, give match_case."
@@ -240,13 +240,13 @@ def load_known(data: Any, options: ReadOptions, known: ModelItems, check_only: b
         _check_has_weight(packing, table)
         mentions = Mentions.of(packing.inventory.spellings, packing.spec)
         population = _population(engine, packing, mentions, known.items, options.seed)
-        new_items, shortened = _new_items(table, known, mentions), counted(packing.inventory.counts.left_out, "ranking")
+        new_items = _new_items(table, known, packing)
         yield _announced(
             replace(population, new_items=new_items),
             _how_it_was_read(table, packing, known.items),
             *table.notes,
             *packing.notes,
-            *([f"The model does not know {listed(new_items)}; left out of {shortened}."] if new_items else ()),
+            *_unknown_to_model(new_items, packing.inventory),
             *_untidy_rows(packing, mentions, known.items),
             *(() if check_only else _doubtful_weights(table, packing)),
             *_unranked_items(packing, population, assumed=False),
@@ -297,15 +297,29 @@ def _own_items(table: Table, packing: Packing, mentions: Mentions) -> Items:
     return items
 
 
-def _new_items(table: Table, known: ModelItems, mentions: Mentions) -> list[str]:
-    is_new = positions_in(mentions.keys, known.items.keys) < 0
-    new_items = sorted(mentions.names.filter(pa.array(is_new & (mentions.weights > 0))).to_pylist())
+def _new_items(table: Table, known: ModelItems, packing: Packing) -> list[str]:
+    """Up to `OTHER_NAMES` of them."""
+    others = Mentions.of(packing.inventory.others, packing.spec)
+    new_items = sorted(others.names.filter(pa.array(others.weights > 0)).to_pylist())
     # In a small, closed set of items, no overlap at all means the wrong file.
-    if new_items and not known.open_ended and not mentions.weights[~is_new].any():
+    if new_items and not known.open_ended and not packing.inventory.counts.entries:
         raise CoastError(
             f"{table.name} ranks {listed(new_items, 4)} and none of the model's items, {listed(known.items.names, 4)}."
         )
     return new_items
+
+
+def _unknown_to_model(new_items: list[str], inventory: Inventory) -> Iterator[str]:
+    counts = inventory.counts
+    shortened = f"left out of {counted(counts.left_out, 'ranking')}"
+    if new_items and len(inventory.others) < OTHER_NAMES:
+        yield f"The model does not know {listed(new_items)}; {shortened}."
+    elif new_items:
+        share = percent(counts.entries_left_out / (counts.entries + counts.entries_left_out))
+        yield (
+            f"The model does not know at least {counted(len(new_items), 'item')}, such as {listed(new_items[:3])}; "
+            f"{shortened}. That is {share} of the entries."
+        )
 
 
 def _never_ranked(population: Population) -> Iterator[str]:
@@ -334,7 +348,7 @@ def _population(engine: Engine, packing: Packing, mentions: Mentions, items: Ite
         seed=seed,
         rankings=totals.rankings,
         fingerprint=totals.fingerprint,
-        account=RowAccount.of(inventory, by_user=bool(spec.user)),
+        account=replace(RowAccount.of(inventory, by_user=bool(spec.user)), items_cut=packing.items_cut or None),
         survey=has_survey_weights or bool(spec.user),
         by_user=People(totals.people, ranking_unit) if spec.user else None,
         seen_values=inventory.seen_values,

@@ -49,6 +49,7 @@ class RowAccount:
     skipped_places: int = 0  # rankings with a choice after a blank one
     notices: tuple[str, ...] = ()
     n_people: int | None = None  # where a person may have several rankings
+    items_cut: int | None = None  # where only the most-ranked were kept, how many were not
 
     @classmethod
     def of(cls, inventory: Inventory, by_user: bool) -> RowAccount:
@@ -161,7 +162,7 @@ class Population:
     account: RowAccount = field(default_factory=RowAccount)
     survey: bool = False  # a weight is one person's, and does not count people
     by_user: People | None = None  # where a person may have several rankings
-    new_items: list[str] = field(default_factory=list)  # that were left out, because a model does not know them
+    new_items: list[str] = field(default_factory=list)  # the first that were left out as unknown to a model
     seen_values: dict[str, SeenValues] = field(default_factory=dict)  # of each attribute, when fitting
 
     @classmethod

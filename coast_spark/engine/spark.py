@@ -1,7 +1,8 @@
 """The Spark engine: executors hold the rankings and count, and the driver decides what to count next.
 
 The first pass (`pack`) reads and validates the input once. Each partition becomes blocks of small integers, which Spark
-caches, and an inventory for the driver: the items, the invalid rows and a bounded sample.
+caches, and an inventory for the driver: the items, the invalid rows and a bounded sample. With too many items, the
+names stay on the executors: `most_ranked` shuffles them by key, and the input is packed again with the best of them.
 
 Every later pass (`reduce`) is one job. The driver sends a task, such as "count the pairs in these cells", and each
 partition returns a partial result for each key. Results are sums, or otherwise mergeable, so executors merge them key
@@ -28,6 +29,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -36,11 +38,13 @@ import pyarrow as pa
 from ..count import accelerator
 from ..data.packed import Packed
 from ..io.formats.table import Table, partition_id
-from ..io.parse.inventory import Inventory, Totals
+from ..io.parse.inventory import Inventory, Spellings, Totals
 from ..io.parse.packer import Packer
+from ..io.parse.tally import MostRanked, keyed
 from ..io.storage import remote
 from ..io.storage.locations import join, literal, local_path, spark_location
 from ..runtime import pickling
+from ..runtime.arrays import slices
 from ..runtime.errors import CoastError
 from ..runtime.executors import executors_share, map_batches, task_slots
 from ..runtime.interrupts import is_stopping, watch
@@ -56,6 +60,8 @@ _REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
 _TASK_PLACES = 2**23  # places worth a task of their own
 _SPREAD_PLACES = 2**22  # the fewest that repay a shuffle to an idle slot
 _MOST_SPREAD_PLACES = 2**26  # a task receives its share of whole blocks in one batch
+_HASHED_BYTES = 40  # that a name takes in a hash table, beside its text
+_TALLY_ROWS = 2**16  # in a batch for the JVM, which holds it outside its heap
 _FEW_TASKS = 8
 _MERGED_BY_DRIVER = 4  # partitions
 # Spark's cache and its Arrow batches both hold 10,000 rows at a time, however large. Blocks are cut into
@@ -153,15 +159,30 @@ def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
 
 
 def _pack_partition(packer: Packer, piece_bytes: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """A row for each piece of each block, and then one with the partition's inventory."""
+    """A row for each piece of each block or spill, and then one with the partition's inventory."""
     for output in packer(batches, partition_id()):
-        if isinstance(output, Packed):
-            mostly_unranked = int(output.block.lengths.sum()) * 4 < output.block.size
-            blocks = in_pieces(encode(output, compress=mostly_unranked), piece_bytes)
-            inventories = pa.nulls(len(blocks), pa.binary())
-        else:
+        if isinstance(output, Inventory):
             blocks, inventories = pa.array([b""]), pa.array([_encoded(output)])
+        else:
+            shrinks = isinstance(output, Spellings) or int(output.block.lengths.sum()) * 4 < output.block.size
+            blocks = in_pieces(encode(output, compress=shrinks), piece_bytes)
+            inventories = pa.nulls(len(blocks), pa.binary())
         yield pa.RecordBatch.from_arrays([blocks, inventories], ["block", "inventory"])
+
+
+def _keyed_spellings(match_case: bool, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """From the rows of `_pack_partition`: what was spilled, and what is still in an inventory."""
+    inventories: list[bytes] = []
+
+    def pieces() -> Iterator[pa.Array]:
+        for batch in batches:
+            inventories.extend(batch.column(1).drop_null().to_pylist())
+            yield batch.column(0)
+
+    spills = (output for output in from_pieces(pieces()) if isinstance(output, Spellings))
+    for spellings in chain(spills, (_decoded(message).spellings for message in inventories)):
+        rows = keyed(spellings, match_case)
+        yield from (rows[part] for part in slices(len(rows), _TALLY_ROWS))
 
 
 def _folded(results: DataFrame, merge: Callable[[T, T], T]) -> DataFrame:
@@ -221,7 +242,7 @@ class SparkEngine:
 
     def __init__(self, frame: DataFrame, scratch: str | None) -> None:
         self._spark, self._scratch = watch(frame.sparkSession), scratch
-        self._blocks = frame
+        self._packed = self._blocks = frame
         self._partitions, self._hash_sum = 1, 0
         # Each step is added before there is anything to release, so that no signal can come between the two.
         self._releases: list[Callable[[], Any]] = []
@@ -230,13 +251,22 @@ class SparkEngine:
         self.release()
         piece_bytes = 2**30 if self._scratch else _PIECE_BYTES  # a file may be read back split between any two rows
         task = partial(_pack_partition, packer, piece_bytes)
-        packed = self._keep(table.to_spark().map_partitions(task, "block binary, inventory binary"))
+        self._packed = packed = self._keep(table.to_spark().map_partitions(task, "block binary, inventory binary"))
         inventory = self._merged_inventory(packed, packer)
         self._blocks, self._partitions = packed.select("block"), inventory.partitions
         self._hash_sum = inventory.totals.hash_sum
-        if self._releases:
+        if self._releases and not inventory.too_many_items:
             self._even_out(inventory.totals, may_spread=packer.keep_blocks and not self._scratch)
         return inventory
+
+    def most_ranked(self, inventory: Inventory, count: int, match_case: bool) -> MostRanked:
+        size = inventory.tally_size
+        tasks = math.ceil((size.nbytes + _HASHED_BYTES * size.names) / _REDUCER_BYTES)
+        # Names are summed within each batch already, so a popular item makes no task larger than the others.
+        rows = map_batches(self._packed, partial(_keyed_spellings, match_case), "key string, weight double")
+        best = _results(rows.repartition(tasks, "key"), lambda batches: [(0, MostRanked.of(batches, count))])
+        best_bytes = size.nbytes * min(tasks * count / size.names, 1)
+        return _gather(best, partial(MostRanked.merged, count=count), best_bytes, 1, tasks)[0]
 
     def _merged_inventory(self, packed: DataFrame, packer: Packer) -> Inventory:
         from pyspark.sql import functions as f

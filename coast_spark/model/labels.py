@@ -189,7 +189,10 @@ class TitleColumn:
             pairs = pa.table({"id": item_text(rows.data[spec.item_column]), "name": item_text(rows.data[self.name])})
             counts = pairs.group_by(["id", "name"]).aggregate([([], "count_all")]).select(["id", "name", "count_all"])
         if len(counts) > _MOST_TITLES:
-            raise CoastError(f"The column {self.name!r} has over {_MOST_TITLES:,} texts, so they are not titles.")
+            raise CoastError(
+                f"The column {self.name!r} gives over {_MOST_TITLES:,} pairs of an item and a title, which is the "
+                "limit. If they are titles, give labels a table of only the most-ranked items."
+            )
         ids, titles = (item_text(column).fill_null("") for column in counts.columns[:2])
         return LabelTable(f"The column {self.name!r}", {"id": ids, "name": titles}, uses=counts.column(2).to_numpy())
 

@@ -72,7 +72,7 @@ _DOCUMENT = {
     "unit": _WEIGHT,
     "account": {
         **dict.fromkeys(["rows", "rows_used", "rows_set_aside", "repeated_items", "skipped_places"], _COUNT),
-        "n_people?": _COUNT,
+        **dict.fromkeys(["n_people?", "items_cut?"], _COUNT),
         "notices": [str],
     },
     "mean_length": (_number(0, 1e9), None),

@@ -106,7 +106,9 @@ class ReadOptions:
     on_invalid: str = _option("error", "word", "stop at invalid rows, or set them aside", "error", "skip")
     quarantine: str | None = _option(None, "location", "where to write the rows set aside, with the reasons")
     items: tuple[str, ...] | None = _option(None, "names", "all item names, in the order of an array's positions")
-    max_items: int | None = _option(None, "whole", "keep only this many of the most-ranked items", least=2)
+    max_items: int | None = _option(
+        None, "whole", "keep only this many of the most-ranked items; by default, and at most, 200,000", least=2
+    )
     values: str | None = _option(None, "word", "what the numbers of a long table are", "ranks", "scores")
     zero: str | None = _option(None, "word", "whether a 0 is the first rank or marks a gap", "rank", "unranked")
     match_case: bool | None = _option(None, "switch", "names that differ in letter case are different items")

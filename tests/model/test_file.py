@@ -43,6 +43,10 @@ def test_each_format_version_still_opens(name):
     assert_close(json.loads(scored.to_json(orient="records", double_precision=15)), expected["scores"])
 
 
+def test_a_saved_model_of_the_most_ranked_items_still_says_so():
+    assert cs.load(FIXTURES / "model-v3-cut.json")._fitted.account.items_cut == 2
+
+
 def test_a_saved_tree_over_attributes_still_opens():
     model = cs.load(FIXTURES / "model-v2-attributes.json")
     people = {"age": [20, 20, 50, None], "country": ["A", "A", "e", "Z"], "member": [True, False, True, True]}

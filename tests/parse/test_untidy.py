@@ -177,7 +177,7 @@ def test_a_new_column_at_scoring_time_is_a_new_item(engine, request):
 @pytest.mark.long
 def test_the_item_limit_and_the_way_past_it(engine):
     data = [["a", "b", *(f"{at} of {row}" for at in range(170))] for row in range(1200)] + [["c", "a"]] * 2
-    with pytest.raises(cs.CoastError, match="limit is 200,000.*max_items"):
+    with pytest.raises(cs.CoastError, match="limit is 200,000.*check layout and column.*max_items"):
         cs.fit(data, engine=engine)
     same(data, [["a", "b"]] * 1200 + [["c", "a"]] * 2, max_items=3, engine=engine)
 

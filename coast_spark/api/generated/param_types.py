@@ -63,7 +63,7 @@ class CoastKeywords(TypedDict, total=False):
     items: Names | None
     """All item names, in the order of an array's positions."""
     maxItems: int | None
-    """Keep only this many of the most-ranked items."""
+    """Keep only this many of the most-ranked items; by default, and at most, 200,000."""
     values: Literal["ranks", "scores"] | None
     """What the numbers of a long table are."""
     zero: Literal["rank", "unranked"] | None

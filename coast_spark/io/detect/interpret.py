@@ -11,11 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from ...data.input_spec import InputSpec
-from ...data.items import item_key, item_keys, tidy, too_many_items
+from ...data.items import item_key, item_keys, tidy
 from ...data.values import find_decimal, flat, is_text, parse_number
 from ...runtime.arrays import Array
 from ...runtime.errors import CoastError, listed, shown
-from ...runtime.options import MAX_ITEMS
 from ..formats.grid import as_written
 from ..formats.memory import SPARSE_FIELDS
 from ..formats.table import ArrowTable
@@ -334,8 +333,6 @@ def _with_case(head: Head, spec: InputSpec) -> InputSpec:
     for names in filter(None, (spec.names if spec.container != "marks" else None, spec.declared)):
         if repeated := [key for key, count in Counter(item_key(name, True) for name in names).items() if count > 1]:
             raise CoastError(f"The item {repeated[0]!r} is listed more than once.")
-        if len(names) > MAX_ITEMS and not head.options.max_items:
-            raise too_many_items(f"{len(names):,}", list(names))
         if len({item_key(name, False) for name in names}) < len(names):
             return replace(spec, match_case=True)
     return replace(spec, match_case=bool(head.options.match_case))

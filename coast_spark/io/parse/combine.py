@@ -162,7 +162,10 @@ def within_top(lengths: Array, codes: Array, values: Array | None, keys: pa.Arra
     values = np.arange(len(codes), dtype=float) if values is None else values
     items = np.append(keys.dictionary_encode().indices.to_numpy(), -1)[codes]
     runs = _Runs.of(lengths, items, (codes >= 0) & ~np.isnan(values) & np.repeat(lengths > most, lengths))
-    hashes = key_hashes(keys, 0)[codes[runs.entries[runs.starts]]]
+    labels = codes[runs.entries[runs.starts]]
+    needed, of_labels = np.flatnonzero(np.bincount(labels)), np.zeros(len(keys), np.uint64)
+    of_labels[needed] = key_hashes(keys.take(needed), 0)  # which is slow, and most of a long tail is in short lists
+    hashes = of_labels[labels]
     offsets = offsets_of(np.bincount(runs.rankings, minlength=len(lengths)))
     of_rankings = np.diff(np.append(np.uint64(0), np.cumsum(hashes))[offsets])
     lots = mixed(hashes + mixed(of_rankings)[runs.rankings])

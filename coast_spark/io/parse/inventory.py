@@ -13,15 +13,19 @@ import pyarrow.compute as pc
 from ...data.attributes import SeenValues
 from ...data.block import Block
 from ...data.input_spec import InputSpec
-from ...data.items import item_keys, positions_in, texts
+from ...data.items import first_in_order, item_keys, positions_in, texts
 from ...data.packed import Packed
 from ...data.sample import Budget, Sample
 from ...runtime.arrays import Array, Summable, dot, rounded
-from ...runtime.options import MAX_ITEMS
+from ...runtime.options import MAX_LENGTH
 from .remarks import Remarks
 
 EXAMPLES = 5
 """How many invalid rows an error lists."""
+OTHER_NAMES = MAX_LENGTH
+"""How many names are noted of the items that a pass leaves out: all that one ranking can have."""
+WEIGHT_BITS = 40
+"""Of an item's weight. Fractions add up a little differently on each engine, which must not decide a tie."""
 _NO_RANKING = 2**62  # the least of anything, before a ranking has been seen
 
 
@@ -35,10 +39,28 @@ class Spellings:
     names: pa.Array = field(default_factory=lambda: texts([]))
     weights: Array = field(default_factory=lambda: np.zeros(0))
 
+    def __len__(self) -> int:
+        return len(self.names)
+
     def __add__(self, other: Spellings) -> Spellings:
-        both = pa.concat_arrays([self.names, other.names]).dictionary_encode()
-        weights = np.concatenate([self.weights, other.weights])
-        return Spellings(both.dictionary, np.bincount(both.indices.to_numpy(), weights, len(both.dictionary)))
+        both = self.followed_by(other)
+        encoded = both.names.dictionary_encode()
+        return Spellings(encoded.dictionary, np.bincount(encoded.indices.to_numpy(), both.weights))
+
+    def followed_by(self, other: Spellings) -> Spellings:
+        """As `+`, but equal names are not merged."""
+        return Spellings(pa.concat_arrays([self.names, other.names]), np.append(self.weights, other.weights))
+
+    def where(self, is_kept: Array) -> Spellings:
+        return Spellings(self.names.filter(pa.array(is_kept)), self.weights[is_kept])
+
+    def first_with(self, other: Spellings, count: int) -> Spellings:
+        """Of the two together, so many names that are first by their bytes. No order of merging changes them."""
+        if len(self) == count:  # only an earlier name can get in
+            other = other.where(pc.less_equal(other.names, pc.max(self.names)).to_numpy(zero_copy_only=False))
+        both = self + other
+        first = first_in_order(both.names, count)
+        return Spellings(both.names.take(first), both.weights[first])
 
     def exceed(self, limit: int, match_case: bool) -> bool:
         """Whether they are of more than so many items."""
@@ -58,8 +80,7 @@ class Mentions:
     def of(cls, spellings: Spellings, spec: InputSpec) -> Mentions:
         declared = texts(spec.declared or ())
         spellings += Spellings(declared, np.zeros(len(declared)))
-        # Fractional weights add up a little differently on each engine, which must not decide a tie.
-        weights = rounded(spellings.weights, 40)
+        weights = rounded(spellings.weights, WEIGHT_BITS)
         uses = pa.table(
             {
                 "key": item_keys(spellings.names, spec.match_case),
@@ -109,6 +130,21 @@ class RowCounts(Summable):
     zero_weight: int = 0  # rankings
     empty: int = 0  # rankings that rank nothing
     left_out: int = 0  # rankings that had items other than the wanted ones
+    emptied: int = 0  # of those, with no wanted item
+    entries: int = 0  # of wanted items
+    entries_left_out: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class TallySize(Summable):
+    """Of the spellings that partitions hold, before they are merged."""
+
+    names: int = 0
+    nbytes: int = 0
+
+    @classmethod
+    def of(cls, spellings: Spellings) -> TallySize:
+        return cls(len(spellings), spellings.names.nbytes + spellings.weights.nbytes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,25 +190,32 @@ class Inventory:
     counts: RowCounts = field(default_factory=RowCounts)
     totals: Totals = field(default_factory=Totals)
     remarks: Remarks = field(default_factory=Remarks)
-    spellings: Spellings = field(default_factory=Spellings)
+    spellings: Spellings = field(default_factory=Spellings)  # of the wanted items
+    others: Spellings = field(default_factory=Spellings)  # the first `OTHER_NAMES` of the rest
+    tally_size: TallySize = field(default_factory=TallySize)
     lightest: float = math.inf  # the least weight
     shortest: int = _NO_RANKING  # the fewest items that a ranking ranks
     least_stated: int = _NO_RANKING  # the fewest pairs that a ranking orders
     examples: list[Example] = field(default_factory=list)
     first: FirstRanking | None = None
     seen_values: dict[str, SeenValues] = field(default_factory=dict)  # of each attribute
-    too_many_items: bool = False
+    too_many_items: bool = False  # then it says only that, and the `tally_size`
     sample: Sample | None = None
     sample_keys: pa.Array = field(default_factory=lambda: texts([]))  # the items that the sample is over
 
     def add(self, other: Inventory) -> None:
         """Take in all that another batch or partition found."""
+        self.partitions += other.partitions
         self.counts += other.counts
+        self.tally_size += other.tally_size
+        self.too_many_items |= other.too_many_items
+        if self.too_many_items:
+            self.spellings = self.spellings.followed_by(other.spellings)
+            return
         self.totals += other.totals
         self.remarks += other.remarks
         self.spellings += other.spellings
-        self.partitions += other.partitions
-        self.too_many_items |= other.too_many_items
+        self.others = self.others.first_with(other.others, OTHER_NAMES)
         self.lightest = min(self.lightest, other.lightest)
         self.shortest = min(self.shortest, other.shortest)
         self.least_stated = min(self.least_stated, other.least_stated)
@@ -180,7 +223,7 @@ class Inventory:
         self.first = min(filter(None, (self.first, other.first)), default=None)
         for name, seen in other.seen_values.items():
             self.seen_values.setdefault(name, SeenValues(seen.most)).add(seen)
-        if other.sample is not None and not self.too_many_items:
+        if other.sample is not None:
             self._add_sample(other.sample, other.sample_keys)
 
     def _add_sample(self, other: Sample, other_keys: pa.Array) -> None:
@@ -197,7 +240,8 @@ class Inventory:
             self.sample = replace(self.sample, block=widened).merged(Sample(block, hashes, other.is_everything), budget)
         self.sample_keys = keys
 
-    def give_up_past_limit(self, match_case: bool) -> None:
-        """With too many items the pass can only count them, so the sample is dropped."""
-        if self.too_many_items or self.spellings.exceed(MAX_ITEMS, match_case):
-            self.too_many_items, self.sample, self.sample_keys = True, None, texts([])
+    def spill(self) -> Spellings:
+        """Give up the spellings, which are of too many items, and drop all else that grows with the items."""
+        spilled, self.spellings = self.spellings, Spellings()
+        self.too_many_items, self.remarks, self.sample, self.sample_keys = True, Remarks(), None, texts([])
+        return spilled

@@ -1,4 +1,7 @@
-"""The task of the first pass: parse each batch once, and give its block and what the later steps need to know."""
+"""The task of the first pass: parse each batch once, and give its block and what the later steps need to know.
+
+A partition with too many items gives no more blocks. It spills each batch's spellings instead, for the engine to tally.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ from ..formats.table import PROBLEM, LocatedBatch, located_batches
 from .cells import Blank, Lists
 from .entries import ENTRIES, entries_of
 from .invalid import examples_of
-from .inventory import EXAMPLES, Example, FirstRanking, Inventory, Position, RowCounts, Spellings, Totals
+from .inventory import EXAMPLES, Example, FirstRanking, Inventory, Position, RowCounts, Spellings, TallySize, Totals
 from .long_tables import as_rankings, rows_of_entries, source_rows
 from .parse import Parsed, attribute_cells, parse
 from .people import rebatched
@@ -32,31 +35,39 @@ _QUOTED_TIERS = 7
 class Packer:
     spec: InputSpec
     wanted: pa.Array | None  # the keys of the items to keep, or None for all
-    tally_all: bool  # go on counting items past the limit, to find the most-ranked
+    most_items: int  # that are packed, when all are wanted
     fitting: bool
     seed: int
     keep_blocks: bool
 
-    def __call__(self, batches: Iterator[pa.RecordBatch], partition: int | None = None) -> Iterator[Packed | Inventory]:
-        """The blocks of one partition, and then its inventory if it has any rows."""
+    def __call__(
+        self, batches: Iterator[pa.RecordBatch], partition: int | None = None
+    ) -> Iterator[Packed | Spellings | Inventory]:
+        """The blocks or the spills of one partition, and then its inventory if it has any rows."""
         inventory = Inventory()
         located = located_batches(rebatched(batches, self.spec), partition)
         for packed, of_batch in map_in_order(partial(self._pack, inventory), located):
-            inventory = self.merge(inventory, of_batch)
-            if inventory.too_many_items and not self.tally_all:
-                break
-            if self.keep_blocks and packed and len(packed.block) and not inventory.too_many_items:
+            inventory.add(of_batch)
+            if self._is_past_limit(inventory):
+                inventory.tally_size += TallySize.of(inventory.spellings)
+                pa.default_memory_pool().release_unused()  # the hash tables of so many names
+                yield inventory.spill()
+            elif self.keep_blocks and packed and len(packed.block):
                 yield packed
         if inventory.counts.rows:
-            yield replace(inventory, partitions=1)
+            yield replace(inventory, partitions=1, tally_size=inventory.tally_size + TallySize.of(inventory.spellings))
 
     def merge(self, first: Inventory, second: Inventory) -> Inventory:
         """Add the second to the first."""
-        has_seen_enough = first.too_many_items and not self.tally_all
-        first.add(replace(second, spellings=Spellings()) if has_seen_enough else second)
-        if self.wanted is None:
-            first.give_up_past_limit(self.spec.match_case)
+        first.add(second)
+        if self._is_past_limit(first):
+            first.spill()  # the engine still has each partition's own
         return first
+
+    def _is_past_limit(self, inventory: Inventory) -> bool:
+        if self.wanted is not None:
+            return False
+        return inventory.too_many_items or inventory.spellings.exceed(self.most_items, self.spec.match_case)
 
     def _pack(self, so_far: Inventory, located: LocatedBatch) -> tuple[Packed | None, Inventory]:
         """The rankings of a batch that count, and its own inventory. `so_far` only tells what work to spare."""
@@ -75,7 +86,9 @@ class Packer:
         if self.fitting and parsed.problems:
             unreadable = _count_unreadable(located.batch.take(sorted(parsed.problems)), self.spec)
             inventory.counts = replace(inventory.counts, unreadable=unreadable)
-        if len(packed.block) and not so_far.too_many_items:
+        is_past_limit = self.wanted is None and len(packed.keys) > self.most_items
+        inventory.too_many_items = so_far.too_many_items or is_past_limit
+        if len(packed.block) and not inventory.too_many_items:
             inventory = self._with_rankings(inventory, packed)
             if self.fitting:
                 inventory.seen_values = dict(self._seen_values(located.batch, packed.block, so_far))
@@ -137,6 +150,9 @@ def _account_for_rows(located: LocatedBatch, parsed: Parsed, faults: list[str]) 
         zero_weight=int((is_valid & ~is_used).sum()),
         empty=int((is_used & (block.lengths == 0)).sum()),
         left_out=int((is_used & (parsed.left_out > 0)).sum()),
+        emptied=int((is_used & (parsed.left_out > 0) & (block.lengths == 0)).sum()),
+        entries=int(block.lengths[is_used].sum()),
+        entries_left_out=int(parsed.left_out[is_used].sum()),
     )
     position = Position(located.partition or 0, located.first_row)
     examples = [Example(position, text) for text in faults]
@@ -144,6 +160,11 @@ def _account_for_rows(located: LocatedBatch, parsed: Parsed, faults: list[str]) 
     if len(rows := np.flatnonzero(is_used & (block.lengths > 0))):
         first = FirstRanking(position, [keys.take(tier).to_pylist() for tier in block.tiers(rows[0])[:_QUOTED_TIERS]])
     inventory = Inventory(
-        counts=counts, remarks=parsed.remarks, spellings=parsed.spellings, examples=examples, first=first
+        counts=counts,
+        remarks=parsed.remarks,
+        spellings=parsed.spellings,
+        others=parsed.others,
+        examples=examples,
+        first=first,
     )
     return Packed(keys, block if is_used.all() else block.take(is_used)), inventory

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -28,6 +28,9 @@ from .inventory import Spellings
 from .long_tables import attribute_field, rows_of_entries
 from .people import is_nobody, marks_of, missing_ids, person_ids
 from .remarks import Notation, Remarks, ZeroEvidence
+
+_COMPARED_LENGTH = 20  # up to which comparing all the entries of a list is quicker than a sort
+
 
 # From entries and their values to places in a ranking
 
@@ -78,8 +81,12 @@ def _repeats(lists: Ragged) -> Array:
     """The entries whose item came earlier in their ranking."""
     kind: type = np.int32 if len(lists) * lists.n_items < 2**31 else np.int64
     cells = lists.rows.astype(kind) * kind(lists.n_items) + lists.items
-    ascending = np.sort(cells)
     repeats = np.zeros(len(cells), bool)
+    if (longest := int(lists.lengths.max(initial=0))) <= _COMPARED_LENGTH:
+        for gap in range(1, longest):
+            repeats[gap:] |= cells[gap:] == cells[:-gap]
+        return repeats
+    ascending = np.sort(cells)
     if (again := ascending[1:] == ascending[:-1]).any():
         repeats[np.argsort(cells, kind="stable")[1:][again]] = True
     return repeats
@@ -109,10 +116,11 @@ def block_of(lengths: Array, codes: Array, values: Array | None, n_items: int, u
 class Parsed:
     packed: Packed  # every row of the batch; an invalid one ranks nothing
     problems: dict[int, str]
-    spellings: Spellings
+    spellings: Spellings  # of the wanted items
     left_out: Array  # for each row, how many of its items are not among those wanted
     remarks: Remarks
     nobodys: Array | None = None  # for each row, whether combining left nothing on its list
+    others: Spellings = field(default_factory=Spellings)  # of the items that are not wanted
 
 
 def _source_problems(batch: pa.RecordBatch, spec: InputSpec, entries: Entries) -> dict[int, str]:
@@ -307,7 +315,7 @@ def parse(batch: pa.RecordBatch, spec: InputSpec, wanted: pa.Array | None, fitti
 def _parsed(entries: Entries, batch: pa.RecordBatch, spec: InputSpec, wanted: pa.Array | None, fitting: bool) -> Parsed:
     rows, remarks = (
         batch.num_rows,
-        Remarks(not_ranked=entries.not_ranked, notation=Notation.of(batch, entries, spec, fitting)),
+        Remarks(not_ranked=entries.not_ranked, notation=Notation.of(batch, entries, spec, wanted, fitting)),
     )
     weights, weight_problems = _weights(batch, spec)
     entries.problems = weight_problems | entries.problems | _source_problems(batch, spec, entries)
@@ -320,8 +328,8 @@ def _parsed(entries: Entries, batch: pa.RecordBatch, spec: InputSpec, wanted: pa
     keys = item_keys(labels, spec.match_case)
     is_wanted = np.ones(len(keys), bool) if wanted is None else positions_in(keys, wanted) >= 0
 
-    own_items = is_wanted.all() and len(keys.unique()) == len(keys)
-    if own_items and not spec.rules.keep_top and (permutations := _permutations(entries, spec, fitting)):
+    permutations = _permutations(entries, spec, fitting) if is_wanted.all() and not spec.rules.keep_top else None
+    if permutations and len(keys.unique()) == len(keys):
         places, zeros = permutations
         block: Block = Dense(places, None, unknown).weighted(weights)
         spellings = Spellings(labels, np.full(len(labels), block.total))
@@ -345,12 +353,16 @@ def _parsed(entries: Entries, batch: pa.RecordBatch, spec: InputSpec, wanted: pa
     used = _label_weights(codes, lengths, weights, len(labels))
     mentioned = declared | (used > 0)
 
-    kept = keys.filter(pa.array(mentioned if wanted is None else is_wanted)).unique()
-    left_out = np.zeros(rows, np.int32)
-    if not kept.equals(keys):
-        moved = np.append(positions_in(keys, kept), np.int32(-1))[codes]
+    is_kept = mentioned if wanted is None else is_wanted
+    encoded = keys.filter(pa.array(is_kept)).dictionary_encode()
+    kept, left_out = encoded.dictionary, np.zeros(rows, np.int32)
+    if len(kept) < len(keys):
+        positions = np.full(len(keys) + 1, -1, np.int32)
+        positions[:-1][is_kept] = encoded.indices.to_numpy()
+        moved = positions[codes]
         left_out, codes = _rows_with((moved < 0) & (codes >= 0), lengths), moved
     block, repeated = block_of(lengths, codes, values, len(kept), unknown)
     remarks = replace(remarks, repeated=remarks.repeated + repeated, zeros=zeros)
-    spellings = Spellings(labels.filter(pa.array(mentioned)), used[mentioned])
-    return Parsed(Packed(kept, block.weighted(weights)), entries.problems, spellings, left_out, remarks, nobodys)
+    spellings, others = (Spellings(labels, used).where(mentioned & which) for which in (is_wanted, ~is_wanted))
+    packed = Packed(kept, block.weighted(weights))
+    return Parsed(packed, entries.problems, spellings, left_out, remarks, nobodys, others)

@@ -235,8 +235,8 @@ def _even_batches(batches: Iterable[pa.RecordBatch], spec: InputSpec, row_cost: 
         for rows in slices_costing(costs, _ENTRIES):
             part, cost = batch[rows], int(costs[rows].sum())
             if waiting and (held + cost > _ENTRIES or not part.schema.equals(waiting[0].schema)):
-                yield from as_one(waiting)
-                waiting, held = [], 0
+                whole, waiting, held = as_one(waiting), [], 0  # the parts are freed before the work on them
+                yield from whole
             waiting.append(part)
             held += max(cost, part.nbytes * _ENTRIES // _BYTES)
     yield from as_one(waiting)

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...data.input_spec import InputSpec
+from ...data.items import item_keys, positions_in
 from ...data.values import flat, is_text
 from ...runtime.arrays import Array, Summable, offsets_of, order_within
 from ...runtime.errors import CoastError
@@ -153,7 +154,9 @@ class Notation(Summable):
     scale: Scale = field(default_factory=Scale)
 
     @classmethod
-    def of(cls, batch: pa.RecordBatch, entries: Entries, spec: InputSpec, fitting: bool) -> Notation:
+    def of(
+        cls, batch: pa.RecordBatch, entries: Entries, spec: InputSpec, wanted: pa.Array | None, fitting: bool
+    ) -> Notation:
         has_codes = spec.numbers and spec.layout != "events" and spec.rules.combine != "sum"  # -99 may be a return
         scale = Scale.of(entries) if has_codes else Scale()
         if not fitting:  # the model fixes the rest
@@ -162,7 +165,7 @@ class Notation(Summable):
         return cls(
             _separated(batch, spec) if is_orders and spec.container == "text" else 0,
             Counter() if spec.decimal else _decimal_marks(batch, spec),
-            _doubled(entries) if is_orders else Counter(),
+            _doubled(entries, spec, wanted) if is_orders else Counter(),
             scale,
         )
 
@@ -192,13 +195,16 @@ def _decimal_marks(batch: pa.RecordBatch, spec: InputSpec) -> Counter[str]:
     return marks
 
 
-def _doubled(entries: Entries) -> Counter[str]:
+def _doubled(entries: Entries, spec: InputSpec, wanted: pa.Array | None) -> Counter[str]:
     assert entries.codes is not None
     codes, offsets, is_long_enough = entries.codes, offsets_of(entries.lengths), entries.lengths > 2
     starts, ends = offsets[:-1][is_long_enough], offsets[1:][is_long_enough]
     last = codes[ends - 1]
     repeated = last[(last == codes[ends - 2]) & (last != codes[starts]) & (last >= 0)]
     labels, times = np.unique(repeated, return_counts=True)
+    if wanted is not None and len(labels):  # the others may be millions
+        is_wanted = positions_in(item_keys(entries.labels.take(labels), spec.match_case), wanted) >= 0
+        labels, times = labels[is_wanted], times[is_wanted]
     return Counter(dict(zip(entries.labels.take(labels).to_pylist(), times.tolist())))
 
 
