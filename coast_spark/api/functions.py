@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ..data.items import Items, positions_in
 from ..engine.load import load as load_rankings
+from ..engine.overlap import comparable_items
 from ..engine.population import Population
 from ..io.detect.inspection import inspect_table
 from ..io.formats.memory import is_polars, like
@@ -107,6 +108,7 @@ def _over_both_catalogues(sides: list[Population]) -> list[Population]:
     first, second = (side.items for side in sides)
     if (positions_in(first.keys, second.keys) >= 0).sum() < 2:
         raise CoastError(f"The two sides rank different items: {listed(first.names, 4)} and {listed(second.names, 4)}.")
+    first, second = comparable_items(sides)
     items = Items.of(map(str, (*second.names, *first.names)), first.match_case or second.match_case)
     on_one_side = [name for key, name in zip(items.index, items.names) if (key in first.index) != (key in second.index)]
     if on_one_side:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.block import Block
 from ..data.items import positions_in
+from ..engine.overlap import Popularity
 from ..engine.population import Population
 from ..model.fitted import Fitted
 from ..report.charts import Drift
@@ -51,11 +52,19 @@ class Decision:
     drifted: bool = False
 
 
+def changed_items(current: Fitted, today: Population) -> tuple[Array, Array]:
+    """Which of today's items are new, and which of the model's are gone."""
+    now, counts = Popularity.of(today), current.item_counts_of(())
+    ranked = counts.ranked if counts else np.full(len(current.catalogue), current.tree.root.weight)
+    then = Popularity(
+        current.catalogue, ranked, current.tree.root.weight, current.unit, bool(current.account.items_cut)
+    )
+    return now.absent_from(then), then.absent_from(now)
+
+
 def _items_matter(current: Fitted, today: Population) -> bool:
     """Whether the items have changed enough for a new model. In a catalogue, rare ones come and go every day."""
-    then = current.item_counts_of(())
-    is_new = positions_in(today.items.keys, current.catalogue.keys) < 0
-    is_gone = positions_in(current.catalogue.keys, today.items.keys) < 0
+    then, (is_new, is_gone) = current.item_counts_of(()), changed_items(current, today)
     if then is None:  # a model of format version 1
         return bool(is_new.any() or is_gone.any())
     common = max(_COMMON_ITEM * today.weight, _SURE_SIGHTINGS * today.unit)
@@ -133,14 +142,20 @@ def _is_small(today: Population, earlier_days: list[Record], share: float) -> bo
 
 
 def decide(
-    today: Population, state: State | None, earlier_days: list[Record], date: str, settings: Settings, fit: FitOptions
+    today: Population,
+    as_known: Population,
+    state: State | None,
+    earlier_days: list[Record],
+    date: str,
+    settings: Settings,
+    fit: FitOptions,
 ) -> Decision:
-    """`state` is that of the model of the last of `earlier_days`."""
+    """`state` is of the model of the last of `earlier_days`. `as_known` is today, with no item of that model cut."""
     small_day = _is_small(today, earlier_days, settings.min_day_share)
     if state is None:
         return Decision("model missing" if earlier_days else "first run", small_day)
     baseline, keep = earlier_days[-1], Decision(None, small_day)
-    if comparison := _compared(state, today, fit):
+    if comparison := _compared(state, as_known, fit):
         drift, effect = Drift(comparison, baseline["model_run"][:10], date, settings.drift_alpha), _effect(comparison)
         drifted = bool(comparison["p_value"] < settings.drift_alpha and effect >= settings.drift_min_effect)
         keep = replace(keep, drift=drift, effect=effect, drifted=drifted)

@@ -15,12 +15,13 @@ import time
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 
 from ..data.items import Items
 from ..describe.explain import oddest
 from ..describe.profile import ModelProfile
-from ..engine.load import load
+from ..engine.load import ModelItems, load, load_known
 from ..engine.population import Population
 from ..io.formats.source import open_table
 from ..io.formats.table import ArrowTable, Table
@@ -37,12 +38,13 @@ from ..model.score import Columns, Scorer
 from ..report.charts import SHOWN_DAYS, Day
 from ..report.page import Rows, page
 from ..report.summary import summarise
+from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, EngineError, InvalidRowsError, without_java_trace
 from ..runtime.messages import notice, quiet
 from ..runtime.options import EngineName, ReadOptions, all_options, read_options
 from ..runtime.results import Record, Run
 from .day import day_table, digest_of
-from .decision import Decision, decide
+from .decision import Decision, changed_items, decide
 from .settings import Settings, read_settings
 from .state import Lineage
 from .store import VERSION, Store, day_of, expire
@@ -63,8 +65,8 @@ class TooManyInvalidRowsError(CoastError):
     exit_code = 4
 
 
-def _names_beyond(items: Items, others: Items) -> list[str]:
-    return [str(name) for key, name in zip(items.index, items.names) if key not in others.index]
+def _names(items: Items, is_named: Array) -> list[str]:
+    return list(map(str, items.named(np.flatnonzero(is_named))))
 
 
 class Night:
@@ -99,7 +101,7 @@ class Night:
                 ) from None
             self._check_invalid_share(today, quarantine)
             self.fit = replace(self.fit, labels=labels and labels.under(today.spec))
-            return self._publish(table, today, digest)
+            return self._publish(table, today, self._with_models_items(table, today, stack), digest)
 
     def _location(self, name: str) -> str:
         return self.store.file(self.name, name)
@@ -123,6 +125,14 @@ class Night:
         read = replace(self.read, quarantine=quarantine)
         return load(table, read, split_on=self.fit.split_on, earlier_attributes=earlier)
 
+    def _with_models_items(self, table: Table, today: Population, stack: ExitStack) -> Population:
+        """Today's most-ranked items are not quite the model's. So a day that was cut is read again, over those."""
+        if not (today.account.items_cut and self.lineage.state):
+            return today
+        known = ModelItems(today.spec, self.lineage.state.fitted.catalogue, open_ended=True)
+        with quiet():
+            return replace(stack.enter_context(load_known(table, self.read, known)), account=today.account)
+
     def _check_invalid_share(self, today: Population, quarantine: str) -> None:
         invalid, rows = today.account.rows_set_aside, today.account.rows
         if invalid > self.settings.max_invalid_share * rows:
@@ -131,9 +141,9 @@ class Night:
                 f"max_invalid_share={self.settings.max_invalid_share:g}. They are in {quarantine}."
             )
 
-    def _publish(self, table: Table, today: Population, digest: str) -> Record:
+    def _publish(self, table: Table, today: Population, as_known: Population, digest: str) -> Record:
         state, earlier_days = self.lineage.state, self.lineage.earlier_days
-        decision = decide(today, state, earlier_days, self.date, self.settings, self.fit)
+        decision = decide(today, as_known, state, earlier_days, self.date, self.settings, self.fit)
         if state and not decision.reason:
             fitted = self._with_todays_labels(state.fitted)
         else:
@@ -141,7 +151,7 @@ class Night:
         fitted = self.lineage.named(fitted, self.settings.names)
         write_text(self._location("model.json"), file.dumps(fitted), guard.MODEL)
 
-        in_model = today.over(fitted.catalogue)
+        in_model = (today if decision.reason else as_known).over(fitted.catalogue)
         weights, odd_rankings = in_model.totals(weights_in(fitted), oddest(fitted))
         self._write("assignments", self._assignments(table, in_model, fitted), guard.SCORES)
         profile = ModelProfile(fitted)
@@ -181,7 +191,8 @@ class Night:
 
     def _record(self, today: Population, digest: str, decision: Decision, fitted: Fitted, weights: Weights) -> Record:
         kept_from = None if decision.reason else self.lineage.baseline
-        items_before = self.lineage.state.fitted.catalogue if self.lineage.state else today.items
+        before = self.lineage.state.fitted if self.lineage.state else fitted
+        is_new, is_gone = changed_items(before, today)
         return Record(
             version=VERSION,
             run=self.name,
@@ -206,8 +217,8 @@ class Night:
             refit_reason=decision.reason,
             model_run=kept_from["model_run"] if kept_from else self.name,
             model_options=kept_from["model_options"] if kept_from else self.settings.options,
-            items_added=_names_beyond(today.items, items_before),
-            items_removed=_names_beyond(items_before, today.items),
+            items_added=_names(today.items, is_new),
+            items_removed=_names(before.catalogue, is_gone),
             seconds=0.0,  # until the report is written
         )
 
