@@ -2,7 +2,7 @@
 
 import sys
 
-from . import attributes, calls, catalogue, honesty, logs, people, quality, scale, speed
+from . import attributes, calls, catalogue, honesty, logs, long_tail, people, quality, scale, speed
 from .harness import hush
 
 SPEED = [
@@ -22,6 +22,7 @@ QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups,
 NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "honesty": HONESTY, "quality": QUALITY}
 NAMES["calls"] = calls.CALLS
 NAMES["logs"] = [logs.events, logs.text_ids, logs.one_heavy_person, logs.hundred_million]
+NAMES["long_tail"] = [long_tail.long_tail]
 NAMES["people"] = [people.few_comparisons, people.many_comparisons]
 NAMES["attributes"] = [attributes.attribute_rules, attributes.attribute_speed]
 NAMES["headline"] = [logs.events, calls.dataframe, calls.night, calls.in_process, speed.sklearn, catalogue.mixture]

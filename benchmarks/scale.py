@@ -37,23 +37,25 @@ def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | No
         received[0] += len(message)
         return decode(message)
 
-    def fit() -> dict[str, Any]:
+    def fit() -> cs.Model:
         received[0] = 0
-        return cs.fit(session.read.parquet(path), **options).summary()
+        return cs.fit(session.read.parquet(path), **options)
 
     wire._decoded = counting  # in the driver, this sees everything that jobs return but the first rows
     threading.Thread(target=_watch, args=(peaks,), daemon=True).start()
     if warm_up:
         cs.fit(session.read.parquet(warm_up), **options)
     if repeat:
-        times, summaries = race({"fit": fit}, warm_ups=1)
-        seconds, summary = times["fit"], summaries["fit"]
+        times, models = race({"fit": fit}, warm_ups=1)
+        seconds, model = times["fit"], models["fit"]
     else:
-        seconds, summary = timed(fit)
+        seconds, model = timed(fit)
+    summary = model.summary()
     return peaks | {
         "seconds": seconds,
         "driver": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         "received": received[0],
+        "notices": model.notices,
         "partitions": session.read.parquet(path).rdd.getNumPartitions(),
         **{name: summary[name] for name in ("rows", "variability")},
     }
