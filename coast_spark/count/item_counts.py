@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,6 +98,21 @@ class ItemCounts:
         sums = self.for_every_item()
         sums[:, other.items] += other.sums
         return ItemCounts.of_sums(self.weight + other.weight, self.squared_weight + other.squared_weight, sums)
+
+    @classmethod
+    def total(cls, parts: Sequence[ItemCounts]) -> ItemCounts:
+        """Their sum, at a cost that follows their entries and not their number times the catalogue."""
+        sums = np.zeros((3, parts[0].n_items))
+        for part in parts:
+            sums[:, part.items] += part.sums
+        return cls.of_sums(sum(part.weight for part in parts), sum(part.squared_weight for part in parts), sums)
+
+    def at(self, items: Array) -> Array:
+        """The sums of any items."""
+        if not len(self.items):
+            return np.zeros((3, len(items)))
+        slots = np.searchsorted(self.items, items.astype(self.items.dtype)).clip(max=len(self.items) - 1)
+        return self.sums[:, slots] * (self.items[slots] == items)
 
     def quantised(self) -> ItemCounts:
         """Without the last bits of fractional sums, which depend on the order of the additions."""

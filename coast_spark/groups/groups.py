@@ -46,6 +46,7 @@ class Groups:
     item_counts: list[ItemCounts] | None = None  # None in a model of format version 1
     kinds: list[GroupKind] | None = None  # None in a model of format version 1 or 2
     is_continuum: bool = False  # the groups are cuts of it, and not clusters with gaps between them
+    families: list[int] | None = None  # the id of each group's family, where a fit found many groups
 
     @property
     def method(self) -> GroupMethod:
