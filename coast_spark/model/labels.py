@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,33 +12,28 @@ import numpy as np
 import pyarrow as pa
 
 from ..data.input_spec import InputSpec
-from ..data.items import Items, Name, item_keys, positions_in
+from ..data.items import Items, Name
 from ..data.values import flat
 from ..io.detect.words import mentions
-from ..io.formats.arrow_spark import spark_column
-from ..io.formats.memory import index_names
-from ..io.formats.source import open_table
-from ..io.formats.table import FILE, LINE, PROBLEM, ArrowTable, SparkTable, Table
-from ..io.parse.cells import item_text
+from ..io.formats.table import Table
 from ..io.parse.events import NO_ITEM
-from ..io.parse.long_tables import within_window
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, counted, listed, suggestion, without_java_trace
+from ..runtime.errors import CoastError, counted, listed
 from ..runtime.messages import notice
-from ..runtime.options import ReadOptions
-
-_NAMING_WORDS = ("title", "name", "label")
-_MOST_TITLES = 5_000_000  # pairs of an item and a title, which the driver collects
-
-
-def _as_text(values: list[Any]) -> pa.Array:
-    import pandas as pd
-
-    return pa.array(["" if pd.isna(value) is True else str(value) for value in values], pa.string())
+from .item_table import (
+    NAMING_WORDS,
+    as_text,
+    collected,
+    column_of_items,
+    is_json,
+    is_table,
+    names_a_column,
+    texts_by_item,
+)
 
 
 def _is_record(columns: list[str]) -> bool:
-    return any(name.lower() in _NAMING_WORDS for name in columns)
+    return any(name.lower() in NAMING_WORDS for name in columns)
 
 
 def _tidy_label(text: str) -> str:
@@ -72,7 +66,7 @@ class LabelTable:
             return cls._of_pairs(list(given.items()))
         if isinstance(given, list | tuple) and all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in given):
             return cls._of_pairs(given)
-        if isinstance(given, str) or hasattr(given, "columns") or hasattr(given, "__fspath__"):
+        if is_table(given):
             return cls._of_table(given)
         raise CoastError(f"labels must be a mapping, or a table or file of item and name, not {type(given).__name__}.")
 
@@ -96,19 +90,12 @@ class LabelTable:
     @classmethod
     def _of_pairs(cls, pairs: Sequence[Any]) -> LabelTable:
         ids, names = [item for item, _ in pairs], [name for _, name in pairs]
-        return cls("labels", {"id": _as_text(ids), "name": _as_text(names)})
+        return cls("labels", {"id": as_text(ids), "name": as_text(names)})
 
     @classmethod
     def _of_table(cls, given: Any) -> LabelTable:
-        if index_names(given):
-            given = given.reset_index()
-        with without_java_trace():
-            table = open_table(given, ReadOptions())
-            rows = table.collect()
-        if first := ArrowTable(rows).first_malformed():
-            raise CoastError(f"{first[FILE]}, line {first[LINE]}: {first[PROBLEM]}. Mend it to use the labels.")
-        is_json = str(given).lower().removesuffix(".gz").endswith(".json")
-        if is_json and len(rows) == 1 and not _is_record(table.columns):  # one object, from id to name
+        table, rows = collected(given, "labels")
+        if is_json(given) and len(rows) == 1 and not _is_record(table.columns):  # one object, from id to name
             return cls._of_pairs([(name, rows[name][0].as_py()) for name in table.columns])
         source = table.name if isinstance(given, str) else "the table of labels"
         plain = [name for name in table.columns if not pa.types.is_nested(rows[name].type)]
@@ -116,7 +103,7 @@ class LabelTable:
             raise CoastError(f"{source} needs a column of items and one of names; it has {listed(table.columns)}.")
         for line in table.notes:
             notice(line)
-        return cls(source, {name: _as_text(flat(rows[name]).to_pylist()) for name in plain})
+        return cls(source, {name: as_text(flat(rows[name]).to_pylist()) for name in plain})
 
     @property
     def _has_roles(self) -> bool:
@@ -125,19 +112,14 @@ class LabelTable:
 
     def _roles(self, catalogue: Items) -> tuple[str, str, np.ndarray]:
         """The column that has most of the items, the column of names, and each row's item."""
-        matches = {
-            name: positions_in(item_keys(column, catalogue.match_case), catalogue.keys)
-            for name, column in self.columns.items()
-        }
-        candidates = ["id"] if self._has_roles else list(matches)
-        ids = max(candidates, key=lambda name: len(np.unique(matches[name][matches[name] >= 0])))
+        ids, positions = column_of_items({"id": self.columns["id"]} if self._has_roles else self.columns, catalogue)
         others = [name for name in self.columns if name != ids]
-        named = [name for word in _NAMING_WORDS for name in others if mentions(name, [word])]
+        named = [name for word in NAMING_WORDS for name in others if mentions(name, [word])]
         if not named and len(others) > 1:
             raise CoastError(
                 f"In {self.source}, any of {listed(others)} could hold the names. Call that column 'name' or 'title'."
             )
-        return ids, (named or others)[0], matches[ids]
+        return ids, (named or others)[0], positions
 
     def names_for(self, catalogue: Items) -> dict[Name, str]:
         """Items that share a label keep their ids beside it."""
@@ -174,35 +156,12 @@ class TitleColumn:
     name: str
 
     def under(self, spec: InputSpec) -> LabelTable:
-        """In one aggregation, of the rows within the window."""
-        if not spec.is_long:
-            raise CoastError(
-                f"labels names the column {self.name!r}, but these rows are {spec.describe()}. Only a row that has one "
-                "item can give its title. Give a mapping, or a table of item and name."
-            )
-        timed = [spec.rules.time] if spec.rules.time and spec.rules.has_window else []
-        rows = within_window(self.table.select([spec.item_column, self.name, *timed]), spec)
-        if isinstance(rows, SparkTable):
-            pairs = rows.data.select(spark_column(spec.item_column).alias("id"), spark_column(self.name).alias("name"))
-            counts = Table.of(pairs.groupBy("id", "name").count()).head(_MOST_TITLES + 1)
-        else:
-            pairs = pa.table({"id": item_text(rows.data[spec.item_column]), "name": item_text(rows.data[self.name])})
-            counts = pairs.group_by(["id", "name"]).aggregate([([], "count_all")]).select(["id", "name", "count_all"])
-        if len(counts) > _MOST_TITLES:
-            raise CoastError(f"The column {self.name!r} has over {_MOST_TITLES:,} texts, so they are not titles.")
-        ids, titles = (item_text(column).fill_null("") for column in counts.columns[:2])
-        return LabelTable(f"The column {self.name!r}", {"id": ids, "name": titles}, uses=counts.column(2).to_numpy())
+        ids, titles, uses = texts_by_item(self.table, self.name, spec, "labels")
+        return LabelTable(f"The column {self.name!r}", {"id": ids, "name": titles}, uses=uses)
 
 
 def labels_in(given: Any, table: Table) -> LabelTable | TitleColumn | None:
-    """The option `labels`, for this input. A file comes before a column of the same name."""
-    if not isinstance(given, str) or os.path.isfile(given):
-        return None if given is None else LabelTable.read(given)
-    if given in table.columns:
-        if pa.types.is_nested(kind := table.column_type(given)):
-            raise CoastError(f"The column {given!r} holds {kind}, and labels needs one title in a cell.")
+    """The option `labels`, for this input."""
+    if names_a_column(given, table, "labels"):
         return TitleColumn(table, given)
-    if not set("./:*") & set(given) and not os.path.exists(given):
-        advice = suggestion(given, table.columns)
-        raise CoastError(f"labels={given!r} is neither a file nor a column of {table.name}. {advice}")
-    return LabelTable.read(given)
+    return None if given is None else LabelTable.read(given)
