@@ -40,6 +40,14 @@ _PREDICTION, _OUTPUT_PARAMS = "prediction", ("predictionCol", "outputCol")
 _DEFAULTS = {"predictionCol": _PREDICTION}
 
 
+def _as_json(name: str, about_items: Any) -> Any:
+    if isinstance(about_items, Mapping):
+        return {str(item): about for item, about in about_items.items()}
+    if isinstance(about_items, str | os.PathLike | None):
+        return about_items and os.fspath(about_items)
+    raise CoastError(f"An estimator whose {name} are a table cannot be saved. Give a mapping or a path.")
+
+
 class _Writer(MLWriter):
     """Writes with the DataFrame API alone: MLWriter's own overwriting needs a JVM handle that Connect lacks."""
 
@@ -52,12 +60,7 @@ class _Writer(MLWriter):
         settings = {param.name: value for param, value in stage.extractParamMap().items()}
         if callable(settings.get("median")):
             raise CoastError("An estimator with a median function cannot be saved. Save the fitted model instead.")
-        if isinstance(labels := settings.get("labels"), Mapping):
-            settings["labels"] = {str(item): name for item, name in labels.items()}
-        elif isinstance(labels, os.PathLike):
-            settings["labels"] = os.fspath(labels)
-        elif not isinstance(labels, str | None):
-            raise CoastError("An estimator whose labels are a table cannot be saved. Give a mapping or a path.")
+        settings |= {name: _as_json(name, settings[name]) for name in ("labels", "itemAttributes") if name in settings}
         settings |= {name: value.isoformat() for name, value in settings.items() if isinstance(value, datetime.date)}
         metadata = {
             "class": f"{type(stage).__module__}.{type(stage).__name__}",

@@ -31,8 +31,8 @@ if TYPE_CHECKING:
 __all__ = ["bump", "co_membership", "curve", "dd", "drift", "history", "movers", "overview", "pairs", "segment", "tree"]
 
 
-def _charts(model: Model, of: Of | None) -> charts.SegmentCharts:
-    return charts.SegmentCharts(model._profile, of and model._segment(of))
+def _charts(model: Model, of: Of) -> charts.SegmentCharts:
+    return charts.SegmentCharts(model._profile, model._segment(of))
 
 
 def overview(model: Model, *, of: Of | None = None, ax: Axes | None = None) -> Axes:
@@ -43,19 +43,19 @@ def overview(model: Model, *, of: Of | None = None, ax: Axes | None = None) -> A
         of: Which segments. By default those that the printed model leads with.
         ax: The axes to draw on.
     """
-    return plots.overview(_charts(model, of), ax)
+    return plots.overview(_charts(model, of or model._fitted.outermost(model._fitted.leading)), ax)
 
 
 def segment(model: Model, segment_id: int, *, of: Of | None = None, ax: Axes | None = None) -> Axes:
-    """The items on which one leaf or group differs most from everyone else.
+    """The items on which one segment differs most from everyone else.
 
     Args:
         model: The model.
         segment_id: The segment's id.
-        of: Which segments. By default those that the printed model leads with.
+        of: Which segments. By default the groups if they lead the printed model, else the leaves.
         ax: The axes to draw on.
     """
-    chart = _charts(model, of)
+    chart = _charts(model, of or model._fitted.leading)
     segments = model._profile.by_id(chart.of)
     if segment_id not in segments:
         raise CoastError(f"The model has no {chart.of} {segment_id!r}. Its ids are {listed(sorted(segments), 30)}.")

@@ -41,8 +41,8 @@ These short names for types are for reading this page, and are not there to impo
 | `Frame`, `HasColumns` | a Spark, pandas or Polars frame, or an Arrow table; the kind given is the kind returned |
 | `Location` | a path, a [URI or `table:NAME`](storage.md#locations) |
 | `Name`, `Names` | an item, as text or a whole number; one name or a list of them |
-| `Of` | `"leaf"` or `"group"` |
-| `Labels` | a mapping from ids to titles, or a table or file of them |
+| `Of` | `"leaf"`, `"group"` or `"family"` |
+| `Labels` | a mapping from ids to their titles or attributes, or a table or file of them |
 | `Layout`, `EngineName`, `Smoothing` | a word of the option `layout`; of `engine`; `"mallows"` or `"depth"` |
 | `Solver` | [your own median function](tree.md#medians) |
 """

@@ -26,6 +26,7 @@ from ..io.parse.long_tables import within_window
 from ..io.storage.guard import QUARANTINE
 from ..model import file
 from ..model.fit import fit_population
+from ..model.item_attributes import attributes_in
 from ..model.labels import labels_in
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, counted
@@ -182,6 +183,8 @@ def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOpt
         Output.checked(read.quarantine, QUARANTINE, inputs=[table]).write(set_aside(table, spec, None, True, by))
     if labels := labels_in(fit.labels, table):
         fit = replace(fit, labels=replace(labels.under(spec), must_match=False))
+    if attributes := attributes_in(fit.item_attributes, table):
+        fit = replace(fit, item_attributes=replace(attributes.under(spec), must_match=False))
     fitter = _Fitter(by, spec, replace(read, quarantine=None), fit)
     data = within_window(table.select([*by, *spec.inputs]), spec).data
     if isinstance(table, SparkTable):

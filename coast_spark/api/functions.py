@@ -18,6 +18,7 @@ from ..io.storage.locations import Location
 from ..io.storage.text_files import read_text
 from ..model import file
 from ..model.fit import fit_population
+from ..model.item_attributes import attributes_in
 from ..model.labels import TitleColumn, labels_in
 from ..model.score import load_for
 from ..runtime.errors import CoastError, listed, without_java_trace
@@ -64,8 +65,14 @@ def fit(data: Data, **options: Unpack[FitKeywords]) -> Model:
     with without_java_trace():
         table = open_table(data, read)
         labels = labels_in(fitting.labels, table)  # a fault in them should not wait for the first pass
+        attributes = attributes_in(fitting.item_attributes, table)
     with load_rankings(table, read, split_on=fitting.split_on) as population:
-        return Model(fit_population(population, replace(fitting, labels=labels and labels.under(population.spec))))
+        fitting = replace(
+            fitting,
+            labels=labels and labels.under(population.spec),
+            item_attributes=attributes and attributes.under(population.spec),
+        )
+        return Model(fit_population(population, fitting))
 
 
 @takes(FitOptions, ReadOptions)
@@ -86,13 +93,16 @@ def inspect(data: Data, **options: Unpack[FitKeywords]) -> Inspection:
         return Inspection(inspect_table(open_table(data, opening, preview=True), read))
 
 
-def load(location: Location, *, labels: Labels | None = None) -> Model:
+def load(location: Location, *, labels: Labels | None = None, item_attributes: Labels | None = None) -> Model:
     """Open a saved model.
 
     Args:
         location: Its file, or the JSON text itself, as in the `model` column that `fit_by` returns.
         labels: Titles for item ids, in place of the model's.
+        item_attributes: The items' genres, brands or the like, in place of the model's.
     """
+    if item_attributes is not None:
+        return load(location, labels=labels).with_item_attributes(item_attributes)
     if labels is not None:
         return load(location).with_labels(labels)
     if isinstance(location, str) and location.startswith("{"):
@@ -133,7 +143,7 @@ def compare(a: Data, b: Data, model: Model | None = None, **options: Unpack[FitK
         raise CoastError("compare reads two inputs, so it has no quarantine. Use on_invalid='skip' alone.")
     if model is not None and not isinstance(model, Model):
         raise CoastError(f"model must be a Model, from fit or load, not {type(model).__name__}.")
-    if model and replace(fitting, labels=None) != FitOptions():
+    if model and replace(fitting, labels=None, item_attributes=None) != FitOptions():
         raise CoastError("With a model there is nothing to fit. Leave out the options of the tree.")
     if fitting.split_on:
         raise CoastError("compare fits no tree over attributes. Fit one with split_on, and give it as the model.")
@@ -145,7 +155,11 @@ def compare(a: Data, b: Data, model: Model | None = None, **options: Unpack[FitK
         if isinstance(labels, TitleColumn):  # either side may have items of its own
             tables[1].check_has([labels.name])
             labels = labels.under(sides[0].spec) + replace(labels, table=tables[1]).under(sides[1].spec)
-        fitting = replace(fitting, labels=labels)
+        if (attributes := attributes_in(fitting.item_attributes, tables[0])) and fitted:
+            fitted = replace(fitted, item_attributes=attributes.under(sides[0].spec).attributes_for(fitted.catalogue))
+        elif attributes:
+            notice("item_attributes only name a model's segments, so without a model they are not used.")
+        fitting = replace(fitting, labels=labels, item_attributes=None)
         return Comparison(comparing.compare(sides if fitted else _over_both_catalogues(sides), fitted, fitting))
 
 

@@ -16,9 +16,10 @@ from ..data.block import Block
 from ..data.items import Name
 from ..describe.assign import Assigner
 from ..describe.explain import depth_columns, explain, sample_rankings
-from ..describe.items import item_stats
+from ..describe.item_stats import item_stats
 from ..describe.profile import ModelProfile
 from ..describe.who import averaged_columns, profile
+from ..groups.families import MAX_FAMILIES
 from ..io.detect.reuse import spec_for
 from ..io.detect.values import rank_like
 from ..io.formats.memory import arrow_column, plain_ranking
@@ -29,17 +30,19 @@ from ..io.storage.text_files import write_text
 from ..model import file
 from ..model.complete import completer
 from ..model.fitted import Fitted, with_names
+from ..model.item_attributes import AttributeColumn, AttributeTable, attributes_in
 from ..model.labels import LabelTable, TitleColumn, labels_in
 from ..model.score import Measure, Named, PlainMeasure, Scorer, load_for, with_measure
 from ..model.stability import REFITS, bootstrap_stability
 from ..report.page import Rows, notebook_view, page
+from ..report.printed import model_text
 from ..report.sql import case_expression
-from ..report.summary import stability_summary, summarise
-from ..report.text import contrast_text, model_text
-from ..runtime.errors import CoastError, listed, without_java_trace
+from ..report.summary import family_summaries, group_summaries, stability_summary, summarise
+from ..report.text import contrast_text
+from ..runtime.errors import CoastError, counted, listed, without_java_trace
 from ..runtime.messages import notice, quiet
-from ..runtime.options import Layout, Per, ReadOptions, check_per, check_rate, check_whole, read_options
-from ..runtime.results import Evaluation, ModelSummary, Of
+from ..runtime.options import Layout, Per, ReadOptions, check_per, check_rate, check_switch, check_whole, read_options
+from ..runtime.results import Evaluation, FamilySummary, ModelSummary, Of
 from ..stats import evaluate
 from ..stats.smoothing import Smoothed
 from ..tree.tree import BestSubtrees, by_penalty
@@ -69,9 +72,14 @@ class Model:
 
     def _segment(self, of: Segments, *more: str) -> Segments:
         """Validate the argument `of`."""
-        if of not in ("leaf", "group", *more) or of == "group" and not self._fitted.groups:
+        if of == "family" and not self._fitted.families:
+            groups = counted(len(self._fitted.ids_of("group")), "group")
             raise CoastError(
-                f"of must be {listed(['leaf', *more])}, or 'group' for a model fitted with groups; not {of!r}."
+                f"The model has {groups} and no families, which a fit makes of more than {MAX_FAMILIES} groups."
+            )
+        if of not in ("leaf", "group", "family", *more) or of == "group" and not self._fitted.groups:
+            raise CoastError(
+                f"of must be {listed(['leaf', *more])}, or 'group' or 'family' for a model that has them; not {of!r}."
             )
         return of
 
@@ -94,7 +102,12 @@ class Model:
     @property
     def groups(self) -> pd.DataFrame:
         """A row for each group, with the keys of `GroupSummary`; none unless the model has groups."""
-        return frame(self.summary().get("groups", []))
+        return frame(group_summaries(self._profile))
+
+    @property
+    def families(self) -> pd.DataFrame:
+        """A row for each family of like groups, with the keys of `FamilySummary`; none with 12 groups or fewer."""
+        return frame(family_summaries(self._profile), list(FamilySummary.__annotations__))
 
     @property
     def notices(self) -> list[str]:
@@ -141,14 +154,26 @@ class Model:
             )
         return frame(copy.deepcopy(rows))  # the profile keeps the originals
 
-    def item_stats(self, of: Of | Literal["everyone"] | None = None) -> pd.DataFrame:
+    def item_stats(
+        self,
+        of: Of | Literal["everyone"] | None = None,
+        *,
+        item: Name | None = None,
+        by: str | None = None,
+        top: int | None = None,
+    ) -> pd.DataFrame:
         """A row for each segment and item: `share_ranked`, `share_first`, `mean_place`, `lift` and `worth`.
+
+        Past 4 million such rows, a segment has only the items that it ranks.
 
         Args:
             of: Which segments. By default the groups if the model has any, else the leaves.
+            item: Only this item, by id or label, or with `by` this value. The segments that rank it most come first.
+            by: One of the `item_attributes`, for a row for each segment and value of it.
+            top: Only so many of each segment's most-ranked items; with `item`, so many segments.
         """
-        of = of or ("group" if self._fitted.groups else "leaf")
-        return frame(item_stats(self._fitted, self._segment(of, "everyone")))
+        of, top = of or ("group" if self._fitted.groups else "leaf"), None if top is None else check_whole("top", top)
+        return frame(item_stats(self._profile, self._segment(of, "everyone"), item, by, top))
 
     # Changing it
 
@@ -161,12 +186,22 @@ class Model:
         names = {} if labels is None else LabelTable.read(labels).names_for(self._fitted.catalogue)
         return Model(replace(self._fitted, labels=names))
 
+    def with_item_attributes(self, item_attributes: Labels | None) -> Model:
+        """The same model, which also describes its segments by the genres, brands or the like of their items.
+
+        Args:
+            item_attributes: A mapping, or a table or file of items and attributes. None takes them away.
+        """
+        table = None if item_attributes is None else AttributeTable.read(item_attributes)
+        attributes = table.attributes_for(self._fitted.catalogue) if table else {}
+        return Model(replace(self._fitted, item_attributes=attributes))
+
     def named(self, names: Mapping[int, str | None], *, of: Of | None = None) -> Model:
         """The same model, with your own names for some segments.
 
         Args:
             names: The names by id. None gives a segment its automatic name again.
-            of: Which segments. By default those that the printed model leads with.
+            of: Which segments. By default the groups if they lead the printed model, else the leaves.
 
         Example:
             >>> model.named({0: "Early risers"}).leaves["name"].tolist()
@@ -209,7 +244,7 @@ class Model:
     def _with(self, data: Any, measure: Measure, prefix: str, options: Mapping[str, Any], per: Per = "row") -> Any:
         read, per_person = read_options(options), check_per(per)
         if per_person:
-            measure = Named(measure, self._fitted, self._profile.names_for_people())
+            measure = Named(measure, self._fitted.for_scoring(), self._profile.names_for_people())
         fitted = self._fitted if "leaf" in measure.schema.names else self._fitted.without_attributes()
         with without_java_trace():
             table = open_table(data, read)
@@ -473,6 +508,8 @@ class Model:
         *,
         title: str = "How people rank",
         labels: Labels | None = None,
+        item_attributes: Labels | None = None,
+        oddest: bool = True,
         **options: Unpack[ReadKeywords],
     ) -> str:
         """The findings as one page of HTML, which needs no network.
@@ -482,14 +519,20 @@ class Model:
             data: Rankings with their other columns, which add who is in each segment and the oddest rankings.
             title: The page's heading.
             labels: Titles for item ids in place of the model's, or the column of `data` that has them.
+            item_attributes: Likewise, the items' genres, brands or the like.
+            oddest: Whether to quote the start of the oddest rankings in `data`, which are individuals' lists.
         """
-        read, fitted = read_options(options), self._fitted
+        read, fitted, oddest = read_options(options), self._fitted, check_switch("oddest", oddest)
         with without_java_trace():
             table = None if data is None else open_table(data, read)
             titles = labels if table is None else labels_in(labels, table)
             if isinstance(titles, TitleColumn):
                 titles = titles.under(spec_for(fitted.spec, fitted.catalogue, titles.table, read, False))
+            attributes = item_attributes if table is None else attributes_in(item_attributes, table)
+            if isinstance(attributes, AttributeColumn):
+                attributes = attributes.under(spec_for(fitted.spec, fitted.catalogue, attributes.table, read, False))
             model = self if titles is None else self.with_labels(titles)
+            model = model if attributes is None else model.with_item_attributes(attributes)
             if location is not None and table is not None:
                 check_apart(location, table.read_from(), "an input")
                 check_apart(location, filter(None, [read.quarantine]), "the quarantine")
@@ -498,7 +541,7 @@ class Model:
             html = page(model._profile, None, title)
         else:
             with load_for(model._fitted, table, read) as population:
-                html = page(model._profile, Rows.of(model._fitted, table, population), title)
+                html = page(model._profile, Rows.of(model._fitted, table, population, oddest), title)
         if location is not None:
             write_text(location, html, REPORT)
         return html

@@ -163,8 +163,10 @@ def score_segments(
     spec = spec_for(example.spec, example.catalogue, without_columns(table, by), options, False)
     outlines = {key: file.outline(text) for key, text in texts.items()}
     methods = {outline.group_method for outline in outlines.values()}  # only some segments may have found groups
-    measured = score_schema(bool(methods - {None}), "mixture" in methods)
-    names = ["group_name"] * bool(methods - {None}) + ["leaf_name"] * (methods != {"mixture"} or bool(spec.attributes))
+    has_groups, has_families = bool(methods - {None}), any(outline.has_families for outline in outlines.values())
+    measured = score_schema(has_groups, "mixture" in methods, has_families)
+    names = ["group_name"] * has_groups + ["family_name"] * has_families
+    names += ["leaf_name"] * (methods != {"mixture"} or bool(spec.attributes))
     measure: Measure = PlainMeasure(
         pa.schema([*measured, *((name, pa.string()) for name in names * per_person)]),
         Scorer(example),

@@ -25,7 +25,7 @@ from ..io.parse.invalid import with_whole_lines
 from ..io.storage import guard
 from ..io.storage.locations import holds, table_name
 from ..model.score import load_for
-from ..report.text import model_text
+from ..report.printed import model_text
 from ..runtime.errors import CoastError, counted, printable
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import ReadOptions, all_options, check_per, check_whole, read_options
@@ -49,12 +49,13 @@ def _table_text(frame: Any) -> str:
 
 
 def _keep_apart(flags: Namespace, written: str) -> None:
-    """Refuse to write over the model, the labels or another output of the same command."""
-    named = {name: getattr(flags, name, None) or "" for name in ("model", "labels", "quarantine", written)}
+    """Refuse to write over the model, a table about its items, or another output of the same command."""
+    kept = ("model", "labels", "item_attributes", "quarantine", written)
+    named = {name: getattr(flags, name, None) or "" for name in kept}
     for output in (written, "quarantine"):
         for name, location in named.items():
             if named[output] and location and name != output:
-                guard.check_apart(named[output], [location], f"given as --{name}")
+                guard.check_apart(named[output], [location], f"given as --{name.replace('_', '-')}")
 
 
 def _write(table: Table, output: Output) -> None:
@@ -96,6 +97,10 @@ def _add_columns(add: Callable[..., Any], flags: Namespace, options: Options, pe
     if is_onto_itself and table.first_malformed():
         scored = with_whole_lines(scored)
     _write(scored.with_known_count(table.count()), output)
+
+
+def _described(flags: Namespace) -> api.Model:
+    return api.load(flags.model, labels=flags.labels, item_attributes=flags.item_attributes)
 
 
 def _shown(model: api.Model, flags: Namespace, location: str | None) -> str:
@@ -151,7 +156,7 @@ def score(flags: Namespace, options: Options) -> None:
 
 def assign(flags: Namespace, options: Options) -> None:
     """Write people's attributes with their leaf and its top items, by a model fitted with --split-on."""
-    _add_columns(partial(api.load(flags.model, labels=flags.labels).assign, top=flags.top), flags, options)
+    _add_columns(partial(_described(flags).assign, top=flags.top), flags, options)
 
 
 def name(flags: Namespace, options: Options) -> str:
@@ -171,7 +176,7 @@ def compare(flags: Namespace, options: Options) -> str:
 
 def show(flags: Namespace, options: Options) -> str:
     """Print a saved model, what sets each leaf apart, and its diagnostics."""
-    model = api.load(flags.model, labels=flags.labels)
+    model = _described(flags)
     contrasts, diagnostics = model.contrasts(), model.diagnostics()
     if flags.json:
         return _json({**model.summary(), "contrasts": _records(contrasts), "diagnostics": _records(diagnostics)})
@@ -179,7 +184,7 @@ def show(flags: Namespace, options: Options) -> str:
     diagnostics["too_close"] = [
         "" if pairs is None else counted(len(pairs), "pair") for pairs in diagnostics["too_close"]
     ]
-    return "\n\n".join([model_text(model._profile, whole_tree=True), printable(words), _table_text(diagnostics)])
+    return "\n\n".join([model_text(model._profile, in_full=True), printable(words), _table_text(diagnostics)])
 
 
 def evaluate(flags: Namespace, options: Options) -> str:
@@ -195,33 +200,27 @@ def evaluate(flags: Namespace, options: Options) -> str:
 
 def prune(flags: Namespace, options: Options) -> str:
     """Cut a model back to fewer leaves, without its data."""
-    return _shown(
-        api.load(flags.model, labels=flags.labels).prune(leaves=flags.leaves, penalty=flags.penalty),
-        flags,
-        flags.output,
-    )
+    return _shown(_described(flags).prune(leaves=flags.leaves, penalty=flags.penalty), flags, flags.output)
 
 
 def complete(flags: Namespace, options: Options) -> None:
     """Predict the rest of each partial ranking."""
-    model = api.load(flags.model, labels=flags.labels)
+    model = _described(flags)
     _add_columns(
         partial(model.complete, per=flags.per, top=flags.top, pairs=flags.pair), flags, options, check_per(flags.per)
     )
 
 
 def profile(flags: Namespace, options: Options) -> str:
-    """Describe each leaf or group by other columns of the input."""
+    """Describe each segment by other columns of the input."""
     profiles = api.load(flags.model).profile(flags.input, flags.on, of=flags.of, **options)
     return _json(_records(profiles)) if flags.json else _table_text(profiles)
 
 
 def items(flags: Namespace, options: Options) -> str | None:
-    """Tabulate how each group or leaf ranks each item."""
-    stats = api.load(flags.model, labels=flags.labels).item_stats(flags.of)
-    most = None if flags.top is None and flags.output else check_whole("top", 10 if flags.top is None else flags.top)
-    if most:
-        stats = stats.head(most) if stats.columns[0] == "item" else stats.groupby(stats.columns[0]).head(most)
+    """Tabulate how each segment ranks each item, or find those that favour one."""
+    top = 10 if flags.top is None and not flags.output else flags.top
+    stats = _described(flags).item_stats(flags.of, item=flags.item, by=flags.by, top=top)
     if flags.output:
         _keep_apart(flags, "output")
         output = Output.checked(flags.output, guard.ITEMS, flags.output_format)
@@ -233,7 +232,15 @@ def items(flags: Namespace, options: Options) -> str | None:
 def report(flags: Namespace, options: Options) -> None:
     """Write the findings as one HTML file."""
     _keep_apart(flags, "output")
-    api.load(flags.model).report(flags.output, flags.data, title=flags.title, labels=flags.labels, **options)
+    api.load(flags.model).report(
+        flags.output,
+        flags.data,
+        title=flags.title,
+        labels=flags.labels,
+        item_attributes=flags.item_attributes,
+        oddest=flags.oddest,
+        **options,
+    )
     notice(f"Wrote {flags.output}.")
 
 

@@ -89,7 +89,9 @@ class _Flags:
 
     def labels(self) -> _Flags:
         text = "a table of item and name, to show in place of the model's labels or ids"
-        return self.add("--labels", metavar="FILE", help=text)
+        self.add("--labels", metavar="FILE", help=text)
+        text = "a table of items and their genres, brands or the like, in place of the model's"
+        return self.add("--item-attributes", metavar="FILE", help=text)
 
     def writes_table(self, required: bool = True) -> _Flags:
         self.add("--output", required=required, help=_OUTPUT)
@@ -139,21 +141,24 @@ def _commands_on_rows(command: _NewCommand) -> None:
 
     profile = command(commands.profile).model().json().reads("input")
     profile.add("--on", type=_names, required=True, metavar="A,B,...", help="the columns to describe the segments by")
-    profile.add("--of", default="leaf", metavar="leaf|group", help="the segments (default: leaf)")
+    profile.add("--of", default="leaf", metavar="leaf|group|family", help="the segments (default: leaf)")
 
 
 def _commands_on_a_model(command: _NewCommand) -> None:
     command(commands.show).model().json().labels()
 
     items = command(commands.items).model().json().labels().writes_table(required=False)
-    items.add("--of", metavar="group|leaf|everyone", help="the segments (default: the groups, if there are any)")
-    items.add(
-        "--top", type=int, help="how many of each segment's most-ranked items (default: 10, or all with --output)"
-    )
+    items.add("--of", metavar="group|family|leaf|everyone", help="the segments (default: the groups, if there are any)")
+    items.add("--item", metavar="ID|LABEL", help="only this item, or value of --by, and the keenest segments first")
+    items.add("--by", metavar="ATTRIBUTE", help="a row for each value of this attribute of the items, such as genre")
+    text = "how many items of each segment, or segments of --item (default: 10, or all with --output)"
+    items.add("--top", type=int, help=text)
 
     name = command(commands.name).model().json()
     name.add("names", nargs="+", metavar="ID=NAME", help="a segment and its name; an empty one is automatic again")
-    name.add("--of", metavar="leaf|group", help="the segments (default: those that the model leads with)")
+    name.add(
+        "--of", metavar="leaf|group|family", help="the segments (default: the groups if they lead, else the leaves)"
+    )
     name.add("--output", help="where to save the model (default: in its place)")
 
     prune = command(commands.prune).model().json().labels()
@@ -163,7 +168,8 @@ def _commands_on_a_model(command: _NewCommand) -> None:
 
     report = command(commands.report).model().labels().reads()
     report.add("--output", required=True, help="the HTML file")
-    report.add("--data", help="rankings to show the oddest of: " + _INPUT)
+    report.add("--data", help="rankings, to say who is in each segment and to quote the oddest: " + _INPUT)
+    report.add("--no-oddest", dest="oddest", action="store_false", help="quote no individual's ranking")
     report.add("--title", default="How people rank", help="the report's heading")
 
     command(commands.sql).model().add("--dialect", default="spark", metavar="spark|standard", help="(default: spark)")

@@ -40,10 +40,11 @@ def _pairs_against_counts(fitted: Fitted, block: Block, counts: Counts, most: in
 
 def _pairs_against_worths(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) -> list[OddPair]:
     """Pairs on the list, with the probability of their order under the segment's Plackett-Luce worths."""
-    assert segment.worths is not None
+    all_worths = segment.worths
+    assert all_worths is not None
     entries = np.unique(np.linspace(0, ranking.size - 1, min(ranking.size, _PAIRED_ENTRIES)).astype(int))
     items, places, names = ranking.items[entries], ranking.places[entries], fitted.catalogue.names
-    worths = segment.worths[items]
+    worths = all_worths[items]
     probabilities = worths[:, None] / (worths[:, None] + worths)
     first, second = np.nonzero((places[:, None] < places) & (probabilities < 0.5))
     order = np.argsort(probabilities[first, second], kind="stable")[:most]
@@ -60,10 +61,11 @@ def _pairs_against_worths(fitted: Fitted, ranking: Ragged, segment: Segment, mos
 
 def _rare_items(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) -> list[RareItem]:
     """The items on the list that are worth least to the segment, if less than its members' usual choice is."""
-    assert segment.worths is not None and segment.item_counts
     if ranking.unknown or not fitted.open_ended:
         return []
-    worths, ranked = segment.worths, segment.item_counts.ranked
+    worths = segment.worths
+    assert worths is not None and segment.item_counts
+    ranked = segment.item_counts.ranked
     usual = np.exp(ranked @ np.log(worths) / ranked.sum()) if ranked.any() else 0.0
     rare = ranking.items[worths[ranking.items] < usual]
     rarest = rare[np.argsort(worths[rare], kind="stable")[:most]]
@@ -76,7 +78,7 @@ def explain(
     profile: ModelProfile, scorer: Scorer, block: Block, most: int, new_items: Sequence[str] = ()
 ) -> ExplanationSummary:
     """One ranking's scores, the segment that it is judged against, and what is most unlike that segment."""
-    fitted, ranking = scorer.fitted, block.ragged().in_item_order()
+    fitted, ranking = profile.fitted, block.ragged().in_item_order()
     nearest = int(scorer.anomalies(block).nearest[0])
     leaves, groups = fitted.calibration.leaves, fitted.calibration.groups
     if nearest < len(leaves):

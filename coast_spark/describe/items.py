@@ -1,25 +1,27 @@
-"""A segment against everyone else, item by item.
+"""A segment against everyone else, item by item, or by the values of an attribute of the items.
 
-`item_stats` is the whole table. `item_effects` has signed effects, which names and charts are made from.
-`distinctive_items` is the short list that the summary publishes, and has thresholds of its own.
-
-Throughout, `all_ranked` is everyone's weight that ranks each item of the catalogue, or None in format version 1.
+`item_effects` and `value_effects` are signed effects, which names and charts are made from. `distinctive_items` is the
+short list that the summary publishes, and has thresholds of its own.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
 from ..data.items import Name
 from ..model.fitted import Fitted
-from ..model.segment import Segment, segments_of
+from ..model.item_attributes import ItemAttribute
+from ..model.segment import Segment
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError
+from .baseline import Baseline, weight_outside
 
 # The standard errors that a difference must exceed. All three are heuristics, with no correction for the number of
 # items: lower, and noise is named and coloured; higher, and a small segment has nothing to show.
@@ -36,59 +38,27 @@ _MIN_LISTINGS = 2
 _SMOOTHING = 0.25
 # The standard deviation of an item's win share in one ranking if its place is uniform: 1 / sqrt(12), rounded.
 _WIN_SHARE_SD = 0.3
-
-
-def _weight_outside(all_ranked: Array, ranked: Array) -> Array:
-    """The weight outside a segment that ranks each item. What is only rounding error becomes 0."""
-    rest = all_ranked - ranked
-    return np.where(rest > 1e-8 * all_ranked, rest, 0.0)
-
-
-def _effective_sizes(all_ranked: Array, ranked: Array, unit: float) -> Array:
-    """For each item, a b / (a + b), where a observations rank it inside the segment and b outside."""
-    return ranked * _weight_outside(all_ranked, ranked) / np.maximum(all_ranked, 1e-300) / unit
+# The correlation between two entries of one ranking, in having a value. A cautious heuristic, by which the longest
+# list counts as 20 observations.
+_INTRACLASS = 0.05
 
 
 def _top_positive(scores: Array, most: int) -> list[int]:
     """The indexes of the highest positive scores. Rounding keeps the order of additions from breaking a tie."""
     scores = np.round(scores, 9)
     positive = np.flatnonzero(scores > 0)
+    if len(positive) > most:
+        positive = positive[scores[positive] >= np.partition(scores[positive], -most)[-most]]
     return positive[np.argsort(-scores[positive], kind="stable")[:most]].tolist()
 
 
-def _everyone_ranked(fitted: Fitted) -> Array:
-    if (item_counts := fitted.item_counts_of(())) is None:
-        raise CoastError("This model was saved in format version 1, which has no sums for each item. Fit it again.")
-    return item_counts.ranked
+def _at(items: Array, values: Array, position: int) -> float:
+    index = int(np.searchsorted(items, items.dtype.type(position)))
+    return float(values[index]) if index < len(items) and items[index] == position else 0.0
 
 
-def item_stats(fitted: Fitted, of: str) -> dict[str, Any]:
-    """Columns with a row for each segment and item, each segment's most-ranked items first."""
-    all_ranked, parts = _everyone_ranked(fitted), []
-    names = np.array(fitted.catalogue.names, np.int64 if isinstance(fitted.catalogue.names[0], int) else object)
-    labels = np.array([fitted.label(name) for name in fitted.catalogue.names], object) if fitted.labels else None
-    for segment in segments_of(fitted, of):
-        assert segment.item_counts
-        (ranked, firsts, places), weight = segment.item_counts.for_every_item(), segment.counts.weight
-        others = fitted.tree.root.weight - weight if segment.share < 1 - 1e-12 else np.nan
-        with np.errstate(divide="ignore", invalid="ignore"):
-            mean_places, lifts = places / ranked, (ranked / weight) / (_weight_outside(all_ranked, ranked) / others)
-        columns = {
-            **({} if segment.id is None else {of: np.full(len(names), segment.id)}),
-            "item": names,
-            **({} if labels is None else {"label": labels}),
-            "share_ranked": np.minimum(ranked / weight, 1),
-            "share_first": np.minimum(firsts / weight, 1),
-            "mean_place": mean_places,
-            "lift": lifts,
-            "worth": np.full(len(names), np.nan) if segment.worths is None else segment.worths,
-        }
-        order = np.lexsort((mean_places, -np.round(ranked / weight, 9)))
-        parts.append({name: values[order] for name, values in columns.items()})
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-# Effects
+def _logistic(log_odds: Array) -> Array:
+    return 1 / (1 + np.exp(-log_odds))
 
 
 class Metric(Enum):
@@ -99,58 +69,27 @@ class Metric(Enum):
     WORTH = auto()  # the probability of beating a typical item: in a catalogue where leaving one out says nothing
 
 
-def _metric_for(fitted: Fitted, segment: Segment) -> Metric:
+def metric_for(fitted: Fitted, segment: Segment) -> Metric:
     if fitted.open_ended and fitted.spec.unranked == "last":
         return Metric.LIST_SHARE
-    return Metric.WORTH if fitted.wide and segment.worths is not None else Metric.WIN_SHARE
+    return Metric.WORTH if fitted.wide and segment.tastes else Metric.WIN_SHARE
 
 
-@dataclass(frozen=True, eq=False)
-class ItemEffects:
-    """How a segment differs from everyone else. Each array has a value for each of `items`."""
+# The two sides, on each metric
 
-    metric: Metric
-    items: Array  # positions in the catalogue, ascending
-    own: Array  # the metric in the segment
+
+class _Sides(NamedTuple):
+    """A segment and everyone else, on some items or values."""
+
+    items: Array  # ascending
+    own: Array  # the metric; for WORTH, its log-odds
     others: Array
-    effects: Array  # positive where the segment favours the item, 0 unless significant; on one scale within a model
-    scores: Array  # the effects, weighted by how much of the segment they concern
+    weights: Array | float  # of the observations behind each
+    other_weights: Array | float
 
-    @classmethod
-    def of_everyone(cls, metric: Metric, items: Array, shares: Array) -> ItemEffects:
-        """With nobody to compare with, there is no effect."""
-        return cls(metric, items, shares, shares, np.zeros(len(items)), np.zeros(len(items)))
-
-    def strongest(self, sign: int, most: int) -> list[int]:
-        """Indexes into `items`, by score: of those that the segment favours (1), or disfavours (-1)."""
-        return _top_positive(sign * self.scores, most)
-
-    def index(self, position: int) -> int | None:
-        index = int(np.searchsorted(self.items, position))
-        return index if index < len(self.items) and self.items[index] == position else None
-
-    def share_at(self, position: int) -> float:
-        return self._at(self.own, position)
-
-    def effect_at(self, position: int) -> float:
-        return self._at(self.effects, position)
-
-    def score_at(self, position: int) -> float:
-        return self._at(self.scores, position)
-
-    def _at(self, values: Array, position: int) -> float:
-        index = self.index(position)
-        return 0.0 if index is None else float(values[index])
-
-
-def item_effects(fitted: Fitted, segment: Segment, all_ranked: Array | None) -> ItemEffects:
-    metric = _metric_for(fitted, segment)
-    if metric is Metric.WIN_SHARE:
-        return _win_share_effects(fitted, segment)
-    assert all_ranked is not None
-    if metric is Metric.LIST_SHARE:
-        return _list_share_effects(fitted, segment, all_ranked)
-    return _worth_effects(fitted, segment, all_ranked)
+    def sizes(self, unit: float) -> Array:
+        """a b / (a + b), where a observations are inside the segment and b outside."""
+        return self.weights * self.other_weights / np.maximum(self.weights + self.other_weights, 1e-300) / unit
 
 
 def _win_shares(counts: Counts, unknown: bool) -> tuple[Array, Array]:
@@ -162,65 +101,130 @@ def _win_shares(counts: Counts, unknown: bool) -> tuple[Array, Array]:
     return np.where(stated > 0, counts.before.sum(axis=1) / np.maximum(stated, 1e-300), 0.5), stated / max(rivals, 1)
 
 
-def _least_significant(sd: Array | float, weight: Array | float, other_weight: Array | float, unit: float) -> Array:
-    """The difference of two means that a z-test just accepts. `unit` is the weight of one observation."""
-    return _EFFECT_Z * sd * np.sqrt(unit / np.maximum(weight, 1e-300) + unit / np.maximum(other_weight, 1e-300))
-
-
-def _win_share_effects(fitted: Fitted, segment: Segment) -> ItemEffects:
-    """An effect is a difference of win shares."""
-    unknown = fitted.spec.unranked == "unknown"
+def _by_win_share(baseline: Baseline, segment: Segment) -> _Sides:
+    unknown = baseline.fitted.spec.unranked == "unknown"
     own, weights = _win_shares(segment.counts, unknown)
     if segment.is_everyone:
-        return ItemEffects.of_everyone(Metric.WIN_SHARE, segment.covered, own)
-    others, other_weights = _win_shares(fitted.tree.root - segment.counts, unknown)
-    threshold = _least_significant(_WIN_SHARE_SD, weights, other_weights, fitted.ranking_unit)
-    effects = np.where(np.abs(own - others) > threshold, own - others, 0)
-    scores = effects * np.sqrt(weights / segment.counts.weight)
-    return ItemEffects(Metric.WIN_SHARE, segment.covered, own, others, effects, scores)
+        return _Sides(segment.covered, own, own, weights, 0.0)
+    others, other_weights = _win_shares(baseline.fitted.tree.root - segment.counts, unknown)
+    return _Sides(segment.covered, own, others, weights, other_weights)
 
 
-def _list_share_effects(fitted: Fitted, segment: Segment, all_ranked: Array) -> ItemEffects:
-    """An effect is a smoothed log-ratio of shares.
-
-    A model keeps these for every segment, so items with no share and no effect, most of a catalogue, are left out.
-    """
+def _by_list_share(baseline: Baseline, segment: Segment) -> _Sides:
+    """Over the items that it lists, and those so popular that its never listing them could be significant."""
     assert segment.item_counts
-    ranked, weight, total = segment.item_counts.ranked, segment.counts.weight, fitted.tree.root.weight
-    own = np.minimum(ranked / weight, 1)
-    if segment.is_everyone:
-        return ItemEffects.of_everyone(Metric.LIST_SHARE, np.arange(len(own)), own)
-    other_weight = total - weight
-    others = np.minimum(_weight_outside(all_ranked, ranked) / other_weight, 1)
-    pooled = (all_ranked / total).clip(1e-12, 1)
-    threshold = _least_significant(np.sqrt(pooled * (1 - pooled)), weight, other_weight, fitted.unit)
-    is_significant = np.abs(own - others) > threshold
-    is_significant &= np.maximum(ranked, others * other_weight) > _MIN_LISTINGS * fitted.ranking_unit
-    effects = np.where(is_significant, np.log((own + _SMOOTHING * pooled) / (others + _SMOOTHING * pooled)), 0)
-    scores = effects * np.maximum(own, others)
-    kept = np.flatnonzero((own != 0) | is_significant)
-    return ItemEffects(Metric.LIST_SHARE, kept, own[kept], others[kept], effects[kept], scores[kept])
+    fitted, weight = baseline.fitted, segment.counts.weight
+    total = fitted.tree.root.weight
+    other_weight = max(total - weight, 1e-300)
+    odds = _EFFECT_Z**2 * fitted.unit * other_weight / (weight * total)  # of an item's pooled share, at the threshold
+    popular = baseline.ranked_by_at_least(0.99 * total * odds / (1 + odds))
+    unlisted = popular[segment.item_counts.at(popular)[0] == 0]
+    items = np.append(segment.item_counts.items, unlisted)
+    ascending = np.argsort(items, kind="stable")
+    items, ranked = items[ascending], np.append(segment.item_counts.sums[0], np.zeros(len(unlisted)))[ascending]
+    outside = np.minimum(weight_outside(baseline.ranked[items], ranked), other_weight)
+    return _Sides(items, np.minimum(ranked / weight, 1), outside / other_weight, weight, other_weight)
 
 
-def _logistic(log_odds: Array) -> Array:
-    return 1 / (1 + np.exp(-log_odds))
+def _by_worth(baseline: Baseline, segment: Segment) -> _Sides:
+    assert segment.item_counts
+    worths = baseline.log_worths
+    own, ranked = worths.inside(segment), segment.item_counts.at(worths.items)[0]
+    others = own if segment.is_everyone else worths.outside(segment)
+    return _Sides(worths.items, own, others, ranked, weight_outside(baseline.ranked[worths.items], ranked))
 
 
-def _worth_effects(fitted: Fitted, segment: Segment, all_ranked: Array) -> ItemEffects:
-    """An effect is a difference of log-worths, each centred on a typical ranked item."""
-    assert fitted.tastes and segment.item_counts and segment.worths is not None
-    items = np.arange(len(segment.worths))
-    own = np.log(segment.worths) - all_ranked @ np.log(segment.worths) / all_ranked.sum()
-    if segment.is_everyone:
-        return ItemEffects.of_everyone(Metric.WORTH, items, _logistic(own))
-    assert fitted.groups
-    log_worths = np.log(fitted.tastes.worths)
-    log_worths -= all_ranked @ log_worths / all_ranked.sum()
-    other_shares = fitted.groups.shares * (np.array(fitted.groups.ids) != segment.id)
-    others = log_worths @ other_shares / other_shares.sum()
-    inverse_errors = np.sqrt(_effective_sizes(all_ranked, segment.item_counts.ranked, fitted.unit))
-    effects = np.where(np.abs(own - others) * inverse_errors > _WORTH_Z, own - others, 0)
-    return ItemEffects(Metric.WORTH, items, _logistic(own), _logistic(others), effects, effects * inverse_errors)
+_SIDES = {Metric.WIN_SHARE: _by_win_share, Metric.LIST_SHARE: _by_list_share, Metric.WORTH: _by_worth}
+
+
+# Effects
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Where a segment differs significantly from everyone else. Each array has a value for each of `items`."""
+
+    metric: Metric
+    items: Array  # ascending: positions in the catalogue, or among an attribute's values
+    own: Array  # the metric in the segment
+    others: Array
+    effects: Array  # positive where the segment favours the item; on one scale within a model
+    scores: Array  # the effects, weighted by how much of the segment they concern
+    share_at: Callable[[int], float]  # `own`, for any position
+
+    def strongest(self, sign: int, most: int) -> list[int]:
+        """Indexes into `items`, by score: of those that the segment favours (1), or disfavours (-1)."""
+        return _top_positive(sign * self.scores, most)
+
+    def effect_at(self, position: int) -> float:
+        return _at(self.items, self.effects, position)
+
+    def score_at(self, position: int) -> float:
+        return _at(self.items, self.scores, position)
+
+
+def _effects(fitted: Fitted, segment: Segment, metric: Metric, sides: _Sides) -> Effects:
+    """An effect is a difference of win shares, a smoothed log-ratio of list shares, or a difference of log-worths."""
+    items, own, others, weights, other_weights = sides
+    precisions = np.sqrt(sides.sizes(fitted.ranking_unit if metric is Metric.WIN_SHARE else fitted.unit))
+    z_scores = np.abs(own - others) * precisions  # if one observation's standard deviation were 1
+    if metric is Metric.WIN_SHARE:
+        is_significant, effects = z_scores > _EFFECT_Z * _WIN_SHARE_SD, own - others
+        scores = effects * np.sqrt(weights / segment.counts.weight)
+    elif metric is Metric.LIST_SHARE:
+        listings, other_listings = own * weights, others * other_weights
+        pooled = ((listings + other_listings) / (weights + other_weights)).clip(1e-12, 1 - 1e-12)
+        is_significant = z_scores > _EFFECT_Z * np.sqrt(pooled * (1 - pooled))
+        is_significant &= np.maximum(listings, other_listings) > _MIN_LISTINGS * fitted.ranking_unit * (1 + 1e-9)
+        effects = np.log((own + _SMOOTHING * pooled) / (others + _SMOOTHING * pooled))
+        scores = effects * np.maximum(own, others)
+    else:
+        is_significant, effects = z_scores > _WORTH_Z, own - others
+        own, others, scores = _logistic(own), _logistic(others), effects * precisions
+    kept = np.flatnonzero(is_significant & (not segment.is_everyone))
+    return Effects(metric, items[kept], own[kept], others[kept], effects[kept], scores[kept], partial(_at, items, own))
+
+
+def _list_share(members: ItemCounts, position: int) -> float:
+    return min(members.weight_ranking(position) / members.weight, 1)
+
+
+def item_effects(baseline: Baseline, segment: Segment) -> Effects:
+    metric = metric_for(baseline.fitted, segment)
+    effects = _effects(baseline.fitted, segment, metric, _SIDES[metric](baseline, segment))
+    if metric is Metric.LIST_SHARE and segment.item_counts:  # a profile keeps this, so it must not copy the counts
+        return replace(effects, share_at=partial(_list_share, segment.item_counts))
+    return effects
+
+
+def _independent(entries: Array | float, weight: float) -> Array:
+    """What so much weight of entries is worth, in rankings of this total weight: Kish's design effect."""
+    return entries / (1 + _INTRACLASS * np.maximum(entries / max(weight, 1e-300) - 1, 0))
+
+
+def value_effects(baseline: Baseline, segment: Segment, attribute: ItemAttribute) -> Effects:
+    """A value's list share is of the segment's entries. Its other metrics are the means over its items.
+
+    The scores are on the scale of the items'.
+    """
+    fitted, metric = baseline.fitted, metric_for(baseline.fitted, segment)
+    weight, values = segment.counts.weight, np.arange(len(attribute.values))
+    other_weight = fitted.tree.root.weight - weight
+    if metric is Metric.LIST_SHARE:
+        assert segment.item_counts
+        items, ranked = segment.item_counts.items, segment.item_counts.sums[:1]
+        inside, entries = attribute.totals(items, ranked)[0], max(ranked.sum(), 1e-300)
+        outside, other_entries = weight_outside(baseline.ranked_by_value(attribute), inside), baseline.entries - entries
+        own, others = inside / entries, outside / max(other_entries, 1e-9 * baseline.entries)
+        sides = _Sides(values, own, others, _independent(entries, weight), _independent(other_entries, other_weight))
+        effects = _effects(fitted, segment, metric, sides)
+        return replace(effects, scores=effects.scores * entries / weight, share_at=lambda _: np.nan)
+    items, own, others, weights, other_weights = _SIDES[metric](baseline, segment)
+    amounts = np.stack(np.broadcast_arrays(own * weights, others * weights, weights, other_weights))
+    sums, other_sums, inside, outside = attribute.totals(items, amounts)
+    own, others = sums / np.maximum(inside, 1e-300), other_sums / np.maximum(inside, 1e-300)
+    sides = _Sides(values, own, others, _independent(inside, weight), _independent(outside, other_weight))
+    return _effects(fitted, segment, metric, sides)
 
 
 # Distinctive items
@@ -233,44 +237,39 @@ class DistinctiveItem:
     other_share: float | None = None
 
 
-def distinctive_items(fitted: Fitted, segment: Segment, all_ranked: Array | None, most: int) -> list[DistinctiveItem]:
+def distinctive_items(baseline: Baseline, segment: Segment, most: int) -> list[DistinctiveItem]:
     """The items that a segment favours most against everyone else, best first."""
     if segment.is_everyone:
         return []
-    if _metric_for(fitted, segment) is Metric.LIST_SHARE:
-        return _listed_more(fitted, segment, all_ranked, most)
-    if segment.worths is not None:
-        return _worth_more(fitted, segment, all_ranked, most)
-    return _placed_higher(fitted, segment, most)
+    if metric_for(baseline.fitted, segment) is Metric.LIST_SHARE:
+        return _listed_more(baseline, segment, most)
+    return _worth_more(baseline, segment, most) if segment.tastes else _placed_higher(baseline.fitted, segment, most)
 
 
-def _listed_more(fitted: Fitted, segment: Segment, all_ranked: Array | None, most: int) -> list[DistinctiveItem]:
+def _listed_more(baseline: Baseline, segment: Segment, most: int) -> list[DistinctiveItem]:
     """By share times log-lift, which wants an item both common here and rare elsewhere."""
-    assert segment.item_counts and all_ranked is not None
-    unit, ranked, total = fitted.unit, segment.item_counts.ranked, fitted.tree.root.weight
+    assert segment.item_counts
+    fitted, items, ranked = baseline.fitted, segment.item_counts.items, segment.item_counts.sums[0]
+    unit, total, all_ranked = fitted.unit, fitted.tree.root.weight, baseline.ranked[items]
     size, other_size = segment.counts.weight / unit, (total - segment.counts.weight) / unit
-    shares, others = ranked / unit / size, _weight_outside(all_ranked, ranked) / unit / other_size
+    shares, others = ranked / unit / size, weight_outside(all_ranked, ranked) / unit / other_size
     pooled = (all_ranked / total).clip(0, 1)
     is_significant = shares - others > _DISTINCTIVE_Z * np.sqrt(pooled * (1 - pooled) * (1 / size + 1 / other_size))
     lifts = (shares + 1e-300) / ((others * other_size + 1) / (other_size + 1))  # add-one smoothing keeps them finite
     scores = np.where(is_significant & (lifts > _MIN_LIFT) & (ranked > unit), shares * np.log(lifts), 0)
-    names = fitted.catalogue.names
     return [
-        DistinctiveItem(names[item], float(shares[item]), float(others[item])) for item in _top_positive(scores, most)
+        DistinctiveItem(fitted.catalogue.names[items[index]], float(shares[index]), float(others[index]))
+        for index in _top_positive(scores, most)
     ]
 
 
-def _worth_more(fitted: Fitted, segment: Segment, all_ranked: Array | None, most: int) -> list[DistinctiveItem]:
+def _worth_more(baseline: Baseline, segment: Segment, most: int) -> list[DistinctiveItem]:
     """By log-worth against the other groups', in standard errors."""
-    groups = fitted.groups
-    assert groups and groups.tastes and segment.item_counts and all_ranked is not None
-    own, log_worths = np.array(groups.ids) == segment.id, np.log(groups.tastes.worths)
-    gaps = log_worths[:, own][:, 0] - log_worths[:, ~own] @ groups.shares[~own] / groups.shares[~own].sum()
-    sizes = _effective_sizes(all_ranked, segment.item_counts.ranked, fitted.unit)
-    gaps -= gaps @ sizes / max(sizes.sum(), 1e-300)  # with `unknown`, worths have no common scale
-    z_scores = gaps * np.sqrt(sizes)
+    sides = _by_worth(baseline, segment)
+    gaps, sizes = sides.own - sides.others, sides.sizes(baseline.fitted.unit)
+    z_scores = (gaps - gaps @ sizes / max(sizes.sum(), 1e-300)) * np.sqrt(sizes)
     best = _top_positive(np.where(z_scores > _WORTH_Z, z_scores, 0), most)
-    return [DistinctiveItem(fitted.catalogue.names[item]) for item in best]
+    return [DistinctiveItem(name) for name in baseline.fitted.catalogue.named(sides.items[best])]
 
 
 def _placed_higher(fitted: Fitted, segment: Segment, most: int) -> list[DistinctiveItem]:

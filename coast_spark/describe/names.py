@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ..data.items import Name
 from ..io.parse.cells import ORDINALS
 from ..model.fitted import Fitted
 from ..model.segment import Segment
-from .items import ItemEffects, Metric
+from ..runtime.errors import counted
+from .items import Effects, Metric
 
 _ITEM_LENGTH, _TWO_ITEMS_LENGTH, _SHARED_LENGTH = 40, 44, 16  # characters
 # The part of the top score that an item needs to be named instead, if it is first or last in this segment alone.
 # A heuristic: 'tea first' reads better than 'milk higher', but may say less.
 _MIN_END_SCORE = 0.5
+# How far above everyone else's its share must be, for a genre or the like to be named. On a long list the slightest
+# lean outscores any two items; with less than this, groups of MovieLens were named for a twentieth of their films.
+_MIN_VALUE_GAP = 0.08
+_EXAMPLES = 20  # of a segment's most favoured items, among which one with that value is sought
+_SCATTER = "scattered lists with little in common"
 
 
 def titled(name: str, of: str, segment_id: object) -> str:
@@ -38,11 +44,20 @@ class _Namer:
         start = os.path.commonprefix(labels).rpartition(" ")[0]
         self.shared_start = start + " " if len(start) >= _SHARED_LENGTH else ""
 
-    def phrases(self, segment: Segment, order: list[Name], effects: ItemEffects) -> list[str]:
+    def phrases(
+        self, segment: Segment, order: list[Name], effects: Effects, values: Mapping[str, Effects]
+    ) -> list[str]:
+        """`values` has its effects by each attribute of the items."""
         if segment.is_everyone:
             return ["everyone"]
+        if segment.kind == "scatter":
+            return [_SCATTER]
+        if segment.kind == "copies":
+            if len(segment.parts) > 1 or not order:
+                return [f"copies of {counted(len(segment.parts), 'list')}"]
+            return [f"copies of one list, led by {self._short_label(order[0])}"]
         if effects.metric is not Metric.WIN_SHARE:
-            return [self._by_favourites(effects)]
+            return [self._by_values(effects, values) or self._by_favourites(effects)]
         if not order or not segment.counts.stated_pairs:
             return ["no preference"]
         last = order[-1] if len(order) == len(self.fitted.catalogue) else None
@@ -68,7 +83,7 @@ class _Namer:
             return _shortened(text)
         return f"item {text}" if isinstance(item, int) and item not in self.fitted.labels else text
 
-    def _end_or_effect(self, effects: ItemEffects, sign: int, end: Name | None) -> str | None:
+    def _end_or_effect(self, effects: Effects, sign: int, end: Name | None) -> str | None:
         """Such as 'tea first', or 'tea higher'. `end` is the first (1) or the last (-1) item of the order."""
         if not (strongest := effects.strongest(sign, 1)):
             return None
@@ -79,30 +94,60 @@ class _Namer:
         item = self.fitted.catalogue.names[effects.items[strongest[0]]]
         return f"{self._short_label(item)} {'higher' if sign > 0 else 'lower'}"
 
-    def _by_favourites(self, effects: ItemEffects) -> str:
+    @property
+    def _verbs(self) -> tuple[str, str]:
+        """Having rated an item is not liking it."""
+        only_rated = self.fitted.spec.are_ratings and self.fitted.spec.unranked == "last"
+        return ("often rate", "seldom rate") if only_rated else ("fans of", "less keen on")
+
+    def _by_values(self, effects: Effects, values: Mapping[str, Effects]) -> str | None:
+        """Such as 'fans of Horror, such as Alien', if that value scores more than the two best items together."""
+        candidates = [
+            (round(its.scores[index], 9), name, its.items[index])
+            for name, its in values.items()
+            for index in its.strongest(1, 5)
+            if its.own[index] - its.others[index] >= _MIN_VALUE_GAP
+        ]
+        favoured = effects.strongest(1, _EXAMPLES)
+        if not candidates or max(candidates)[0] <= effects.scores[favoured[:2]].sum() * (1 + 1e-6):
+            return None
+        _, name, code = max(candidates)
+        attribute = self.fitted.item_attributes[name]
+        label = attribute.label(code)
+        phrase = f"{self._verbs[0]} {_shortened(label) if len(label) > _ITEM_LENGTH else label}"
+        examples = self.fitted.catalogue.named(
+            item for item in effects.items[favoured] if code in attribute.codes_of(item[None])
+        )
+        example = min(examples, key=lambda item: len(self.fitted.label(item)) > _ITEM_LENGTH, default=None)
+        return phrase if example is None else f"{phrase}, such as {self._short_label(example)}"
+
+    def _by_favourites(self, effects: Effects) -> str:
         def strongest(sign: int) -> str:
             items = self.fitted.catalogue.named(effects.items[effects.strongest(sign, 2)])
             labels = list(map(self._short_label, items))
             return " and ".join(labels if sum(map(len, labels)) <= _TWO_ITEMS_LENGTH else labels[:1])
 
-        # Having rated an item is not liking it.
-        only_rated = self.fitted.spec.are_ratings and self.fitted.spec.unranked == "last"
-        more, less = ("often rate", "seldom rate") if only_rated else ("fans of", "less keen on")
+        more, less = self._verbs
         if favoured := strongest(1):
             return f"{more} {favoured}"
         return f"{less} {disfavoured}" if (disfavoured := strongest(-1)) else "much like everyone"
 
 
 def automatic_names(
-    fitted: Fitted, of: str, segments: Sequence[Segment], orders: Sequence[list[Name]], effects: Sequence[ItemEffects]
+    fitted: Fitted,
+    of: str,
+    segments: Sequence[Segment],
+    orders: Sequence[list[Name]],
+    effects: Sequence[Effects],
+    values: Sequence[Mapping[str, Effects]],
 ) -> list[str]:
-    """For all the leaves or all the groups. Equal names are told apart by a place, or else by the leaves' rules."""
+    """For all the segments of one kind. Equal names are told apart by a place, or else by the leaves' rules."""
     namer = _Namer(fitted, orders)
-    phrases = list(map(namer.phrases, segments, orders, effects))
+    phrases = list(map(namer.phrases, segments, orders, effects, values))
     by_name: dict[str, list[int]] = defaultdict(list)
     for index, its_phrases in enumerate(phrases):
         by_name[", ".join(its_phrases)].append(index)
-    for namesakes in (indexes for indexes in by_name.values() if len(indexes) > 1):
+    for namesakes in (indexes for name, indexes in by_name.items() if len(indexes) > 1 and name != _SCATTER):
         for index, place in zip(namesakes, namer.tie_breakers([orders[index] for index in namesakes])):
             if place:
                 phrases[index] = [phrases[index][0], place]

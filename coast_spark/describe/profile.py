@@ -7,18 +7,21 @@ to a user.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
 from ..count.pairs import Counts
-from ..data.items import Name
-from ..median import Median
+from ..data.items import Name, most_ranked
+from ..median import Median, solve
 from ..model.fitted import Fitted, StabilityEstimate
-from ..model.segment import Segment, everyone, segments_of
-from ..runtime.arrays import Array
+from ..model.segment import GROUP_ITEMS, Segment, everyone, segments_of
+from ..runtime.arrays import rounded
 from ..runtime.results import Of
+from .baseline import Baseline
 from .contrasts import Contrast, contrast_with_rest
-from .items import DistinctiveItem, ItemEffects, Metric, distinctive_items, item_effects
+from .items import DistinctiveItem, Effects, Metric, distinctive_items, item_effects, metric_for, value_effects
 from .names import automatic_names, titled
 
 HIGHLIGHTS = 5
@@ -31,7 +34,7 @@ def _supported_order(fitted: Fitted, segment: Segment) -> list[Name]:
     if segment.order is None:
         return names
     if segment.item_counts:
-        ranked = segment.item_counts.ranked[segment.covered[segment.order]]
+        ranked = segment.item_counts.at(segment.covered[segment.order])[0]
     elif fitted.spec.unranked == "unknown":
         ranked = segment.counts.decided.sum(axis=1)[segment.order]
     else:  # the counts cannot tell an item that is always last from one that is never ranked
@@ -39,21 +42,40 @@ def _supported_order(fitted: Fitted, segment: Segment) -> list[Name]:
     return [name for name, weight in zip(names, ranked.tolist()) if weight > 0]
 
 
+def _family_order(baseline: Baseline, family: Segment) -> list[Name]:
+    """Its best items. In a catalogue its groups counted pairs of different items, so it has no median."""
+    fitted, members = baseline.fitted, family.item_counts
+    metric, most = metric_for(fitted, family), GROUP_ITEMS[fitted.spec.unranked]
+    assert members
+    if metric is Metric.WIN_SHARE:
+        return _supported_order(fitted, replace(family, median=solve(family.counts, "local_search", 0, fitted.seed)))
+    items, merits = members.items, members.sums[0]
+    if metric is Metric.WORTH:
+        items, merits = baseline.log_worths.items, baseline.log_worths.inside(family)
+    ranked = rounded(members.at(items)[0], 32)
+    leading = most_ranked(ranked, min(most, int(np.count_nonzero(ranked))))
+    return fitted.catalogue.named(items[leading[np.argsort(-rounded(merits[leading], 32), kind="stable")]])
+
+
 @dataclass(frozen=True, eq=False)
 class SegmentProfile:
-    """A leaf or a group, and what sets it apart from everyone else."""
+    """A leaf, a group or a family, and what sets it apart from everyone else."""
 
     of: Of
     id: int
     name: str  # the user's, or else the automatic one
     order: list[Name]  # its median, without the items that nobody in it ranked; the head is its favourites
-    effects: ItemEffects
+    effects: Effects
+    value_effects: dict[str, Effects]  # by each attribute of the items
     stability: StabilityEstimate | None  # if the fit measured it
     source: Segment  # as the model stores it
-    _fitted: Fitted = field(repr=False)
-    _all_ranked: Array | None = field(repr=False)
+    _baseline: Baseline = field(repr=False)
     _distinctive: dict[int, list[DistinctiveItem]] = field(default_factory=dict, repr=False)  # by how many
     _contrasts: dict[int, Contrast] = field(default_factory=dict, repr=False)
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._baseline.fitted
 
     @property
     def title(self) -> str:
@@ -93,8 +115,13 @@ class SegmentProfile:
 
     def distinctive(self, most: int = HIGHLIGHTS) -> list[DistinctiveItem]:
         if most not in self._distinctive:
-            self._distinctive[most] = distinctive_items(self._fitted, self.source, self._all_ranked, most)
+            self._distinctive[most] = distinctive_items(self._baseline, self.source, most)
         return self._distinctive[most]
+
+    def telling_attributes(self, most: int) -> list[str]:
+        """The attributes of the items by which it favours some value, the most telling first."""
+        best = {name: round(its.scores.max(initial=0), 9) for name, its in self.value_effects.items()}
+        return sorted((name for name in best if best[name] > 0), key=lambda name: -best[name])[:most]
 
     def contrast(self, most: int = HIGHLIGHTS) -> Contrast:
         if most not in self._contrasts:
@@ -130,32 +157,46 @@ class Fidelity:
 
 
 class ModelProfile:
-    """The profiles of a model's leaves and groups, and what is said of the model as a whole."""
+    """The profiles of a model's leaves, groups and families, and what is said of the model as a whole."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted = fitted
+        self.fitted, self.baseline = fitted, Baseline(fitted)
         self._segments: dict[Of, dict[int, SegmentProfile]] = {}
 
     def by_id(self, of: Of) -> dict[int, SegmentProfile]:
         if of not in self._segments:
-            self._segments[of] = self._profiles(of)
+            self._segments[of] = self._profiles(of) if self.fitted.ids_of(of) else {}
         return self._segments[of]
 
     def segments(self, of: Of) -> list[SegmentProfile]:
-        """In the order of the tree's leaves, or of the groups."""
+        """In the order of the tree's leaves, of the groups, or of the families' ids."""
         return list(self.by_id(of).values())
 
     def by_size(self, of: Of) -> list[SegmentProfile]:
         """The largest first."""
         return sorted(self.segments(of), key=lambda segment: -round(segment.share, 9))
 
+    def tastes(self, of: Of) -> list[SegmentProfile]:
+        """The largest first, without copies and scatters, unless there is nothing else."""
+        return [segment for segment in self.by_size(of) if not segment.source.is_set_apart] or self.by_size(of)
+
+    def set_apart(self, of: Of) -> list[SegmentProfile]:
+        """The others, the largest first."""
+        tastes = set(self.tastes(of))
+        return [segment for segment in self.by_size(of) if segment not in tastes]
+
+    def groups_in(self, family: SegmentProfile) -> list[SegmentProfile]:
+        """The largest first."""
+        groups = self.segments("group")
+        return sorted((groups[part] for part in family.source.parts), key=lambda group: -round(group.share, 9))
+
     def names(self, of: Of) -> dict[int, str]:
         return {segment.id: segment.name for segment in self.segments(of)}
 
     def names_for_people(self) -> dict[str, dict[int, str]]:
-        """Of the groups if there are any, and of the leaves if they lead."""
-        kinds: list[Of] = ["group", self.fitted.leading] if self.fitted.groups else ["leaf"]
-        return {of: self.names(of) for of in kinds}
+        """Of the groups and the families if there are any, and of the leaves if they lead."""
+        kinds: list[Of] = ["group", "family", self.fitted.leading]
+        return {of: self.names(of) for of in kinds if self.fitted.ids_of(of)}
 
     def metric(self, of: Of) -> Metric:
         """It is the same for all the leaves, and for all the groups."""
@@ -182,18 +223,19 @@ class ModelProfile:
         """The one costly part: it solves a median."""
         return _supported_order(self.fitted, everyone(self.fitted, with_order=True))
 
-    @cached_property
-    def _all_ranked(self) -> Array | None:
-        item_counts = self.fitted.item_counts_of(())
-        return item_counts.ranked if item_counts else None
-
     def _profiles(self, of: Of) -> dict[int, SegmentProfile]:
         """All at once, because a segment's name depends on the others."""
-        fitted, all_ranked = self.fitted, self._all_ranked
+        fitted, baseline = self.fitted, self.baseline
         segments = segments_of(fitted, of)
-        orders = [_supported_order(fitted, segment) for segment in segments]
-        effects = [item_effects(fitted, segment, all_ranked) for segment in segments]
-        names = automatic_names(fitted, of, segments, orders, effects)
+        orders = [
+            _family_order(baseline, each) if of == "family" else _supported_order(fitted, each) for each in segments
+        ]
+        effects = [item_effects(baseline, segment) for segment in segments]
+        values = [
+            {name: value_effects(baseline, segment, attribute) for name, attribute in fitted.item_attributes.items()}
+            for segment in segments
+        ]
+        names = automatic_names(fitted, of, segments, orders, effects, values)
         given_names, estimates = fitted.names.get(of, {}), fitted.stability_estimates.get(of)
         profiles = {}
         for index, segment in enumerate(segments):
@@ -204,9 +246,9 @@ class ModelProfile:
                 name=given_names.get(segment.id, names[index]),
                 order=orders[index],
                 effects=effects[index],
+                value_effects=values[index],
                 stability=estimates[index] if estimates else None,
                 source=segment,
-                _fitted=fitted,
-                _all_ranked=all_ranked,
+                _baseline=baseline,
             )
         return profiles

@@ -24,7 +24,7 @@ from ..io.formats.table import SparkTable, Table
 from ..io.parse.people import person_ids, spark_keys
 from ..model.fitted import Fitted
 from ..model.score import Columns, PlainMeasure
-from ..model.segment import segmentations, segments_of
+from ..model.segment import segmentation_of, segments_of
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, percent
 from ..runtime.messages import quiet
@@ -127,7 +127,7 @@ def _in_process(scored: Table, by: str, weight: str, quantities: dict[str, bool]
 
 
 def _segment_and_weight(fitted: Fitted, of: str) -> PlainMeasure:
-    segmentation = segmentations(fitted)[of]
+    segmentation = segmentation_of(fitted, of)
     ids, route = np.array(segmentation.ids), segmentation.router()
 
     def measure(block: Block) -> dict[str, Any]:
@@ -260,15 +260,15 @@ def _is_worth_telling(trait: Trait, share: float, people: float) -> bool:
 
 
 def who_is_in(fitted: Fitted, table: Table, spec: InputSpec, people: float) -> dict[int, list[Trait]]:
-    """For each leading segment, the columns on which it clearly differs from everyone, the most telling first."""
+    """For each of the report's cards, the columns on which it clearly differs from everyone, the most telling first."""
     used = [name for name in spec.inputs if name not in spec.attribute_names]
-    users = list(spec.key_columns)
-    segments = {segment.id: segment for segment in segments_of(fitted, fitted.leading)}
+    users, of = list(spec.key_columns), fitted.outermost(fitted.leading)
+    segments = {segment.id: segment for segment in segments_of(fitted, of)}
     if len(segments) < 2 or not (scales := _describing_columns(fitted, table, used, users)):
         return {}
     with quiet():
         averaged = {name: scale.deviation > 0 for name, scale in scales.items()}
-        rows = profile(fitted, table, spec, fitted.leading, averaged, True)
+        rows = profile(fitted, table, spec, of, averaged, True)
 
     attributes = fitted.spec.attribute_names
     best: dict[int, dict[str, Trait]] = defaultdict(dict)

@@ -7,7 +7,7 @@ import json
 import math
 import zlib
 from dataclasses import asdict, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -24,10 +24,12 @@ from ..median import Median
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.options import MAX_TREE_ITEMS, FitOptions
+from ..runtime.results import Of
 from ..tree.size import SizeReason
 from ..tree.tree import Tree, children
 from .anomaly import Band
 from .fitted import CUSTOM, Fitted, StabilityEstimate, condition_text
+from .item_attributes import ItemAttribute
 from .prediction import BANDS, Predictor
 from .residuals import Calibration, sizeable
 from .schema import check_document, check_model
@@ -35,6 +37,8 @@ from .schema import check_document, check_model
 FORMAT, VERSION = "coast-model", 3
 _PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "mean_length")
 _BAND_ARRAYS = ("centres", "scales", "knots", "tails")
+_LISTINGS = ("ranked", "first", "double_places")
+_IN_HALVES = np.array([[1], [1], [2]])  # tied items share places, whose doubles are whole
 _READABLE = 400  # numbers: an array of no more is kept as a list
 _TYPES = ("<u1", "<u2", "<u4", "<u8", "<f4", "<f8")
 Record = dict[str, Any]
@@ -122,10 +126,18 @@ def unpack_counts(stored: Any, n_items: int) -> Array:
 def _segment_record(median: Median | None, item_counts: ItemCounts | None) -> Record:
     record: Record = {"median": median.order.tolist(), "lower_bound": median.lower_bound} if median else {}
     if item_counts:
-        ranked, firsts, places = item_counts.for_every_item()
         record["squared_weight"] = item_counts.squared_weight
-        record["listings"] = {"ranked": pack(ranked), "first": pack(firsts), "double_places": pack(2 * places)}
+        record["listings"] = {
+            "count": len(item_counts.items),
+            "skipped": pack(np.diff(item_counts.items, prepend=-1) - 1.0),  # unranked items before each ranked one
+            **{name: pack(sums) for name, sums in zip(_LISTINGS, item_counts.sums * _IN_HALVES)},
+        }
     return record
+
+
+def _attribute_record(attribute: ItemAttribute) -> Record:
+    arrays = {name: pack(getattr(attribute, name).astype(float)) for name in ("lengths", "codes")}
+    return {"name": attribute.name, "values": attribute.values, **arrays}
 
 
 def _question_record(question: Question | None) -> Any:
@@ -158,6 +170,7 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
         {
             "id": groups.ids[group],
             **({"kind": groups.kinds[group]} if groups.kinds else {}),
+            **({"family": groups.families[group]} if groups.families else {}),
             "covered": None if len(groups.covered[group]) == n_items else groups.covered[group].tolist(),
             "weight": counts.weight,
             "before": pack_counts(counts.before),
@@ -208,6 +221,7 @@ def dumps(fitted: Fitted) -> str:
         "version": VERSION,
         "items": fitted.catalogue.names,
         "labels": [fitted.labels.get(name) for name in fitted.catalogue.names] if fitted.labels else None,
+        "item_attributes": list(map(_attribute_record, fitted.item_attributes.values())),
         "covered": fitted.covered.tolist() if fitted.wide else None,
         "reading": _spec_record(fitted.spec),
         "options": options | ({"median": CUSTOM} if callable(fitted.options.median) else {}),
@@ -264,20 +278,39 @@ def _median(record: Record, counts: Counts) -> Median:
     return Median.of(np.array(record["median"]), counts, float(record["lower_bound"]))
 
 
+def _whole_numbers(stored: Any, count: int, below: int) -> Array:
+    values = unpack(stored, (count,))
+    if not _whole(values) or values.min(initial=0) < 0 or values.max(initial=0) >= below:
+        raise ValueError("an array does not fit the items")
+    return values.astype(np.int64)
+
+
+def _listed_items(listings: Record, n_items: int) -> Array:
+    """Before version 3 there were sums for every item."""
+    if "skipped" not in listings:
+        return np.arange(n_items)
+    items = np.cumsum(_whole_numbers(listings["skipped"], min(listings["count"], n_items), n_items) + 1) - 1
+    if items.max(initial=0) >= n_items:
+        raise ValueError("a segment ranks an item that is not there")
+    return items
+
+
 def _item_counts(records: list[Record], n_items: int) -> list[ItemCounts] | None:
     if not any("listings" in record for record in records):
         return None
     item_counts = []
     for record in records:
-        ranked, firsts, doubled = (
-            unpack(record["listings"][name], (n_items,)) for name in ("ranked", "first", "double_places")
-        )
-        item_counts.append(
-            ItemCounts.of_sums(
-                float(record["weight"]), float(record["squared_weight"]), np.stack([ranked, firsts, doubled / 2])
-            )
-        )
+        items = _listed_items(record["listings"], n_items).astype(np.int32)
+        sums = np.stack([unpack(record["listings"][name], items.shape) for name in _LISTINGS]) / _IN_HALVES
+        weights, is_ranked = (float(record["weight"]), float(record["squared_weight"])), sums[0] > 0
+        item_counts.append(ItemCounts(n_items, *weights, items[is_ranked], sums.compress(is_ranked, axis=1)))
     return item_counts
+
+
+def _attribute(record: Record, n_items: int) -> ItemAttribute:
+    values = tuple(record["values"])
+    lengths = _whole_numbers(record["lengths"], n_items, len(values) + 1)
+    return ItemAttribute(record["name"], values, lengths, _whole_numbers(record["codes"], lengths.sum(), len(values)))
 
 
 def _tastes(record: Record | None, count: int, n_items: int) -> PlackettLuceMixture | None:
@@ -354,6 +387,7 @@ def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
         item_counts=_item_counts(members, n_items),
         kinds=[member["kind"] for member in members] if any("kind" in member for member in members) else None,
         is_continuum=stored.get("is_continuum", False),
+        families=[member["family"] for member in members] if any("family" in member for member in members) else None,
     )
 
 
@@ -408,6 +442,9 @@ def _restored(document: Record) -> Fitted:
         },
         names={of: dict(pairs) for of, pairs in document.get("names", {}).items()},
         labels={name: str(label) for name, label in labels if label is not None},
+        item_attributes={
+            record["name"]: _attribute(record, len(catalogue)) for record in document.get("item_attributes", ())
+        },
         size_reason=_reason(document["size_reason"]),
         account=RowAccount.from_record(document["account"]),
         **{name: document[name] for name in _PLAIN},
@@ -417,6 +454,7 @@ def _restored(document: Record) -> Fitted:
 class Outline(NamedTuple):
     group_method: GroupMethod | None  # None without groups
     rows: int  # that it was fitted on
+    has_families: bool = False
 
 
 def outline(text: str) -> Outline:
@@ -425,8 +463,9 @@ def outline(text: str) -> Outline:
         document = json.loads(text)
         groups = document["groups"]
         method: GroupMethod | None = None if not groups else "mixture" if groups.get("tastes") else "nearest"
-        return Outline(method, max(1, int(document["account"]["rows"])))
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        has_families = bool(groups) and "family" in groups["members"][0]
+        return Outline(method, max(1, int(document["account"]["rows"])), has_families)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError):
         return Outline(None, 1)  # `loads` says what is wrong with it
 
 
@@ -434,7 +473,7 @@ def given_names(text: str | None) -> dict[str, dict[int, str]]:
     """The names that a user gave, without unpacking the model; none if it is gone or damaged."""
     try:
         names = json.loads(text or "")["names"]
-        return {of: {int(key): str(name) for key, name in names.get(of, ())} for of in ("leaf", "group")}
+        return {of: {int(key): str(name) for key, name in names.get(of, ())} for of in get_args(Of)}
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
         return {}
 

@@ -22,6 +22,7 @@ from ..count.pairs import Counts
 from ..data.items import Name
 from ..engine.load import look_like_shown_subsets
 from ..engine.population import Population
+from ..groups.families import families_of
 from ..groups.groups import Groups, SegmentStats
 from ..groups.kinds import kinds_of
 from ..groups.kmedians import fit_kmedians
@@ -41,6 +42,7 @@ from ..runtime.options import FitOptions
 from ..runtime.threads import one_blas_thread, side_work, thread_count
 from .fitted import Fitted
 from .grow_tree import GrownTree, grow_tree
+from .item_attributes import AttributeTable
 from .labels import LabelTable
 from .plan import AnomalyReference, GroupPlan, Plan, make_plan
 from .prediction import Predictor, fit_predictor, pair_model
@@ -78,8 +80,10 @@ class _Results:
 def fit_population(population: Population, options: FitOptions) -> Fitted:
     plan = make_plan(population, options)
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
+    described = options.item_attributes
+    attributes = {} if described is None else AttributeTable.read(described).attributes_for(population.items)
     plan, results = _run_stages(plan, population, options)
-    fitted = _build_model(population, options, results, labels)
+    fitted = replace(_build_model(population, options, results, labels), item_attributes=attributes)
     _report_shortfalls(plan, fitted)
     _report_convergence(results)
     _report_hidden_tastes(plan, fitted, population)
@@ -98,7 +102,7 @@ def _build_model(population: Population, options: FitOptions, results: _Results,
         catalogue=population.items,
         covered=grown.covered,
         spec=population.spec.without_dates(),
-        options=replace(options, labels=None),
+        options=replace(options, labels=None, item_attributes=None),
         seed=population.seed,
         split=grown.split,
         engine=population.engine.name,
@@ -192,7 +196,9 @@ def _find_groups(
 def _with_kinds(grouping: _Grouping, plan: Plan, population: Population) -> _Grouping:
     groups, by_items = grouping.groups, population.spec.unranked == "last" and (plan.tree.wide or population.short)
     assert groups.item_counts
-    return replace(grouping, groups=replace(groups, kinds=kinds_of(groups.counts, groups.item_counts, by_items)))
+    kinds = kinds_of(groups.counts, groups.item_counts, by_items)
+    families = families_of(groups.item_counts, kinds, population.spec.unranked == "unknown")
+    return replace(grouping, groups=replace(groups, kinds=kinds, families=families))
 
 
 def _fit_scoring(plan: Plan, population: Population, grown: GrownTree, grouping: _Grouping | None) -> _Scoring:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import datetime
-import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from ..runtime.options import FitOptions
 from ..runtime.results import Of
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
+from .item_attributes import ItemAttribute
 from .prediction import PairModel, Predictor, pair_model
 from .residuals import Calibration
 
@@ -78,7 +78,8 @@ class Fitted:
     predictor: Predictor = field(default_factory=Predictor.plain)
     stability_estimates: dict[Of, list[StabilityEstimate]] = field(default_factory=dict)  # if it was measured
     labels: dict[Name, str] = field(default_factory=dict)
-    names: dict[str, dict[int, str]] = field(default_factory=dict)  # by "leaf" and "group": those that a user gave
+    item_attributes: dict[str, ItemAttribute] = field(default_factory=dict)
+    names: dict[str, dict[int, str]] = field(default_factory=dict)  # by kind of segment: those that a user gave
     _solved: dict[Cell, Median] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -136,7 +137,32 @@ class Fitted:
 
     @property
     def leading(self) -> Of:
+        """The segments that an id stands for, unless the user says which."""
         return "group" if self.groups_lead else "leaf"
+
+    @property
+    def families(self) -> list[int] | None:
+        """The id of each group's family."""
+        return self.groups.families if self.groups else None
+
+    def outermost(self, of: Of) -> Of:
+        """What a reader meets first in the place of these segments: of many groups, their families."""
+        return "family" if of == "group" and self.families else of
+
+    def ids_of(self, of: str) -> list[int]:
+        """In the order of the segments; none if the model has no such segments."""
+        if of == "leaf":
+            return [self.ids[leaf] for leaf in self.tree.leaves]
+        if of == "group" and self.groups:
+            return self.groups.ids
+        return sorted(set(self.families or ())) if of == "family" else []
+
+    def for_scoring(self) -> Fitted:
+        """Without what only describes the segments, which is most of a large model, to send to a task."""
+        groups = self.groups and (
+            self.groups.router() if self.groups.tastes else replace(self.groups, item_counts=None)
+        )
+        return replace(self, groups=groups, item_counts=None, labels={}, item_attributes={})
 
     def without_attributes(self) -> Fitted:
         """For work that needs no leaf, and so no column but the rankings'."""
@@ -160,7 +186,7 @@ class Fitted:
     def item_counts_of(self, cell: Cell) -> ItemCounts | None:
         """Of a leaf, or of a cell above the leaves."""
         parts = [item_counts for leaf, item_counts in (self.item_counts or {}).items() if leaf[: len(cell)] == cell]
-        return reduce(operator.add, parts) if parts else None
+        return ItemCounts.total(parts) if parts else None
 
     def median(self, cell: Cell) -> Median:
         """The median of any cell that was grown, solved from its counts when first needed."""
@@ -278,10 +304,10 @@ class Fitted:
 
 
 def with_names(fitted: Fitted, of: str, names: Mapping[Any, str | None]) -> Fitted:
-    """With a user's names for some leaves or groups. An empty name takes back an earlier one."""
+    """With a user's names for some segments. An empty name takes back an earlier one."""
     if not isinstance(names, Mapping):
         raise CoastError(f"names must be a mapping from id to name, not {type(names).__name__}.")
-    ids = {str(key): key for key in (fitted.groups.ids if fitted.groups and of == "group" else fitted.ids.values())}
+    ids = {str(key): key for key in fitted.ids_of(of)}
     given = dict(fitted.names.get(of, {}))
     for key, name in names.items():
         if str(key) not in ids:

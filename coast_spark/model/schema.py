@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
+from itertools import takewhile
 from typing import Any, get_args
 
 import numpy as np
@@ -31,8 +33,14 @@ _ID, _COUNT = _whole(0, 2**31 - 1), _whole(0, 2**63)
 _REAL, _SHARE, _WEIGHT = _number(-1e30, 1e30), _number(0, _SLACK), _number(5e-324, 2**53)
 _TEXT, _NAMES = (str, None), ([str], None)
 _STABILITY = {**dict.fromkeys(["stability", "share", "share_low", "share_high"], _SHARE), "places": [[_ID]]}
-_SEGMENT = {"weight": _WEIGHT, "median?": [_ID], "lower_bound?": _REAL, "squared_weight?": _number(0, 2**106)}
-_GROUP = {**_SEGMENT, "id": _ID, "covered": ([_ID], None), "kind?": get_args(GroupKind)}
+_SEGMENT = {
+    "weight": _WEIGHT,
+    "median?": [_ID],
+    "lower_bound?": _REAL,
+    "squared_weight?": _number(0, 2**106),
+    "listings?": {"count?": _ID},
+}
+_GROUP = {**_SEGMENT, "id": _ID, "covered": ([_ID], None), "kind?": get_args(GroupKind), "family?": _ID}
 _ATTRIBUTE = {"name": str, "kind": KINDS, "missing": [str], "decimal": _TEXT, "match_case": bool}
 _CONDITION = {
     "attribute": _ID,
@@ -46,6 +54,7 @@ _GIVEN_NAMES = [lambda pair: isinstance(pair, list) and len(pair) == 2 and _ID(p
 _DOCUMENT = {
     "items": ([str], [_whole(-(10**18), 10**18)]),
     "labels": ([_TEXT], None),
+    "item_attributes?": [{"name": str, "values": [str]}],
     "covered": ([_ID], None),
     "reading": {
         "layout": ("orders", "ranks", "scores", "long", "events", "pairs", "best_worst"),
@@ -66,7 +75,7 @@ _DOCUMENT = {
         "attributes?": [_ATTRIBUTE],
         "weight_kind?": ("people", "survey", None),
     },
-    "options": {"median": str, "median_time_limit": _REAL, "labels?": None},
+    "options": {"median": str, "median_time_limit": _REAL, "labels?": None, "item_attributes?": None},
     "seed": lambda value: type(value) is int and value >= 0,
     **dict.fromkeys(["split", "engine", "fingerprint"], str),
     "unit": _WEIGHT,
@@ -84,22 +93,32 @@ _DOCUMENT = {
         "bands": [{"shortest": _ID, **dict.fromkeys(["centres", "scales", "knots"], [_REAL]), "tails": [_SHARE]}],
     },
     "groups": (
-        None,
         {"reason": _TEXT, "is_continuum?": bool, "members": [_GROUP], "overlap": [{"node": _ID}]},
+        None,
     ),
     "firmness": {"leaf?": [_STABILITY], "group?": [_STABILITY]},
-    "names?": {"leaf?": _GIVEN_NAMES, "group?": _GIVEN_NAMES},
+    "names?": {"leaf?": _GIVEN_NAMES, "group?": _GIVEN_NAMES, "family?": _GIVEN_NAMES},
 }
 
 
-def _violation(value: Any, shape: Any, place: str) -> str | None:
-    """What is wrong with a value, if anything."""
+def _test_of(shape: Any) -> Callable[[Any], bool]:
+    """Whether a value fits a plain shape. No value passes for a list or a dict, which have to be looked into."""
     if isinstance(shape, tuple):
-        faults = [_violation(value, alternative, place) for alternative in shape]
-        return max(map(str, faults), key=len) if all(faults) else None
+        return reduce(lambda first, second: lambda value: first(value) or second(value), map(_test_of, shape))
+    if isinstance(shape, type):
+        return lambda value: isinstance(value, shape)
+    return shape if callable(shape) else lambda value: not isinstance(shape, list | dict) and value == shape
+
+
+def _violation(value: Any, shape: Any, place: str) -> str | None:
+    """What is wrong with a value, if anything. A file may hold millions, so only a misfit costs any words."""
+    if isinstance(shape, tuple):
+        faults = list(takewhile(bool, (_violation(value, alternative, place) for alternative in shape)))
+        return max(map(str, faults), key=len) if len(faults) == len(shape) else None
     if isinstance(shape, list) and isinstance(value, list):
-        of_members = (_violation(each, shape[0], f"{place}[{index}]") for index, each in enumerate(value))
-        return next(filter(None, of_members), None)
+        fits = _test_of(shape[0])
+        suspects = ((index, each) for index, each in enumerate(value) if not fits(each))
+        return next(filter(None, (_violation(each, shape[0], f"{place}[{index}]") for index, each in suspects)), None)
     if isinstance(shape, dict) and isinstance(value, dict):
         for key, inner in shape.items():
             name = key.removesuffix("?")
@@ -108,11 +127,7 @@ def _violation(value: Any, shape: Any, place: str) -> str | None:
             if name in value and (fault := _violation(value[name], inner, f"{place}.{name}".lstrip("."))):
                 return fault
         return None
-    if isinstance(shape, type):
-        fits = isinstance(value, shape)
-    else:
-        fits = shape(value) if callable(shape) else not isinstance(shape, list | dict) and value == shape
-    return None if fits else f"{place} cannot be {shown(value, 40)}"
+    return None if _test_of(shape)(value) else f"{place} cannot be {shown(value, 40)}"
 
 
 def check_document(document: dict[str, Any]) -> None:
@@ -168,6 +183,9 @@ def _check_groups(fitted: Fitted) -> None:
     _require(0 < len(set(groups.ids)) == len(groups.ids), "the groups' ids are not distinct")
     for group, counts in enumerate(groups.counts):
         _check_segment(counts, groups.item_counts[group] if groups.item_counts else None)
+    if groups.families:
+        kinds = set(zip(groups.families, groups.kinds or ()))
+        _require(groups.item_counts and len(kinds) == len(set(groups.families)), "a family is not of one kind")
     whole = all(len(covered) == len(groups.covered[0]) for covered in groups.covered)
     _require(groups.tastes or whole, "groups without worths must cover the same items")
     for leaf in fitted.tree.leaves:
@@ -183,7 +201,7 @@ def check_model(fitted: Fitted) -> None:
         _check_segment(counts, (fitted.item_counts or {}).get(cell))
         below = [fitted.grown.counts[child].weight for child in fitted.grown.children(cell)]
         _require(not below or np.isclose(sum(below), counts.weight, 1e-6, 0), "a node's weight is not its children's")
-    _require(not fitted.tastes or fitted.tastes.worths.max() < 1e30, "a worth is too large")
+    _require(not fitted.tastes or fitted.tastes.of_items(fitted.covered).max() < 1e30, "a worth is too large")
     _check_calibration(fitted)
     _check_groups(fitted)
     medians = {"leaf": list(fitted.medians.values()), "group": fitted.groups.medians if fitted.groups else []}

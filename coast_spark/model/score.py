@@ -36,10 +36,11 @@ from ..runtime.options import ReadOptions
 from .anomaly import AnomalyScores, score_anomalies
 from .fitted import Fitted
 from .residuals import residuals_to_cells, residuals_to_tastes, reversal_terms
-from .segment import Assignment, Batch, Likelihoods, segmentations
+from .segment import Assignment, Batch, Likelihoods, families_in, segmentation_of, segmentations
 
 T = TypeVar("T")
-_OF_A_PERSON = ("group", "group_probability", "group_name")  # a mixture judges all of a person's rankings together
+# A mixture judges all of a person's rankings together.
+_OF_A_PERSON = frozenset({"group", "group_probability", "family", "group_name", "family_name"})
 _UNKNOWN = pa.field("unknown_items", pa.int32())
 _KEPT_BYTES = 260 * 2**20  # of terms that a scorer keeps between blocks
 
@@ -72,6 +73,7 @@ class Scores:
 
     leaf: Assignment
     group: Assignment | None
+    family: Array | None
     in_leaf: LeafScores
     anomalies: AnomalyScores
     anomaly_rate: float
@@ -84,6 +86,7 @@ class ScoreColumn:
     values: Callable[[Scores], Array | None]  # None in a model that lacks what it needs
     needs_groups: bool = False
     needs_probabilities: bool = False
+    needs_families: bool = False
 
 
 SCORE_COLUMNS = (
@@ -101,15 +104,18 @@ SCORE_COLUMNS = (
         lambda scores: scores.group.probabilities if scores.group else None,
         needs_probabilities=True,
     ),
+    ScoreColumn("family", pa.int32(), lambda scores: scores.family, needs_families=True),
 )
 
 
-def score_schema(groups: bool, probabilities: bool) -> pa.Schema:
-    """For a model that has groups or not, with probabilities of membership or without."""
+def score_schema(groups: bool, probabilities: bool, families: bool) -> pa.Schema:
+    """For a model that has or lacks groups, probabilities of membership, and families."""
     return pa.schema(
         (column.name, column.type)
         for column in SCORE_COLUMNS
-        if (groups or not column.needs_groups) and (probabilities or not column.needs_probabilities)
+        if (groups or not column.needs_groups)
+        and (probabilities or not column.needs_probabilities)
+        and (families or not column.needs_families)
     )
 
 
@@ -123,14 +129,18 @@ class Scorer:
 
     row_cost = 0
 
+    def __post_init__(self) -> None:
+        self.fitted = self.fitted.for_scoring()
+
     @property
     def schema(self) -> pa.Schema:
         groups = segmentations(self.fitted).get("group")
-        return score_schema(groups is not None, groups is not None and groups.has_probabilities)
+        has_probabilities = groups is not None and groups.has_probabilities
+        return score_schema(groups is not None, has_probabilities, bool(self.fitted.families))
 
     @property
     def yielding(self) -> list[str]:
-        return ["group_probability"] + ["group"] * (self.fitted.options.groups is None)
+        return ["group_probability", "family"] + ["group"] * (self.fitted.options.groups is None)
 
     def _keeping(self, key: Cell | None, matrices: int, make: Callable[[], T]) -> T:
         if key in self._kept:
@@ -174,9 +184,11 @@ class Scorer:
     def __call__(self, block: Block) -> dict[str, Array]:
         batch = Batch.of(self.fitted, block)
         assigned = {of: segmentation.assign(batch) for of, segmentation in segmentations(self.fitted).items()}
+        families = families_in(self.fitted)
         scores = Scores(
             leaf=assigned["leaf"],
             group=assigned.get("group"),
+            family=families.given_groups(assigned["group"].ids) if families else None,
             in_leaf=self._leaf_scores(batch),
             anomalies=self._anomalies(block, batch.likelihoods),
             anomaly_rate=self.anomaly_rate,
@@ -220,8 +232,8 @@ class Named:
     """A measure with the ids and the names of each ranking's segments."""
 
     measure: Measure
-    fitted: Fitted
-    names: Mapping[str, Mapping[int, str]]  # 'group' or 'leaf' -> id -> name
+    fitted: Fitted  # as `Fitted.for_scoring` gives it
+    names: Mapping[str, Mapping[int, str]]  # 'group', then any 'family'; or 'leaf' -> id -> name
 
     @property
     def _added(self) -> list[pa.Field]:
@@ -243,8 +255,10 @@ class Named:
     def __call__(self, block: Block) -> dict[str, Any]:
         columns = dict(self.measure(block))
         for of, names in self.names.items():
-            if of not in columns:
-                segmentation = segmentations(self.fitted)[of]
+            if of == "family" and (families := families_in(self.fitted)):
+                columns[of] = families.given_groups(columns["group"])
+            elif of not in columns:
+                segmentation = segmentation_of(self.fitted, of)
                 columns[of] = np.array(segmentation.ids, np.int32)[segmentation.router()(block)]
             positions = pc.index_in(pa.array(columns[of], pa.int32()), pa.array(names, pa.int32()))
             columns[f"{of}_name"] = pa.array(names.values(), pa.string()).take(positions)
@@ -277,7 +291,7 @@ class Columns:
 
     @staticmethod
     def schema_of(measured: pa.Schema, skip: bool) -> pa.Schema:
-        of_a_ranking = [] if tuple(measured.names) == _OF_A_PERSON else [_UNKNOWN]
+        of_a_ranking = [] if _OF_A_PERSON.issuperset(measured.names) else [_UNKNOWN]
         return pa.schema([*measured, *of_a_ranking, *[(REASON, pa.string())] * skip])
 
     @property

@@ -2,7 +2,8 @@
 
 A `Segmentation` divides rankings into `Segment`s. There are three kinds: the leaves of a tree, whether it asks about
 pairs or attributes; groups by k-medians; and groups by the mixture. Each routes rankings, assigns them for scoring, and
-describes its segments, and `tests/model/test_contract.py` holds them all to the same promises.
+describes its segments, and `tests/model/test_contract.py` holds them all to the same promises. Many groups
+are also gathered into families.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from ..count.pairs import Counts
 from ..data.block import Block
 from ..data.items import Name, most_ranked
 from ..groups.groups import Groups
+from ..groups.kinds import GroupKind
 from ..groups.mixture.plackett_luce import Choices, PlackettLuceMixture
 from ..median import Median, solve
 from ..runtime.arrays import Array, rounded
@@ -37,16 +40,28 @@ Router = Callable[[Block], Array]
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """A leaf, a group or everyone, in one shape for whatever describes them."""
+    """A leaf, a group, a family or everyone, in one shape for whatever describes them."""
 
     id: int | None  # None for everyone
     share: float
     covered: Array  # the catalogue's items that `counts` and `order` are over
     counts: Counts
-    median: Median | None  # everyone's is solved only on request
+    median: Median | None  # everyone's is solved only on request, and a family has none
     item_counts: ItemCounts | None
-    worths: Array | None = None
+    tastes: PlackettLuceMixture | None = None  # the mixture that it is a part of
+    parts: tuple[int, ...] = ()  # its positions among the groups or the tastes: several for a family
     rule: Cell = ()  # of a leaf
+    kind: GroupKind | None = None  # of a group or a family, unless it was saved in format version 1 or 2
+
+    @property
+    def worths(self) -> Array | None:
+        """Of every item, if it is one taste. They are not kept, since a model may have a thousand such segments."""
+        return self.tastes.of_taste(self.parts[0]) if self.tastes and len(self.parts) == 1 else None
+
+    @property
+    def is_set_apart(self) -> bool:
+        """Whether it is no taste, but copies or a scatter."""
+        return self.kind not in (None, "taste")
 
     @property
     def order(self) -> Array | None:
@@ -125,7 +140,7 @@ class Leaves(Segmentation):
 
     @property
     def ids(self) -> list[int]:
-        return [self.fitted.ids[leaf] for leaf in self.fitted.tree.leaves]
+        return self.fitted.ids_of("leaf")
 
     def router(self) -> Router:
         return self.fitted.tree.shape(self.fitted.covered).route
@@ -153,9 +168,6 @@ class _GroupSegmentation(Segmentation):
     def _ids_at(self, positions: Array) -> Array:
         return np.array(self.ids, np.int32)[positions]
 
-    def _worths(self, group: int) -> Array | None:
-        return None
-
     def segments(self) -> list[Segment]:
         groups = self.groups
         return [
@@ -166,7 +178,9 @@ class _GroupSegmentation(Segmentation):
                 counts=counts,
                 median=groups.medians[group],
                 item_counts=groups.item_counts[group] if groups.item_counts else None,
-                worths=self._worths(group),
+                tastes=groups.tastes,
+                parts=(group,),
+                kind=groups.kinds[group] if groups.kinds else None,
             )
             for group, counts in enumerate(groups.counts)
         ]
@@ -198,8 +212,59 @@ class MixtureGroups(_GroupSegmentation):
         responsibilities = batch.block.to_rankings(self.tastes.posteriors(choices.pooled(by_list))[0])
         return Assignment(self._ids_at(responsibilities.argmax(axis=1)), responsibilities.max(axis=1))
 
-    def _worths(self, group: int) -> Array:
-        return self.tastes.worths[:, group]
+
+@dataclass(frozen=True, eq=False)
+class _FamilyRouter:
+    to_group: Router
+    positions: Array  # of each group's family
+
+    def __call__(self, block: Block) -> Array:
+        return self.positions[self.to_group(block)]
+
+
+@dataclass(frozen=True, eq=False)
+class Families(Segmentation):
+    """A ranking goes to its group's family."""
+
+    groups: Segmentation
+    of_groups: list[int]  # the id of each group's family
+    of = "family"
+
+    @property
+    def ids(self) -> list[int]:
+        return sorted(set(self.of_groups))
+
+    def router(self) -> Router:
+        return _FamilyRouter(self.groups.router(), np.searchsorted(self.ids, self.of_groups))
+
+    def given_groups(self, group_ids: Array) -> Array:
+        """The id of each one's family."""
+        by_id = np.argsort(self.groups.ids)
+        return np.array(self.of_groups, np.int32)[by_id[np.searchsorted(self.groups.ids, group_ids, sorter=by_id)]]
+
+    def assign(self, batch: Batch) -> Assignment:
+        return Assignment(self.given_groups(self.groups.assign(batch).ids))
+
+    def segments(self) -> list[Segment]:
+        groups = list(zip(self.groups.segments(), self.of_groups))
+        return [_family(key, [group for group, family in groups if family == key]) for key in self.ids]
+
+
+def _family(family_id: int, groups: list[Segment]) -> Segment:
+    """Its pairs are those that all its groups counted, which in a catalogue may be few or none."""
+    covered = reduce(np.intersect1d, (group.covered for group in groups))
+    counts = (group.counts.among(np.searchsorted(group.covered, covered)) for group in groups)
+    return Segment(
+        id=family_id,
+        share=sum(group.share for group in groups),
+        covered=covered,
+        counts=sum(counts, Counts.empty(len(covered))),
+        median=None,
+        item_counts=ItemCounts.total([group.item_counts for group in groups if group.item_counts]),
+        tastes=groups[0].tastes,
+        parts=tuple(part for group in groups for part in group.parts),
+        kind=groups[0].kind,
+    )
 
 
 def segmentations(fitted: Fitted) -> dict[str, Segmentation]:
@@ -210,9 +275,18 @@ def segmentations(fitted: Fitted) -> dict[str, Segmentation]:
     return {segmentation.of: segmentation for segmentation in found}
 
 
+def families_in(fitted: Fitted) -> Families | None:
+    return Families(segmentations(fitted)["group"], fitted.families) if fitted.families else None
+
+
+def segmentation_of(fitted: Fitted, of: str) -> Segmentation:
+    """`of` is 'leaf', or 'group' or 'family' in a model that has them."""
+    return of == "family" and families_in(fitted) or segmentations(fitted)[of]
+
+
 def everyone(fitted: Fitted, with_order: bool = False) -> Segment:
     """In a catalogue, the order is of the most-ranked items, as a group's is."""
-    worths = fitted.tastes.worths[:, 0] if fitted.tastes and len(fitted.tastes) == 1 else None
+    tastes = fitted.tastes if fitted.tastes and len(fitted.tastes) == 1 else None
     covered, counts, item_counts = fitted.covered, fitted.tree.root, fitted.item_counts_of(())
     most = GROUP_ITEMS[fitted.spec.unranked]
     if with_order and item_counts and fitted.open_ended and len(covered) > most:
@@ -221,7 +295,7 @@ def everyone(fitted: Fitted, with_order: bool = False) -> Segment:
     # A mixture of tastes is the hardest kind of median to prove, and printing a model should not wait for that.
     method = "exact" if len(covered) <= _PROVED_ITEMS else "local_search"
     median = solve(counts, method, _PROOF_SECONDS, fitted.seed) if with_order else None
-    return Segment(None, 1.0, covered, counts, median, item_counts, worths)
+    return Segment(None, 1.0, covered, counts, median, item_counts, tastes, parts=(0,))
 
 
 def leaf_segment(fitted: Fitted, leaf: Cell) -> Segment:
@@ -230,8 +304,7 @@ def leaf_segment(fitted: Fitted, leaf: Cell) -> Segment:
 
 
 def segments_of(fitted: Fitted, of: str) -> list[Segment]:
-    """`of` is 'leaf', 'group' or 'everyone'."""
+    """`of` is 'leaf', 'group', 'family' or 'everyone'."""
     if of == "everyone":
         return [everyone(fitted)]
-    segmentation = segmentations(fitted).get(of)
-    return segmentation.segments() if segmentation else []
+    return segmentation_of(fitted, of).segments() if fitted.ids_of(of) else []

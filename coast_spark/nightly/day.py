@@ -17,6 +17,7 @@ from ..data.values import flat, is_text
 from ..io.formats.arrow_spark import spark_column
 from ..io.formats.source import open_table
 from ..io.formats.table import FILE, LINE, PROBLEM_KIND, SparkTable, Table
+from ..model.item_attributes import AttributeTable
 from ..model.labels import LabelTable
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
@@ -111,11 +112,15 @@ class _Digesting(io.RawIOBase):
         return len(content)
 
 
-def digest_of(table: Table, settings: Settings, labels: LabelTable | None) -> str:
-    """Of all that bears on the run, to recognise a rerun: the settings, the labels, what the file's header says, the
-    columns' names and types, every cell, and which lines were malformed."""
+def digest_of(
+    table: Table, settings: Settings, labels: LabelTable | None, attributes: AttributeTable | None = None
+) -> str:
+    """Of all that bears on the run, to recognise a rerun: the settings, the labels, the items' attributes, what the
+    file's header says, the columns' names and types, every cell, and which lines were malformed."""
     label_cells = labels and {name: column.to_pylist() for name, column in labels.columns.items()}
-    described = [settings.bearing_on_a_run(), label_cells, table.declared, table.labels]
+    described: list[object] = [settings.bearing_on_a_run(), label_cells, table.declared, table.labels]
+    if attributes:  # only then, so that earlier runs are still recognised
+        described.append([(name, cells.to_pylist()) for name, cells in attributes.cells()])
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     names = [name for name in table.all_columns if name not in (FILE, LINE, PROBLEM_KIND)]  # PROBLEM says the kind
     if isinstance(table, SparkTable):

@@ -82,18 +82,29 @@ def _matches(new: Mapping[int, Likeness], old: Mapping[int, Likeness], limit: fl
 
 
 def _likenesses(fitted: Fitted, of: str) -> dict[int, Likeness]:
-    keys, tastes, likenesses = fitted.catalogue.keys, fitted.tastes, {}
-    for segment in segments_of(fitted, of):
+    keys, segments, likenesses = fitted.catalogue.keys, segments_of(fitted, of), {}
+    leading, leanings = _leanings(fitted) if of == "group" else (None, None)
+    for position, segment in enumerate(segments):
         assert segment.id is not None and segment.order is not None
         rule = " and ".join(sorted(fitted.answers(segment.rule))) or "everyone"
         is_of_people = fitted.by_attributes and of == "leaf"
-        median = keys.take(segment.covered[segment.order])
-        likenesses[segment.id] = Likeness(median, rule=rule if is_of_people else None)
-        if segment.worths is not None and tastes and len(tastes) > 1 and (everyone := fitted.item_counts_of(())):
-            leading = most_ranked(everyone.ranked, _leading_count(everyone.ranked / fitted.unit, len(tastes)))
-            leanings = np.log(segment.worths[leading]) - np.log(tastes.worths[leading]) @ tastes.shares
-            likenesses[segment.id] = replace(likenesses[segment.id], leading=keys.take(leading), leanings=leanings)
+        likenesses[segment.id] = Likeness(
+            median=keys.take(segment.covered[segment.order]),
+            leading=leading,
+            leanings=None if leanings is None else leanings[position],
+            rule=rule if is_of_people else None,
+        )
     return likenesses
+
+
+def _leanings(fitted: Fitted) -> tuple[pa.Array | None, Array | None]:
+    """The leading items and, as [taste, item], the leanings; if the model has several tastes."""
+    tastes = fitted.tastes
+    if not tastes or len(tastes) == 1 or not (everyone := fitted.item_counts_of(())):
+        return None, None
+    leading = most_ranked(everyone.ranked, _leading_count(everyone.ranked / fitted.unit, len(tastes)))
+    log_worths = np.log(tastes.of_items(leading))
+    return fitted.catalogue.keys.take(leading), log_worths.T - log_worths @ tastes.shares
 
 
 def _leading_count(sightings: Array, groups: int) -> int:
@@ -141,6 +152,24 @@ def same_people(new: Fitted, old: Fitted, people: Block) -> dict[int, int]:
     np.add.at(shared, (new.tree.route(people), old.tree.route(people)), people.row_weights)
     either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
     return {new_ids[row]: old_ids[column] for row, column in np.argwhere(shared > either / 2).tolist()}
+
+
+def with_stable_families(new: Fitted, old: Fitted) -> Fitted:
+    """Once the groups have their ids: a family takes the id of the old one that most of its weight was in."""
+    from scipy.optimize import linear_sum_assignment
+
+    if not (new.groups and new.families and old.groups and old.families):
+        return new
+    new_ids, old_ids, earlier = new.ids_of("family"), old.ids_of("family"), dict(zip(old.groups.ids, old.families))
+    shared = np.zeros((len(new_ids), len(old_ids)))
+    for group, family, share in zip(new.groups.ids, new.families, new.groups.shares):
+        if group in earlier:
+            shared[new_ids.index(family), old_ids.index(earlier[group])] += share
+    weights, fresh = np.bincount(new.families, new.groups.shares), count(max(old_ids) + 1)
+    pairs = zip(*linear_sum_assignment(shared, maximize=True))
+    kept = {new_ids[row]: old_ids[column] for row, column in pairs if shared[row, column] > weights[new_ids[row]] / 2}
+    ids = {family: kept[family] if family in kept else next(fresh) for family in new_ids}
+    return replace(new, groups=replace(new.groups, families=[ids[family] for family in new.families]))
 
 
 def with_stable_ids(

@@ -32,6 +32,7 @@ from ..io.storage.locations import Location
 from ..io.storage.text_files import read_text, write_text
 from ..model import file
 from ..model.fitted import Fitted
+from ..model.item_attributes import AttributeTable, attributes_in
 from ..model.labels import LabelTable, labels_in
 from ..model.score import Columns, Scorer
 from ..report.charts import SHOWN_DAYS, Day
@@ -82,9 +83,15 @@ class Night:
             try:
                 with without_java_trace():
                     table = stack.enter_context(day_table(self.settings, self.day, self.read).cached())
-                    labels = labels_in(self.fit.labels, table)
-                # A column of titles is among the table's own cells.
-                digest = digest_of(table, self.settings, labels if isinstance(labels, LabelTable) else None)
+                    labels, attributes = (
+                        labels_in(self.fit.labels, table),
+                        attributes_in(self.fit.item_attributes, table),
+                    )
+                # A column of titles or of attributes is among the table's own cells.
+                attribute_table = attributes if isinstance(attributes, AttributeTable) else None
+                digest = digest_of(
+                    table, self.settings, labels if isinstance(labels, LabelTable) else None, attribute_table
+                )
                 if published := self._published_from(digest):
                     notice(f"{self.date} is already published from the same rows and settings.")
                     return published
@@ -98,8 +105,12 @@ class Night:
                     f"See {quarantine}."
                 ) from None
             self._check_invalid_share(today, quarantine)
-            self.fit = replace(self.fit, labels=labels and labels.under(today.spec))
-            return self._publish(table, today, digest)
+            self.fit = replace(
+                self.fit,
+                labels=labels and labels.under(today.spec),
+                item_attributes=attributes and attributes.under(today.spec),
+            )
+            return self._publish(table, today, digest, attribute_table)
 
     def _location(self, name: str) -> str:
         return self.store.file(self.name, name)
@@ -131,18 +142,24 @@ class Night:
                 f"max_invalid_share={self.settings.max_invalid_share:g}. They are in {quarantine}."
             )
 
-    def _publish(self, table: Table, today: Population, digest: str) -> Record:
+    def _publish(self, table: Table, today: Population, digest: str, attributes: AttributeTable | None) -> Record:
         state, earlier_days = self.lineage.state, self.lineage.earlier_days
         decision = decide(today, state, earlier_days, self.date, self.settings, self.fit)
         if state and not decision.reason:
             fitted = self._with_todays_labels(state.fitted)
+            if attributes:  # a table of them changes without the rankings; a log's column has only today's items
+                fitted = replace(fitted, item_attributes=attributes.attributes_for(fitted.catalogue))
         else:
             fitted = self.lineage.refit(today, self.fit, self.settings.match_distance, self.name)
         fitted = self.lineage.named(fitted, self.settings.names)
         write_text(self._location("model.json"), file.dumps(fitted), guard.MODEL)
 
         in_model = today.over(fitted.catalogue)
-        weights, odd_rankings = in_model.totals(weights_in(fitted), oddest(fitted))
+        if self.settings.report_oddest:
+            weights, odd_rankings = in_model.totals(weights_in(fitted), oddest(fitted))
+        else:
+            weighing = weights_in(fitted)
+            weights, odd_rankings = in_model.total(weighing.measure, weighing.result_bytes, weighing.merge), None
         self._write("assignments", self._assignments(table, in_model, fitted), guard.SCORES)
         profile = ModelProfile(fitted)
         self._write_segments(profile, weights, today.weight)

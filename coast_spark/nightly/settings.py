@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from ..io.storage.locations import Location, before_wildcards, canonical, holds, local_path, table_name
 from ..io.storage.text_files import read_text
 from ..runtime.errors import CoastError, suggestion
-from ..runtime.options import all_options, check_whole
+from ..runtime.options import all_options, check_switch, check_whole
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -38,6 +38,7 @@ class Settings:
     keep_days: int | None = None
     assignments_table: str = ""
     names: dict[str, str] = field(default_factory=dict)
+    report_oddest: bool = True
 
     @property
     def zone(self) -> tzinfo:
@@ -46,7 +47,8 @@ class Settings:
     def bearing_on_a_run(self) -> dict[str, Any]:
         """Settings that were added later count only where they are set, so that earlier runs are still recognised."""
         settings, defaults = asdict(self), asdict(Settings())
-        unset = {name for name in ("timezone", "min_day_share", "names") if settings[name] == defaults[name]}
+        later = ("timezone", "min_day_share", "names", "report_oddest")
+        unset = {name for name in later if settings[name] == defaults[name]}
         return {name: settings[name] for name in settings.keys() - unset - {"keep_days", "assignments_table"}}
 
 
@@ -88,10 +90,12 @@ def _check(document: dict[str, Any]) -> Settings:
         is_table = name in ("options", "names")
         if name == "keep_days":
             check_whole(name, value)
+        elif kinds[name] == "bool":
+            check_switch(name, value)
         elif kinds[name] != "float" and not isinstance(value, dict if is_table else str):
             raise CoastError(f"{name} must be {'a table' if is_table else 'text'}, not {value!r}.")
     for key, text in document.get("names", {}).items():
-        if not re.fullmatch(r"((leaf|group) )?[0-9]{1,9}", key) or not isinstance(text, str):
+        if not re.fullmatch(r"((leaf|group|family) )?[0-9]{1,9}", key) or not isinstance(text, str):
             raise CoastError(
                 f'names takes lines such as 0 = "Sweet tooth" or "leaf 2" = "Early risers", not {key} = {text!r}.'
             )

@@ -24,7 +24,7 @@ from ..runtime.errors import CoastError, EmptyInputError, EngineError
 from ..runtime.messages import notice, quiet
 from ..runtime.options import FitOptions, ReadOptions
 from ..runtime.results import Record
-from .matching import Known, same_people, with_stable_ids
+from .matching import Known, same_people, with_stable_families, with_stable_ids
 from .store import Store, by_date, started_at
 
 _FORMAT, _VERSION = "coast-nightly-state", 1
@@ -221,16 +221,21 @@ class Lineage:
         before = self._states.of(neighbours[0]) if neighbours else None
         matched_leaves = same_people(fitted, before.fitted, today.sample().block) if before else {}
         fitted = with_stable_ids(fitted, current, ever, match_distance, used_ids, matched_leaves)
+        fitted = with_stable_families(fitted, before.fitted) if before else fitted
         State(fitted, Reference.of(today), ever + Known.of(fitted)).save(self.store, run)
         return fitted
 
     def named(self, fitted: Fitted, from_settings: Mapping[str, str]) -> Fitted:
-        """With the names in the last published model, and then those of the settings. A name waits for its id."""
-        names: dict[str, dict[int, str]] = {"leaf": {}, "group": {}}
+        """With the names in the last published model, and then those of the settings. A name waits for its id.
+
+        A family's does not, since a family that has gone never returns, and its id may.
+        """
+        names: dict[str, dict[int, str]] = {"leaf": {}, "group": {}, "family": {}}
         for record in self._neighbours:
             published = read_text(self.store.file(record["run"], "model.json"), "a model")
             for of, given in file.given_names(published).items():
                 names[of] |= given
+        names["family"] = {key: name for key, name in names["family"].items() if key in fitted.ids_of("family")}
         for key, name in from_settings.items():
             of, _, segment_id = key.rpartition(" ")
             names[of or fitted.leading][int(segment_id)] = " ".join(name.split())

@@ -79,7 +79,7 @@ def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) 
         row |= {name: list(map(str, row[name])) for name in _ITEM_LISTS}
         rows.append(row | {"weight_today": share, "date": date})
     table = pa.Table.from_pylist(rows)
-    kinds = dict.fromkeys(_ITEM_LISTS, pa.list_(pa.string())) | {"leaves": pa.list_(pa.int64())}
+    kinds = dict.fromkeys(_ITEM_LISTS, pa.list_(pa.string())) | {"leaves": pa.list_(pa.int64()), "kind": pa.string()}
     return ArrowTable(
         table.cast(pa.schema([(column.name, kinds.get(column.name, column.type)) for column in table.schema]))
     )

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..data.items import Name
-from ..describe.items import Metric
+from ..describe.items import Effects, Metric
 from ..describe.profile import ModelProfile, SegmentProfile
 from ..runtime.errors import percent
 from ..runtime.results import ComparisonSummary, ItemShift, Of, Record
 from .text import labeller
 
 SHOWN_SEGMENTS, SHOWN_DAYS = 8, 35
+MOST_SEGMENTS = 6 * SHOWN_SEGMENTS  # in the heatmaps and the cards
 _HEATMAP_ITEMS = 12
-_BARS_UP, _BARS_DOWN, _MOVERS = 3, 2, 4
+_BARS_UP, _BARS_DOWN, _VALUES_DOWN, _MOVERS = 3, 2, 1, 4
 
 # The least effect that gets the full colour or length. Heuristics: they keep a model's effects pale if all are slight.
 _MIN_EFFECT_SCALE = {Metric.WIN_SHARE: 0.1, Metric.LIST_SHARE: 0.7, Metric.WORTH: 0.5}
@@ -59,10 +60,11 @@ class SegmentCharts:
     """The heatmap of segments by items, and each segment's bars, on one scale. Items are positions in the catalogue."""
 
     def __init__(self, profile: ModelProfile, of: Of | None = None) -> None:
-        """Of the segments that lead, unless `of` says which."""
+        """Of the segments that lead or of their families, unless `of` says which. Copies and scatters are `apart`."""
         self.profile, self.fitted = profile, profile.fitted
-        self.of = of or self.fitted.leading
-        self.segments, self.metric = profile.by_size(self.of), profile.metric(self.of)
+        self.of = of or self.fitted.outermost(self.fitted.leading)
+        self.segments, self.apart = profile.tastes(self.of), profile.set_apart(self.of)
+        self.metric = profile.metric(self.of)
 
     @property
     def consensus(self) -> list[Name]:
@@ -75,15 +77,19 @@ class SegmentCharts:
 
     @cached_property
     def items(self) -> list[int]:
+        """For the largest segments."""
+        return self.items_for(self.segments[:SHOWN_SEGMENTS])
+
+    def items_for(self, segments: Sequence[SegmentProfile]) -> list[int]:
         """All of a few items. Otherwise the two best overall, and then each segment's strongest in turn."""
         catalogue = self.fitted.catalogue
         overall = [catalogue.position(name) for name in self.consensus]
         if len(catalogue) <= _HEATMAP_ITEMS:
             return overall
-        shown = [segment.effects for segment in self.segments[:SHOWN_SEGMENTS]]
+        shown = [segment.effects for segment in segments]
         favoured = [effects.items[effects.strongest(1, _HEATMAP_ITEMS)].tolist() for effects in shown]
         in_turn = [each[turn] for turn in range(_HEATMAP_ITEMS) for each in favoured if turn < len(each)]
-        chosen = list(dict.fromkeys([*overall[:2], *in_turn, *overall]))[:_HEATMAP_ITEMS]
+        chosen = list(dict.fromkeys([*overall[:2], *in_turn, *overall]))[: max(_HEATMAP_ITEMS, len(shown) + 2)]
         if self.metric is Metric.WIN_SHARE:
             return [item for item in overall if item in chosen]
         # Each item stands with the segment that favours it most, which gives the picture a diagonal.
@@ -104,7 +110,7 @@ class SegmentCharts:
         """The cell of everyone."""
         if self.metric is Metric.WIN_SHARE:
             return self._place(self.consensus, item)
-        return _whole_percent(sum(segment.share * segment.effects.share_at(item) for segment in self.segments))
+        return _whole_percent(sum(each.share * each.effects.share_at(item) for each in [*self.segments, *self.apart]))
 
     def _place(self, order: list[Name], item: int) -> str:
         name = self.fitted.catalogue.names[item]
@@ -136,18 +142,36 @@ class SegmentCharts:
         n_items = len(self.fitted.items)
         return f"{n_items - share * (n_items - 1):.1f}"
 
-    def bars(self, segment: SegmentProfile) -> list[Bar]:
-        """The items that it favours most, and then those that it disfavours most."""
-        effects = segment.effects
+    def _bars(self, effects: Effects, label: Callable[[int], str], scale: float, down: int) -> list[Bar]:
         return [
             Bar(
-                self.label(effects.items[index]),
-                self._scaled(effects.effects[index]),
+                label(effects.items[index]),
+                float(np.clip(effects.effects[index] / scale, -1, 1)),
                 self.amount(effects.own[index]),
                 self.amount(effects.others[index]),
             )
-            for index in [*effects.strongest(1, _BARS_UP), *reversed(effects.strongest(-1, _BARS_DOWN))]
+            for index in [*effects.strongest(1, _BARS_UP), *reversed(effects.strongest(-1, down))]
         ]
+
+    def bars(self, segment: SegmentProfile) -> list[Bar]:
+        """The items that it favours most, and then those that it disfavours most."""
+        return self._bars(segment.effects, self.label, self._scale, _BARS_DOWN)
+
+    # The same by an attribute of the items
+
+    @property
+    def value_meaning(self) -> str:
+        return "share of all that they list" if self.metric is Metric.LIST_SHARE else self.bar_meaning
+
+    @cached_property
+    def _value_scale(self) -> float:
+        shown = (effects for segment in self.segments[:SHOWN_SEGMENTS] for effects in segment.value_effects.values())
+        strongest = (effects.effects[index] for effects in shown for index in effects.strongest(1, 1))
+        return max([_MIN_EFFECT_SCALE[self.metric], *strongest])
+
+    def value_bars(self, segment: SegmentProfile, attribute: str) -> list[Bar]:
+        values = self.fitted.item_attributes[attribute].values
+        return self._bars(segment.value_effects[attribute], values.__getitem__, self._value_scale, _VALUES_DOWN)
 
 
 # What changed: the past days of a nightly job, and the items that rose and fell

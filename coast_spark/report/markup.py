@@ -71,9 +71,9 @@ def folded(summary: object, *content: object, class_: str = "") -> Html:
     return tag("details", tag("summary", summary), *content, class_=class_)
 
 
-def chip(of: str, key: int) -> Html:
-    """A segment's id on its colour. Where there is little room, the style sheet hides the word."""
-    tint = colour(key)
+def chip(of: str, key: int, family: int | None = None) -> Html:
+    """A segment's id on its colour, or on its family's. Where there is little room, the style sheet hides the word."""
+    tint = colour(key if family is None else family)
     return tag(
         "span",
         tag("span", f"{of} ", class_="word"),

@@ -1,6 +1,6 @@
 """The report: one HTML file with no script, that asks nothing of the network. A notebook shows its opening.
 
-`page` gives the order of the sections. Those about segments are in `sections`, and the closing ones are here.
+`page` gives the order of the sections. Most are in `sections`, `cards` and `item_index`; the closing ones are here.
 """
 
 from __future__ import annotations
@@ -22,13 +22,16 @@ from ..io.formats.table import Table
 from ..model.fitted import Fitted
 from ..model.score import Scorer
 from ..stats.evaluate import curve
+from .cards import cards
 from .charts import Day, Drift, SegmentCharts
+from .item_index import item_index
 from .markup import Html, bullets, folded, note, notebook_box, style_sheet, tag
-from .sections import cards, changes, first_screen, model_date, tree_of_questions
-from .text import explanation_sentences
+from .sections import changes, first_screen, model_date, tree_of_questions
+from .text import explanation_sentences, labeller, ranking_start
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _FIGURE_SIZE = (3.5, 3.3)  # inches: at a phone's width, its text keeps its size
+_QUOTED_ITEMS = 5  # of an odd ranking: enough to know it by, and not a person's whole list
 _ODD_P_VALUE = 0.05  # the conventional level; a ranking with a higher one is not quoted, even if it is the oddest
 
 
@@ -38,12 +41,12 @@ class Rows:
 
     table: Table
     population: Population
-    oddest: Block
+    oddest: Block | None  # None if the report is to quote no ranking
 
     @classmethod
-    def of(cls, fitted: Fitted, table: Table, population: Population) -> Rows:
-        odd = oddest(fitted)
-        return cls(table, population, population.total(odd.measure, odd.result_bytes, odd.merge))
+    def of(cls, fitted: Fitted, table: Table, population: Population, with_oddest: bool) -> Rows:
+        odd = oddest(fitted) if with_oddest else None
+        return cls(table, population, population.total(odd.measure, odd.result_bytes, odd.merge) if odd else None)
 
 
 def page(
@@ -57,10 +60,11 @@ def page(
         tag("h1", title),
         *model_date(days),
         *first_screen(charts),
-        *changes(charts, drift, days),
-        tag("h2", "The segments" if len(charts.segments) > 1 else "The consensus"),
+        *changes(SegmentCharts(profile, profile.fitted.leading), drift, days),
+        *_heading_of_cards(charts),
         *cards(charts, who),
-        *_group_cards(profile),
+        *_group_cards(profile, True),
+        *item_index(profile),
         *tree_of_questions(profile),
         *_appendix(profile, data),
     ]
@@ -78,16 +82,26 @@ def page(
 
 def notebook_view(profile: ModelProfile) -> Html:
     charts = SegmentCharts(profile)
-    rest = folded("The segments, and the tree", *cards(charts, {}), *_group_cards(profile), *tree_of_questions(profile))
+    segments = [*cards(charts, {}, in_full=False), *_group_cards(profile, False)]
+    rest = folded("The segments, and the tree", *segments, *tree_of_questions(profile))
     return notebook_box(style_sheet(), tag("div", *first_screen(charts), rest, class_="coast"))
 
 
-def _group_cards(profile: ModelProfile) -> Iterator[Html]:
+def _heading_of_cards(charts: SegmentCharts) -> Iterator[Html]:
+    if charts.of != "family":
+        yield tag("h2", "The consensus" if charts.segments[0].is_everyone else "The segments")
+        return
+    yield tag("h2", "The families")
+    yield note("A family gathers groups that are alike. Unfold a group to see what sets it apart.")
+
+
+def _group_cards(profile: ModelProfile, in_full: bool) -> Iterator[Html]:
     """Groups that were asked for, where the leaves lead."""
     if profile.fitted.groups and not profile.fitted.groups_lead:
         yield tag("h2", "Groups")
-        yield note("A group gathers the people who rank alike, judged on their whole ranking.")
-        yield from cards(SegmentCharts(profile, "group"), {})
+        families = " A family gathers groups that are alike." * bool(profile.fitted.families)
+        yield note("A group gathers the people who rank alike, judged on their whole ranking.", families)
+        yield from cards(SegmentCharts(profile, profile.fitted.outermost("group")), {}, in_full)
 
 
 def _appendix(profile: ModelProfile, data: Rows | None) -> Iterator[Html]:
@@ -95,14 +109,15 @@ def _appendix(profile: ModelProfile, data: Rows | None) -> Iterator[Html]:
     account, reasons = fitted.account, [fitted.groups and fitted.groups.reason, fitted.size_reason]
     used = "valid" if fitted.spec.layout == "events" else "used"  # a guest's row is valid, and in no ranking
     notices = [f"{account.rows:,} rows: {account.rows_used:,} {used} and {account.rows_set_aside:,} set aside."]
-    notices += account.notices + (population.account.notices if population else ())
+    for line in account.notices + (population.account.notices if population else ()):
+        notices.append(line.partition(" The first ranking is:")[0])  # which is some individual's list
     yield tag("h2", "More")
     if any(reasons):
         yield folded(
             "How the number of segments was chosen", bullets(reason.text for reason in reasons if reason), class_="deck"
         )
     yield from _pictures_of_fit(fitted, population)
-    if data:
+    if data and data.oddest is not None:
         yield _oddest_rankings(profile, data.oddest)
     yield folded("How the data was read", bullets(dict.fromkeys(notices)), class_="deck")
     yield note("Made with coast_spark, by the COAST method of Cl\u00e9men\u00e7on and Irurozki.")
@@ -152,7 +167,9 @@ def _oddest_rankings(profile: ModelProfile, block: Block) -> Html:
     for row in range(len(block)):
         explanation = explain(profile, scorer, block.take(slice(row, row + 1)), 2)
         if explanation["anomaly_p_value"] <= _ODD_P_VALUE:
-            ranking, verdict, *reasons = explanation_sentences(explanation)
+            _, verdict, *reasons = explanation_sentences(explanation)
+            label = labeller(explanation.get("labels"))
+            ranking = ranking_start([list(map(label, tier)) for tier in explanation["ranking"]], _QUOTED_ITEMS)
             quoted.append(tag("div", tag("p", tag("b", ranking)), note(verdict), bullets(reasons), class_="card"))
     words = "These disagree most with the people they otherwise resemble. Odd is not the same as wrong."
     return folded(

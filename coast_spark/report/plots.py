@@ -19,6 +19,7 @@ from ..count.cells import Cell
 from ..data.block import Block
 from ..describe.names import titled
 from ..describe.profile import ModelProfile, SegmentProfile
+from ..groups.families import MAX_FAMILIES
 from ..model.fitted import Fitted
 from ..runtime.arrays import Array
 from ..runtime.errors import percent
@@ -47,7 +48,8 @@ def _segment_title(segment: SegmentProfile, points: float, size: float = SIZE) -
 
 def overview(charts: SegmentCharts, ax: Axes | None) -> Axes:
     """A row for each segment, which leaves room for its name however many there are."""
-    segments, items = charts.segments[:_MOST_SEGMENTS], charts.items
+    segments = [*charts.segments, *charts.apart][:_MOST_SEGMENTS]
+    items, largest = charts.items_for(charts.segments[:MAX_FAMILIES]), max(segment.share for segment in segments)
     ax = canvas.axes(ax, (5.0 + 0.42 * len(items), 2.4 + 0.3 * len(segments)))
     cells = [[charts.cell(segment, item) for item in items] for segment in segments]
     tints = [[to_rgb(FAINT)] * len(items), *([to_rgb(effect_colour(cell.tint)) for cell in row] for row in cells)]
@@ -57,7 +59,7 @@ def overview(charts: SegmentCharts, ax: Axes | None) -> Axes:
         for x, text in enumerate(row):
             write(ax, x, y, text, ha="center")
     for y, segment in enumerate(segments, 1):
-        length = 1.5 * segment.share / segments[0].share
+        length = 1.5 * segment.share / largest
         ax.barh(y, length, 0.6, left=len(items) - 0.3, color=colour(segment.id))
         write(ax, len(items) - 0.2 + length, y, percent(segment.share))
     names = ["everyone", *(_segment_title(segment, 190) for segment in segments)]
@@ -67,8 +69,8 @@ def overview(charts: SegmentCharts, ax: Axes | None) -> Axes:
     ax.xaxis.tick_top()
     canvas.hide_frame(ax)
     words = textwrap.fill(f"Blue is above everyone else, and orange below. {charts.cell_meaning}", 24 + 5 * len(items))
-    if len(segments) < len(charts.segments):
-        words += f"\nThe {len(segments)} largest of {len(charts.segments)} segments."
+    if len(segments) < (count := len(charts.segments) + len(charts.apart)):
+        words += f"\nThe {len(segments)} largest of {count:,} segments."
     return canvas.label_axes(ax, words)
 
 

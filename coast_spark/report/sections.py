@@ -1,24 +1,21 @@
-"""The sections of the page that are about segments: the first screen, what changed, the cards and the tree.
+"""The sections of the page that are about segments: the first screen, what changed and the tree.
 
 Their charts are HTML and CSS, so they need no matplotlib, and their text is the browser's at any width and on paper.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from ..count.cells import Cell
 from ..describe.items import Metric
 from ..describe.profile import ModelProfile, SegmentProfile
-from ..describe.who import Trait
-from ..model.fitted import StabilityEstimate
 from ..runtime.arrays import slices
 from ..runtime.errors import counted, percent
 from ..stats.compare import shown_differs
-from ..stats.evaluate import cell_diagnostics
-from .charts import SHOWN_SEGMENTS, Bar, Day, Drift, SegmentCharts, followed_ids, movers
+from .cards import diverging_bars
+from .charts import MOST_SEGMENTS, SHOWN_SEGMENTS, Day, Drift, SegmentCharts, followed_ids, movers
 from .markup import (
-    ABOVE,
     BELOW,
     FAINT,
     MUTED,
@@ -37,35 +34,17 @@ from .text import (
     branch,
     caveats,
     comparison_sentences,
-    contrast_text,
-    counted_rankers,
     coverage,
     finding,
     rankers,
 )
 
-_MOST_SEGMENTS = 6 * SHOWN_SEGMENTS  # in the heatmaps and the cards; the tree has them all
-_CONSENSUS_ITEMS, _CATALOGUE_ORDER_ITEMS, _CLOSE_CALLS = 12, 20, 5
+_CONSENSUS_ITEMS = 12
 _CONSENSUS_LENGTH = 130  # characters
 _PHONE_ROOM, _DESKTOP_ROOM = 150, 480  # characters in the columns' headings
-_SHORT_RULE = 200  # characters; a longer one is folded away
 _OPEN_LEAVES = 12  # a larger tree opens only two levels deep
 _ARROW_FROM = 0.3  # of the strongest effect; arrows keep the heatmap legible without colour
 _MIN_DRIFT_SCALE = 0.1  # a heuristic, which keeps the bars of quiet days short
-
-_CONFIDENCE = 0.95  # of a leaf's share and its close calls: the default of `Model.diagnostics`
-_HIGHLY_STABLE, _STABLE = 0.85, 0.6  # Hennig's bounds for a highly stable cluster, and for one not to be trusted
-
-
-def _diverging_bars(bars: Sequence[Bar], between: str) -> Html:
-    """Bars to the right or the left of a line, each with its two amounts."""
-    rows = []
-    for bar in bars:
-        side, tint = ("left", ABOVE) if bar.length > 0 else ("right", BELOW)
-        drawn = tag("div", style=f"{side}:50%;width:{abs(bar.length) / 2:.1%};background:{tint}")
-        amounts = tag("span", tag("b", bar.own), f" {between} {bar.others}")
-        rows.append(join(tag("span", bar.item), tag("div", drawn, class_="axis"), amounts))
-    return tag("div", *rows, class_="bars")
 
 
 # The first screen
@@ -125,7 +104,7 @@ def _heatmap(charts: SegmentCharts, segments: Sequence[SegmentProfile]) -> Html:
             tag("td", charts.overall_text(item), class_="all"),
             *(_cell(charts, segment, item) for segment in segments),
         )
-        for item in charts.items
+        for item in charts.items_for(segments)
     ]
     table = tag("table", _heading(charts, segments), tag("tbody", *rows), style=f"--columns:{len(segments) + 1}")
     key = [
@@ -141,8 +120,7 @@ def _heatmap(charts: SegmentCharts, segments: Sequence[SegmentProfile]) -> Html:
 
 def _one_segment(charts: SegmentCharts) -> Html:
     """With nobody to compare with, the picture is how well each item does."""
-    effects = charts.segments[0].effects
-    shares = {item: float(effects.own[index]) for item in charts.items if (index := effects.index(item)) is not None}
+    shares = {item: charts.segments[0].effects.share_at(item) for item in charts.items}
     longest = max([*shares.values(), 1e-9]) if charts.metric is Metric.LIST_SHARE else 1.0
     rows = [
         join(tag("span", charts.label(item)), meter(share / longest, colour(0)), tag("span", charts.amount(share)))
@@ -172,13 +150,13 @@ def first_screen(charts: SegmentCharts) -> Iterator[Html]:
         yield _one_segment(charts)
         return
     yield tag("figure", _heatmap(charts, segments[:SHOWN_SEGMENTS]), _caption(charts), class_="overview")
-    if rest := segments[SHOWN_SEGMENTS:_MOST_SEGMENTS]:
+    if rest := segments[SHOWN_SEGMENTS:MOST_SEGMENTS]:
         share, smallest = sum(segment.share for segment in rest), len(segments) - SHOWN_SEGMENTS - len(rest)
         tables = [_heatmap(charts, rest[part]) for part in slices(len(rest), SHOWN_SEGMENTS)]
-        left = [note(f"The smallest {smallest:,} are only in the tree below.")] if smallest else []
-        title = (
-            f"The same for {counted(len(rest), 'smaller segment')}, with {percent(share)} of {rankers(charts.fitted)}"
-        )
+        where = "in the tree" if charts.of == "leaf" else "listed"
+        left = [note(f"The smallest {smallest:,} are only {where} below.")] if smallest else []
+        nouns = ("smaller family", "smaller families") if charts.of == "family" else ("smaller segment",)
+        title = f"The same for {counted(len(rest), *nouns)}, with {percent(share)} of {rankers(charts.fitted)}"
         yield folded(title, *tables, *left)
 
 
@@ -250,7 +228,7 @@ def _movers(drift: Drift) -> Iterator[Html]:
     yield tag("h3", "Items that rose and fell")
     caveat = "" if drift.result["p_value"] < drift.alpha else ". Chance could have made these moves"
     caption = tag("figcaption", f"{measure.capitalize()} on {drift.after}, and on {drift.before}{caveat}")
-    yield tag("figure", caption, _diverging_bars(bars, "from"), class_="movers")
+    yield tag("figure", caption, diverging_bars(bars, "from"), class_="movers")
 
 
 def model_date(days: Sequence[Day]) -> Iterator[Html]:
@@ -275,110 +253,6 @@ def changes(charts: SegmentCharts, drift: Drift | None, days: Sequence[Day]) -> 
         yield join(_shares(charts, days), _drifts(days))
     if drift:
         yield from _movers(drift)
-
-
-# A card for each segment: a small chart, at most three sentences, and its details folded away
-
-
-def _segment_bars(charts: SegmentCharts, segment: SegmentProfile) -> Html:
-    if not (bars := charts.bars(segment)):
-        return Html()
-    caption = tag("figcaption", f"{charts.bar_meaning.capitalize()}, here vs everyone else")
-    return tag("figure", caption, _diverging_bars(bars, "vs"))
-
-
-def _stability_badge(estimate: StabilityEstimate) -> Html:
-    is_stable = estimate.stability >= _STABLE
-    word = "firm" if estimate.stability >= _HIGHLY_STABLE else "fairly firm" if is_stable else "weak"
-    return tag("span", f"{word}: stability {estimate.stability:.2f}", class_="badge" if is_stable else "badge weak")
-
-
-def _full_stop(ending: str) -> str:
-    return "" if ending.endswith(".") else "."
-
-
-def _rule(rule: str) -> Html:
-    return tag("p", "Who: ", tag("i", rule), _full_stop(rule))
-
-
-def _sentences(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait]) -> Iterator[Html]:
-    if best := segment.labels[:3]:
-        yield tag(
-            "p", "They prefer ", tag("b", best[0]), *(f", then {item}" for item in best[1:]), _full_stop(best[-1])
-        )
-    else:
-        yield tag("p", "They rank none of these items.")
-    if segment.rule and len(segment.rule) <= _SHORT_RULE:
-        yield _rule(segment.rule)
-    elif not segment.is_everyone and not charts.bars(segment):
-        yield tag("p", "On no item do they clearly differ from everyone else.")
-    if traits:
-        yield tag("p", "Among them, ", "; ".join(map(str, traits[:2])), ".")
-
-
-def _close_calls(charts: SegmentCharts, segment: SegmentProfile, shown: list[str]) -> Iterator[Html]:
-    fitted = charts.fitted
-    checks = cell_diagnostics(fitted, segment.source.rule, _CONFIDENCE)
-    if segment.rule and not segment.stability:
-        yield note(f"Its true share is likely {percent(checks['weight_low'])} to {percent(checks['weight_high'])}.")
-    pairs = [(fitted.label(upper), fitted.label(lower)) for upper, lower in checks["too_close"]]
-    if close := [f"{upper} and {lower}" for upper, lower in pairs if lower in shown]:
-        more = f", and {len(close) - _CLOSE_CALLS} more" if len(close) > _CLOSE_CALLS else ""
-        yield note("Too close to call: ", "; ".join(close[:_CLOSE_CALLS]), more, ".")
-
-
-def _details(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait]) -> Iterator[Html]:
-    fitted, counts = charts.fitted, segment.counts
-    if segment.rule and len(segment.rule) > _SHORT_RULE:
-        yield _rule(segment.rule)
-    proof = "" if segment.median.optimal else ", which is the best found but not proved the best"
-    yield note(
-        f"{counted_rankers(fitted, counts.weight)}. On average one reverses "
-        f"{segment.reversed_pairs:,.1f} of the {counts.stated_pairs:,.0f} pairs that it "
-        f"puts in order, against this consensus{proof}:"
-    )
-    shown = segment.labels[: _CATALOGUE_ORDER_ITEMS if fitted.open_ended else None]
-    yield tag("ol", *(tag("li", name) for name in shown))
-    if len(shown) < len(segment.order):
-        yield note(f"And {len(segment.order) - len(shown):,} more.")
-    if segment.of == "leaf":
-        yield from _close_calls(charts, segment, shown)
-    if not segment.is_everyone:
-        yield note(contrast_text(fitted, segment))
-        if estimate := segment.stability:
-            yield note(
-                f"On resamples its share runs from {percent(estimate.share_low)} to {percent(estimate.share_high)}."
-            )
-    if len(traits) > 2:
-        yield bullets(map(str, traits[2:]))
-
-
-def _card(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait]) -> Html:
-    facts = [chip(segment.of, segment.id), " ", tag("b", percent(segment.share)), f" of {rankers(charts.fitted)} "]
-    if segment.stability and not segment.is_everyone:
-        facts.append(_stability_badge(segment.stability))
-    return tag(
-        "section",
-        tag("h3", segment.name),
-        tag("div", *facts, class_="facts"),
-        _segment_bars(charts, segment),
-        *_sentences(charts, segment, traits),
-        folded("Details", *_details(charts, segment, traits)),
-        class_="card segment",
-    )
-
-
-def cards(charts: SegmentCharts, who: Mapping[int, Sequence[Trait]]) -> Iterator[Html]:
-    deck = [_card(charts, segment, who.get(segment.id, ())) for segment in charts.segments[:_MOST_SEGMENTS]]
-    yield tag("div", *deck[:SHOWN_SEGMENTS], class_="cards")
-    if rest := deck[SHOWN_SEGMENTS:]:
-        yield folded(counted(len(rest), "smaller segment"), tag("div", *rest, class_="cards"), class_="deck")
-    if who and not any(who.values()):
-        yield note("No other column of the data tells these segments apart.")
-    if any(segment.stability for segment in charts.segments) and len(deck) > 1:
-        yield note(
-            "Stability is how well a segment's members stay together when the people are resampled: 1 is always."
-        )
 
 
 # The tree

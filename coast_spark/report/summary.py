@@ -8,6 +8,7 @@ from ..describe.profile import HIGHLIGHTS, ModelProfile, SegmentProfile
 from ..groups.groups import Groups
 from ..model.fitted import Fitted, StabilityEstimate
 from ..runtime.results import (
+    FamilySummary,
     GroupSummary,
     LeafSummary,
     ModelSummary,
@@ -60,25 +61,52 @@ def stability_summary(profile: ModelProfile, estimates: Mapping[Of, list[Stabili
     return StabilitySummary(segments=segments, places=places)
 
 
+def group_summaries(profile: ModelProfile) -> list[GroupSummary]:
+    rows = [
+        GroupSummary(
+            id=group.id,
+            **_measures(profile.fitted, group),
+            leaves=profile.fidelity.leaves_of(group.id),
+            fidelity=profile.fidelity.by_group[group.id],
+            name=group.name,
+            kind=group.source.kind,
+        )
+        for group in profile.segments("group")
+    ]
+    for row, family in zip(rows, profile.fitted.families or ()):
+        row["family"] = family
+    return rows
+
+
+def family_summaries(profile: ModelProfile) -> list[FamilySummary]:
+    return [
+        FamilySummary(
+            id=family.id,
+            name=family.name,
+            kind=family.source.kind,
+            weight=family.share,
+            n_rankings=family.counts.weight,
+            groups=[group.id for group in profile.groups_in(family)],
+            favourites=family.order[:HIGHLIGHTS],
+            distinctive=[each.item for each in family.distinctive()],
+        )
+        for family in profile.segments("family")
+    ]
+
+
 def _add_groups(summary: ModelSummary, profile: ModelProfile, groups: Groups) -> None:
     fidelity = profile.fidelity
     for leaf in summary["leaves"]:
         leaf["group"] = fidelity.group_of_leaf[leaf["id"]]
         leaf["group_fidelity"] = fidelity.by_leaf[leaf["id"]]
-    summary["groups"] = [
-        GroupSummary(
-            id=group.id,
-            **_measures(profile.fitted, group),
-            leaves=fidelity.leaves_of(group.id),
-            fidelity=fidelity.by_group[group.id],
-            name=group.name,
-        )
-        for group in profile.segments("group")
-    ]
+    summary["groups"] = group_summaries(profile)
     summary["group_method"] = groups.method
     summary["group_distortion"] = groups.distortion
     summary["group_fidelity"] = fidelity.overall
     summary["group_reason"] = groups.reason.text if groups.reason else None
+    summary["is_continuum"] = bool(groups.is_continuum)
+    if groups.families:
+        summary["families"] = family_summaries(profile)
 
 
 def summarise(profile: ModelProfile) -> ModelSummary:
@@ -108,6 +136,8 @@ def summarise(profile: ModelProfile) -> ModelSummary:
     )
     if fitted.labels:
         summary["labels"] = fitted.labels_of(fitted.labels)
+    if fitted.item_attributes:
+        summary["item_attributes"] = list(fitted.item_attributes)
     if account.n_people is not None:
         summary["n_people"] = account.n_people
     if fitted.stability_estimates:

@@ -1,8 +1,8 @@
-"""Results in words: a printed model, comparison, explanation or inspection, and the sentences that the page shares."""
+"""Results in words: a comparison, explanation or inspection, and the sentences that all views of a model share."""
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -26,28 +26,30 @@ from ..runtime.results import (
 )
 from ..stats.compare import shown_differs
 from ..tree.size import Finding
-from .summary import stability_summary
 
-_LINE_LENGTH, _SENTENCE_LENGTH = 120, 110  # characters
+_SENTENCE_LENGTH = 110  # characters
+_STABILITY_LINES = 50
+SET_APART = "Set apart, as no taste"
 
 # Phrases
 
 
-def _order_text(names: Sequence[object], most: int = 10) -> str:
+def order_text(names: Sequence[object], most: int = 10) -> str:
     return " > ".join(map(str, names[:most])) + (f" > ... ({len(names) - most} more)" if len(names) > most else "")
-
-
-def _order_within(names: Sequence[object], width: int) -> str:
-    """As many of the best items as fit, and at least three."""
-    options = (_order_text(names, most) for most in range(min(len(names), 30), 3, -1))
-    return next((line for line in options if len(line) <= width), _order_text(names, 3))
 
 
 def _ranking_text(tiers: Sequence[Sequence[object]], most: int = 12) -> str:
     tiers = [
         " = ".join(map(str, tier[:most])) + f" = ... ({len(tier) - most} more)" * (len(tier) > most) for tier in tiers
     ]
-    return _order_text(tiers, most) or "(nothing ranked)"
+    return order_text(tiers, most) or "(nothing ranked)"
+
+
+def ranking_start(tiers: Sequence[Sequence[object]], most: int) -> str:
+    """Only its first few items, however they are tied."""
+    steps = [f" {'=' if place else '>'} {item}" for tier in tiers for place, item in enumerate(tier)]
+    rest = f" ... ({len(steps) - most:,} more)" * (len(steps) > most)
+    return "".join(steps[:most]).removeprefix(" > ") + rest or "(nothing ranked)"
 
 
 def coverage(fitted: Fitted) -> str:
@@ -58,13 +60,6 @@ def branch(fitted: Fitted, cell: Cell) -> str:
     """The answer that leads to a cell."""
     undecided = fitted.undecided(cell)
     return "yes" if cell[-1].answer else f"no ({percent(undecided)} of them undecided)" if undecided else "no"
-
-
-def _number(value: float) -> str:
-    """With the digits that a reader can use."""
-    if value < 0.005:
-        return "0" if value < 1e-9 else "under 0.01"
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
 def labeller(labels: Mapping[str, str] | None) -> Callable[[object], str]:
@@ -123,25 +118,59 @@ def _one_segment_finding(fitted: Fitted, segment: SegmentProfile) -> list[str]:
 def finding(profile: ModelProfile) -> list[str]:
     """Two sentences about the segments that lead."""
     fitted = profile.fitted
-    segments = profile.by_size(fitted.leading)
-    if len(segments) == 1:
+    if len(segments := profile.by_size(fitted.leading)) == 1:
         return _one_segment_finding(fitted, segments[0])
-    kinds = "groups of like taste" if fitted.groups_lead else "kinds of rankers"
+    outermost = profile.tastes(fitted.outermost(fitted.leading))
+    largest, *second = (
+        f'"{segment.name}" ({segment.of} {segment.id}) with {percent(segment.share)}' for segment in outermost[:2]
+    )
+    sizes = ", then ".join([largest, *second]) if len("".join([largest, *second])) <= _SENTENCE_LENGTH else largest
+    which = "largest family" if outermost[0].of == "family" else "largest"
+    return [f"The {_population_text(fitted)} {_division(profile)}.", f"The {which} is {sizes}."]
+
+
+def _division(profile: ModelProfile) -> str:
+    """How the leading segments divide the population."""
+    fitted, count = profile.fitted, len(profile.tastes(profile.fitted.leading))
     if fitted.by_attributes:
         asked = (fitted.tree.questions[cell][0] for cell in fitted.tree.cells if cell in fitted.tree.questions)
         names = [fitted.spec.attributes[attribute].name for attribute in dict.fromkeys(asked)]
-        kinds = f"segments, by {_joined_with_and(names)}"
-    largest, second = (
-        f'"{segment.name}" ({segment.of} {segment.id}) with {percent(segment.share)}' for segment in segments[:2]
-    )
-    sizes = f"{largest}, then {second}" if len(largest + second) <= _SENTENCE_LENGTH else largest
-    return [f"The {_population_text(fitted)} fall into {len(segments)} {kinds}.", f"The largest is {sizes}."]
+        return f"fall into {count} segments, by {_joined_with_and(names)}"
+    is_continuum = fitted.groups and fitted.groups.is_continuum
+    if not fitted.groups_lead:
+        return (
+            f"form a continuum, cut here into {count} segments"
+            if is_continuum
+            else f"fall into {count} kinds of rankers"
+        )
+    groups = counted(count, "group")
+    division = f"form a continuum, cut here into {groups}" if is_continuum else f"fall into {groups} of like taste"
+    if fitted.families:
+        division += f", gathered into {counted(len(profile.tastes('family')), 'family', 'families')}"
+    if apart := len(profile.set_apart("group")):
+        division += f", and {counted(apart, 'group')} set apart"
+    return division
+
+
+def _set_apart_caveat(profile: ModelProfile) -> str | None:
+    shares: dict[str | None, float] = defaultdict(float)
+    for group in profile.set_apart("group"):
+        shares[group.source.kind] += group.share
+    kinds = {"copies": "copies of a list", "scatter": "scattered lists with little in common"}
+    parts = [
+        f"{words}, {percent(shares[kind])} of {rankers(profile.fitted)}"
+        for kind, words in kinds.items()
+        if kind in shares
+    ]
+    return f"{SET_APART}: {'; '.join(parts)}." if parts else None
 
 
 def caveats(profile: ModelProfile) -> list[str]:
     """What a reader of the finding must know."""
     fitted = profile.fitted
-    lines = [fitted.warning_of_chance()]
+    lines = [fitted.warning_of_chance(), _set_apart_caveat(profile)]
+    if fitted.groups and fitted.groups.is_continuum:
+        lines.append("The groups are cuts of a continuum: useful as a summary, but with no gaps between them.")
     if fitted.spec.are_ratings and profile.metric(fitted.leading) is Metric.LIST_SHARE:
         lines.append("An item that someone rated, however low, counts above those that they did not rate.")
     return list(filter(None, lines))
@@ -150,7 +179,7 @@ def caveats(profile: ModelProfile) -> list[str]:
 # One segment
 
 
-def _distinctive_text(fitted: Fitted, distinctive: DistinctiveItem) -> str:
+def distinctive_text(fitted: Fitted, distinctive: DistinctiveItem) -> str:
     label = fitted.label(distinctive.item)
     if distinctive.share is None or distinctive.other_share is None:
         return label
@@ -160,7 +189,7 @@ def _distinctive_text(fitted: Fitted, distinctive: DistinctiveItem) -> str:
 def _distinctive_sentence(fitted: Fitted, items: list[DistinctiveItem]) -> str:
     if not items:
         return "No item stands out from everyone else's lists."
-    named = "; ".join(_distinctive_text(fitted, item) for item in items)
+    named = "; ".join(distinctive_text(fitted, item) for item in items)
     if items[0].share is None:
         return f"They rank these higher than the others do: {named}."
     return f"They list these more often than the others do: {named}."
@@ -189,141 +218,24 @@ def contrast_text(fitted: Fitted, segment: SegmentProfile, most: int = HIGHLIGHT
     """In a catalogue, by its distinctive items. Otherwise by mean places and a pair."""
     if segment.is_everyone:
         return "This is everyone."
-    if fitted.open_ended and (fitted.spec.unranked == "last" or segment.source.worths is not None):
+    if fitted.open_ended and (fitted.spec.unranked == "last" or segment.source.tastes):
         return _distinctive_sentence(fitted, segment.distinctive(most))
     return _places_sentences(fitted, segment.contrast(most))
 
 
 def stability_sentences(stability: StabilitySummary) -> list[str]:
     lines = ["On resamples, stability is 1 if a refit always has the same members; under 0.6 is weak."]
-    for row in stability["segments"]:
+    rows, sizes = stability["segments"], Counter(row["of"] for row in stability["segments"])
+    for row in rows[:_STABILITY_LINES]:
         title = titled(row["name"], row["of"], row["id"])
-        if sum(other["of"] == row["of"] for other in stability["segments"]) == 1:
+        if sizes[row["of"]] == 1:
             lines.append(f"{row['of']} {row['id']} is everyone, so only the places in its order can vary")
             continue
         interval = f"{percent(row['share_low'])} to {percent(row['share_high'])}"
         lines.append(f"{title}: stability {row['stability']:.2f}; share {percent(row['share'])} ({interval})")
+    if rest := rows[_STABILITY_LINES:]:
+        lines.append(f"and {len(rest):,} more, with stability from {min(row['stability'] for row in rest):.2f}")
     return lines
-
-
-# A printed model, in the report's order: the finding, the overall consensus, the segments, the tree
-
-
-def _leaf_distance(leaf: SegmentProfile) -> str:
-    counts = leaf.counts
-    if counts.stated_pairs >= counts.n_pairs * (1 - 1e-9):
-        return f"on average {leaf.median.distortion:.1f} swaps away from"
-    if counts.stated_pairs > 200:
-        return f"reversing {percent(leaf.reversed_pairs / counts.stated_pairs)} of the pairs they state in"
-    return f"reversing {_number(leaf.reversed_pairs)} of the {_number(counts.stated_pairs)} pairs they state in"
-
-
-def _reversals(segments: Sequence[SegmentProfile]) -> str:
-    reversed_pairs = sum(segment.share * segment.reversed_pairs for segment in segments)
-    stated = sum(segment.share * segment.counts.stated_pairs for segment in segments)
-    return f"{_number(reversed_pairs)} of the {_number(stated).removesuffix('.0')} pairs that it states"
-
-
-def _group_size(fitted: Fitted, group: SegmentProfile) -> str:
-    words, item_counts = f"{percent(group.share)} of {rankers(fitted)}", group.source.item_counts
-    if item_counts and len(item_counts.items):
-        length = item_counts.sums[0].sum() / group.counts.weight
-        words += f", with {length:,.{0 if length >= 10 else 1}f} items on average"
-    return words
-
-
-def _leaf_lines(fitted: Fitted, leaf: SegmentProfile) -> Iterator[str]:
-    start = f"{leaf.title}: {percent(leaf.share)} of {rankers(fitted)}"
-    if not leaf.counts.stated_pairs:
-        yield f"{start}, which put no two items in order"
-        return
-    yield f"{start}, {_leaf_distance(leaf)}"
-    yield "  " + (_order_within(leaf.labels, _LINE_LENGTH - 2) or "(nothing ranked)")
-
-
-def _group_lines(fitted: Fitted, group: SegmentProfile) -> Iterator[str]:
-    yield f"{group.title}: {_group_size(fitted, group)}"
-    yield "  favourites:  " + (" > ".join(group.labels[:HIGHLIGHTS]) or "(nothing ranked)")
-    for index, item in enumerate(group.distinctive()):
-        yield ("  distinctive: " if index == 0 else " " * 15) + _distinctive_text(fitted, item)
-    yield ""
-
-
-def _tree_prefix(fitted: Fitted, cell: Cell) -> str:
-    """What stands before a cell's text, in the drawing of the tree."""
-    if not cell:
-        return ""
-    trunk = "".join("|   " if step.answer else "    " for step in cell[:-1])
-    return trunk + ("|-- " if cell[-1].answer else "`-- ") + f"{branch(fitted, cell)}: ".ljust(5)
-
-
-def _tree_lines(profile: ModelProfile) -> Iterator[str]:
-    fitted, leaves = profile.fitted, profile.by_id("leaf")
-    for cell in fitted.tree.cells:
-        text = fitted.question(cell) if cell in fitted.tree.questions else leaves[fitted.ids[cell]].title
-        yield _tree_prefix(fitted, cell) + text
-
-
-def _tree_section(profile: ModelProfile) -> Iterator[str]:
-    fitted, tree = profile.fitted, profile.fitted.tree
-    for leaf in profile.by_size("leaf"):
-        yield from _leaf_lines(fitted, leaf)
-    yield from ("", *_tree_lines(profile), "") if tree.questions else [""]
-    yield (
-        f"The leaves account for {percent(profile.explained)} of the disagreement (variability "
-        f"{_number(tree.root.variability)} -> {_number(tree.variability)})."
-    )
-    yield f"Against its leaf's order, a ranking reverses on average {_reversals(profile.segments('leaf'))}."
-    if fitted.size_reason:
-        yield fitted.size_reason.text
-
-
-def _groups_first(profile: ModelProfile, whole_tree: bool) -> Iterator[str]:
-    fitted, tree, groups = profile.fitted, profile.fitted.tree, profile.by_size("group")
-    for group in groups:
-        yield from _group_lines(fitted, group)
-    yield "A group's favourites head its consensus order."
-    if len(groups) > 1 and profile.metric("group") is Metric.LIST_SHARE:
-        yield "Distinctive items are those that it lists far more often than the others do, with both shares."
-    elif len(groups) > 1:
-        yield "Distinctive items are those that it ranks higher than the others do."
-    if fitted.groups and fitted.groups.reason:
-        yield fitted.groups.reason.text
-    yield f"The tree of questions covers {coverage(fitted)}, in {counted(len(tree.leaves), 'leaf', 'leaves')}."
-    if tree.questions and len(groups) > 1:
-        yield f"Its questions alone give {percent(profile.fidelity.overall)} of {rankers(fitted)} their group."
-    if whole_tree or not fitted.size_reason:
-        yield from ("", *_tree_section(profile))
-    elif tree.questions:
-        yield f"It starts with: {fitted.question(())} See model.leaves, or coast show, for all of it."
-
-
-def _leaves_first(profile: ModelProfile) -> Iterator[str]:
-    fitted = profile.fitted
-    yield from _tree_section(profile)
-    if fitted.wide:
-        yield f"The tree covers {coverage(fitted)}." + " Groups would use all of them." * (not fitted.groups)
-    if not fitted.groups:
-        return
-    yield from ("", f"Groups, whose rankings reverse on average {_reversals(profile.segments('group'))}:")
-    for group in profile.by_size("group"):
-        leaves = ", ".join(map(str, profile.fidelity.leaves_of(group.id))) or "none"
-        yield f"  {group.title}: {percent(group.share)} (leaves: {leaves})"
-        yield "    " + _order_text(group.labels)
-    yield f"The tree's questions alone give {percent(profile.fidelity.overall)} of {rankers(fitted)} their group."
-    if fitted.groups.reason:
-        yield fitted.groups.reason.text
-
-
-def model_text(profile: ModelProfile, whole_tree: bool = False) -> str:
-    """Where groups lead, a tree that nobody asked for is only mentioned, unless `whole_tree`."""
-    fitted = profile.fitted
-    consensus = _order_within(list(map(fitted.label, profile.consensus(fitted.leading))), _LINE_LENGTH - 20)
-    lines = [*finding(profile), *caveats(profile), f"Overall consensus: {consensus or '(nothing ranked)'}", ""]
-    lines += _groups_first(profile, whole_tree) if fitted.groups_lead else _leaves_first(profile)
-    if fitted.stability_estimates:
-        lines += ["", *stability_sentences(stability_summary(profile, fitted.stability_estimates))]
-    return printable("\n".join(lines))
 
 
 # A comparison

@@ -190,6 +190,11 @@ class FitOptions:
     labels: Any = _option(
         None, "table", "what to show for ids: a column of the input, a mapping, or a table or file of item and name"
     )
+    item_attributes: Any = _option(
+        None,
+        "table",
+        "genres, brands or the like, to describe segments by: a column of the input, a mapping, or a table or file",
+    )
 
 
 def _checked_number(option: Option, value: Any) -> float:
@@ -313,6 +318,11 @@ def check_rate(name: str, value: Any) -> float:
 def check_per(value: Any) -> bool:
     """Validate the argument `per`, and say whether it asks for people."""
     return _checked(Option("per", "word", choices=get_args(Per)), value) == "person"
+
+
+def check_switch(name: str, value: Any) -> bool:
+    """Validate a yes or no."""
+    return _checked(Option(name, "switch"), value)
 
 
 def check_whole(name: str, value: Any, least: int = 1) -> int:

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypedDict
 
 Name = str | int
 """An item, as the data names it."""
-Of = Literal["leaf", "group"]
+Of = Literal["leaf", "group", "family"]
 
 
 # A model
@@ -45,11 +45,29 @@ class LeafSummary(_Leaf, total=False):
     group_fidelity: float  # the share of it in that group
 
 
-class GroupSummary(SegmentSummary):
-    """A row of `Model.groups`."""
-
+class _Group(SegmentSummary):
     leaves: list[int]  # those that mostly belong to it
     fidelity: float  # the share of it in those leaves
+    kind: str | None  # `taste`, `copies` of one list, or a `scatter`; None in a model of format version 1 or 2
+
+
+class GroupSummary(_Group, total=False):
+    """A row of `Model.groups`."""
+
+    family: int
+
+
+class FamilySummary(TypedDict):
+    """A row of `Model.families`."""
+
+    id: int
+    name: str
+    kind: str | None  # that of all its groups
+    weight: float  # its share of the rankings
+    n_rankings: float
+    groups: list[int]  # the largest first
+    favourites: list[Name]  # its best items
+    distinctive: list[Name]  # the items that it favours most, against everyone else
 
 
 class SegmentStability(TypedDict):
@@ -105,6 +123,7 @@ class ModelSummary(_Model, total=False):
     """What `Model.summary` returns."""
 
     labels: dict[str, str]
+    item_attributes: list[str]  # their names
     n_people: int  # where a person may have several rankings
     stability: StabilitySummary
     groups: list[GroupSummary]
@@ -112,6 +131,8 @@ class ModelSummary(_Model, total=False):
     group_distortion: float
     group_fidelity: float  # the share of rankings whose group the tree's questions give
     group_reason: str | None  # why there are this many groups
+    is_continuum: bool  # whether the groups are cuts of a continuum, with no gaps between them
+    families: list[FamilySummary]  # where there are more than 12 groups
 
 
 class Wasserstein(TypedDict):
@@ -258,6 +279,7 @@ class ExplanationSummary(_Explanation, total=False):
     global_depth: float
     group: int
     group_probability: float
+    family: int
     labels: dict[str, str]
 
 

@@ -102,7 +102,7 @@ def test_the_report_in_a_browser(browser, model, data, tmp_path, width):
     assert page.locator(".overview table").bounding_box()["y"] < 400
 
 
-@pytest.mark.parametrize("case", ["one", "forty", "attributes", "catalogue", "nights"])
+@pytest.mark.parametrize("case", ["one", "forty", "attributes", "catalogue", "families", "nights"])
 @pytest.mark.long
 def test_other_reports_at_both_widths(browser, tmp_path, case):
     report = tmp_path / "report.html"
@@ -114,6 +114,11 @@ def test_other_reports_at_both_widths(browser, tmp_path, case):
         data = with_attributes(1500, items=HOSTILE)
         data = data.assign(**{HOSTILE[0]: data["country"].map(dict(zip("ABCDEF", HOSTILE)))})
         cs.fit(data, split_on=["age", HOSTILE[0], "shop"], max_leaves=5).report(report, data)
+    elif case == "families":
+        data = cs.simulate(900, items=100, components=13, family="catalogue", phi=0.1)
+        genres = {f"item_{at}": {HOSTILE[0]: HOSTILE[at % 6]} for at in range(100)}
+        options = {"groups": 13, "max_leaves": 2, "tree_items": 10, "median": "borda"}
+        cs.fit(data, item_attributes=genres, **options).report(report)
     elif case == "catalogue":
         cs.fit(cs.simulate(1500, items=2000, components=9, phi=0.2), groups=9, max_leaves=2).report(report)
     else:
@@ -121,6 +126,14 @@ def test_other_reports_at_both_widths(browser, tmp_path, case):
         cs.fit(cs.simulate(800, items=names, phi=0.8), max_leaves=1 if case == "one" else 40).report(report)
     for width in (1200, 375):
         page = opened(browser, report, width)
+    if case == "families":
+        page.reload()
+        page.locator(".index summary").first.click()
+        link = page.locator(".index a").first
+        group = page.locator(link.get_attribute("href"))
+        assert not group.is_visible()
+        link.click()
+        assert group.is_visible()
     if case == "nights":
         assert page.locator(".shares .columns > div").count() == 3
         assert "Items that rose and fell" in page.inner_text("main")

@@ -114,3 +114,5 @@ class FitKeywords(ReadKeywords, total=False):
     """Also measure the segments' stability, by the bootstrap."""
     labels: Labels | None
     """What to show for ids: a column of the input, a mapping, or a table or file of item and name."""
+    item_attributes: Labels | None
+    """Genres, brands or the like, to describe segments by: a column of the input, a mapping, or a table or file."""

@@ -104,6 +104,8 @@ class CoastKeywords(TypedDict, total=False):
     """Also measure the segments' stability, by the bootstrap."""
     labels: Labels | None
     """What to show for ids: a column of the input, a mapping, or a table or file of item and name."""
+    itemAttributes: Labels | None
+    """Genres, brands or the like, to describe segments by: a column of the input, a mapping, or a table or file."""
 
 
 class EvaluatorKeywords(TypedDict, total=False):
@@ -342,6 +344,11 @@ class EstimatorParams:
 
         def getLabels(self) -> Labels | None: ...
         def setLabels(self, value: Labels | None) -> Self: ...
+
+        itemAttributes: Param[Any]
+
+        def getItemAttributes(self) -> Labels | None: ...
+        def setItemAttributes(self, value: Labels | None) -> Self: ...
 
 
 class ModelParams:

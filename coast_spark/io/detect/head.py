@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -124,6 +125,8 @@ def _set_aside(names: Sequence[str]) -> dict[str, str]:
     prefixes = {name.removesuffix(end) for name in names for end in telltales if name.endswith(end)}
     patterns = [f"{re.escape(prefix)}({_OWN_COLUMNS})|prediction" for prefix in prefixes]
     scores = [name for name in names if any(re.fullmatch(pattern, name) for pattern in patterns)]
+    # 'family' may also be a thing to rank, so it is a score only where it follows one.
+    scores += [name for before, name in pairwise(names) if before in scores and re.search("family(_name)?$", name)]
 
     # 'Status' or 'Progress' alone may be a thing to rank. Several such names together show an export.
     metadata = [name for name in names if _TOOL_COLUMNS.fullmatch(" ".join(words(name)))]

@@ -141,7 +141,7 @@ QUARANTINE = Kind(
     adds=tuple(f"{prefix}invalid_{word}" for prefix in ("", "coast_") for word in ("place", "reason", "text")),
 )
 MODELS = Kind("a table of models", r"rows_set_aside.*n_leaves|^\{.*\"error\":")
-ITEMS = Kind("a table of items", r"share_ranked.*share_first")
+ITEMS = Kind("a table of items", r"share_(ranked|of_entries).*share_first")
 SIMULATED = Kind("a table of simulated rankings", r"^(?!.*(unknown_items|invalid_place))\W*id\b.*\bcomponent\b")
 SEGMENTS = Kind("a table of segments", r"weight_today")
 METRICS = Kind("a table of nightly metrics", r"model_run.*refit_reason")

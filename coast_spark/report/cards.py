@@ -1,0 +1,212 @@
+"""A card for each segment: a small chart, at most three sentences, and its details folded away.
+
+A family's card holds its groups, each as one line that unfolds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..describe.profile import ModelProfile, SegmentProfile
+from ..describe.who import Trait
+from ..model.fitted import StabilityEstimate
+from ..runtime.errors import counted, percent
+from ..stats.evaluate import cell_diagnostics
+from .charts import MOST_SEGMENTS, SHOWN_SEGMENTS, Bar, SegmentCharts
+from .markup import ABOVE, BELOW, Html, bullets, chip, folded, join, note, tag
+from .text import SET_APART, contrast_text, counted_rankers, rankers
+
+_CATALOGUE_ORDER_ITEMS, _CLOSE_CALLS, _ATTRIBUTES = 20, 5, 2
+_SHORT_RULE = 200  # characters; a longer one is folded away
+_OPEN_GROUPS = 3  # of a family; its smaller ones are folded away
+_CHARTED_GROUPS = 100  # the largest; a thousand charts would make a page slow to open
+
+_CONFIDENCE = 0.95  # of a leaf's share and its close calls: the default of `Model.diagnostics`
+_HIGHLY_STABLE, _STABLE = 0.85, 0.6  # Hennig's bounds for a highly stable cluster, and for one not to be trusted
+
+_KINDS = {
+    "copies": "They have nearly the same list, as from a bot or a default.",
+    "scatter": "Their lists share little more than random ones would.",
+}
+
+
+def anchor(segment: SegmentProfile) -> str:
+    return f"{segment.of}-{segment.id}"
+
+
+def diverging_bars(bars: Sequence[Bar], between: str) -> Html:
+    """Bars to the right or the left of a line, each with its two amounts."""
+    rows = []
+    for bar in bars:
+        side, tint = ("left", ABOVE) if bar.length > 0 else ("right", BELOW)
+        drawn = tag("div", style=f"{side}:50%;width:{abs(bar.length) / 2:.1%};background:{tint}")
+        amounts = tag("span", tag("b", bar.own), f" {between} {bar.others}")
+        rows.append(join(tag("span", bar.item), tag("div", drawn, class_="axis"), amounts))
+    return tag("div", *rows, class_="bars")
+
+
+def _figures(charts: SegmentCharts, segment: SegmentProfile) -> Iterator[Html]:
+    """By item, and then by the most telling attributes of the items."""
+    if segment.source.kind == "scatter":  # it differs from everyone only in not liking what is popular
+        return
+    if bars := charts.bars(segment):
+        caption = tag("figcaption", f"{charts.bar_meaning.capitalize()}, here vs everyone else")
+        yield tag("figure", caption, diverging_bars(bars, "vs"))
+    for name in segment.telling_attributes(_ATTRIBUTES):
+        caption = tag("figcaption", f"By {name}: {charts.value_meaning}")
+        yield tag("figure", caption, diverging_bars(charts.value_bars(segment, name), "vs"), class_="values")
+
+
+def _stability_badge(estimate: StabilityEstimate) -> Html:
+    is_stable = estimate.stability >= _STABLE
+    word = "firm" if estimate.stability >= _HIGHLY_STABLE else "fairly firm" if is_stable else "weak"
+    return tag("span", f"{word}: stability {estimate.stability:.2f}", class_="badge" if is_stable else "badge weak")
+
+
+def _full_stop(ending: str) -> str:
+    return "" if ending.endswith(".") else "."
+
+
+def _rule(rule: str) -> Html:
+    return tag("p", "Who: ", tag("i", rule), _full_stop(rule))
+
+
+def _sentences(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait]) -> Iterator[Html]:
+    if segment.source.kind in _KINDS:
+        yield tag("p", _KINDS[segment.source.kind])
+    elif best := segment.labels[:3]:
+        yield tag(
+            "p", "They prefer ", tag("b", best[0]), *(f", then {item}" for item in best[1:]), _full_stop(best[-1])
+        )
+    else:
+        yield tag("p", "They rank none of these items.")
+    if segment.rule and len(segment.rule) <= _SHORT_RULE:
+        yield _rule(segment.rule)
+    elif not segment.is_everyone and not len(segment.effects.items):
+        yield tag("p", "On no item do they clearly differ from everyone else.")
+    if traits:
+        yield tag("p", "Among them, ", "; ".join(map(str, traits[:2])), ".")
+
+
+def _close_calls(charts: SegmentCharts, segment: SegmentProfile, shown: list[str]) -> Iterator[Html]:
+    fitted = charts.fitted
+    checks = cell_diagnostics(fitted, segment.source.rule, _CONFIDENCE)
+    if segment.rule and not segment.stability:
+        yield note(f"Its true share is likely {percent(checks['weight_low'])} to {percent(checks['weight_high'])}.")
+    pairs = [(fitted.label(upper), fitted.label(lower)) for upper, lower in checks["too_close"]]
+    if close := [f"{upper} and {lower}" for upper, lower in pairs if lower in shown]:
+        more = f", and {len(close) - _CLOSE_CALLS} more" if len(close) > _CLOSE_CALLS else ""
+        yield note("Too close to call: ", "; ".join(close[:_CLOSE_CALLS]), more, ".")
+
+
+def _details(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait]) -> Iterator[Html]:
+    fitted, counts = charts.fitted, segment.counts
+    if segment.rule and len(segment.rule) > _SHORT_RULE:
+        yield _rule(segment.rule)
+    proof = "" if segment.median.optimal else ", which is the best found but not proved the best"
+    yield note(
+        f"{counted_rankers(fitted, counts.weight)}. On average one reverses "
+        f"{segment.reversed_pairs:,.1f} of the {counts.stated_pairs:,.0f} pairs that it "
+        f"puts in order, against this consensus{proof}:"
+    )
+    shown = segment.labels[: _CATALOGUE_ORDER_ITEMS if fitted.open_ended else None]
+    yield tag("ol", *(tag("li", name) for name in shown))
+    if len(shown) < len(segment.order):
+        yield note(f"And {len(segment.order) - len(shown):,} more.")
+    if segment.of == "leaf":
+        yield from _close_calls(charts, segment, shown)
+    if not segment.is_everyone:
+        yield note(contrast_text(fitted, segment))
+        if estimate := segment.stability:
+            yield note(
+                f"On resamples its share runs from {percent(estimate.share_low)} to {percent(estimate.share_high)}."
+            )
+    if len(traits) > 2:
+        yield bullets(map(str, traits[2:]))
+
+
+def _badge(segment: SegmentProfile) -> Html:
+    return _stability_badge(segment.stability) if segment.stability and not segment.is_everyone else Html()
+
+
+@dataclass(frozen=True, eq=False)
+class _GroupLines:
+    """Groups that have no card of their own."""
+
+    profile: ModelProfile
+    in_full: bool  # or else only the largest few of a family, and no charts
+
+    @cached_property
+    def _charts(self) -> SegmentCharts:
+        return SegmentCharts(self.profile, "group")
+
+    @cached_property
+    def _charted(self) -> set[SegmentProfile]:
+        return set(self.profile.by_size("group")[: _CHARTED_GROUPS if self.in_full else 0])
+
+    def _line(self, group: SegmentProfile, tint: int) -> Html:
+        charts, body = self._charts, list(_sentences(self._charts, group, ()))
+        if group in self._charted:
+            body = [*_figures(charts, group), *body, folded("Details", *_details(charts, group, ()))]
+        else:
+            size = counted_rankers(charts.fitted, group.counts.weight)
+            body.append(note(f"{size}. {contrast_text(charts.fitted, group, 3)}"))
+        heading = join(chip(group.of, group.id, tint), " ", group.name, " \u00b7\u00a0", tag("b", percent(group.share)))
+        # A link to what is inside unfolds it.
+        return folded(heading, tag("div", _badge(group), *body, id=anchor(group)), class_="member")
+
+    def folded(self, groups: Sequence[SegmentProfile], family: int | None) -> Html:
+        title = f"{counted(len(groups), 'smaller group')}, with {percent(sum(group.share for group in groups))}"
+        if not self.in_full:
+            return note(f"And {title}.")
+        return folded(title, *(self._line(group, group.id if family is None else family) for group in groups))
+
+    def of_family(self, family: SegmentProfile) -> Html:
+        groups = self.profile.groups_in(family)
+        shown = len(groups) if len(groups) <= _OPEN_GROUPS + 1 else _OPEN_GROUPS
+        lines = [self._line(group, family.id) for group in groups[:shown]]
+        return tag("div", *lines, self.folded(groups[shown:], family.id) if groups[shown:] else "", class_="members")
+
+
+def _card(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait], lines: _GroupLines) -> Html:
+    facts = [chip(segment.of, segment.id), " ", tag("b", percent(segment.share)), f" of {rankers(charts.fitted)}"]
+    if segment.of == "family":
+        facts.append(f", in {counted(len(segment.source.parts), 'group')}")
+        rest = join(bullets(map(str, traits[2:])) if traits[2:] else "", lines.of_family(segment))
+    else:
+        rest = folded("Details", *_details(charts, segment, traits))
+    return tag(
+        "section",
+        tag("h3", segment.name),
+        tag("div", *facts, " ", _badge(segment), class_="facts"),
+        *_figures(charts, segment),
+        *_sentences(charts, segment, traits),
+        rest,
+        id=anchor(segment),
+        class_="card segment" + " apart" * segment.source.is_set_apart,
+    )
+
+
+def cards(charts: SegmentCharts, who: Mapping[int, Sequence[Trait]], in_full: bool = True) -> Iterator[Html]:
+    """Unless `in_full`, the smaller of many groups are only counted."""
+    lines, segments = _GroupLines(charts.profile, in_full), charts.segments
+
+    def deck(some: Sequence[SegmentProfile]) -> Html:
+        return tag("div", *(_card(charts, each, who.get(each.id, ()), lines) for each in some), class_="cards")
+
+    shown = len(segments) if charts.of == "family" else SHOWN_SEGMENTS
+    yield deck(segments[:shown])
+    if rest := segments[shown:MOST_SEGMENTS]:
+        yield folded(counted(len(rest), "smaller segment"), deck(rest), class_="deck")
+    if charts.of == "group" and segments[MOST_SEGMENTS:]:  # in a model from before there were families
+        yield lines.folded(segments[MOST_SEGMENTS:], None)
+    if charts.apart:
+        yield join(tag("h3", SET_APART), deck(charts.apart))
+    if who and not any(who.values()):
+        yield note("No other column of the data tells these segments apart.")
+    if charts.fitted.stability_estimates.get("leaf" if charts.of == "leaf" else "group") and len(segments) > 1:
+        yield note(
+            "Stability is how well a segment's members stay together when the people are resampled: 1 is always."
+        )

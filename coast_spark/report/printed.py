@@ -1,0 +1,207 @@
+"""A printed model, in the report's order: the finding, the overall consensus, the segments, the tree."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from ..count.cells import Cell
+from ..describe.items import Metric
+from ..describe.profile import HIGHLIGHTS, ModelProfile, SegmentProfile
+from ..model.fitted import Fitted
+from ..runtime.errors import counted, percent, printable
+from .summary import stability_summary
+from .text import (
+    SET_APART,
+    branch,
+    caveats,
+    coverage,
+    distinctive_text,
+    finding,
+    order_text,
+    rankers,
+    stability_sentences,
+)
+
+_LINE_LENGTH, _INDENT = 120, 15  # characters
+_FAMILY_ITEMS, _FAMILY_GROUPS, _ATTRIBUTES, _VALUES = 3, 4, 2, 3  # the most that a segment shows
+
+
+def _order_within(names: Sequence[object], width: int) -> str:
+    """As many of the best items as fit, and at least three."""
+    options = (order_text(names, most) for most in range(min(len(names), 30), 3, -1))
+    return next((line for line in options if len(line) <= width), order_text(names, 3))
+
+
+def _number(value: float) -> str:
+    """With the digits that a reader can use."""
+    if value < 0.005:
+        return "0" if value < 1e-9 else "under 0.01"
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
+
+
+def _leaf_distance(leaf: SegmentProfile) -> str:
+    counts = leaf.counts
+    if counts.stated_pairs >= counts.n_pairs * (1 - 1e-9):
+        return f"on average {leaf.median.distortion:.1f} swaps away from"
+    if counts.stated_pairs > 200:
+        return f"reversing {percent(leaf.reversed_pairs / counts.stated_pairs)} of the pairs they state in"
+    return f"reversing {_number(leaf.reversed_pairs)} of the {_number(counts.stated_pairs)} pairs they state in"
+
+
+def _reversals(segments: Sequence[SegmentProfile]) -> str:
+    reversed_pairs = sum(segment.share * segment.reversed_pairs for segment in segments)
+    stated = sum(segment.share * segment.counts.stated_pairs for segment in segments)
+    return f"{_number(reversed_pairs)} of the {_number(stated).removesuffix('.0')} pairs that it states"
+
+
+def _group_size(fitted: Fitted, group: SegmentProfile) -> str:
+    words, item_counts = f"{percent(group.share)} of {rankers(fitted)}", group.source.item_counts
+    if item_counts and len(item_counts.items):
+        length = item_counts.sums[0].sum() / group.counts.weight
+        words += f", with {length:,.{0 if length >= 10 else 1}f} items on average"
+    return words
+
+
+def _value_lines(fitted: Fitted, segment: SegmentProfile) -> Iterator[str]:
+    """The genres, brands or the like that it favours."""
+    for name in segment.telling_attributes(_ATTRIBUTES):
+        effects, values = segment.value_effects[name], []
+        for index in effects.strongest(1, _VALUES):
+            shares = f" ({percent(effects.own[index])} against {percent(effects.others[index])})"
+            values.append(
+                fitted.item_attributes[name].values[effects.items[index]]
+                + shares * (effects.metric is Metric.LIST_SHARE)
+            )
+        yield f"  {name}: ".ljust(_INDENT) + ", ".join(values)
+
+
+def _leaf_lines(fitted: Fitted, leaf: SegmentProfile) -> Iterator[str]:
+    start = f"{leaf.title}: {percent(leaf.share)} of {rankers(fitted)}"
+    if not leaf.counts.stated_pairs:
+        yield f"{start}, which put no two items in order"
+        return
+    yield f"{start}, {_leaf_distance(leaf)}"
+    yield "  " + (_order_within(leaf.labels, _LINE_LENGTH - 2) or "(nothing ranked)")
+    yield from _value_lines(fitted, leaf)
+
+
+def _labelled(label: str, lines: Sequence[str]) -> Iterator[str]:
+    for index, line in enumerate(lines):
+        yield (f"  {label}:" if index == 0 else "").ljust(_INDENT) + line
+
+
+def _listed_groups(groups: Sequence[SegmentProfile], most: int | None) -> list[str]:
+    """A line for each of the largest, and one for the rest."""
+    most = len(groups) if most is None or len(groups) <= most + 1 else most
+    lines = [f"{group.title}: {percent(group.share)}" for group in groups[:most]]
+    rest = groups[most:]
+    return lines + [f"and {len(rest):,} smaller ones: {percent(sum(group.share for group in rest))}"] * bool(rest)
+
+
+def _group_lines(profile: ModelProfile, segment: SegmentProfile, in_full: bool) -> Iterator[str]:
+    """Of a group, or of a family and the groups in it."""
+    fitted, is_family = profile.fitted, segment.of == "family"
+    yield f"{segment.title}: {_group_size(fitted, segment)}"
+    yield from _labelled("favourites", [" > ".join(segment.labels[:HIGHLIGHTS]) or "(nothing ranked)"])
+    distinctive = segment.distinctive()[: _FAMILY_ITEMS if is_family else None]
+    yield from _labelled("distinctive", [distinctive_text(fitted, item) for item in distinctive])
+    yield from _value_lines(fitted, segment)
+    if is_family:
+        yield from _labelled("groups", _listed_groups(profile.groups_in(segment), None if in_full else _FAMILY_GROUPS))
+    yield ""
+
+
+def _set_apart_lines(profile: ModelProfile, in_full: bool) -> Iterator[str]:
+    if groups := profile.set_apart("group"):
+        yield f"{SET_APART}:"
+        yield from (f"  {line}" for line in _listed_groups(groups, None if in_full else 2 * _FAMILY_GROUPS))
+        yield ""
+
+
+def _tree_prefix(fitted: Fitted, cell: Cell) -> str:
+    """What stands before a cell's text, in the drawing of the tree."""
+    if not cell:
+        return ""
+    trunk = "".join("|   " if step.answer else "    " for step in cell[:-1])
+    return trunk + ("|-- " if cell[-1].answer else "`-- ") + f"{branch(fitted, cell)}: ".ljust(5)
+
+
+def _tree_lines(profile: ModelProfile) -> Iterator[str]:
+    fitted, leaves = profile.fitted, profile.by_id("leaf")
+    for cell in fitted.tree.cells:
+        text = fitted.question(cell) if cell in fitted.tree.questions else leaves[fitted.ids[cell]].title
+        yield _tree_prefix(fitted, cell) + text
+
+
+def _tree_section(profile: ModelProfile) -> Iterator[str]:
+    fitted, tree = profile.fitted, profile.fitted.tree
+    for leaf in profile.by_size("leaf"):
+        yield from _leaf_lines(fitted, leaf)
+    yield from ("", *_tree_lines(profile), "") if tree.questions else [""]
+    yield (
+        f"The leaves account for {percent(profile.explained)} of the disagreement (variability "
+        f"{_number(tree.root.variability)} -> {_number(tree.variability)})."
+    )
+    yield f"Against its leaf's order, a ranking reverses on average {_reversals(profile.segments('leaf'))}."
+    if fitted.size_reason:
+        yield fitted.size_reason.text
+
+
+def _groups_first(profile: ModelProfile, in_full: bool) -> Iterator[str]:
+    fitted, tree, groups = profile.fitted, profile.fitted.tree, profile.by_size("group")
+    for segment in profile.tastes(fitted.outermost("group")):
+        yield from _group_lines(profile, segment, in_full)
+    yield from _set_apart_lines(profile, in_full)
+    if fitted.families:
+        yield "A family gathers groups that are alike. See model.groups, or coast show, for all of them."
+        yield "Its favourites are the items that it puts highest."
+    else:
+        yield "A group's favourites head its consensus order."
+    if len(groups) > 1 and profile.metric("group") is Metric.LIST_SHARE:
+        yield "Distinctive items are those that it lists far more often than the others do, with both shares."
+        if fitted.item_attributes:
+            yield f"By {' or '.join(fitted.item_attributes)}, the shares are of all the items on its lists."
+    elif len(groups) > 1:
+        yield "Distinctive items are those that it ranks higher than the others do."
+    if fitted.groups and fitted.groups.reason:
+        yield fitted.groups.reason.text
+    yield f"The tree of questions covers {coverage(fitted)}, in {counted(len(tree.leaves), 'leaf', 'leaves')}."
+    if tree.questions and len(groups) > 1:
+        yield f"Its questions alone give {percent(profile.fidelity.overall)} of {rankers(fitted)} their group."
+    if in_full or not fitted.size_reason:
+        yield from ("", *_tree_section(profile))
+    elif tree.questions:
+        yield f"It starts with: {fitted.question(())} See model.leaves, or coast show, for all of it."
+
+
+def _leaves_first(profile: ModelProfile, in_full: bool) -> Iterator[str]:
+    fitted = profile.fitted
+    yield from _tree_section(profile)
+    if fitted.wide:
+        yield f"The tree covers {coverage(fitted)}." + " Groups would use all of them." * (not fitted.groups)
+    if not fitted.groups:
+        return
+    yield from ("", f"Groups, whose rankings reverse on average {_reversals(profile.segments('group'))}:")
+    for segment in profile.tastes(fitted.outermost("group")):
+        is_family = segment.of == "family"
+        groups = profile.groups_in(segment) if is_family else [segment]
+        leaves = sorted(leaf for group in groups for leaf in profile.fidelity.leaves_of(group.id))
+        yield f"  {segment.title}: {percent(segment.share)} (leaves: {', '.join(map(str, leaves)) or 'none'})"
+        yield "    " + order_text(segment.labels)
+        if is_family:
+            yield from (f"      {line}" for line in _listed_groups(groups, None if in_full else _FAMILY_GROUPS))
+    yield from _set_apart_lines(profile, in_full)
+    yield f"The tree's questions alone give {percent(profile.fidelity.overall)} of {rankers(fitted)} their group."
+    if fitted.groups.reason:
+        yield fitted.groups.reason.text
+
+
+def model_text(profile: ModelProfile, in_full: bool = False) -> str:
+    """Unless `in_full`, a family names only its largest groups, and a tree that nobody asked for is only mentioned."""
+    fitted = profile.fitted
+    consensus = _order_within(list(map(fitted.label, profile.consensus(fitted.leading))), _LINE_LENGTH - 20)
+    lines = [*finding(profile), *caveats(profile), f"Overall consensus: {consensus or '(nothing ranked)'}", ""]
+    lines += (_groups_first if fitted.groups_lead else _leaves_first)(profile, in_full)
+    if fitted.stability_estimates:
+        lines += ["", *stability_sentences(stability_summary(profile, fitted.stability_estimates))]
+    return printable("\n".join(lines))
