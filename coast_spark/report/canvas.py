@@ -80,6 +80,8 @@ def shorten(name: object, points: float, size: float = SIZE) -> str:
 
 def shorten_name(name: str, points: float, size: float = SIZE) -> str:
     """A segment's name. Each half is cut on its own, or 'a higher, b lower' could come to read as 'a lower'."""
+    if width(name, size) > points:
+        name = name.replace(", such as ", ": ", 1)
     halves = re.split(r"(?:(?<= first)|(?<= higher)), ", name, maxsplit=1)
     if width(name, size) <= points or len(halves) == 1:
         return shorten(name, points, size)

@@ -27,7 +27,7 @@ _CONFIDENCE = 0.95  # of a leaf's share and its close calls: the default of `Mod
 _HIGHLY_STABLE, _STABLE = 0.85, 0.6  # Hennig's bounds for a highly stable cluster, and for one not to be trusted
 
 _KINDS = {
-    "copies": "They have nearly the same list, as from a bot or a default.",
+    "copies": "Their lists are near copies of one another, as from a bot or a default.",
     "scatter": "Their lists share little more than random ones would.",
 }
 

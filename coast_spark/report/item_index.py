@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -53,8 +54,10 @@ def _in_natural_order(label: str) -> str:
     return re.sub(r"\d+", lambda number: number[0].zfill(20), label)
 
 
-def _guide_word(label: str) -> str:
-    return label if len(label) <= _GUIDE_LENGTH else label[: _GUIDE_LENGTH - 1].rstrip() + "\u2026"
+def _guide_words(first: str, last: str) -> str:
+    """A fold's first and last labels, cut short, but not before they differ."""
+    length = len(os.path.commonprefix([first, last])) + _GUIDE_LENGTH
+    return " \u2013 ".join(label[:length].rstrip() + "\u2026" * (len(label) > length) for label in (first, last))
 
 
 def item_index(profile: ModelProfile) -> Iterator[Html]:
@@ -80,8 +83,8 @@ def item_index(profile: ModelProfile) -> Iterator[Html]:
 
     folds = []
     for part in slices(len(items), _ITEMS_A_FOLD):
-        first, last = (_guide_word(charts.label(items[at])) for at in (part.start, part.stop - 1))
-        folds.append(folded(f"{first} \u2013 {last}", tag("ul", *map(entry, items[part]))))
+        title = _guide_words(charts.label(items[part.start]), charts.label(items[part.stop - 1]))
+        folds.append(folded(title, tag("ul", *map(entry, items[part]))))
     total = len(profile.fitted.catalogue)
     words = (
         f"The groups that favour an item most, with the {charts.bar_meaning} in brackets. Browse, or search this page."

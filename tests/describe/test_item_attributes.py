@@ -81,7 +81,7 @@ def test_the_genres_of_movielens_against_pandas(real_data, caplog):
     ratings, movies = real_data / "movielens/ratings.csv", real_data / "movielens/movies.csv"
     model = cs.fit(ratings, max_leaves=3, tree_items=20, median="borda", item_attributes=movies)
     assert "'genres' (19 values, divided at '|', none for 17 items). Left out 'title'" in caplog.text
-    entries = model.transform(ratings).rename(columns={"userId": "person", "movieId": "item"})
+    entries = model.transform(pd.read_csv(ratings)).rename(columns={"userId": "person", "movieId": "item"})
     films = pd.read_csv(movies).query("genres != '(no genres listed)'")
     films = pd.DataFrame({"item": films["movieId"], "genre": films["genres"].str.split("|")})
     assert_as_by_pandas(

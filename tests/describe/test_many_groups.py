@@ -79,6 +79,18 @@ def test_families_of_nearest_medians_have_their_members_pairs():
     assert f"{model.families['name'][0]} (family 0)" in str(model) and 'id="group-13"' in model.report()
 
 
+def test_where_leaving_out_says_nothing_a_family_goes_by_its_groups_worths():
+    orders, rng = cs.simulate(300, items=25, components=3, phi=0.6)["ranking"], np.random.default_rng(0)
+    shown = [list(order[np.sort(rng.choice(25, 8, replace=False))]) for order in orders]
+    model = cs.fit(shown, unranked="unknown", tree_items=10, **QUICK | {"groups": 3})
+    gathered = with_groups(model, families=[0, 1, 0])
+    log_worths = np.log(model.item_stats().pivot(index="item", columns="group", values="worth"))
+    merits = log_worths[[0, 2]] @ model.groups["weight"][[0, 2]]
+    assert gathered.families["favourites"][0] == merits.nlargest(5).index.tolist()
+    assert gathered.families["distinctive"][1] == model.groups["distinctive"][1] != []
+    assert 'id="family-1"' in gathered.report()
+
+
 def test_families_keep_their_ids_and_names_in_the_file(model, data, tmp_path):
     renumbered = with_groups(
         model, ids=list(range(40, 26, -1)), families=[50 - 2 * key for key in model.groups["family"]]
