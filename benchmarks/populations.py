@@ -125,3 +125,54 @@ def with_attributes(rows: int, seed: int = 0, planted: bool = True, **tastes: An
         for segment, members in people.groupby("segment").groups.items()
     ]
     return people.assign(ranking=pd.concat(parts)["ranking"])
+
+
+def unequal_tastes(rows: int, tastes: int, items: int = 50_000, seed: int = 0, **more: Any) -> Any:
+    """Top-10 lists. The tastes' sizes fall as 1 / k, and worth = lognormal(2) / (popularity rank + 10)."""
+    shares = [1 / k for k in range(1, tastes + 1)]
+    return cs.simulate(
+        rows,
+        items=items,
+        components=tastes,
+        shares=shares,
+        phi=1 / 3,
+        family="catalogue",
+        seed=seed,
+        centre_seed=0,
+        **more,
+    )
+
+
+def found_tastes(truth: Any, groups: Any) -> int:
+    """How many tastes some group matches with an F1 over 0.7."""
+    shared = pd.crosstab(np.asarray(truth), np.asarray(groups)).to_numpy()
+    return int(((2 * shared / (shared.sum(axis=1, keepdims=True) + shared.sum(axis=0))).max(axis=1) > 0.7).sum())
+
+
+def cloud(rows: int, items: int, top: int, dimensions: int = 4, clusters: int = 0, seed: int = 0) -> pd.DataFrame:
+    """People are points of one Gaussian cloud, or of so many tight clusters, and like the items in their direction."""
+    rng = np.random.default_rng(seed)
+    people = rng.normal(size=(rows, dimensions))
+    if clusters:
+        people = 2.5 * np.eye(dimensions)[rng.integers(clusters, size=rows)] + 0.15 * people
+    liking = people @ rng.normal(size=(dimensions, items)) * 1.5 / np.sqrt(dimensions) - np.log(np.arange(items) + 10)
+    return pd.DataFrame({"ranking": list(np.argsort(-liking - rng.gumbel(size=liking.shape), axis=1)[:, :top])})
+
+
+def with_junk(real: pd.Series, scattered: int, bots: int, changed: float = 0.1, seed: int = 0) -> pd.DataFrame:
+    """Real lists; random ones of like lengths; and bots, who copy one list behind an item that they push, and each
+    change a share of it. `kind` says which is which."""
+    rng, lists = np.random.default_rng(seed), list(map(list, real))
+    items, lengths = pd.unique(real.explode()), list(map(len, lists))
+    random = [rng.choice(items, rng.choice(lengths), replace=False).tolist() for _ in range(scattered)]
+    copied = [rng.choice(items), *lists[int(np.argsort(lengths)[len(lists) // 2])][1:]]
+    copies = [
+        list(
+            dict.fromkeys(
+                rng.choice(items) if at and rng.random() < changed else item for at, item in enumerate(copied)
+            )
+        )
+        for _ in range(bots)
+    ]
+    kinds = ["taste"] * len(lists) + ["scatter"] * scattered + ["copies"] * bots
+    return pd.DataFrame({"ranking": lists + random + copies, "kind": kinds})

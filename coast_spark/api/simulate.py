@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from ..groups.mixture.plackett_luce import top_items
+from ..groups.mixture.draws import top_items
 from ..io.formats.arrow_spark import spark_schema
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, suggestion

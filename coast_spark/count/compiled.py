@@ -13,12 +13,16 @@ import numpy as np
 from numba import config, njit
 
 from ..runtime.arrays import Array
-from .vectors import add_rows_of_4, add_rows_of_8, common_bits, popcount
+from .vectors import add_rows_of_4, add_rows_of_8, common_bits, popcount, prefetch
 
 ROW_MULTIPLE = 512  # callers pad the rows to this with places that are before nothing
 QUESTION_MULTIPLE = 32  # and the questions to this, with an item against itself
 _TILE_ROWS = 16_384
 _TILE_PAIRS = 64
+_SETTINGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+}  # a check for zero keeps a division from vectorising
 
 if config.DISABLE_JIT:  # the kernels would run as plain Python
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -27,9 +31,9 @@ if config.DISABLE_JIT:  # the kernels would run as plain Python
 def _kernel(function: Callable[..., Any]) -> Any:
     try:
         # For a module in a zip, Numba caches in the home folder, and finds that it cannot only when it has compiled.
-        return njit(nogil=True, cache=os.path.isfile(__file__))(function)
+        return njit(**_SETTINGS, cache=os.path.isfile(__file__))(function)
     except (RuntimeError, OSError):  # nowhere to keep compiled code
-        return njit(nogil=True)(function)
+        return njit(**_SETTINGS)(function)
 
 
 @_kernel
@@ -262,3 +266,300 @@ def sum_lists(
         for row in rows[starts[chosen] : starts[chosen + 1]]:
             for entry in range(offsets[row], offsets[row + 1]):
                 sums[items[entry]] += weights[row] * values[entry]
+
+
+# Plackett-Luce choices. `groups.mixture.choices` describes the arguments, and has the same steps in NumPy.
+
+_inlined = njit(**_SETTINGS, inline="always")  # a call would count the references to each of its arrays
+_FACTORS, _LEAST_WORTH, _OUTWEIGHED = 24, np.float32(2.0**-40), 9
+_AHEAD = 12  # entries: a row of worths is seldom in the cache, and arrives in the time that these take
+
+
+@_kernel
+def choose_by_each_taste(
+    offsets: Array,
+    opens_tier: Array,
+    won: Array,
+    least_unlisted: Array,
+    product_offsets: Array,
+    items: Array,
+    slots: Array,
+    full: Array,
+    starts: Array,
+    tastes: Array,
+    worths: Array,
+    rarities: Array,
+    scales: Array,
+    exposures: Array,
+    totals: Array,
+    products: Array,
+) -> None:
+    """products[p, t] = the probability under taste t of a run of a list's choices. The inner loops are over tastes."""
+    count = len(totals)
+    table_address, row_bytes = np.int64(full.ctypes.data), 4 * count
+    rows = np.empty((np.diff(offsets).max() if len(offsets) > 1 else 0, count), np.float32)
+    listed, rest = np.empty(count), np.empty(count)
+    for row in range(len(offsets) - 1):
+        first, length = offsets[row], offsets[row + 1] - offsets[row]
+        for product in range(product_offsets[row], product_offsets[row + 1]):
+            for t in range(count):
+                products[product, t] = 1.0
+        for t in range(count):
+            listed[t] = 0.0
+        for place in range(length - 1, -1, -1):
+            coming = table_address + slots[items[min(first + place + _AHEAD, len(items) - 1)]] * row_bytes
+            for line in range(0, row_bytes + 63, 64):
+                prefetch(coming + line)
+            item = items[first + place]
+            slot = slots[item]
+            if slot >= 0:
+                for t in range(count):
+                    rows[place, t] = full[slot, t]
+            else:
+                rarity = rarities[item]
+                for t in range(count):
+                    rows[place, t] = max(scales[t] / (exposures[t] + rarity), _LEAST_WORTH)
+                for cell in range(starts[item], starts[item + 1]):
+                    rows[place, tastes[cell]] = worths[cell]
+            for t in range(count):
+                listed[t] += rows[place, t]
+        least = least_unlisted[row]
+        for t in range(count):
+            rest[t] = max(totals[t] - listed[t], least) if least > 0 else 1e-300
+            listed[t] = 0.0
+        tier_end = length
+        for place in range(length - 1, -1, -1):
+            for t in range(count):
+                listed[t] += rows[place, t]
+            if not opens_tier[first + place]:
+                continue
+            if won[first + place]:
+                for tied in range(tier_end - 1, place - 1, -1):
+                    product = product_offsets[row] + tied // _FACTORS
+                    for t in range(count):
+                        products[product, t] *= rows[tied, t] / (listed[t] + rest[t])
+            tier_end = place
+
+
+@_kernel
+def choose_by_own_taste(
+    offsets: Array,
+    opens_tier: Array,
+    won: Array,
+    least_unlisted: Array,
+    product_offsets: Array,
+    worths: Array,
+    totals: Array,
+    products: Array,
+    unlisted_exposures: Array,
+    extra_exposures: Array,
+) -> None:
+    """The same products for one taste a list, and the exposures."""
+    for row in range(len(offsets) - 1):
+        first, end, listed = offsets[row], offsets[row + 1], 0.0
+        for entry in range(end - 1, first - 1, -1):
+            listed += worths[entry]
+        least = least_unlisted[row]
+        rest = max(totals[row] - listed, least) if least > 0 else 1e-300
+        listed, tier_end = 0.0, end
+        for entry in range(end - 1, first - 1, -1):
+            listed += worths[entry]
+            extra_exposures[entry] = 0.0
+            if not opens_tier[entry]:
+                continue
+            if won[entry]:
+                extra_exposures[entry] = (tier_end - entry) / (listed + rest)
+                for tied in range(tier_end - 1, entry - 1, -1):
+                    products[product_offsets[row] + (tied - first) // _FACTORS] *= worths[tied] / (listed + rest)
+            tier_end = entry
+        exposure = 0.0
+        for entry in range(first, end):
+            exposure += extra_exposures[entry]
+            extra_exposures[entry] = exposure
+        if least > 0:
+            unlisted_exposures[row] = exposure
+            for entry in range(first, end):
+                extra_exposures[entry] -= exposure
+
+
+@_kernel
+def highest_keys(bits: Array, starts: Array, offsets: Array, shift: int, highest: Array) -> None:
+    """The highest four of offsets[t] + (the sum over a person's products of the high half of bits[p, t]) << shift."""
+    keys, lowest = np.empty(len(offsets), np.int64), np.iinfo(np.int64).min
+    for person in range(len(starts) - 1):
+        for t in range(len(keys)):
+            keys[t] = offsets[t]
+        for product in range(starts[person], starts[person + 1]):
+            for t in range(len(keys)):
+                keys[t] += bits[product, t] >> 32 << shift
+        first = second = third = fourth = lowest
+        for t in range(len(keys)):
+            first, key = max(first, keys[t]), min(first, keys[t])
+            second, key = max(second, key), min(second, key)
+            third, key = max(third, key), min(third, key)
+            fourth = max(fourth, key)
+        highest[0, person], highest[1, person], highest[2, person], highest[3, person] = first, second, third, fourth
+
+
+@_inlined
+def _shrunk_worth(wins: float, exposure: float, strength: float, rarity: float) -> float:
+    above, below = wins + strength, exposure + rarity
+    least_above, least_below = wins * wins, (wins + _OUTWEIGHED * strength) * (exposure + 1e-9)
+    is_least = above * least_below < least_above * below
+    return (least_above if is_least else above) / (least_below if is_least else below)
+
+
+@_inlined
+def _expose(
+    start: int, first: int, end: int, opens_tier: Array, won: Array, least: float, worths: Array, extra: Array
+) -> float:
+    """Fill in a list's extra exposures, and return that of an unlisted item. All the worths add up to 1.
+
+    `worths` and `extra` are of the entries from `start` on, and `first` and `end` count from there.
+    """
+    listed = 0.0
+    for entry in range(first, end):
+        listed += worths[entry]
+    available, tier_end = max(1 - listed, least) if least > 0 else 1e-300, end
+    for entry in range(end - 1, first - 1, -1):
+        available += worths[entry]
+        extra[entry] = 0.0
+        if opens_tier[start + entry]:
+            if won[start + entry]:
+                extra[entry] = (tier_end - entry) / available
+            tier_end = entry
+    exposure = 0.0
+    for entry in range(first, end):
+        exposure += extra[entry]
+        extra[entry] = exposure
+    of_unlisted = exposure if least > 0 else 0.0
+    for entry in range(first, end):
+        extra[entry] -= of_unlisted
+    return of_unlisted
+
+
+@_inlined
+def _gather_rows(person_offsets: Array, offsets: Array, people: Array) -> tuple[Array, int]:
+    """Each person's first row, end row, first entry and end entry; and the most entries of any. A loop that does
+    nothing else can wait for many of these scattered places at once."""
+    bounds, longest = np.empty((len(people), 4), np.int64), 0
+    for member in range(len(people)):
+        first, end = person_offsets[people[member]], person_offsets[people[member] + 1]
+        bounds[member, 0], bounds[member, 1], bounds[member, 2], bounds[member, 3] = (
+            first,
+            end,
+            offsets[first],
+            offsets[end],
+        )
+        longest = max(longest, offsets[end] - offsets[first])
+    return bounds, longest
+
+
+@_inlined
+def _prefetch_member(
+    bounds: Array, member: int, items: Array, opens_tier: Array, won: Array, least_unlisted: Array, weights: Array
+) -> None:
+    row, entry = bounds[min(member, len(bounds) - 1), 0], bounds[min(member, len(bounds) - 1), 2]
+    prefetch(np.int64(items.ctypes.data) + 4 * entry)
+    prefetch(np.int64(items.ctypes.data) + 4 * entry + 40)
+    prefetch(np.int64(opens_tier.ctypes.data) + entry)
+    prefetch(np.int64(won.ctypes.data) + entry)
+    prefetch(np.int64(least_unlisted.ctypes.data) + 8 * row)
+    prefetch(np.int64(weights.ctypes.data) + 8 * row)
+
+
+@_kernel
+def sum_members(
+    person_offsets: Array,
+    offsets: Array,
+    opens_tier: Array,
+    won: Array,
+    least_unlisted: Array,
+    items: Array,
+    people: Array,
+    weights: Array,
+    factors: Array,
+    worths: Array,
+    sums: Array,
+) -> None:
+    """sums[i] += the wins and the extra exposure of item i; the last row, the exposure of an unlisted item."""
+    bounds, longest = _gather_rows(person_offsets, offsets, people)
+    own, extra, of_unlisted = np.empty(longest), np.empty(longest), 0.0
+    for member in range(len(people)):
+        _prefetch_member(bounds, member + 3, items, opens_tier, won, least_unlisted, weights)
+        for row in range(bounds[member, 0], bounds[member, 1]):
+            start, length, weight = offsets[row], offsets[row + 1] - offsets[row], weights[row] * factors[member]
+            for place in range(length):
+                own[place] = worths[items[start + place]]
+            of_unlisted += weight * _expose(start, 0, length, opens_tier, won, least_unlisted[row], own, extra)
+            for place in range(length):
+                item = items[start + place]
+                sums[item, 0] += weight * won[start + place]
+                sums[item, 1] += weight * extra[place]
+    sums[-1, 1] += of_unlisted
+
+
+@_kernel
+def judge_members(
+    person_offsets: Array,
+    offsets: Array,
+    opens_tier: Array,
+    won: Array,
+    least_unlisted: Array,
+    items: Array,
+    people: Array,
+    weights: Array,
+    factors: Array,
+    worths: Array,
+    sums: Array,
+    strength: float,
+    rarities: Array,
+    are_of_entries: bool,
+    scale: float,
+    log_likelihoods: Array,
+) -> None:
+    """Of each of the people, under the worths that the sums give without them."""
+    bounds, longest = _gather_rows(person_offsets, offsets, people)
+    own, extra, own_wins = np.empty(longest), np.empty(longest), np.empty(longest)
+    has_several, of_unlisted = len(person_offsets) < len(offsets), sums[-1, 1]
+    by_item = np.zeros((len(worths) if has_several else 0, 2))
+    for member in range(len(people)):
+        _prefetch_member(bounds, member + 3, items, opens_tier, won, least_unlisted, weights)
+        first_row, end_row, start = bounds[member, 0], bounds[member, 1], bounds[member, 2]
+        size = bounds[member, 3] - start
+        for entry in range(size):
+            own[entry] = worths[items[start + entry]]
+        for row in range(first_row, end_row):
+            first, end, weight = offsets[row] - start, offsets[row + 1] - start, weights[row] * factors[member]
+            _expose(start, first, end, opens_tier, won, least_unlisted[row], own, extra)
+            for entry in range(first, end):
+                own_wins[entry], extra[entry] = weight * won[start + entry], weight * extra[entry]
+        if has_several:  # a person may list an item more than once
+            for entry in range(size):
+                by_item[items[start + entry], 0] += own_wins[entry]
+                by_item[items[start + entry], 1] += extra[entry]
+            for entry in range(size):
+                own_wins[entry], extra[entry] = by_item[items[start + entry], 0], by_item[items[start + entry], 1]
+            for entry in range(size):
+                by_item[items[start + entry], 0] = by_item[items[start + entry], 1] = 0.0
+        total, product, factors_left = 0.0, 1.0, _FACTORS
+        for row in range(first_row, end_row):
+            first, end, listed, least = offsets[row] - start, offsets[row + 1] - start, 0.0, least_unlisted[row]
+            for entry in range(first, end):
+                item = items[start + entry]
+                wins = max(sums[item, 0] - own_wins[entry], 0.0)
+                exposure = max(sums[item, 1] + of_unlisted - extra[entry], wins)
+                rarity = rarities[start + entry if are_of_entries else item]
+                listed += own[entry]
+                own[entry] = max(_shrunk_worth(wins, exposure, strength, rarity) * scale, _LEAST_WORTH)
+            available, tier_end = max(1 - listed, least) if least > 0 else 1e-300, end
+            for entry in range(end - 1, first - 1, -1):
+                available += own[entry]
+                if not opens_tier[start + entry]:
+                    continue
+                for tied in range(entry, tier_end if won[start + entry] else entry):
+                    product, factors_left = product * (own[tied] / available), factors_left - 1
+                    if not factors_left:
+                        total, product, factors_left = total + np.log(product), 1.0, _FACTORS
+                tier_end = entry
+        log_likelihoods[member] = total + np.log(product)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.block import Block, Dense
-from ..runtime.arrays import Array, dot, rounded
+from ..runtime.arrays import Array, dot, rounded, rows_by_label
 from .accelerator import compiled_for, ran
 
 _FEW_LABELS = 24  # the compiled kernel reads the places once for each
@@ -61,11 +61,9 @@ class ItemCounts:
         ):
             yield from found.items()
             return
-        order = np.argsort(labels.astype(np.min_scalar_type(labels.max(initial=0))), kind="stable")
         totals = None if block.marks is None else block.to_rankings(block.by_person(block.row_weights))
-        for label, rows in enumerate(np.split(order, np.cumsum(np.bincount(labels))[:-1])):
-            if len(rows):
-                yield label, cls.of(block.take(rows), None if totals is None else totals[rows])
+        for label, rows in rows_by_label(labels):
+            yield label, cls.of(block.take(rows), None if totals is None else totals[rows])
 
     @classmethod
     def _by_label_compiled(cls, block: Dense, labels: Array) -> dict[int, ItemCounts] | None:

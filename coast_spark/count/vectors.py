@@ -81,3 +81,17 @@ def common_bits(context: Any, left: Any, left_rows: Any, right: Any, right_rows:
 
     rows = types.UniTuple(types.intp, 4)
     return types.UniTuple(types.int64, 16)(left, rows, right, rows), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, address: Any) -> Any:
+    """Ask for the memory at an address, which need not be valid, ahead of reading it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, whole = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, whole, whole, whole])
+        for_reading, into_all_caches, as_data = whole(0), whole(3), whole(1)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), for_reading, into_all_caches, as_data])
+
+    return types.void(types.int64), generate

@@ -172,10 +172,14 @@ class Block(ABC):
         totals = self.by_person(self.row_weights)
         return dot(totals, totals)
 
-    def take_people(self: B, people: Array | slice) -> B:
+    def rows_of_people(self, people: Array | slice) -> Array | slice:
         if self.marks is None:
-            return self.take(people)
-        return self.take(runs(self.person_offsets[:-1][people], np.diff(self.person_offsets)[people]))
+            return people
+        starts = self.person_offsets[:-1][people]
+        return runs(starts, self.person_offsets[1:][people] - starts)
+
+    def take_people(self: B, people: Array | slice) -> B:
+        return self.take(self.rows_of_people(people))
 
     def evenly(self, count: int) -> Array:
         """`count` rows at even steps through the weight, so a heavy ranking is never missed and may repeat."""
@@ -426,7 +430,11 @@ class Ragged(Block):
     def take(self, rows: Array | slice) -> Ragged:
         if not isinstance(rows, slice) and rows.dtype == bool:
             rows = np.flatnonzero(rows)
-        entries = runs(self.offsets[:-1][rows], self.lengths[rows])
+        if isinstance(rows, slice) and rows.step is None:
+            first, end, _ = rows.indices(len(self))
+            entries: Array | slice = slice(self.offsets[first], self.offsets[end])
+        else:
+            entries = runs(self.offsets[:-1][rows], self.lengths[rows])
         return Ragged(self.n_items, self.lengths[rows], self.items[entries], self.places[entries], **self._about(rows))
 
     def keeping(self, entries: Array) -> Ragged:
@@ -456,15 +464,21 @@ class Ragged(Block):
         tier_starts = np.cumsum(self.opens_tier) * self.n_items
         return replace(self, items=(np.sort(tier_starts + self.items) - tier_starts).astype(np.int32))
 
-    def random_pairs(self, draws: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Of so many random pairs, those that are put in order: the ranking, the item above and the item below."""
+    def random_pairs(
+        self, draws: int, rng: np.random.Generator, by_popularity: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """Of so many random pairs, those that are put in order: the ranking, the item above and the item below.
+
+        `by_popularity` draws the item below as often as it is listed, since it says little to be above an obscure one.
+        """
         entries = rng.integers(max(self.size, 1), size=draws if self.size else 0)
         rows = self.rows[entries]
         if self.unknown:
             others = self.offsets[rows] + rng.integers(self.lengths[rows])
             below, stated = self.items[others], self.places[others] > self.places[entries]
         else:
-            below = rng.integers(self.n_items, size=len(rows))
+            rivals = self.items if by_popularity and self.size else np.arange(self.n_items)
+            below = rivals[rng.integers(len(rivals), size=len(rows))]
             stated = self._places_of(rows, below) > self.places[entries]
         kept = np.flatnonzero(stated)
         return rows[kept], self.items[entries[kept]], below[kept]

@@ -13,11 +13,11 @@ from ..count.cells import Cell
 from ..count.item_counts import ItemCounts
 from ..count.kernels import count_block, distances
 from ..count.pairs import Counts, Pairs
-from ..data.block import Block
+from ..data.block import Block, gathered
 from ..engine.base import fold
 from ..engine.population import PASS_BYTES, Population
 from ..median import Median
-from ..runtime.arrays import Array, slices
+from ..runtime.arrays import Array, rows_by_label, slices
 from ..runtime.messages import progress
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
@@ -25,7 +25,7 @@ from .kinds import GroupKind
 from .mixture.plackett_luce import PlackettLuceMixture
 
 GroupMethod = Literal["nearest", "mixture"]
-GroupCount = int | Literal["auto"]
+_WORK_A_GROUP, _GATHERED_GROUPS = 2**19, 64  # blocks are joined, since each group has a fixed cost in each
 MedianSolver = Callable[[list[Counts]], list[Median]]
 
 
@@ -78,9 +78,9 @@ class Groups:
 
     def distances_to_own(self, block: Block) -> Array:
         """From each ranking to its group's median."""
-        groups, to_own = self.route(block), np.zeros(len(block))
-        for group, (covered, median) in enumerate(zip(self.covered, self.medians)):
-            to_own[groups == group] = distances(block.take(groups == group).only(covered), median.order[None])[0]
+        to_own = np.zeros(len(block))
+        for group, rows in rows_by_label(self.route(block)):
+            to_own[rows] = distances(block.take(rows).only(self.covered[group]), self.medians[group].order[None])[0]
         return to_own
 
 
@@ -122,14 +122,15 @@ class SegmentStats:
             for leaf, item_counts in ItemCounts.by_label(block, leaves):
                 yield leaf, GroupStats(item_counts, np.zeros(0))
         if self.route and self.covered:
-            groups = self.route(block)
-            for group, covered in self.covered.items():
-                if len(part := block.take(groups == group)):
-                    by_leaf = np.bincount(leaves[groups == group], part.weights, n_leaves).astype(float)
+            for group, rows in rows_by_label(self.route(block)):
+                if group in self.covered:
+                    part, covered = block.take(rows), self.covered[group]
+                    by_leaf = np.bincount(leaves[rows], part.weights, n_leaves).astype(float)
                     counts = None if covered is None else count_block(part.only(covered), Pairs(len(covered), False))
                     yield n_leaves + group, GroupStats(ItemCounts.of(part), by_leaf, counts)
 
     def __call__(self, blocks: Iterator[Block]) -> Iterator[tuple[int, GroupStats]]:
+        blocks = gathered(blocks, _WORK_A_GROUP * min(len(self.covered or ()), _GATHERED_GROUPS))
         return iter(fold((keyed for block in blocks for keyed in self._of_block(block)), operator.add).items())
 
     def collect(self, population: Population) -> CollectedStats:
@@ -140,7 +141,7 @@ class SegmentStats:
         for part in slices(len(groups) or 1, PASS_BYTES // pair_bytes):
             task = replace(self, covered=dict(groups[part]), with_leaves=part.start == 0)
             keys = len(leaves) + len(groups[part])
-            size = 8 * len(population.items) * min(keys, 16) + pair_bytes // 8 * len(groups[part])
+            size = 8 * len(population.items) * (min(keys, 16) + keys // 4) + pair_bytes // 8 * len(groups[part])
             with progress("Counting each segment's items"):
                 by_key |= population.in_process_if_small.reduce(task, operator.add, size, keys)
         stats = {key: replace(summed, item_counts=summed.item_counts.quantised()) for key, summed in by_key.items()}

@@ -23,11 +23,12 @@ from ..engine.population import Population
 from ..median import Median
 from ..median.heuristics import borda, improve
 from ..runtime.arrays import Array
+from ..runtime.errors import counted
 from ..runtime.messages import progress
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
-from .groups import GroupCount, Groups, MedianSolver, SegmentStats, nearest_of
-from .mixture.em import real_tastes
+from .groups import Groups, MedianSolver, SegmentStats, nearest_of
+from .mixture.fit import Wanted, real_tastes
 
 # Bounds on cost, all heuristic: higher ones would find a slightly lower distortion, more slowly.
 _MAX_LLOYD_ITER = 50  # on the sample
@@ -35,6 +36,7 @@ _MAX_PASSES = 21  # over all the rankings
 _EFFORT = 6e8  # rankings times pairs times trials
 _SEARCH_ROWS, _SEARCH_ANSWERS = 4096, 2**27  # rankings, and rankings times pairs
 _MAX_AUTO_GROUPS, _JUDGED_ENTRIES = 24, 2**18  # for `auto`, which counts tastes on so many entries of the sample
+_LEAST_AUTO_SHARE = 0.01
 # Heuristic: the share of the distortion that better medians must save to be worth another pass over the data.
 _PASS_TOL = 1e-4
 
@@ -207,10 +209,11 @@ def search_orders(population: Population, leaves: list[Counts], count: int) -> A
     return KMediansSearch(block, population.seed).best(leaves, min(count, len(block)), thorough).orders
 
 
-def _group_count(population: Population, wanted: GroupCount) -> tuple[int, SizeReason | None]:
-    if isinstance(wanted, int):
-        return wanted, None
-    tastes = real_tastes(population, _MAX_AUTO_GROUPS, _JUDGED_ENTRIES)
+def _group_count(population: Population, wanted: Wanted) -> tuple[int, SizeReason | None]:
+    if wanted.count:
+        return wanted.count, None
+    least_share = max(wanted.least_share, _LEAST_AUTO_SHARE)
+    tastes = real_tastes(population, Wanted(None, least_share, _MAX_AUTO_GROUPS), _JUDGED_ENTRIES)
     return len(tastes), tastes.reason
 
 
@@ -246,7 +249,7 @@ class KMediansFit:
 
 
 def fit_kmedians(
-    population: Population, covered: Array, tree: Tree, wanted: GroupCount, solve: MedianSolver
+    population: Population, covered: Array, tree: Tree, wanted: Wanted, solve: MedianSolver
 ) -> KMediansFit:
     """Distances are over the tree's items, which are the `covered` ones of the catalogue."""
     narrow = population.over(population.items.only(covered))
@@ -254,6 +257,10 @@ def fit_kmedians(
         count, reason = _group_count(narrow, wanted)
         orders = search_orders(narrow, [tree.counts[leaf] for leaf in tree.leaves], count)
     groups, converged, n_iter = _lloyd_passes(narrow, covered, tree, orders, solve)
+    while len(groups.ids) > 1 and groups.shares.min() < wanted.least_share:
+        orders = np.delete([median.order for median in groups.medians], groups.shares.argmin(), axis=0)
+        groups, converged, n_iter = _lloyd_passes(narrow, covered, tree, orders, solve)
+        reason = SizeReason(f"Chose {counted(len(groups.ids), 'group')}: others would be below min_group_size.")
     stats = SegmentStats(tree.shape(covered), groups.router().route, dict.fromkeys(groups.ids)).collect(population)
     groups = replace(groups, reason=reason, item_counts=[stats.groups[group].item_counts for group in groups.ids])
     return KMediansFit(groups, stats.leaves, converged, n_iter)

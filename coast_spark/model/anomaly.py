@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,10 +65,21 @@ class AnomalyScores:
     nearest: Array  # which row of the residuals each ranking is judged against
 
 
-def score_anomalies(bands: list[Band], block: Block, residuals: Array) -> AnomalyScores:
-    """From each ranking's residual to each reference segment."""
+class Nearest(NamedTuple):
+    """For each ranking, the reference segment that it fits best, and its residual to that."""
+
+    references: Array
+    residuals: Array
+
+    @classmethod
+    def of(cls, residuals: Array) -> Nearest:
+        """From [reference, ranking]."""
+        return cls(residuals.argmin(axis=0), residuals.min(axis=0))
+
+
+def score_anomalies(bands: list[Band], block: Block, fits: Nearest) -> AnomalyScores:
     scores, p_values = np.zeros(len(block)), np.ones(len(block))
-    nearest, least = residuals.argmin(axis=0), residuals.min(axis=0)
+    nearest, least = fits
     band_of = np.maximum(np.searchsorted([band.shortest for band in bands], _lengths(block), side="right") - 1, 0)
     for index, band in enumerate(bands):
         rows = np.flatnonzero((band_of == index) & (block.stated > 0))

@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,8 @@ from ..runtime.options import MAX_TREE_ITEMS
 from .fitted import Fitted
 from .prediction import CellPairModel, log_odds
 
-_CELLS = 2**22
+_CELLS, _ROWS_AT_ONCE = 2**22, 512
+_LIKELY = 0.5  # over the number of leaders: the responsibility past which a taste's own leaders are looked at
 NEXT_ITEMS = 10
 """How many are listed by default, where the catalogue is too large to be ordered for each row."""
 
@@ -132,45 +133,63 @@ class ByTastes(Completer):
         self, fitted: Fitted, tastes: PlackettLuceMixture, pairs: Sequence[tuple[int, int]], most: int | None
     ) -> None:
         super().__init__(fitted, pairs, most)
-        self.tastes = tastes
+        self.tastes, self._leaders = tastes, dict[tuple[int, int], tuple[Array, float]]()
+        self.row_cost += len(tastes) // 4
 
-    @cached_property
-    def by_worth(self) -> Array:
-        """[place, taste]: each taste's items, the worthiest first."""
-        return np.argsort(-self.tastes.worths, axis=0, kind="stable")
+    def leaders(self, taste: int, count: int) -> tuple[Array, float]:
+        """So many of a taste's worthiest items, and the highest worth among the others."""
+        if (taste, count) not in self._leaders:
+            worths = self.tastes.of_taste(taste)
+            best = np.argpartition(-worths, count)[: count + 1].copy()
+            self._leaders[taste, count] = best[:-1], worths[best[-1]]
+        return self._leaders[taste, count]
 
     def _next_among_leaders(self, lists: Ragged, responsibilities: Array, leaders: int) -> tuple[Array, Array]:
-        """The best unlisted items among each taste's `leaders`, -1 past the last; and for which rankings no other
-        item could do as well (Fagin's threshold)."""
-        n, worths = lists.n_items, self.tastes.worths
-        candidates = np.unique(self.by_worth[:leaders]) if leaders < n else np.arange(n)
+        """The best unlisted items among the `leaders` of each taste that is likely for some list, -1 past the last;
+        and for which rankings no other item could do as well (Fagin's threshold)."""
+        n, is_likely = lists.n_items, responsibilities.max(axis=0) > min(_LIKELY / leaders, 0.5 / len(self.tastes))
+        known = [
+            self.leaders(taste, leaders * likely) for taste, likely in enumerate(is_likely.tolist()) if leaders < n
+        ]
+        candidates = np.unique(np.concatenate([items for items, _ in known])) if known else np.arange(n)
         depth, numbers = min(self.depth, len(candidates)), np.full(n, -1)
         numbers[candidates] = np.arange(len(candidates))
-        merits = _merits(responsibilities, worths[candidates])
+        merits = np.hstack(
+            [
+                _merits(responsibilities, self.tastes.of_items(candidates[part]))
+                for part in slices(len(candidates), _CELLS // len(self.tastes))
+            ]
+        )
         listed = numbers[lists.items] >= 0
         merits[lists.rows[listed], numbers[lists.items[listed]]] = -1
         best = _highest(merits, depth)
         of_best, next_items = np.take_along_axis(merits, best, axis=1), np.full((len(lists), self.depth), -1, np.int32)
         next_items[:, :depth] = np.where(of_best >= 0, candidates[best], -1)
-        if leaders >= n:
+        if not known:
             return next_items, np.ones(len(lists), bool)
-        beyond = responsibilities @ worths[self.by_worth[leaders], np.arange(len(self.tastes))]
+        beyond = responsibilities @ [worth for _, worth in known]
         return next_items, (of_best[:, -1] > beyond * (1 + 1e-6)) & (depth == self.depth)
 
     def completion(self, lists: Ragged) -> Completion:
         responsibilities, n = self.pair_model.responsibilities(lists), lists.n_items
-        following, waiting = np.full((len(lists), self.depth), -1, np.int32), np.arange(len(lists))
-        leaders = 2 * self.depth + 16
+        following = np.full((len(lists), self.depth), -1, np.int32)
+        # Lists of one taste are taken together, so that few tastes are likely among them.
+        waiting, leaders = np.argsort(responsibilities.argmax(axis=1), kind="stable"), 2 * self.depth + 16
         while len(waiting):
             is_final = np.zeros(len(waiting), bool)
-            for part in slices(len(waiting), _CELLS // min(n, leaders * len(self.tastes))):
+            for part in slices(len(waiting), min(_ROWS_AT_ONCE, _CELLS // min(n, leaders * len(self.tastes)))):
                 rows = waiting[part]
                 found = self._next_among_leaders(lists.take(rows), responsibilities[rows], leaders)
                 following[rows], is_final[part] = found
             waiting, leaders = waiting[~is_final], 4 * leaders
         stated = lists.items
         if not lists.opens_tier.all():
-            merits = np.einsum("et,et->e", responsibilities[lists.rows], self.tastes.worths[lists.items])
+            merits = np.concatenate(
+                [
+                    np.einsum("et,et->e", responsibilities[lists.rows[part]], self.tastes.of_items(lists.items[part]))
+                    for part in slices(lists.size, _CELLS // len(self.tastes))
+                ]
+            )
             stated = stated[np.lexsort((-merits.astype(np.float32), np.cumsum(lists.opens_tier)))]
         return Completion(responsibilities, stated, following[following >= 0], (following >= 0).sum(axis=1))
 

@@ -19,7 +19,7 @@ from ..data.input_spec import InputSpec, Rules
 from ..data.items import Items
 from ..engine.population import RowAccount
 from ..groups.groups import GroupMethod, Groups
-from ..groups.mixture.plackett_luce import PlackettLuceMixture
+from ..groups.mixture.plackett_luce import PlackettLuceMixture, Taste
 from ..median import Median
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
@@ -129,7 +129,7 @@ def _segment_record(median: Median | None, item_counts: ItemCounts | None) -> Re
         record["squared_weight"] = item_counts.squared_weight
         record["listings"] = {
             "count": len(item_counts.items),
-            "skipped": pack(np.diff(item_counts.items, prepend=-1) - 1.0),  # unranked items before each ranked one
+            "skipped": _skips(item_counts.items),
             **{name: pack(sums) for name, sums in zip(_LISTINGS, item_counts.sums * _IN_HALVES)},
         }
     return record
@@ -161,8 +161,21 @@ def _node_record(fitted: Fitted, cell: Cell) -> Record:
     }
 
 
-def _tastes_record(tastes: PlackettLuceMixture | None) -> Record | None:
-    return {"shares": tastes.shares.tolist(), "worths": pack(tastes.worths.T)} if tastes else None
+def _skips(items: Array) -> Any:
+    """Ascending items, as how many are left out before each."""
+    return pack(np.diff(items.astype(float), prepend=-1) - 1)
+
+
+def _taste_record(taste: Taste) -> Record:
+    own = {"count": len(taste.items), "skipped": _skips(taste.items), "worths": pack(taste.worths.astype(float))}
+    return own | {"scale": taste.scale, "exposure": taste.exposure}
+
+
+def _tastes_record(mixture: PlackettLuceMixture | None) -> Record | None:
+    if mixture is None:
+        return None
+    rarities, tastes = pack(mixture.rarities.astype(float)), list(map(_taste_record, mixture.tastes))
+    return {"shares": mixture.shares.tolist(), "rarities": rarities, "each": tastes}
 
 
 def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) -> Record:
@@ -313,15 +326,28 @@ def _attribute(record: Record, n_items: int) -> ItemAttribute:
     return ItemAttribute(record["name"], values, lengths, _whole_numbers(record["codes"], lengths.sum(), len(values)))
 
 
+def _positive(stored: Any, shape: tuple[int, ...]) -> Array:
+    values = unpack(stored, shape)
+    if not ((values > 0) & (values < 1e30)).all():
+        raise ValueError("a share or a worth is not positive, or is too large")
+    return values
+
+
+def _taste(record: Record, rarities: Array) -> Taste:
+    items = _listed_items(record, len(rarities))
+    return Taste.of(items, _positive(record["worths"], items.shape), record["scale"], record["exposure"], rarities)
+
+
 def _tastes(record: Record | None, count: int, n_items: int) -> PlackettLuceMixture | None:
     if record is None:
         return None
-    tastes = PlackettLuceMixture(
-        unpack(record["shares"], (count,)), unpack(record["worths"], (count, n_items)).T.copy()
-    )
-    if not (tastes.shares > 0).all() or not (tastes.worths > 0).all():
-        raise ValueError("a share or a worth is not positive")
-    return tastes
+    shares = _positive(record["shares"], (count,))
+    if "each" not in record:  # version 2 has every worth
+        return PlackettLuceMixture.of_worths(shares, _positive(record["worths"], (count, n_items)))
+    if len(record["each"]) != count:
+        raise ValueError("the tastes do not fit the groups")
+    rarities = _positive(record["rarities"], (n_items,)).astype(np.float32)
+    return PlackettLuceMixture(shares, [_taste(taste, rarities) for taste in record["each"]], rarities)
 
 
 def _predictor(record: Record | None, n_items: int) -> Predictor:

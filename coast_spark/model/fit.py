@@ -16,6 +16,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 
+import numpy as np
+
 from ..count.cells import Cell
 from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
@@ -26,15 +28,10 @@ from ..groups.families import families_of
 from ..groups.groups import Groups, SegmentStats
 from ..groups.kinds import kinds_of
 from ..groups.kmedians import fit_kmedians
-from ..groups.mixture.em import (
-    InitialMixture,
-    MixtureFit,
-    mixture_groups,
-    people_of,
-    real_tastes,
-    run_em,
-    search_sample,
-)
+from ..groups.mixture.fit import MixtureFit, Wanted, cut_a_continuum, fit_mixture, real_tastes, search_sample
+from ..groups.mixture.members import mixture_groups
+from ..groups.mixture.people import people_of
+from ..groups.mixture.search import Search
 from ..median import Median, needs_no_search, solve
 from ..runtime.errors import counted
 from ..runtime.messages import notice, progress
@@ -140,13 +137,13 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions) -> tupl
         import scipy.special  # noqa: F401
 
     with side_work(at_once=overlap) as start:
-        search = start(partial(search_sample, population, plan.mixture.count)) if plan.mixture else None
+        search = start(partial(search_sample, population, plan.mixture.wanted)) if plan.mixture else None
         grown = grow_tree(population, options, against_null=True)
         plan = plan.given_tree(grown.grown)
         leaf_counts = [grown.tree.counts[leaf] for leaf in grown.tree.leaves]
         medians = start(partial(_solve_medians, population, options, leaf_counts))
         if plan.groups:
-            grouping = _with_kinds(_find_groups(plan.groups, population, options, grown, search), plan, population)
+            grouping = _characterised(_find_groups(plan.groups, population, options, grown, search), plan, population)
             scoring = _fit_scoring(plan, population, grown, grouping)
             return plan, _Results(grown, medians(), grouping.leaf_item_counts, grouping, scoring)
         item_counts = start(partial(_count_items, population, grown))
@@ -180,34 +177,40 @@ def _find_groups(
     population: Population,
     options: FitOptions,
     grown: GrownTree,
-    search: Callable[[], InitialMixture] | None,
+    search: Callable[[], Search] | None,
 ) -> _Grouping:
     """`search` gives the result of the mixture's search on the sample, if that was started earlier."""
     solver = partial(_solve_medians, population, options)
     if plan.method == "nearest":
-        kmedians = fit_kmedians(population, grown.covered, grown.tree, plan.count, solver)
+        kmedians = fit_kmedians(population, grown.covered, grown.tree, plan.wanted, solver)
         return _Grouping(kmedians.groups, kmedians.leaf_item_counts)
     with progress("Searching for groups"):
-        initial = search() if search else search_sample(population, plan.count)
-    shape, mixture = grown.tree.shape(grown.covered), run_em(population, initial)
+        sampled = search() if search else search_sample(population, plan.wanted)
+    shape, mixture = grown.tree.shape(grown.covered), fit_mixture(population, plan.wanted, sampled)
     return _Grouping(*mixture_groups(population, shape, mixture, plan.n_items, solver))
 
 
-def _with_kinds(grouping: _Grouping, plan: Plan, population: Population) -> _Grouping:
+def _characterised(grouping: _Grouping, plan: Plan, population: Population) -> _Grouping:
+    """With the groups' kinds and families, and whether they are cuts of a continuum."""
     groups, by_items = grouping.groups, population.spec.unranked == "last" and (plan.tree.wide or population.short)
     assert groups.item_counts
     kinds = kinds_of(groups.counts, groups.item_counts, by_items)
     families = families_of(groups.item_counts, kinds, population.spec.unranked == "unknown")
-    return replace(grouping, groups=replace(groups, kinds=kinds, families=families))
+    is_taste = np.array(kinds) == "taste"
+    if grouping.mixture:
+        is_continuum = grouping.mixture.cuts_a_continuum(population, is_taste)
+    else:
+        is_continuum = len(kinds) > 1 and cut_a_continuum(population, groups.route, is_taste)
+    return replace(grouping, groups=replace(groups, kinds=kinds, families=families, is_continuum=is_continuum))
 
 
 def _fit_scoring(plan: Plan, population: Population, grown: GrownTree, grouping: _Grouping | None) -> _Scoring:
     groups, mixture = (grouping.groups, grouping.mixture) if grouping else (None, None)
     one_taste = None
     if plan.anomaly_reference is AnomalyReference.ONE_TASTE:
-        mixture = one_taste = run_em(population, search_sample(population, 1))
+        mixture = one_taste = fit_mixture(population, Wanted(1), search_sample(population, Wanted(1)))
     if mixture:
-        calibration = calibrate_tastes(mixture, population)
+        calibration = calibrate_tastes(mixture, groups.kinds if groups and not one_taste else None, population)
     else:
         calibration = calibrate_cells(grown.tree, plan.tree.auto_sized, groups, population)
     pairs = pair_model(mixture.tastes if mixture else None, groups, grown.tree, population.unit)
@@ -223,9 +226,9 @@ def _report_shortfalls(plan: Plan, fitted: Fitted) -> None:
     if warning := fitted.warning_of_chance():
         notice(f"{warning} With max_leaves='auto' those are left out.")
     group_medians = fitted.groups.medians if fitted.groups else []
-    if plan.groups and plan.groups.count != "auto" and len(group_medians) < plan.groups.count:
+    if plan.groups and len(group_medians) < (plan.groups.wanted.count or 0):
         found = counted(len(group_medians), "group")
-        notice(f"Found {found}, not {plan.groups.count}: the others would have no ranking.")
+        notice(f"Found {found}, not {plan.groups.wanted.count}: the others would have no ranking.")
     # A k-medians centre is left as it is when a better one would gain little, so it claims no optimum.
     medians = [*fitted.medians.values(), *(group_medians if plan.mixture else ())]
     if fitted.options.median == "exact" and (unproved := [median for median in medians if not median.optimal]):
@@ -254,7 +257,7 @@ def _report_convergence(results: _Results) -> None:
 def _report_hidden_tastes(plan: Plan, fitted: Fitted, population: Population) -> None:
     """With `last`, chance in what people were shown can drown tastes that the order within their lists has."""
     if fitted.groups:
-        chose_one = len(fitted.groups.ids) == 1 and plan.groups is not None and plan.groups.count == "auto"
+        chose_one = len(fitted.groups.ids) == 1 and plan.groups is not None and not plan.groups.wanted.count
     else:
         chose_one = plan.tree.auto_sized and not fitted.tree.questions
     if not chose_one or plan.tree.by_attributes or population.spec.unranked != "last" or population.strict:
@@ -262,7 +265,7 @@ def _report_hidden_tastes(plan: Plan, fitted: Fitted, population: Population) ->
     sample = population.sample("lists", representative=False)
     if population.spec.numbers != "scores" and not look_like_shown_subsets(sample.block):
         return
-    if len(real_tastes(population.over(fitted.items), 2, _HIDDEN_TASTE_ENTRIES, unknown=True)) > 1:
+    if len(real_tastes(population.over(fitted.items), Wanted(None, 0.01, 2), _HIDDEN_TASTE_ENTRIES, unknown=True)) > 1:
         notice(
             "Read with unranked='last', these rankings look like one taste, but the order within them shows "
             "several. Give unranked='unknown' (--unranked unknown) to see them."

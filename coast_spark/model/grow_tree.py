@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..count.cells import Cell
 from ..engine.population import Population
-from ..groups.mixture.em import real_tastes
+from ..groups.mixture.fit import Wanted, real_tastes
 from ..runtime.arrays import Array
 from ..runtime.messages import progress
 from ..runtime.options import FitOptions
@@ -14,7 +14,7 @@ from ..tree.size import SizeReason, Tastes, grow_to_auto_size, grow_to_given_siz
 from ..tree.tree import Tree
 
 # Heuristics that bound the driver's time in the search for tastes. More would show smaller tastes.
-_MAX_TASTES, _SAMPLED_ENTRIES = 16, 2**15
+_TASTES, _SAMPLED_ENTRIES = Wanted(least_share=0.01, limit=16), 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ def sizes_itself(options: FitOptions) -> bool:
 
 def _find_tastes(population: Population) -> Tastes:
     with progress("Counting tastes"):
-        return real_tastes(population, _MAX_TASTES, _SAMPLED_ENTRIES)
+        return real_tastes(population, _TASTES, _SAMPLED_ENTRIES)
 
 
 def grow_tree(population: Population, options: FitOptions, against_null: bool = True) -> GrownTree:

@@ -90,6 +90,9 @@ def texts_by_item(table: Table, name: str, spec: InputSpec, option: str) -> tupl
         pairs = pa.table({"id": item_text(rows.data[spec.item_column]), "name": item_text(rows.data[name])})
         counts = pairs.group_by(["id", "name"]).aggregate([([], "count_all")]).select(["id", "name", "count_all"])
     if len(counts) > _MOST_TEXTS:
-        raise CoastError(f"The column {name!r} has over {_MOST_TEXTS:,} texts, so they do not describe the items.")
+        raise CoastError(
+            f"The column {name!r} gives over {_MOST_TEXTS:,} pairs of an item and a text, which is the limit. If it "
+            "does describe the items, give a table of only the most-ranked ones."
+        )
     ids, texts = (item_text(column).fill_null("") for column in counts.columns[:2])
     return ids, texts, counts.column(2).to_numpy()

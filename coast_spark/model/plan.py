@@ -11,9 +11,10 @@ from enum import Enum, auto
 import numpy as np
 
 from ..engine.population import Population
-from ..groups.groups import GroupCount, GroupMethod
+from ..groups.groups import GroupMethod
+from ..groups.mixture.fit import Wanted
 from ..runtime.errors import CoastError
-from ..runtime.options import MAX_GROUPS, FitOptions
+from ..runtime.options import MAX_GROUPS, MAX_NEAREST_GROUPS, FitOptions
 from ..tree.tree import Tree
 from .grow_tree import sizes_itself
 from .segment import GROUP_ITEMS
@@ -30,7 +31,7 @@ class TreePlan:
 @dataclass(frozen=True)
 class GroupPlan:
     method: GroupMethod
-    count: GroupCount
+    wanted: Wanted
     n_items: int  # that each group's pair counts and median are over
 
 
@@ -66,7 +67,6 @@ class Plan:
 
 
 def make_plan(population: Population, options: FitOptions) -> Plan:
-    _check_group_count(population, options.groups)
     n_covered = len(population.leading_items(options.tree_items))
     tree = TreePlan(
         by_attributes=bool(options.split_on),
@@ -75,7 +75,8 @@ def make_plan(population: Population, options: FitOptions) -> Plan:
         wide=n_covered < len(population.items),
     )
     groups = _group_plan(population, options, tree)
-    if options.groups or options.group_method != "auto":
+    _check_group_count(population, groups)
+    if options.groups or options.group_method != "auto" or options.min_group_size is not None:
         return Plan(tree, groups)
     if tree.by_attributes or not tree.auto_sized:  # the user asked for a certain tree, and for nothing else
         return Plan(tree, None)
@@ -84,11 +85,15 @@ def make_plan(population: Population, options: FitOptions) -> Plan:
     return Plan(tree, None, fallback_groups=groups)
 
 
-def _check_group_count(population: Population, count: int | str | None) -> None:
-    if isinstance(count, int) and count > MAX_GROUPS:
+def _check_group_count(population: Population, groups: GroupPlan) -> None:
+    count, limit = groups.wanted.count, MAX_GROUPS if groups.method == "mixture" else MAX_NEAREST_GROUPS
+    if count and count > limit:
         distinct = population.sample("lists", representative=False)
-        if len(distinct.hashes) > MAX_GROUPS or not distinct.is_everything:
-            raise CoastError(f"groups={count} is past the limit of {MAX_GROUPS}. Give fewer, or groups='auto'.")
+        if len(distinct.hashes) > limit or not distinct.is_everything:
+            raise CoastError(
+                f"groups={count} is past the limit of {limit:,} for group_method={groups.method!r}. "
+                "Give fewer, or groups='auto'."
+            )
 
 
 def _group_plan(population: Population, options: FitOptions, tree: TreePlan) -> GroupPlan:
@@ -96,7 +101,10 @@ def _group_plan(population: Population, options: FitOptions, tree: TreePlan) -> 
     method = _group_method(population, options, tree)
     has_own_items = method == "mixture" and tree.wide
     n_items = min(tree.n_items, GROUP_ITEMS[population.spec.unranked]) if has_own_items else tree.n_items
-    return GroupPlan(method, options.groups if isinstance(options.groups, int) else "auto", n_items)
+    count, least = options.groups if isinstance(options.groups, int) else None, options.min_group_size or 0.0
+    return GroupPlan(
+        method, Wanted(count, float(np.float32(least if least < 1 else least / population.weight))), n_items
+    )
 
 
 def _group_method(population: Population, options: FitOptions, tree: TreePlan) -> GroupMethod:

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -29,6 +29,7 @@ _RIDGE = 30.0
 # Bounds on cost.
 _LEANING_ITEMS = 64  # the most for which leanings are learnt, since each item solves a system of twice as many
 _LEARNING_CELLS, _JUDGED_ROWS, _JUDGED_CELLS, _PAIRS = 2**18, 16_384, 2**22, 2**17
+_PAIR_CELLS = 2**20  # pairs times tastes
 BANDS = (1, 2, 3, 5, 9)  # the fewest stated items of each
 
 
@@ -81,7 +82,8 @@ class MixturePairModel:
         return self.tastes.responsibilities(lists)
 
     def before(self, first: Array, second: Array) -> Array:
-        return self.tastes.worths[first] / (self.tastes.worths[first] + self.tastes.worths[second])
+        of_first = self.tastes.of_items(first)
+        return of_first / (of_first + self.tastes.of_items(second))
 
 
 def pair_model(tastes: PlackettLuceMixture | None, groups: Groups | None, tree: Tree, unit: float) -> PairModel:
@@ -155,10 +157,10 @@ def _slopes(lists: Ragged, tops: Ragged) -> Array:
     return slopes
 
 
-def _hidden_pairs(lists: Ragged, tops: Ragged, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+def _hidden_pairs(lists: Ragged, tops: Ragged, most: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """A random sample of the pairs that the lists state and their tops do not."""
     rest = lists.keeping(lists.places >= tops.lengths[lists.rows])
-    rows, above, below = rest.random_pairs(min(_PAIRS, 16 * rest.size), rng)
+    rows, above, below = rest.random_pairs(min(most, 16 * rest.size), rng)
     stated = np.isin(
         rows.astype(np.int64) * lists.n_items + below, tops.rows.astype(np.int64) * lists.n_items + tops.items
     )
@@ -191,10 +193,11 @@ def fit_predictor(people: Ragged, model: PairModel, seed: int) -> Predictor:
     # The power was chosen on the Dublin West ballots.
     people = people.weighted(people.row_weights * (people.lengths / people.lengths.mean()) ** 1.5)
     by_pairs = isinstance(model, CellPairModel)
-    work: Any = n * n if by_pairs else people.size / len(people)
+    segments = len(model.tastes) if isinstance(model, MixturePairModel) else 1
+    work = n * n if by_pairs else people.size / len(people) * segments
     judged = people.take(slice(min(_JUDGED_ROWS, max(200, int(_JUDGED_CELLS / work)))))
     tops = _cut_short(judged, rng)
-    rows, above, below = _hidden_pairs(judged, tops, rng)
+    rows, above, below = _hidden_pairs(judged, tops, min(_PAIRS, _PAIR_CELLS // segments), rng)
     features = np.zeros((2, len(rows)))
     features[0] = log_odds(np.einsum("ps,ps->p", model.responsibilities(tops)[rows], model.before(above, below)))
 

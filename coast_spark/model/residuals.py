@@ -10,6 +10,7 @@ the members of a small group are not odd, and yet a handful of outliers cannot v
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,11 +20,15 @@ import numpy as np
 from ..count.cells import Cell
 from ..count.kernels import sum_over_pairs
 from ..count.pairs import Counts, Terms
-from ..data.block import Block
+from ..data.block import Block, Ragged
 from ..engine.population import Population
 from ..groups.groups import Groups
-from ..groups.mixture.em import MixtureFit
-from ..groups.mixture.plackett_luce import Choices
+from ..groups.kinds import GroupKind
+from ..groups.mixture.choices import Choices
+from ..groups.mixture.e_step import EStep
+from ..groups.mixture.fit import MixtureFit
+from ..groups.mixture.plackett_luce import PlackettLuceMixture
+from ..groups.mixture.sums import TasteSums
 from ..runtime.arrays import Array, slices
 from ..tree.tree import Tree
 from .anomaly import Band, ResidualMeasure, calibrate, strays
@@ -31,6 +36,7 @@ from .anomaly import Band, ResidualMeasure, calibrate, strays
 # Bounds on cost. More rows would reach smaller p-values, and with more folds each fit would lack fewer lists.
 _BORROWED_ANSWERS = 2**21  # rankings times pairs
 _TASTE_ROWS, _TASTE_FOLDS, _TASTE_BORROWED = 8192, 16, 1000
+_ROWS_A_TASTE, _TASTE_CELLS = 128, 2**23  # more rows for many tastes, up to so many rows times tastes
 _LEAST_SURPRISE = 1e-3  # a floor under the scale of residuals, for lists that are all alike
 _RANDOM_TO_CELL, _RANDOM_TO_TASTE = 0.5, 0.0  # the residual of a random ranking
 _LEAST_LEAF_SHARE = 0.02  # twice the default anomaly rate: a smaller clique may be the very anomaly that is sought
@@ -146,35 +152,49 @@ def _members(own_cells: list[Array], people: Array) -> Array:
     return np.bincount(np.concatenate(own_cells), np.tile(people, len(own_cells)))
 
 
-def calibrate_tastes(mixture: MixtureFit, population: Population) -> Calibration:
-    """Each sampled list is judged as a new one would be: by worths made without it, and without the items that
-    nobody else ranks."""
-    sample, tastes = population.sample("lists"), mixture.tastes
-    if len(sample.block) > _TASTE_ROWS:
-        sample = sample.heaviest(_TASTE_ROWS).reweighted()
-    lists = sample.block.ragged().marked(None)
-    one_each = lists.weighted(np.minimum(lists.row_weights / population.ranking_unit, 1))
-    own = one_each.row_weights[lists.rows] * population.ranking_unit
-    shared = lists.keeping(population.ranked[lists.items] > own * (1 + 1e-6))
+def _without(mixture: MixtureFit, lists: Ragged) -> PlackettLuceMixture:
+    """The tastes as they would be had these lists not been there."""
+    estimate, prior = mixture.estimate, mixture.estimate.prior
+    theirs = {taste: tally.sums for taste, tally in EStep(estimate, mixture.influence).of_choices(Choices(lists))}
+    sums = [(each - theirs[taste]).quantised() if taste in theirs else each for taste, each in enumerate(estimate.sums)]
+    return prior.without(TasteSums.total(list(theirs.values()))).mixture(sums)
 
-    def held_out_residuals(segments: list[int], block: Block, rows: Array) -> Array:
+
+def calibrate_tastes(mixture: MixtureFit, kinds: Sequence[GroupKind] | None, population: Population) -> Calibration:
+    """Each sampled list is judged as a new one would be: by worths made without it, and without the items that
+    nobody else ranks. Copies and scatters vouch for nobody, and their members do not count as usual."""
+    sample, tastes, unit = population.sample("lists"), mixture.tastes, population.ranking_unit
+    rows = min(max(_TASTE_ROWS, _ROWS_A_TASTE * len(tastes)), _TASTE_CELLS // len(tastes))
+    sample = sample.heaviest(rows).reweighted() if len(sample.block) > rows else sample
+    lists, is_taste = sample.block.ragged(), np.array(kinds or ["taste"] * len(tastes)) == "taste"
+    if not is_taste.all() and (is_usual := is_taste[tastes.predict(lists)]).any():
+        lists = lists.take(is_usual)
+    lists, candidates = lists.marked(None), np.flatnonzero(is_taste)
+    one_each = lists.weighted(np.minimum(lists.row_weights, unit))
+    shared = lists.keeping(population.ranked[lists.items] > one_each.row_weights[lists.rows] * (1 + 1e-6))
+    n_folds = min(math.ceil(_TASTE_FOLDS * round(one_each.total / population.weight, 6)), len(lists)) or 1
+    folds = [_without(mixture, one_each.take(slice(fold, None, n_folds))) for fold in range(n_folds)]
+
+    def held_out_residuals(segments: Array, block: Block, rows: Array) -> Array:
         residuals = np.zeros((len(segments), len(block)))
-        for fold in range(min(_TASTE_FOLDS, len(lists))):
-            left_out = Choices(one_each.take(slice(fold, None, _TASTE_FOLDS))).e_step(tastes)[0]
-            without = mixture.prior.m_step(mixture.stats + left_out.scaled(-1)).quantised()
-            in_fold = rows % _TASTE_FOLDS == fold
-            choices = Choices(block.take(in_fold))
-            residuals[:, in_fold] = residuals_to_tastes(choices, choices.list_log_likelihoods(without)[:, segments])
+        for fold, without in enumerate(folds):
+            waiting = np.flatnonzero(rows % n_folds == fold)
+            for choices in without.parts_of(block.take(waiting)):
+                done, waiting = np.split(waiting, [len(choices.lists)])
+                residuals[:, done] = residuals_to_tastes(choices, choices.log_likelihoods(without.table)[:, segments])
         return residuals
 
-    references, speaking = sizeable(tastes.shares).tolist(), np.flatnonzero(shared.stated > 0)
-    if len(references) < len(tastes) and len(speaking):
-        residuals = held_out_residuals(list(range(len(tastes))), shared.take(speaking), speaking)
+    shares, speaking = tastes.shares[candidates], np.flatnonzero(shared.stated > 0)
+    # The sample has too few members of a small taste among very many to judge it by. The search did that.
+    is_unseen = (shares * len(lists) < 4 * _FEWEST_MEMBERS) & (shares * population.weight / unit > 8 * _FEWEST_MEMBERS)
+    references = np.union1d(sizeable(shares), np.flatnonzero(is_unseen))
+    if len(references) < len(candidates) and len(speaking):
+        residuals = held_out_residuals(candidates, shared.take(speaking), speaking)
         # Copies of one list count once, or a bot would vouch for itself.
-        references = _references(residuals, np.array(references), np.ones(len(speaking)), _RANDOM_TO_TASTE)
-    is_small = ~np.isin(references, sizeable(tastes.shares))
+        references = np.array(_references(residuals, references, np.ones(len(speaking)), _RANDOM_TO_TASTE))
+    is_small = ~np.isin(references, sizeable(shares))
     measure = ResidualMeasure(
-        partial(held_out_residuals, references), lambda _: _LEAST_SURPRISE, _RANDOM_TO_TASTE, is_small
+        partial(held_out_residuals, candidates[references]), lambda _: _LEAST_SURPRISE, _RANDOM_TO_TASTE, is_small
     )
-    people = _people(lists, sample.is_everything, population.ranking_unit)
-    return Calibration([], references, calibrate(shared, people, measure, _TASTE_BORROWED))
+    people = _people(lists, sample.is_everything, unit)
+    return Calibration([], candidates[references].tolist(), calibrate(shared, people, measure, _TASTE_BORROWED))

@@ -41,6 +41,7 @@ _SEGMENT = {
     "listings?": {"count?": _ID},
 }
 _GROUP = {**_SEGMENT, "id": _ID, "covered": ([_ID], None), "kind?": get_args(GroupKind), "family?": _ID}
+_TASTES = (None, {"each?": [{"count": _ID, "scale": _number(1e-30, 1e30), "exposure": _number(0, 1e30)}]})
 _ATTRIBUTE = {"name": str, "kind": KINDS, "missing": [str], "decimal": _TEXT, "match_case": bool}
 _CONDITION = {
     "attribute": _ID,
@@ -93,9 +94,10 @@ _DOCUMENT = {
         "bands": [{"shortest": _ID, **dict.fromkeys(["centres", "scales", "knots"], [_REAL]), "tails": [_SHARE]}],
     },
     "groups": (
-        {"reason": _TEXT, "is_continuum?": bool, "members": [_GROUP], "overlap": [{"node": _ID}]},
+        {"reason": _TEXT, "is_continuum?": bool, "members": [_GROUP], "tastes": _TASTES, "overlap": [{"node": _ID}]},
         None,
     ),
+    "one_taste": _TASTES,
     "firmness": {"leaf?": [_STABILITY], "group?": [_STABILITY]},
     "names?": {"leaf?": _GIVEN_NAMES, "group?": _GIVEN_NAMES, "family?": _GIVEN_NAMES},
 }
@@ -201,7 +203,6 @@ def check_model(fitted: Fitted) -> None:
         _check_segment(counts, (fitted.item_counts or {}).get(cell))
         below = [fitted.grown.counts[child].weight for child in fitted.grown.children(cell)]
         _require(not below or np.isclose(sum(below), counts.weight, 1e-6, 0), "a node's weight is not its children's")
-    _require(not fitted.tastes or fitted.tastes.of_items(fitted.covered).max() < 1e30, "a worth is too large")
     _check_calibration(fitted)
     _check_groups(fitted)
     medians = {"leaf": list(fitted.medians.values()), "group": fitted.groups.medians if fitted.groups else []}

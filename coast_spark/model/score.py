@@ -33,9 +33,9 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, without_java_trace
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
-from .anomaly import AnomalyScores, score_anomalies
+from .anomaly import AnomalyScores, Nearest, score_anomalies
 from .fitted import Fitted
-from .residuals import residuals_to_cells, residuals_to_tastes, reversal_terms
+from .residuals import residuals_to_cells, reversal_terms
 from .segment import Assignment, Batch, Likelihoods, families_in, segmentation_of, segmentations
 
 T = TypeVar("T")
@@ -164,18 +164,16 @@ class Scorer:
             sums[:, rows] = sum_over_pairs(batch.covered.take(rows), terms) + constants
         return LeafScores(*sums)
 
-    def _residuals(self, block: Block, likelihoods: Likelihoods | None) -> Array:
-        """[reference, ranking]."""
+    def _nearest_cells(self, block: Block) -> Nearest:
         fitted, calibration = self.fitted, self.fitted.calibration
-        if likelihoods:
-            return residuals_to_tastes(likelihoods.choices, likelihoods.by_list[:, calibration.groups])
         cells = calibration.counts(fitted.grown, fitted.groups)
         make = partial(reversal_terms, cells)
         terms = self._keeping(None, len(cells), lambda: list(make())) if len(cells) <= 8 else make()
-        return residuals_to_cells(block, terms)
+        return Nearest.of(residuals_to_cells(block, terms))
 
     def _anomalies(self, block: Block, likelihoods: Likelihoods | None) -> AnomalyScores:
-        return score_anomalies(self.fitted.calibration.bands, block, self._residuals(block, likelihoods))
+        nearest = likelihoods.nearest if likelihoods else self._nearest_cells(block)
+        return score_anomalies(self.fitted.calibration.bands, block, nearest)
 
     def anomalies(self, block: Block) -> AnomalyScores:
         """These alone, which need no attributes."""

@@ -23,11 +23,13 @@ from ..data.block import Block
 from ..data.items import Name, most_ranked
 from ..groups.groups import Groups
 from ..groups.kinds import GroupKind
-from ..groups.mixture.plackett_luce import Choices, PlackettLuceMixture
+from ..groups.mixture.plackett_luce import PlackettLuceMixture
 from ..median import Median, solve
 from ..runtime.arrays import Array, rounded
 from ..runtime.results import Of
+from .anomaly import Nearest
 from .fitted import Fitted
+from .residuals import residuals_to_tastes
 
 GROUP_ITEMS = {"last": 100, "unknown": 30}
 """The leading items of a group's median, in a wide catalogue. A heuristic: with many more, a small group's median is
@@ -77,16 +79,26 @@ class Segment:
 
 
 class Likelihoods(NamedTuple):
-    choices: Choices
-    by_list: Array  # [list, taste], as logarithms
+    """What a model's tastes say of each ranking."""
+
+    tastes: Array  # its person's likeliest
+    probabilities: Array  # of that one
+    nearest: Nearest  # among the tastes that anomaly scores refer to
 
     @classmethod
     def of(cls, fitted: Fitted, block: Block) -> Likelihoods | None:
         """None in a model without tastes."""
-        if not fitted.tastes:
+        if not (mixture := fitted.tastes):
             return None
-        choices = Choices(block)
-        return cls(choices, choices.list_log_likelihoods(fitted.tastes))
+        parts = [(np.zeros(0, np.intp), np.zeros(0), np.zeros(0, np.intp), np.zeros(0))]
+        for choices in mixture.parts_of(block):
+            by_list = choices.log_likelihoods(mixture.table)
+            by_person = choices.pooled(by_list)
+            likeliest = mixture.likeliest(by_person), mixture.posteriors(by_person)[0].max(axis=1)
+            nearest = Nearest.of(residuals_to_tastes(choices, by_list[:, fitted.calibration.groups]))
+            parts.append((*map(choices.lists.to_rankings, likeliest), *nearest))  # type: ignore[arg-type]
+        tastes, probabilities, references, residuals = map(np.concatenate, zip(*parts))
+        return cls(tastes, probabilities, Nearest(references, residuals))
 
 
 class Batch(NamedTuple):
@@ -208,9 +220,7 @@ class MixtureGroups(_GroupSegmentation):
 
     def assign(self, batch: Batch) -> Assignment:
         assert batch.likelihoods
-        choices, by_list = batch.likelihoods
-        responsibilities = batch.block.to_rankings(self.tastes.posteriors(choices.pooled(by_list))[0])
-        return Assignment(self._ids_at(responsibilities.argmax(axis=1)), responsibilities.max(axis=1))
+        return Assignment(self._ids_at(batch.likelihoods.tastes), batch.likelihoods.probabilities)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from ..data.block import Block
 from ..engine.population import Population
 from ..groups.groups import GroupStats, SegmentStats, nearest_of
 from ..groups.kmedians import search_orders
-from ..groups.mixture.em import search_sample
+from ..groups.mixture.fit import Wanted, search_sample
 from ..median.heuristics import improve
 from ..runtime.arrays import Array, rounded, slices
 from ..runtime.messages import progress, quiet
@@ -102,7 +102,9 @@ def _refit_kmedians(fitted: Fitted, replicate: Population, unit: float, count: i
 
 
 def _refit_mixture(fitted: Fitted, replicate: Population, unit: float, count: int, sample: Block) -> Array:
-    return search_sample(replicate, count).tastes.predict(sample)
+    search = search_sample(replicate, Wanted(count))
+    search.resize(count)
+    return search.estimate.mixture.predict(sample)
 
 
 _REFIT: dict[type[Segmentation], Callable[[Fitted, Population, float, int, Block], Array]] = {

@@ -152,7 +152,9 @@ class Night:
                 f"max_invalid_share={self.settings.max_invalid_share:g}. They are in {quarantine}."
             )
 
-    def _publish(self, table: Table, today: Population, as_known: Population, digest: str, attributes: AttributeTable | None) -> Record:
+    def _publish(
+        self, table: Table, today: Population, as_known: Population, digest: str, attributes: AttributeTable | None
+    ) -> Record:
         state, earlier_days = self.lineage.state, self.lineage.earlier_days
         decision = decide(today, as_known, state, earlier_days, self.date, self.settings, self.fit)
         if state and not decision.reason:

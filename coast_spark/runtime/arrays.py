@@ -43,6 +43,13 @@ def runs(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
 
 
+def rows_by_label(labels: Array) -> Iterator[tuple[int, Array]]:
+    """Each label that some row has, with its rows in ascending order. Labels are small whole numbers."""
+    order = np.argsort(labels.astype(np.min_scalar_type(labels.max(initial=0))), kind="stable")
+    parts = np.split(order, np.cumsum(np.bincount(labels))[:-1])
+    return ((label, rows) for label, rows in enumerate(parts) if len(rows))
+
+
 def order_within(lengths: Array, values: Array) -> Array:
     """The permutation that sorts each list by its values and leaves the lists where they are."""
     if not len(values):

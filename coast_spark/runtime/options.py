@@ -22,7 +22,7 @@ Per = Literal["row", "person"]
 EngineName = Literal["auto", "spark", "local"]
 
 MAX_ITEMS = 200_000
-MAX_LEAVES, MAX_GROUPS = 2000, 200
+MAX_LEAVES, MAX_GROUPS, MAX_NEAREST_GROUPS = 2000, 1000, 200
 MAX_LENGTH = 50_000
 """The most items in one ranking: a place has 16 bits."""
 MAX_TREE_ITEMS = 1000
@@ -182,6 +182,9 @@ class FitOptions:
         "auto",
         least=1,
     )
+    min_group_size: float | None = _option(
+        None, "number", "the least weight of a group that auto keeps; below 1, a share of the whole weight"
+    )
     group_method: str = _option(
         "auto", "word", "a ranking joins its nearest median, or its likeliest taste", "auto", "nearest", "mixture"
     )
@@ -304,6 +307,10 @@ def all_options(given: Mapping[str, Any]) -> tuple[ReadOptions, FitOptions]:
         raise CoastError(
             f"tree_items={fit.tree_items} is past the limit of {MAX_TREE_ITEMS:,}, since the tree counts every pair. "
             "Groups by the mixture use all the items, whatever tree_items is."
+        )
+    if fit.min_group_size is not None and isinstance(fit.groups, int):
+        raise CoastError(
+            f"min_group_size is for groups='auto', and groups={fit.groups} gives their number. Leave one out."
         )
     if fit.split_on and fit.split not in ("auto", "exact", "screened"):
         raise CoastError(f"split={fit.split!r} is a rule for pairs. With split_on, give 'exact' or 'screened'.")

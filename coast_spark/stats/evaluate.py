@@ -15,7 +15,8 @@ from ..count.kernels import distances
 from ..count.pairs import Counts
 from ..data.block import Block, Dense
 from ..engine.population import Population
-from ..groups.mixture.plackett_luce import Choices, PlackettLuceMixture
+from ..groups.mixture.choices import Choices
+from ..groups.mixture.plackett_luce import PlackettLuceMixture
 from ..model.fitted import Fitted
 from ..runtime.arrays import Array, Summable
 from ..runtime.results import Evaluation, Wasserstein
@@ -90,8 +91,7 @@ def _sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _Sums
 
 
 def _choice_sums(tastes: PlackettLuceMixture, block: Block) -> _ChoiceSums:
-    choices = Choices(block)
-    by_person = tastes.posteriors(choices.log_likelihoods(tastes))[1]
+    choices, by_person = Choices(block), tastes.log_likelihoods(block)
     by_tastes = block.to_rankings(by_person / np.diff(block.person_offsets))
     return _ChoiceSums(*np.stack([choices.counts, by_tastes, choices.log_likelihoods_at_random]) @ block.row_weights)
 

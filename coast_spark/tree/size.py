@@ -51,8 +51,8 @@ class SizeReason:
 
     @classmethod
     def from_text(cls, text: str) -> SizeReason:
-        """The model file keeps only the sentence, so these four must keep their wording or be migrated."""
-        known = (ONE_TASTE_LEAF, ONE_TASTE_GROUP, ONE_CHOICE_LEAF, ONE_CHOICE_GROUP)
+        """The model file keeps only the sentence, so these must keep their wording or be migrated."""
+        known = (ONE_TASTE_LEAF, ONE_TASTE_GROUP, ONE_SLIGHT_GROUP, ONE_CHOICE_LEAF, ONE_CHOICE_GROUP)
         return next((reason for reason in known if reason.text == text), cls(text))
 
 
@@ -67,6 +67,11 @@ ONE_TASTE_LEAF = SizeReason(
 ONE_TASTE_GROUP = SizeReason(
     "Chose 1 group: these rankings look like one taste, since no split stands out from what one taste would give. "
     "A number for groups still gives a finer summary.",
+    Finding.ONE_TASTE,
+)
+ONE_SLIGHT_GROUP = SizeReason(
+    "Chose 1 group: these rankings look like one taste. A split does hold on rankings set aside, but it is too slight "
+    "to tell from the scatter around a single consensus. A number for groups still gives a finer summary.",
     Finding.ONE_TASTE,
 )
 

@@ -5,6 +5,7 @@ import pytest
 import coast_spark as cs
 from coast_spark.groups import kmedians
 from coast_spark.groups.mixture import em
+from coast_spark.groups.mixture import fit as mixture
 from coast_spark.model import fit
 
 
@@ -27,15 +28,17 @@ def em_notices(caplog, groups):
 
 
 def test_em_converges_in_silence(results_of, caplog):
-    fits = results_of("run_em")
+    fits = results_of("fit_mixture")
     assert not em_notices(caplog, 2)
-    assert fits[0].convergence.converged and 1 < fits[0].convergence.n_iter < 300
+    assert fits[0].convergence.converged and 0 < fits[0].convergence.n_iter < 300
 
 
 @pytest.mark.parametrize(("groups", "meaning"), [(1, "worths are approximate"), (2, "Fewer groups")])
 def test_em_says_when_it_ran_out_of_steps(groups, meaning, results_of, caplog, monkeypatch):
-    monkeypatch.setattr(em, "_stopping_rule", lambda population, tastes: em.StoppingRule(tol=1e-9, max_iter=2))
-    fits = results_of("run_em")
+    monkeypatch.setattr(mixture, "fit_one_taste", lambda *given, **limits: em.fit_one_taste(*given[:3], -1.0, 2))
+    for name, value in {"_MEMBERS_TOL": -1.0, "_FEWEST_STEPS": 2, "_MOST_STEPS": 2}.items():
+        monkeypatch.setattr(em, name, value)
+    fits = results_of("fit_mixture")
     [message] = em_notices(caplog, groups)
     assert "limit of 2 steps" in message and meaning in message
     assert (fits[0].convergence.converged, fits[0].convergence.n_iter) == (False, 2)

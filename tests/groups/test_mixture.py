@@ -7,33 +7,89 @@ from sklearn.metrics import adjusted_rand_score
 
 import coast_spark as cs
 from coast_spark.data import sample
-from coast_spark.groups.mixture.plackett_luce import Choices, PlackettLuceMixture, top_items
+from coast_spark.data.block import PERSON_SHIFT
+from coast_spark.groups.mixture.choices import Choices
+from coast_spark.groups.mixture.draws import top_items
+from coast_spark.groups.mixture.people import Influence
+from coast_spark.groups.mixture.plackett_luce import PlackettLuceMixture
+from coast_spark.groups.mixture.sums import DenseTaste, Prior, TasteSums, shrunk_worths
 from tests.blocks import dense_block
 from tests.cases import long_but_the_last
 from tests.oracle import assert_close, essence, least_distortion, luce_log_likelihood, pair_vectors, random_ranks
 
 
+EVERYONE_IN_FULL = Influence(unit=1.0, most_choices=1e9, most_own=np.inf)
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def kernels(request, monkeypatch):
+    if request.param == "numba":
+        pytest.importorskip("numba")
+    monkeypatch.setenv("COAST_NUMBA", str(int(request.param == "numba")))
+
+
+def untidy_ranks(rng, kind):
+    ranks = random_ranks(rng, 24, 35, kind)
+    ranks[3], ranks[4, 1:] = np.nan, np.nan
+    return ranks
+
+
 @pytest.mark.parametrize("unranked", ["last", "unknown"])
 @pytest.mark.parametrize("kind", ["strict", "ties", "top", "holes"])
-def test_likelihoods_and_their_gradients_follow_the_definition(kind, unranked):
+def test_likelihoods_and_their_gradients_follow_the_definition(kind, unranked, kernels):
     rng = np.random.default_rng(0)
-    ranks, weights = random_ranks(rng, 25, 35, kind), rng.random(25)
-    ranks[3], ranks[4, 1:] = np.nan, np.nan
-    tastes, choices = (
-        PlackettLuceMixture.of(rng.random(2), rng.random((35, 2))),
-        Choices(dense_block(ranks, weights, unranked)),
-    )
+    ranks, weights = untidy_ranks(rng, kind), rng.random(24)
+    tastes = PlackettLuceMixture.of_worths(rng.dirichlet(np.ones(6)), rng.dirichlet(np.ones(35), 6))
+    choices, worths = Choices(dense_block(ranks, weights, unranked)), tastes.of_taste(1) / tastes.of_taste(1).sum()
 
     def log_likelihoods(worths):
-        return np.array([[luce_log_likelihood(row, column, unranked) for column in worths.T] for row in ranks])
+        return np.array([luce_log_likelihood(row, worths, unranked) for row in ranks])
 
-    stats, found = choices.e_step(tastes)
-    np.testing.assert_allclose(found, log_likelihoods(tastes.worths), atol=1e-9)
+    expected = np.stack([log_likelihoods(tastes.of_taste(taste)) for taste in range(6)], axis=1)
+    np.testing.assert_allclose(choices.log_likelihoods(tastes.table), expected, atol=1e-9)
+    likeliest, scores = choices.likeliest(tastes.table, np.log(tastes.shares))
+    joints = expected + np.log(tastes.shares)
+    np.testing.assert_allclose(scores.T, np.take_along_axis(joints, likeliest.T, axis=1), atol=0.09)
+    np.testing.assert_allclose(scores.T, np.sort(joints)[:, :-5:-1], atol=0.09)
+    wins, exposures = TasteSums.of(choices, EVERYONE_IN_FULL, worths).for_every_item()
     for item in (0, 17):
-        nudged = tastes.worths.copy()
-        nudged[item, 1] *= 1 + 1e-6
-        slope = weights @ np.log(np.exp(log_likelihoods(nudged) - found) * tastes.posteriors(found)[0] @ [1, 1]) / 1e-6
-        assert slope == pytest.approx((stats.wins - tastes.worths * stats.exposure)[item, 1], abs=1e-4)
+        nudged = worths * np.where(np.arange(35) == item, 1 + 1e-6, 1)
+        slope = weights @ (log_likelihoods(nudged) - expected[:, 1]) / 1e-6
+        assert slope == pytest.approx(wins[item] - worths[item] * exposures[item], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "unranked", "each"), [("top", "last", 1), ("ties", "last", 1), ("holes", "unknown", 3)]
+)
+def test_a_person_is_judged_by_the_worths_that_the_others_give(kind, unranked, each, kernels):
+    rng = np.random.default_rng(1)
+    ranks, weights = untidy_ranks(rng, kind), rng.random(24) + 0.5
+    marks = (np.arange(24, dtype=np.uint64) // each << PERSON_SHIFT) + np.arange(24, dtype=np.uint64)
+    lists = dense_block(ranks, weights, unranked).ragged().marked(marks if each > 1 else None)
+    sums = TasteSums.of(Choices(lists), EVERYONE_IN_FULL, np.full(35, 1 / 35))
+    prior, people = Prior.of(sums, 2.0, 1.0), np.array([0, 2, 5, 7])
+    taste = DenseTaste.of(sums.dense(), prior, np.ones(35))
+    found = taste.held_out(Choices(lists), people, weights, np.ones(4))
+    for person, log_likelihood in zip(people, found):
+        own = TasteSums.of(Choices(lists.take_people(np.array([person]))), EVERYONE_IN_FULL, taste.worths)
+        wins, extra = (sums.dense() - own.dense())[:-1].T
+        worths = shrunk_worths(wins, np.maximum(extra + sums.exposure, wins), 2.0, prior.rarities)
+        theirs = ranks[each * person : each * (person + 1)]
+        assert log_likelihood == pytest.approx(sum(luce_log_likelihood(row, worths, unranked) for row in theirs))
+
+
+def test_a_taste_stores_only_what_its_members_chose(monkeypatch):
+    monkeypatch.setattr("coast_spark.groups.mixture.plackett_luce._TABLE_CELLS", 300)  # most items get no full row
+    data = cs.simulate(600, items=20_000, components=3, phi=0.1)
+    model = cs.fit(data, groups=3, max_leaves=1, tree_items=5)
+    tastes, scored = model._fitted.tastes, model.transform(data)
+    assert sum(len(taste.items) for taste in tastes.tastes) < 0.5 * 3 * len(tastes.rarities)
+    worths = model.item_stats("group").pivot(index="item", columns="group", values="worth")
+    np.testing.assert_allclose(worths.sum(), 1, rtol=1e-6)
+    for row in scored[:20].itertuples():
+        ranks = pd.Series(range(10), row.ranking).reindex(worths.index).to_numpy()
+        odds = tastes.shares * np.exp([luce_log_likelihood(ranks, each, "last") for each in worths.to_numpy().T])
+        assert (row.group, row.group_probability) == (odds.argmax(), pytest.approx(odds.max() / odds.sum()))
 
 
 def worths_of(model):
@@ -141,8 +197,11 @@ def test_with_no_options_short_lists_get_as_many_groups_as_tastes(items, compone
 @pytest.mark.long
 def test_copies_of_a_list_neither_make_nor_hide_a_taste(weights):
     data = cs.simulate(1500, items=2000, components=3, seed=1).assign(weight=weights)
-    found = cs.fit(data).transform(data)["group"]
-    assert found.nunique() == 3 and adjusted_rand_score(data["component"], found) > 0.5
+    model = cs.fit(data)
+    found, kinds = model.transform(data)["group"], model.groups["kind"]
+    is_copied = bool(np.ravel(weights)[0] == 200)  # a fraction is a survey weight, which is one person's
+    assert sorted(kinds) == ["copies"] * is_copied + ["taste"] * 3
+    assert (kinds[found[0]] == "copies") == is_copied and adjusted_rand_score(data["component"], found) > 0.5
 
 
 def test_a_size_or_rankings_that_answer_the_questions_bring_no_groups():

@@ -1,6 +1,7 @@
 import pytest
 
 import coast_spark as cs
+from coast_spark.groups.mixture.fit import Wanted
 from coast_spark.model import fit
 from coast_spark.model.plan import AnomalyReference, GroupPlan
 
@@ -26,11 +27,16 @@ def plans(monkeypatch):
     ("shape", "options", "groups", "reference"),
     [
         (COMPLETE, {}, None, CELLS),
-        (COMPLETE, {"groups": 2}, GroupPlan("nearest", 2, 6), CELLS),
-        (COMPLETE, {"group_method": "mixture", "max_leaves": 2}, GroupPlan("mixture", "auto", 6), MIXTURE),
-        (COMPLETE, {"tree_items": 4}, GroupPlan("mixture", "auto", 4), MIXTURE),
+        (COMPLETE, {"groups": 2}, GroupPlan("nearest", Wanted(2), 6), CELLS),
+        (COMPLETE, {"group_method": "mixture", "max_leaves": 2}, GroupPlan("mixture", Wanted(), 6), MIXTURE),
+        (COMPLETE, {"tree_items": 4}, GroupPlan("mixture", Wanted(), 4), MIXTURE),
         (COMPLETE, {"tree_items": 4, "max_leaves": 2}, None, ONE_TASTE),
-        (COMPLETE, {"tree_items": 4, "groups": 2, "group_method": "nearest"}, GroupPlan("nearest", 2, 4), ONE_TASTE),
+        (
+            COMPLETE,
+            {"tree_items": 4, "groups": 2, "group_method": "nearest"},
+            GroupPlan("nearest", Wanted(2), 4),
+            ONE_TASTE,
+        ),
         (SHORT, {"max_leaves": 2}, None, CELLS),
     ],
 )

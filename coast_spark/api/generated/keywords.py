@@ -106,6 +106,8 @@ class FitKeywords(ReadKeywords, total=False):
     """The seconds allowed for each exact median. Default: 10.0."""
     groups: int | Literal["auto"] | None
     """Also find this many groups of like rankings; auto, which finds the number, for short lists with no size given."""
+    min_group_size: float | None
+    """The least weight of a group that auto keeps; below 1, a share of the whole weight."""
     group_method: Literal["auto", "nearest", "mixture"] | None
     """A ranking joins its nearest median, or its likeliest taste. Default: auto."""
     tree_items: int | None

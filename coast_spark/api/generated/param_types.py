@@ -96,6 +96,8 @@ class CoastKeywords(TypedDict, total=False):
     """The seconds allowed for each exact median. Default: 10.0."""
     groups: int | Literal["auto"] | None
     """Also find this many groups of like rankings; auto, which finds the number, for short lists with no size given."""
+    minGroupSize: float | None
+    """The least weight of a group that auto keeps; below 1, a share of the whole weight."""
     groupMethod: Literal["auto", "nearest", "mixture"] | None
     """A ranking joins its nearest median, or its likeliest taste. Default: auto."""
     treeItems: int | None
@@ -324,6 +326,11 @@ class EstimatorParams:
 
         def getGroups(self) -> int | Literal["auto"] | None: ...
         def setGroups(self, value: int | Literal["auto"] | None) -> Self: ...
+
+        minGroupSize: Param[Any]
+
+        def getMinGroupSize(self) -> float | None: ...
+        def setMinGroupSize(self, value: float | None) -> Self: ...
 
         groupMethod: Param[Any]
 

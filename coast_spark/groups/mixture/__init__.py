@@ -1,1 +1,1 @@
-"""Groups by a Plackett-Luce mixture: the model (`plackett_luce`), the search on a sample (`search`), and EM (`em`)."""
+"""Groups by a Plackett-Luce mixture. `fit.py` runs the stages, and `search.py` says who computes what."""

@@ -1,300 +1,265 @@
-"""Find a mixture on lists that the driver holds.
+"""Find how many tastes there are, and what they are. Executors count, and the driver picks.
 
-EM from a random start often sticks, so tastes are added one at a time: a group is cut across the main axis of its
-residuals, and EM then refits all the groups. While a group still looks mixed a few more than wanted are grown, and then
-the least useful are dropped.
+The search goes in rounds:
 
-A list with many entries would vouch for whichever group it was first put in. So the lists are dealt into folds, and
-each fold is judged by worths fitted to the others, which also makes every likelihood here a held-out one.
-With `user`, what is dealt, drawn and counted here is a person with all their lists.
+1. A pass gives each person to their likely tastes, and returns each taste's sums and a sample of its own members
+   (`e_step.py`). That is a step of EM.
+2. Each group is tried for a split on its own sample, and each pair of close groups for being one (`trial.py`). Trials
+   are independent, so executors run them. A group is tried again only if its members have changed.
+3. The driver merges the doubles, and takes the real splits, the largest gain first.
+
+It stops at a round that changes nothing. A small taste that no sample of everyone would show is a large part of some
+group's sample in the end, so more rankings give finer groups. The first rounds run on the driver's sample, where they
+cost no job (`scopes.py`).
+
+What bounds the cost: a pass takes time in proportion to entries times tastes, and returns two numbers for each item
+that a taste's members listed. The samples have a bounded size, whatever the number of rows.
 """
 
 from __future__ import annotations
 
-import operator
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count
 
 import numpy as np
 
-from ...data.block import Ragged
+from ...data.block import Ragged, joined
 from ...runtime.arrays import Array, dot
-from ...tree.size import ONE_CHOICE_GROUP, ONE_TASTE_GROUP, SizeReason
-from .plackett_luce import Choices, PlackettLuceMixture, Prior, SufficientStats, null_replicate
+from .e_step import Estimate, Tally
+from .scopes import Scope
+from .sums import Prior, TasteSums
+from .trial import Split, Trial, Verdict, best_split
 
-# The thresholds here are heuristics, with no record of how each was set. Together they are checked on simulated tastes
-# (docs/quality.md, "Size"). Raising a threshold gives fewer false groups, and misses more real ones.
-_FOLDS = 4
-_MAX_ITER, _TOL = 12, 5e-4  # of EM: it stops when the log-likelihood changes by less than this share
-_SPARE = 2  # groups grown beyond those wanted
-_MARGIN = 1.3  # over a null replicate's variance: no real population is exactly Plackett-Luce
-_NARROW_MARGIN, _LARGE_GAIN = 1.12, 0.02  # is enough for a split that raises the log-likelihood by this share
-_FEWER_REVERSED, _PAIRS = 0.004, 2**16  # of the stated pairs, and how many are drawn to tell
-_LEAST_Z = 3.0  # standard errors by which a split must raise the held-out likelihood
-_FEWEST, _LEAST_SHARE = 5, 0.01  # lists, and share of them, in a group that `auto` keeps
-_STRENGTHS = (1.0, 4.0, 16.0, 64.0)  # of the prior, to cross-validate
-_ADDED_VARIANCE = 4.0  # wins' worth, added to each item's so that a few rare items cannot make an axis
-_LANCZOS_STEPS = 12
-_POWERS = (1.0, 1.15, 1.3, 1.5, 1.8, 2.2, 3.0, 4.0, 6.0)  # see `null_variance`
+_MAX_ROUNDS, _LEVELS = 24, 4
+_ROUND_EFFORT, _MAX_STEPS = 2**20, 10  # a round takes as many steps of EM as the first allows; see `Scope.cost`
+_MANY, _SLOW_GROWTH = 16, 1.5  # groups, and their growth in a round
+_NEEDED_Z = 3.0  # standard errors by which held-out lists must miss a group
+_SKETCH, _SAME_MEMBERS = 256, 0.8  # the lowest hashes of two samples, and the Jaccard index at which they count as one
+# In log-likelihood for each choice, by which two groups' members prefer their own. Doubles are far below this; a higher
+# bound would cost trials of groups that plainly differ.
+_CLOSE_LEAD = 0.35
 
 
-# The test for heterogeneity
-#
-# Under one taste, the lists' residuals (wins less expected wins) are noise. Where two tastes are mixed, they are
-# long in the direction from one to the other. So the measure is the variance along their main axis, with each item
-# scaled to a variance of 1: the score test for heterogeneity, in its best direction. What noise alone gives depends
-# on the lengths, the ties and who saw what, so it is measured on a null replicate: like lists drawn from one taste.
-
-
-@dataclass(frozen=True, eq=False)
-class Axis:
-    variance: float
-    positions: Array  # of each list along it
-
-
-def main_axis(choices: Choices, taste: PlackettLuceMixture, rng: np.random.Generator) -> Axis:
-    """By Lanczos's method, from a random start."""
-    gradients, of_unlisted = choices.gradients(taste)
-    worths, weights = taste.worths[:, 0], choices.lists.person_weights
-    # A long list says more, but it is still one person.
-    row_scale = np.sqrt(weights / weights.mean() / np.maximum(choices.person_counts, 1))
-    squares = row_scale**2
-    means = (gradients.T @ squares - worths * dot(of_unlisted, squares)) / squares.sum()
-    rows, items = np.repeat(np.arange(len(weights)), np.diff(gradients.indptr)), gradients.indices
-    where_listed = np.bincount(
-        items, squares[rows] * (gradients.data - worths[items] * of_unlisted[rows]) ** 2, len(worths)
-    )
-    where_not = dot(squares, of_unlisted**2) - np.bincount(items, (squares * of_unlisted**2)[rows], len(worths))
-    variances = where_listed + worths**2 * where_not.clip(min=0) - means**2 * squares.sum()
-    column_scale = 1 / np.sqrt(variances.clip(min=0) + _ADDED_VARIANCE * squares.mean())
-
-    def positions_along(direction: Array) -> Array:
-        scaled = direction * column_scale
-        return (gradients @ scaled - of_unlisted * dot(worths, scaled) - dot(means, scaled)) * row_scale
-
-    def direction_of(positions: Array) -> Array:
-        scaled = positions * row_scale
-        return (gradients.T @ scaled - worths * dot(of_unlisted, scaled) - means * scaled.sum()) * column_scale
-
-    basis, images = list[Array](), list[Array]()
-    positions = positions_along(direction_of(rng.normal(size=len(weights))))
-    for _ in range(min(_LANCZOS_STEPS, len(weights))):
-        size = np.sqrt(dot(positions, positions))
-        for earlier in basis * 2:  # twice, or rounding brings back the axes already found
-            positions = positions - dot(earlier, positions) * earlier
-        if (left := np.sqrt(dot(positions, positions))) <= 1e-8 * size:
-            break
-        basis.append(positions / left)
-        images.append(positions := positions_along(direction_of(basis[-1])))
-    if not basis:
-        return Axis(0.0, np.zeros(len(weights)))
-    values, vectors = np.linalg.eigh(np.einsum("ai,bi->ab", basis, images))
-    axis = np.einsum("a,ai->i", vectors[:, -1], basis)
-    return Axis(float(values[-1]), axis * np.sign(axis[np.abs(axis).argmax()]))
-
-
-def null_variance(choices: Choices, taste: PlackettLuceMixture, rng: np.random.Generator) -> float:
-    """The variance along the main axis of a null replicate of the lists.
-
-    Worths fitted to ties are too flat, so a replicate with ties is drawn from a power of them: the first that fits
-    the taste as well as the lists do.
-    """
-    lists = choices.lists
-    powers = (1.0,) if lists.opens_tier.all() else _POWERS
-    own = choices.log_likelihoods(taste).sum()
-    for power in powers:
-        drawn = Choices(null_replicate(lists, np.maximum(taste.worths[:, 0] ** power, 1e-300), rng))
-        if len(powers) == 1 or drawn.log_likelihoods(taste).sum() >= own:
-            break
-    return main_axis(drawn, taste, rng).variance
-
-
-# The search
-
-
-@dataclass(frozen=True, eq=False)
-class HeldOutFit:
-    tastes: PlackettLuceMixture
-    log_likelihoods: Array  # [list, taste], held out
-
-    @cached_property
-    def responsibilities(self) -> Array:
-        return self.tastes.posteriors(self.log_likelihoods)[0]
+@dataclass(eq=False)
+class Group:
+    sums: TasteSums
+    coverage: float = 1.0  # as in `Estimate`
+    tried: tuple[Array, ...] = ()  # a sketch of each sample that it or its forebears were tried on
+    split: Split | None = None  # of the last trial
+    # From the last pass:
+    people: Ragged | None = None
+    sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
+    rivals: dict[Group, tuple[float, float]] = field(default_factory=dict)  # as in `Tally`, for the commonest few
 
     @property
-    def mixed(self) -> Array:
-        """Each list's log-likelihood under the mixture."""
-        return self.tastes.posteriors(self.log_likelihoods)[1]
-
-
-@dataclass(frozen=True, eq=False)
-class Cut:
-    """A way to split one group."""
-
-    group: int
-    members: Array
-    choices: Choices  # of the members
-    axis: Axis
+    def weight(self) -> float:
+        return self.sums.weight / self.coverage
 
     @property
-    def promise(self) -> float:
-        """Under one taste the variance is about 1."""
-        return len(self.members) * max(self.axis.variance - 1, 0.01)
+    def sampled_share(self) -> float:
+        """Of its people, in the sample that `split` was found on."""
+        assert self.split
+        return min(1.0, sum(half.sums.weight for half in self.split.halves) / self.weight)
+
+    def was_tried_on(self, sketch: Array) -> bool:
+        return any(_jaccard(sketch, earlier) >= _SAME_MEMBERS for earlier in self.tried)
+
+    def halves(self) -> Iterator[Group]:
+        assert self.split
+        return (Group(half.sums, self.sampled_share, self.tried, half.split) for half in self.split.halves)
+
+    def with_other(self, other: Group) -> Group:
+        coverage = min(self.coverage, other.coverage)
+        sums = TasteSums.total([self.sums, other.sums], [coverage / self.coverage, coverage / other.coverage])
+        tried = (*self.tried, *other.tried, _sketch_of_both(self, other))
+        return Group(sums.quantised(), coverage, tried, rivals=self.rivals | other.rivals)
 
 
-class MixtureSearch:
-    def __init__(self, lists: Ragged, prior: Prior, seed: int) -> None:
-        self.lists, self.prior, self.rng = lists, prior, np.random.default_rng(seed)
-        self.rows = [np.arange(first, lists.n_people, _FOLDS) for first in range(min(_FOLDS, lists.n_people))]
-        self.folds = [Choices(lists.take_people(rows)) for rows in self.rows]
+def _jaccard(first: Array, second: Array) -> float:
+    if not len(first) or not len(second):
+        return float(len(first) == len(second))
+    ours, theirs = (set(hashes[hashes <= min(first[-1], second[-1])].tolist()) for hashes in (first, second))
+    return len(ours & theirs) / len(ours | theirs)
 
-    def cross_validated_em(
-        self, tastes: PlackettLuceMixture, responsibilities: Array, max_iter: int = _MAX_ITER
-    ) -> HeldOutFit:
-        """EM from each list's `responsibilities`, with `tastes` as the worths so far."""
-        parts = [fold.e_step(tastes, responsibilities[rows])[0] for fold, rows in zip(self.folds, self.rows)]
-        log_likelihoods, score = np.zeros(responsibilities.shape), -np.inf
-        for _ in range(max_iter):
-            for index, (fold, rows) in enumerate(zip(self.folds, self.rows)):
-                parts[index], log_likelihoods[rows] = fold.e_step(self.prior.m_step(_other_folds(parts, index)))
-            previous, score = score, sum(part.log_likelihood for part in parts) / float(self.lists.person_weights.sum())
-            if abs(score - previous) < _TOL * min(abs(score), 20):
-                break
-        return HeldOutFit(self.prior.m_step(reduce(operator.add, parts)), log_likelihoods)
 
-    def one_taste(self) -> HeldOutFit:
-        return self.cross_validated_em(
-            PlackettLuceMixture.even(self.lists.n_items), np.ones((self.lists.n_people, 1)), 3 * _MAX_ITER
+def _sketch_of_both(first: Group, second: Group) -> Array:
+    return np.union1d(first.sketch, second.sketch)[:_SKETCH]
+
+
+class Search:
+    def __init__(self, scope: Scope, start: Estimate, least_weight: float) -> None:
+        self.scope, self.prior, self.least_weight = scope, start.prior, least_weight
+        self.groups = [Group(sums, coverage) for sums, coverage in zip(start.sums, start.coverages.tolist())]
+        self.one_step_back: Estimate | None = None  # unless the groups have changed since that step of EM
+        self.rounds, self.has_settled, self.has_forced = 0, False, False
+        self._seeds = count()
+
+    @property
+    def estimate(self) -> Estimate:
+        coverages = np.array([group.coverage for group in self.groups])
+        return Estimate([group.sums for group in self.groups], self.prior, coverages)
+
+    def verdicts(self) -> set[Verdict]:
+        """Of the splits that were not taken."""
+        return {group.split.verdict for group in self.groups if group.split}
+
+    def grow(self, most: int, is_first_stage: bool = False) -> None:
+        """Take the real splits, up to so many groups. A first stage stops once it is slow to add to many."""
+        while not self.has_settled and self.rounds < _MAX_ROUNDS:
+            self._assign()
+            before, pairs = len(self.groups), list(self._close_pairs())
+            doubles = self._try([group for group in self.groups if not group.was_tried_on(group.sketch)], pairs)
+            self._merge(doubles)
+            has_split = self._split(most, forced=False)
+            self.rounds, self.has_settled = self.rounds + 1, not (has_split or doubles)
+            if is_first_stage and before > _MANY and len(self.groups) < _SLOW_GROWTH * before:
+                return
+
+    def resize(self, wanted: int | None) -> None:
+        """To exactly so many groups, if the lists allow: by the cheapest merges, or by the best splits, real or not."""
+        if wanted is None:
+            return
+        self._merge_cheapest(wanted)
+        for _ in range(_MAX_ROUNDS):
+            if len(self.groups) < wanted:
+                self._assign()
+                self._try([group for group in self.groups if not group.split], [])
+            if not self._split(wanted, forced=True):
+                return
+            self.has_forced = True
+
+    # The steps of a round
+
+    def _assign(self) -> None:
+        """Some steps of EM, of which the last draws the samples."""
+        steps = int(np.clip(_ROUND_EFFORT / self.scope.cost(len(self.groups)), 1, _MAX_STEPS))
+        for steps_left in reversed(range(steps if len(self.groups) > 1 else 1)):
+            before = self.estimate
+            tallies = self.scope.tallies(before, sampled=not steps_left, held_out=not self.has_forced)
+            kept = list(tallies) if self.has_forced else self._needed(tallies, before.weights)
+            for taste, tally in tallies.items():
+                self._update(self.groups[taste], tally)
+            self.prior = self.scope.estimate([tally.sums for tally in tallies.values()], self.prior.strength).prior
+            self.groups, self.one_step_back = [self.groups[taste] for taste in kept], before.only(kept)
+
+    def _needed(self, tallies: dict[int, Tally], weights_before: Array) -> list[int]:
+        """Without the groups that are too small, or that held-out lists would hardly miss. Several trials often find
+        parts of the same new taste, and EM would take many passes to empty all but one of those."""
+        largest = max(tallies, key=lambda taste: tallies[taste].sums.weight)
+        return [
+            taste
+            for taste, tally in tallies.items()
+            if taste == largest
+            or tally.sums.weight >= self.least_weight
+            and tally.losses[0] - weights_before[taste] > _NEEDED_Z * np.sqrt(tally.losses[1])
+        ]
+
+    def _update(self, group: Group, tally: Tally) -> None:
+        group.sums, group.coverage = tally.sums, 1.0
+        group.people = self.scope.people(tally.sample) if tally.sample else None
+        group.sketch = tally.sample.hashes[:_SKETCH] if tally.sample else group.sketch[:0]
+        weights, leads = tally.rivals.astype(np.float32)
+        commonest = np.argsort(-weights, kind="stable")[:3].tolist()
+        group.rivals = {self.groups[taste]: (weights[taste], leads[taste]) for taste in commonest if weights[taste]}
+        group.rivals.pop(group, None)
+
+    def _close_pairs(self) -> Iterator[tuple[Group, Group]]:
+        """Groups whose members hardly prefer their own to the other, the closest first. No group is in two pairs."""
+        free, leads = set(self.groups), []
+        for group in self.groups:
+            for rival, (weight, lead) in group.rivals.items():
+                weight_back, lead_back = rival.rivals.get(group, (0.0, 0.0))
+                if weight >= sum(each for each, _ in group.rivals.values()) / 2:
+                    leads.append(((lead + lead_back) / (weight + weight_back), group, rival))
+        for lead, group, rival in sorted(leads, key=lambda each: each[0]):
+            if lead < _CLOSE_LEAD and {group, rival} <= free and group.people and rival.people:
+                both = _sketch_of_both(group, rival)
+                if not (group.was_tried_on(both) or rival.was_tried_on(both)):
+                    free -= {group, rival}
+                    yield group, rival
+
+    def _trial(self, *groups: Group) -> Trial:
+        samples = [group.people for group in groups if group.people]
+        lists, seed = joined(samples).ragged(), (self.scope.seed, next(self._seeds))
+        least = self.least_weight * min(1.0, lists.person_weights.sum() / sum(group.weight for group in groups))
+        if len(groups) == 1:
+            return Trial(lists, groups[0].sums, least, _LEVELS, seed)
+        return Trial(
+            lists, groups[0].with_other(groups[1]).sums, 0.0, 1, seed, np.arange(lists.n_people) < samples[0].n_people
         )
 
-    def cuts(self, fit: HeldOutFit) -> list[Cut]:
-        """The most promising first. Each list is drawn into a group by its responsibilities, so that a group's
-        members are a fair sample of its taste."""
-        drawn = (np.cumsum(fit.responsibilities, axis=1)[:, :-1] < self.rng.random((self.lists.n_people, 1))).sum(
-            axis=1
-        )
-        proposals = []
-        for group in range(len(fit.tastes)):
-            if len(members := np.flatnonzero(drawn == group)) > 1:
-                choices = Choices(self.lists.take_people(members))
-                proposals.append(Cut(group, members, choices, main_axis(choices, fit.tastes.only([group]), self.rng)))
-        return sorted((cut for cut in proposals if cut.axis.variance > 0), key=lambda cut: -cut.promise)
+    def _try(self, groups: list[Group], pairs: list[tuple[Group, Group]]) -> list[tuple[Group, Group]]:
+        """Give each of the groups its best split, and return the pairs that are one taste."""
+        groups = [group for group in groups if group.people]
+        trials = [*(self._trial(group) for group in groups), *(self._trial(*pair) for pair in pairs)]
+        splits = self.scope.map(partial(best_split, self.prior, self.scope.influence), trials) if trials else []
+        for group, split in zip(groups, splits):
+            group.split, group.tried = split, (*group.tried, group.sketch)
+        for first, second in pairs:
+            first.tried = (*first.tried, _sketch_of_both(first, second))
+        return [
+            pair for pair, split in zip(pairs, splits[len(groups) :]) if not split or split.verdict is not Verdict.REAL
+        ]
 
-    def split(self, fit: HeldOutFit, cut: Cut) -> HeldOutFit:
-        responsibilities = np.column_stack([fit.responsibilities, np.zeros(self.lists.n_people)])
-        responsibilities[cut.members] = 0
-        responsibilities[cut.members, np.where(cut.axis.positions > 0, -1, cut.group)] = 1
-        others = np.setdiff1d(np.arange(self.lists.n_people), cut.members)
-        responsibilities[others, -1] = responsibilities[others, cut.group] = responsibilities[others, cut.group] / 2
-        return self.cross_validated_em(fit.tastes.only([*range(len(fit.tastes)), cut.group]), responsibilities)
+    def _merge(self, pairs: list[tuple[Group, Group]]) -> None:
+        gone = {group for pair in pairs for group in pair}
+        self.one_step_back = None if pairs else self.one_step_back
+        self.groups = [group for group in self.groups if group not in gone] + [a.with_other(b) for a, b in pairs]
 
-    def without_least_useful(self, fit: HeldOutFit) -> HeldOutFit:
-        groups, weights = np.arange(len(fit.tastes)), self.lists.person_weights
-        options = [np.delete(groups, group) for group in groups]
-        kept = max(
-            options, key=lambda kept: dot(weights, fit.tastes.only(kept).posteriors(fit.log_likelihoods[:, kept])[1])
-        )
-        tastes = fit.tastes.only(kept)
-        return self.cross_validated_em(tastes, tastes.posteriors(fit.log_likelihoods[:, kept])[0])
+    def _split(self, most: int, forced: bool) -> bool:
+        """Best first, as a tree grows."""
+        queue: list[tuple[float, float, int, Group]] = []
+        numbers, before = count(), len(self.groups)
 
-    def with_groups(self, count: int) -> tuple[HeldOutFit, None]:
-        fit = self.one_taste()
-        while count > 1 and len(fit.tastes) < count + _SPARE and (cuts := self.cuts(fit)):
-            if len(fit.tastes) >= count and self._excess(fit, cuts[0]) <= _NARROW_MARGIN:
-                break
-            fit = self.split(fit, cuts[0])
-        while len(fit.tastes) > count:
-            fit = self.without_least_useful(fit)
-        return fit, None
+        def offer(group: Group) -> None:
+            if group.split and (forced or group.split.verdict is Verdict.REAL):
+                gain = float(np.float32(max(group.split.gain, 0) / group.sampled_share))
+                heapq.heappush(queue, (-gain, -group.weight, next(numbers), group))
 
-    def _excess(self, fit: HeldOutFit, cut: Cut) -> float:
-        """A group's variance along its main axis, over a null replicate's. Few lists need several replicates."""
-        replicates = 1 if len(cut.members) >= 1000 else 2 if len(cut.members) >= 200 else 4
-        noise = [null_variance(cut.choices, fit.tastes.only([cut.group]), self.rng) for _ in range(replicates)]
-        return cut.axis.variance / max(1.0, *noise)
+        for group in self.groups:
+            offer(group)
+        while queue and len(self.groups) < most:
+            self.groups.remove(group := heapq.heappop(queue)[-1])
+            self.one_step_back = None
+            for half in group.halves():
+                self.groups.append(half)
+                offer(half)
+        return len(self.groups) > before
 
-    def _reversed_share(self, fit: HeldOutFit, cut: Cut, pairs: tuple[Array, Array, Array]) -> float:
-        """Of some pairs that the members state, the share that their likeliest taste has the other way round."""
-        rows, above, below = pairs
-        tastes, worths = (
-            cut.choices.lists.to_rankings(fit.responsibilities.argmax(axis=1)[cut.members])[rows],
-            fit.tastes.worths,
-        )
-        return float(np.mean(worths[above, tastes] < worths[below, tastes])) if len(rows) else 0.0
+    def _merge_cheapest(self, wanted: int) -> None:
+        """Agglomeration: each step joins a group with a rival, where that loses least likelihood."""
+        if len(self.groups) > wanted and not all(group.rivals for group in self.groups):
+            self._assign()
+        successors, losses = dict[Group, Group](), dict[tuple[Group, Group], float]()
 
-    def _is_real(self, smaller: HeldOutFit, cut: Cut, excess: float, larger: HeldOutFit) -> bool:
-        """Whether the group that `larger` has as two is more than one taste.
+        def current(group: Group) -> Group:
+            return current(successors[group]) if group in successors else group
 
-        It must vary more than a null replicate; held-out lists must bear the split out; and the two halves must
-        disagree on the order of items, since likelihood alone would also split people who are only more or less sure.
-        """
-        weights, gains = self.lists.person_weights, larger.mixed - smaller.mixed
-        gain = dot(weights, gains)
-        error = np.sqrt(dot(weights**2, (gains - gain / weights.sum()) ** 2))
-        large = gain > -_LARGE_GAIN * dot(weights[cut.members], smaller.mixed[cut.members])
-        if excess <= (_NARROW_MARGIN if large else _MARGIN) or gain <= _LEAST_Z * error:
-            return False
-        pairs = cut.choices.lists.random_pairs(min(_PAIRS, 20 * cut.choices.lists.size), self.rng)
-        before, after = (self._reversed_share(fit, cut, pairs) for fit in (smaller, larger))
-        return before - after > _FEWER_REVERSED
-
-    def _real_split(self, fit: HeldOutFit) -> HeldOutFit | None:
-        least = max(_FEWEST / self.lists.n_people, _LEAST_SHARE)
-        for cut in self.cuts(fit):
-            if (excess := self._excess(fit, cut)) > _NARROW_MARGIN:
-                larger = self.split(fit, cut)
-                if larger.tastes.shares.min() >= least and self._is_real(fit, cut, excess, larger):
-                    return larger
-        return None
-
-    def _merge_duplicate(self, fit: HeldOutFit) -> HeldOutFit | None:
-        """The fit with its two most confused groups as one, if together they pass for one taste."""
-        responsibilities = fit.responsibilities
-        shared = (
-            responsibilities.T
-            @ responsibilities
-            / np.sqrt(np.outer(responsibilities.sum(axis=0), responsibilities.sum(axis=0)) + 1e-300)
-        )
-        first, second = np.unravel_index(np.triu(shared + 1, 1).argmax(), shared.shape)
-        merged = responsibilities.copy()
-        merged[:, first] += merged[:, second]
-        smaller = self.cross_validated_em(
-            fit.tastes.only(np.delete(np.arange(len(shared)), second)), np.delete(merged, second, 1)
-        )
-        doubts = self.cuts(smaller)[:2]  # EM may have passed the union's members on to another group
-        return None if any(self._is_real(smaller, cut, self._excess(smaller, cut), fit) for cut in doubts) else smaller
-
-    def with_real_groups(self, most: int) -> tuple[HeldOutFit, SizeReason]:
-        """As many groups as the lists show, and why."""
-        fit = self.one_taste()
-        if max(fold.person_counts.max(initial=0) for fold in self.folds) <= 1:
-            return fit, ONE_CHOICE_GROUP
-        while len(fit.tastes) < most and (larger := self._real_split(fit)):
-            fit = larger
-        while len(fit.tastes) > 2 and (smaller := self._merge_duplicate(fit)):
-            fit = smaller
-        if len(fit.tastes) == 1:
-            return fit, ONE_TASTE_GROUP
-        if len(fit.tastes) == most:
-            return fit, SizeReason(f"Chose {most} groups: that is the most auto takes. Give groups for another number.")
-        return fit, SizeReason(
-            f"Chose {len(fit.tastes)} groups: each split stood out from what one taste would give and held on "
-            "rankings set aside, and no further split does."
-        )
-
-    def best_strength(self, fit: HeldOutFit) -> float:
-        """The pull towards everyone's worths under which held-out lists are likeliest."""
-        parts = [fold.e_step(fit.tastes, fit.responsibilities[rows])[0] for fold, rows in zip(self.folds, self.rows)]
-
-        def score(strength: float) -> float:
-            prior = replace(self.prior, to_everyone=strength)
-            return sum(
-                fold.e_step(prior.m_step(_other_folds(parts, index)))[0].log_likelihood
-                for index, fold in enumerate(self.folds)
-            )
-
-        return max(_STRENGTHS, key=score) if len(fit.tastes) > 1 else _STRENGTHS[0]
+        while len(self.groups) > wanted:
+            alive = set(self.groups)
+            rivals = {
+                group: [each for each in map(current, group.rivals) if each in alive - {group}] for group in alive
+            }
+            pairs = [
+                (group, rival) for group in self.groups for rival in rivals[group] or self.groups if rival is not group
+            ]
+            losses |= {pair: _loss_of_merging(*pair, self.prior) for pair in pairs if pair not in losses}
+            self._merge([pair := min(pairs, key=losses.__getitem__)])
+            successors |= dict.fromkeys(pair, self.groups[-1])
 
 
-def _other_folds(parts: list[SufficientStats], fold: int) -> SufficientStats:
-    return reduce(operator.add, parts[:fold] + parts[fold + 1 :] or parts)
+def _fit_of(sums: TasteSums, prior: Prior) -> float:
+    """About the held-out log-likelihood of a taste's own lists, up to a constant, taking its wins as Poisson counts."""
+    wins, exposures, rarities = sums.wins.astype(float), sums.exposures, prior.rarities[sums.items]
+    others = np.maximum(wins - 1, 0) + prior.strength
+    taste = prior.taste(sums)
+    return dot(wins, np.log(others / (exposures + rarities) * taste.scale / prior.strength))
+
+
+def _loss_of_merging(first: Group, second: Group, prior: Prior) -> float:
+    both = first.with_other(second)
+    apart = sum(_fit_of(group.sums, prior) / group.coverage for group in (first, second))
+    return float(np.float32(apart - _fit_of(both.sums, prior) / both.coverage))

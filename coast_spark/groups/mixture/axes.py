@@ -1,0 +1,116 @@
+"""The directions in which a group's lists vary most, and how much one taste would vary.
+
+Under one taste, the lists' residuals (wins less expected wins) are noise. Where two tastes are mixed, they are long in
+the direction from one to the other. So the measure is the variance along their main axis, with each item scaled to a
+variance of 1: the score test for heterogeneity, in its best direction. What noise alone gives depends on the lengths,
+the ties and who saw what, so it is measured on a null replicate: like lists drawn from one taste.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...data.block import Ragged
+from ...runtime.arrays import Array, dot
+from .choices import Choices
+from .draws import null_replicate
+
+_ADDED_VARIANCE = 4.0  # wins' worth, added to each item's so that a few rare items cannot make an axis
+_LANCZOS_STEPS = 12
+_POWERS = (1.0, 1.15, 1.3, 1.5, 1.8, 2.2, 3.0, 4.0, 6.0)  # see `_power_for_ties`
+_POWER_ENTRIES = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    variance: float
+    positions: Array  # of each person along it
+
+
+def _residuals(choices: Choices, worths: Array) -> tuple[Any, Array]:
+    """Each person's wins less those expected: a sparse [person, item], less the outer product of a number for each
+    person with the worths. This is the gradient of their likelihood in the log-worths."""
+    from scipy.sparse import csr_matrix
+
+    lists, of_entries = choices.lists, worths[choices.items]
+    terms = choices.under(of_entries)
+    parts = choices.won - terms.extra_exposures * of_entries, lists.items.copy(), lists.offsets[lists.person_offsets]
+    listed = csr_matrix(parts, shape=(lists.n_people, lists.n_items))
+    if lists.marks is not None:
+        listed.sum_duplicates()
+    return listed, lists.by_person(terms.unlisted_exposures)
+
+
+def main_axes(choices: Choices, weights: Array, worths: Array, count: int, rng: np.random.Generator) -> list[Axis]:
+    """By Lanczos's method, from a random start, given each person's weight. There are none if all the lists are alike."""
+    listed, of_unlisted = _residuals(choices, worths)
+    by_item = listed.T
+    # A long list says more, but it is still one person.
+    squares = weights / weights.mean() / np.maximum(choices.person_counts, 1)
+    row_scale, lengths, items = np.sqrt(squares), np.diff(listed.indptr), listed.indices.astype(np.intp)
+    means = (by_item @ squares - worths * dot(of_unlisted, squares)) / squares.sum()
+    # The square of (listed - worth * unlisted), with the last term summed over all the people at once.
+    cross = listed.data * (listed.data - 2 * worths[items] * np.repeat(of_unlisted, lengths))
+    variances = np.bincount(items, np.repeat(squares, lengths) * cross, len(worths))
+    variances += worths**2 * dot(squares, of_unlisted**2) - means**2 * squares.sum()
+    precisions = 1 / (variances.clip(min=0) + _ADDED_VARIANCE * squares.mean())
+
+    def image(positions: Array) -> Array:
+        scaled = positions * row_scale
+        direction = (by_item @ scaled - worths * dot(of_unlisted, scaled) - means * scaled.sum()) * precisions
+        return (listed @ direction - of_unlisted * dot(worths, direction) - dot(means, direction)) * row_scale
+
+    steps = min(_LANCZOS_STEPS, len(weights))
+    basis, images = np.empty((2, steps, len(weights)))
+    positions = image(rng.normal(size=len(weights)))
+    for step in range(steps):
+        size = np.sqrt(dot(positions, positions))
+        for _ in range(2):  # twice, or rounding brings back the axes already found
+            positions = positions - np.einsum("a,ai->i", np.einsum("ai,i->a", basis[:step], positions), basis[:step])
+        if (left := np.sqrt(dot(positions, positions))) <= 1e-8 * size:
+            basis, images = basis[:step], images[:step]
+            break
+        basis[step] = positions / left
+        images[step] = positions = image(basis[step])
+    if not len(basis):
+        return []
+    variances, vectors = np.linalg.eigh(np.einsum("ai,bi->ab", basis, images))
+    axes = np.einsum("ak,ai->ki", vectors[:, ::-1][:, :count], basis)
+    return [
+        Axis(float(variance), axis * np.sign(axis[np.abs(axis).argmax()]))
+        for variance, axis in zip(variances[::-1], axes)
+        if variance > 1e-9
+    ]
+
+
+def _power_for_ties(choices: Choices, worths: Array, rng: np.random.Generator) -> float:
+    """Worths fitted to ties are too flat, so a replicate with ties is drawn from a power of them: the first that fits
+    the taste as well as the lists do."""
+    lists = choices.lists
+    if lists.opens_tier.all():
+        return 1.0
+    some = lists.take(slice(None, None, 1 + lists.size // _POWER_ENTRIES))
+
+    def fit(these: Ragged) -> float:
+        laid_out = Choices(these)
+        return float(laid_out.under(worths[laid_out.items]).log_likelihoods.sum())
+
+    own = fit(some)
+    return _POWERS[bisect_left(_POWERS[:-1], True, key=lambda power: fit(_replicate(some, worths, power, rng)) >= own)]
+
+
+def _replicate(lists: Ragged, worths: Array, power: float, rng: np.random.Generator) -> Ragged:
+    return null_replicate(lists, np.maximum(worths**power, 1e-300), rng)
+
+
+def null_variances(choices: Choices, weights: Array, worths: Array, rng: np.random.Generator) -> Iterator[float]:
+    """The variance along the main axis that one taste would give: of several replicates, where the people are few."""
+    people, power = choices.lists.n_people, _power_for_ties(choices, worths, rng)
+    for _ in range(1 if people >= 1000 else 2 if people >= 200 else 4):
+        axes = main_axes(Choices(_replicate(choices.lists, worths, power, rng)), weights, worths, 1, rng)
+        yield max([1.0, *(axis.variance for axis in axes)])

@@ -1,0 +1,255 @@
+"""Lists as runs of choices, and their arithmetic under Plackett and Luce's model.
+
+Each choice goes to an item with probability its *worth* over the worths still available: the whole catalogue less the
+earlier choices for `last`, and the rest of that list for `unknown`. Tied items share a denominator (Breslow). A last
+tier with nothing below it is no choice at all.
+
+An item's *exposure* is the sum of 1 / denominator over the choices that it was available for. Wins over exposure
+is the next estimate of its worth (Hunter's minorise-maximise step), and both add up over blocks.
+
+For scores, the compiled kernels do the same operations in the same order as NumPy does here, and give the same bits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ...count.accelerator import compiled_for, ran
+from ...data.block import Block
+from ...runtime.arrays import Array, offsets_of, runs, slices
+from ...runtime.interrupts import stop_if_interrupted
+
+LEAST_WORTH = 2.0**-40  # of a total of 1: below it, what is left after a list's own items would be rounding
+_FACTORS = 24  # probabilities multiplied before one logarithm: LEAST_WORTH ** 24 is 2 ** -960, which does not underflow
+_SHEET_ENTRIES, _SHEET_CELLS = 2**13, 2**20  # entries, and entries times tastes, in one array
+_GRID = 2.0**28  # multiples of 1 / _GRID add exactly, up to 2 ** 25
+# What each step of the high half of a float's bits adds to its logarithm, and by how much that line is too low.
+_LOG_OF_A_BIT, _MEAN_SHORTFALL, _TASTE_BITS = np.log(2) / 2**20, 0.04, 12
+_ANSWERS_A_CELL, _ANSWERS_AN_ENTRY = 6, 25  # NumPy's time for them, in the unit of `compiled_for`
+
+
+def unchosen_worths(scales: Array | np.float32, exposures: Array | np.float32, rarities: Array) -> Array:
+    """What the prior gives an item that nobody of a taste has listed. All in float32."""
+    return np.maximum(scales / (exposures + rarities), np.float32(LEAST_WORTH))
+
+
+class WorthTable(NamedTuple):
+    """A mixture's worths by item. The most-chosen items have full rows, and the others only their chosen cells."""
+
+    slots: Array  # of each item: its row of `full`, or -1
+    full: Array  # [slot, taste]
+    starts: Array  # of each item's cells
+    tastes: Array  # of each cell
+    worths: Array
+    rarities: Array  # of each item; with the next two, the arguments of `unchosen_worths`
+    scales: Array  # of each taste
+    exposures: Array
+    totals: Array
+
+    def rows(self, items: Array) -> Array:
+        """[item, taste]"""
+        slots = self.slots[items]
+        rows = self.full.take(slots, axis=0)
+        if len(sparse := np.flatnonzero(slots < 0)):
+            starts, ends = self.starts[items[sparse]], self.starts[items[sparse] + 1]
+            rows[sparse] = unchosen_worths(self.scales, self.exposures, self.rarities[items[sparse], None])
+            cells = runs(starts, ends - starts)
+            rows[np.repeat(sparse, ends - starts), self.tastes[cells]] = self.worths[cells]
+        return rows
+
+
+class OneTasteTerms(NamedTuple):
+    log_likelihoods: Array  # of each list
+    unlisted_exposures: Array  # of each list: the exposure of every item that it leaves out
+    extra_exposures: Array  # of each entry: what its item's exposure is above that
+
+
+@dataclass(frozen=True, eq=False)
+class _Sheet:
+    """Lists of like length side by side, for NumPy: a row for each place, and a column for each list."""
+
+    rows: Array  # of the block
+    entries: Array  # -1 for padding
+    no_choice: tuple[Array, ...]  # the cells of padding, and of items that won nothing
+    tier_starts: Array | None  # the row whose denominator each cell shares; None without ties
+    choices: Array  # how many choices are made with this entry and all the later ones available
+    unlisted: Array  # how many items are available although not on the list
+    factors: Array  # [run of _FACTORS places, list]: the row of their product, or -1
+
+    def choose(self, worths: Array, totals: Array, products: Array) -> Array:
+        """From worths as [place, list, taste], fill in the products, and return the denominators."""
+        stop_if_interrupted()
+        worths[self.entries < 0] = 0
+        available = worths.copy()
+        _running_sums(available[::-1])
+        least = self.unlisted[:, None] * LEAST_WORTH
+        # The smallest float keeps the padding's denominators above 0, and changes no other.
+        available += np.where(least > 0, np.maximum(totals - available[0], least), 1e-300)
+        worths /= available if self.tier_starts is None else available[self.tier_starts, np.arange(len(self.rows))]
+        worths[self.no_choice] = 1
+        for rows, places in zip(self.factors, slices(len(worths), _FACTORS)):
+            products[rows] = worths[places][::-1].prod(axis=0)
+        return available
+
+
+def _running_sums(values: Array) -> Array:
+    """Down the first axis, in place. Adding whole rows is several times quicker than `cumsum` when they are long."""
+    if values[0].size < 64:
+        return np.cumsum(values, axis=0, out=values)
+    for above, row in zip(values, values[1:]):
+        row += above
+    return values
+
+
+class Choices:
+    """A block laid out for the arithmetic. A list's results do not depend on the other lists."""
+
+    def __init__(self, block: Block) -> None:
+        self.lists = lists = block.ragged().in_item_order()
+        self.unlisted = np.zeros(len(lists), np.int64) if lists.unknown else lists.n_items - lists.lengths.astype(int)
+        self.won = np.ones(lists.size, bool)
+        if not self.unlisted.all():
+            in_last_tier = lists.places + lists.tier_sizes == lists.lengths[lists.rows]
+            self.won = ~in_last_tier | (self.unlisted > 0)[lists.rows]
+        self._product_offsets = offsets_of(np.maximum(-(-lists.lengths // _FACTORS), 1))
+
+    @cached_property
+    def counts(self) -> Array:
+        """How many choices each list makes."""
+        return self.lists.lengths if self.unlisted.all() else self.lists.row_sums(self.won.astype(np.int64))
+
+    @property
+    def person_counts(self) -> Array:
+        return self.lists.by_person(self.counts)
+
+    @cached_property
+    def log_likelihoods_at_random(self) -> Array:
+        """Of each list, if all items had one worth."""
+        lists = self.lists
+        available = (lists.lengths + self.unlisted)[lists.rows] - lists.places
+        return -lists.row_sums(np.log(available.astype(float)) * self.won)
+
+    def pooled(self, log_likelihoods: Array) -> Array:
+        """By person, who has one taste for all their lists; on a grid, so that the order of those does not matter."""
+        if self.lists.marks is None:
+            return log_likelihoods
+        return self.lists.by_person(np.round(log_likelihoods * _GRID) / _GRID)
+
+    @cached_property
+    def items(self) -> Array:
+        """Of the entries, in the type that NumPy indexes with."""
+        return self.lists.items.astype(np.intp)
+
+    def of_same_person(self, values: Array) -> Array:
+        """For each entry, the sum of the values of all its person's entries of that item."""
+        return values if self.lists.marks is None else np.bincount(self._person_items, values)[self._person_items]
+
+    @cached_property
+    def _person_items(self) -> Array:
+        people = self.lists.to_rankings(np.arange(self.lists.n_people))[self.lists.rows]
+        return np.unique(people * self.lists.n_items + self.items, return_inverse=True)[1]
+
+    def log_likelihoods(self, table: WorthTable) -> Array:
+        """[list, taste]"""
+        return self._logarithms(self._products(table))
+
+    def likeliest(self, table: WorthTable, log_shares: Array) -> tuple[Array, Array]:
+        """Each person's likeliest four tastes, and about their log-probabilities with the lists, as [rank, person].
+
+        The bits of a float are a straight-line stand-in for its logarithm, within 0.04 of it, at a tenth of the cost.
+        With the taste's number below them, they make a key that sorts as a whole number.
+        """
+        bits, starts = self._products(table)[:-1].view(np.int64), self._product_offsets[self.lists.person_offsets]
+        offsets = (np.round(log_shares / _LOG_OF_A_BIT).astype(np.int64) << _TASTE_BITS) - np.arange(len(log_shares))
+        keys, compiled = np.empty((4, len(starts) - 1), np.int64), compiled_for(bits.size * _ANSWERS_A_CELL)
+        if not (compiled and ran(compiled.highest_keys, bits, starts, offsets, _TASTE_BITS, keys)):
+            each = bits >> 32 << _TASTE_BITS
+            each = (each if len(each) == len(starts) - 1 else np.add.reduceat(each, starts[:-1], axis=0)) + offsets
+            keys = np.sort(each if len(offsets) <= 16 else np.partition(each, -4, axis=1)[:, -4:])[:, :-5:-1].T
+        negated, tastes = np.divmod(-keys[: len(offsets)], 1 << _TASTE_BITS)
+        return tastes, -negated * _LOG_OF_A_BIT + (_MEAN_SHORTFALL - 1023 * np.log(2)) * np.diff(starts)
+
+    def _products(self, table: WorthTable) -> Array:
+        n_tastes = len(table.totals)
+        products = np.empty((self._product_offsets[-1] + 1, n_tastes))
+        compiled = compiled_for(self.lists.size * (_ANSWERS_A_CELL * n_tastes + _ANSWERS_AN_ENTRY))
+        if not (compiled and ran(compiled.choose_by_each_taste, *self._layout, self._narrow_items, *table, products)):
+            products[:] = 1
+            for sheet in self._sheets(min(_SHEET_ENTRIES, _SHEET_CELLS // n_tastes)):
+                worths = table.rows(self._narrow_items[sheet.entries].ravel()).astype(float)
+                sheet.choose(worths.reshape(*sheet.entries.shape, n_tastes), table.totals, products)
+        return products
+
+    @cached_property
+    def _narrow_items(self) -> Array:
+        return np.require(self.lists.items, np.int32, "W")  # Numba would compile again for a read-only array
+
+    @cached_property
+    def by_people(self) -> tuple[Array, ...]:
+        """The lists as the compiled kernels take them, when they visit some people only."""
+        return self.lists.person_offsets, *self._layout[:-1], self._narrow_items
+
+    def of_people(self, people: Array) -> Choices:
+        """`people` are ascending."""
+        return self if len(people) == self.lists.n_people else Choices(self.lists.take_people(people))
+
+    def under(self, worths: Array, totals: Array | None = None) -> OneTasteTerms:
+        """Each list under one taste, which may be its own: given each entry's worth, and each list's total if not 1."""
+        totals = np.ones(len(self.lists)) if totals is None else totals
+        products, of_unlisted = np.ones(self._product_offsets[-1] + 1), np.zeros(len(self.lists))
+        extra = np.empty(len(worths) + 1)
+        compiled = compiled_for(len(worths) * _ANSWERS_AN_ENTRY)
+        if not (
+            compiled and ran(compiled.choose_by_own_taste, *self._layout, worths, totals, products, of_unlisted, extra)
+        ):
+            for sheet in self._kept_sheets:
+                available = sheet.choose(worths[sheet.entries, None], totals[sheet.rows, None], products[:, None])
+                exposures = _running_sums(sheet.choices / available[..., 0])
+                of_unlisted[sheet.rows] = exposures[-1] * (sheet.unlisted > 0)
+                extra[sheet.entries] = exposures - of_unlisted[sheet.rows]
+        return OneTasteTerms(self._logarithms(products), of_unlisted, extra[:-1])
+
+    def _logarithms(self, products: Array) -> Array:
+        """Added up by list. The last row of the products is where the sheets' padding goes."""
+        logarithms = np.log(products[:-1], out=products[:-1])
+        if len(logarithms) == len(self.lists):
+            return logarithms
+        return np.add.reduceat(logarithms, self._product_offsets[:-1], axis=0)
+
+    @cached_property
+    def _layout(self) -> tuple[Array, ...]:
+        """The lists as the compiled kernels take them."""
+        lists = self.lists
+        return lists.offsets, lists.opens_tier, self.won, self.unlisted * LEAST_WORTH, self._product_offsets
+
+    @cached_property
+    def _kept_sheets(self) -> list[_Sheet]:
+        return list(self._sheets(_SHEET_ENTRIES))
+
+    def _sheets(self, most_entries: int) -> Iterator[_Sheet]:
+        lists = self.lists
+        step = 2 ** np.maximum(np.frexp(lists.lengths)[1] - 3, 0)  # so padding adds at most a quarter
+        heights = -(-lists.lengths // step) * step
+        no_choice, has_ties = np.append(~self.won, True), not lists.opens_tier.all()
+        choices = np.append(lists.tier_sizes * (lists.opens_tier & self.won), 0).astype(float)
+        for height in np.unique(heights[heights > 0]).tolist():
+            alike, places = np.flatnonzero(heights == height), np.arange(height)[:, None]
+            for part in slices(len(alike), most_entries // height):
+                rows, firsts = alike[part], places[::_FACTORS]
+                entries = np.where(places < lists.lengths[rows], lists.offsets[rows] + places, -1)
+                yield _Sheet(
+                    rows=rows,
+                    entries=entries,
+                    no_choice=np.nonzero(no_choice[entries]),
+                    tier_starts=np.where(entries < 0, 0, lists.places[entries]) if has_ties else None,
+                    choices=choices[entries],
+                    unlisted=self.unlisted[rows],
+                    factors=np.where(
+                        firsts < lists.lengths[rows], self._product_offsets[rows] + firsts // _FACTORS, -1
+                    ),
+                )

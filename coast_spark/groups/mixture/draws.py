@@ -1,0 +1,53 @@
+"""Lists drawn from a taste: for simulations, and for the null replicates that tests are measured against."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.block import Ragged
+from ...runtime.arrays import Array, order_within, slices
+
+_DRAWN_CELLS = 2**21  # random numbers in memory at once
+
+
+def top_items(worths: Array, length: int, rows: int, rng: np.random.Generator) -> Array:
+    """The first `length` finishers of each of `rows` races, at a cost that follows the length and not the catalogue.
+
+    In a race each item finishes at an exponential time with its worth as the rate, which gives a Plackett-Luce ranking.
+    The worthiest items are timed one by one. The others finish as one Poisson stream, in which an item's first
+    arrival counts. The stream is cut where repeats would have to outnumber the list for it to matter.
+    """
+    n_head = 2 * length + 8
+    if len(worths) <= 3 * n_head:
+        head, tail = np.arange(len(worths)), np.zeros(0, int)
+    else:
+        tail, head = np.split(np.argsort(worths, kind="stable"), [-n_head])
+    reach, tops = np.cumsum(worths[tail]), np.empty((rows, length), np.int32)
+    for part in slices(rows, _DRAWN_CELLS // (len(head) + n_head)):
+        count = part.stop - part.start
+        times, items = rng.exponential(size=(count, len(head))) / worths[head], np.tile(head, (count, 1))
+        if len(tail):
+            arrivals = np.cumsum(rng.exponential(size=(count, n_head)), axis=1) / reach[-1]
+            drawn = np.searchsorted(reach[:-1], rng.random((count, n_head)) * reach[-1], side="right")
+            drawn, turn = np.divmod(np.sort(drawn * n_head + np.arange(n_head), axis=1), n_head)
+            arrivals = np.take_along_axis(arrivals, turn, axis=1)
+            arrivals[:, 1:][drawn[:, 1:] == drawn[:, :-1]] = np.inf
+            times, items = np.hstack([times, arrivals]), np.hstack([items, tail[drawn]])
+        tops[part] = np.take_along_axis(items, np.argsort(times, axis=1)[:, :length], axis=1)
+    return tops
+
+
+def null_replicate(lists: Ragged, worths: Array, rng: np.random.Generator) -> Ragged:
+    """Lists with the same lengths, ties and weights, and with `unknown` the same items, all from one taste."""
+    if lists.unknown:
+        times = rng.exponential(size=lists.size) / worths[lists.items]
+        return replace(lists, items=lists.items[order_within(lists.lengths, times)])
+    items, classes = np.empty_like(lists.items), np.frexp(lists.lengths)[1]
+    for size_class in np.unique(classes[lists.lengths > 0]):
+        rows = classes == size_class
+        lengths = lists.lengths[rows]
+        drawn = top_items(worths, int(lengths.max()), len(lengths), rng)
+        items[rows[lists.rows]] = drawn[np.arange(drawn.shape[1]) < lengths[:, None]]
+    return replace(lists, items=items)

@@ -1,0 +1,206 @@
+"""The task of a pass: give people to their likely tastes, and return each taste's sums and a sample of its members.
+
+Executors keep nothing between passes, so nobody knows which taste a person was counted in the last time. But that taste
+remembers them, and so is their likeliest. Each person is therefore judged twice: by the worths as they are, and then
+held out of the tastes that those point to.
+
+Only the first judgement costs entries times tastes. The rest is done taste by taste, on the few people it concerns.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ...data.block import PERSON_SHIFT, Block, Ragged, gathered
+from ...data.sample import Budget, Sample, mixed, sample_hashes
+from ...engine.base import fold
+from ...runtime.arrays import Array, dot, rows_by_label
+from .choices import Choices
+from .people import Influence
+from .plackett_luce import PlackettLuceMixture
+from .sums import DenseTaste, Prior, TasteSums, dense_sums
+
+_UNLIKELY = 4.7  # nats below a person's likeliest taste, which is under 1%: such a taste does not count them
+_SAFE_LEAD = 3.0  # nats, past all that a person could owe to being remembered, at which they need no second judgement
+_SUREST = 0.999  # so that a dozen people are needed to keep a taste, however well it suits them
+_TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
+_GATHERED_WORK = 2**25  # about four million entries, to share out each taste's fixed cost
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A mixture, as the sums that it is made from."""
+
+    sums: list[TasteSums]
+    prior: Prior
+    coverages: Array  # the share of each taste's people that its sums are of: below 1 if they come from a sample
+
+    @classmethod
+    def of(cls, sums: list[TasteSums], prior: Prior) -> Estimate:
+        return cls(sums, prior, np.ones(len(sums)))
+
+    def __len__(self) -> int:
+        return len(self.sums)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"sums": self.sums, "prior": self.prior, "coverages": self.coverages}
+
+    @property
+    def weights(self) -> Array:
+        return np.array([sums.weight for sums in self.sums]) / self.coverages
+
+    @cached_property
+    def mixture(self) -> PlackettLuceMixture:
+        return self.prior.mixture(self.sums, self.weights)
+
+    def only(self, tastes: list[int]) -> Estimate:
+        if tastes == list(range(len(self))):
+            return self
+        return Estimate([self.sums[taste] for taste in tastes], self.prior, self.coverages[tastes])
+
+    def dense(self, taste: int) -> DenseTaste:
+        scale = self.mixture.tastes[taste].scale / self.prior.strength
+        return DenseTaste(self.sums[taste].dense(), self.prior, self.worths(taste), scale)
+
+    def worths(self, taste: int) -> Array:
+        """Adding up to 1 exactly, which the float32 of a taste do not."""
+        return self.mixture.of_taste(taste) / self.mixture.tastes[taste].total
+
+
+class Candidates(NamedTuple):
+    """Each person's likeliest few tastes, as [rank, person]."""
+
+    tastes: Array
+    log_joints: Array
+
+    @classmethod
+    def of(cls, mixture: PlackettLuceMixture, lists: Ragged) -> Candidates:
+        parts = [choices.likeliest(mixture.table, np.log(mixture.shares)) for choices in mixture.parts_of(lists)]
+        return cls(*map(np.hstack, zip(*parts)))
+
+    def responsibilities(self) -> Array:
+        below = self.log_joints - self.log_joints.max(axis=0)
+        odds = np.exp(below, out=np.zeros(below.shape), where=below >= -_UNLIKELY)
+        return odds / odds.sum(axis=0)
+
+    def best_two(self) -> tuple[Array, Array, Array]:
+        """Each person's likeliest taste, their second likeliest, and the first's lead over it."""
+        people, others = np.arange(self.tastes.shape[1]), self.log_joints.copy()
+        first = _highest(others)
+        others[first, people] = -np.inf
+        second = _highest(others)
+        leads = self.log_joints[first, people] - self.log_joints[second, people]
+        return self.tastes[first, people], self.tastes[second, people], leads
+
+    def by_taste(self, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
+        """For each taste that some chosen cells have: their people, ascending, and their ranks."""
+        people, ranks = np.nonzero(chosen.T)
+        return ((taste, people[part], ranks[part]) for taste, part in rows_by_label(self.tastes[ranks, people]))
+
+
+def held_out_candidates(estimate: Estimate, influence: Influence, choices: Choices) -> Candidates:
+    candidates, lists = Candidates.of(estimate.mixture, choices.lists), choices.lists
+    if len(estimate) > 1:
+        counted, log_shares = candidates.responsibilities(), np.log(estimate.mixture.shares)
+        own = influence.own_weights(choices)
+        owed = np.log1p(own / estimate.prior.strength) * choices.counts  # if nobody else had listed their items
+        is_close = candidates.log_joints[0] - candidates.log_joints[1] < lists.by_person(owed) + _SAFE_LEAD
+        for taste, people, ranks in candidates.by_taste((counted > 0) & is_close):
+            factors = counted[ranks, people] * estimate.coverages[taste]
+            log_likelihoods = estimate.dense(taste).held_out(choices, people, own, factors)
+            candidates.log_joints[ranks, people] = log_likelihoods + log_shares[taste]
+    return candidates
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """What a pass finds of one taste."""
+
+    sums: TasteSums
+    # Over its members, by their second likeliest taste: their weight, and their lead in log-likelihood for each choice.
+    rivals: Array
+    sample: Sample | None
+    # What the held-out log-likelihood would lose without it, before its share is dealt out; and the sum of squares.
+    losses: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Each taste's sample is its members whose hash is under a threshold, so a partition sends only its part."""
+
+    keys: pa.Array
+    seed: int
+    rates: Array  # for each taste
+    budget: Budget  # bounds a sample whose taste has grown since its rate was set
+
+    def hashes(self, lists: Ragged) -> Array:
+        return sample_hashes(lists, self.keys, self.seed)
+
+
+@dataclass(frozen=True, eq=False)
+class EStep:
+    estimate: Estimate
+    influence: Influence
+    sampling: Sampling | None = None
+
+    def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, Tally]]:
+        parts = map(Choices, gathered(blocks, _GATHERED_WORK))
+        return fold((keyed for choices in parts for keyed in self.of_choices(choices)), self.merge).items()
+
+    def merge(self, first: Tally, second: Tally) -> Tally:
+        sample = first.sample or second.sample
+        if first.sample and second.sample and self.sampling:
+            sample = first.sample.merged(second.sample, self.sampling.budget)
+        return Tally(first.sums + second.sums, first.rivals + second.rivals, sample, first.losses + second.losses)
+
+    def of_choices(self, choices: Choices, hashes: Array | None = None) -> Iterator[tuple[int, Tally]]:
+        """`hashes` are for lists that are people already, among whom equal lists are not to be merged."""
+        candidates, weights = (
+            held_out_candidates(self.estimate, self.influence, choices),
+            self.influence.weights(choices),
+        )
+        responsibilities, person_weights = candidates.responsibilities(), choices.lists.weighted(weights).person_weights
+        rivals = self._rivals(candidates, choices, person_weights)
+        samples = dict(self._samples(candidates, responsibilities, choices.lists, hashes))
+        for taste, people, ranks in candidates.by_taste(responsibilities > 0):
+            factors = responsibilities[ranks, people]
+            sums = dense_sums(choices, people, weights, factors, self.estimate.worths(taste))
+            weight = dot(person_weights[people], factors)
+            lost = -np.log1p(-np.minimum(factors, _SUREST))
+            losses = np.array([dot(person_weights[people], lost), dot(person_weights[people], lost**2)])
+            yield taste, Tally(TasteSums.of_dense(sums, weight), rivals[:, taste], samples.get(taste), losses)
+
+    def _rivals(self, candidates: Candidates, choices: Choices, weights: Array) -> Array:
+        (first, second, leads), count = candidates.best_two(), len(self.estimate)
+        summed = weights, weights * leads / np.maximum(choices.person_counts, 1)
+        return np.stack([np.bincount(first * count + second, each, count**2).reshape(count, count) for each in summed])
+
+    def _samples(
+        self, candidates: Candidates, responsibilities: Array, lists: Ragged, hashes: Array | None
+    ) -> Iterator[tuple[int, Sample]]:
+        """Each person is drawn into a taste by their responsibilities, so that its members are a fair sample of it."""
+        if not (sampling := self.sampling):
+            return
+        hashes = sampling.hashes(lists) if hashes is None else hashes
+        of_people = hashes[lists.person_offsets[:-1]] >> PERSON_SHIFT
+        uniform, reached = (mixed(of_people) >> PERSON_SHIFT) * _TO_UNIT, np.cumsum(responsibilities, axis=0)
+        is_drawn = np.diff(reached > uniform * reached[-1], axis=0, prepend=False)
+        for taste, people, _ in candidates.by_taste(
+            is_drawn & (of_people * _TO_UNIT < sampling.rates[candidates.tastes])
+        ):
+            rows = lists.rows_of_people(people)
+            yield taste, Sample.of(lists.take(rows), hashes[rows], sampling.budget)
+
+
+def _highest(values: Array) -> Array:
+    """`argmax` down a few rows, which NumPy is slow at."""
+    ranks, best = np.zeros(values.shape[1], np.intp), values[0]
+    for rank, row in enumerate(values[1:], 1):
+        ranks[row > best], best = rank, np.maximum(best, row)
+    return ranks

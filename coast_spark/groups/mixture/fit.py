@@ -1,0 +1,203 @@
+"""Fit a Plackett-Luce mixture: search the driver's sample, search on over all the rankings, and finish by EM."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...data.block import Block, Ragged
+from ...engine.population import Population
+from ...runtime.arrays import Array
+from ...runtime.messages import progress
+from ...runtime.options import MAX_GROUPS
+from ...tree.size import ONE_CHOICE_GROUP, ONE_SLIGHT_GROUP, ONE_TASTE_GROUP, SizeReason
+from .choices import Choices
+from .continuum import few_people, is_continuum
+from .e_step import Estimate
+from .em import Convergence, fit_one_taste, fit_tastes, with_best_strength
+from .people import Influence, copied_lists, people_of
+from .plackett_luce import PlackettLuceMixture
+from .scopes import PopulationScope, SampleScope, Scope
+from .search import Search
+from .sums import TasteSums
+from .trial import Verdict
+
+_FEWEST_PEOPLE = 5
+_WATCHED_LISTS = 4096  # whose changes of group tell whether EM has converged
+_FEWEST_JUDGED = 1000  # lists, for counting tastes. Fewer would be quicker, and miss small tastes
+_CHOICES_A_WIN, _STRONGEST = 40, 4.0  # see `_strength_for_search`
+_STEPS_FROM_LABELS = 8
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """How many groups."""
+
+    count: int | None = None  # None for as many as the lists bear out
+    least_share: float = 0.0  # of a group, then
+    limit: int = MAX_GROUPS
+
+    @property
+    def most(self) -> int:
+        """To grow. Splits are greedy, so a given number is better reached from above."""
+        return self.limit if self.count is None else self.count + self.count // 3
+
+    def least_weight(self, scope: Scope) -> float:
+        return max(_FEWEST_PEOPLE, self.least_share * scope.weight)
+
+
+# On the driver's sample
+
+
+def _strength_for_search(people: Ragged) -> float:
+    """The choices of a long list come in runs, such as the films of a series, and say less than their number. A
+    stronger prior then gives groups that two samples agree on better (docs/quality.md). With `unknown`, an item is
+    compared with few others."""
+    choices = people.size / people.n_people
+    return _STRONGEST if people.unknown else float(np.clip(round(choices / _CHOICES_A_WIN), 1, _STRONGEST))
+
+
+def _one_taste(people: Ragged, population: Population) -> tuple[SampleScope, Estimate]:
+    scope = SampleScope(people, population.items.keys, population.seed, Influence.of(population))
+    even = np.full(people.n_items, 1 / people.n_items)
+    return scope, fit_one_taste(scope, even, _strength_for_search(people), tol=1e-3, max_iter=40)[0]
+
+
+def _search_people(people: Ragged, population: Population, wanted: Wanted, is_first_stage: bool = False) -> Search:
+    scope, start = _one_taste(people, population)
+    search = Search(scope, start, wanted.least_weight(scope))
+    if wanted.most > 1 and Choices(people).person_counts.max(initial=0) > 1:
+        search.grow(wanted.most, is_first_stage)
+    return search
+
+
+def _is_small(population: Population) -> bool:
+    return population.sample("lists", representative=False).is_everything
+
+
+def search_sample(population: Population, wanted: Wanted) -> Search:
+    """It starts no job, so it can run beside one."""
+    return _search_people(people_of(population, independent=True), population, wanted, not _is_small(population))
+
+
+def _reason(search: Search, wanted: Wanted, count: int) -> SizeReason:
+    """`count` groups are left of those that the search ended with."""
+    verdicts = search.verdicts()
+    if not search.rounds:
+        return ONE_CHOICE_GROUP
+    if count == 1 and Verdict.SMALL not in verdicts:
+        return ONE_SLIGHT_GROUP if Verdict.SLIGHT in verdicts else ONE_TASTE_GROUP
+    if Verdict.REAL in verdicts and len(search.groups) >= wanted.most:
+        rest = "That is the most auto takes, and further splits hold too."
+    elif not search.has_settled:
+        rest = f"The search stopped at its limit of {search.rounds} rounds, and further splits may hold."
+    elif Verdict.SMALL in verdicts:
+        rest = "A further split holds too, but would leave a group that is too small to keep."
+    elif Verdict.SLIGHT in verdicts:
+        rest = "Further splits hold too, but are too slight to tell from the scatter of one taste."
+    else:
+        rest = "No further split that was tried holds."
+    if count == 1:
+        return SizeReason(
+            "Chose 1 group: a split holds on rankings set aside, but would leave a group too small to keep."
+        )
+    return SizeReason(f"Chose {count} groups: each split held on rankings set aside, and was more than slight. {rest}")
+
+
+@dataclass(frozen=True, eq=False)
+class RealTastes:
+    """How many tastes a sample shows, whatever segments are then made of them."""
+
+    lists: Ragged
+    responsibilities: Array  # [list, taste]
+    reason: SizeReason
+
+    def __len__(self) -> int:
+        return self.responsibilities.shape[1]
+
+
+def real_tastes(population: Population, wanted: Wanted, entries: int, unknown: bool | None = None) -> RealTastes:
+    """From about so many entries of the sample, read with another meaning of `unknown` if one is given."""
+    people = people_of(population, independent=True)
+    rows = max(_FEWEST_JUDGED, int(entries / max(population.mean_length, 2)))
+    count = min(people.n_people, max(_FEWEST_JUDGED, rows * people.n_people // len(people)))
+    people = people.take_people(np.unique(np.linspace(0, people.n_people - 1, count).astype(int)))
+    search = _search_people(people if unknown is None else replace(people, unknown=unknown), population, wanted)
+    reason = _reason(search, wanted, len(search.groups))
+    return RealTastes(people, search.estimate.mixture.responsibilities(people), reason)
+
+
+def cut_a_continuum(population: Population, route: Callable[[Block], Array], is_taste: Array) -> bool:
+    """For groups that are no mixture's: by the tastes that EM reaches from them."""
+    people = few_people(people_of(population, independent=True))
+    (scope, everyone), labels = _one_taste(people, population), route(people)
+    present, worths = np.unique(labels).tolist(), everyone.worths(0)
+    sums = [TasteSums.of(Choices(people.take(labels == group)), scope.influence, worths) for group in present]
+    estimate = scope.estimate(sums, everyone.prior.strength)
+    for _ in range(_STEPS_FROM_LABELS):
+        tallies = scope.tallies(estimate)
+        present = [present[taste] for taste in tallies]
+        estimate = scope.estimate([tally.sums for tally in tallies.values()], estimate.prior.strength)
+    return is_continuum(estimate, scope.influence, people, is_taste[present])
+
+
+# On all the rankings
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureFit:
+    estimate: Estimate
+    influence: Influence
+    convergence: Convergence
+    search: Search
+    wanted: Wanted
+
+    @property
+    def tastes(self) -> PlackettLuceMixture:
+        return self.estimate.mixture
+
+    @property
+    def reason(self) -> SizeReason | None:
+        return None if self.wanted.count else _reason(self.search, self.wanted, len(self.estimate))
+
+    def only(self, kept: list[int]) -> MixtureFit:
+        return replace(self, estimate=self.estimate.only(kept))
+
+    def cuts_a_continuum(self, population: Population, is_taste: Array) -> bool:
+        people = few_people(people_of(population, independent=True))
+        return is_continuum(self.estimate, replace(self.influence, unit=1.0), people, is_taste)
+
+
+def _for_everyone(sampled: Search, scope: PopulationScope, wanted: Wanted) -> Estimate:
+    """The sample's tastes, which counted a much-copied list once. With no number given, each such list gets a taste of
+    its own, or at its full weight it would take over another."""
+    found = sampled.estimate
+    copied = [] if wanted.count else copied_lists(scope.population, found.mixture, wanted.least_share)
+    sums = [TasteSums.of(Choices(lists), scope.influence, found.worths(0)) for lists in copied]
+    sampled_share = min(1.0, sampled.scope.weight / (scope.weight - sum(each.weight for each in sums)))
+    return Estimate([*found.sums, *sums], found.prior, np.append(found.coverages * sampled_share, np.ones(len(sums))))
+
+
+def fit_mixture(population: Population, wanted: Wanted, sampled: Search) -> MixtureFit:
+    """From what `search_sample` found."""
+    scope, search, before = PopulationScope(population, Influence.of(population)), sampled, None
+    if _is_small(population) or not sampled.rounds:
+        search.resize(wanted.count)
+        estimate = _for_everyone(search, scope, wanted)
+    else:
+        search = Search(scope, _for_everyone(sampled, scope, wanted), wanted.least_weight(scope))
+        with progress("Searching for groups"):
+            search.grow(wanted.most)
+            search.resize(wanted.count)
+        estimate, before = search.estimate, search.one_step_back
+    with progress("Refining the groups by EM"):
+        if len(estimate) == 1:
+            tol, max_iter = (3e-7, 300) if _is_small(population) else (2e-5, 24)
+            estimate, convergence = fit_one_taste(scope, estimate.worths(0), 1.0, tol, max_iter)
+        else:
+            watched = population.sample("lists").block.at_most(_WATCHED_LISTS)
+            estimate, convergence = fit_tastes(scope, before, estimate, watched, held_out=not search.has_forced)
+            estimate = with_best_strength(estimate, scope.influence, watched)
+    return MixtureFit(estimate, scope.influence, convergence, search, wanted)

@@ -1,0 +1,107 @@
+"""What each person counts for in a mixture, so that no bot, default list or tireless judge can make or hide a taste."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...data.block import Ragged
+from ...engine.population import Population
+from ...runtime.arrays import Array, rounded
+from .choices import Choices
+from .plackett_luce import PlackettLuceMixture
+
+# Bounds on time and memory.
+_MOST_ROWS, _MOST_ENTRIES = 2**15, 2**19  # of the sample, once copies are rows of their own
+
+# The statistical constants are heuristics, with no record of tuning. Each says what it trades.
+# How much likelier than by its items' popularity a ranking may well be, within its own taste. Higher lets a bot's
+# copies pass for a taste, and lower flattens a tight one.
+_CONCENTRATION = 1000
+_VARIED = 200  # distinct rankings. With fewer, copies are not capped, since they are all the signal there is
+_HEAVIEST = 5  # times the median survey weight. Higher lets one respondent pass for a taste; lower ignores the design
+# A person counts in full up to this many times the choices that nine in ten stay within. On MovieLens a lower bound
+# loses likelihood, and a higher one gains none.
+_LONG_QUANTILE, _LONGEST = 0.9, 2.0
+_SHORTEST_COPY, _FEWEST_COPIES, _COPIED_SHARE = 3, 12, 0.01  # items, copies and share of a list that gets its own taste
+
+
+@dataclass(frozen=True)
+class Influence:
+    """From the weights of a block to those of the sums, in which an ordinary person counts once."""
+
+    unit: float  # the weight of one ranking
+    most_choices: float  # a person who makes more counts as if they had made so many
+    most_own: float  # of a row's weight, what can be one person's: the rest is other people with the same list
+
+    @classmethod
+    def of(cls, population: Population) -> Influence:
+        counts = Choices(population.sample("lists", representative=False).block).person_counts
+        long = np.quantile(counts[counts > 0], _LONG_QUANTILE, method="lower") if counts.any() else 1
+        return cls(float(np.float32(population.ranking_unit)), _LONGEST * long, _HEAVIEST if population.survey else 1.0)
+
+    def own_weights(self, choices: Choices) -> Array:
+        """Of each list, what is one person's."""
+        return np.minimum(choices.lists.row_weights / self.unit, self.most_own) * self.damping(choices)
+
+    def weights(self, choices: Choices) -> Array:
+        """Of each list."""
+        return choices.lists.row_weights / self.unit * self.damping(choices)
+
+    def damping(self, choices: Choices) -> Array:
+        """For each list, 1 unless its person makes too many choices."""
+        return choices.lists.to_rankings(self.most_choices / np.maximum(choices.person_counts, self.most_choices))
+
+
+def _plausible_copies(lists: Ragged, log_likelihoods: Array, people: float) -> Array:
+    """Of so many people, how many could have arrived at each of these distinct rankings on their own."""
+    from scipy.special import gammaln
+
+    orders_of_ties = lists.row_sums(gammaln(lists.tier_sizes + 1.0) * lists.opens_tier)
+    return 1 + np.floor(_CONCENTRATION * people * np.exp((log_likelihoods + orders_of_ties).clip(max=0)))
+
+
+def _by_popularity(lists: Ragged) -> Array:
+    listings, choices = np.bincount(lists.items, minlength=lists.n_items) + 0.5, Choices(replace(lists, unknown=False))
+    return choices.under(listings[choices.items] / listings.sum()).log_likelihoods
+
+
+def copied_lists(population: Population, tastes: PlackettLuceMixture, least_share: float) -> list[Ragged]:
+    """Each list that a good part of the population has, although neither popularity nor these tastes account for it."""
+    lists = population.sample("lists").block.ragged().in_item_order()
+    if population.survey or lists.weights is None or len(lists) < _VARIED:
+        return []
+    usual = float(np.median(lists.weights))
+    least = max(_FEWEST_COPIES * usual, max(_COPIED_SHARE, least_share) * population.weight)
+    if not len(rows := np.flatnonzero((lists.weights >= least) & (lists.lengths >= _SHORTEST_COPY))):
+        return []
+    heavy = lists.take(rows)
+    likeliest = np.maximum(_by_popularity(lists)[rows], tastes.log_likelihoods(heavy))
+    is_copied = heavy.row_weights > _FEWEST_COPIES * _plausible_copies(heavy, likeliest, population.weight)
+    return [heavy.take(np.array([row])) for row in np.flatnonzero(is_copied)]
+
+
+def independent_people(lists: Ragged, people: Array, survey: bool) -> Array:
+    """How many people each distinct ranking stands for, without the copies that are too many to be chance: a default
+    list, a bot, or a weight. One copy would vouch for another, and each such ranking would pass for a taste."""
+    if len(lists) < _VARIED or people.max() <= min(1, people.min()):
+        return people
+    each = _HEAVIEST * float(np.median(people)) if survey or np.median(people) < 1 else 1.0
+    return np.minimum(people, _plausible_copies(lists, _by_popularity(lists), len(lists)) * each)
+
+
+def people_of(population: Population, independent: bool = False) -> Ragged:
+    """The sample with a row for each person, up to a bound, as held-out tests and null replicates need it."""
+    lists = population.sample("lists").block.ragged().in_item_order()
+    if lists.weights is None:
+        return lists
+    if population.by_user:  # the sample has whole people, and merges nothing
+        return lists.weighted(rounded(lists.weights / lists.weights.mean(), 30))
+    people = rounded(lists.weights / population.unit, 30)
+    if independent:
+        people = independent_people(lists, people, population.survey)
+    if population.survey and population.sample("lists").is_everything and population.rankings <= 2 * len(lists):
+        return lists.weighted(people)
+    most = max(len(lists), min(_MOST_ROWS, int(_MOST_ENTRIES / max(population.mean_length, 1))))
+    return lists.take(lists.weighted(people).evenly(max(2, min(most, round(people.sum()))))).weighted(None)

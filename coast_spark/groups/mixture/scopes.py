@@ -1,0 +1,168 @@
+"""The two sets of lists that a mixture is fitted to: the driver's sample, and then all the rankings."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from ...data.block import Block, Ragged
+from ...data.sample import Budget, Sample, mixed, sample_hashes
+from ...engine.population import Population
+from ...runtime.arrays import Array, Summable, dot, rounded
+from .choices import Choices
+from .e_step import EStep, Estimate, Sampling, Tally
+from .people import Influence, independent_people
+from .sums import Prior, TasteSums
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+# The entries of a round's samples: in all, and the bounds for one group. Larger samples would show closer tastes.
+_SAMPLED_ENTRIES, _FEWEST_ENTRIES, _MOST_ENTRIES = 2**21, 2**15, 2**17
+_FEWEST_PEOPLE, _MEMORY_ENTRIES = 1024, 2**25  # a sample of long lists is larger, while the driver can hold them all
+_WELL_SEEN = 20  # with `unknown`, an item in fewer lists is shrunk to an equal worth: less variance, for some bias
+_TINY = 1e-4  # wins, which keep a worth above 0
+
+
+@dataclass(frozen=True, eq=False)
+class _OneTasteSums(Summable):
+    sums: TasteSums
+    log_likelihood: float
+
+    @classmethod
+    def of(cls, worths: Array, influence: Influence, choices: Choices) -> _OneTasteSums:
+        log_likelihoods = choices.under(worths[choices.items]).log_likelihoods
+        return cls(TasteSums.of(choices, influence, worths), dot(influence.weights(choices), log_likelihoods))
+
+
+def _of_block(measure: Callable[[Choices], T], block: Block) -> T:
+    return measure(Choices(block))
+
+
+class Scope(ABC):
+    influence: Influence
+    weight: float  # in the unit of the sums
+    rows: float  # that a sample is drawn from
+    rows_a_person: float
+    mean_length: float
+    even_wins: Array | float
+
+    def __init__(self, keys: pa.Array, seed: int, unknown: bool, sightings: Array) -> None:
+        self.keys, self.seed, self.unknown = keys, seed, unknown
+        # With `last` every list says something of every item, so no item lacks exposure.
+        self.even_wins = np.maximum((_WELL_SEEN - sightings) / 5, _TINY) if unknown else _TINY
+
+    @abstractmethod
+    def _tallies(self, step: EStep) -> dict[int, Tally]: ...
+
+    @abstractmethod
+    def _total(self, measure: Callable[[Choices], _OneTasteSums]) -> _OneTasteSums: ...
+
+    @abstractmethod
+    def map(self, function: Callable[[T], U], inputs: Sequence[T]) -> list[U]: ...
+
+    @abstractmethod
+    def people(self, sample: Sample) -> Ragged:
+        """A group's sample, with each row's weight as so many independent people."""
+
+    def cost(self, n_tastes: int) -> float:
+        """Of an E step, in entries under one taste."""
+        return self.rows * self.mean_length * (1 + n_tastes / 64) + n_tastes * (len(self.keys) / 16 + 4096)
+
+    def tallies(self, estimate: Estimate, sampled: bool = False, held_out: bool = True) -> dict[int, Tally]:
+        """An E step. A taste that nobody is likely to have is left out."""
+        influence = self.influence if held_out else replace(self.influence, most_own=0.0)
+        found = self._tallies(EStep(estimate, influence, self._sampling(estimate) if sampled else None))
+        return {taste: replace(found[taste], sums=found[taste].sums.quantised()) for taste in sorted(found)}
+
+    def under_one_taste(self, worths: Array) -> tuple[TasteSums, float]:
+        """An E step where there is nothing to assign: the sums, and the log-likelihood."""
+        total = self._total(partial(_OneTasteSums.of, worths, self.influence))
+        return total.sums.quantised(), float(np.float32(total.log_likelihood))
+
+    def estimate(self, sums: list[TasteSums], strength: float) -> Estimate:
+        """An M step."""
+        return Estimate.of(sums, Prior.of(TasteSums.total(sums), strength, self.even_wins))
+
+    def _sampling(self, estimate: Estimate) -> Sampling:
+        entries = np.clip(_SAMPLED_ENTRIES / len(estimate), _FEWEST_ENTRIES, _MOST_ENTRIES)
+        entries = max(
+            entries, min(_FEWEST_PEOPLE * self.rows_a_person * self.mean_length, _MEMORY_ENTRIES / len(estimate))
+        )
+        rows = entries / max(self.mean_length, 2)
+        rates = rounded(np.minimum(rows / (estimate.mixture.shares * self.rows), 1), 8)
+        return Sampling(self.keys, self.seed, rates, Budget(2, int(2 * rows) + 2, int(2 * entries)))
+
+
+class SampleScope(Scope):
+    """Lists that the driver holds, each of one person."""
+
+    def __init__(self, lists: Ragged, keys: pa.Array, seed: int, influence: Influence) -> None:
+        super().__init__(keys, seed, lists.unknown, np.bincount(lists.items, minlength=lists.n_items))
+        self.lists, self.influence = lists, replace(influence, unit=1.0, most_own=np.inf)
+        self.weight, self.rows, self.mean_length = (
+            float(lists.person_weights.sum()),
+            len(lists),
+            lists.size / len(lists),
+        )
+        self.rows_a_person, self._choices = len(lists) / lists.n_people, Choices(lists)
+        by_row = mixed(np.arange(1, len(lists) + 1, dtype=np.uint64))
+        self._hashes = by_row if lists.marks is None else sample_hashes(lists, keys, seed + 1)
+
+    def _tallies(self, step: EStep) -> dict[int, Tally]:
+        return dict(step.of_choices(self._choices, self._hashes))
+
+    def _total(self, measure: Callable[[Choices], _OneTasteSums]) -> _OneTasteSums:
+        return measure(self._choices)
+
+    def map(self, function: Callable[[T], U], inputs: Sequence[T]) -> list[U]:
+        return list(map(function, inputs))
+
+    def people(self, sample: Sample) -> Ragged:
+        return sample.block.ragged()
+
+
+class PopulationScope(Scope):
+    """All the rankings, at their full weights. An E step is a pass, unless the driver's sample has them all."""
+
+    def __init__(self, population: Population, influence: Influence) -> None:
+        sightings = rounded(population.ranked / population.ranking_unit, 30)
+        super().__init__(population.items.keys, population.seed, population.spec.unranked == "unknown", sightings)
+        self.population, self.influence = population, influence
+        sample = population.sample("lists", representative=False)
+        self._everything = Choices(sample.block) if sample.is_everything else None
+        self.rows = len(sample.hashes) * (1.0 if sample.is_everything else 2.0**64 / float(sample.hashes[-1]))
+        self.mean_length, self.rows_a_person = (
+            float(sample.block.lengths.mean()),
+            len(sample.block) / sample.block.n_people,
+        )
+        people = population.people / population.rankings if population.by_user else 1.0
+        self.weight = float(np.float32(population.weight / population.ranking_unit * people))
+
+    def _tallies(self, step: EStep) -> dict[int, Tally]:
+        if self._everything is not None:
+            return dict(step.of_choices(self._everything))
+        sent_bytes = sum(20 * len(sums.items) for sums in step.estimate.sums)
+        return self.population.reduce(step, step.merge, sent_bytes, len(step.estimate))
+
+    def _total(self, measure: Callable[[Choices], _OneTasteSums]) -> _OneTasteSums:
+        if self._everything is not None:
+            return measure(self._everything)
+        return self.population.total(partial(_of_block, measure), 20 * len(self.keys))
+
+    def map(self, function: Callable[[T], U], inputs: Sequence[T]) -> list[U]:
+        return self.population.engine.map(function, inputs)
+
+    def people(self, sample: Sample) -> Ragged:
+        """A distinct ranking stays one row, since its copies were drawn with it."""
+        lists = sample.block.ragged()
+        people = rounded(lists.row_weights / self.influence.unit, 24)
+        return lists.weighted(
+            people if self.population.by_user else independent_people(lists, people, self.population.survey)
+        )

@@ -1,0 +1,229 @@
+"""A taste's sufficient statistics, and the M step that turns them into worths.
+
+    worth = (wins + a) / (exposure + a / b)
+
+Here b is the item's worth for everyone, and a is the prior's *strength*, in wins. a / b is called the item's *rarity*.
+
+A list with many entries would vouch for whichever taste it was once counted in. So people are judged *held out*: by
+worths made from the sums less their own part (leave-one-out).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...count.accelerator import compiled_for, ran
+from ...runtime.arrays import Array, dot, runs
+from .choices import LEAST_WORTH, Choices, unchosen_worths
+from .people import Influence
+from .plackett_luce import PlackettLuceMixture, Taste
+
+# Heuristic: with this many times the prior's wins, a worth keeps at least half of what its own data say.
+_OUTWEIGHED = 9
+_NEGLIGIBLE = 0.047  # of the prior's wins: an item with less to its name is left to the prior, and not stored
+
+
+@dataclass(frozen=True, eq=False)
+class TasteSums:
+    """Over the lists, each weighted by the taste's responsibility for it. Only listed items take room."""
+
+    n_items: int
+    weight: float  # of the people
+    items: Array  # ascending
+    wins: Array
+    extra_exposures: Array  # above `exposure`
+    exposure: float  # of an item that nobody listed
+
+    @classmethod
+    def of(cls, choices: Choices, influence: Influence, worths: Array) -> TasteSums:
+        """Of all these lists, under these worths of every item."""
+        weights, people = influence.weights(choices), np.arange(choices.lists.n_people)
+        sums = dense_sums(choices, people, weights, np.ones(len(people)), worths)
+        return cls.of_dense(sums, float(choices.lists.weighted(weights).person_weights.sum()))
+
+    @classmethod
+    def of_dense(cls, sums: Array, weight: float) -> TasteSums:
+        n_items, is_present = len(sums) - 1, (sums[:-1] != 0).view(np.uint16)[:, 0]
+        items = np.flatnonzero(is_present)
+        wins, extra_exposures = sums.take(items, axis=0).T.copy()
+        return cls(
+            n_items, weight, items.astype(np.min_scalar_type(n_items)), wins, extra_exposures, float(sums[-1, 1])
+        )
+
+    def dense(self) -> Array:
+        """A row of wins and extra exposure for each item, and a last one that ends in `exposure`."""
+        sums = np.zeros((self.n_items + 1, 2))
+        self._add_to(sums, 1.0)
+        return sums
+
+    def _add_to(self, sums: Array, factor: float) -> None:
+        cells = 2 * self.items.astype(np.intp)
+        sums.ravel()[cells] += np.multiply(self.wins, factor, dtype=float)
+        sums.ravel()[cells + 1] += np.multiply(self.extra_exposures, factor, dtype=float)
+        sums[-1, 1] += factor * self.exposure
+
+    @classmethod
+    def total(cls, parts: Sequence[TasteSums], factors: Sequence[float] | None = None) -> TasteSums:
+        sums, factors = np.zeros((parts[0].n_items + 1, 2)), factors or [1.0] * len(parts)
+        for part, factor in zip(parts, factors):
+            part._add_to(sums, factor)
+        return cls.of_dense(sums, sum(factor * part.weight for part, factor in zip(parts, factors)))
+
+    def __add__(self, other: TasteSums) -> TasteSums:
+        return self.total([self, other])
+
+    def __sub__(self, other: TasteSums) -> TasteSums:
+        left = self.total([self, other], [1.0, -1.0])
+        return replace(left, wins=left.wins.clip(min=0), weight=max(left.weight, 0.0), exposure=max(left.exposure, 0.0))
+
+    def for_every_item(self) -> tuple[Array, Array]:
+        """The wins and the exposures."""
+        wins, exposures, items = (
+            np.zeros(self.n_items),
+            np.full(self.n_items, self.exposure),
+            self.items.astype(np.intp),
+        )
+        wins[items], exposures[items] = self.wins, self.exposures
+        return wins, exposures
+
+    @property
+    def exposures(self) -> Array:
+        """Of `items`. No denominator is above 1, so only rounding could leave an exposure below the wins."""
+        return np.maximum(self.extra_exposures.astype(float) + self.exposure, self.wins)
+
+    def quantised(self) -> TasteSums:
+        """Without the last bits, which depend on the order in which partitions were added."""
+        wins, extra_exposures = self.wins.astype(np.float32), self.extra_exposures.astype(np.float32)
+        weight, exposure = float(np.float32(self.weight)), float(np.float32(self.exposure))
+        return TasteSums(self.n_items, weight, self.items, wins, extra_exposures, exposure)
+
+
+def shrunk_worths(wins: Array, exposures: Array, strength: float, rarities: Array) -> Array:
+    # One taste may put an item a million times lower than another does. Then b is tiny too, and must not outweigh the
+    # other taste's many wins.
+    least = wins * wins / ((wins + _OUTWEIGHED * strength) * (exposures + 1e-9))
+    return np.maximum((wins + strength) / (exposures + rarities), least)
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Pulls a taste's worths towards everyone's, which are everyone's wins over their exposures."""
+
+    strength: float
+    wins: Array
+    exposures: Array
+
+    @classmethod
+    def of(cls, everyone: TasteSums, strength: float, even_wins: Array | float) -> Prior:
+        """`even_wins` pull everyone's worths, in turn, towards an equal share."""
+        wins, exposures = everyone.for_every_item()
+        return cls(
+            strength, (wins + even_wins).astype(np.float32), (exposures + even_wins * len(wins)).astype(np.float32)
+        )
+
+    @cached_property
+    def rarities(self) -> Array:
+        return np.float32(self.strength) * self.exposures / self.wins
+
+    def held_out_rarities(self, choices: Choices, weights: Array, worths: Array) -> Array:
+        """Of each entry, for a strength of 1, without its person. Or else a strong prior would win every comparison by
+        remembering everyone's lists. `worths` are near those that their exposures were taken under."""
+        each, terms = np.repeat(weights, choices.lists.lengths), choices.under(worths[choices.items])
+        wins, exposures = self.wins[choices.items], self.exposures[choices.items]
+        own_wins, own_exposures = (choices.of_same_person(each * part) for part in (choices.won, terms.extra_exposures))
+        rarities = np.maximum(exposures - own_exposures, exposures / 64) / np.maximum(wins - own_wins, wins / 64)
+        return rarities.astype(np.float32)
+
+    def taste(self, sums: TasteSums) -> Taste:
+        wins, exposures, rarities = sums.wins.astype(float), sums.exposures, self.rarities[sums.items]
+        worths = shrunk_worths(wins, exposures, self.strength, rarities)
+        everything = unchosen_worths(np.float32(self.strength), np.float32(sums.exposure), self.rarities)
+        is_own = np.abs(worths - everything[sums.items]) > _NEGLIGIBLE * worths
+        if 2 * is_own.sum() > sums.n_items:  # little room would be saved
+            is_own[:] = True
+        everything[sums.items[is_own]] = 0
+        total = float(everything.sum(dtype=float) + worths[is_own].sum())
+        return Taste.of(sums.items[is_own], worths[is_own] / total, self.strength / total, sums.exposure, self.rarities)
+
+    def mixture(self, sums: Sequence[TasteSums], weights: Array | None = None) -> PlackettLuceMixture:
+        weights = np.array([each.weight for each in sums]) if weights is None else weights
+        return PlackettLuceMixture.of(weights, list(map(self.taste, sums)), self.rarities)
+
+    def without(self, sums: TasteSums) -> Prior:
+        """Of everyone else. An item that only these lists have keeps a trace of its worth."""
+        pairs = zip((self.wins, self.exposures), sums.for_every_item())
+        return Prior(
+            self.strength, *(np.maximum(whole - part, whole / 2**13).astype(np.float32) for whole, part in pairs)
+        )
+
+    def with_strength(self, strength: float) -> Prior:
+        return replace(self, strength=strength)
+
+
+class DenseTaste:
+    """One taste's sums and worths for every item: what an E step needs of it. It visits only the people who are given.
+
+    Their lists weigh `weights`, which are of all the lists, times a `factor` for each of those people.
+    """
+
+    def __init__(self, sums: Array, prior: Prior, worths: Array, scale: float) -> None:
+        """`sums` are as `TasteSums.dense` has them. The worths add up to 1, and are `scale` times the prior's."""
+        self.sums, self.prior, self.worths, self.scale = sums, prior, worths, scale
+
+    @classmethod
+    def of(cls, sums: Array, prior: Prior, multiples: Array) -> DenseTaste:
+        """An item may stand for `multiples` like ones that nobody listed."""
+        wins = sums[:-1, 0]
+        worths = shrunk_worths(wins, np.maximum(sums[:-1, 1] + sums[-1, 1], wins), prior.strength, prior.rarities)
+        scale = 1 / dot(worths, multiples)
+        return cls(sums, prior, np.maximum(worths * multiples * scale, LEAST_WORTH), scale)
+
+    def held_out(
+        self, choices: Choices, people: Array, weights: Array, factors: Array, rarities: Array | None = None
+    ) -> Array:
+        """Each person's log-likelihood under the worths that the sums give without them.
+
+        With `rarities`, one for each entry, they can be taken out of everyone's worths too.
+        """
+        strength, are_of_entries = float(self.prior.strength), rarities is not None
+        rarities, log_likelihoods = self.prior.rarities if rarities is None else rarities, np.empty(len(people))
+        compiled = compiled_for(3 * _work(choices, people))
+        arguments = people, weights, factors, self.worths, self.sums, strength, rarities, are_of_entries, self.scale
+        if compiled and ran(compiled.judge_members, *choices.by_people, *arguments, log_likelihoods):
+            return log_likelihoods
+        some, rows = choices.of_people(people), choices.lists.rows_of_people(people)
+        lists = some.lists
+        rarities = rarities[runs(choices.lists.offsets[rows], lists.lengths) if are_of_entries else some.items]
+        worths = self.held_out_worths(some, weights[rows] * lists.to_rankings(factors), rarities)
+        return lists.by_person(some.under(worths, 1 + lists.row_sums(worths - self.worths[some.items])).log_likelihoods)
+
+    def held_out_worths(self, choices: Choices, weights: Array, rarities: Array) -> Array:
+        """Of each entry, without its person, whose lists have these weights in the sums."""
+        items, each = choices.items, np.repeat(weights, choices.lists.lengths)
+        extra = choices.under(self.worths[items]).extra_exposures
+        wins = np.maximum(self.sums[items, 0] - choices.of_same_person(each * choices.won), 0)
+        exposures = np.maximum(self.sums[items, 1] + self.sums[-1, 1] - choices.of_same_person(each * extra), wins)
+        return np.maximum(shrunk_worths(wins, exposures, self.prior.strength, rarities) * self.scale, LEAST_WORTH)
+
+
+def _work(choices: Choices, people: Array) -> float:
+    """NumPy's time for visiting them once, in the unit of `compiled_for`."""
+    return 40 * choices.lists.size * len(people) / max(choices.lists.n_people, 1) + 2e5
+
+
+def dense_sums(choices: Choices, people: Array, weights: Array, factors: Array, worths: Array) -> Array:
+    """As `TasteSums.dense` has them, under these worths of every item. The other arguments are as in `DenseTaste`."""
+    sums, compiled = np.zeros((len(worths) + 1, 2)), compiled_for(_work(choices, people))
+    if not (compiled and ran(compiled.sum_members, *choices.by_people, people, weights, factors, worths, sums)):
+        some = choices.of_people(people)
+        terms = some.under(worths[some.items])
+        of_lists = weights[choices.lists.rows_of_people(people)] * some.lists.to_rankings(factors)
+        each = np.repeat(of_lists, some.lists.lengths)
+        for column, values in enumerate((some.won, terms.extra_exposures)):
+            sums[:-1, column] = np.bincount(some.items, each * values, len(worths))
+        sums[-1, 1] = dot(of_lists, terms.unlisted_exposures)
+    return sums
