@@ -2,7 +2,7 @@
 
 import sys
 
-from . import attributes, calls, catalogue, honesty, logs, long_tail, people, quality, scale, speed
+from . import attributes, calls, catalogue, groups, honesty, logs, long_tail, people, quality, scale, speed
 from .harness import hush
 
 SPEED = [
@@ -16,10 +16,12 @@ SPEED = [
     speed.median,
 ]
 SCALE = [scale.rows, scale.items, scale.partitions, scale.long]
-CATALOGUE = [catalogue.mixture, catalogue.tree, catalogue.growth, catalogue.movielens, catalogue.tastes]
+CATALOGUE = [catalogue.mixture, catalogue.tree, catalogue.growth, catalogue.tastes]
 HONESTY = [honesty.one_taste, honesty.several, honesty.levels, honesty.power, honesty.intervals, honesty.chances]
 QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.segments]
 NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "honesty": HONESTY, "quality": QUALITY}
+NAMES["many"] = [groups.hundred, groups.finer]
+NAMES["real"] = [groups.junk, groups.halves, groups.continuum, groups.next_items]
 NAMES["calls"] = calls.CALLS
 NAMES["logs"] = [logs.events, logs.text_ids, logs.one_heavy_person, logs.hundred_million]
 NAMES["long_tail"] = [long_tail.long_tail]
@@ -27,7 +29,7 @@ NAMES["people"] = [people.few_comparisons, people.many_comparisons]
 NAMES["attributes"] = [attributes.attribute_rules, attributes.attribute_speed]
 NAMES["headline"] = [logs.events, calls.dataframe, calls.night, calls.in_process, speed.sklearn, catalogue.mixture]
 NAMES["all"] = [calls.ten_million, calls.parquet, *SPEED, *SCALE, *CATALOGUE, attributes.attribute_speed]
-NAMES["all"] += NAMES["logs"]
+NAMES["all"] += NAMES["logs"] + NAMES["many"]
 NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

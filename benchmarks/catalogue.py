@@ -6,13 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import coast_spark as cs
 
-from .harness import DATA, MILLION, REAL, drain, parquet, race, ratio, report, require, spark, timed
+from .harness import DATA, MILLION, drain, parquet, race, ratio, report, require, spark, timed
 from .scale import apart, memory
 
 _JUDGED = 100_000  # lists on which the adjusted Rand index is taken
@@ -24,7 +22,7 @@ def lists(rows: int, items: int) -> str:
     return parquet(f"lists-{rows}-{items}", lambda: draw(spark=spark()))
 
 
-def _mllib(frame: Any, estimator: Any) -> Any:
+def mllib(frame: Any, estimator: Any) -> Any:
     """The whole of what a user would run: count the vocabulary, cache the vectors, and fit."""
     from pyspark.ml import PipelineModel
     from pyspark.ml.feature import CountVectorizer
@@ -42,7 +40,7 @@ def _agreement(model: Any, frame: Any, column: str) -> float:
     return adjusted_rand_score(found["component"], labels)
 
 
-def _megabytes(model: cs.Model) -> float:
+def megabytes(model: cs.Model) -> float:
     model.save(DATA / "model.json")
     return (DATA / "model.json").stat().st_size / 1e6
 
@@ -54,14 +52,14 @@ def mixture() -> None:
     frame = spark().read.parquet(lists(MILLION, 50_000))
     seconds, found = race(
         {
-            "KMeans": lambda: _mllib(frame, KMeans(k=8, seed=0, solver="block")),
+            "KMeans": lambda: mllib(frame, KMeans(k=8, seed=0, solver="block")),
             "groups=8": lambda: cs.fit(frame, groups=8),
             "no options": lambda: cs.fit(frame),
         },
         warm_ups=1,
     )
-    seconds["LDA"], found["LDA"] = timed(lambda: _mllib(frame, LDA(k=8, seed=0)))  # too slow to repeat
-    ratio("groups=8, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "groups=8", least=2)
+    seconds["LDA"], found["LDA"] = timed(lambda: mllib(frame, LDA(k=8, seed=0)))  # too slow to repeat
+    ratio("groups=8, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "groups=8", least=4)
     ratio("groups=8, times as fast as CountVectorizer and LDA", seconds, "LDA", "groups=8")
     ratio("no options, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "no options")
     report("groups found with no options", len(found["no options"].groups), least=8, most=8)
@@ -69,7 +67,7 @@ def mixture() -> None:
     report("adjusted Rand index of KMeans", _agreement(found["KMeans"], frame, "prediction"))
     report("adjusted Rand index of LDA", _agreement(found["LDA"], frame, "topicDistribution"))
     model = found["groups=8"]
-    report("the model file in MB", _megabytes(model), most=20)
+    report("the model file in MB", megabytes(model), most=20)
     seconds, _ = race(
         {
             "transform": lambda: drain(model.transform(frame)),
@@ -88,7 +86,7 @@ def tree() -> None:
 
     frame = spark().read.parquet(lists(MILLION, 1000))
     contenders = {
-        "KMeans": lambda: _mllib(frame, KMeans(k=8, seed=0, solver="block")),
+        "KMeans": lambda: mllib(frame, KMeans(k=8, seed=0, solver="block")),
         "tree": lambda: cs.fit(frame, max_leaves=8),
     }
     seconds, found = race(contenders, warm_ups=1)
@@ -96,7 +94,7 @@ def tree() -> None:
     require(counted["count"].tolist() == found["tree"].leaves["n_rankings"].tolist(), "the leaves' sizes")
     ratio("max_leaves=8, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "tree", least=2)
     top_five = cs.fit(cs.simulate(MILLION, items=1000, components=8, family="catalogue", top=5, spark=spark()))
-    report("a million top-5 lists with no options, the model file in MB", _megabytes(top_five), most=5)
+    report("a million top-5 lists with no options, the model file in MB", megabytes(top_five), most=5)
 
 
 def growth() -> None:
@@ -119,34 +117,6 @@ def growth() -> None:
     report("ten times the lists, the driver's Python memory", drivers, most=1.1)
     for name, each in found.items():
         memory(name, each)
-
-
-def hidden_fifth(seed: int) -> tuple[pd.DataFrame, pd.Series]:
-    """Four fifths of MovieLens's ratings, and the films that each user's other ratings are of."""
-    ratings = pd.read_csv(REAL / "movielens" / "ratings.csv")
-    hidden = np.random.default_rng(seed).random(len(ratings)) < 0.2
-    return ratings[~hidden], ratings[hidden].groupby("userId")["movieId"].agg(set)
-
-
-def movielens() -> None:
-    """Precision at 10 on a hidden fifth of the ratings, over 5 splits."""
-    precisions = []
-    for seed in range(5):
-        shown, hidden = hidden_fifth(seed)
-        rated = pd.crosstab(shown["userId"], shown["movieId"])
-        seen, films = rated.to_numpy(float), rated.columns.to_numpy()
-        clusters = KMeans(8, n_init=10, random_state=0).fit(seen)
-        ours = cs.fit(shown, groups=8).complete(shown, top=10).groupby("userId")["next_items"].first()
-        tops = [ours]
-        for merits in (clusters.cluster_centers_[clusters.labels_], seen.mean(axis=0)):
-            best = np.argsort(-np.where(seen > 0, -1, merits), axis=1)[:, :10]
-            tops.append(pd.Series(list(films[best]), rated.index))
-        precisions.append([np.mean([len(hidden[user] & set(top[user])) / 10 for user in hidden.index]) for top in tops])
-    ours, by_kmeans, by_popularity = np.mean(precisions, axis=0)
-    detail = (
-        f"lowest {min(each[0] for each in precisions):.3f}; k-means {by_kmeans:.3f}, popularity {by_popularity:.3f}"
-    )
-    report("8 groups", ours, detail, least=0.195)
 
 
 def tastes() -> None:

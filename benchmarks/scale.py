@@ -30,7 +30,7 @@ def _watch(peaks: dict[str, float]) -> None:
         threading.Event().wait(0.2)
 
 
-def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | None) -> dict[str, Any]:
+def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | None, save: str | None) -> dict[str, Any]:
     session, peaks, received, decode = spark("1g"), {"jvm": 0.0, "task": 0.0}, [0], wire._decoded
 
     def counting(message: Any) -> Any:
@@ -51,6 +51,8 @@ def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | No
     else:
         seconds, model = timed(fit)
     summary = model.summary()
+    if save:
+        model.save(save)
     return peaks | {
         "seconds": seconds,
         "driver": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
@@ -67,8 +69,9 @@ def apart(
     repeat: bool = False,
     split_bytes: str = "128m",
     warm_up: str | None = None,
+    save: str | None = None,
 ) -> dict[str, Any]:
-    arguments = json.dumps([path, options, repeat, split_bytes, warm_up])
+    arguments = json.dumps([path, options, repeat, split_bytes, warm_up, save])
     return json.loads(subprocess.check_output([sys.executable, "-m", __name__, arguments]))
 
 
@@ -124,6 +127,6 @@ def long() -> None:
 
 if __name__ == "__main__":
     hush()
-    _path, _options, _repeat, _split_bytes, _warm_up = json.loads(sys.argv[1])
+    _path, _options, _repeat, _split_bytes, _warm_up, _save = json.loads(sys.argv[1])
     spark("1g").conf.set("spark.sql.files.maxPartitionBytes", _split_bytes)
-    print(json.dumps(_measure(_path, _options, _repeat, _warm_up)))
+    print(json.dumps(_measure(_path, _options, _repeat, _warm_up, _save)))

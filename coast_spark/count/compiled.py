@@ -36,6 +36,9 @@ def _kernel(function: Callable[..., Any]) -> Any:
         return njit(**_SETTINGS)(function)
 
 
+_inlined = njit(**_SETTINGS, inline="always")  # a call would count the references to each of its arrays
+
+
 @_kernel
 def _aligned(rows: int, width: int) -> Array:
     """Bytes that start on a cache line, so that no vector straddles two."""
@@ -257,20 +260,45 @@ def count_within_lists(
 
 
 @_kernel
-def sum_lists(
-    starts: Array, rows: Array, weights: Array, offsets: Array, items: Array, values: Array, out: Array
+def sum_by_answer(
+    offsets: Array,
+    items: Array,
+    places: Array,
+    weights: Array,
+    stated: Array,
+    values: Array,
+    insides: Array,
+    owners: Array,
+    anchor_starts: Array,
+    anchor_cells: Array,
+    questions: Array,
+    sums: Array,
 ) -> None:
-    """out[s, item] += weight * value over the entries of the lists rows[starts[s] : starts[s + 1]]."""
-    for chosen in range(len(out)):
-        sums = out[chosen]
-        for row in rows[starts[chosen] : starts[chosen + 1]]:
-            for entry in range(offsets[row], offsets[row + 1]):
-                sums[items[entry]] += weights[row] * values[entry]
+    """As in `ragged`. The rows of `sums` are those of the cells, of the anchors, and of what each question loses."""
+    n_cells, n_anchors, targets = len(insides), len(anchor_cells), np.empty(len(sums) + 1, np.int64)
+    for row in range(len(offsets) - 1):
+        first, end, weight = offsets[row], offsets[row + 1], weights[row]
+        targets[0], count = owners[row], 1 if owners[row] >= 0 else 0
+        for entry in range(first, end):
+            for anchor in range(anchor_starts[items[entry]], anchor_starts[items[entry] + 1]):
+                if not insides[anchor_cells[anchor], row]:
+                    continue
+                targets[count], count = n_cells + anchor, count + 1
+                for other in range(first, end):
+                    if places[other] > places[entry]:
+                        break
+                    if questions[anchor, items[other]] >= 0:
+                        targets[count], count = n_cells + n_anchors + questions[anchor, items[other]], count + 1
+        for number in range(count):
+            target = targets[number]
+            sums[target, 0] += weight
+            sums[target, 1] += weight * stated[row]
+            for entry in range(first, end):
+                sums[target, 2 + items[entry]] += weight * values[entry]
 
 
 # Plackett-Luce choices. `groups.mixture.choices` describes the arguments, and has the same steps in NumPy.
 
-_inlined = njit(**_SETTINGS, inline="always")  # a call would count the references to each of its arrays
 _FACTORS, _LEAST_WORTH, _OUTWEIGHED = 24, np.float32(2.0**-40), 9
 _AHEAD = 12  # entries: a row of worths is seldom in the cache, and arrives in the time that these take
 

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.block import Ragged
-from ..runtime.arrays import Array, offsets_of, runs, slices
+from ..runtime.arrays import Array, runs, slices
 from .accelerator import compiled_for, ran
+from .cells import Answers
 from .pairs import Pairs, Terms
 
 _CHUNK = 2**20  # pairs
@@ -132,16 +133,44 @@ def distances(block: Ragged, orders: Array) -> Array:
     return n * (n - 1) / 4 + excess / 2
 
 
-def sum_by_item(block: Ragged, values: Array, row_sets: Sequence[Array]) -> Array:
-    """[set, item]: the weighted sum of the entries' values over each set of rankings."""
-    rows, sizes = np.concatenate([np.zeros(0, np.intp), *row_sets]), np.array(list(map(len, row_sets)), np.intp)
-    out, weights = np.zeros((len(row_sets), block.n_items)), np.array(block.row_weights)
-    compiled = compiled_for(_ANSWERS_A_PAIR * len(rows) * block.size / len(block))
-    if compiled and ran(
-        compiled.sum_lists, offsets_of(sizes), rows, weights, block.offsets, _writable(block.items), values, out
-    ):
-        return out
-    for sums, chosen in zip(out, row_sets):
-        entries = runs(block.offsets[chosen], block.lengths[chosen])
-        sums[:] = np.bincount(block.items[entries], values[entries] * weights[block.rows[entries]], block.n_items)
-    return out
+def sum_by_answer(
+    block: Ragged, values: Array, insides: Array, owners: Array, asked: Sequence[tuple[Array, Array]]
+) -> list[Array]:
+    """With `last`, for each of some cells: sums over the lists that it owns, and over each question's yes side.
+
+    A row of sums has the weight, the stated pairs, and for each item the `values` of its entries. "a before b" is true
+    of the lists that have a, less the few that have b at or above it, so the questions of one a share most of the work.
+
+    Args:
+        insides: [cell, list].
+        owners: Of each list, a cell or -1.
+        asked: For each cell, the first and the second items of its questions.
+    """
+    n, n_cells = block.n_items, len(asked)
+    cells = np.repeat(np.arange(n_cells), [len(firsts) for firsts, _ in asked])
+    firsts, seconds = (np.concatenate(items).astype(np.int64) for items in zip(*asked))
+    anchors, anchor_of = np.unique(firsts * n_cells + cells, return_inverse=True)  # an item, within a cell
+    sums = np.zeros((n_cells + len(anchors) + len(firsts), 2 + n))
+    owned, having, losing = np.split(sums, [n_cells, n_cells + len(anchors)])
+    questions = np.full((len(anchors), n), -1, np.int32)
+    questions[anchor_of, seconds] = np.arange(len(firsts))
+    weights, stated = np.array(block.row_weights), block.stated.astype(float)
+    compiled = compiled_for(_ANSWERS_A_PAIR * block.size * n_cells)
+    lists = block.offsets, _writable(block.items), block.places.astype(np.uint16), weights, stated, values
+    by_item = np.searchsorted(anchors, np.arange(n + 1) * n_cells), anchors % n_cells, questions
+    if not (compiled and ran(compiled.sum_by_answer, *lists, insides, owners, *by_item, sums)):
+
+        def add(row: Array, chosen: Array) -> None:
+            entries = runs(block.offsets[chosen], block.lengths[chosen])
+            row[:2] = weights[chosen].sum(), (weights[chosen] * stated[chosen]).sum()
+            row[2:] = np.bincount(block.items[entries], values[entries] * weights[block.rows[entries]], n)
+
+        answers = Answers(block, [*firsts.tolist(), *seconds.tolist()])
+        for cell, row in enumerate(owned):
+            add(row, np.flatnonzero(owners == cell))
+        for anchor, (first, cell) in enumerate(zip(*np.divmod(anchors, n_cells))):
+            add(having[anchor], members := np.flatnonzero(insides[cell] & answers.listed(first)))
+            for second in np.flatnonzero(questions[anchor] >= 0):
+                add(losing[questions[anchor, second]], members[~answers.before(first, second, members)])
+    yes_sides = having[anchor_of] - losing[questions[anchor_of, seconds]]
+    return [np.vstack([owned[cell], yes_sides[cells == cell]]) for cell in range(n_cells)]

@@ -441,14 +441,13 @@ class Ragged(Block):
         """Only the entries marked, with the later places closed up."""
         if entries.all():
             return self
-        kept_before, kept = np.zeros(self.size + 1, np.int32), np.flatnonzero(entries)
-        np.cumsum(entries, out=kept_before[1:])
-        offsets = kept_before[self.offsets]
-        lengths = np.diff(offsets)
-        # A tier starts as many entries into its ranking as its place says.
-        tier_starts = np.repeat(self.offsets[:-1], lengths) + self.places[kept]
-        places = kept_before[tier_starts] - np.repeat(offsets[:-1], lengths)
-        return replace(self, lengths=lengths, items=self.items[kept], places=places.astype(self.places.dtype))
+        kept = np.flatnonzero(entries)
+        lengths = np.bincount(self.rows[kept], minlength=len(self))
+        places = np.arange(len(kept)) - np.repeat(offsets_of(lengths)[:-1], lengths)
+        closed_up = replace(self, lengths=lengths.astype(np.int32), items=self.items[kept], places=self.places[kept])
+        if not self.opens_tier.all():  # a tier takes the place of its first entry
+            places = places[np.maximum.accumulate(np.arange(len(kept)) * closed_up.opens_tier)]
+        return replace(closed_up, places=places.astype(self.places.dtype))
 
     def moved(self, positions: Array, n_items: int) -> Block:
         items = positions.astype(np.int32, copy=False).take(self.items)

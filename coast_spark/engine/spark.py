@@ -44,7 +44,7 @@ from ..io.parse.tally import MostRanked, keyed
 from ..io.storage import remote
 from ..io.storage.locations import join, literal, local_path, spark_location
 from ..runtime import pickling
-from ..runtime.arrays import slices
+from ..runtime.arrays import slices, slices_costing
 from ..runtime.errors import CoastError
 from ..runtime.executors import executors_share, map_batches, task_slots
 from ..runtime.interrupts import is_stopping, watch
@@ -57,6 +57,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _HEADER = struct.Struct("<qq")  # the length sent, and the length before compression or 0
 _REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
+_MAPPED_BYTES = 32 * 2**20  # of the inputs of one job of `map`, all of which each of its tasks is sent
 _TASK_PLACES = 2**23  # places worth a task of their own
 _SPREAD_PLACES = 2**22  # the fewest that repay a shuffle to an idle slot
 _MOST_SPREAD_PLACES = 2**26  # a task receives its share of whole blocks in one batch
@@ -371,13 +372,18 @@ class SparkEngine:
     def map(self, function: Callable[[Any], T], inputs: Sequence[Any]) -> list[T]:
         # The inputs travel with the task: a DataFrame made from Python rows would cost a stage of its own.
         messages = [encode(each, True) for each in inputs]
+        jobs = slices_costing(np.array(list(map(len, messages)), np.int64), _MAPPED_BYTES)
+        return [result for part in jobs for result in self._map_job(function, messages[part])]
+
+    def _map_job(self, function: Callable[[Any], T], messages: list[bytes]) -> list[T]:
+        tasks = max(1, min(len(messages), self._partitions))
 
         def run(batches: Any) -> Iterable[tuple[int, T]]:
-            numbers = (number for batch in batches for number in batch.column(0).to_pylist())
+            firsts = (first for batch in batches for first in batch.column(0).to_pylist())
+            numbers = (number for first in firsts for number in range(first, len(messages), tasks))  # dealt in turn
             return ((number, function(decode(messages[number]))) for number in numbers)
 
-        tasks = max(1, min(len(inputs), self._partitions))
-        rows = _results(self._spark.range(0, len(inputs), 1, tasks), run).collect()
+        rows = _results(self._spark.range(0, tasks, 1, tasks), run).collect()
         return [_decoded(row.value) for row in sorted(rows, key=lambda row: row.key)]
 
     def release(self) -> None:

@@ -28,10 +28,9 @@ from ..groups.families import families_of
 from ..groups.groups import Groups, SegmentStats
 from ..groups.kinds import kinds_of
 from ..groups.kmedians import fit_kmedians
-from ..groups.mixture.fit import MixtureFit, Wanted, cut_a_continuum, fit_mixture, real_tastes, search_sample
+from ..groups.mixture.fit import MixtureFit, Wanted, cut_a_continuum, fit_mixture, real_tastes
 from ..groups.mixture.members import mixture_groups
 from ..groups.mixture.people import people_of
-from ..groups.mixture.search import Search
 from ..median import Median, needs_no_search, solve
 from ..runtime.errors import counted
 from ..runtime.messages import notice, progress
@@ -128,7 +127,7 @@ def _build_model(population: Population, options: FitOptions, results: _Results,
 def _run_stages(plan: Plan, population: Population, options: FitOptions) -> tuple[Plan, _Results]:
     """The final plan, and its results. Work on the sample uses one core and a pass uses the others, so they overlap.
 
-    The mixture's search runs beside the tree's growth, and the leaves' medians beside all that follows it. Without
+    The mixture's fit runs beside the tree's growth, and the leaves' medians beside all that follows it. Without
     groups, the pass for item counts runs beside the scoring stage.
     """
     overlap = _is_worth_overlapping(population)
@@ -137,13 +136,13 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions) -> tupl
         import scipy.special  # noqa: F401
 
     with side_work(at_once=overlap) as start:
-        search = start(partial(search_sample, population, plan.mixture.wanted)) if plan.mixture else None
+        mixture = start(partial(fit_mixture, population, plan.mixture.wanted)) if plan.mixture else None
         grown = grow_tree(population, options, against_null=True)
         plan = plan.given_tree(grown.grown)
         leaf_counts = [grown.tree.counts[leaf] for leaf in grown.tree.leaves]
         medians = start(partial(_solve_medians, population, options, leaf_counts))
         if plan.groups:
-            grouping = _characterised(_find_groups(plan.groups, population, options, grown, search), plan, population)
+            grouping = _characterised(_find_groups(plan.groups, population, options, grown, mixture), plan, population)
             scoring = _fit_scoring(plan, population, grown, grouping)
             return plan, _Results(grown, medians(), grouping.leaf_item_counts, grouping, scoring)
         item_counts = start(partial(_count_items, population, grown))
@@ -177,16 +176,16 @@ def _find_groups(
     population: Population,
     options: FitOptions,
     grown: GrownTree,
-    search: Callable[[], Search] | None,
+    started: Callable[[], MixtureFit] | None,
 ) -> _Grouping:
-    """`search` gives the result of the mixture's search on the sample, if that was started earlier."""
+    """`started` gives the mixture, if its fit was started earlier."""
     solver = partial(_solve_medians, population, options)
     if plan.method == "nearest":
         kmedians = fit_kmedians(population, grown.covered, grown.tree, plan.wanted, solver)
         return _Grouping(kmedians.groups, kmedians.leaf_item_counts)
     with progress("Searching for groups"):
-        sampled = search() if search else search_sample(population, plan.wanted)
-    shape, mixture = grown.tree.shape(grown.covered), fit_mixture(population, plan.wanted, sampled)
+        mixture = started() if started else fit_mixture(population, plan.wanted)
+    shape = grown.tree.shape(grown.covered)
     return _Grouping(*mixture_groups(population, shape, mixture, plan.n_items, solver))
 
 
@@ -208,7 +207,7 @@ def _fit_scoring(plan: Plan, population: Population, grown: GrownTree, grouping:
     groups, mixture = (grouping.groups, grouping.mixture) if grouping else (None, None)
     one_taste = None
     if plan.anomaly_reference is AnomalyReference.ONE_TASTE:
-        mixture = one_taste = fit_mixture(population, Wanted(1), search_sample(population, Wanted(1)))
+        mixture = one_taste = fit_mixture(population, Wanted(1))
     if mixture:
         calibration = calibrate_tastes(mixture, groups.kinds if groups and not one_taste else None, population)
     else:

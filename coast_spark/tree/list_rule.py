@@ -32,7 +32,7 @@ import numpy as np
 from ..count.cells import Answers, Cell, blocks_in, items_in
 from ..count.kernels import NOTHING, count_block
 from ..count.pairs import Counts, Pairs
-from ..count.ragged import pairs_within, sum_by_item
+from ..count.ragged import pairs_within, sum_by_answer
 from ..data.block import SPARSE, Block, Ragged, gathered
 from ..engine.base import fold
 from ..engine.population import PASS_BYTES, Population
@@ -267,31 +267,13 @@ def _sum_ranks(requests: list[_RankRequest], block: Block) -> Iterator[tuple[int
     """
     lists = block.ragged()
     cells = [request.cell for request in requests]
-    asked_about = [item for request in requests for item in (*request.firsts.tolist(), *request.seconds.tolist())]
-    answers = Answers(lists, items_in(cells) + asked_about)
-    insides = [answers.inside(cell) for cell in cells]
+    answers = Answers(lists, items_in(cells))
+    insides = np.stack([answers.inside(cell) for cell in cells])
     innermost = np.full(len(lists), -1, np.int32)
     for key, inside in enumerate(insides):
         innermost[inside] = key
-
-    weights, values = lists.row_weights, _rank_values(lists)
-    stated = lists.stated * weights
-
-    def sums_of(row_sets: list[Array]) -> Array:
-        scalars = np.array([[weights[rows].sum(), stated[rows].sum()] for rows in row_sets])
-        return np.hstack([scalars, sum_by_item(lists, values, row_sets)])
-
-    for key, (_, firsts, seconds) in enumerate(requests):
-        anchors, anchor_of = np.unique(firsts, return_inverse=True)
-        having = [np.flatnonzero(insides[key] & answers.listed(anchor)) for anchor in anchors.tolist()]
-        losing = [
-            having[anchor][~answers.before(first, second, having[anchor])]
-            for anchor, first, second in zip(anchor_of, firsts.tolist(), seconds.tolist())
-        ]
-        own, of_anchors, lost = np.split(
-            sums_of([np.flatnonzero(innermost == key), *having, *losing]), [1, 1 + len(having)]
-        )
-        yield key, np.vstack([own, of_anchors[anchor_of] - lost])
+    asked = [(request.firsts, request.seconds) for request in requests]
+    return enumerate(sum_by_answer(lists, _rank_values(lists), insides, innermost, asked))
 
 
 def _task(requests: list[_RankRequest], leaves: list[Cell], blocks: Iterator[Block]) -> Iterator[tuple[int, Any]]:

@@ -253,9 +253,11 @@ class PairSplitter(Splitter):
                 self._decided[cell] = None
 
     def _likely_leaves(self, draft: Draft) -> list[Cell]:
-        """The draft's leaves, if the pass has only to confirm splits that won in similar cells; otherwise none."""
+        """The draft's leaves, if the pass has only to confirm splits that won in similar cells, or to decide a last
+        few; otherwise none."""
         only_confirms = all(cell in self._guesses and self._guesses[cell].is_counted for cell in draft.to_count)
-        return Tree({}, draft.questions).leaves if only_confirms and not draft.to_sample else []
+        are_last = 4 * len(draft.to_count) <= len(draft.questions)
+        return Tree({}, draft.questions).leaves if (only_confirms or are_last) and not draft.to_sample else []
 
     def _decide(self, cell: Cell, split: Split) -> None:
         self._decided[cell] = split

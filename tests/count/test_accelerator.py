@@ -26,7 +26,9 @@ USES = {
     "count_differences": lambda: kernels.distances(PLAIN, np.arange(6)[None]),
     "sum_places": lambda: [each.sums for _, each in ItemCounts.by_label(PLAIN, np.arange(100) % 2)],
     "count_within_lists": lambda: ragged.before_counts(WEIGHTED.ragged()),
-    "sum_lists": lambda: ragged.sum_by_item(WEIGHTED.ragged(), np.ones(600), [np.arange(9)]),
+    "sum_by_answer": lambda: ragged.sum_by_answer(
+        WEIGHTED.ragged(), np.ones(600), np.ones((1, 100), bool), np.zeros(100, np.int32), [([0, 1], [2, 2])]
+    ),
 }
 
 

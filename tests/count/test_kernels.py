@@ -122,12 +122,18 @@ def test_the_sums_of_each_labels_items(rows, n, kind, route):
         assert item_counts.for_every_item().tolist() == [[len(own)] * n, on_top.sum(0).tolist(), own.sum(0).tolist()]
 
 
-def test_the_sums_by_item_of_sets_of_lists(route):
+def test_the_sums_over_the_yes_sides_of_questions(route):
     rng, ranks = case(300, 60, "short")
-    weights, row_sets = rng.integers(1, 9, 300).astype(float), [np.arange(0, 300, 2), np.arange(7)]
-    block = dense_block(ranks, weights).ragged()
-    expected = [weights[rows] @ ~np.isnan(ranks[rows]) for rows in row_sets]
-    np.testing.assert_array_equal(ragged.sum_by_item(block, np.ones(len(block.items)), row_sets), expected)
+    ranks, weights = np.ceil(ranks / 2), rng.integers(1, 9, 300).astype(float)  # with ties
+    block, last = dense_block(ranks, weights).ragged(), np.nan_to_num(ranks, nan=np.inf)
+    insides, owners = np.stack([np.ones(300, bool), rng.random(300) < 0.5]), rng.integers(-1, 2, 300)
+    asked = [(rng.integers(4, size=40), rng.integers(4, 60, 40)), (np.array([1, 2]), np.array([2, 1]))]
+    found = ragged.sum_by_answer(block, np.ones(block.size), insides, owners, asked)
+    for cell, (firsts, seconds) in enumerate(asked):
+        sides = np.vstack([owners == cell, insides[cell] & (last[:, firsts] < last[:, seconds]).T])
+        np.testing.assert_array_equal(
+            found[cell], sides * weights @ np.c_[np.ones(300), block.stated, ~np.isnan(ranks)]
+        )
 
 
 def test_a_complete_ranking_may_leave_its_last_item_unranked(route):

@@ -6,6 +6,7 @@ from scipy.stats import chisquare
 from sklearn.metrics import adjusted_rand_score
 
 import coast_spark as cs
+from coast_spark.count import accelerator
 from coast_spark.data import sample
 from coast_spark.data.block import PERSON_SHIFT
 from coast_spark.groups.mixture.choices import Choices
@@ -17,7 +18,6 @@ from tests.blocks import dense_block
 from tests.cases import long_but_the_last
 from tests.oracle import assert_close, essence, least_distortion, luce_log_likelihood, pair_vectors, random_ranks
 
-
 EVERYONE_IN_FULL = Influence(unit=1.0, most_choices=1e9, most_own=np.inf)
 
 
@@ -26,6 +26,7 @@ def kernels(request, monkeypatch):
     if request.param == "numba":
         pytest.importorskip("numba")
     monkeypatch.setenv("COAST_NUMBA", str(int(request.param == "numba")))
+    monkeypatch.setattr(accelerator, "_give_up", lambda error: pytest.fail(f"A kernel did not compile: {error}"))
 
 
 def untidy_ranks(rng, kind):

@@ -47,7 +47,7 @@ def _residuals(choices: Choices, worths: Array) -> tuple[Any, Array]:
 
 
 def main_axes(choices: Choices, weights: Array, worths: Array, count: int, rng: np.random.Generator) -> list[Axis]:
-    """By Lanczos's method, from a random start, given each person's weight. There are none if all the lists are alike."""
+    """By Lanczos's method, from a random start, given each person's weight. Equal lists have none."""
     listed, of_unlisted = _residuals(choices, worths)
     by_item = listed.T
     # A long list says more, but it is still one person.

@@ -27,6 +27,7 @@ from .plackett_luce import PlackettLuceMixture
 from .sums import DenseTaste, Prior, TasteSums, dense_sums
 
 _UNLIKELY = 4.7  # nats below a person's likeliest taste, which is under 1%: such a taste does not count them
+_UNUSUAL = 4  # times the usual novelty, which few lists pass
 _SAFE_LEAD = 3.0  # nats, past all that a person could owe to being remembered, at which they need no second judgement
 _SUREST = 0.999  # so that a dozen people are needed to keep a taste, however well it suits them
 _TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
@@ -58,6 +59,11 @@ class Estimate:
     @cached_property
     def mixture(self) -> PlackettLuceMixture:
         return self.prior.mixture(self.sums, self.weights)
+
+    @cached_property
+    def novelties(self) -> Array:
+        """For each taste, its items over its wins: about the share of a usual choice's worth that is due to it."""
+        return np.array([len(sums.items) / max(sums.wins.sum(dtype=float), 1e-9) for sums in self.sums], np.float32)
 
     def only(self, tastes: list[int]) -> Estimate:
         if tastes == list(range(len(self))):
@@ -109,7 +115,10 @@ def held_out_candidates(estimate: Estimate, influence: Influence, choices: Choic
     if len(estimate) > 1:
         counted, log_shares = candidates.responsibilities(), np.log(estimate.mixture.shares)
         own = influence.own_weights(choices)
-        owed = np.log1p(own / estimate.prior.strength) * choices.counts  # if nobody else had listed their items
+        # What a person owes to being remembered is at most this, and in a large taste far less.
+        likeliest = lists.to_rankings(candidates.tastes[0])
+        owed = np.minimum(1 / estimate.prior.strength, _UNUSUAL * estimate.novelties[likeliest])
+        owed = np.log1p(own * owed * estimate.coverages[likeliest]) * choices.counts
         is_close = candidates.log_joints[0] - candidates.log_joints[1] < lists.by_person(owed) + _SAFE_LEAD
         for taste, people, ranks in candidates.by_taste((counted > 0) & is_close):
             factors = counted[ranks, people] * estimate.coverages[taste]
@@ -166,7 +175,9 @@ class EStep:
             self.influence.weights(choices),
         )
         responsibilities, person_weights = candidates.responsibilities(), choices.lists.weighted(weights).person_weights
-        rivals = self._rivals(candidates, choices, person_weights)
+        rivals = (
+            self._rivals(candidates, choices, person_weights) if self.sampling else np.zeros((2, len(self.estimate), 0))
+        )
         samples = dict(self._samples(candidates, responsibilities, choices.lists, hashes))
         for taste, people, ranks in candidates.by_taste(responsibilities > 0):
             factors = responsibilities[ranks, people]

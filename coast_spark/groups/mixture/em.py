@@ -13,7 +13,7 @@ from .choices import LEAST_WORTH, Choices
 from .e_step import Estimate
 from .people import Influence
 from .scopes import Scope
-from .sums import DenseTaste
+from .sums import DenseTaste, TasteSums
 
 # The limits are heuristic, and trade digits for time: a step is cheap on the driver, and else a pass over the data.
 _EFFORT = 2**21  # of all the steps; see `Scope.cost`

@@ -78,7 +78,6 @@ def _is_small(population: Population) -> bool:
 
 
 def search_sample(population: Population, wanted: Wanted) -> Search:
-    """It starts no job, so it can run beside one."""
     return _search_people(people_of(population, independent=True), population, wanted, not _is_small(population))
 
 
@@ -180,10 +179,12 @@ def _for_everyone(sampled: Search, scope: PopulationScope, wanted: Wanted) -> Es
     return Estimate([*found.sums, *sums], found.prior, np.append(found.coverages * sampled_share, np.ones(len(sums))))
 
 
-def fit_mixture(population: Population, wanted: Wanted, sampled: Search) -> MixtureFit:
-    """From what `search_sample` found."""
+def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
+    sampled = search_sample(population, wanted)
     scope, search, before = PopulationScope(population, Influence.of(population)), sampled, None
-    if _is_small(population) or not sampled.rounds:
+    # A taste that the sample does not show would not be worth merging two that it does.
+    has_enough = len(sampled.groups) >= (wanted.count or np.inf)
+    if _is_small(population) or has_enough or not sampled.rounds:
         search.resize(wanted.count)
         estimate = _for_everyone(search, scope, wanted)
     else:

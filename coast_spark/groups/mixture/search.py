@@ -122,7 +122,8 @@ class Search:
         """To exactly so many groups, if the lists allow: by the cheapest merges, or by the best splits, real or not."""
         if wanted is None:
             return
-        self._merge_cheapest(wanted)
+        if len(self.groups) > wanted:
+            self._merge_cheapest(wanted)
         for _ in range(_MAX_ROUNDS):
             if len(self.groups) < wanted:
                 self._assign()
@@ -186,9 +187,14 @@ class Search:
         lists, seed = joined(samples).ragged(), (self.scope.seed, next(self._seeds))
         least = self.least_weight * min(1.0, lists.person_weights.sum() / sum(group.weight for group in groups))
         if len(groups) == 1:
-            return Trial(lists, groups[0].sums, least, _LEVELS, seed)
+            return Trial(lists, groups[0].sums.only_of(lists), least, _LEVELS, seed)
         return Trial(
-            lists, groups[0].with_other(groups[1]).sums, 0.0, 1, seed, np.arange(lists.n_people) < samples[0].n_people
+            lists,
+            groups[0].with_other(groups[1]).sums.only_of(lists),
+            0.0,
+            1,
+            seed,
+            np.arange(lists.n_people) < samples[0].n_people,
         )
 
     def _try(self, groups: list[Group], pairs: list[tuple[Group, Group]]) -> list[tuple[Group, Group]]:
@@ -231,7 +237,7 @@ class Search:
 
     def _merge_cheapest(self, wanted: int) -> None:
         """Agglomeration: each step joins a group with a rival, where that loses least likelihood."""
-        if len(self.groups) > wanted and not all(group.rivals for group in self.groups):
+        if not all(group.rivals for group in self.groups):
             self._assign()
         successors, losses = dict[Group, Group](), dict[tuple[Group, Group], float]()
 

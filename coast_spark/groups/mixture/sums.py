@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from ...count.accelerator import compiled_for, ran
+from ...data.block import Ragged
 from ...runtime.arrays import Array, dot, runs
 from .choices import LEAST_WORTH, Choices, unchosen_worths
 from .people import Influence
@@ -79,6 +80,11 @@ class TasteSums:
     def __sub__(self, other: TasteSums) -> TasteSums:
         left = self.total([self, other], [1.0, -1.0])
         return replace(left, wins=left.wins.clip(min=0), weight=max(left.weight, 0.0), exposure=max(left.exposure, 0.0))
+
+    def only_of(self, lists: Ragged) -> TasteSums:
+        """Of the items that these lists have."""
+        kept = np.bincount(lists.items, minlength=self.n_items)[self.items] > 0
+        return replace(self, items=self.items[kept], wins=self.wins[kept], extra_exposures=self.extra_exposures[kept])
 
     def for_every_item(self) -> tuple[Array, Array]:
         """The wins and the exposures."""

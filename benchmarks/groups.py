@@ -1,0 +1,201 @@
+"""Many groups from much data; and on real data, how good the groups are and what they make of junk."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy.sparse import csr_matrix
+from sklearn.cluster import KMeans
+from sklearn.decomposition import TruncatedSVD
+from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.metrics import adjusted_rand_score
+from sklearn.pipeline import make_pipeline
+
+import coast_spark as cs
+from coast_spark.groups.mixture.draws import top_items
+from coast_spark.runtime.arrays import rows_by_label, slices
+
+from .catalogue import megabytes, mllib
+from .harness import DATA, MILLION, REAL, race, ratio, report, spark, timed
+from .populations import FAMILIES, FORMS, cloud, draw, found_tastes, with_junk
+from .scale import apart, memory
+
+_GROUPS_ALONE: dict[str, Any] = {"max_leaves": 1, "tree_items": 5, "median": "borda"}
+_LOG: dict[str, Any] = {"layout": "long", "column": ["user", "item", "value"], "values": "scores", "unranked": "last"}
+
+
+def _lists(rows: int, tastes: int, seed: int = 0) -> str:
+    """As `unequal_tastes`, but drawn a taste at a time, which is far quicker for hundreds of them."""
+    if not (folder := DATA / f"tastes-{rows}-{tastes}-{seed}").exists():
+        of_worths, rng, shares = (
+            np.random.default_rng(0),
+            np.random.default_rng([seed, rows]),
+            1 / np.arange(1, tastes + 1),
+        )
+        components, items = rng.choice(tastes, rows, p=shares / shares.sum()), np.empty((rows, 10), np.int32)
+        for taste, members in rows_by_label(components):
+            items[members] = top_items(of_worths.lognormal(0, 2, 50_000) / np.arange(10, 50_010), 10, len(members), rng)
+        names = pa.array([f"item_{number}" for number in range(50_000)])
+        folder.mkdir(parents=True)
+        for part in slices(rows, MILLION // 4):
+            ids = np.arange(part.start, part.stop)
+            rankings = pa.ListArray.from_arrays(10 * np.arange(len(ids) + 1), names.take(items[part].ravel()))
+            table = pa.table({"id": ids, "component": components[part], "ranking": rankings})
+            pq.write_table(table, folder / f"{part.start}.parquet")
+    return str(folder)
+
+
+def _recovery(model: cs.Model, lists: pd.DataFrame) -> tuple[int, float]:
+    found = model.transform(lists)["group"]
+    return found_tastes(lists["component"], found), adjusted_rand_score(lists["component"], found)
+
+
+def hundred() -> None:
+    """A million top-10 lists of 50,000 items from 100 tastes whose sizes fall as 1 / k, with no options."""
+    from pyspark.ml.clustering import KMeans as SparkKMeans
+
+    frame, kmeans = spark().read.parquet(_lists(MILLION, 100)), SparkKMeans(k=100, seed=0, solver="block")
+    for warm_up in (partial(mllib, estimator=kmeans.copy().setMaxIter(2)), cs.fit):
+        warm_up(frame.where("id < 60000"))
+    seconds, found = race({"coast": lambda: cs.fit(frame)}, warm_ups=0, rounds=2)
+    seconds["KMeans"], by_kmeans = timed(lambda: mllib(frame, kmeans))  # too slow to repeat
+    ratio("times as fast as CountVectorizer and KMeans(k=100)", seconds, "KMeans", "coast", least=4)
+    model, lists = found["coast"], pd.read_parquet(_lists(MILLION, 100))
+    tastes, agreement = _recovery(model, lists)
+    report("tastes found", tastes, least=90)
+    report("groups", len(model.groups), most=115)
+    report("adjusted Rand index", agreement, least=0.98)
+    theirs = by_kmeans.transform(frame.where("id < 100000")).select("component", "prediction").toPandas()
+    pair = theirs["component"], theirs["prediction"]
+    report("tastes found by KMeans", found_tastes(*pair), f"adjusted Rand index {adjusted_rand_score(*pair):.2f}")
+    report("the model file in MB", megabytes(model), most=25)
+    model.report(DATA / "hundred.html", lists[:100_000])
+    report("the report in MB", (DATA / "hundred.html").stat().st_size / 1e6, most=3)
+
+
+def finer() -> None:
+    """500 such tastes, in one million lists and in ten: one run each, in a new process with a 1 GB heap."""
+    fresh = pd.read_parquet(_lists(MILLION // 2, 500, seed=1))
+    for rows in (MILLION, 10 * MILLION):
+        saved = DATA / f"finer-{rows}.json"
+        memory(f"{rows:,} lists", apart(_lists(rows, 500), {}, save=str(saved)))
+        tastes, agreement = _recovery(model := cs.load(saved), fresh)
+        detail = f"{len(model.groups)} groups, adjusted Rand index {agreement:.3f}, {saved.stat().st_size / 1e6:.0f} MB"
+        report(f"{rows:,} lists, tastes found among fresh lists", tastes, detail)
+
+
+def _ratings() -> pd.DataFrame:
+    ratings = pd.read_csv(REAL / "movielens" / "ratings.csv")
+    return ratings.set_axis(["user", "item", "value", "time"], axis=1).drop(columns="time")
+
+
+def _purchases() -> pd.DataFrame:
+    lines = pd.concat(pd.read_csv(day, dtype={"StockCode": str}) for day in sorted((REAL / "retail").iterdir()))
+    lines = lines.assign(user=lines["CustomerID"], item=lines["StockCode"].str.upper(), value=lines["Quantity"])
+    return lines.groupby(["user", "item"], as_index=False)["value"].sum().query("value > 0")
+
+
+def junk() -> None:
+    """MovieLens with random lists, bots or both: percent flagged or in a group of their kind, over 3 seeds."""
+    real = _ratings().sort_values("value", ascending=False, kind="stable").groupby("user")["item"].agg(list)
+    for scattered, bots, changed in ((67, 0, 0), (0, 60, 0.1), (0, 60, 0), (67, 60, 0.1), (14, 15, 0.1)):
+        caught = []
+        for seed in range(3):
+            lists = with_junk(real, scattered, bots, changed, seed)
+            model = cs.fit(lists, layout="orders", column="ranking", groups="auto", **_GROUPS_ALONE)
+            scored = model.transform(lists)
+            kinds = scored["group"].map(model.groups.set_index("id")["kind"])
+            is_apart = (kinds != "taste") & ((kinds == scored["kind"]) | (scored["kind"] == "taste"))
+            caught.append(100 * (scored["is_anomaly"] | is_apart).groupby(scored["kind"] == "taste").mean())
+        what = f"{scattered} random lists and {bots} bots who change {changed:.0%}"
+        report(f"{what}: of the junk, lowest", min(each[False] for each in caught), least=80)
+        report(f"{what}: of the real people, highest", max(each[True] for each in caught), most=8)
+
+
+def _matrix(log: pd.DataFrame) -> csr_matrix:
+    return csr_matrix((np.ones(len(log)), tuple(pd.factorize(log[name], sort=True)[0] for name in ("user", "item"))))
+
+
+def halves() -> None:
+    """Each random half of the people is fitted. Their groups for everyone are compared, and each scores the other."""
+    for name, log, splits in (("MovieLens", _ratings(), 4), ("retail", _purchases(), 2)):
+        users, matrix = np.unique(log["user"]), _matrix(log)
+        for count in (2, 4, 8, "auto"):
+            found = []
+            for seed in range(splits):
+                is_first = np.isin(users, np.random.default_rng(seed).permutation(users)[: len(users) // 2])
+                sides = [log[log["user"].isin(users[inside])] for inside in (is_first, ~is_first)]
+                models = [cs.fit(side, groups=count, **_LOG, **_GROUPS_ALONE) for side in sides]
+                held_out = [model.evaluate(side) for model, side in zip(models, sides[::-1])]
+                theirs = [
+                    make_pipeline(
+                        TfidfTransformer(), TruncatedSVD(20, random_state=0), KMeans(k, n_init=10, random_state=0)
+                    )
+                    .fit(matrix[inside])
+                    .predict(matrix)
+                    for inside, k in zip((is_first, ~is_first), (len(model.groups) for model in models))
+                ]
+                found.append(
+                    [
+                        adjusted_rand_score(*(model.transform(log, per="person")["group"] for model in models)),
+                        adjusted_rand_score(*theirs),
+                        np.mean([each["choice_log_likelihood"]["tastes"] for each in held_out]),
+                        np.mean([len(model.groups) for model in models]),
+                    ]
+                )
+            ours, by_svd, likelihood, groups = np.mean(found, axis=0)
+            detail = f"TF-IDF, SVD and k-means {by_svd:.2f}; held-out {likelihood:.3f} a choice; {groups:.1f} groups"
+            report(f"{name}, groups={count}: adjusted Rand index", ours, detail)
+
+
+def continuum() -> None:
+    """How many populations are called a continuum: Gaussian clouds, and real clusters that may overlap."""
+    fit = partial(cs.fit, groups="auto", **_GROUPS_ALONE | {"tree_items": None}, group_method="mixture")
+    shapes = [(1000, 10, 1), (1000, 10, 2), (1000, 10, 5), (1000, 10, 16), (1000, 50, 3), (20, 20, 3), (30, 5, 5)]
+    clouds = [fit(cloud(5000, *shape), layout="orders") for shape in shapes]
+    clusters = [fit(cloud(3000, 1000, top, 5, clusters=5), layout="orders") for top in (10, 50)]
+    clusters += [draw(family, form, 2000, 5, 0).fit(groups="auto") for family in FAMILIES[:3] for form in FORMS]
+    clusters += [
+        fit(cs.simulate(rows, items=5000, components=4, phi=phi), tree_items=5)
+        for rows, phi in ((600, 0.5), (3000, 0.5), (3000, 0.65), (20_000, 0.75))
+    ]
+    for name, models in (("clouds", clouds), ("clusters", clusters)):
+        called = [model.summary()["is_continuum"] for model in models]
+        report(name, sum(called), f"of {len(models)}: {''.join('+' if each else '-' for each in called)}")
+
+
+def _als(seen: np.ndarray, factors: int = 32, ridge: float = 20.0, confidence: float = 2.0) -> np.ndarray:
+    """Alternating least squares for implicit feedback (Hu, Koren and Volinsky): a merit for each person and item."""
+
+    def solve(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        gram, own = others.T @ others + ridge * np.eye(factors), (others[row > 0] for row in rows)
+        return np.array(
+            [np.linalg.solve(gram + confidence * its.T @ its, (1 + confidence) * its.sum(0)) for its in own]
+        )
+
+    items = np.random.default_rng(0).normal(0, 0.1, (seen.shape[1], factors))
+    for _ in range(8):
+        items = solve(seen.T, people := solve(seen, items))
+    return people @ items.T
+
+
+def next_items() -> None:
+    """Precision at 10 on a hidden fifth of MovieLens's ratings, over 3 splits."""
+    ratings, precisions = _ratings(), []
+    for seed in range(3):
+        is_hidden = np.random.default_rng(seed).random(len(ratings)) < 0.2
+        shown, hidden = ratings[~is_hidden], ratings[is_hidden].groupby("user")["item"].agg(set)
+        seen, (users, films) = _matrix(shown).toarray(), (np.unique(shown[name]) for name in ("user", "item"))
+        clusters = KMeans(8, n_init=10, random_state=0).fit(seen)
+        model = cs.fit(shown, groups="auto", **_LOG, **_GROUPS_ALONE)
+        tops = [model.complete(shown, top=10, per="person").set_index("user")["next_items"]]
+        for merits in (_als(seen), clusters.cluster_centers_[clusters.labels_], seen.mean(axis=0)):
+            tops.append(pd.Series(list(films[np.argsort(-np.where(seen > 0, -1, merits), axis=1)[:, :10]]), users))
+        precisions.append([np.mean([len(hidden[user] & set(top[user])) / 10 for user in hidden.index]) for top in tops])
+    ours, by_als, by_kmeans, by_popularity = np.mean(precisions, axis=0)
+    report("complete", ours, f"ALS {by_als:.3f}, k-means {by_kmeans:.3f}, popularity {by_popularity:.3f}", least=0.195)
