@@ -38,7 +38,7 @@ def _lists(rows: int, tastes: int, seed: int = 0) -> str:
             1 / np.arange(1, tastes + 1),
         )
         components, items = rng.choice(tastes, rows, p=shares / shares.sum()), np.empty((rows, 10), np.int32)
-        for taste, members in rows_by_label(components):
+        for _, members in rows_by_label(components):
             items[members] = top_items(of_worths.lognormal(0, 2, 50_000) / np.arange(10, 50_010), 10, len(members), rng)
         names = pa.array([f"item_{number}" for number in range(50_000)])
         folder.mkdir(parents=True)

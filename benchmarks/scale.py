@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import resource
 import subprocess
 import sys
 import threading
@@ -22,6 +21,7 @@ _MB = 2**20
 
 def _watch(peaks: dict[str, float]) -> None:
     while True:
+        peaks["driver"] = max(peaks["driver"], psutil.Process().memory_info().rss / _MB)
         for child in psutil.Process().children(recursive=True):
             with suppress(psutil.Error):
                 kind = "jvm" if child.name() == "java" else "task"
@@ -31,7 +31,7 @@ def _watch(peaks: dict[str, float]) -> None:
 
 
 def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | None, save: str | None) -> dict[str, Any]:
-    session, peaks, received, decode = spark("1g"), {"jvm": 0.0, "task": 0.0}, [0], wire._decoded
+    session, peaks, received, decode = spark("1g"), {"jvm": 0.0, "task": 0.0, "driver": 0.0}, [0], wire._decoded
 
     def counting(message: Any) -> Any:
         received[0] += len(message)
@@ -50,12 +50,11 @@ def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | No
         seconds, model = times["fit"], models["fit"]
     else:
         seconds, model = timed(fit)
-    summary = model.summary()
+    summary, peaks = model.summary(), dict(peaks)
     if save:
         model.save(save)
     return peaks | {
         "seconds": seconds,
-        "driver": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         "received": received[0],
         "notices": model.notices,
         "partitions": session.read.parquet(path).rdd.getNumPartitions(),

@@ -170,7 +170,7 @@ def sum_by_answer(
             add(row, np.flatnonzero(owners == cell))
         for anchor, (first, cell) in enumerate(zip(*np.divmod(anchors, n_cells))):
             add(having[anchor], members := np.flatnonzero(insides[cell] & answers.listed(first)))
-            for second in np.flatnonzero(questions[anchor] >= 0):
+            for second in np.flatnonzero(questions[anchor] >= 0).tolist():
                 add(losing[questions[anchor, second]], members[~answers.before(first, second, members)])
     yes_sides = having[anchor_of] - losing[questions[anchor_of, seconds]]
     return [np.vstack([owned[cell], yes_sides[cells == cell]]) for cell in range(n_cells)]

@@ -57,7 +57,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _HEADER = struct.Struct("<qq")  # the length sent, and the length before compression or 0
 _REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
-_MAPPED_BYTES = 32 * 2**20  # of the inputs of one job of `map`, all of which each of its tasks is sent
+_MAPPED_BYTES = 24 * 2**20  # of the inputs of one job of `map`, all of which each of its tasks is sent
+_COLLECTED_BYTES = 16 * 2**20
 _TASK_PLACES = 2**23  # places worth a task of their own
 _SPREAD_PLACES = 2**22  # the fewest that repay a shuffle to an idle slot
 _MOST_SPREAD_PLACES = 2**26  # a task receives its share of whole blocks in one batch
@@ -190,7 +191,9 @@ def _folded(results: DataFrame, merge: Callable[[T, T], T]) -> DataFrame:
     return _results(results, lambda batches: fold(_received(batches), merge).items())
 
 
-def _collect(results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int) -> dict[int, T]:
+def _collect(
+    results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int, merged_bytes: float = 0
+) -> dict[int, T]:
     """Merge on the executors, in as many rounds as keep each task's input small."""
     from pyspark.sql.functions import spark_partition_id
 
@@ -200,14 +203,17 @@ def _collect(results: DataFrame, merge: Callable[[T, T], T], total_bytes: float,
         results = _folded(results.repartition(tasks, "key", spark_partition_id() % lanes), merge)
         tasks = math.ceil(tasks / 16)
     results = results.repartition(tasks, "key") if tasks > 1 else results.repartition(1)
-    return {row.key: _decoded(row.value) for row in _folded(results, merge).collect()}
+    merged, parts = _folded(results, merge), min(math.ceil(merged_bytes / _COLLECTED_BYTES), keys)
+    # The driver's JVM holds several copies of what it collects, so a large result comes a part at a time.
+    rows = merged.repartition(parts, "key").toLocalIterator() if parts > 2 else merged.collect()
+    return {row.key: _decoded(row.value) for row in rows}
 
 
 def _gather(
     results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int, partitions: int
 ) -> dict[int, T]:
     if partitions > _MERGED_BY_DRIVER or total_bytes > _REDUCER_BYTES:
-        return _collect(results, merge, total_bytes, keys)
+        return _collect(results, merge, total_bytes, keys, total_bytes / partitions)
     return fold(((row.key, _decoded(row.value)) for row in results.collect()), merge)
 
 

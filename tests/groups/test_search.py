@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 import coast_spark as cs
 from benchmarks.populations import cloud, comparisons, found_tastes, unequal_tastes, with_junk
 from coast_spark.data import sample
-from coast_spark.groups.mixture import search
+from coast_spark.groups.mixture import scopes, search
 from tests.oracle import assert_close
 
 QUICK = {"max_leaves": 1, "tree_items": 5, "median": "borda"}
@@ -41,9 +41,12 @@ def test_the_passes_find_tastes_that_the_drivers_sample_does_not_show(sixteen, s
 
 
 @pytest.mark.long
-def test_engines_and_partitions_search_alike(spark, sixteen, small_sample):
+def test_engines_and_partitions_search_alike(spark, sixteen, small_sample, monkeypatch):
+    monkeypatch.setattr(scopes, "_FIRST_STAGE_ROWS", 1500)
+    monkeypatch.setattr("coast_spark.engine.spark._COLLECTED_BYTES", 10**5)
     frame = unequal_tastes(8000, 16, items=3000, spark=spark).repartition(5)
     in_process, on_spark = fit(sixteen), fit(frame)
+    assert len(on_spark.groups) == 16
     assert_close(in_process.summary()["groups"], on_spark.summary()["groups"])
     assert on_spark.transform(sixteen)["group"].equals(in_process.transform(sixteen)["group"])
 

@@ -30,7 +30,7 @@ _UNLIKELY = 4.7  # nats below a person's likeliest taste, which is under 1%: suc
 _UNUSUAL = 4  # times the usual novelty, which few lists pass
 _SAFE_LEAD = 3.0  # nats, past all that a person could owe to being remembered, at which they need no second judgement
 _SUREST = 0.999  # so that a dozen people are needed to keep a taste, however well it suits them
-_TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
+TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
 _GATHERED_WORK = 2**25  # about four million entries, to share out each taste's fixed cost
 
 
@@ -159,7 +159,7 @@ class EStep:
     sampling: Sampling | None = None
 
     def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, Tally]]:
-        parts = map(Choices, gathered(blocks, _GATHERED_WORK))
+        parts = map(Choices, filter(len, gathered(blocks, _GATHERED_WORK)))
         return fold((keyed for choices in parts for keyed in self.of_choices(choices)), self.merge).items()
 
     def merge(self, first: Tally, second: Tally) -> Tally:
@@ -200,10 +200,10 @@ class EStep:
             return
         hashes = sampling.hashes(lists) if hashes is None else hashes
         of_people = hashes[lists.person_offsets[:-1]] >> PERSON_SHIFT
-        uniform, reached = (mixed(of_people) >> PERSON_SHIFT) * _TO_UNIT, np.cumsum(responsibilities, axis=0)
+        uniform, reached = (mixed(of_people) >> PERSON_SHIFT) * TO_UNIT, np.cumsum(responsibilities, axis=0)
         is_drawn = np.diff(reached > uniform * reached[-1], axis=0, prepend=False)
         for taste, people, _ in candidates.by_taste(
-            is_drawn & (of_people * _TO_UNIT < sampling.rates[candidates.tastes])
+            is_drawn & (of_people * TO_UNIT < sampling.rates[candidates.tastes])
         ):
             rows = lists.rows_of_people(people)
             yield taste, Sample.of(lists.take(rows), hashes[rows], sampling.budget)

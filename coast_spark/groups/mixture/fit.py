@@ -65,11 +65,11 @@ def _one_taste(people: Ragged, population: Population) -> tuple[SampleScope, Est
     return scope, fit_one_taste(scope, even, _strength_for_search(people), tol=1e-3, max_iter=40)[0]
 
 
-def _search_people(people: Ragged, population: Population, wanted: Wanted, is_first_stage: bool = False) -> Search:
+def _search_people(people: Ragged, population: Population, wanted: Wanted, is_early_stage: bool = False) -> Search:
     scope, start = _one_taste(people, population)
     search = Search(scope, start, wanted.least_weight(scope))
     if wanted.most > 1 and Choices(people).person_counts.max(initial=0) > 1:
-        search.grow(wanted.most, is_first_stage)
+        search.grow(wanted.most, is_early_stage)
     return search
 
 
@@ -169,14 +169,19 @@ class MixtureFit:
         return is_continuum(self.estimate, replace(self.influence, unit=1.0), people, is_taste)
 
 
-def _for_everyone(sampled: Search, scope: PopulationScope, wanted: Wanted) -> Estimate:
-    """The sample's tastes, which counted a much-copied list once. With no number given, each such list gets a taste of
-    its own, or at its full weight it would take over another."""
-    found = sampled.estimate
-    copied = [] if wanted.count else copied_lists(scope.population, found.mixture, wanted.least_share)
-    sums = [TasteSums.of(Choices(lists), scope.influence, found.worths(0)) for lists in copied]
-    sampled_share = min(1.0, sampled.scope.weight / (scope.weight - sum(each.weight for each in sums)))
-    return Estimate([*found.sums, *sums], found.prior, np.append(found.coverages * sampled_share, np.ones(len(sums))))
+def _carried_on(search: Search, scope: PopulationScope, wanted: Wanted) -> Estimate:
+    """The tastes of a search, for more people.
+
+    The driver's sample counted a much-copied list once. With no number given, each such list now gets a taste of its
+    own, or at its full weight it would take over another.
+    """
+    found, is_from_sample = search.estimate, isinstance(search.scope, SampleScope)
+    has_copies = is_from_sample and not wanted.count
+    copied = copied_lists(scope.population, found.mixture, wanted.least_share) if has_copies else []
+    copies = (Choices(lists.weighted(lists.row_weights * scope.share)) for lists in copied)
+    sums = [TasteSums.of(choices, scope.influence, found.worths(0)) for choices in copies]
+    seen_share = search.scope.weight / max(scope.weight - sum(each.weight for each in sums), search.scope.weight)
+    return Estimate([*found.sums, *sums], found.prior, np.append(found.coverages * seen_share, np.ones(len(sums))))
 
 
 def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
@@ -186,11 +191,12 @@ def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
     has_enough = len(sampled.groups) >= (wanted.count or np.inf)
     if _is_small(population) or has_enough or not sampled.rounds:
         search.resize(wanted.count)
-        estimate = _for_everyone(search, scope, wanted)
+        estimate = _carried_on(search, scope, wanted)
     else:
-        search = Search(scope, _for_everyone(sampled, scope, wanted), wanted.least_weight(scope))
         with progress("Searching for groups"):
-            search.grow(wanted.most)
+            for stage in scope.stages():
+                search = Search(stage, _carried_on(search, stage, wanted), wanted.least_weight(stage))
+                search.grow(wanted.most, is_early_stage=stage is not scope)
             search.resize(wanted.count)
         estimate, before = search.estimate, search.one_step_back
     with progress("Refining the groups by EM"):

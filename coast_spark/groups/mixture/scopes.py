@@ -1,22 +1,23 @@
-"""The two sets of lists that a mixture is fitted to: the driver's sample, and then all the rankings."""
+"""The lists that a mixture is fitted to: the driver's sample, then ever more of the rankings, and then all of them."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count, takewhile
 from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from ...data.block import Block, Ragged
+from ...data.block import PERSON_SHIFT, Block, Ragged
 from ...data.sample import Budget, Sample, mixed, sample_hashes
 from ...engine.population import Population
 from ...runtime.arrays import Array, Summable, dot, rounded
 from .choices import Choices
-from .e_step import EStep, Estimate, Sampling, Tally
+from .e_step import TO_UNIT, EStep, Estimate, Sampling, Tally
 from .people import Influence, independent_people
 from .sums import Prior, TasteSums
 
@@ -26,6 +27,7 @@ U = TypeVar("U")
 # The entries of a round's samples: in all, and the bounds for one group. Larger samples would show closer tastes.
 _SAMPLED_ENTRIES, _FEWEST_ENTRIES, _MOST_ENTRIES = 2**21, 2**15, 2**17
 _FEWEST_PEOPLE, _MEMORY_ENTRIES = 1024, 2**25  # a sample of long lists is larger, while the driver can hold them all
+_FIRST_STAGE_ROWS, _STAGE_GROWTH = 2**20, 16
 _WELL_SEEN = 20  # with `unknown`, an item in fewer lists is shrunk to an equal worth: less variance, for some bias
 _TINY = 1e-4  # wins, which keep a worth above 0
 
@@ -43,6 +45,13 @@ class _OneTasteSums(Summable):
 
 def _of_block(measure: Callable[[Choices], T], block: Block) -> T:
     return measure(Choices(block))
+
+
+def _of_some_people(
+    step: EStep, keys: pa.Array, seed: int, share: float, blocks: Iterator[Block]
+) -> Iterable[tuple[int, Tally]]:
+    """They are drawn by a hash of their own, so that the samples are not bound to it."""
+    return step(block.take(sample_hashes(block, keys, seed + 1) >> PERSON_SHIFT < share / TO_UNIT) for block in blocks)
 
 
 class Scope(ABC):
@@ -129,27 +138,37 @@ class SampleScope(Scope):
 
 
 class PopulationScope(Scope):
-    """All the rankings, at their full weights. An E step is a pass, unless the driver's sample has them all."""
+    """A share of the people, at their full weights. An E step is a pass, unless the driver's sample has them all."""
 
-    def __init__(self, population: Population, influence: Influence) -> None:
-        sightings = rounded(population.ranked / population.ranking_unit, 30)
+    def __init__(self, population: Population, influence: Influence, share: float = 1.0) -> None:
+        sightings = rounded(population.ranked * share / population.ranking_unit, 30)
         super().__init__(population.items.keys, population.seed, population.spec.unranked == "unknown", sightings)
-        self.population, self.influence = population, influence
+        self.population, self.influence, self.share = population, influence, share
         sample = population.sample("lists", representative=False)
         self._everything = Choices(sample.block) if sample.is_everything else None
-        self.rows = len(sample.hashes) * (1.0 if sample.is_everything else 2.0**64 / float(sample.hashes[-1]))
+        self.rows = share * len(sample.hashes) * (1.0 if sample.is_everything else 2.0**64 / float(sample.hashes[-1]))
         self.mean_length, self.rows_a_person = (
             float(sample.block.lengths.mean()),
             len(sample.block) / sample.block.n_people,
         )
         people = population.people / population.rankings if population.by_user else 1.0
-        self.weight = float(np.float32(population.weight / population.ranking_unit * people))
+        self.weight = float(np.float32(population.weight / population.ranking_unit * people * share))
 
     def _tallies(self, step: EStep) -> dict[int, Tally]:
         if self._everything is not None:
             return dict(step.of_choices(self._everything))
-        sent_bytes = sum(20 * len(sums.items) for sums in step.estimate.sums)
-        return self.population.reduce(step, step.merge, sent_bytes, len(step.estimate))
+        # A taste's items grow about as the root of its people.
+        items = np.array([len(sums.items) for sums in step.estimate.sums]) / np.sqrt(step.estimate.coverages)
+        sampled = step.sampling.rates @ step.estimate.mixture.shares * self.rows if step.sampling else 0.0
+        sent_bytes = 18 * items.clip(max=len(self.keys)).sum() + sampled * (6 * self.mean_length + 20)
+        task = partial(_of_some_people, step, self.keys, self.seed, self.share) if self.share < 1 else step
+        return self.population.reduce(task, step.merge, int(sent_bytes), len(step.estimate))
+
+    def stages(self) -> list[PopulationScope]:
+        """Ever more of the people, ending with these. The early rounds of a search need only some."""
+        sizes = (_FIRST_STAGE_ROWS * _STAGE_GROWTH**stage for stage in count())
+        shares = takewhile(lambda share: share < 1 / 4, (float(np.float32(size / self.rows)) for size in sizes))
+        return [*(PopulationScope(self.population, self.influence, share) for share in shares), self]
 
     def _total(self, measure: Callable[[Choices], _OneTasteSums]) -> _OneTasteSums:
         if self._everything is not None:

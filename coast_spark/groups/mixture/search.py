@@ -10,7 +10,7 @@ The search goes in rounds:
 
 It stops at a round that changes nothing. A small taste that no sample of everyone would show is a large part of some
 group's sample in the end, so more rankings give finer groups. The first rounds run on the driver's sample, where they
-cost no job (`scopes.py`).
+cost no job, and those of a very large input on a part of it (`scopes.py`).
 
 What bounds the cost: a pass takes time in proportion to entries times tastes, and returns two numbers for each item
 that a taste's members listed. The samples have a bounded size, whatever the number of rows.
@@ -106,8 +106,8 @@ class Search:
         """Of the splits that were not taken."""
         return {group.split.verdict for group in self.groups if group.split}
 
-    def grow(self, most: int, is_first_stage: bool = False) -> None:
-        """Take the real splits, up to so many groups. A first stage stops once it is slow to add to many."""
+    def grow(self, most: int, is_early_stage: bool = False) -> None:
+        """Take the real splits, up to so many groups. An early stage stops once it is slow to add to many."""
         while not self.has_settled and self.rounds < _MAX_ROUNDS:
             self._assign()
             before, pairs = len(self.groups), list(self._close_pairs())
@@ -115,7 +115,7 @@ class Search:
             self._merge(doubles)
             has_split = self._split(most, forced=False)
             self.rounds, self.has_settled = self.rounds + 1, not (has_split or doubles)
-            if is_first_stage and before > _MANY and len(self.groups) < _SLOW_GROWTH * before:
+            if is_early_stage and before > _MANY and len(self.groups) < _SLOW_GROWTH * before:
                 return
 
     def resize(self, wanted: int | None) -> None:
