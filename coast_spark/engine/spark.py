@@ -58,7 +58,7 @@ T = TypeVar("T")
 _HEADER = struct.Struct("<qq")  # the length sent, and the length before compression or 0
 _REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
 _MAPPED_BYTES = 24 * 2**20  # of the inputs of one job of `map`, all of which each of its tasks is sent
-_COLLECTED_BYTES = 16 * 2**20
+_COLLECTED_BYTES, _FEW_PARTS = 8 * 2**20, 4  # a result of more such parts reaches the driver a part at a time
 _TASK_PLACES = 2**23  # places worth a task of their own
 _SPREAD_PLACES = 2**22  # the fewest that repay a shuffle to an idle slot
 _MOST_SPREAD_PLACES = 2**26  # a task receives its share of whole blocks in one batch
@@ -204,9 +204,13 @@ def _collect(
         tasks = math.ceil(tasks / 16)
     results = results.repartition(tasks, "key") if tasks > 1 else results.repartition(1)
     merged, parts = _folded(results, merge), min(math.ceil(merged_bytes / _COLLECTED_BYTES), keys)
-    # The driver's JVM holds several copies of what it collects, so a large result comes a part at a time.
-    rows = merged.repartition(parts, "key").toLocalIterator() if parts > 2 else merged.collect()
-    return {row.key: _decoded(row.value) for row in rows}
+    if parts <= _FEW_PARTS:
+        return {row.key: _decoded(row.value) for row in merged.collect()}
+    # `collect` would hold several copies of it all in the JVM, and on Spark 4 `toLocalIterator` never frees a part.
+    merged = merged.repartition(parts, "key")
+    if hasattr(type(merged), "toArrow"):
+        return dict(_received(merged.toArrow().to_batches()))
+    return {row.key: _decoded(row.value) for row in merged.toLocalIterator()}
 
 
 def _gather(

@@ -52,6 +52,12 @@ def test_engines_and_partitions_search_alike(spark, sixteen, small_sample, monke
 
 
 @pytest.mark.long
+def test_a_crowd_of_equal_tastes_is_not_taken_for_one():
+    data = cs.simulate(24_000, items=5000, components=150, phi=1 / 3)
+    assert found_tastes(data["component"], fit(data).transform(data)["group"]) > 100
+
+
+@pytest.mark.long
 def test_numba_changes_no_segment(sixteen, small_sample, monkeypatch):
     pytest.importorskip("numba")
     found = []

@@ -9,6 +9,7 @@ Only the first judgement costs entries times tastes. The rest is done taste by t
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -31,7 +32,7 @@ _UNUSUAL = 4  # times the usual novelty, which few lists pass
 _SAFE_LEAD = 3.0  # nats, past all that a person could owe to being remembered, at which they need no second judgement
 _SUREST = 0.999  # so that a dozen people are needed to keep a taste, however well it suits them
 TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
-_GATHERED_WORK = 2**25  # about four million entries, to share out each taste's fixed cost
+_GATHERED_WORK = 3 * 2**23  # about three million entries, to share out each taste's fixed cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +136,19 @@ class Tally:
     # Over its members, by their second likeliest taste: their weight, and their lead in log-likelihood for each choice.
     rivals: Array
     sample: Sample | None
+    budget: Budget | None  # of the sample
     # What the held-out log-likelihood would lose without it, before its share is dealt out; and the sum of squares.
     losses: Array
+
+    def __add__(self, other: Tally) -> Tally:
+        sample = (
+            self.sample.merged(other.sample, self.budget)
+            if self.sample and other.sample
+            else self.sample or other.sample
+        )
+        return Tally(
+            self.sums + other.sums, self.rivals + other.rivals, sample, self.budget, self.losses + other.losses
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +158,7 @@ class Sampling:
     keys: pa.Array
     seed: int
     rates: Array  # for each taste
-    budget: Budget  # bounds a sample whose taste has grown since its rate was set
+    budgets: list[Budget]  # bound a sample whose taste has grown since its rate was set
 
     def hashes(self, lists: Ragged) -> Array:
         return sample_hashes(lists, self.keys, self.seed)
@@ -160,13 +172,7 @@ class EStep:
 
     def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, Tally]]:
         parts = map(Choices, filter(len, gathered(blocks, _GATHERED_WORK)))
-        return fold((keyed for choices in parts for keyed in self.of_choices(choices)), self.merge).items()
-
-    def merge(self, first: Tally, second: Tally) -> Tally:
-        sample = first.sample or second.sample
-        if first.sample and second.sample and self.sampling:
-            sample = first.sample.merged(second.sample, self.sampling.budget)
-        return Tally(first.sums + second.sums, first.rivals + second.rivals, sample, first.losses + second.losses)
+        return fold((keyed for choices in parts for keyed in self.of_choices(choices)), operator.add).items()
 
     def of_choices(self, choices: Choices, hashes: Array | None = None) -> Iterator[tuple[int, Tally]]:
         """`hashes` are for lists that are people already, among whom equal lists are not to be merged."""
@@ -185,7 +191,8 @@ class EStep:
             weight = dot(person_weights[people], factors)
             lost = -np.log1p(-np.minimum(factors, _SUREST))
             losses = np.array([dot(person_weights[people], lost), dot(person_weights[people], lost**2)])
-            yield taste, Tally(TasteSums.of_dense(sums, weight), rivals[:, taste], samples.get(taste), losses)
+            budget = self.sampling.budgets[taste] if self.sampling else None
+            yield taste, Tally(TasteSums.of_dense(sums, weight), rivals[:, taste], samples.get(taste), budget, losses)
 
     def _rivals(self, candidates: Candidates, choices: Choices, weights: Array) -> Array:
         (first, second, leads), count = candidates.best_two(), len(self.estimate)
@@ -206,7 +213,7 @@ class EStep:
             is_drawn & (of_people * TO_UNIT < sampling.rates[candidates.tastes])
         ):
             rows = lists.rows_of_people(people)
-            yield taste, Sample.of(lists.take(rows), hashes[rows], sampling.budget)
+            yield taste, Sample.of(lists.take(rows), hashes[rows], sampling.budgets[taste])
 
 
 def _highest(values: Array) -> Array:

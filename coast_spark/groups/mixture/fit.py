@@ -28,6 +28,9 @@ _FEWEST_PEOPLE = 5
 _WATCHED_LISTS = 4096  # whose changes of group tell whether EM has converged
 _FEWEST_JUDGED = 1000  # lists, for counting tastes. Fewer would be quicker, and miss small tastes
 _CHOICES_A_WIN, _STRONGEST = 40, 4.0  # see `_strength_for_search`
+# The share of many groups that a round must change, for another to be worth its time: on the driver's sample, on a part
+# of the rankings, and on all of them.
+_SAMPLE_GROWTH, _STAGE_GROWTH, _LAST_GROWTH = 0.6, 0.1, 0.02
 _STEPS_FROM_LABELS = 8
 
 
@@ -65,11 +68,11 @@ def _one_taste(people: Ragged, population: Population) -> tuple[SampleScope, Est
     return scope, fit_one_taste(scope, even, _strength_for_search(people), tol=1e-3, max_iter=40)[0]
 
 
-def _search_people(people: Ragged, population: Population, wanted: Wanted, is_early_stage: bool = False) -> Search:
+def _search_people(people: Ragged, population: Population, wanted: Wanted, least_growth: float = 0.0) -> Search:
     scope, start = _one_taste(people, population)
     search = Search(scope, start, wanted.least_weight(scope))
     if wanted.most > 1 and Choices(people).person_counts.max(initial=0) > 1:
-        search.grow(wanted.most, is_early_stage)
+        search.grow(wanted.most, least_growth)
     return search
 
 
@@ -78,7 +81,9 @@ def _is_small(population: Population) -> bool:
 
 
 def search_sample(population: Population, wanted: Wanted) -> Search:
-    return _search_people(people_of(population, independent=True), population, wanted, not _is_small(population))
+    return _search_people(
+        people_of(population, independent=True), population, wanted, 0.0 if _is_small(population) else _SAMPLE_GROWTH
+    )
 
 
 def _reason(search: Search, wanted: Wanted, count: int) -> SizeReason:
@@ -196,7 +201,7 @@ def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
         with progress("Searching for groups"):
             for stage in scope.stages():
                 search = Search(stage, _carried_on(search, stage, wanted), wanted.least_weight(stage))
-                search.grow(wanted.most, is_early_stage=stage is not scope)
+                search.grow(wanted.most, _LAST_GROWTH if stage is scope else _STAGE_GROWTH)
             search.resize(wanted.count)
         estimate, before = search.estimate, search.one_step_back
     with progress("Refining the groups by EM"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +26,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 # The entries of a round's samples: in all, and the bounds for one group. Larger samples would show closer tastes.
-_SAMPLED_ENTRIES, _FEWEST_ENTRIES, _MOST_ENTRIES = 2**21, 2**15, 2**17
+_SAMPLED_ENTRIES, _FEWEST_ENTRIES, _MOST_ENTRIES = 2**20, 2**15, 2**19
 _FEWEST_PEOPLE, _MEMORY_ENTRIES = 1024, 2**25  # a sample of long lists is larger, while the driver can hold them all
 _FIRST_STAGE_ROWS, _STAGE_GROWTH = 2**20, 16
 _WELL_SEEN = 20  # with `unknown`, an item in fewer lists is shrunk to an equal worth: less variance, for some bias
@@ -61,6 +62,8 @@ class Scope(ABC):
     rows_a_person: float
     mean_length: float
     even_wins: Array | float
+    has_catch_all = False  # a search of it is worth one
+    most_entries = _MOST_ENTRIES // 4  # of a group's sample. The driver's trials are not shared out
 
     def __init__(self, keys: pa.Array, seed: int, unknown: bool, sightings: Array) -> None:
         self.keys, self.seed, self.unknown = keys, seed, unknown
@@ -84,10 +87,12 @@ class Scope(ABC):
         """Of an E step, in entries under one taste."""
         return self.rows * self.mean_length * (1 + n_tastes / 64) + n_tastes * (len(self.keys) / 16 + 4096)
 
-    def tallies(self, estimate: Estimate, sampled: bool = False, held_out: bool = True) -> dict[int, Tally]:
-        """An E step. A taste that nobody is likely to have is left out."""
+    def tallies(
+        self, estimate: Estimate, sampled: bool = False, held_out: bool = True, has_catch_all: bool = False
+    ) -> dict[int, Tally]:
+        """An E step. A taste that nobody is likely to have is left out. A catch-all is the last taste."""
         influence = self.influence if held_out else replace(self.influence, most_own=0.0)
-        found = self._tallies(EStep(estimate, influence, self._sampling(estimate) if sampled else None))
+        found = self._tallies(EStep(estimate, influence, self._sampling(estimate, has_catch_all) if sampled else None))
         return {taste: replace(found[taste], sums=found[taste].sums.quantised()) for taste in sorted(found)}
 
     def under_one_taste(self, worths: Array) -> tuple[TasteSums, float]:
@@ -99,14 +104,18 @@ class Scope(ABC):
         """An M step."""
         return Estimate.of(sums, Prior.of(TasteSums.total(sums), strength, self.even_wins))
 
-    def _sampling(self, estimate: Estimate) -> Sampling:
-        entries = np.clip(_SAMPLED_ENTRIES / len(estimate), _FEWEST_ENTRIES, _MOST_ENTRIES)
+    def _sampling(self, estimate: Estimate, has_catch_all: bool) -> Sampling:
+        entries = np.clip(_SAMPLED_ENTRIES / len(estimate), _FEWEST_ENTRIES, self.most_entries)
         entries = max(
             entries, min(_FEWEST_PEOPLE * self.rows_a_person * self.mean_length, _MEMORY_ENTRIES / len(estimate))
         )
-        rows = entries / max(self.mean_length, 2)
-        rates = rounded(np.minimum(rows / (estimate.mixture.shares * self.rows), 1), 8)
-        return Sampling(self.keys, self.seed, rates, Budget(2, int(2 * rows) + 2, int(2 * entries)))
+        sizes, shares = np.full(len(estimate), entries), estimate.mixture.shares.copy()
+        if has_catch_all:  # it draws fewer people than its share
+            sizes[-1], shares[-1] = max(entries, _MOST_ENTRIES), shares[-1] / 4
+        rows = sizes / max(self.mean_length, 2)
+        rates = rounded(np.minimum(rows / (shares * self.rows), 1), 8)
+        budgets = [Budget(2, int(1.5 * most) + 2, int(1.5 * size)) for most, size in zip(rows, sizes)]
+        return Sampling(self.keys, self.seed, rates, budgets)
 
 
 class SampleScope(Scope):
@@ -140,6 +149,8 @@ class SampleScope(Scope):
 class PopulationScope(Scope):
     """A share of the people, at their full weights. An E step is a pass, unless the driver's sample has them all."""
 
+    has_catch_all, most_entries = True, _MOST_ENTRIES
+
     def __init__(self, population: Population, influence: Influence, share: float = 1.0) -> None:
         sightings = rounded(population.ranked * share / population.ranking_unit, 30)
         super().__init__(population.items.keys, population.seed, population.spec.unranked == "unknown", sightings)
@@ -162,7 +173,7 @@ class PopulationScope(Scope):
         sampled = step.sampling.rates @ step.estimate.mixture.shares * self.rows if step.sampling else 0.0
         sent_bytes = 18 * items.clip(max=len(self.keys)).sum() + sampled * (6 * self.mean_length + 20)
         task = partial(_of_some_people, step, self.keys, self.seed, self.share) if self.share < 1 else step
-        return self.population.reduce(task, step.merge, int(sent_bytes), len(step.estimate))
+        return self.population.reduce(task, operator.add, int(sent_bytes), len(step.estimate))
 
     def stages(self) -> list[PopulationScope]:
         """Ever more of the people, ending with these. The early rounds of a search need only some."""

@@ -35,7 +35,8 @@ from .trial import Split, Trial, Verdict, best_split
 
 _MAX_ROUNDS, _LEVELS = 24, 4
 _ROUND_EFFORT, _MAX_STEPS = 2**20, 10  # a round takes as many steps of EM as the first allows; see `Scope.cost`
-_MANY, _SLOW_GROWTH = 16, 1.5  # groups, and their growth in a round
+_MANY = 16  # groups
+_CATCH_ALL_SHARE, _CATCH_ALL_LEVELS, _CATCH_ALL_GROWTH = 0.1, 7, 0.1  # it is used for as long as the groups grow so
 _NEEDED_Z = 3.0  # standard errors by which held-out lists must miss a group
 _SKETCH, _SAME_MEMBERS = 256, 0.8  # the lowest hashes of two samples, and the Jaccard index at which they count as one
 # In log-likelihood for each choice, by which two groups' members prefer their own. Doubles are far below this; a higher
@@ -49,6 +50,7 @@ class Group:
     coverage: float = 1.0  # as in `Estimate`
     tried: tuple[Array, ...] = ()  # a sketch of each sample that it or its forebears were tried on
     split: Split | None = None  # of the last trial
+    levels: int = _LEVELS  # that a trial may go down
     # From the last pass:
     people: Ragged | None = None
     sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
@@ -95,7 +97,7 @@ class Search:
         self.groups = [Group(sums, coverage) for sums, coverage in zip(start.sums, start.coverages.tolist())]
         self.one_step_back: Estimate | None = None  # unless the groups have changed since that step of EM
         self.rounds, self.has_settled, self.has_forced = 0, False, False
-        self._seeds = count()
+        self._seeds, self._is_growing = count(), True
 
     @property
     def estimate(self) -> Estimate:
@@ -106,17 +108,27 @@ class Search:
         """Of the splits that were not taken."""
         return {group.split.verdict for group in self.groups if group.split}
 
-    def grow(self, most: int, is_early_stage: bool = False) -> None:
-        """Take the real splits, up to so many groups. An early stage stops once it is slow to add to many."""
+    def grow(self, most: int, least_growth: float) -> None:
+        """Take the real splits, up to so many groups. Of many groups, a round must change that share to go on."""
+        before = 0
         while not self.has_settled and self.rounds < _MAX_ROUNDS:
-            self._assign()
-            before, pairs = len(self.groups), list(self._close_pairs())
-            doubles = self._try([group for group in self.groups if not group.was_tried_on(group.sketch)], pairs)
+            is_growing = len(self.groups) > _MANY and self.scope.has_catch_all and self._is_growing
+            catch_all = self._assign(with_catch_all=is_growing)
+            self._is_growing, before = len(self.groups) > before * (1 + _CATCH_ALL_GROWTH), len(self.groups)
+            pairs, changed = (
+                list(self._close_pairs()),
+                [group for group in self.groups if not group.was_tried_on(group.sketch)],
+            )
+            doubles = self._try([*catch_all, *changed], pairs)
             self._merge(doubles)
-            has_split = self._split(most, forced=False)
-            self.rounds, self.has_settled = self.rounds + 1, not (has_split or doubles)
-            if is_early_stage and before > _MANY and len(self.groups) < _SLOW_GROWTH * before:
-                return
+            self.groups += [
+                group
+                for group in catch_all
+                if group.split and group.split.verdict is Verdict.REAL and before < most - 1
+            ]
+            self._split(most, forced=False)
+            changes = len(self.groups) - before + 2 * len(doubles)
+            self.rounds, self.has_settled = self.rounds + 1, changes <= least_growth * before * (before > _MANY)
 
     def resize(self, wanted: int | None) -> None:
         """To exactly so many groups, if the lists allow: by the cheapest merges, or by the best splits, real or not."""
@@ -134,17 +146,30 @@ class Search:
 
     # The steps of a round
 
-    def _assign(self) -> None:
-        """Some steps of EM, of which the last draws the samples."""
+    def _assign(self, with_catch_all: bool = False) -> list[Group]:
+        """Some steps of EM, of which the last draws the samples. Returns the catch-all, if it has members.
+
+        Among many groups, the people of a taste that is still missing are scattered over all of them, too thinly to be
+        seen in any. The *catch-all* has everyone's worths, and draws them together for one trial on a large sample.
+        """
         steps = int(np.clip(_ROUND_EFFORT / self.scope.cost(len(self.groups)), 1, _MAX_STEPS))
+        catch_all = Group(
+            TasteSums.of_dense(np.zeros((len(self.prior.wins) + 1, 2)), _CATCH_ALL_SHARE * self.scope.weight)
+        )
+        catch_all.levels = _CATCH_ALL_LEVELS
         for steps_left in reversed(range(steps if len(self.groups) > 1 else 1)):
+            has_catch_all = with_catch_all and not steps_left
+            self.groups += [catch_all] * has_catch_all
             before = self.estimate
-            tallies = self.scope.tallies(before, sampled=not steps_left, held_out=not self.has_forced)
+            tallies = self.scope.tallies(before, not steps_left, not self.has_forced, has_catch_all)
             kept = list(tallies) if self.has_forced else self._needed(tallies, before.weights)
             for taste, tally in tallies.items():
                 self._update(self.groups[taste], tally)
             self.prior = self.scope.estimate([tally.sums for tally in tallies.values()], self.prior.strength).prior
-            self.groups, self.one_step_back = [self.groups[taste] for taste in kept], before.only(kept)
+            kept = [taste for taste in kept if self.groups[taste] is not catch_all] or kept
+            self.groups = [self.groups[taste] for taste in kept]
+            self.one_step_back = None if has_catch_all else before.only(kept)
+        return [catch_all] if catch_all.people and catch_all not in self.groups else []
 
     def _needed(self, tallies: dict[int, Tally], weights_before: Array) -> list[int]:
         """Without the groups that are too small, or that held-out lists would hardly miss. Several trials often find
@@ -187,7 +212,7 @@ class Search:
         lists, seed = joined(samples).ragged(), (self.scope.seed, next(self._seeds))
         least = self.least_weight * min(1.0, lists.person_weights.sum() / sum(group.weight for group in groups))
         if len(groups) == 1:
-            return Trial(lists, groups[0].sums.only_of(lists), least, _LEVELS, seed)
+            return Trial(lists, groups[0].sums.only_of(lists), least, groups[0].levels, seed)
         return Trial(
             lists,
             groups[0].with_other(groups[1]).sums.only_of(lists),

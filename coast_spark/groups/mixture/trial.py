@@ -11,6 +11,9 @@ The split is real if it passes three tests:
 
 Among a few items two blocs may vary no more than one loose taste does, so a split that is very sure and changes many
 pairs needs no second test. Each half of a real split is tried in turn, a few levels deep.
+
+Any two halves of a hundred equal tastes are nearly alike. So a large group that is much like everyone is cut further
+even if its split fails, and the split stands if one below it does.
 """
 
 from __future__ import annotations
@@ -43,6 +46,7 @@ _PLAIN_MARGIN = 1.7  # which further replicates would not bring under the others
 
 _MAX_ITER, _TOL = 16, 2e-3  # of EM, which stops when a step adds less than this much to a person's log-likelihood
 _MAX_PLAIN_ITER, _HOPE, _UNLIKELY = 60, 3, 0.01
+_CROWD, _SPARSE, _MOST_UNEVEN = 6000, 100, 0.8  # people, and items for each entry of theirs, that may hide many tastes
 _AXES, _STRONGER = 2, 4.0  # the other starts and prior to try, where the members plainly vary
 
 
@@ -143,7 +147,7 @@ class _Members:
 class _Test:
     def __init__(self, members: _Members, start: TasteSums) -> None:
         self.members, self.choices, self.weights = members, members.choices, members.person_weights
-        self.taste = members.one_taste(start)
+        self.taste, self.may_hide_many = members.one_taste(start), False
         # A null replicate would list an item that stands for many.
         self.worths = np.where(np.arange(len(members.multiples)) < len(members.items), self.taste.worths, LEAST_WORTH)
         self.worths /= self.worths.sum()
@@ -226,6 +230,8 @@ class _Test:
         # A group of many tastes may fail its first split, since it and its halves are all nearly like everyone.
         stronger = self._one_taste(_STRONGER * strength)
         if is_like_everyone := stronger.score >= one.score - _TOL:
+            is_sparse = len(self.members.items) > _SPARSE * self.choices.lists.size / len(self.weights)
+            self.may_hide_many = is_sparse and len(self.weights) >= _CROWD
             yield self._split(self.axes[0].positions > 0, _STRONGER * strength, stronger, least_weight)
         if is_like_everyone or first.verdict is Verdict.SMALL:
             yield from (self._split(axis.positions > 0, strength, one, least_weight) for axis in self.axes[1:])
@@ -244,18 +250,18 @@ def best_split(prior: Prior, influence: Influence, trial: Trial) -> Split | None
     if trial.lists.n_people < 2:
         return None
     members = _Members(trial.lists, prior, influence, np.random.default_rng(trial.seed))
-    if not (found := _Test(members, trial.start).best_split(trial.sides, trial.least_weight)):
+    test = _Test(members, trial.start)
+    if not (found := test.best_split(trial.sides, trial.least_weight)):
         return None
     verdict, gain, fit = found
+    levels = trial.levels - 1 if verdict is Verdict.REAL else trial.levels * test.may_hide_many
     # Each person is drawn into a half by their responsibilities, so that its members are a fair sample of its taste.
     is_first, halves = members.rng.random(trial.lists.n_people) < fit.responsibilities[0], []
     for half, is_inside in enumerate((is_first, ~is_first)):
-        sums = members.sums(fit.responsibilities[half], fit.tastes[half].worths)
-        below = None
-        if verdict is Verdict.REAL and trial.levels > 1:
+        sums, below = members.sums(fit.responsibilities[half], fit.tastes[half].worths), None
+        if levels and (verdict is Verdict.REAL or is_inside.mean() < _MOST_UNEVEN):
             lists = trial.lists.take_people(np.flatnonzero(is_inside))
-            below = best_split(
-                prior, influence, Trial(lists, sums, trial.least_weight, trial.levels - 1, (*trial.seed, half))
-            )
+            below = best_split(prior, influence, Trial(lists, sums, trial.least_weight, levels, (*trial.seed, half)))
         halves.append(Part(sums, below))
-    return Split(verdict, gain, (halves[0], halves[1]))
+    is_borne_out = any(half.split and half.split.verdict is Verdict.REAL for half in halves)
+    return Split(Verdict.REAL if is_borne_out else verdict, gain, (halves[0], halves[1]))
