@@ -1,4 +1,4 @@
-"""Short lists from a large catalogue: speed against MLlib, growth, and quality on MovieLens."""
+"""Short lists from a large catalogue: speed against MLlib, growth, and quality where tastes are not Plackett-Luce."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import coast_spark as cs
 
-from .harness import DATA, MILLION, drain, parquet, race, ratio, report, require, spark, timed
+from .harness import DATA, MILLION, drain, parquet, race, ratio, report, require, spark
 from .scale import apart, memory
 
 _JUDGED = 100_000  # lists on which the adjusted Rand index is taken
@@ -36,8 +36,7 @@ def mllib(frame: Any, estimator: Any) -> Any:
 
 def _agreement(model: Any, frame: Any, column: str) -> float:
     found = model.transform(frame.limit(_JUDGED)).select("component", column).toPandas()
-    labels = found[column] if found[column].dtype != object else [np.argmax(each) for each in found[column]]
-    return adjusted_rand_score(found["component"], labels)
+    return adjusted_rand_score(found["component"], found[column])
 
 
 def megabytes(model: cs.Model) -> float:
@@ -47,7 +46,7 @@ def megabytes(model: cs.Model) -> float:
 
 def mixture() -> None:
     """A million top-10 lists of 50,000 items, from a DataFrame."""
-    from pyspark.ml.clustering import LDA, KMeans
+    from pyspark.ml.clustering import KMeans
 
     frame = spark().read.parquet(lists(MILLION, 50_000))
     seconds, found = race(
@@ -58,14 +57,11 @@ def mixture() -> None:
         },
         warm_ups=1,
     )
-    seconds["LDA"], found["LDA"] = timed(lambda: mllib(frame, LDA(k=8, seed=0)))  # too slow to repeat
     ratio("groups=8, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "groups=8", least=4)
-    ratio("groups=8, times as fast as CountVectorizer and LDA", seconds, "LDA", "groups=8")
     ratio("no options, times as fast as CountVectorizer and KMeans", seconds, "KMeans", "no options")
     report("groups found with no options", len(found["no options"].groups), least=8, most=8)
     report("adjusted Rand index of groups=8", _agreement(found["groups=8"], frame, "group"), least=0.95)
     report("adjusted Rand index of KMeans", _agreement(found["KMeans"], frame, "prediction"))
-    report("adjusted Rand index of LDA", _agreement(found["LDA"], frame, "topicDistribution"))
     model = found["groups=8"]
     report("the model file in MB", megabytes(model), most=20)
     seconds, _ = race(

@@ -62,7 +62,7 @@ def hundred() -> None:
     frame, kmeans = spark().read.parquet(_lists(MILLION, 100)), SparkKMeans(k=100, seed=0, solver="block")
     for warm_up in (partial(mllib, estimator=kmeans.copy().setMaxIter(2)), cs.fit):
         warm_up(frame.where("id < 60000"))
-    seconds, found = race({"coast": lambda: cs.fit(frame)}, warm_ups=0, rounds=2)
+    seconds, found = race({"coast": lambda: cs.fit(frame)}, warm_ups=0, rounds=1)
     seconds["KMeans"], by_kmeans = timed(lambda: mllib(frame, kmeans))  # too slow to repeat
     ratio("times as fast as CountVectorizer and KMeans(k=100)", seconds, "KMeans", "coast", least=4)
     model, lists = found["coast"], pd.read_parquet(_lists(MILLION, 100))

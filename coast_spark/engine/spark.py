@@ -146,6 +146,7 @@ def _results(frame: DataFrame, task: Callable[[Iterator[pa.RecordBatch]], Iterab
 
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         accelerator.leave_notice_to_driver()
+        pa.default_memory_pool().release_unused()  # what packing left in this worker
         for key, result in task(batches):
             arrays = [pa.array([key], pa.int32()), pa.array([_encoded(result)], pa.binary())]
             yield pa.RecordBatch.from_arrays(arrays, ["key", "value"])

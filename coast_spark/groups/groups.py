@@ -25,7 +25,7 @@ from .kinds import GroupKind
 from .mixture.plackett_luce import PlackettLuceMixture
 
 GroupMethod = Literal["nearest", "mixture"]
-_WORK_A_GROUP, _GATHERED_GROUPS = 2**19, 48  # blocks are joined, since each group has a fixed cost in each
+_WORK_A_GROUP, _GATHERED_GROUPS = 2**19, 32  # blocks are joined, since each group has a fixed cost in each
 MedianSolver = Callable[[list[Counts]], list[Median]]
 
 

@@ -32,7 +32,7 @@ _UNUSUAL = 4  # times the usual novelty, which few lists pass
 _SAFE_LEAD = 3.0  # nats, past all that a person could owe to being remembered, at which they need no second judgement
 _SUREST = 0.999  # so that a dozen people are needed to keep a taste, however well it suits them
 TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
-_GATHERED_WORK = 3 * 2**23  # about three million entries, to share out each taste's fixed cost
+_GATHERED_WORK = 2**24  # about two million entries, to share out each taste's fixed cost
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ The split is real if it passes three tests:
 Among a few items two blocs may vary no more than one loose taste does, so a split that is very sure and changes many
 pairs needs no second test. Each half of a real split is tried in turn, a few levels deep.
 
-Any two halves of a hundred equal tastes are nearly alike. So a large group that is much like everyone is cut further
-even if its split fails, and the split stands if one below it does.
+Any two halves of a hundred equal tastes are nearly alike. So in a large catalogue, a large group is cut further if
+its split is slight or it is much like everyone, and the split stands if one below it does.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ from .sums import DenseTaste, Prior, TasteSums, dense_sums
 # gives fewer false groups, and misses more real ones.
 _LEAST_Z, _SURE_Z = 3.0, 5.0  # standard errors by which a split raises the held-out likelihood
 _MARGIN = 1.3  # over a null replicate's variance
-_NARROW_MARGIN, _LARGE_GAIN = 1.12, 0.02  # is enough for a split that raises the log-likelihood by this share
+_NARROW_MARGIN, _LARGE_GAIN = 1.12, 0.02  # is enough in a large catalogue, or for this share of the log-likelihood
 _FEWER_REVERSED, _FAR_FEWER_REVERSED = 0.004, 0.08  # of the stated pairs
 _HUGE_GAIN = 0.5  # for each choice of the smaller half
 _FEWEST_PEOPLE = 3  # in a half, or it has withered
@@ -147,11 +147,12 @@ class _Members:
 class _Test:
     def __init__(self, members: _Members, start: TasteSums) -> None:
         self.members, self.choices, self.weights = members, members.choices, members.person_weights
-        self.taste, self.may_hide_many = members.one_taste(start), False
+        self.taste, self._is_like_everyone = members.one_taste(start), False
         # A null replicate would list an item that stands for many.
         self.worths = np.where(np.arange(len(members.multiples)) < len(members.items), self.taste.worths, LEAST_WORTH)
         self.worths /= self.worths.sum()
         self.axes = main_axes(self.choices, self.weights, self.worths, _AXES, members.rng)
+        self._is_sparse = len(members.items) > _SPARSE * members.lists.size / len(self.weights)
         self._rarities = members.prior.held_out_rarities(self.choices, members.weights, self.taste.worths)
 
     def _held_out_em(self, responsibilities: Array, strength: float, max_iter: int, to_beat: float = -np.inf) -> _Fit:
@@ -208,7 +209,8 @@ class _Test:
         # A small half can mend only its own pairs.
         disagree = fewer_reversed > _FEWER_REVERSED * min(1, 4 * smaller_share)
         disagree |= gain > _HUGE_GAIN * smaller_share * np.average(self.choices.person_counts, weights=weights)
-        if is_plain or disagree and self._excess > (_NARROW_MARGIN if gain > -_LARGE_GAIN * one.score else _MARGIN):
+        is_large = self._is_sparse or gain > -_LARGE_GAIN * one.score
+        if is_plain or disagree and self._excess > (_NARROW_MARGIN if is_large else _MARGIN):
             return Verdict.REAL if smaller >= least_weight else Verdict.SMALL
         return Verdict.SLIGHT
 
@@ -230,11 +232,16 @@ class _Test:
         # A group of many tastes may fail its first split, since it and its halves are all nearly like everyone.
         stronger = self._one_taste(_STRONGER * strength)
         if is_like_everyone := stronger.score >= one.score - _TOL:
-            is_sparse = len(self.members.items) > _SPARSE * self.choices.lists.size / len(self.weights)
-            self.may_hide_many = is_sparse and len(self.weights) >= _CROWD
+            self._is_like_everyone = True
             yield self._split(self.axes[0].positions > 0, _STRONGER * strength, stronger, least_weight)
         if is_like_everyone or first.verdict is Verdict.SMALL:
             yield from (self._split(axis.positions > 0, strength, one, least_weight) for axis in self.axes[1:])
+
+    def may_hide_many(self, verdict: Verdict) -> bool:
+        """Whether to look below a split that failed."""
+        if verdict is Verdict.SLIGHT:
+            return self._is_sparse and len(self.weights) >= _CROWD // 8
+        return self._is_sparse and self._is_like_everyone and len(self.weights) >= _CROWD
 
     def best_split(self, sides: Array | None, least_weight: float) -> _Found | None:
         found = []
@@ -254,7 +261,7 @@ def best_split(prior: Prior, influence: Influence, trial: Trial) -> Split | None
     if not (found := test.best_split(trial.sides, trial.least_weight)):
         return None
     verdict, gain, fit = found
-    levels = trial.levels - 1 if verdict is Verdict.REAL else trial.levels * test.may_hide_many
+    levels = trial.levels - 1 if verdict is Verdict.REAL else trial.levels * test.may_hide_many(verdict)
     # Each person is drawn into a half by their responsibilities, so that its members are a fair sample of its taste.
     is_first, halves = members.rng.random(trial.lists.n_people) < fit.responsibilities[0], []
     for half, is_inside in enumerate((is_first, ~is_first)):
