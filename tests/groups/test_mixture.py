@@ -155,7 +155,7 @@ def test_in_a_large_catalogue_a_median_is_over_the_groups_own_leading_items():
         assert group["distortion"] == pytest.approx((1 - x).sum(axis=1).mean())
 
 
-@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("weighted", long_but_the_last([True, False]))
 def test_engines_and_partitions_give_the_same_groups(spark, weighted):
     from pyspark.sql import functions as f
 

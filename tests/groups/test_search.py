@@ -9,6 +9,7 @@ import coast_spark as cs
 from benchmarks.populations import cloud, comparisons, found_tastes, unequal_tastes, with_junk
 from coast_spark.data import sample
 from coast_spark.groups.mixture import scopes, search
+from tests.cases import long_but_the_last
 from tests.oracle import assert_close
 
 QUICK = {"max_leaves": 1, "tree_items": 5, "median": "borda"}
@@ -67,7 +68,7 @@ def test_numba_changes_no_segment(sixteen, small_sample, monkeypatch):
     pd.testing.assert_frame_equal(*found, rtol=1e-4)
 
 
-@pytest.mark.parametrize("count", [5, 20])
+@pytest.mark.parametrize("count", long_but_the_last([20, 5]))
 def test_a_given_number_keeps_the_largest_tastes_apart(sixteen, small_sample, count):
     model = fit(sixteen, groups=count)
     large = sixteen["component"] < 3
@@ -76,7 +77,7 @@ def test_a_given_number_keeps_the_largest_tastes_apart(sixteen, small_sample, co
     assert pd.crosstab(found[large], sixteen["component"][large]).max(axis=1).sum() > 0.97 * large.sum()
 
 
-@pytest.mark.parametrize("least", [0.07, 210])
+@pytest.mark.parametrize("least", long_but_the_last([0.07, 210]))
 def test_no_group_is_below_the_least_size(sixteen, least):
     model = fit(sixteen[:3000], min_group_size=least)
     assert len(model.groups) > 3 and model.groups["weight"].min() >= 0.07
@@ -115,6 +116,7 @@ def test_cuts_of_one_cloud_are_called_so(items, top, options):
     assert not apart.summary()["is_continuum"]
 
 
+@pytest.mark.long
 def test_one_very_long_list_hides_no_taste():
     data = cs.simulate(1500, items=2000, components=3, seed=1)
     everything = [f"item_{number}" for number in np.random.default_rng(0).permutation(40_000)]
@@ -139,7 +141,7 @@ def check_junk(lists, model):
     assert not model.groups.query("kind != 'taste'")["name"].str.contains("fans of").any()
 
 
-@pytest.mark.parametrize("changed", [0, 0.1])
+@pytest.mark.parametrize("changed", long_but_the_last([0, 0.1]))
 def test_junk_does_not_pass_for_a_taste(changed):
     real = unequal_tastes(1200, 3, items=2000)["ranking"]
     lists = with_junk(real, scattered=120, bots=60, changed=changed)

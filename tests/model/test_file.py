@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import coast_spark as cs
-from tests.cases import long_but_the_last
 from tests.oracle import assert_close
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -78,7 +77,8 @@ def places_in(value, place=()):
     return [found for key, each in inner for found in [(*place, key), *places_in(each, (*place, key))]]
 
 
-@pytest.mark.parametrize("version", long_but_the_last([1, 2, 3]))
+@pytest.mark.long
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_edited_file_works_or_is_refused(version):
     text = (FIXTURES / f"model-v{version}.json").read_text()
     ranking = json.loads((FIXTURES / f"model-v{version}-results.json").read_text())["scores"][0]["ranking"]

@@ -180,6 +180,7 @@ def test_an_items_place_is_open_only_where_the_vote_is_close():
     assert stable["place_low"].equals(stable["place_high"])
 
 
+@pytest.mark.long
 def test_stability_measured_at_fit_is_saved_and_shown(tmp_path):
     data = cs.simulate(300, items=1200, components=2, phi=0.2)
     model = cs.fit(data, groups=2, max_leaves=2, tree_items=10, stability=True)

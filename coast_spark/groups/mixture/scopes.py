@@ -29,6 +29,7 @@ U = TypeVar("U")
 _SAMPLED_ENTRIES, _FEWEST_ENTRIES, _MOST_ENTRIES = 2**20, 2**15, 2**19
 _FEWEST_PEOPLE, _MEMORY_ENTRIES = 1024, 2**25  # a sample of long lists is larger, while the driver can hold them all
 _FIRST_STAGE_ROWS, _STAGE_GROWTH = 2**20, 16
+_MANY_TASTES = 64  # whose sums are large to send
 _WELL_SEEN = 20  # with `unknown`, an item in fewer lists is shrunk to an equal worth: less variance, for some bias
 _TINY = 1e-4  # wins, which keep a worth above 0
 
@@ -93,7 +94,10 @@ class Scope(ABC):
         """An E step. A taste that nobody is likely to have is left out. A catch-all is the last taste."""
         influence = self.influence if held_out else replace(self.influence, most_own=0.0)
         found = self._tallies(EStep(estimate, influence, self._sampling(estimate, has_catch_all) if sampled else None))
-        return {taste: replace(found[taste], sums=found[taste].sums.quantised()) for taste in sorted(found)}
+        sums = {taste: found[taste].sums.quantised() for taste in sorted(found)}
+        if len(estimate) > _MANY_TASTES:
+            sums = {taste: each.without_traces() for taste, each in sums.items()}
+        return {taste: replace(found[taste], sums=each) for taste, each in sums.items()}
 
     def under_one_taste(self, worths: Array) -> tuple[TasteSums, float]:
         """An E step where there is nothing to assign: the sums, and the log-likelihood."""

@@ -25,6 +25,7 @@ from .plackett_luce import PlackettLuceMixture, Taste
 
 # Heuristic: with this many times the prior's wins, a worth keeps at least half of what its own data say.
 _OUTWEIGHED = 9
+_TRACE = 0.11  # wins
 _NEGLIGIBLE = 0.047  # of the prior's wins: an item with less to its name is left to the prior, and not stored
 
 
@@ -83,7 +84,13 @@ class TasteSums:
 
     def only_of(self, lists: Ragged) -> TasteSums:
         """Of the items that these lists have."""
-        kept = np.bincount(lists.items, minlength=self.n_items)[self.items] > 0
+        return self._keeping(np.bincount(lists.items, minlength=self.n_items)[self.items] > 0)
+
+    def without_traces(self) -> TasteSums:
+        """Of the items that only people who are unlikely to have this taste listed."""
+        return self._keeping((self.wins > _TRACE) | (np.abs(self.extra_exposures) > _TRACE * (self.exposure + 1)))
+
+    def _keeping(self, kept: Array) -> TasteSums:
         return replace(self, items=self.items[kept], wins=self.wins[kept], extra_exposures=self.extra_exposures[kept])
 
     def for_every_item(self) -> tuple[Array, Array]:
