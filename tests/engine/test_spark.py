@@ -42,7 +42,7 @@ def test_merging_in_several_rounds_gives_one_result_for_each_cell(spark, monkeyp
     monkeypatch.setattr(spark_engine, "_REDUCER_BYTES", 3000)
     received, collect = [], spark_engine._collect
 
-    def counting(results, merge, total_bytes, *sizes):
+    def counting(results, merge, total_bytes, keys, merged_bytes=0):
         found = collect(results, merge, min(total_bytes, 12_000), keys)
         received.append((len(found.keys() - {spark_engine._HASH_KEY}), keys))
         return found
