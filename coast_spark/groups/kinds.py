@@ -13,11 +13,13 @@ import numpy as np
 
 from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
+from ..runtime.arrays import Array
 
 GroupKind = Literal["taste", "copies", "scatter"]
 
 # Set on MovieLens and Online Retail, with and without bots and random lists added (the benchmark `junk`).
 _COPIES_LIKENESS, _COPIES_OVER_TYPICAL = 0.6, 2.5
+_COPIES_UNLIKENESS = 0.15  # of the typical group's, where that is so tight that no group could be several times tighter
 _SHORTEST_COPY = 3  # items: many people arrive at the same shorter list on their own
 _SCATTER_OF_TYPICAL = 0.1
 _SCATTER_LIFT = 2.0  # over chance. Real people with very short lists share little, but many times what chance gives
@@ -30,11 +32,11 @@ class Agreement(NamedTuple):
     by_chance: float
 
     @classmethod
-    def on_items(cls, members: ItemCounts) -> Agreement:
-        """The share of one's list that is on the other's."""
-        listings, itself = members.sums[0], members.squared_weight / members.weight
-        pairs = listings.sum() * (members.weight - itself)
-        by_chance = float(listings.sum() / members.weight / members.n_items)
+    def on_items(cls, members: ItemCounts, itself: float, most_entries: float = np.inf) -> Agreement:
+        """The share of one's list that is on the other's. `most_entries` keeps one huge list from diluting it."""
+        listings = members.sums[0]
+        entries = min(listings.sum(), most_entries)
+        pairs, by_chance = entries * (members.weight - itself), float(entries / members.weight / members.n_items)
         return cls(float((listings * (listings - itself)).sum() / pairs) if pairs > 0 else np.nan, by_chance)
 
     @classmethod
@@ -49,20 +51,25 @@ class Agreement(NamedTuple):
         return (self.observed - self.by_chance) / max(1 - self.by_chance, 1e-9)
 
 
-def kinds_of(counts: Sequence[Counts], item_counts: Sequence[ItemCounts], by_items: bool) -> list[GroupKind]:
+def kinds_of(
+    counts: Sequence[Counts], item_counts: Sequence[ItemCounts], by_items: bool, survey: bool, most_entries: Array
+) -> list[GroupKind]:
     """`by_items` where a list says most by which items it has, and not by their order."""
+    own_weights = [members.squared_weight / members.weight if survey else 1.0 for members in item_counts]
     agreements = [
-        Agreement.on_items(members) if by_items else Agreement.on_order(pairs, members.squared_weight / members.weight)
-        for pairs, members in zip(counts, item_counts)
+        Agreement.on_items(members, itself, most) if by_items else Agreement.on_order(pairs, itself)
+        for pairs, members, itself, most in zip(counts, item_counts, own_weights, most_entries)
     ]
     likenesses = np.array([agreement.likeness for agreement in agreements])
     weights = np.array([members.weight for members in item_counts]) * np.isfinite(likenesses)
     ascending = np.argsort(likenesses)
     typical = likenesses[ascending[np.searchsorted(np.cumsum(weights[ascending]), weights.sum() / 2)]]
 
+    far_above_typical = min(_COPIES_OVER_TYPICAL * typical, 1 - _COPIES_UNLIKENESS * (1 - typical))
+
     def kind(agreement: Agreement, members: ItemCounts) -> GroupKind:
         is_long = members.sums[0].sum() >= _SHORTEST_COPY * members.weight
-        if is_long and agreement.likeness > max(_COPIES_LIKENESS, _COPIES_OVER_TYPICAL * typical):
+        if is_long and agreement.likeness > max(_COPIES_LIKENESS, far_above_typical):
             return "copies"
         is_near_chance = agreement.observed < _SCATTER_LIFT * agreement.by_chance
         return "scatter" if is_near_chance and agreement.likeness < _SCATTER_OF_TYPICAL * typical else "taste"

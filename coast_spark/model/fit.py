@@ -193,7 +193,8 @@ def _characterised(grouping: _Grouping, plan: Plan, population: Population) -> _
     """With the groups' kinds and families, and whether they are cuts of a continuum."""
     groups, by_items = grouping.groups, population.spec.unranked == "last" and (plan.tree.wide or population.short)
     assert groups.item_counts
-    kinds = kinds_of(groups.counts, groups.item_counts, by_items)
+    most_entries = grouping.mixture.most_entries if grouping.mixture else np.full(len(groups.ids), np.inf)
+    kinds = kinds_of(groups.counts, groups.item_counts, by_items, population.survey, most_entries)
     families = families_of(groups.item_counts, kinds, population.spec.unranked == "unknown")
     is_taste = np.array(kinds) == "taste"
     if grouping.mixture:

@@ -36,7 +36,7 @@ def test_em_converges_in_silence(results_of, caplog):
 @pytest.mark.parametrize(("groups", "meaning"), [(1, "worths are approximate"), (2, "Fewer groups")])
 def test_em_says_when_it_ran_out_of_steps(groups, meaning, results_of, caplog, monkeypatch):
     monkeypatch.setattr(mixture, "fit_one_taste", lambda *given, **limits: em.fit_one_taste(*given[:3], -1.0, 2))
-    for name, value in {"_MEMBERS_TOL": -1.0, "_FEWEST_STEPS": 2, "_MOST_STEPS": 2}.items():
+    for name, value in {"_MEMBERS_TOL": -1.0, "_PLAIN_STEPS": 1, "_MOST_STEPS": 1}.items():
         monkeypatch.setattr(em, name, value)
     fits = results_of("fit_mixture")
     [message] = em_notices(caplog, groups)

@@ -124,6 +124,26 @@ def test_one_very_long_list_hides_no_taste():
     assert len(model.groups) == 3 and adjusted_rand_score(data["component"], model.transform(data)["group"]) > 0.9
 
 
+@pytest.fixture(scope="module")
+def tight():
+    return list(map(list, cs.simulate(800, items=1200, components=3, shares=[75, 20, 5], phi=0.2)["ranking"]))
+
+
+def test_exact_copies_among_tight_tastes_are_copies(tight):
+    model = fit(tight + [[f"item_{number}" for number in range(1100, 1110)]] * 50)
+    assert dict(zip(model.groups["n_rankings"], model.groups["kind"]))[50] == "copies"
+    assert (model.groups["kind"] == "taste").sum() == 3
+
+
+def test_a_small_taste_that_takes_in_a_huge_list_is_no_scatter(tight):
+    model = fit([*tight, [f"item_{number}" for number in reversed(range(1200))]])
+    assert model.groups["kind"].tolist() == ["taste"] * 3
+
+
+def test_one_heavy_respondent_hides_no_taste(tight):
+    assert len(fit(pd.DataFrame({"ranking": tight, "weight": [1e5 + 0.5] + [1] * 799})).groups) == 3
+
+
 def test_one_tireless_judge_hides_no_taste():
     people, judge = comparisons(200, 15, tastes=2), comparisons(1, 3000, tastes=1, taste_seed=5).assign(person=-1)
     model = fit(pd.concat([people, judge]), user="person", tree_items=12)

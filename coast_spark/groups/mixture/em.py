@@ -17,7 +17,7 @@ from .sums import DenseTaste, TasteSums
 
 # The limits are heuristic, and trade digits for time: a step is cheap on the driver, and else a pass over the data.
 _EFFORT = 2**21  # of all the steps; see `Scope.cost`
-_FEWEST_STEPS, _MOST_STEPS = 8, 60
+_PLAIN_STEPS, _MOST_STEPS = 8, 60
 _STRENGTHS, _JUDGED_TASTES = (0.25, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0), 12
 _MEMBERS_TOL = 0.02  # the share of lists that may still change group in the last step
 _WORTHS_TOL = 2e-3  # while steps are cheap, they go on to this root mean square change of the log-worths
@@ -32,7 +32,7 @@ class Convergence:
 
 
 def _change_of_worths(before: Array, after: Array, wins: Array) -> float:
-    return float(np.sqrt(dot(np.log(after / before) ** 2, wins) / max(wins.sum(), 1e-300)))
+    return float(np.sqrt(dot(np.log(after / before) ** 2, wins) / max(float(wins.sum()), 1e-300)))
 
 
 # One taste
@@ -89,15 +89,18 @@ def _worths_are_steady(before: Estimate, after: Estimate) -> bool:
 def fit_tastes(
     scope: Scope, before: Estimate | None, estimate: Estimate, watched: Block, held_out: bool
 ) -> tuple[Estimate, Convergence]:
-    """Until few of the watched lists change group. `before` is given if `estimate` is the step after it."""
+    """Until few of the watched lists change group. `before` is given if `estimate` is the step after it.
+
+    Held out, people on a border may change sides for ever. So the last steps are plain EM, which does converge.
+    """
     cheap_steps, n_iter = min(int(_EFFORT / scope.cost(len(estimate))), _MOST_STEPS), 0
     while True:
         is_comparable = before is not None and len(before) == len(estimate)
         if n_iter >= cheap_steps or before and is_comparable and _worths_are_steady(before, estimate):
             moved = _moved_share(before, estimate, watched) if before and is_comparable else 1.0
-            if moved <= _MEMBERS_TOL or n_iter >= max(cheap_steps, _FEWEST_STEPS):
+            if moved <= _MEMBERS_TOL or n_iter >= cheap_steps + _PLAIN_STEPS:
                 return estimate, Convergence(moved <= _MEMBERS_TOL, n_iter, moved, "members")
-        sums = [tally.sums for tally in scope.tallies(estimate, held_out=held_out).values()]
+        sums = [tally.sums for tally in scope.tallies(estimate, held_out=held_out and n_iter < cheap_steps).values()]
         before, estimate, n_iter = estimate, scope.estimate(sums, estimate.prior.strength), n_iter + 1
 
 

@@ -166,6 +166,11 @@ class MixtureFit:
     def reason(self) -> SizeReason | None:
         return None if self.wanted.count else _reason(self.search, self.wanted, len(self.estimate))
 
+    @property
+    def most_entries(self) -> Array:
+        """For each taste, about the most that its members have, once no list counts for more than it does in EM."""
+        return np.array([1.5 * self.influence.unit * sums.wins.sum(dtype=float) for sums in self.estimate.sums])
+
     def only(self, kept: list[int]) -> MixtureFit:
         return replace(self, estimate=self.estimate.only(kept))
 

@@ -27,6 +27,13 @@ _LONG_QUANTILE, _LONGEST = 0.9, 2.0
 _SHORTEST_COPY, _FEWEST_COPIES, _COPIED_SHARE = 3, 12, 0.01  # items, copies and share of a list that gets its own taste
 
 
+def _rows_are_respondents(population: Population) -> bool:
+    """Whether the weights of the sample are single people's, and not mostly sums over equal rankings."""
+    sample = population.sample("lists", representative=False)
+    is_merged = population.rankings > 2 * len(sample.hashes) if sample.is_everything else False
+    return population.survey and not population.by_user and not is_merged
+
+
 @dataclass(frozen=True)
 class Influence:
     """From the weights of a block to those of the sums, in which an ordinary person counts once."""
@@ -34,12 +41,18 @@ class Influence:
     unit: float  # the weight of one ranking
     most_choices: float  # a person who makes more counts as if they had made so many
     most_own: float  # of a row's weight, what can be one person's: the rest is other people with the same list
+    most_weight: float = np.inf  # of a row
 
     @classmethod
     def of(cls, population: Population) -> Influence:
-        counts = Choices(population.sample("lists", representative=False).block).person_counts
+        sample = population.sample("lists", representative=False).block
+        counts = Choices(sample).person_counts
         long = np.quantile(counts[counts > 0], _LONG_QUANTILE, method="lower") if counts.any() else 1
-        return cls(float(np.float32(population.ranking_unit)), _LONGEST * long, _HEAVIEST if population.survey else 1.0)
+        unit, most_weight = population.ranking_unit, np.inf
+        if _rows_are_respondents(population):
+            unit = min(unit, _HEAVIEST * float(np.median(sample.row_weights)))
+            most_weight = _HEAVIEST**2
+        return cls(float(np.float32(unit)), _LONGEST * long, _HEAVIEST if population.survey else 1.0, most_weight)
 
     def own_weights(self, choices: Choices) -> Array:
         """Of each list, what is one person's."""
@@ -47,7 +60,7 @@ class Influence:
 
     def weights(self, choices: Choices) -> Array:
         """Of each list."""
-        return choices.lists.row_weights / self.unit * self.damping(choices)
+        return np.minimum(choices.lists.row_weights / self.unit, self.most_weight) * self.damping(choices)
 
     def damping(self, choices: Choices) -> Array:
         """For each list, 1 unless its person makes too many choices."""
@@ -101,7 +114,7 @@ def people_of(population: Population, independent: bool = False) -> Ragged:
     people = rounded(lists.weights / population.unit, 30)
     if independent:
         people = independent_people(lists, people, population.survey)
-    if population.survey and population.sample("lists").is_everything and population.rankings <= 2 * len(lists):
-        return lists.weighted(people)
+    if _rows_are_respondents(population) and population.sample("lists").is_everything:
+        return lists.weighted(rounded(people * people.sum() / (people**2).sum(), 30))  # in Kish's units, after any cap
     most = max(len(lists), min(_MOST_ROWS, int(_MOST_ENTRIES / max(population.mean_length, 1))))
     return lists.take(lists.weighted(people).evenly(max(2, min(most, round(people.sum()))))).weighted(None)

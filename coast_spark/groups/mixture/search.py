@@ -136,9 +136,13 @@ class Search:
             return
         if len(self.groups) > wanted:
             self._merge_cheapest(wanted)
+        held = 0
         for _ in range(_MAX_ROUNDS):
             if len(self.groups) < wanted:
                 self._assign()
+                if len(self.groups) <= held:  # EM has emptied the new ones
+                    return
+                held = len(self.groups)
                 self._try([group for group in self.groups if not group.split], [])
             if not self._split(wanted, forced=True):
                 return
