@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -35,8 +36,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _is_not_py4js(record: logging.LogRecord) -> bool:
+    """When the JVM dies, Py4J gives the root logger the trace of an error that it also raises."""
+    return os.path.basename(os.path.dirname(record.pathname)) != "py4j"
+
+
 def run(arguments: Sequence[str] | None = None) -> None:
     """The entry point. It exits only to fail, so that a host which calls it in its own process carries on."""
+    logging.getLogger().addFilter(_is_not_py4js)
     if code := main(arguments):
         sys.exit(code)
 

@@ -67,7 +67,7 @@ class Scope(ABC):
     most_entries = _MOST_ENTRIES // 4  # of a group's sample. The driver's trials are not shared out
 
     def __init__(self, keys: pa.Array, seed: int, unknown: bool, sightings: Array) -> None:
-        self.keys, self.seed, self.unknown = keys, seed, unknown
+        self.keys, self.seed = keys, seed
         # With `last` every list says something of every item, so no item lacks exposure.
         self.even_wins = np.maximum((_WELL_SEEN - sightings) / 5, _TINY) if unknown else _TINY
 
@@ -128,11 +128,8 @@ class SampleScope(Scope):
     def __init__(self, lists: Ragged, keys: pa.Array, seed: int, influence: Influence) -> None:
         super().__init__(keys, seed, lists.unknown, np.bincount(lists.items, minlength=lists.n_items))
         self.lists, self.influence = lists, replace(influence, unit=1.0, most_own=np.inf)
-        self.weight, self.rows, self.mean_length = (
-            float(lists.person_weights.sum()),
-            len(lists),
-            lists.size / len(lists),
-        )
+        self.weight = float(lists.person_weights.sum())
+        self.rows, self.mean_length = len(lists), lists.size / len(lists)
         self.rows_a_person, self._choices = len(lists) / lists.n_people, Choices(lists)
         by_row = mixed(np.arange(1, len(lists) + 1, dtype=np.uint64))
         self._hashes = by_row if lists.marks is None else sample_hashes(lists, keys, seed + 1)
@@ -162,10 +159,8 @@ class PopulationScope(Scope):
         sample = population.sample("lists", representative=False)
         self._everything = Choices(sample.block) if sample.is_everything else None
         self.rows = share * len(sample.hashes) * (1.0 if sample.is_everything else 2.0**64 / float(sample.hashes[-1]))
-        self.mean_length, self.rows_a_person = (
-            float(sample.block.lengths.mean()),
-            len(sample.block) / sample.block.n_people,
-        )
+        self.mean_length = float(sample.block.lengths.mean())
+        self.rows_a_person = len(sample.block) / sample.block.n_people
         people = population.people / population.rankings if population.by_user else 1.0
         self.weight = float(np.float32(population.weight / population.ranking_unit * people * share))
 

@@ -115,17 +115,11 @@ class Search:
             is_growing = len(self.groups) > _MANY and self.scope.has_catch_all and self._is_growing
             catch_all = self._assign(with_catch_all=is_growing)
             self._is_growing, before = len(self.groups) > before * (1 + _CATCH_ALL_GROWTH), len(self.groups)
-            pairs, changed = (
-                list(self._close_pairs()),
-                [group for group in self.groups if not group.was_tried_on(group.sketch)],
-            )
-            doubles = self._try([*catch_all, *changed], pairs)
+            changed = [group for group in self.groups if not group.was_tried_on(group.sketch)]
+            doubles = self._try([*catch_all, *changed], list(self._close_pairs()))
             self._merge(doubles)
-            self.groups += [
-                group
-                for group in catch_all
-                if group.split and group.split.verdict is Verdict.REAL and before < most - 1
-            ]
+            if before < most - 1:  # the catch-all stays only as its halves
+                self.groups += [group for group in catch_all if group.split and group.split.verdict is Verdict.REAL]
             self._split(most, forced=False)
             changes = len(self.groups) - before + 2 * len(doubles)
             self.rounds, self.has_settled = self.rounds + 1, changes <= least_growth * before * (before > _MANY)
@@ -157,10 +151,8 @@ class Search:
         seen in any. The *catch-all* has everyone's worths, and draws them together for one trial on a large sample.
         """
         steps = int(np.clip(_ROUND_EFFORT / self.scope.cost(len(self.groups)), 1, _MAX_STEPS))
-        catch_all = Group(
-            TasteSums.of_dense(np.zeros((len(self.prior.wins) + 1, 2)), _CATCH_ALL_SHARE * self.scope.weight)
-        )
-        catch_all.levels = _CATCH_ALL_LEVELS
+        no_sums = TasteSums.of_dense(np.zeros((len(self.prior.wins) + 1, 2)), _CATCH_ALL_SHARE * self.scope.weight)
+        catch_all = Group(no_sums, levels=_CATCH_ALL_LEVELS)
         for steps_left in reversed(range(steps if len(self.groups) > 1 else 1)):
             has_catch_all = with_catch_all and not steps_left
             self.groups += [catch_all] * has_catch_all
@@ -217,14 +209,8 @@ class Search:
         least = self.least_weight * min(1.0, lists.person_weights.sum() / sum(group.weight for group in groups))
         if len(groups) == 1:
             return Trial(lists, groups[0].sums.only_of(lists), least, groups[0].levels, seed)
-        return Trial(
-            lists,
-            groups[0].with_other(groups[1]).sums.only_of(lists),
-            0.0,
-            1,
-            seed,
-            np.arange(lists.n_people) < samples[0].n_people,
-        )
+        sides = np.arange(lists.n_people) < samples[0].n_people
+        return Trial(lists, groups[0].with_other(groups[1]).sums.only_of(lists), 0.0, 1, seed, sides)
 
     def _try(self, groups: list[Group], pairs: list[tuple[Group, Group]]) -> list[tuple[Group, Group]]:
         """Give each of the groups its best split, and return the pairs that are one taste."""
