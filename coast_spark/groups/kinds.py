@@ -17,10 +17,10 @@ from ..runtime.arrays import Array
 
 GroupKind = Literal["taste", "copies", "scatter"]
 
-# Set on MovieLens and Online Retail, with and without bots and random lists added (the benchmark `junk`).
+# Checked on MovieLens with bots and random lists added (the benchmark `junk`).
 _COPIES_LIKENESS, _COPIES_OVER_TYPICAL = 0.6, 2.5
 _COPIES_UNLIKENESS = 0.15  # of the typical group's, where that is so tight that no group could be several times tighter
-_SHORTEST_COPY = 3  # items: many people arrive at the same shorter list on their own
+SHORTEST_COPY = 3  # items: many people arrive at the same shorter list on their own
 _SCATTER_OF_TYPICAL = 0.1
 _SCATTER_LIFT = 2.0  # over chance. Real people with very short lists share little, but many times what chance gives
 
@@ -32,7 +32,7 @@ class Agreement(NamedTuple):
     by_chance: float
 
     @classmethod
-    def on_items(cls, members: ItemCounts, itself: float, most_entries: float = np.inf) -> Agreement:
+    def on_items(cls, members: ItemCounts, itself: float, most_entries: float) -> Agreement:
         """The share of one's list that is on the other's. `most_entries` keeps one huge list from diluting it."""
         listings = members.sums[0]
         entries = min(listings.sum(), most_entries)
@@ -68,7 +68,7 @@ def kinds_of(
     far_above_typical = min(_COPIES_OVER_TYPICAL * typical, 1 - _COPIES_UNLIKENESS * (1 - typical))
 
     def kind(agreement: Agreement, members: ItemCounts) -> GroupKind:
-        is_long = members.sums[0].sum() >= _SHORTEST_COPY * members.weight
+        is_long = members.sums[0].sum() >= SHORTEST_COPY * members.weight
         if is_long and agreement.likeness > max(_COPIES_LIKENESS, far_above_typical):
             return "copies"
         is_near_chance = agreement.observed < _SCATTER_LIFT * agreement.by_chance

@@ -13,7 +13,7 @@ from ...data.block import Ragged
 from ...runtime.arrays import Array
 from .choices import Choices
 from .e_step import Estimate, held_out_candidates
-from .people import Influence
+from .people import Influence, spread_over
 
 # Of the people near a tested border. The benchmark `continuum` has the populations that it was set on.
 _MIDWAY_SHARE = 0.3
@@ -23,7 +23,7 @@ _BORDERS, _ENTRIES, _FEWEST_PEOPLE, _ITERATIONS = 16, 2**15, 1000, 150
 def few_people(people: Ragged) -> Ragged:
     """Enough to tell."""
     count = max(_FEWEST_PEOPLE, int(_ENTRIES * people.n_people / max(people.size, 1)))
-    return people.take_people(np.unique(np.linspace(0, people.n_people - 1, count).astype(int)))
+    return spread_over(people, count)
 
 
 def midway_share(estimate: Estimate, influence: Influence, people: Ragged, is_taste: Array) -> float:

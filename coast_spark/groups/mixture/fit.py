@@ -17,7 +17,7 @@ from .choices import Choices
 from .continuum import few_people, is_continuum
 from .e_step import Estimate
 from .em import Convergence, fit_one_taste, fit_tastes, with_best_strength
-from .people import Influence, copied_lists, people_of
+from .people import Influence, copied_lists, people_of, spread_over
 from .plackett_luce import PlackettLuceMixture
 from .scopes import PopulationScope, SampleScope, Scope
 from .search import Search
@@ -127,7 +127,7 @@ def real_tastes(population: Population, wanted: Wanted, entries: int, unknown: b
     people = people_of(population, independent=True)
     rows = max(_FEWEST_JUDGED, int(entries / max(population.mean_length, 2)))
     count = min(people.n_people, max(_FEWEST_JUDGED, rows * people.n_people // len(people)))
-    people = people.take_people(np.unique(np.linspace(0, people.n_people - 1, count).astype(int)))
+    people = spread_over(people, count)
     search = _search_people(people if unknown is None else replace(people, unknown=unknown), population, wanted)
     reason = _reason(search, wanted, len(search.groups))
     return RealTastes(people, search.estimate.mixture.responsibilities(people), reason)

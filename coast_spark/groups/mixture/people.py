@@ -9,6 +9,7 @@ import numpy as np
 from ...data.block import Ragged
 from ...engine.population import Population
 from ...runtime.arrays import Array, rounded
+from ..kinds import SHORTEST_COPY
 from .choices import Choices
 from .plackett_luce import PlackettLuceMixture
 
@@ -24,7 +25,7 @@ _HEAVIEST = 5  # times the median survey weight. Higher lets one respondent pass
 # A person counts in full up to this many times the choices that nine in ten stay within. On MovieLens a lower bound
 # loses likelihood, and a higher one gains none.
 _LONG_QUANTILE, _LONGEST = 0.9, 2.0
-_SHORTEST_COPY, _FEWEST_COPIES, _COPIED_SHARE = 3, 12, 0.01  # items, copies and share of a list that gets its own taste
+_FEWEST_COPIES, _COPIED_SHARE = 12, 0.01  # of a list that gets its own taste
 
 
 def _rows_are_respondents(population: Population) -> bool:
@@ -87,7 +88,7 @@ def copied_lists(population: Population, tastes: PlackettLuceMixture, least_shar
         return []
     usual = float(np.median(lists.weights))
     least = max(_FEWEST_COPIES * usual, max(_COPIED_SHARE, least_share) * population.weight)
-    if not len(rows := np.flatnonzero((lists.weights >= least) & (lists.lengths >= _SHORTEST_COPY))):
+    if not len(rows := np.flatnonzero((lists.weights >= least) & (lists.lengths >= SHORTEST_COPY))):
         return []
     heavy = lists.take(rows)
     likeliest = np.maximum(_by_popularity(lists)[rows], tastes.log_likelihoods(heavy))
@@ -102,6 +103,11 @@ def independent_people(lists: Ragged, people: Array, survey: bool) -> Array:
         return people
     each = _HEAVIEST * float(np.median(people)) if survey or np.median(people) < 1 else 1.0
     return np.minimum(people, _plausible_copies(lists, _by_popularity(lists), len(lists)) * each)
+
+
+def spread_over(people: Ragged, count: int) -> Ragged:
+    """At most so many of the people, at even steps through them."""
+    return people.take_people(np.unique(np.linspace(0, people.n_people - 1, count).astype(int)))
 
 
 def people_of(population: Population, independent: bool = False) -> Ragged:
