@@ -73,7 +73,8 @@ class _Pyfunc:
         """The columns that `transform` adds; with per='person', after the person's key."""
         defaults = {param.name: param.default for param in _PARAMS}
         options = {name: value for name, value in (params or {}).items() if value != defaults.get(name)}
-        rows = pd.DataFrame(data) if isinstance(data, list | dict) else data
+        # As objects, or one null would turn a column's integers into floats.
+        rows = pd.DataFrame(data, dtype=object) if isinstance(data, list | dict) else data
         try:
             if not isinstance(rows, pd.DataFrame):  # `transform` would take a request's text for a path
                 raise CoastError(f"The pyfunc takes a pandas DataFrame, not {type(rows).__name__}.")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..data.ids import cell_texts
 from ..data.input_spec import InputSpec
 from ..data.values import flat, is_text
 from ..engine.load import load
@@ -58,7 +59,7 @@ RESULT = pa.schema(
 def _key_text(column: pa.Array) -> pa.Array:
     if pa.types.is_timestamp(column.type):  # one spelling, whatever the unit and the zone's name
         column = column.cast(pa.timestamp("us", column.type.tz), safe=False).cast(pa.timestamp("us"))
-    return column.cast(pa.string())
+    return cell_texts(column)
 
 
 def by_segment(rows: pa.Table | pa.RecordBatch, by: Sequence[str]) -> Iterator[tuple[Key, Array]]:

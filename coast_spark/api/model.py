@@ -19,7 +19,7 @@ from ..describe.assign import Assigner
 from ..describe.explain import depth_columns, explain, sample_rankings
 from ..describe.item_stats import item_stats
 from ..describe.profile import ModelProfile
-from ..describe.who import averaged_columns, profile
+from ..describe.who import profile, profiled_columns
 from ..groups.families import MAX_FAMILIES
 from ..io.detect.reuse import spec_for
 from ..io.detect.values import rank_like
@@ -551,8 +551,8 @@ class Model:
         with without_java_trace():
             table = open_table(data, read)
             spec = spec_for(fitted.spec, fitted.catalogue, table, read, True)
-            quantities = averaged_columns(table, [columns] if isinstance(columns, str) else list(columns))
-            profiles = profile(fitted, table, spec, of, quantities, read.on_invalid == "skip")
+            attributes = profiled_columns(table, [columns] if isinstance(columns, str) else list(columns), read)
+            profiles = profile(fitted, table, spec, of, attributes, read.on_invalid == "skip")
             return profiles.rename(columns={"segment": of})
 
     # Writing it out

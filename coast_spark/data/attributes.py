@@ -20,26 +20,17 @@ import pyarrow as pa
 
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, shown
-from .items import item_key, tidy
-from .values import BLANKS, flat, is_number, parse_number, to_numbers
+from .ids import cell_texts
+from .items import tidy, word_key
+from .missing import BLANKS
+from .times import days_of, is_typed_time
+from .values import NUMBER, flat, is_number, parse_number, to_numbers
 
 KINDS = ("number", "date", "instant", "category")
 """An instant is a timestamp with a zone. It counts as its date in UTC."""
 EXACT_VALUES = 256
 """A number or a date with at most so many different values may be cut between any two."""
 MOST_CATEGORIES = 50_000
-EPOCH = datetime.date(1970, 1, 1)
-DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
-ZONED = re.compile(r".{11}(\d\d):(\d\d)[\d:.]*\s?(?:Z|([+-])(\d\d):?(\d\d)?)")
-
-
-def _days_to_utc(text: str) -> int:
-    """-1, 0 or 1: from the date that is written to the date in UTC."""
-    if not (match := ZONED.fullmatch(text)):
-        return 0
-    hours, minutes, sign, offset_hours, offset_minutes = match.groups("0")
-    offset = (60 * int(offset_hours) + int(offset_minutes)) * (-1 if sign == "-" else 1)
-    return (60 * int(hours) + int(minutes) - offset) // (24 * 60)
 
 
 @lru_cache(maxsize=2**17)
@@ -62,26 +53,25 @@ class Attribute:
 
     def also_missing(self, words: Iterable[str] | None) -> Attribute:
         """Only words count: 99 may stand for no rank, and still be an age."""
-        keys = [item_key(word, False) for word in words or () if not re.fullmatch(r"-?\d+(\.\d+)?", word)]
+        keys = [word_key(word) for word in words or () if not re.match(NUMBER, word)]
         return replace(self, missing=tuple(dict.fromkeys([*self.missing, *keys])))
 
     def code(self, category: str) -> float:
-        return _hashed(item_key(category, self.match_case))
+        return _hashed(word_key(category, self.match_case))
 
     def _of_text(self, text: str) -> float:
-        """Raises ValueError with the cause. Among categories, 'NA' may well be a place."""
-        key = item_key(text, False)
+        """Of any text but a date. Raises ValueError with the cause. Among categories, 'NA' may well be a place."""
+        key = word_key(text)
         if not key or key in self.missing or key in BLANKS and not self.is_category:
             return math.nan
         if self.is_category:
             return self.code(text)
         if self.kind == "number":
             return parse_number(text, self.decimal)
-        try:
-            day = datetime.date.fromisoformat(key[:10] if DATE.fullmatch(text.strip()) else "")
-        except ValueError:
-            raise ValueError(f"{shown(text)} is not a date written as YYYY-MM-DD") from None
-        return (day - EPOCH).days + (_days_to_utc(text.strip()) if self.kind == "instant" else 0)
+        raise ValueError(f"{shown(text)} is not a date written as YYYY-MM-DD")
+
+    def _days(self, column: pa.Array) -> Array:
+        return days_of(column, datetime.timezone.utc if self.kind == "instant" else None)
 
     def _of_text_or_advice(self, text: str) -> float:
         try:
@@ -99,9 +89,11 @@ class Attribute:
         if self.kind == "number" and is_number(column.type):
             values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
             causes = {row: f"{values[row]} is not a finite number" for row in np.flatnonzero(np.isinf(values)).tolist()}
-        elif self.kind in ("date", "instant") and (pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)):
-            days = column.to_numpy(zero_copy_only=False).astype("datetime64[D]")
-            values = np.where(np.isnat(days), np.nan, days.astype(np.int64))
+        elif self.kind in ("date", "instant"):
+            column = column if is_typed_time(column.type) else as_text(column)
+            unread = np.flatnonzero(np.isnan(values := self._days(column)))
+            _, causes = to_numbers(as_text(column.take(unread)), None, self._of_text_or_advice)
+            causes = {int(unread[row]): cause for row, cause in causes.items()}
         else:
             values, causes = to_numbers(as_text(column), None, self._of_text_or_advice)
         # One pattern of bits for each value, since samples are drawn by hashing them: no -0, and one NaN.
@@ -110,9 +102,7 @@ class Attribute:
 
 
 def as_text(column: pa.Array) -> pa.Array:
-    if pa.types.is_floating(column.type):
-        column = pa.array(column.to_numpy(zero_copy_only=False), from_pandas=True)  # NaN as null
-    return column.cast(pa.string()).fill_null("")
+    return cell_texts(column).fill_null("")
 
 
 @dataclass

@@ -50,7 +50,7 @@ class Rules:
             self.event and f"counting each {self.event!r} as {weights}",
             self.window().strip(),
             self.half_life_days and f"halving every {self.half_life_days:g} days of {self.time!r}",
-            self.date_order and f"in dates with the {self.date_order.replace('_', ' ')}",
+            self.time and self.date_order and f"in dates with the {self.date_order.replace('_', ' ')}",
             self.keep_top and f"keeping the best {self.keep_top:,}",
         ]
         return "".join(f", {clause}" for clause in clauses if clause)
@@ -89,6 +89,11 @@ class InputSpec:
     @property
     def is_long(self) -> bool:
         return self.container == "long"
+
+    @property
+    def lists_items(self) -> bool:
+        """Whether a row names its items, and gives them no numbers."""
+        return self.layout in ("orders", "baskets")
 
     @property
     def key_columns(self) -> tuple[str, ...]:

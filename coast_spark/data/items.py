@@ -16,26 +16,34 @@ import pyarrow.compute as pc
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, suggestion
 from ..runtime.results import Name as Name
+from .ids import SPACES, cell_text, id_of
 
 _WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
 _MOST_DIGITS = 30
 _DIGITS = re.compile(rf"[0-9]{{1,{_MOST_DIGITS}}}")
 _PLAIN = r"^[!-&(-~][!-~]*( [!-~]+)*$"  # ASCII that is tidy already
-_WRITTEN_AS_FLOAT = r"^([0-9]+)\.0+$"
+_MAY_BE_FLOAT = r"^-?[0-9][0-9.]*([eE]\+?[0-9]+|\.0)$"
+_ZERO_FRACTION = r"^(-?[0-9]+)\.0+$"
 
 
 @lru_cache(maxsize=2**18)
 def tidy(name: str) -> str:
     """The name without stray spaces, or the apostrophe that guards a formula in CSV."""
-    name = " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").replace("\0", "").split())
+    name = " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").replace("\0", "").strip(SPACES).split())
     return name[1:] if re.match(r"'[=+\-@]", name) else name
 
 
 @lru_cache(maxsize=2**18)
 def item_key(name: str, match_case: bool) -> str:
-    """What all spellings of an item share. '3.0' is '3', as pandas writes it in a column with gaps."""
-    name = re.sub(_WRITTEN_AS_FLOAT, r"\1", tidy(name))
+    """What all spellings of an item share: its id, without regard to stray spaces or Unicode forms."""
+    name = id_of(tidy(name))
     return name if match_case else unicodedata.normalize("NFKC", name).casefold()
+
+
+def word_key(text: str, match_case: bool = False) -> str:
+    """What all spellings of a word, a code or a category share. Unlike an id, the code '3.00' is '3'."""
+    key = item_key(text, match_case)
+    return re.sub(_ZERO_FRACTION, r"\1", key) if key.endswith("0") else key
 
 
 def _patched(quick: pa.Array, names: pa.Array, plain: pa.Array, slow: Callable[[str], str]) -> pa.Array:
@@ -66,10 +74,25 @@ def tidied(names: pa.Array) -> pa.Array:
 def item_keys(names: pa.Array, match_case: bool) -> pa.Array:
     """`item_key` of many names."""
     quick = names if match_case else pc.ascii_lower(names)
-    if _are_words(names, without=b"'."):
+    if _are_words(names, without=b"'.+"):
         return quick
-    plain = pc.and_not(pc.match_substring_regex(names, _PLAIN), pc.match_substring_regex(names, _WRITTEN_AS_FLOAT))
+    plain = pc.and_not(pc.match_substring_regex(names, _PLAIN), pc.match_substring_regex(names, _MAY_BE_FLOAT))
     return _patched(quick, names, plain, lambda name: item_key(name, match_case))
+
+
+def without_zero_fractions(names: pa.Array) -> pa.Array:
+    """With '3' for '3.00'."""
+    return names if _are_words(names, without=b".") else pc.replace_substring_regex(names, _ZERO_FRACTION, r"\1")
+
+
+def word_keys(names: pa.Array) -> pa.Array:
+    """`word_key` of many texts."""
+    return without_zero_fractions(item_keys(names, False))
+
+
+def are_whole_numbers(keys: pa.Array) -> bool:
+    """Whether all are the digits of an integer that fits in 64 bits."""
+    return bool(pc.all(pc.match_substring_regex(keys, _WHOLE)).as_py())
 
 
 def texts(names: Iterable[object]) -> pa.Array:
@@ -104,7 +127,7 @@ class Items:
         spellings = list(spellings)
         keys = item_keys(texts(spellings), match_case)
         by_key = dict(zip(keys.to_pylist(), spellings))
-        whole = pc.all(pc.match_substring_regex(keys, _WHOLE)).as_py()
+        whole = are_whole_numbers(keys)
         return cls(tuple(int(key) if whole else by_key[key] for key in sorted(by_key, key=_natural)), match_case)
 
     def __len__(self) -> int:
@@ -119,7 +142,12 @@ class Items:
 
     @cached_property
     def keys(self) -> pa.Array:
-        return item_keys(texts(self.names), self.match_case)
+        keys = item_keys(names := texts(self.names), self.match_case)
+        if len(keys.unique()) == len(keys):
+            return keys
+        # An earlier release took 4.006381333082e+12 and 4006381333082 for two items, and its model may have both.
+        is_shared = np.bincount(firsts := positions_in(keys, keys))[firsts] > 1
+        return pc.if_else(pc.and_(pa.array(is_shared), pc.match_substring_regex(names, _MAY_BE_FLOAT)), names, keys)
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -127,7 +155,7 @@ class Items:
         return {key: position for position, key in enumerate(self.keys.to_pylist())}
 
     def find(self, name: Name) -> int | None:
-        return self.index.get(item_key(str(name), self.match_case))
+        return self.index.get(item_key(cell_text(name), self.match_case))
 
     def position(self, name: Name) -> int:
         if (position := self.find(name)) is None:

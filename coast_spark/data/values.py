@@ -1,4 +1,7 @@
-"""Numbers from typed columns or from text as people write it."""
+"""What a number is, in a typed column or in text as people write it.
+
+An *amount* is a number, or a value that stands for one: a price, a duration in seconds, or a flag as 1 or 0.
+"""
 
 from __future__ import annotations
 
@@ -6,25 +9,40 @@ import math
 import re
 import unicodedata
 import uuid
+from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, shown
+from .missing import NO_NUMBER
 
-BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "\u2013", "\u2014", "\\n"}
-_NO_NUMBER = BLANKS | {"none", ".", "n.a.", "unranked"}
+if TYPE_CHECKING:
+    from pyspark.sql import Column
+
+NUMBER = r"^-?\d+(\.\d+)?$"
+"""What Python, Arrow and Spark all read alike."""
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
+_PROOFS = {mark: rf"^[-+(]*(0?[{mark}]\d+|[\d.,' ]*\d[{mark}](\d{{1,2}}|\d{{4,}}))\)?$" for mark in ".,"}
+"""By decimal mark, the numbers in which it can be nothing else."""
+_UNPROVED = r"^[-+(]*[1-9]\d{0,2}[.,]\d{3}\)?$"
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿₴₦₱]|USD|EUR|GBP|JPY|CHF|CAD|AUD|BRL|INR|kr|zł)"
+_PRICE = re.compile(rf"([-+\u2212]?)\s*(?:{_CURRENCY}\s*([-+]?[\d.,].*)|([\d.,].*?)\s*{_CURRENCY})")
+_DURATION = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):([0-5]\d)|(\d+)):([0-5]\d(?:\.\d+)?)")
+_FLAGS = {"true": 1.0, "false": 0.0}
+_SECONDS_IN_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 def parse_number(text: str, decimal: str | None) -> float:
     """NaN for a blank. Raises ValueError with the cause."""
     word = unicodedata.normalize("NFKC", text).strip().lower().replace("\u2212", "-")
-    if word in _NO_NUMBER:
+    if word in NO_NUMBER:
         return math.nan
     word = re.sub(r"^'|(?<=\d)[ '\u2019](?=\d{3}\b)|(?<=\d)(st|nd|rd|th)$", "", word)
     if decimal == "," and _THOUSANDS["."].fullmatch(word):
@@ -40,11 +58,54 @@ def parse_number(text: str, decimal: str | None) -> float:
     return float(word)
 
 
+def parse_amount(text: str, decimal: str | None) -> float:
+    """As `parse_number`, but also '$2.39', '($2.39)' for a refund, '1:14:04', '14:04' in minutes, and 'TRUE'."""
+    word = text.strip()
+    if word.lower() in _FLAGS:
+        return _FLAGS[word.lower()]
+    if duration := _DURATION.fullmatch(word):
+        days, hours, minutes, minutes_alone, seconds = map(float, duration.groups("0"))
+        return ((24 * days + hours) * 60 + minutes + minutes_alone) * 60 + seconds
+    is_bracketed = word.startswith("(") and word.endswith(")")
+    if price := _PRICE.fullmatch(word[1:-1] if is_bracketed else word):
+        return parse_number(("-" if is_bracketed else price[1]) + (price[2] or price[3]), decimal)
+    return parse_number(text, decimal)
+
+
+def spark_numbers(column: Column, kind: pa.DataType, pattern: str = NUMBER, decimal: str | None = ".") -> Column:
+    """On Spark, the finite numbers of a typed column, or of text that has the pattern. Other cells give null."""
+    from pyspark.sql import functions as f
+
+    if pa.types.is_floating(kind):
+        return f.when(f.abs(column) < float("inf"), column.cast("double"))  # Spark's NaN is above infinity
+    if is_number(kind):
+        return column.cast("double")
+    if not is_text(kind):
+        return f.lit(None).cast("double")
+    text = column.cast("string")
+    return f.when(text.rlike(pattern), (f.translate(text, ",", ".") if decimal == "," else text).cast("double"))
+
+
+def decimal_marks(texts: pa.Array) -> Counter[str]:
+    """How many of the texts prove each decimal mark; and under '?', how many are like 1.234, which proves neither."""
+    numbers = pc.utf8_trim_whitespace(pc.replace_substring_regex(texts, rf"[\s\x{{a0}}]*{_CURRENCY}[\s\x{{a0}}]*", ""))
+    patterns = _PROOFS | {"?": _UNPROVED}
+    matches = {mark: pc.match_substring_regex(numbers, pattern) for mark, pattern in patterns.items()}
+    return Counter({mark: pc.sum(its).as_py() or 0 for mark, its in matches.items()})
+
+
+def currencies(texts: pa.Array) -> Counter[str]:
+    """How many of the texts have each currency's sign."""
+    figures = r"[-+()\s\d.,\x{a0}]*"
+    signs = pc.extract_regex(texts, f"^{figures}(?P<sign>{_CURRENCY}){figures}$").drop_null()
+    return Counter(signs.field("sign").to_pylist())
+
+
 def find_decimal(texts: Iterable[str]) -> str | None:
     """The decimal mark, where some number proves it."""
-    proof = re.compile(r"[-+]?(?:0?([.,])\d+|[\d.,' ]*\d([.,])(?:\d{1,2}|\d{4,}))")
-    marks = {match[1] or match[2] for text in texts if (match := proof.fullmatch(text.strip()))}
-    return marks.pop() if len(marks) == 1 else None
+    marks = decimal_marks(pa.array(list(texts), pa.string()))
+    proved = [mark for mark in ".," if marks[mark]]
+    return proved[0] if len(proved) == 1 else None
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -84,8 +145,10 @@ def flat(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 def to_numbers(
     column: pa.Array, decimal: str | None, parse: Callable[[str], float] | None = None
 ) -> tuple[Array, dict[int, str]]:
-    """The values, NaN where there is none, and the cause at each position that could not be read."""
+    """The amounts, NaN where there is none, and the cause at each position that could not be read."""
     column = flat(column)
+    if pa.types.is_duration(column.type):
+        return column.cast(pa.int64()).to_numpy(zero_copy_only=False) * _SECONDS_IN_UNIT[column.type.unit], {}
     if pa.types.is_integer(column.type):
         return column.to_numpy(zero_copy_only=False), {}
     if is_number(column.type):
@@ -98,7 +161,7 @@ def to_numbers(
     distinct, causes = np.full(len(encoded.dictionary), np.nan), {}
     for code, text in enumerate(encoded.dictionary.to_pylist()):
         try:
-            distinct[code] = parse(text) if parse else parse_number(text, decimal)
+            distinct[code] = parse(text) if parse else parse_amount(text, decimal)
         except ValueError as error:
             causes[code] = str(error)
     codes = encoded.indices.to_numpy()

@@ -4,34 +4,35 @@ from __future__ import annotations
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ..data.attributes import as_text
+from ..data.attributes import Attribute, as_text
 from ..data.block import Block
+from ..data.ids import cell_texts, ids_of
 from ..data.input_spec import InputSpec
-from ..data.values import flat, is_number, is_text, to_numbers
-from ..io.detect.head import Column, Head
-from ..io.detect.verdict import attribute_of
+from ..data.values import find_decimal, flat, is_number, is_text
+from ..io.detect.attributes import category, filled_shapes, is_a_number, text_shapes
+from ..io.detect.head import Head
 from ..io.detect.words import PERSON_WORDS, mentions, words
 from ..io.formats.arrow_spark import spark_column
-from ..io.formats.table import SparkTable, Table
-from ..io.parse.people import person_ids, spark_keys
+from ..io.formats.table import LocatedBatch, SparkTable, Table
+from ..io.parse.people import spark_keys
 from ..model.fitted import Fitted
 from ..model.score import Columns, PlainMeasure
 from ..model.segment import segmentation_of, segments_of
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, percent
-from ..runtime.messages import quiet
+from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
 
 _MOST_ROWS = 200_000
-_NUMBER = r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$"
 COLUMNS = ["segment", "column", "value", "weight", "total"]
 MEAN, MISSING = "(mean)", "(missing)"
 
@@ -47,39 +48,66 @@ _CLEAR, _LEAST_EFFECT = 3.5, 0.15  # standard errors, and standard deviations
 # Profiles: each segment's means and shares, in one aggregation
 
 
-def averaged_columns(table: Table, columns: Sequence[str]) -> dict[str, bool]:
-    """Whether each column is averaged, or tallied by value. Text is averaged if it reads as plain numbers."""
-    table.check_has(columns)
-    head, is_averaged = table.select(columns).head(1000), {}
-    for name in columns:
-        column = Column(name, flat(head[name]))
-        if pa.types.is_nested(column.values.type):
-            raise CoastError(f"The column {name!r} holds {column.values.type}; a profile needs plain values.")
-        numeric_text = bool(column.texts) and all(_plain_number(text) for text in column.texts)
-        is_averaged[name] = is_number(column.values.type) or is_text(column.values.type) and numeric_text
-    return is_averaged
+def _profiled(name: str, kind: pa.DataType, shapes: Counter[str] | None, options: ReadOptions) -> Attribute:
+    """As numbers only if every cell is one or is missing, since a mean would pass over the others."""
+    attribute = category(name, options)
+    if shapes is None:
+        return replace(attribute, kind="number") if is_number(kind) else attribute
+    cells = filled_shapes(shapes, attribute)
+    words = [cell for cell in cells if not is_a_number(cell) or re.search(r"\d(st|nd|rd|th)$", cell)]
+    if cells and not words:
+        return replace(attribute, kind="number", decimal=attribute.decimal or find_decimal(cells))
+    if words and sum(cells[word] for word in words) * 2 < cells.total():
+        notice(
+            f"{name!r} has {words[0]!r} among its numbers, so it has a share for each value and no mean. "
+            f"If that means 'not known', give missing=[{words[0]!r}]."
+        )
+    return attribute
 
 
-def _plain_number(text: str) -> bool:
-    return bool(re.match(_NUMBER, text)) and not re.match(r"0\d", text)  # a leading zero marks a code
+def profiled_columns(table: Table, names: Sequence[str], options: ReadOptions) -> list[Attribute]:
+    """Each column as numbers, which are averaged, or as categories, which are tallied. All its rows decide."""
+    table.check_has(names)
+    for name in names:
+        if pa.types.is_nested(kind := table.column_type(name)):
+            raise CoastError(f"The column {name!r} holds {kind}; a profile needs plain values.")
+    shapes = text_shapes(table, names)
+    return [_profiled(name, table.column_type(name), shapes.get(name), options) for name in dict.fromkeys(names)]
 
 
-def _on_spark(scored: Table, by: str, weight: str, quantities: dict[str, bool], ids: list[str]) -> Any:
+def _values_and_amounts(attributes: Sequence[Attribute], located: LocatedBatch) -> list[pa.Array]:
+    """Two columns for each. A category has its text and an amount of 0, and a number no text."""
+    columns = []
+    for attribute in attributes:
+        cells = flat(located.batch.column(attribute.name))
+        if attribute.is_category:
+            columns += [_value_texts(cells), pa.array(np.zeros(len(cells)))]
+            continue
+        amounts, causes = attribute.read(cells)
+        if causes and is_text(cells.type):  # such as 1,234. A typed infinity is passed over
+            raise CoastError(f"A profile cannot read a number: {next(iter(causes.values())).partition('; if')[0]}.")
+        columns += [pa.nulls(len(cells), pa.string()), pa.array(amounts, from_pandas=True)]
+    return columns
+
+
+def _cell_names(number: int) -> tuple[str, str]:
+    return f"_coast_value_{number}", f"_coast_amount_{number}"
+
+
+def _on_spark(scored: Table, by: str, weight: str, names: list[str], ids: list[str]) -> Any:
     import pandas as pd
     from pyspark.sql import Window
     from pyspark.sql import functions as f
 
-    def cell(name: str) -> Any:
-        text, nothing = spark_column(name).cast("string"), f.lit(None)
-        number = f.when(text.rlike(_NUMBER), text.cast("double"))
-        value, amount = (nothing, number) if quantities[name] else (text, f.lit(0.0))
-        return f.struct(f.lit(name).alias("column"), value.cast("string").alias("value"), amount.alias("amount"))
+    def cell(number: int, name: str) -> Any:
+        value, amount = map(f.col, _cell_names(number))
+        return f.struct(f.lit(name).alias("column"), value.alias("value"), amount.alias("amount"))
 
     keys = {f"key_{number}": key for number, key in enumerate(spark_keys(scored, ids))}
     cells = scored.data.select(
         spark_column(by).alias("segment"),
         spark_column(weight).alias("w"),
-        f.inline(f.array(*map(cell, quantities))),
+        f.inline(f.array(*(cell(number, name) for number, name in enumerate(names)))),
         *(key.alias(name) for name, key in keys.items()),
     )
     known = cells.where("amount is not null and segment is not null")
@@ -92,10 +120,10 @@ def _on_spark(scored: Table, by: str, weight: str, quantities: dict[str, bool], 
     return pd.DataFrame(sums.limit(_MOST_ROWS + 1).collect(), columns=COLUMNS)
 
 
-def _value_texts(column: pa.Array) -> Array:
+def _value_texts(column: pa.Array) -> pa.Array:
     if pa.types.is_duration(column.type):  # whose cast is a bare count of its unit
         column = pa.array([None if span is None else str(span) for span in column.to_pylist()], pa.string())
-    return column.cast(pa.string()).to_numpy(zero_copy_only=False)
+    return cell_texts(column)
 
 
 def _parts_of_users(cells: Any, keys: list[Array]) -> Any:
@@ -106,16 +134,13 @@ def _parts_of_users(cells: Any, keys: list[Array]) -> Any:
     return (is_filled / filled).where(filled > 0, 1 / of_user.transform("size"))
 
 
-def _in_process(scored: Table, by: str, weight: str, quantities: dict[str, bool], ids: list[str]) -> Any:
+def _in_process(scored: Table, by: str, weight: str, names: list[str], ids: list[str]) -> Any:
     import pandas as pd
 
     parts, weights = [], scored.data[weight].to_numpy()
-    keys = [person_ids(scored.data[name]).dictionary_encode().indices.to_numpy() for name in ids]
-    for name, averaged in quantities.items():
-        column = flat(scored.data[name])
-        amount = to_numbers(column, ".")[0] if averaged else np.zeros(len(column))
-        amount = np.where(np.isfinite(amount), amount, np.nan)  # as on Spark
-        value = None if averaged else _value_texts(column)
+    keys = [ids_of(scored.data[name]).dictionary_encode().indices.to_numpy() for name in ids]
+    for number, name in enumerate(names):
+        value, amount = (scored.data[column].to_numpy() for column in _cell_names(number))
         cells = pd.DataFrame(dict(zip(COLUMNS, (scored.data[by].to_numpy(), name, value, weights, weights * amount))))
         cells = cells.dropna(subset=["segment", "total"])
         if keys:
@@ -136,7 +161,7 @@ def _segment_and_weight(fitted: Fitted, of: str) -> PlainMeasure:
     return PlainMeasure(pa.schema([(of, pa.int32()), ("weight", pa.float64())]), measure)
 
 
-def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, quantities: dict[str, bool], skip: bool) -> Any:
+def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
     """For each segment and column: the mean of a quantity, or the share of each value, beside everyone's.
 
     A user of a long table counts once, with the mean or the shares of their own rows. `skip` passes over invalid rows.
@@ -144,10 +169,14 @@ def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, quantities: 
     added = Columns(spec, fitted.catalogue.keys, _segment_and_weight(fitted, of), skip, table.name)
     scored, (by, weight, *_) = added.added_to(table, "_coast_")
     ids = spec.id_columns if spec.is_long else []
-    sums = (_on_spark if isinstance(scored, SparkTable) else _in_process)(scored, by, weight, quantities, ids)
+    names = [attribute.name for attribute in columns]
+    kinds = (pa.string(), pa.float64())
+    cells = pa.schema(field for number in range(len(names)) for field in zip(_cell_names(number), kinds))
+    scored = scored.select([by, weight, *ids, *names]).extend(names, cells, partial(_values_and_amounts, columns), iter)
+    sums = (_on_spark if isinstance(scored, SparkTable) else _in_process)(scored, by, weight, names, ids)
     if len(sums) > _MOST_ROWS:
         raise CoastError(f"The column {sums['column'].mode()[0]!r} has too many different values for a profile.")
-    averaged = sums["column"].map(quantities).astype(bool)
+    averaged = sums["column"].isin([attribute.name for attribute in columns if not attribute.is_category])
     sums["value"] = sums["value"].astype(object).where(sums["value"].notna(), MISSING).mask(averaged, MEAN)
     sums["part"] = sums["total"].where(averaged, sums["weight"])
 
@@ -203,16 +232,14 @@ def _are_labels(name: str, values: Array, distinct_share: float) -> bool:
     return bool(distinct_share >= 1 or distinct_share > 0.9 and looks_serial)
 
 
-def _scale_of(name: str, column: pa.Array, people: int) -> _Scale | None:
-    """None for a column that describes nobody."""
+def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _Scale | None:
+    """From its first cells. None for a column that describes nobody."""
+    name = attribute.name
     is_named_so = mentions(name, _NOT_OF_PEOPLE) or (words(name) or ("id",))[-1] in _IDENTIFYING
-    try:
-        attribute = attribute_of(name, column, ReadOptions())
-    except CoastError:
+    if not any(test(column.type) for test in (is_text, is_number, pa.types.is_boolean)):
         return None
     distinct = set(as_text(column).to_pylist()) - {""}
-    is_date = attribute.kind in ("date", "instant") or any(map(_WRITTEN_DATE.match, distinct))
-    if is_named_so or is_date or len(distinct) < 2:
+    if is_named_so or any(map(_WRITTEN_DATE.match, distinct)) or len(distinct) < 2:
         return None
     if attribute.is_category or len(distinct) <= _MOST_CODES:
         is_prose = np.mean([len(text.split()) for text in distinct]) > _MOST_WORDS
@@ -225,7 +252,7 @@ def _scale_of(name: str, column: pa.Array, people: int) -> _Scale | None:
     return _Scale(float(values.std()), len(values) / len(column))
 
 
-def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: list[str]) -> dict[str, _Scale]:
+def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: list[str]) -> dict[Attribute, _Scale]:
     aside = Head(table, ReadOptions()).aside
     names = [name for name in table.columns if name not in used and name not in aside]
     names = sorted(names, key=lambda name: name not in fitted.spec.attribute_names)
@@ -233,12 +260,13 @@ def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: li
     if not names:
         return {}
     head = table.select([*names, *users]).head(_HEAD_ROWS)
-    people = list(zip(*(person_ids(head[name]).to_pylist() for name in users)))
+    people = list(zip(*(ids_of(head[name]).to_pylist() for name in users)))
+    if people:
+        names = [name for name in names if not _varies_within_users(as_text(head[name]).to_pylist(), people)]
     scales = {}
-    for name in names:
-        scale = _scale_of(name, column := flat(head[name]), len(set(people)) if people else len(head))
-        if scale is not None and not (people and _varies_within_users(as_text(column).to_pylist(), people)):
-            scales[name] = scale
+    for attribute in profiled_columns(table, names, ReadOptions(missing=fitted.spec.missing or None)):
+        if scale := _scale_of(attribute, flat(head[attribute.name]), len(set(people)) if people else len(head)):
+            scales[attribute if scale.deviation else replace(attribute, kind="category")] = scale
     return dict(list(scales.items())[:_MOST_COLUMNS])
 
 
@@ -264,11 +292,11 @@ def who_is_in(fitted: Fitted, table: Table, spec: InputSpec, people: float) -> d
     used = [name for name in spec.inputs if name not in spec.attribute_names]
     users, of = list(spec.key_columns), fitted.outermost(fitted.leading)
     segments = {segment.id: segment for segment in segments_of(fitted, of)}
-    if len(segments) < 2 or not (scales := _describing_columns(fitted, table, used, users)):
-        return {}
     with quiet():
-        averaged = {name: scale.deviation > 0 for name, scale in scales.items()}
-        rows = profile(fitted, table, spec, of, averaged, True)
+        if len(segments) < 2 or not (described := _describing_columns(fitted, table, used, users)):
+            return {}
+        rows = profile(fitted, table, spec, of, list(described), True)
+    scales = {attribute.name: scale for attribute, scale in described.items()}
 
     attributes = fitted.spec.attribute_names
     best: dict[int, dict[str, Trait]] = defaultdict(dict)

@@ -19,7 +19,7 @@ from ..data.items import item_key, item_keys, positions_in, texts
 from ..io.formats.table import Table
 from ..io.formats.write import Output
 from ..io.parse.compounds import are_numbered, hidden_lists, joined_items, tie_separator
-from ..io.parse.invalid import invalid_rows_error, set_aside
+from ..io.parse.invalid import MEND_OR_SKIP, invalid_rows_error, set_aside
 from ..io.parse.inventory import Inventory, RowCounts, Spellings
 from ..io.parse.packer import Packer
 from ..io.parse.people import grouped_by_person
@@ -202,6 +202,17 @@ class Packing:
     items_cut: int = 0  # how many were left out as too rare
 
 
+def _check_files_have_columns(table: Table, spec: InputSpec) -> None:
+    """A file may lack the column of one item, but not one without which its rows would be guests' or empty."""
+    for file, absent in table.lacking.items():
+        needed = [name for name in (*spec.columns, spec.rules.time, spec.rules.event) if name in absent]
+        if needed and (spec.container != "columns" or absent.issuperset(spec.columns)):
+            raise CoastError(
+                f"{file} has no column {listed(needed)}, which the other files of {table.name} are read by. "
+                "If it was renamed, give it one name in all of them."
+            )
+
+
 def _is_misread(counts: RowCounts) -> bool:
     """Whether the rows that do not fit the spec are so many that those which do may be a preamble or an accident."""
     valid = counts.rows - counts.set_aside
@@ -259,6 +270,7 @@ class FirstPass:
 
     def run(self, spec: InputSpec, wanted: pa.Array | None = None) -> Packing:
         """Leave the engine with the blocks of the valid rows, or raise the error that lists the invalid ones."""
+        _check_files_have_columns(self._table, spec)
         packing = self._pack(spec, wanted)
         if self._fitting:
             packing = self._rechecked(packing)
@@ -343,14 +355,18 @@ class FirstPass:
         # Files and line numbers cost time to carry, so the first pass went without them.
         table = self._table.with_locations()
         self._write_quarantine(packing, table)
-        is_misread = _is_misread(counts)
-        if self._options.on_invalid == "error" or is_misread or not packing.inventory.totals.rankings:
+        is_misread, is_strict = _is_misread(counts), self._options.on_invalid == "error"
+        has_nothing_left = self._keep_blocks and not packing.inventory.totals.rankings  # scores can all be null
+        if is_strict or is_misread or has_nothing_left:
             if table is not self._table:
                 examples = self._pack(packing.spec, packing.wanted, table).inventory.examples
-            rows = [example.text for example in examples]
+            advice = MEND_OR_SKIP
             if is_misread:
-                raise invalid_rows_error(table.name, counts.set_aside, counts.rows, rows, _misread_advice(packing.spec))
-            raise invalid_rows_error(table.name, counts.set_aside, counts.rows, rows)
+                advice = _misread_advice(packing.spec)
+            elif has_nothing_left:
+                advice = "No valid ranking is left, so mend them."
+            rows = [example.text for example in examples]
+            raise invalid_rows_error(table.name, counts.set_aside, counts.rows, rows, advice)
         where = f" They are in {self._options.quarantine}." if self._quarantine else ""
         note = f"Set aside {counts.set_aside:,} of {counted(counts.rows, 'row')} as invalid, first {examples[0].text}."
         return replace(packing, notes=(*packing.notes, note + where))

@@ -19,7 +19,7 @@ from ..count.item_counts import ItemCounts
 from ..data.attributes import Attribute
 from ..data.block import Block
 from ..data.input_spec import InputSpec
-from ..data.items import Items, positions_in, texts
+from ..data.items import Items, item_keys, positions_in, texts
 from ..data.packed import Packed
 from ..io.detect.verdict import detect_with_attributes
 from ..io.formats.source import open_table
@@ -113,10 +113,14 @@ def _untidy_rows(packing: Packing, mentions: Mentions, items: Items) -> Iterator
     if remarks.not_ranked:
         each = ", ".join(f"{text!r} {counted(times, 'time')}" for text, times in sorted(remarks.not_ranked.items()))
         yield f"Read as not ranked: {each}."
+    if len(signs := remarks.notation.currencies) > 1:
+        yield f"The amounts are in {listed(sorted(signs))}, and were taken as they are. Convert them to one currency."
     if varied := mentions.varied:
+        differ_in_case = any(len(item_keys(texts(spellings), True).unique()) > 1 for spellings in varied)
+        way_out = " To keep letter case apart, give match_case." if differ_in_case else ""
         yield (
-            f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged. "
-            "To keep letter case apart, give match_case."
+            f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged."
+            f"{way_out}"
         )
     bare = pc.replace_substring_regex(items.keys, r"[^\pL\pN]", "").dictionary_encode().indices.to_numpy()
     if alike := items.named(np.flatnonzero(np.bincount(bare)[bare] > 1)):
@@ -245,6 +249,9 @@ def load_known(
     with _opened(data, options) as (table, engine):
         first_pass = FirstPass(engine, table, options, fitting=False, keep_blocks=not check_only, identified=identified)
         packing = first_pass.run(known.spec, known.items.keys)
+        if packing.inventory.sample is None:  # a caller that only checks goes on, and gives nulls
+            for note in packing.notes:
+                notice(note)
         _check_has_weight(packing, table)
         mentions = Mentions.of(packing.inventory.spellings, packing.spec)
         population = _population(engine, packing, mentions, known.items, options.seed, identified)

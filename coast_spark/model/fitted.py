@@ -13,10 +13,11 @@ import numpy as np
 from .. import median as solvers
 from ..count.cells import Cell, Condition
 from ..count.item_counts import ItemCounts
-from ..data.attributes import EPOCH, Attribute
+from ..data.attributes import Attribute
 from ..data.block import are_short
 from ..data.input_spec import InputSpec
 from ..data.items import Items, Name
+from ..data.times import EPOCH
 from ..engine.population import RowAccount
 from ..groups.groups import Groups
 from ..groups.mixture.plackett_luce import PlackettLuceMixture

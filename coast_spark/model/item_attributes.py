@@ -13,8 +13,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..data.input_spec import InputSpec
-from ..data.items import Items, item_key, tidy
-from ..data.values import BLANKS, flat
+from ..data.items import Items, tidy, word_key
+from ..data.missing import NO_ITEM_ATTRIBUTE
+from ..data.values import flat
 from ..io.detect.words import mentions
 from ..io.formats.table import Table
 from ..runtime.arrays import Array, offsets_of, runs
@@ -34,7 +35,6 @@ from .item_table import (
 _OPTION = "item_attributes"
 _UNNAMED = "category"  # the attribute of a mapping that gives only values
 _LISTS = (list, tuple, set, frozenset, np.ndarray)
-_NO_VALUE = BLANKS | {"none", "unknown"}
 _PLACEHOLDER = re.compile(r"\([^()]*\)")  # '(no genres listed)', '(not set)'
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
 # The semicolon of an HTML entity, as product feeds have them, divides nothing.
@@ -94,7 +94,7 @@ def _separator(cells: Sequence[str]) -> str | None:
 
 def _key(value: str) -> str:
     """What all the spellings of a value share."""
-    return item_key(value, False).rstrip(".")
+    return word_key(value).rstrip(".")
 
 
 def _is_written_list(cell: str) -> bool:
@@ -124,7 +124,11 @@ class _Values:
             elif isinstance(cell, str):
                 parts = _DIVIDERS[separator].split(cell) if separator else [cell]
             values = (re.sub(r"^(\d+)\.0+$", r"\1", tidy(part)) for part in parts)
-            return [value for value in values if value.lower() not in _NO_VALUE and not _PLACEHOLDER.fullmatch(value)]
+            return [
+                value
+                for value in values
+                if value.lower() not in NO_ITEM_ATTRIBUTE and not _PLACEHOLDER.fullmatch(value)
+            ]
 
         keys, written = {}, Counter[str]()
         for cell, times in uses.items():

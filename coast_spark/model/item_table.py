@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..data.ids import cell_text, cell_texts
 from ..data.input_spec import InputSpec
 from ..data.items import Items, item_keys, positions_in
 from ..io.formats.arrow_spark import spark_column
 from ..io.formats.memory import index_names
 from ..io.formats.source import open_table
 from ..io.formats.table import FILE, LINE, PROBLEM, ArrowTable, SparkTable, Table
-from ..io.parse.cells import item_text
 from ..io.parse.long_tables import within_window
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, suggestion, without_java_trace
@@ -28,7 +28,7 @@ _MOST_TEXTS = 5_000_000  # pairs of an item and a text, which the driver collect
 def as_text(values: list[Any]) -> pa.Array:
     import pandas as pd
 
-    return pa.array(["" if pd.isna(value) is True else str(value) for value in values], pa.string())
+    return pa.array(["" if pd.isna(value) is True else cell_text(value) for value in values], pa.string())
 
 
 def is_table(given: Any) -> bool:
@@ -87,12 +87,12 @@ def texts_by_item(table: Table, name: str, spec: InputSpec, option: str) -> tupl
         pairs = rows.data.select(spark_column(spec.item_column).alias("id"), spark_column(name).alias("name"))
         counts = Table.of(pairs.groupBy("id", "name").count()).head(_MOST_TEXTS + 1)
     else:
-        pairs = pa.table({"id": item_text(rows.data[spec.item_column]), "name": item_text(rows.data[name])})
+        pairs = pa.table({"id": cell_texts(rows.data[spec.item_column]), "name": cell_texts(rows.data[name])})
         counts = pairs.group_by(["id", "name"]).aggregate([([], "count_all")]).select(["id", "name", "count_all"])
     if len(counts) > _MOST_TEXTS:
         raise CoastError(
             f"The column {name!r} gives over {_MOST_TEXTS:,} pairs of an item and a text, which is the limit. If it "
             "does describe the items, give a table of only the most-ranked ones."
         )
-    ids, texts = (item_text(column).fill_null("") for column in counts.columns[:2])
+    ids, texts = (cell_texts(column).fill_null("") for column in counts.columns[:2])
     return ids, texts, counts.column(2).to_numpy()

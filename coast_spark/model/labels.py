@@ -13,10 +13,10 @@ import pyarrow as pa
 
 from ..data.input_spec import InputSpec
 from ..data.items import Items, Name
+from ..data.missing import NO_NAME
 from ..data.values import flat
 from ..io.detect.words import mentions
 from ..io.formats.table import Table
-from ..io.parse.events import NO_ITEM
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, counted, listed
 from ..runtime.messages import notice
@@ -45,7 +45,7 @@ def _commonest(rows: list[tuple[int, str]], uses: Array) -> list[tuple[int, str]
     totals = Counter[tuple[int, str]]()
     for row, times in zip(rows, uses.tolist()):
         totals[row] += times
-    best_first = sorted((row for row in totals if row[1] not in NO_ITEM), key=lambda row: (-totals[row], row))
+    best_first = sorted((row for row in totals if row[1] not in NO_NAME), key=lambda row: (-totals[row], row))
     return list(dict(reversed(best_first)).items())
 
 

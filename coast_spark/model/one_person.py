@@ -6,6 +6,7 @@ different items, goes straight to a block: for so few entries, each call to Arro
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import lru_cache
@@ -17,12 +18,12 @@ import pyarrow as pa
 
 from ..count.accelerator import uncounted
 from ..data.block import Ragged, place_type
+from ..data.ids import ids_of
 from ..data.items import item_key
 from ..data.values import parse_number
 from ..io.detect.values import rank_like
 from ..io.formats.memory import arrow_column, from_memory, plain_ranking
 from ..io.formats.table import LocatedBatch
-from ..io.parse.people import person_ids
 from ..runtime.errors import CoastError, InvalidRowsError, listed, shown
 from ..runtime.options import MAX_LENGTH
 from ..runtime.session import is_spark_frame
@@ -32,6 +33,7 @@ from .score import UNKNOWN, Scorer
 
 _TYPES_OF_NAMES = {str: pa.string(), np.str_: pa.string(), int: pa.int64(), np.int64: pa.int64(), np.int32: pa.int64()}
 _NO_ITEM = frozenset({"", "-1"})  # a blank, and what the parser takes for padding
+_WITH_POINT_OR_EXPONENT = re.compile(r"-?[0-9]+[.eE][0-9eE+]+")
 
 
 def _is_sequence(value: Any) -> bool:
@@ -116,7 +118,8 @@ class OnePerson:
         if len(names) > MAX_LENGTH or not self._takes_plain_lists(kinds.pop(), arguments.layout):
             return None
         keys = [item_key(str(name), own.match_case) for name in names]
-        if len(set(keys) - _NO_ITEM) < len(keys):
+        # A number such as 91.00 or 1.2E+18 is for the parser to judge.
+        if len(set(keys) - _NO_ITEM) < len(keys) or any(map(_WITH_POINT_OR_EXPONENT.fullmatch, keys)):
             return None
         known = [position for position in map(self._index.get, keys) if position is not None]
         lengths, places = np.array([len(known)], np.int32), np.arange(len(known), dtype=place_type(len(known)))
@@ -129,7 +132,7 @@ class OnePerson:
     def _check_is_one_person(self, rows: pa.Array) -> None:
         records = rows.flatten()
         for name in self._own.person_columns if pa.types.is_struct(records.type) else ():
-            if records.type.get_field_index(name) >= 0 and len(ids := person_ids(records.field(name)).unique()) > 1:
+            if records.type.get_field_index(name) >= 0 and len(ids := ids_of(records.field(name)).unique()) > 1:
                 raise CoastError(f"predict takes one person, and {name!r} has {len(ids):,} values. Use transform.")
 
     def _of_record(self, record: dict[Any, Any]) -> list[Any]:

@@ -14,7 +14,7 @@ from ..count.pairs import Counts
 from ..data.attributes import KINDS
 from ..groups.kinds import GroupKind
 from ..runtime.errors import shown
-from ..runtime.options import all_options, read_options
+from ..runtime.options import Layout, all_options, read_options
 from .fitted import CUSTOM, Fitted
 
 _SLACK = 1 + 1e-6  # fractional weights are summed in more than one order
@@ -65,7 +65,7 @@ _DOCUMENT = {
     "item_attributes?": [{"name": str, "values": [str]}],
     "covered": ([_ID], None),
     "reading": {
-        "layout": ("orders", "ranks", "scores", "long", "events", "pairs", "best_worst"),
+        "layout": get_args(Layout),
         "columns": [str],
         "container": ("list", "groups", "map", "pairs", "struct", "text", "columns", "long", "marks"),
         **dict.fromkeys(["weight", "separator", "decimal"], _TEXT),

@@ -359,9 +359,10 @@ class Columns:
         found = {
             key: self.index.get(key) for key in item_keys(entries_of(batch, spec).labels, spec.match_case).tolist()
         }
-        unknown = (key for key, position in found.items() if position is None)
-        if spec.container in ("text", "columns") and not all(map(_ONE_WORD.fullmatch, unknown)):
-            return None  # such a name may be made of known ones
+        unknown = [key for key, position in found.items() if position is None]
+        may_be_compound = spec.container in ("text", "columns") and not all(map(_ONE_WORD.fullmatch, unknown))
+        if may_be_compound or any(".00" in key for key in unknown):
+            return None  # `respelled` may find known items in such a name
         return np.array([position for position in found.values() if position is not None], np.int32)
 
     def __call__(self, located: LocatedBatch) -> list[pa.Array]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import datetime
 import math
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,17 @@ _STANDARD_ERRORS = 4
 _MOVED_BY_MODEL, _MOVED_AT_FIRST = 0.1, 0.5  # are many in any case; and before there is a usual share
 _UNEVEN_DAYS = 0.1  # the share by which two windows' numbers of days with rows must differ, to be told
 _JUDGED_ROWS, _MOST_SURGES = 8192, 20
+_UNDATED_SHARE = 0.01  # of a day's rows. A trickle is only a notice
+_FEWEST_RETURNING = 20  # people who must be expected back, for their absence to be no accident
+_RETURNING_SHARE = 0.1  # of those expected
+
+
+class Reading(NamedTuple):
+    """What was amiss in reading the window."""
+
+    undated_cause: str  # of one row of no day
+    absent_edges: Mapping[str, str]  # as in `Window`
+    id_shares: tuple[float, float] | None  # of rows with a person's id, on the run's date and on the window's others
 
 
 def junk_share(fitted: Fitted, today: Population, anomaly_rate: float) -> float:
@@ -88,6 +100,43 @@ def _of_days(record: Record, earlier: Sequence[Record], settings: Settings) -> I
         yield Alert(kind="small day", about=record["date"], text=text)
 
 
+def _of_dates(record: Record, earlier: Sequence[Record], settings: Settings, reading: Reading) -> Iterator[Alert]:
+    for day, location in reading.absent_edges.items():
+        text = f"{location} is not there, and would hold some hours of the window in {settings.timezone}."
+        yield Alert(kind="missing day", about=day, text=text)
+    is_read_afresh = "{date" in settings.input and settings.window_days == 1
+    new = record["rows_undated"] - (earlier[-1]["rows_undated"] if earlier and not is_read_afresh else 0)
+    if new > _UNDATED_SHARE * record["rows"] / settings.window_days:
+        example = f"For one, in {settings.date_column!r}, {reading.undated_cause}."
+        text = f"Left out {counted(new, 'new row')} of no day. {example}"
+        yield Alert(kind="undated rows", about=None, text=text)
+
+
+def _returning_share(record: Record) -> float | None:
+    """Of the last run's people, those who are also in this one."""
+    if not (people := record["people"]):
+        return None
+    returned = people["stayed"] + people["changed"] + people["model"]
+    return returned / (returned + people["gone"]) if returned + people["gone"] else None
+
+
+def _of_ids(record: Record, earlier: Sequence[Record], settings: Settings, reading: Reading) -> Iterator[Alert]:
+    """Ids that are lost or rewritten upstream leave valid rows, of guests or of strangers."""
+    if reading.id_shares and reading.id_shares[0] < settings.min_day_share * reading.id_shares[1]:
+        today, others = map(percent, reading.id_shares)
+        text = f"{today} of the rows of {record['date']} have a person's id, against {others} on the other days."
+        yield Alert(kind="ids changed", about=record["date"], text=text)
+    share, usual = _returning_share(record), _usual(list(map(_returning_share, earlier)))
+    if share is None or not (people := record["people"]):
+        return
+    gap = (datetime.date.fromisoformat(record["date"]) - datetime.date.fromisoformat(earlier[-1]["date"])).days
+    # People are in both runs at least for the days that their windows share.
+    expected = max(usual or 0, 1 - gap / settings.window_days)
+    if expected * people["gone"] >= _FEWEST_RETURNING and share < _RETURNING_SHARE * expected:
+        text = f"{percent(share)} of the last run's people are in this one, where {percent(expected)} are expected."
+        yield Alert(kind="ids changed", about=None, text=f"{text} Their ids may be written otherwise now.")
+
+
 def _of_moves(record: Record, earlier: Sequence[Record]) -> Iterator[Alert]:
     if (moved := record["moved_share"]) is None or not (people := record["people"]):
         return
@@ -135,7 +184,7 @@ def _of_junk(record: Record, earlier: Sequence[Record], anomaly_rate: float) -> 
 
 
 def alerts_of(
-    record: Record, earlier: Sequence[Record], drift: Drift | None, leading: str, settings: Settings
+    record: Record, earlier: Sequence[Record], drift: Drift | None, leading: str, settings: Settings, reading: Reading
 ) -> list[Alert]:
     """`earlier` has the run that stands for each date before the record's."""
     return [
@@ -144,4 +193,6 @@ def alerts_of(
         *_of_moves(record, earlier),
         *_of_junk(record, earlier, settings.anomaly_rate),
         *_of_days(record, earlier, settings),
+        *_of_dates(record, earlier, settings, reading),
+        *_of_ids(record, earlier, settings, reading),
     ]

@@ -5,174 +5,191 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta, timezone
 from functools import cache, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..data.values import flat, is_text
+from ..data.ids import ids_of
+from ..data.times import EPOCH, days_of, is_typed_time, spark_days, spark_is_within, why_no_time
+from ..data.values import flat, is_number, is_text
+from ..io.detect.rules import date_order_in, given_date_order
 from ..io.formats.arrow_spark import spark_column
-from ..io.formats.source import count_rows, open_together
-from ..io.formats.table import FILE, LINE, PROBLEM_KIND, SparkTable, Table
+from ..io.formats.source import count_rows, exists, open_table, open_together
+from ..io.formats.table import FILE, LINE, PROBLEM_KIND, LocatedBatch, SparkTable, Table
+from ..io.parse.spark_sums import near_days
 from ..model.item_attributes import AttributeTable
 from ..model.labels import LabelTable
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, counted
+from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
-from .settings import Settings
+from .settings import Settings, dated
 
-_WITH_OFFSET = r"^.{10}[T ]([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d{1,9})?(Z|[+-](0\d|1[0-4])(:?[0-5]\d)?)$"
-
-
-class _Days(NamedTuple):
-    """From the first to the last, both included, on the clock of the settings."""
-
-    first: date
-    last: date
-    settings: Settings
-
-    def __str__(self) -> str:
-        return f"on {self.last}" if self.first == self.last else f"from {self.first} to {self.last}"
-
-    def each(self) -> list[_Days]:
-        days = (self.first + timedelta(number) for number in range((self.last - self.first).days + 1))
-        return [_Days(day, day, self.settings) for day in days]
-
-    @property
-    def ends(self) -> tuple[date, date]:
-        """The first day, and the day after the last."""
-        return self.first, self.last + timedelta(1)
-
-    @property
-    def instants(self) -> list[datetime]:
-        """At which those two start."""
-        return [datetime.combine(day, time(), self.settings.zone).astimezone(timezone.utc) for day in self.ends]
-
-    @property
-    def nearby(self) -> _Days:
-        """The dates that one of their instants may have on some clock."""
-        return self._replace(first=self.first - timedelta(2), last=self.last + timedelta(2))
-
-    def written(self, shape: str = "%Y-%m-%d") -> list[str]:
-        return [day.last.strftime(shape) for day in self.each()]
+_DAY = "_coast_day"
+_FIRST_ROWS = 100
 
 
-def _on_spark(name: str, kind: pa.DataType, days: _Days) -> Any:
-    """The column stands bare beside constants, so that Spark can skip partitions and row groups."""
-    from pyspark.sql import functions as f
+class Undated(NamedTuple):
+    """The rows that belong to no day, since their `date_column` is empty or cannot be read."""
 
-    column, compact = spark_column(name), days.written("%Y%m%d")
-    start, end = (f.timestamp_seconds(f.lit(int(instant.timestamp()))) for instant in days.instants)
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        if not getattr(kind, "tz", None):
-            start, end = (
-                f.lit(str(day)).cast("date" if pa.types.is_date(kind) else "timestamp_ntz") for day in days.ends
-            )
-        return (column >= start) & (column < end)
-    if pa.types.is_integer(kind):
-        return column.isin(list(map(int, compact)))
-
-    def start_with(some: _Days) -> Any:
-        in_range = (column >= str(some.ends[0])) & (column < str(some.ends[1]))
-        return in_range & f.substring(column, 1, 10).isin(some.written())
-
-    as_written = start_with(days) | column.isin(compact)
-    if not days.settings.timezone:
-        return as_written
-    instant, near = f.try_to_timestamp(column), start_with(days.nearby) | column.isin(compact)
-    return near & f.when(column.rlike(_WITH_OFFSET), (instant >= start) & (instant < end)).otherwise(as_written)
+    rows: int = 0
+    cause: str = ""  # of one of them
 
 
-def _in_process(column: pa.Array, days: _Days) -> pa.Array:
-    def within(instants: pa.Array) -> pa.Array:
-        start, end = (pa.scalar(instant, instants.type) for instant in days.instants)
-        return pc.and_(pc.greater_equal(instants, start), pc.less(instants, end))
-
-    if pa.types.is_timestamp(column.type) and column.type.tz:
-        return within(column)
-    text = column.cast(pa.string())
-    starts = pc.utf8_slice_codeunits(text, 0, 10)
-    as_written = pc.is_in(starts, pa.array(days.written() + days.written("%Y%m%d")))
-    if not days.settings.timezone or not is_text(column.type):
-        return as_written
-    has_offset = pc.and_(
-        pc.is_in(starts, pa.array(days.nearby.written())), pc.match_substring_regex(text, _WITH_OFFSET)
-    )
-    instants = pc.if_else(has_offset, text, None).cast(pa.timestamp("ns", "UTC"))
-    return pc.if_else(has_offset, within(instants), as_written)
+def _days_from(first: date, last: date) -> list[date]:
+    return [first + timedelta(number) for number in range((last - first).days + 1)]
 
 
-def _kind_of_dates(table: Table, name: str) -> pa.DataType:
-    kind = table.column_type(name)
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
-
-
-def _rows_of(table: Table, days: _Days) -> Table:
-    table.check_has([name := days.settings.date_column])
-    kind = _kind_of_dates(table, name)
-    if not any(test(kind) for test in (pa.types.is_timestamp, pa.types.is_date, pa.types.is_integer, is_text)):
-        raise CoastError(f"date_column={name!r} holds {kind}. It must hold dates or timestamps, typed or as text.")
-    if is_text(kind) or pa.types.is_integer(kind):
-        cells = table.select([name]).head(100)[name].cast(pa.string()).drop_null().to_pylist()
-        if any(cells) and not any(re.match(r"\d{4}-\d\d-\d\d|\d{8}$", cell) for cell in cells):
-            raise CoastError(f"date_column={name!r} holds {max(cells)!r}. Dates must be typed, or start as 2026-03-01.")
-    if isinstance(table, SparkTable):
-        data = table.data.where(_on_spark(name, kind, days))
-    else:
-        data = table.data.filter(_in_process(flat(table.data[name]), days))
-    return replace(table.with_data(data), name=f"{table.name} {days}")
-
-
-def _rows_by_column(table: Table, days: Sequence[_Days], name: str) -> list[int]:
-    if isinstance(table, SparkTable):
-        from pyspark.sql import functions as f
-
-        tests = (_on_spark(name, _kind_of_dates(table, name), day) for day in days)
-        return list(table.data.agg(*(f.count(f.when(test, True)) for test in tests)).collect()[0])
-    values, counts = pc.value_counts(flat(table.data[name])).flatten()
-    return [pc.sum(counts.filter(_in_process(values, day))).as_py() or 0 for day in days]
-
-
-def _dated(location: str, day: date) -> str:
-    return re.sub(r"\{date(?::([^}]*))?\}", lambda match: day.strftime(match[1] or "%Y-%m-%d"), location)
+def _number_of(day: date) -> int:
+    return (day - EPOCH).days
 
 
 class Window:
-    """The `window_days` days that end on a date."""
+    """The `window_days` days that end on a date. `table` opens them, and the other methods need that done."""
 
     def __init__(self, settings: Settings, day: date, read: ReadOptions) -> None:
         self._settings, self._read = settings, read
-        self._days = _Days(day - timedelta(settings.window_days - 1), day, settings)
-        self._locations = [_dated(settings.input, each.last) for each in self._days.each()]
+        self._days = _days_from(day - timedelta(settings.window_days - 1), day)
+        self.date_order = given_date_order(read)  # of `date_column`
+        self.undated = Undated()
+        self.absent_edges: dict[str, str] = {}  # the date and the location of a file that would hold some of its hours
 
     def __str__(self) -> str:
-        return str(self._days)
+        first, last = self._days[0], self._days[-1]
+        return f"on {last}" if first == last else f"from {first} to {last}"
 
     @property
     def title(self) -> str:
-        return f"of {self._days.last}" if self._settings.window_days == 1 else str(self)
+        return f"of {self._days[-1]}" if self._settings.window_days == 1 else str(self)
+
+    def _location(self, day: date) -> str:
+        return dated(self._settings.input, day)
+
+    @property
+    def _instants(self) -> list[datetime]:
+        """Its start and its end, in UTC."""
+        ends = self._days[0], self._days[-1] + timedelta(1)
+        return [datetime.combine(day, time(), self._settings.zone).astimezone(timezone.utc) for day in ends]
+
+    @property
+    def _days_in_utc(self) -> list[date]:
+        start, end = self._instants
+        return _days_from(start.date(), (end - timedelta(microseconds=1)).date())
 
     def table(self) -> Table:
         """Raises EmptyInputError only if no day has rows."""
-        locations, name = list(dict.fromkeys(self._locations)), self._settings.input
-        if self._settings.date_column:
-            return _rows_of(open_together(locations, name, self._read), self._days)
-        return open_together(locations, f"{name} {self}", self._read)
+        name, column = self._settings.input, self._settings.date_column
+        # Files are often cut by the day in UTC, and then some of the window's hours are in the one before or after.
+        days = sorted({*self._days, *self._days_in_utc}) if column else self._days
+        locations = list(dict.fromkeys(map(self._location, days)))
+        if not column:
+            return open_together(locations, f"{name} {self}", self._read)
+        opened = open_together(locations, name, self._read)
+        self._check_dates(opened)
+        near = self._near(opened)
+        if is_text(self._kind(opened)):
+            self.date_order = date_order_in(near, column, self.date_order)
+        self._note_undated(near)
+        inside = self._on_days(opened, self._days)
+        self._note_absent_edges(opened, inside)
+        return replace(inside, name=f"{opened.name} {self}")
+
+    # Rows that say their day
+
+    def _kind(self, table: Table) -> pa.DataType:
+        kind = table.column_type(self._settings.date_column)
+        return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+    def _check_dates(self, table: Table) -> None:
+        table.check_has([name := self._settings.date_column])
+        for file in (file for file, absent in table.lacking.items() if name in absent):
+            raise CoastError(f"{file} has no column {name!r}, which is the date_column.")
+        if is_typed_time(kind := self._kind(table)):
+            return
+        if not is_text(kind) and not is_number(kind):
+            raise CoastError(f"date_column={name!r} holds {kind}. It must hold dates or timestamps, typed or as text.")
+        cells = flat(table.select([name]).head(_FIRST_ROWS)[name])
+        written = list(filter(None, ids_of(cells).to_pylist()))
+        if written and all(np.isnan(days_of(cells, None, order)).all() for order in ("day_first", "month_first")):
+            raise CoastError(f"In date_column={name!r}, {why_no_time(max(written), 'day_first')}.")
+
+    def _near(self, table: Table) -> Table:
+        """Without what Spark can skip. A time with an offset may be written with the date before or after."""
+        kind, first, last = self._kind(table), self._days[0], self._days[-1]
+        if is_text(kind):
+            first, last = first - timedelta(1), last + timedelta(1)
+        elif is_number(kind) or getattr(kind, "tz", None):
+            first, last = min(first, self._days_in_utc[0]), max(last, self._days_in_utc[-1])
+        return near_days(table, self._settings.date_column, _number_of(first), _number_of(last))
+
+    def _with_days(self, table: Table) -> Table:
+        """With each row's day in `_DAY`, counted from 1970."""
+        name, kind, order = self._settings.date_column, self._kind(table), self.date_order
+        if isinstance(table, SparkTable) and is_typed_time(kind):
+            days = spark_days(spark_column(name), kind, self._settings.timezone or "UTC")
+            return table.with_data(table.data.withColumn(_DAY, days))
+        zone = self._settings.zone if self._settings.timezone else None
+
+        def compute(located: LocatedBatch) -> list[pa.Array]:
+            return [pa.array(days_of(located.batch.column(name), zone, order), from_pandas=True).cast(pa.int64())]
+
+        return table.with_data(table.extend([name], pa.schema([(_DAY, pa.int64())]), compute, iter).data)
+
+    def _on_days(self, table: Table, days: Sequence[date]) -> Table:
+        """The rows from the first of these to the last."""
+        first, last = _number_of(days[0]), _number_of(days[-1])
+        if isinstance(table, SparkTable) and is_typed_time(kind := self._kind(table)):
+            column = spark_column(self._settings.date_column)
+            return table.with_data(table.data.where(spark_is_within(column, kind, first, last, self._settings.zone)))
+        marked = self._with_days(self._near(table)).data
+        if isinstance(table, SparkTable):
+            return table.with_data(marked.where(spark_column(_DAY).between(first, last)).drop(_DAY))
+        is_inside = pc.and_(pc.greater_equal(marked[_DAY], first), pc.less_equal(marked[_DAY], last))
+        return table.with_data(table.data.filter(is_inside))
+
+    def _note_undated(self, table: Table) -> None:
+        name = self._settings.date_column
+        undated = self._with_days(table.select([name])).where_null(_DAY)
+        if rows := undated.count():
+            cell = max(ids_of(undated.head(_FIRST_ROWS)[name]).to_pylist())
+            self.undated = Undated(rows, why_no_time(cell, self.date_order))
+            notice(f"Left out {counted(rows, 'row')} of no day, such as one where in {name!r}, {self.undated.cause}.")
+
+    def _note_absent_edges(self, opened: Table, inside: Table) -> None:
+        """A file beside the window is missed only if the window's own have rows of other days, as when cut in UTC."""
+        for edge in sorted(set(self._days_in_utc) - set(self._days)):
+            own = self._days[0] if edge < self._days[0] else self._days[-1]
+            is_absent = not exists(self._location(edge), self._read) and exists(self._location(own), self._read)
+            if is_absent and opened.count() > inside.count() + self.undated.rows:
+                self.absent_edges[edge.isoformat()] = self._location(edge)
+
+    # Counts
 
     def rows_by_day(self, table: Table, rows: int, known: Mapping[str, int]) -> dict[str, int]:
         """Given its table, and how many rows that has. `known` days are counted again if the sum is wrong."""
-        days, name = self._days.written(), self._settings.date_column
-        if len(days) == 1 or len(set(self._locations)) == 1 and not name:
-            return dict.fromkeys(days, rows)
-        if name:
-            return dict(zip(days, _rows_by_column(table, self._days.each(), name)))
+        days, locations = [day.isoformat() for day in self._days], list(map(self._location, self._days))
+        if len(days) == 1:
+            return {days[0]: rows}
+        if name := self._settings.date_column:
+            by_number = dict(self._with_days(table.select([name])).counts([_DAY]))
+            return {day.isoformat(): by_number.get(_number_of(day), 0) for day in self._days}
         count = cache(partial(count_rows, options=self._read))
-        counts = [known[day] if day in known else count(location) for day, location in zip(days, self._locations)]
-        return dict(zip(days, counts if sum(counts) == rows else map(count, self._locations)))
+        counts = [known[day] if day in known else count(location) for day, location in zip(days, locations)]
+        return dict(zip(days, counts if sum(counts) == rows else map(count, locations)))
+
+    def last_day(self, table: Table) -> Table:
+        """Of its table, the rows of the date that it ends on. That day must have some."""
+        if len(self._days) == 1:
+            return table
+        if self._settings.date_column:
+            return self._on_days(table, self._days[-1:])
+        with quiet():
+            return open_table(self._location(self._days[-1]), self._read)
 
 
 class _Digesting(io.RawIOBase):

@@ -17,11 +17,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..data.block import Block
+from ..data.ids import ids_of, spark_ids
 from ..data.input_spec import InputSpec
 from ..data.items import positions_in
 from ..io.formats.arrow_spark import spark_column
 from ..io.formats.table import ArrowTable, SparkTable, Table
-from ..io.parse.people import person_ids, spark_keys
 from ..model.fitted import Fitted
 from ..model.score import Columns, PlainMeasure
 from ..model.segment import Router, segmentation_of
@@ -119,7 +119,7 @@ class Members:
 
     def _in_process(self, people: pa.Table, previous: pa.Table | None, day: datetime.date) -> pa.Table:
         def ids(table: pa.Table) -> pa.Array:
-            return pc.binary_join_element_wise(*(person_ids(table[name]) for name in self.keys), "\0")
+            return pc.binary_join_element_wise(*(ids_of(table[name]) for name in self.keys), "\0")
 
         before, since = pa.nulls(len(people), pa.int32()), pa.nulls(len(people), pa.date32())
         if previous:
@@ -136,7 +136,7 @@ class Members:
 
         joined = people.data.withColumns({_BEFORE: f.lit(None).cast("int"), _SINCE: f.lit(None).cast("date")})
         if previous:
-            ours, theirs = (self._join_keys(table, other) for table, other in ((people, previous), (previous, people)))
+            ours, theirs = self._join_keys(people), self._join_keys(previous)
             kept = (
                 spark_column(self.prefix + name).alias(new) for name, new in (("segment", _BEFORE), ("since", _SINCE))
             )
@@ -148,25 +148,13 @@ class Members:
         added = [f.lit(self.of), now, f.col(_NAME), before, since, change.otherwise("changed")]
         return joined.select(*map(spark_column, self.keys), *added).toDF(*self._names)
 
-    def _join_keys(self, table: Table, other: Table) -> dict[str, Any]:
-        """An id may be a number on one night and text on the next."""
-        from pyspark.sql import functions as f
-
-        for name in self.keys:
-            if (kind := table.column_type(name)) != other.column_type(name):
-                column = spark_column(name)
-                whole = f.when(column % 1 == 0, column.cast("decimal(38,0)").cast("string"))
-                text = f.coalesce(whole, column.cast("string")) if pa.types.is_floating(kind) else column.cast("string")
-                table = table.with_data(table.data.withColumn(name, text))
-        return {f"{_KEY}_{number}": key for number, key in enumerate(spark_keys(table, self.keys))}
+    def _join_keys(self, table: Table) -> dict[str, Any]:
+        """As text, since an id may be a number on one night and text on the next."""
+        ids = (spark_ids(spark_column(name), table.column_type(name)) for name in self.keys)
+        return {f"{_KEY}_{number}": key for number, key in enumerate(ids)}
 
     def _counted(self, table: Table, names: list[str]) -> list[tuple[Any, ...]]:
-        """Each combination of these columns' values, and then its number of rows."""
-        names = [self.prefix + name for name in names]
-        if isinstance(table, SparkTable):
-            return list(map(tuple, table.data.groupBy(*map(spark_column, names)).count().collect()))
-        counts = table.data.group_by(names).aggregate([([], "count_all")])
-        return list(zip(*(counts[name].to_pylist() for name in (*names, "count_all"))))
+        return table.counts([self.prefix + name for name in names])
 
     def moves(self, members: Table, previous: Table | None, names: Mapping[int, str]) -> list[Move]:
         """Those who are gone are the previous members that are not accounted for."""

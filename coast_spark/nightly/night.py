@@ -28,11 +28,13 @@ from ..describe.explain import oddest
 from ..describe.profile import ModelProfile
 from ..engine.load import ModelItems, load, load_known
 from ..engine.population import Population
+from ..io.detect.rules import with_date_order
 from ..io.formats.source import open_table
 from ..io.formats.table import ArrowTable, Table
 from ..io.formats.write import Output
 from ..io.parse.invalid import REASON
 from ..io.parse.long_tables import within_window
+from ..io.parse.people import with_ids_only
 from ..io.storage import guard
 from ..io.storage.text_files import read_text, write_text
 from ..model import file
@@ -51,7 +53,7 @@ from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import ReadOptions, all_options
 from ..runtime.results import Move, Record
 from . import item_changes, members
-from .alerts import alerts_of, junk_share
+from .alerts import Reading, alerts_of, junk_share
 from .day import Window, digest_of
 from .decision import Decision, changed_items, decide, reference_options
 from .gain import gain_text, refit_gain
@@ -106,8 +108,11 @@ class Night:
         self.pinned = _Pinned.at(settings.model) if settings.model else None
         options = options_for_update(self.pinned.fitted, settings.options) if self.pinned else settings.options
         self.read, self.fit = all_options(options | {"on_invalid": "skip", "engine": engine})
-        self.store, self.window = Store(settings.output), Window(settings, day, self.read)
+        self.store = Store(settings.output)
         self.lineage = Lineage(self.store, self.date, self.read)
+        if self.read.day_first is None and self.current:
+            self.read = with_date_order(self.read, self.current.spec.rules.date_order)
+        self.window = Window(settings, day, self.read)
         self.name = self.store.new_run(self.date)
 
     @property
@@ -122,6 +127,7 @@ class Night:
             try:
                 with without_java_trace():
                     table = stack.enter_context(self.window.table().cached())
+                    self.read = with_date_order(self.read, self.window.date_order)  # for the model to keep
                     labels, attributes = (
                         labels_in(self.fit.labels, table),
                         attributes_in(self.fit.item_attributes, table),
@@ -230,7 +236,8 @@ class Night:
         )
         record["junk_share"] = junk_share(fitted, in_model, settings.anomaly_rate)
         record["refit_gain"] = refit_gain(kept, today, self.fit) if kept and settings.refit == "never" else None
-        record["alerts"] = alerts_of(record, earlier_days, decision.drift, fitted.leading, settings)
+        reading = Reading(self.window.undated.cause, self.window.absent_edges, self._id_shares(table, today, record))
+        record["alerts"] = alerts_of(record, earlier_days, decision.drift, fitted.leading, settings, reading)
         if record["refit_gain"] is not None:
             notice(gain_text(fitted, record["refit_gain"]))
         changes = self._changes(record, decision, fitted, moves or [])
@@ -241,6 +248,18 @@ class Night:
         self._write("metrics", ArrowTable(pa.Table.from_pylist([record], _METRICS)), guard.METRICS)
         self.store.commit(record)
         return record
+
+    def _id_shares(self, table: Table, today: Population, record: Record) -> tuple[float, float] | None:
+        """In a log, the shares of rows with a person's id, on this date and on the window's others, if it has few."""
+        rows = record["day_rows"][self.date]
+        if today.spec.layout != "events" or not 0 < rows < record["rows"]:
+            return None
+        day, names = self.window.last_day(table), today.spec.id_columns
+        with_ids = with_ids_only(day.select(names), today.spec).count() if set(names) <= set(day.columns) else 0
+        if with_ids >= self.settings.min_day_share * rows:
+            return None
+        others = with_ids_only(table.select(names), today.spec).count() - with_ids
+        return with_ids / rows, others / (record["rows"] - rows)
 
     def _model(self, kept: Fitted | None, today: Population, attributes: AttributeTable | None) -> tuple[Fitted, bool]:
         """Tonight's model, and whether it is another than the last run's."""
@@ -346,6 +365,7 @@ class Night:
             rows=today.account.rows,
             rows_used=today.account.rows_used,
             rows_set_aside=today.account.rows_set_aside,
+            rows_undated=self.window.undated.rows,
             n_rankings=today.weight,
             n_leaves=len(fitted.tree.leaves),
             leaf_ids=fitted.ids_of("leaf"),

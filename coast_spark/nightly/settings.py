@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from datetime import date, timezone, tzinfo
+from datetime import date, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -65,6 +65,11 @@ class Settings:
         return {name: settings[name] for name in settings.keys() - unset - {"keep_days", *_TABLES}}
 
 
+def dated(location: str, day: date) -> str:
+    """The location with this day in the place of each {date}."""
+    return re.sub(r"\{date(?::([^}]*))?\}", lambda match: day.strftime(match[1] or "%Y-%m-%d"), location)
+
+
 def how_read(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that bear on what the rankings are. Rankings that were read otherwise cannot show drift."""
     names = {option.name for option in options_of(ReadOptions)} - {"engine", "scratch", "seed"} | {"split_on"}
@@ -92,6 +97,17 @@ def _check_places(settings: Settings) -> None:
             raise CoastError(f"{name} must be a name such as catalog.schema.table, not {table!r}.")
         if canonical(settings.input) == canonical(f"table:{table}"):
             raise CoastError(f"{name} is the input. Name a new table.")
+
+
+def _check_days_apart(settings: Settings) -> None:
+    """Without `date_column`, only its location tells a day from the others in a window, or from the next."""
+    year = [dated(settings.input, date(2024, 1, 1) + timedelta(number)) for number in range(366 + settings.window_days)]
+    span = max(settings.window_days, 2)
+    if not settings.date_column and any(len(set(year[start : start + span])) < span for start in range(365)):
+        raise CoastError(
+            f"input={settings.input!r} is one location for several days, whose rows would all count for each. "
+            "Set date_column, or put the day in it, as {date} does."
+        )
 
 
 def _check_zone(settings: Settings) -> None:
@@ -146,6 +162,7 @@ def _check(document: dict[str, Any]) -> Settings:
         raise CoastError('model pins a model, which needs refit = "never".')
     if settings.window_days > _MOST_WINDOW_DAYS:
         raise CoastError(f"window_days={settings.window_days} is past the limit of {_MOST_WINDOW_DAYS}.")
+    _check_days_apart(settings)
     for name in settings.options.keys() & {"on_invalid", "quarantine"}:
         raise CoastError(f"options.{name} is set by the job, which always quarantines invalid rows.")
     all_options(settings.options)

@@ -36,7 +36,7 @@ _NONE, _NUMBER = type(None), (int, float)
 _FIELDS: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["run", "model_run", "reference_run", "date", "digest"], (str,)),
     **dict.fromkeys(["options", "model_options", "reference_options", "day_rows"], (dict,)),
-    **dict.fromkeys(["rows", "rows_used", "rows_set_aside", "n_leaves"], (int,)),
+    **dict.fromkeys(["rows", "rows_used", "rows_set_aside", "rows_undated", "n_leaves"], (int,)),
     **dict.fromkeys(["n_rankings", "distortion", "seconds"], _NUMBER),
     **dict.fromkeys(["drift_p_value", "drift_effect", "refit_gain", "moved_share", "junk_share"], (*_NUMBER, _NONE)),
     **dict.fromkeys(["drift", "refitted", "small_day"], (bool,)),
@@ -107,6 +107,7 @@ def parse_record(content: bytes, name: str) -> Record:
         if version <= VERSION:
             for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
                 record = migrate(record)
+            record.setdefault("rows_undated", 0)  # they were not always counted
             _check(record)
             return cast(Record, record)
     except (ValueError, RecursionError) as error:

@@ -74,7 +74,11 @@ class _Standard:
         spec, rules = self.spec, self.spec.rules
         value = self.value(self.identifier(spec.value_column)) if spec.value_column else "-1"
         if rules.event:
-            weights = (f"WHEN {self.literal(kind)} THEN {weight!r}" for kind, weight in kind_weights(rules).items())
+            kinds = kind_weights(rules)
+            kinds |= {
+                f"{kind}.0": weight for kind, weight in kinds.items() if kind.isdecimal()
+            }  # in a column of floats
+            weights = (f"WHEN {self.literal(kind)} THEN {weight!r}" for kind, weight in kinds.items())
             value = f"{value} * CASE LOWER({self.tidied(self.identifier(rules.event))}) {' '.join(weights)} END"
         of_item = f"CASE WHEN {self.is_item(self.identifier(spec.item_column), key)} THEN {value} END"
         if rules.combine not in ("sum", "mean"):

@@ -82,6 +82,7 @@ class ReadOptions:
     time: str | None = _option(None, "text", "the column that says when: dates, timestamps, text or epoch numbers")
     since: str | None = _option(None, "date", "the first day whose rows count")
     until: str | None = _option(None, "date", "the last day whose rows count")
+    day_first: bool | None = _option(None, "switch", "3/4/2026 is 3 April, where the dates do not settle it")
     half_life_days: float | None = _option(None, "number", "a row counts half as much for each so many days of age")
     event: str | None = _option(None, "text", "the column with the kind of event")
     event_weights: tuple[tuple[str, float], ...] | None = _option(
@@ -91,7 +92,7 @@ class ReadOptions:
     question: str | None = _option(None, "text", "which of several rankings to read: its title, or its columns' stem")
     user: str | None = _option(None, "text", "the column that ties several rankings to one person; empty for none")
     transpose: bool | None = _option(None, "switch", "items are rows, and rankers are columns")
-    missing: tuple[str, ...] | None = _option(None, "names", "further values that mean 'not ranked'")
+    missing: tuple[str, ...] | None = _option(None, "names", "further values that mean 'not ranked', or a guest's id")
     weight: str | None = _option(None, "text", "the column of weights; an empty name for none")
     weight_kind: str | None = _option(
         None, "word", "a weight counts people (the default if all are whole), or is one person's", "people", "survey"

@@ -345,7 +345,18 @@ class InspectionSummary(TypedDict):
 class Alert(TypedDict):
     """Something for a team to look at."""
 
-    kind: Literal["drift", "surge", "missing day", "small day", "people moved", "segment born", "segment ended", "junk"]
+    kind: Literal[
+        "drift",
+        "surge",
+        "missing day",
+        "small day",
+        "people moved",
+        "segment born",
+        "segment ended",
+        "junk",
+        "undated rows",
+        "ids changed",
+    ]
     about: str | None  # the item, the day or the segment's id
     text: str
 
@@ -373,6 +384,7 @@ class Record(TypedDict):
     rows: int
     rows_used: int
     rows_set_aside: int
+    rows_undated: int  # in all that was opened, with a `date_column` that is empty or no time. Not among `rows`
     n_rankings: float
     n_leaves: int
     leaf_ids: list[int]

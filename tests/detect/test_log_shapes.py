@@ -107,8 +107,8 @@ def test_a_date_is_not_taken_for_the_item():
 
 
 def test_an_amount_that_cannot_be_read_is_not_passed_over():
-    with pytest.raises(cs.CoastError, match=r"in 'amount', '\$\d' is not a number"):
-        cs.fit(named(user="user", item="item").assign(amount="$" + LOG["quantity"].astype(str)))
+    with pytest.raises(cs.CoastError, match=r"in 'amount', '\d kg' is not a number"):
+        cs.fit(named(user="user", item="item").assign(amount=LOG["quantity"].astype(str) + " kg"))
 
 
 def test_ratings_and_surveys_are_not_taken_for_logs():

@@ -26,6 +26,8 @@ class ReadKeywords(TypedDict, total=False):
     """The first day whose rows count."""
     until: Day | None
     """The last day whose rows count."""
+    day_first: bool | None
+    """3/4/2026 is 3 April, where the dates do not settle it."""
     half_life_days: float | None
     """A row counts half as much for each so many days of age."""
     event: str | None
@@ -41,7 +43,7 @@ class ReadKeywords(TypedDict, total=False):
     transpose: bool | None
     """Items are rows, and rankers are columns."""
     missing: Names | None
-    """Further values that mean 'not ranked'."""
+    """Further values that mean 'not ranked', or a guest's id."""
     weight: str | None
     """The column of weights; an empty name for none."""
     weight_kind: Literal["people", "survey"] | None

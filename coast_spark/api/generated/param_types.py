@@ -40,6 +40,8 @@ class CoastKeywords(TypedDict, total=False):
     """The first day whose rows count."""
     until: Day | None
     """The last day whose rows count."""
+    dayFirst: bool | None
+    """3/4/2026 is 3 April, where the dates do not settle it."""
     halfLifeDays: float | None
     """A row counts half as much for each so many days of age."""
     event: str | None
@@ -53,7 +55,7 @@ class CoastKeywords(TypedDict, total=False):
     user: str | None
     """The column that ties several rankings to one person; empty for none."""
     missing: Names | None
-    """Further values that mean 'not ranked'."""
+    """Further values that mean 'not ranked', or a guest's id."""
     weightKind: Literal["people", "survey"] | None
     """A weight counts people (the default if all are whole), or is one person's."""
     unranked: Literal["last", "unknown"] | None
@@ -186,6 +188,11 @@ class EstimatorParams:
 
         def getUntil(self) -> Day | None: ...
         def setUntil(self, value: Day | None) -> Self: ...
+
+        dayFirst: Param[Any]
+
+        def getDayFirst(self) -> bool | None: ...
+        def setDayFirst(self, value: bool | None) -> Self: ...
 
         halfLifeDays: Param[Any]
 

@@ -14,14 +14,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ...data.items import item_key
-from ...data.values import BLANKS, flat, is_number, is_text
+from ...data.ids import ids_of
+from ...data.items import item_key, word_key
+from ...data.missing import BLANKS, NO_CHOICE
+from ...data.values import flat, is_number, is_text, parse_number
 from ...runtime.arrays import Array
 from ...runtime.errors import CoastError, EmptyInputError, suggestion
 from ...runtime.options import ReadOptions
 from ..formats.table import PROBLEM, Table
-from ..parse.cells import NO_CHOICE, Wording, container_of
-from ..parse.people import person_ids
+from ..parse.cells import Wording, container_of
 from .words import PERSON_WORDS, end_of, words
 
 HEAD_ROWS = 500
@@ -55,8 +56,8 @@ class Column:
         """Each row's, as an item's key; empty where it is blank."""
         if not any(test(self.values.type) for test in (is_text, is_number, pa.types.is_boolean)):
             return [""] * len(self.values)
-        blanks = BLANKS | NO_CHOICE | {item_key(text, False) for text in self.missing}
-        keys = (item_key("" if cell is None else str(cell), False) for cell in self.values.to_pylist())
+        blanks = BLANKS | NO_CHOICE | {word_key(text) for text in self.missing}
+        keys = (word_key("" if cell is None else str(cell)) for cell in self.values.to_pylist())
         return ["" if key in blanks else key for key in keys]
 
     @cached_property
@@ -70,11 +71,12 @@ class Column:
 
     @cached_property
     def _read(self) -> tuple[Array, dict[int, str]]:
+        """Only plain numbers: a price, a time of day or a flag beside some ranks is no sign of another item."""
         if not is_text(self.values.type) and not is_number(self.values.type):
             return np.full(len(self.values), np.nan), dict.fromkeys(range(len(self.values)), "")
-        values, causes = Wording(self.decimal or ".", self.missing).numbers(self.values)
+        values, causes = Wording(self.decimal or ".", self.missing, parse=parse_number).numbers(self.values)
         if causes and not self.decimal:
-            with_comma = Wording(",", self.missing).numbers(self.values)
+            with_comma = Wording(",", self.missing, parse=parse_number).numbers(self.values)
             values, causes = with_comma if len(with_comma[1]) < len(causes) else (values, causes)
         return values.astype(float), causes
 
@@ -140,7 +142,7 @@ def _values_of(name: str, column: pa.ChunkedArray) -> pa.Array:
     """A struct that is named for a person is their id, and not a number for each item."""
     is_record = pa.types.is_struct(column.type) or pa.types.is_map(column.type)
     is_named_so = bool(words(name)) and set(words(name)) <= PERSON_WORDS | {"id", "key"}
-    return person_ids(column) if is_record and is_named_so else flat(column)
+    return ids_of(column) if is_record and is_named_so else flat(column)
 
 
 class Head:

@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from ...data.input_spec import InputSpec
-from ...data.items import item_key, item_keys
+from ...data.items import item_key, item_keys, word_key
 from ...runtime.errors import listed
 from ..formats.table import ArrowTable
 from ..parse.cells import worded_number
@@ -394,5 +394,5 @@ def padding_word(case: Case) -> str | None:
         repeats = sum(row.count(word) > 1 for row in having)
         starts = sum(row[0] == word for row in having)
         if repeats >= 2 and runs_to_the_end >= 0.9 * len(having) and starts * 20 <= len(having):
-            return next(text for column in columns for text in column.texts if item_key(text, False) == word)
+            return next(text for column in columns for text in column.texts if word_key(text) == word)
     return None

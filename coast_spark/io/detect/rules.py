@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...data.input_spec import InputSpec, Rules
-from ...data.times import SLASHED, is_typed_time, moments_of, proved_date_order
+from ...data.items import texts
+from ...data.times import SLASHED, is_typed_time, moments_of, settled_date_order
 from ...data.values import flat, is_number, is_text
 from ...runtime.errors import CoastError, listed
 from ...runtime.options import ReadOptions
@@ -55,16 +56,42 @@ def _only_column(head: Head, spec: InputSpec, fits: Callable[[Column], bool], op
     return names[0]
 
 
-def _date_order(table: Table, name: str) -> str | None:
-    """A log's first rows are all of one day, so every date in the column has a say."""
+def _slashed_dates(table: Table, name: str) -> dict[str, int]:
+    """How many rows have each date such as 3/1/2025."""
     if isinstance(table, SparkTable):
-        starts = table.data.select(spark_column(name).substr(1, 10).alias("start")).distinct().limit(_MOST_DATES)
-        return proved_date_order(row.start or "" for row in starts.collect())
-    starts = pc.utf8_slice_codeunits(flat(table.data[name]).cast(pa.string()), 0, 10)
-    return proved_date_order(starts.unique().drop_null().to_pylist())
+        from pyspark.sql.functions import regexp_extract
+
+        dates = table.data.groupBy(regexp_extract(spark_column(name).cast("string"), SLASHED, 0)).count()
+        return {date: rows for date, rows in dates.limit(_MOST_DATES).collect() if date}
+    dates = pc.extract_regex(flat(table.data[name]).cast(pa.string()), r"^(?P<date>\s*\d\d?[/-]\d\d?[/-]\d{4})")
+    counts = dates.drop_null().field("date").value_counts()
+    return dict(zip(counts.field("values").to_pylist(), counts.field("counts").to_pylist()))
 
 
-def _with_date_order(head: Head, rules: Rules) -> Rules:
+def given_date_order(options: ReadOptions) -> str | None:
+    """The option `day_first`, as `Rules` have it."""
+    return {True: "day_first", False: "month_first", None: None}[options.day_first]
+
+
+def with_date_order(options: ReadOptions, order: str | None) -> ReadOptions:
+    """The options with `day_first` set to give this order, if there is one."""
+    return replace(options, day_first=order == "day_first") if order else options
+
+
+def date_order_in(table: Table, name: str, known: str | None) -> str | None:
+    """Of a column of text. A log's first rows are all of one day, so every date in it has a say."""
+    dates = _slashed_dates(table, name)
+    order = settled_date_order(dates, known)
+    if not order and len(unread := np.flatnonzero(np.isnan(moments_of(texts(dates), True)))):
+        raise CoastError(
+            f"In {table.name}, {name!r} has dates such as {min(texts(dates).take(unread).to_pylist())!r}, and they do "
+            "not settle whether the day or the month comes first. Give day_first=True or False (--day-first or "
+            "--no-day-first), or write them as 2025-03-01."
+        )
+    return order
+
+
+def _with_times_checked(head: Head, rules: Rules) -> Rules:
     assert rules.time
     (column,) = head.of([rules.time])
     if rules.needs_days and len(column.vocabulary) > 1 and all(map(_COMPACT_HOUR.fullmatch, column.vocabulary)):
@@ -72,14 +99,9 @@ def _with_date_order(head: Head, rules: Rules) -> Rules:
             f"In {head.table.name}, {rules.time!r} has numbers such as {column.texts[0]}, which could be a date and an "
             "hour, or seconds since 1970. Write them as 2025-03-01 09:00, or give the column as timestamps."
         )
-    if not is_text(column.values.type) or not (dates := [text for text in column.texts if re.match(SLASHED, text)]):
+    if not is_text(column.values.type) or not any(re.match(SLASHED, text) for text in column.texts):
         return rules
-    if not (order := proved_date_order(dates) or _date_order(head.table, rules.time) or rules.date_order):
-        raise CoastError(
-            f"In {head.table.name}, {rules.time!r} has dates such as {dates[0]!r}, and they do not settle whether the "
-            "day or the month comes first. Write them as 2025-03-01, or give the column as dates."
-        )
-    return replace(rules, date_order=order)
+    return replace(rules, date_order=date_order_in(head.table, rules.time, rules.date_order))
 
 
 def _check_suits(rules: Rules, spec: InputSpec) -> None:
@@ -103,7 +125,7 @@ def with_rules(head: Head, spec: InputSpec, may_look: bool = True) -> InputSpec:
     options = head.options
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
     given |= {name: head.resolve(given[name]) if given[name] else None for name in given.keys() & {"time", "event"}}
-    rules = replace(spec.rules, **given)
+    rules = replace(spec.rules, **given, date_order=given_date_order(options) or spec.rules.date_order)
     if spec.layout == "events":
         rules = replace(rules, combine=rules.combine or "sum")
     _check_suits(rules, spec)
@@ -129,6 +151,6 @@ def with_rules(head: Head, spec: InputSpec, may_look: bool = True) -> InputSpec:
         if name in spec.columns:
             raise CoastError(f"{name!r} is named twice: in column, and as {role}.")
     if rules.time and (may_look or "time" in given):
-        rules = _with_date_order(head, rules)
+        rules = _with_times_checked(head, rules)
     others = tuple(name for name in spec.others if name not in (rules.time, rules.event))
     return replace(spec, rules=rules, others=others, are_amounts=spec.are_amounts or rules.combine == "sum")

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import os
-import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import pyarrow as pa
-
-from ...data.attributes import DATE, ZONED, Attribute, as_text
+from ...data.attributes import Attribute, as_text
 from ...data.input_spec import InputSpec
-from ...data.items import item_key
-from ...data.values import BLANKS, find_decimal, flat, is_number, is_text, parse_number
 from ...runtime.errors import CoastError, listed, shown, suggestion
 from ...runtime.options import ReadOptions, read_options
 from ..formats.grid import is_captions
 from ..formats.table import Table
+from .attributes import attribute_of, category, text_shapes
 from .findings import Finding, Offer, findings, with_declared
 from .head import HEAD_ROWS, Head
 from .words import COUNT_WORDS, PERSON_WORDS, describes_the_row, mentions, words
@@ -30,9 +27,7 @@ _MEANINGS = {
 }
 _MOST_SHOWN, _SEARCHED_ROWS = 6, 100
 
-_ROWS = 5000
 _AS_CATEGORY = ":category"
-_MOSTLY = 0.9  # of the cells; the others are then invalid, and do not turn ages into 80 categories
 
 
 # Errors that list each possible spec, with a preview and the options that choose it
@@ -274,43 +269,7 @@ def detect(table: Table, options: ReadOptions, notes: list[str]) -> InputSpec:
     return spec
 
 
-# The columns of `split_on`: the kind of each, from its type or its first rows
-
-
-def _is_number(text: str) -> bool:
-    try:
-        parse_number(text, ",") if "," in text else parse_number(text, ".")
-    except ValueError:
-        return False
-    return not re.match(r"0\d", text)  # a leading zero marks a code
-
-
-def _of_text(attribute: Attribute, column: pa.Array) -> Attribute:
-    written = (cell.strip() for cell in column.cast(pa.string()).drop_null().to_pylist())
-    cells = [cell for cell in written if item_key(cell, False) not in (*BLANKS, *attribute.missing)]
-    if not cells:
-        return attribute
-    if sum(bool(DATE.fullmatch(cell)) for cell in cells) >= _MOSTLY * len(cells):
-        return replace(attribute, kind="instant" if ZONED.fullmatch(cells[0]) else "date")
-    has_codes = any(re.fullmatch(r"0\d+", cell) for cell in cells)
-    if not has_codes and sum(map(_is_number, cells)) >= _MOSTLY * len(cells):
-        return replace(attribute, kind="number", decimal=attribute.decimal or find_decimal(cells))
-    return attribute
-
-
-def attribute_of(name: str, column: pa.Array, options: ReadOptions, as_category: bool = False) -> Attribute:
-    """From the first cells of a column."""
-    attribute = Attribute(name, "category", (), options.decimal, bool(options.match_case)).also_missing(options.missing)
-    kind = (column := flat(column)).type
-    if as_category or pa.types.is_boolean(kind):
-        return attribute
-    if is_number(kind):
-        return replace(attribute, kind="number")
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return replace(attribute, kind="instant" if getattr(kind, "tz", None) else "date")
-    if is_text(kind):
-        return _of_text(attribute, column)
-    raise CoastError(f"The column {name!r} holds {kind}. split_on takes numbers, dates, flags and categories.")
+# The columns of `split_on`: they are set apart, and the rest is detected
 
 
 def without_columns(table: Table, names: Sequence[str]) -> Table:
@@ -318,6 +277,12 @@ def without_columns(table: Table, names: Sequence[str]) -> Table:
         return table
     # Not `drop`, with which Spark would also take a column whose name differs in letter case.
     return table.with_data(table.select([name for name in table.columns if name not in names]).data)
+
+
+def _is_empty(table: Table, name: str, shapes: Counter[str] | None) -> bool:
+    if shapes is not None:
+        return not any(shapes)
+    return not any(as_text(table.select([name]).where_not_null(name).head(HEAD_ROWS)[name]).to_pylist())
 
 
 def detect_with_attributes(
@@ -333,14 +298,15 @@ def detect_with_attributes(
         if names.count(name) > 1 or name in roles:
             raise CoastError(f"{name!r} is named twice. A column of split_on can have no other role.")
     spec = detect(without_columns(table, names), options, notes)
-    head = table.select(names).head(_ROWS)
-    attributes = [attribute_of(name, head[name], options, name != given) for name, given in zip(names, split_on)]
-    before = {
-        attribute.name: attribute
-        for attribute in earlier
-        if attribute.name in names and not any(as_text(flat(head[attribute.name])).to_pylist())
-    }
-    attributes = [before.get(attribute.name, attribute) for attribute in attributes]
+    shapes, before = text_shapes(table, names), {attribute.name: attribute for attribute in earlier}
+    attributes = []
+    for name, given in zip(names, split_on):
+        if name in before and _is_empty(table, name, shapes.get(name)):
+            attributes.append(before[name])
+        elif name != given:
+            attributes.append(category(name, options))
+        else:
+            attributes.append(attribute_of(name, table.column_type(name), shapes.get(name), options))
     kinds = {"number": "numbers", "date": "dates", "instant": "dates in UTC", "category": "categories"}
     notes.append(
         "The questions are about "

@@ -28,6 +28,12 @@ def spark_column(name: str) -> Column:
     return col("`" + name.replace("`", "``") + "`")
 
 
+def uncollated(frame: DataFrame, name: str) -> Column:
+    """The column with its text compared byte by byte, as in process. Under a collation, 'u1' may equal 'U1'."""
+    is_collated = getattr(frame.schema[name].dataType, "collation", "UTF8_BINARY") != "UTF8_BINARY"
+    return spark_column(name).cast("string") if is_collated else spark_column(name)
+
+
 def spark_schema(schema: pa.Schema) -> Any:
     from pyspark.sql.pandas.types import from_arrow_schema
 

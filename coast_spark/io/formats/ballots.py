@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -308,4 +308,4 @@ def read_ballots(parse: Parser, files: Sequence[File], options: ReadOptions, not
         tables.append(_with_malformed_texts(ballots, text.split("\n")))
         items += names
     declared = {"layout": "orders", "column": ("ranking",), "weight": "weight"}
-    return ArrowTable(stacked(tables, files), declared=declared | {"items": tuple(dict.fromkeys(items)) or None})
+    return replace(stacked(tables, files, notes), declared=declared | {"items": tuple(dict.fromkeys(items)) or None})

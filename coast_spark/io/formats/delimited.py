@@ -160,4 +160,4 @@ def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str])
 
 def read_csv(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
     tables = [read_delimited(file.text(options.encoding, notes), file.name, options, notes) for file in files]
-    return ArrowTable(stacked(tables, files))
+    return stacked(tables, files, notes)

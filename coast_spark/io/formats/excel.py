@@ -11,6 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from ...data.ids import cell_text
 from ...runtime.errors import CoastError, EmptyInputError, MissingLibraryError, listed, suggestion
 from ...runtime.options import ReadOptions
 from .files import File, stacked
@@ -26,9 +27,7 @@ _STRAY = 1000  # times the fullest row: a table of rankings is never so sparse
 def _text(value: Any, formula: Any, place: str) -> str:
     if value is None and isinstance(formula, str) and formula.startswith("="):
         raise CoastError(f"{place}: the formula {formula!r} has no saved result. Open the workbook and save it again.")
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return "" if value is None else str(value)
+    return "" if value is None else cell_text(value)
 
 
 def _filled_rows(sheet: Any, with_formulas: Any, name: str) -> dict[int, dict[int, str]]:
@@ -120,4 +119,4 @@ def _read_workbook(content: bytes, name: str, options: ReadOptions, notes: list[
 
 
 def read_excel(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
-    return ArrowTable(stacked([_read_workbook(file.unzipped(), file.name, options, notes) for file in files], files))
+    return stacked([_read_workbook(file.unzipped(), file.name, options, notes) for file in files], files, notes)

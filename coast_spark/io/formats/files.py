@@ -6,8 +6,9 @@ import gzip
 import io
 import math
 import os
+import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,10 +16,12 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from ...data.ids import written_ids
+from ...data.values import is_number, is_text
 from ...runtime.errors import CoastError, listed
 from ..storage.locations import local_path
 from ..storage.text_files import decode, unzipped
-from .table import BOOKKEEPING
+from .table import BOOKKEEPING, ArrowTable
 
 STANDARD_INPUT = "standard input"
 LOCAL_BYTES = 64 * 2**20
@@ -53,24 +56,46 @@ def types_disagree(files: Sequence[File], error: pa.ArrowException) -> CoastErro
     )
 
 
-def stacked(tables: Sequence[pa.Table], files: Sequence[File], notes: list[str] | None = None) -> pa.Table:
-    """Given `notes`, a column may be missing from some files, as Spark allows of Parquet."""
-    named = [set(table.column_names) - set(BOOKKEEPING.names) for table in tables]
-    for columns, file in zip(named, files):
-        if notes is None and (odd := columns ^ named[0]) and not all(name.startswith("column_") for name in odd):
-            raise CoastError(
-                f"{files[0].name} and {file.name} have different columns: only one has {listed(sorted(odd))}."
-            )
-    if notes is not None and (added := set.union(*named) - set.intersection(*named)):
-        notes.append(f"Only some files have {listed(sorted(added))}; in the others' rows that is empty.")
+def lacking_columns(columns: Mapping[str, Collection[str]], notes: list[str]) -> dict[str, frozenset[str]]:
+    """From each file's columns, `Table.lacking`. Of files that lack the same ones, the first stands for all."""
+    every = set[str]().union(*columns.values()) - set(BOOKKEEPING.names)
+    firsts = {frozenset(every.difference(its)): name for name, its in reversed(list(columns.items()))}
+    lacking = {name: absent for absent, name in firsts.items() if absent}
+    # A file with no header has as many columns as its longest row.
+    if named := sorted(name for name in set[str]().union(*lacking.values()) if not re.fullmatch(r"column_\d+", name)):
+        notes.append(f"Only some files have {listed(named)}; in the others' rows that is empty.")
+    return lacking
+
+
+def numbers_beside_text(schemas: Sequence[pa.Schema]) -> set[str]:
+    """The columns that are numbers in some files and text in others, as ids often are."""
+    columns = [column for schema in schemas for column in schema if not pa.types.is_null(column.type)]
+    kinds = [(each.name, each.type.value_type if pa.types.is_dictionary(each.type) else each.type) for each in columns]
+    return {name for name, kind in kinds if is_number(kind)} & {name for name, kind in kinds if is_text(kind)}
+
+
+def concatenated(tables: Sequence[pa.Table]) -> pa.Table:
+    """One table, in which each column has a type that holds all its values."""
+    as_text = numbers_beside_text([table.schema for table in tables])
+    alike = []
+    for table in tables:
+        for name in as_text.intersection(table.column_names):
+            table = table.set_column(table.column_names.index(name), name, written_ids(table[name]))
+        alike.append(table)
+    return pa.concat_tables(alike, promote_options="permissive")
+
+
+def stacked(tables: Sequence[pa.Table], files: Sequence[File], notes: list[str]) -> ArrowTable:
+    """The rows of all the files, with the columns of their folders."""
     filled = []
     for table, file in zip(tables, files):
         for key, value in file.partition:
             if key not in table.column_names:
                 table = table.append_column(key, pa.repeat(pa.scalar(value, pa.string()), len(table)))
         filled.append(table)
+    lacking = lacking_columns({file.name: table.column_names for table, file in zip(filled, files)}, notes)
     try:
-        return pa.concat_tables(filled, promote_options="permissive")
+        return ArrowTable(concatenated(filled), lacking=lacking)
     except pa.ArrowException as error:
         raise types_disagree(files, error) from None
 

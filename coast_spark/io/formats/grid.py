@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...data.missing import BLANKS, NO_PLACE
 from ...runtime.arrays import Array
 from ...runtime.errors import CoastError, EmptyInputError, shown
 from .survey_headers import is_survey_header
@@ -18,11 +19,10 @@ from .table import BOOKKEEPING, Omission, ProblemKind, malformed_texts
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _TOTAL = r"^((grand )?totals?|sum|summe|gesamt|average|mean):?$"
-_PLACEHOLDERS = {"", "na", "n/a", "nan", "null", "-"}
 _FIGURES = re.compile(r"[\W\d]*\d[\W\d]*")  # a number, a list of numbers, or a date
 _PLACE = re.compile(r"(?i)\b(choice|preference|rank|first|second|third|\d(st|nd|rd|th))\b")
 _FOR_A_NUMBER = re.compile(  # such as '1st', '1 (best)', 'Second' and 'DNF'
-    r"(?i)\d+(st|nd|rd|th|\s*[-(=].*)|first|second|third|d[nsq]\w?|nc|ret|(over|under)vote|skipped|not ranked|unranked"
+    rf"(?i)\d+(st|nd|rd|th|\s*[-(=].*)|first|second|third|unranked|{'|'.join(sorted(NO_PLACE))}"
 )
 _FEWEST_ROWS, _LONGEST_PREAMBLE = 5, 100
 SNIFFED_ROWS = 500
@@ -57,7 +57,7 @@ def _filled(row: Sequence[str]) -> list[str]:
 
 
 def _tokens(row: Sequence[str]) -> set[str]:
-    return {part.strip().casefold() for cell in row for part in re.split(r"[>,;|]", cell)} - _PLACEHOLDERS
+    return {part.strip().casefold() for cell in row for part in re.split(r"[>,;|]", cell)} - BLANKS
 
 
 def _is_title(rows: Sequence[Sequence[str]], index: int) -> bool:
@@ -104,7 +104,7 @@ def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> 
     cells = _filled(row)
     if not body:
         return not all(map(_NUMBER.fullmatch, cells)) and not any(">" in cell for cell in cells)
-    if words := [cell for cell in cells if not _NUMBER.fullmatch(cell) and cell.casefold() not in _PLACEHOLDERS]:
+    if words := [cell for cell in cells if not _NUMBER.fullmatch(cell) and cell.casefold() not in BLANKS]:
         # Numbers beside a word that fills its column, such as Q0, are data however new the other words are.
         has_constant = len(body) > 2 and any(
             _is_constant(row.index(cell), row, body) for cell in row if cell.strip() in words

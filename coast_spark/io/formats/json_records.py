@@ -39,7 +39,8 @@ def _scalar_shape(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "bool"
     if isinstance(value, int | np.integer):
-        return "int" if abs(int(value)) < 2**63 else "text"
+        size = abs(int(value))
+        return "int" if size < 2**53 else "long" if size < 2**63 else "text"  # a float would round a long one
     return "float" if isinstance(value, float | np.floating) else "text"
 
 
@@ -68,8 +69,10 @@ def arrow_type(seen: set[str]) -> pa.DataType:
         if "list" in inner:  # a lone item among tied groups is a group of one
             inner = {shape if shape.startswith("list") else f"list.{shape}" for shape in inner}
         return pa.list_(arrow_type(inner))
+    if outer and outer <= {"int", "long"}:
+        return pa.int64()
     if outer and outer <= {"int", "float"}:
-        return pa.int64() if outer == {"int"} else pa.float64()
+        return pa.float64()
     return pa.bool_() if outer == {"bool"} else pa.string()
 
 
@@ -196,7 +199,7 @@ def _document(text: str) -> list[Any] | None:
 
 
 def _parse_files(texts: Sequence[tuple[str, str]]) -> pa.Table:
-    """(name, text) of each file to one table, whose columns are the keys of all of them."""
+    """(name, text) of each file to one table, whose columns are the keys of all of them. A key left out is a null."""
     records, files, lines = [], [], []
     for name, text in texts:
         numbered = [(line_number, line) for line_number, line in enumerate(text.split("\n"), 1) if line.strip()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial, reduce
 from itertools import product
@@ -12,13 +13,15 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
+from ...data.ids import spark_written_ids
+from ...data.values import is_number
 from ...runtime.arrays import Array
 from ...runtime.errors import CoastError, EngineError, listed, without_java_trace
 from ...runtime.executors import map_batches, task_slots
 from ...runtime.options import ReadOptions
 from ..storage.locations import literal, local_path, spark_location
 from .arrow_spark import spark_column, spark_schema, storable
-from .files import CHUNK_BYTES, File, stacked, types_disagree
+from .files import CHUNK_BYTES, File, lacking_columns, numbers_beside_text, stacked, types_disagree
 from .parquet_scan import with_scan
 from .table import FILE, LINE, ArrowTable, Omission, SparkTable
 
@@ -55,7 +58,7 @@ def _read_file(file: File) -> pa.Table:
 
 
 def read_parquet(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
-    return ArrowTable(stacked(list(map(_read_file, files)), files, notes))
+    return stacked(list(map(_read_file, files)), files, notes)
 
 
 def start_of_parquet(file: File) -> bytes | None:
@@ -224,8 +227,13 @@ def _read_schemas(
         if not re.search("Illegal Parquet type|CANNOT_MERGE", str(error.__context__)):
             raise
     schemas = _schemas(spark, files, paths)
+    as_text = numbers_beside_text(schemas)
+    alike = [
+        pa.schema(column.with_type(pa.string()) if column.name in as_text else column for column in schema)
+        for schema in schemas
+    ]
     try:
-        common = pa.unify_schemas(schemas, promote_options="permissive")
+        common = pa.unify_schemas(alike, promote_options="permissive")
     except pa.ArrowException as error:
         raise types_disagree(files, error) from None
     if cut := [column.name for column in common if _is_finer_than_spark(column.type) and column.type.unit == "ns"]:
@@ -238,12 +246,29 @@ def _read_schemas(
             field for field in schema if not pa.types.is_null(field.type) or common.field(field.name).type == field.type
         ]
         stored = spark_schema(pa.schema([(column.name, _as_stored(column.type)) for column in typed]))
-        return _ReadSchema(
-            stored,
-            {field.name: _from_stored(field.name, field.type) for field in typed if _is_finer_than_spark(field.type)},
-        )
+        computed = {each.name: _from_stored(each.name, each.type) for each in typed if _is_finer_than_spark(each.type)}
+        for column in typed:
+            if column.name in as_text and is_number(column.type):
+                computed[column.name] = spark_written_ids(spark_column(column.name), column.type)
+        return _ReadSchema(stored, computed)
 
     return list(map(read_schema, schemas))
+
+
+def _columns_by_file(spark: SparkSession, files: Sequence[File]) -> dict[str, Sequence[str]]:
+    """On remote storage each footer costs a job, so only the first and the last are read, where a change would show."""
+    import pyarrow.parquet as pq
+
+    if len(files) == 1:
+        return {}
+    columns: dict[str, Sequence[str]] = {}
+    is_local = local_path(files[0].name) is not None
+    for file in files if is_local else (files[0], files[-1]):
+        # A damaged file is for the scan to explain, and Spark cannot name a type that it does not have.
+        with suppress(pa.ArrowException, OSError, CoastError, EngineError), without_java_trace():
+            stored = pq.read_schema(file.name) if is_local else spark.read.parquet(literal(file.name)).schema
+            columns[file.name] = [*stored.names, *(key for key, _ in file.partition)]
+    return columns
 
 
 def _partition_columns(files: Sequence[File]) -> Iterator[tuple[str, Any]]:
@@ -322,5 +347,6 @@ def parquet_on_spark(
             return frame
         return located().repartitionByRange(tasks, FILE, LINE).sortWithinPartitions(FILE, LINE).drop(FILE, LINE)
 
-    table = SparkTable(frame, location, notes=notes, located=located, spread=spread)
+    lacking = lacking_columns(_columns_by_file(spark, files), notes)
+    table = SparkTable(frame, location, notes=notes, lacking=lacking, located=located, spread=spread)
     return with_scan(table, files, location, partial(_tasks_for, spark))

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from ...data.ids import spark_written_ids
 from ...runtime.errors import CoastError, EmptyInputError, listed
 from ...runtime.executors import executors_see
 from ...runtime.interrupts import watch
@@ -25,8 +26,18 @@ from ..storage import catalog, remote
 from ..storage.locations import before_wildcards, local_path, spark_location, table_name
 from ..storage.table_logs import DELTA, STREAM, Log, log_above
 from ..storage.text_files import found
+from .arrow_spark import spark_column
 from .delta import open_delta
-from .files import LOCAL_BYTES, PREVIEW_BYTES, STANDARD_INPUT, File, unzipped_size
+from .files import (
+    LOCAL_BYTES,
+    PREVIEW_BYTES,
+    STANDARD_INPUT,
+    File,
+    concatenated,
+    lacking_columns,
+    numbers_beside_text,
+    unzipped_size,
+)
 from .grid import told_apart
 from .listing import files_at, refusal
 from .memory import as_comparisons, from_memory, from_sparse, index_names, is_pandas_on_spark, is_sparse, like
@@ -187,11 +198,16 @@ def _find_any(location: str, options: ReadOptions, notes: list[str]) -> Table | 
     return None
 
 
+def exists(location: str, options: ReadOptions) -> bool:
+    """Whether there is a table, or any file that is not empty."""
+    return _find_any(location, options, []) is not None
+
+
 def count_rows(location: str, options: ReadOptions) -> int:
     """0 if nothing is there. Small files are counted in process, whatever the engine."""
     options = replace(options, engine="auto") if options.engine == "spark" else options
     with suppress(EmptyInputError), quiet():
-        return open_table(location, options).count() if _find_any(location, options, []) else 0
+        return open_table(location, options).count() if exists(location, options) else 0
     return 0
 
 
@@ -212,17 +228,27 @@ def open_together(locations: Sequence[str], name: str, options: ReadOptions) -> 
     tables = [open_table(location, options) for location in locations]
     if all(isinstance(table, ArrowTable) for table in tables):
         try:
-            data = pa.concat_tables([table.data for table in tables], promote_options="permissive")
+            data = concatenated([table.data for table in tables])
         except pa.ArrowException as error:
             raise CoastError(f"The columns of {name} do not have the same types throughout: {error}") from None
     else:
-        frames = (table.to_spark().data for table in tables)
-        data = reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), frames)
-    sources, notes = (
-        tuple(source for table in tables for source in table.sources),
-        [note for table in tables for note in table.notes],
-    )
-    return replace(tables[-1].with_data(data), name=name, sources=sources, notes=notes)
+        data = _united([table.to_spark() for table in tables])
+    sources = tuple(source for table in tables for source in table.sources)
+    notes = [note for table in tables for note in table.notes]
+    lacking = lacking_columns({table.name: table.columns for table in tables}, notes)
+    lacking |= {file: absent for table in tables for file, absent in table.lacking.items()}
+    return replace(tables[-1].with_data(data), name=name, sources=sources, notes=notes, lacking=lacking)
+
+
+def _united(tables: Sequence[SparkTable]) -> Any:
+    """`concatenated` on Spark, which would otherwise read the text as numbers in ANSI mode."""
+    schemas = [pa.schema((name, table.column_type(name)) for name in table.columns) for table in tables]
+    as_text, frames = numbers_beside_text(schemas), []
+    for table, schema in zip(tables, schemas):
+        names = as_text.intersection(schema.names)
+        texts = {name: spark_written_ids(spark_column(name), table.column_type(name)) for name in names}
+        frames.append(table.data.withColumns(texts) if texts else table.data)
+    return reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), frames)
 
 
 def _preview(

@@ -25,11 +25,11 @@ from ..storage.locations import literal, local_path
 from ..storage.text_files import decode, find_encoding
 from .arrow_spark import spark_schema
 from .delimited import read_delimited, sniff, split_lines, split_rows
-from .files import PREVIEW_BYTES, File
+from .files import PREVIEW_BYTES, File, concatenated, lacking_columns
 from .grid import Header, grid_table
 from .json_records import Record, field_shapes, parse_record, records_schema, records_table
 from .listing import NO_VALUE
-from .table import FILE, SparkTable
+from .table import FILE, Omission, SparkTable
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -109,28 +109,38 @@ def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
     return _parsed(lines, schema, parse)
 
 
-def _whole_files(
-    spark: SparkSession, paths: Sequence[str], first: File, options: ReadOptions, notes: list[str]
-) -> DataFrame:
-    """One task a file, for what cannot be cut at line ends: UTF-16, or line breaks inside quotes."""
-    start = first.text(options.encoding, notes)
-    schema = sniff(start, first.name, options, notes)[1].schema
+def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions, notes: list[str]) -> SparkTable:
+    """One task a file, for what cannot be cut at line ends: UTF-16, line breaks inside quotes, or several headers."""
+
+    def texts(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[str, str]]:
+        pieces = (row for batch in batches for row in zip(*batch.to_pydict().values()))
+        return ((name, decode(content, name, options.encoding, [])) for name, content in remote.joined(pieces))
+
+    def headers(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for name, text in texts(batches):
+            found: list[str] = []
+            described = json.dumps([name, sniff(text, name, options, found)[1].names, found])
+            yield pa.RecordBatch.from_pydict({"header": [described]})
+
+    files = remote.in_pieces(spark.read.format("binaryFile").load(list(paths), recursiveFileLookup=True))
+    described = sorted(json.loads(row.header) for row in map_batches(files, headers, "header string").collect())
+    columns = {name: names for name, names, _ in described}
+    notes += [Omission(note) for note in described[0][2] if note not in notes]
+    schema = Header(tuple(dict.fromkeys(name for names in columns.values() for name in names)), 0, True).schema
 
     def parse(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        pieces = (row for batch in batches for row in zip(*batch.to_pydict().values()))
-        for name, content in remote.joined(pieces):
-            table = read_delimited(decode(content, name, options.encoding, []), name, options, [])
-            if set(table.column_names) != set(schema.names):
-                raise CoastError(f"{first.name} and {name} have different columns.")
-            yield from table.select(schema.names).to_batches(10_000)
+        for name, text in texts(batches):
+            table = read_delimited(text, name, options, [])
+            if unforeseen := [column for column in table.column_names if column not in schema.names]:
+                raise CoastError(f"A row of {name} reaches to {unforeseen[-1]}, past all its first rows.")
+            yield from concatenated([schema.empty_table(), table]).to_batches(10_000)
 
-    files = spark.read.format("binaryFile").load(list(paths), recursiveFileLookup=True)
-    return map_batches(remote.in_pieces(files), parse, spark_schema(schema))
+    return SparkTable(map_batches(files, parse, spark_schema(schema)), lacking=lacking_columns(columns, notes))
 
 
 def _rows(
     spark: SparkSession, files: Sequence[File], paths: Sequence[str], kind: str, options: ReadOptions, notes: list[str]
-) -> DataFrame:
+) -> SparkTable:
     first, lines = files[0], _lines(spark, paths)
     raw = [bytes(row.line) for row in _lines(spark, paths[:1]).limit(_SNIFFED_LINES).collect()]
     encoding = find_encoding(b"\n".join(raw), first.name, options.encoding, notes)
@@ -139,18 +149,18 @@ def _rows(
             raise CoastError(
                 f"{first.name} is {encoding}. Large JSON Lines files must be UTF-8; or use engine='local'."
             )
-        return _whole_files(spark, paths, first, options, notes)
+        return _whole_files(spark, paths, options, notes)
     if kind == "jsonl":
         if b"".join(raw[:1]).strip(b"\xef\xbb\xbf \t") in (b"[", b"{"):
             raise CoastError(
                 f"{first.name} is one JSON document, which Spark cannot split. Write a record on each line, "
                 "or use engine='local'."
             )
-        return _json_lines(lines, encoding)
+        return SparkTable(_json_lines(lines, encoding))
     start = decode(b"\n".join(raw), first.name, encoding, [])
     delimiter, header = sniff(start, first.name, options, notes)
     if len(split_rows(start, delimiter, first.name, len(raw))[0]) < len(raw):
-        return _whole_files(spark, paths, first, options, [])
+        return _whole_files(spark, paths, options, notes)
     preamble = start.split("\n")[: header.body]
     if not header.present:
         width = _HEADERLESS_WIDTH * len(header.names)
@@ -161,7 +171,7 @@ def _rows(
         bare = raw[header.body - 1].removeprefix(b"\xef\xbb\xbf")
         alike = lines.where((col("line") == lit(bare)) | (col("line") == lit(b"\xef\xbb\xbf" + bare)))
         if alike.select(FILE).distinct().count() < len(paths):
-            return _whole_files(spark, paths, first, options, [])
+            return _whole_files(spark, paths, options, notes)
 
     def parse(batch: pa.RecordBatch) -> pa.Table:
         text = _decoded(batch, encoding)
@@ -179,7 +189,7 @@ def _rows(
             split_lines(text, delimiter), header, names, pa.nulls(len(text), pa.int64()), lambda row: text[row].as_py()
         )
 
-    return _parsed(lines, header.schema, parse)
+    return SparkTable(_parsed(lines, header.schema, parse))
 
 
 def text_on_spark(
@@ -188,7 +198,8 @@ def text_on_spark(
     """The rows of large text files. They carry their file but no line number, which a split does not know."""
     from pyspark.sql import functions as f
 
-    frame = _rows(spark, files, [literal(file.name) for file in files], kind, options, notes)
+    table = _rows(spark, files, [literal(file.name) for file in files], kind, options, notes)
+    frame = table.data
     for key, example in {key: file for file in files for key, _ in file.partition}.items():
         if key not in frame.columns:
             keys_as_written = re.findall(r"([^/=]+)=", example.name)
@@ -199,4 +210,4 @@ def text_on_spark(
             frame = frame.withColumn(
                 key, f.when(f.col(FILE).rlike(f"/{folder}=") & (escaped != NO_VALUE), f.url_decode(as_in_a_url))
             )
-    return SparkTable(frame, location, notes=notes)
+    return SparkTable(frame, location, notes=notes, lacking=table.lacking)

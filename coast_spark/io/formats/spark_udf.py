@@ -63,7 +63,7 @@ def _has_arrow_udfs(spark: SparkSession | None) -> bool:
 
 
 def _from_numbers(values: Array) -> pa.Array:
-    """pandas holds whole numbers with gaps as floats, and as an item's name 12345678901.0 would be another one."""
+    """pandas holds whole numbers with gaps as floats, so how a large one is read would depend on its batch."""
     if values.dtype.kind != "f" or not (is_null := np.isnan(values)).any():
         return pa.array(values, from_pandas=True)
     filled = np.where(is_null, 0, values)
@@ -113,7 +113,10 @@ def _from_cells(cells: Array, is_column: bool) -> pa.Array:
 def _from_pandas(column: Any) -> pa.Array:
     """A struct comes as a frame, in which a null is the same as nulls in every field."""
     if column.ndim == 1:
-        return _from_cells(column.to_numpy(), True)
+        cells = column.to_numpy()
+        if cells.dtype == object:  # pandas 3 has NaN for a null among texts
+            cells = np.where(column.isna().to_numpy(), None, cells)
+        return _from_cells(cells, True)
     fields = [_from_pandas(field) for _, field in column.items()]
     return pa.StructArray.from_arrays(fields, list(column.columns), mask=pa.array(column.isna().all(axis=1).to_numpy()))
 

@@ -8,6 +8,7 @@ import struct
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -106,7 +107,7 @@ def _read(parse: Callable[[bytes, str], Any], files: Sequence[File], notes: list
         frame, column_labels, value_labels = parse(file.unzipped(), file.name)
         tables.append(from_memory(_worded(frame, value_labels, notes)))
         labels.append({column: label for column, label in column_labels.items() if label})
-    return ArrowTable(stacked(tables, files), labels=labels[0])
+    return replace(stacked(tables, files, notes), labels=labels[0])
 
 
 def read_spss(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:

@@ -25,7 +25,7 @@ from ...runtime.session import get_session
 from ...runtime.threads import map_in_order
 from ..storage.guard import read_by
 from ..storage.locations import TABLE
-from .arrow_spark import arrow_type, local_batches, spark_column, spark_schema, to_arrow, to_spark
+from .arrow_spark import arrow_type, local_batches, spark_column, spark_schema, to_arrow, to_spark, uncollated
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -108,6 +108,7 @@ class Table(ABC):
     reshaped: bool = False  # its rows are no longer those that the user gave
     transposed: bool = False
     hint: str = ""  # a sentence for an error about its columns
+    lacking: dict[str, frozenset[str]] = field(default_factory=dict)  # file -> the columns that only other files have
 
     lazy = False  # a field of `SparkTable` alone
 
@@ -167,6 +168,10 @@ class Table(ABC):
     @abstractmethod
     def map_rows(self, kept: Sequence[str], added: pa.Schema, compute: MapRows, rebatch: Rebatch) -> Table:
         """Other rows, computed batch by batch, which have the `kept` columns and then the `added`. Lazy on Spark."""
+
+    @abstractmethod
+    def counts(self, names: Sequence[str]) -> list[tuple[Any, ...]]:
+        """Each combination of these columns' values, and then its number of rows."""
 
     @abstractmethod
     def limit(self, rows: int) -> Table: ...
@@ -291,6 +296,10 @@ class ArrowTable(Table):
         schema = pa.schema([*((name, self.column_type(name)) for name in kept), *added])
         return ArrowTable(pa.Table.from_batches([batch for part in parts for batch in part], schema), self.name)
 
+    def counts(self, names: Sequence[str]) -> list[tuple[Any, ...]]:
+        counts = self.data.group_by(list(names)).aggregate([([], "count_all")])
+        return list(zip(*(counts[name].to_pylist() for name in (*names, "count_all"))))
+
     def limit(self, rows: int) -> Table:
         return self.with_data(self.head(rows))
 
@@ -334,7 +343,8 @@ class SparkTable(Table):
         return self
 
     def select(self, names: Sequence[str]) -> SparkTable:
-        columns, spread = list(map(spark_column, self._and_bookkeeping(names))), self.spread
+        columns = [uncollated(self.data, name).alias(name) for name in self._and_bookkeeping(names)]
+        spread = self.spread
         narrow_spread = None if spread is None else lambda: spread().select(columns)
         return SparkTable(self.data.select(columns), self.name, spread=narrow_spread)
 
@@ -368,6 +378,9 @@ class SparkTable(Table):
 
         schema = StructType([*(self.data.schema[name] for name in kept), *spark_schema(added).fields])
         return SparkTable(map_batches(self.balanced(), run, schema), self.name)
+
+    def counts(self, names: Sequence[str]) -> list[tuple[Any, ...]]:
+        return list(map(tuple, self.data.groupBy(*map(spark_column, names)).count().collect()))
 
     def limit(self, rows: int) -> Table:
         return self.with_data(self.data.limit(rows))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,9 +13,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...data.ids import written_ids
 from ...data.input_spec import InputSpec
-from ...data.items import item_key, item_keys, positions_in, texts, tidied
-from ...data.values import BLANKS, flat, is_number, is_text, parse_number, to_numbers
+from ...data.items import positions_in, texts, tidied, word_key, word_keys
+from ...data.missing import BLANKS, NO_CHOICE, NO_PLACE
+from ...data.values import NUMBER, flat, is_number, is_text, parse_amount, parse_number, to_numbers
 from ...runtime.arrays import Array
 from ...runtime.errors import CoastError
 
@@ -24,10 +26,6 @@ ORDINALS = (
     *("twelfth", "thirteenth", "fourteenth", "fifteenth", "sixteenth", "seventeenth", "eighteenth", "nineteenth"),
     "twentieth",
 )
-NO_CHOICE = frozenset({"undervote", "overvote", "skipped", "undervoted", "overvoted", "under vote", "over vote"})
-"""In the place of an item."""
-NO_PLACE = NO_CHOICE | {"dnf", "dsq", "dq", "dns", "dnq", "dnp", "nc", "ret", "retired", "disqualified", "not ranked"}
-"""In the place of a rank or a score."""
 
 _NOUN = r"(?:choice|preference|place|rank|priority|pick|position|best|most \w+|favou?rite)"
 _NUMBER = r"(\d+(?:[.,]\d+)?)(?:st|nd|rd|th)?"
@@ -45,7 +43,7 @@ _NO_CHOICE = BLANKS | NO_CHOICE
 
 def worded_number(text: str) -> tuple[str, str] | None:
     """The number and the label of '2nd choice', 'First', '1 (best)', '5 - worst' or 'Rank 3'."""
-    word = item_key(text, False)
+    word = word_key(text)
     first, _, rest = word.partition(" ")
     if first in ORDINALS:
         word = f"{ORDINALS.index(first) + 1} {rest}".strip()
@@ -62,20 +60,26 @@ class Wording:
     missing: tuple[str, ...] = ()
     codes: tuple[tuple[str, float], ...] = ()  # words that stand for a number in this table
     seen: Counter[str] = field(default_factory=Counter)
+    parse: Callable[[str, str | None], float] = parse_amount
 
     @cached_property
     def missing_keys(self) -> frozenset[str]:
-        return frozenset(item_key(text, False) for text in self.missing)
+        return frozenset(word_key(text) for text in self.missing)
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        """The numbers among the values that `missing` names."""
+        return [float(key) for key in self.missing_keys if re.match(NUMBER, key)]
 
     def number(self, text: str) -> float:
         """NaN for a blank or a mark. Raises ValueError with the cause."""
-        key = item_key(text, False)
+        key = word_key(text)
         if key in self.missing_keys or key in NO_PLACE:
             return math.nan
         if key in (codes := dict(self.codes)):
             return codes[key]
         try:
-            return parse_number(text, self.decimal)
+            return self.parse(text, self.decimal)
         except ValueError as error:
             if worded := worded_number(text):
                 return parse_number(worded[0], self.decimal)
@@ -85,7 +89,7 @@ class Wording:
 
     def count(self, texts: Iterable[str], times: Iterable[int], marks: frozenset[str]) -> None:
         for text, count in zip(texts, times):
-            if count and ((key := item_key(text, False)) in marks or key in self.missing_keys):
+            if count and ((key := word_key(text)) in marks or key in self.missing_keys):
                 self.seen[key] += int(count)
 
     def numbers(self, column: pa.Array) -> tuple[Array, dict[int, str]]:
@@ -95,7 +99,7 @@ class Wording:
             distinct = column.cast(pa.string()).value_counts()
             self.count(distinct.field(0).fill_null("").to_pylist(), distinct.field(1).to_pylist(), NO_PLACE)
         values, causes = to_numbers(column, self.decimal, self.number)
-        codes = [float(key) for key in self.missing_keys if re.fullmatch(r"-?\d+(\.\d+)?", key)]
+        codes = self.missing_numbers
         if codes and values.size:
             low, high = np.fmin.reduce(values), np.fmax.reduce(values)
             for code in (code for code in codes if low <= code <= high):
@@ -192,12 +196,9 @@ def present_texts(column: pa.Array) -> dict[int, str]:
 
 
 def item_text(values: pa.Array) -> pa.Array:
-    values = flat(values)
-    if pa.types.is_floating(values.type):
-        values = pc.if_else(pc.is_nan(values), None, values)
     if pa.types.is_nested(values.type):
         raise CoastError(f"Items must be names or numbers, not {values.type}.")
-    return values.cast(pa.string())
+    return written_ids(values)
 
 
 def encode(values: pa.Array, blanks: set[str], wording: Wording | None = None) -> tuple[pa.Array, Array]:
@@ -206,9 +207,10 @@ def encode(values: pa.Array, blanks: set[str], wording: Wording | None = None) -
         numbers = values.to_numpy()
         if numbers.min() >= 0 and numbers.max() < 256:  # small ids are their own codes, with no hashing
             return texts(range(int(numbers.max()) + 1)), numbers.astype(np.int32, copy=False)
-    encoded = (values if pa.types.is_integer(values.type) else item_text(values)).dictionary_encode()
-    labels, codes = tidied(encoded.dictionary.cast(pa.string())), encoded.indices.fill_null(-1).to_numpy()
-    blank = positions_in(item_keys(labels, False), texts(blanks)) >= 0
+    is_hashable = pa.types.is_integer(values.type) or values.type in (pa.float32(), pa.float64())
+    encoded = (values if is_hashable else item_text(values)).dictionary_encode()
+    labels, codes = tidied(item_text(encoded.dictionary).fill_null("")), encoded.indices.fill_null(-1).to_numpy()
+    blank = positions_in(word_keys(labels), texts({"", *blanks})) >= 0
     if wording and blank.any():
         times = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
         wording.count(labels.filter(pa.array(blank)).to_pylist(), times[blank], NO_CHOICE)
@@ -217,9 +219,9 @@ def encode(values: pa.Array, blanks: set[str], wording: Wording | None = None) -
 
 def blanks_of(spec: InputSpec, spreadsheet: bool) -> set[str]:
     blanks = set(_NO_CHOICE) if spreadsheet else {""}
-    blanks |= {item_key(text, False) for text in spec.missing}
+    blanks |= {word_key(text) for text in spec.missing}
     if spec.zero == "unranked":
-        blanks |= {"0", "0.0"}
+        blanks.add("0")
     return blanks - {name.casefold() for name in spec.declared or ()}
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...data.input_spec import InputSpec
-from ...data.items import item_key, item_keys, positions_in, texts, tidy
+from ...data.items import are_whole_numbers, item_key, item_keys, positions_in, texts, tidy, without_zero_fractions
 from ...runtime.arrays import Array, offsets_of
 from .cells import Entries
 from .strings import set_members, tiers_in
@@ -195,8 +195,17 @@ def _spliced(entries: Entries, respellings: dict[int, Tiers], is_respelled: Arra
     )
 
 
+def _as_whole_numbers(entries: Entries, known: pa.Array) -> Entries:
+    """Where all of a model's items are integers, '91.00' can only be 91."""
+    labels = without_zero_fractions(entries.labels)
+    if labels.equals(entries.labels) or not are_whole_numbers(known):
+        return entries
+    return replace(entries, labels=labels)
+
+
 def respelled(entries: Entries, spec: InputSpec, known: pa.Array) -> Entries:
     """With lists, ties and numbering taken apart, where the parts are among the keys of the `known` items."""
+    entries = _as_whole_numbers(entries, known)
     if spec.layout != "orders" or spec.container not in ("text", "columns") or spec.names:
         return entries
     if entries.codes is None or not (respellings := _respellings(entries.labels, spec, known)):

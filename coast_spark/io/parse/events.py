@@ -10,7 +10,6 @@ into *eras* of `ERA` half-lives. A row's factor counts from the start of its era
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -18,7 +17,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ...data.ids import id_of, ids_of, lost_digits
 from ...data.input_spec import InputSpec, Rules
+from ...data.missing import NO_NAME
 from ...data.times import DAY, day_number, moments_of, why_no_time
 from ...data.values import flat, to_numbers
 from ...runtime.arrays import Array, Summable
@@ -29,8 +30,6 @@ from .people import is_nobody
 ERA = 256
 SUMS = {name: f"_coast_{name}" for name in ("amount", "rows", "moment", "era")}
 """Field of an entry -> its column in what Spark has combined. The amount is null in a row that Spark left unread."""
-NO_ITEM = ("", "NULL", "null", "\\N", "NaN", "nan", "<NA>", "#N/A")
-"""What exports write for a missing item. 'None' and 'NA' may be titles."""
 _KINDS_NAMED = 20
 
 
@@ -59,9 +58,8 @@ class Events:
 
 
 def kind_weights(rules: Rules) -> dict[str, float]:
-    """By each spelling of a kind, in lower case. A column of floats writes the code 1 as 1.0."""
-    weights = {re.sub(r"^(\d+)\.0$", r"\1", kind.strip(" ").lower()): each for kind, each in rules.event_weights}
-    return weights | {f"{kind}.0": weight for kind, weight in weights.items() if kind.isdecimal()}
+    """By each kind's id, in lower case."""
+    return {id_of(kind).lower(): weight for kind, weight in rules.event_weights}
 
 
 def window_of(rules: Rules) -> tuple[float, float]:
@@ -69,7 +67,7 @@ def window_of(rules: Rules) -> tuple[float, float]:
     return day_number(rules.since) if rules.since else -np.inf, day_number(rules.until) if rules.until else np.inf
 
 
-def times_of(batch: pa.RecordBatch, rules: Rules) -> tuple[Array, Array]:
+def moments_in_window(batch: pa.RecordBatch, rules: Rules) -> tuple[Array, Array]:
     """Each row's moment, and whether that is outside the window. A time that cannot be read is not."""
     moments, (first, last) = moments_of(batch.column(rules.time), rules.needs_days, rules.date_order), window_of(rules)
     days = np.floor(moments / DAY)
@@ -78,8 +76,8 @@ def times_of(batch: pa.RecordBatch, rules: Rules) -> tuple[Array, Array]:
 
 def _weights_of_kinds(column: pa.Array, rules: Rules, rows: Array) -> tuple[Array, LeftOut]:
     """NaN for a kind that is not named. `rows` is how many rows of the input each one counts for."""
-    encoded, named = item_text(column).fill_null("").dictionary_encode(), kind_weights(rules)
-    kinds, codes = [kind.strip(" ") for kind in encoded.dictionary.to_pylist()], encoded.indices.to_numpy()
+    encoded, named = item_text(flat(column)).fill_null("").dictionary_encode(), kind_weights(rules)
+    kinds, codes = ids_of(encoded.dictionary).to_pylist(), encoded.indices.to_numpy()
     weights = np.array([named.get(kind.lower(), np.nan) for kind in kinds], float)
     unnamed = Counter[str]()
     for kind, weight, times in zip(kinds, weights, np.bincount(codes, rows, len(kinds))):
@@ -99,12 +97,18 @@ def _amounts(column: pa.Array, spec: InputSpec, wording: Wording) -> tuple[Array
     return amounts, {row: f"in {spec.value_column!r}, {cause}" for row, cause in causes.items()}
 
 
-def _lacks_item(column: pa.Array) -> Array:
-    column = flat(column)
-    if pa.types.is_integer(column.type):
-        return column.is_null().to_numpy(zero_copy_only=False)
-    texts = pc.utf8_trim_whitespace(item_text(column)).fill_null("")
-    return pc.is_in(texts, pa.array(NO_ITEM)).to_numpy(zero_copy_only=False)
+def _item_problems(batch: pa.RecordBatch, spec: InputSpec, counts: Array) -> dict[int, str]:
+    """Among the rows that count, those whose item is missing or rounded."""
+    column, name = flat(batch.column(spec.item_column)), spec.item_column
+    if pa.types.is_integer(column.type) and not column.null_count:
+        return {}
+    encoded = item_text(column).fill_null("").dictionary_encode()
+    ids, codes = ids_of(encoded.dictionary), encoded.indices.to_numpy()
+    causes = {code: f"in {name!r}, {cause}" for code, cause in lost_digits(ids).items()}
+    are_missing = pc.is_in(ids, pa.array(sorted(NO_NAME))).to_numpy(zero_copy_only=False)
+    causes |= dict.fromkeys(np.flatnonzero(are_missing).tolist(), f"{name!r} names no item")
+    rows = np.flatnonzero(counts & np.isin(codes, list(causes))).tolist() if causes else []
+    return {row: causes[codes[row]] for row in rows}
 
 
 def _read(batch: pa.RecordBatch, spec: InputSpec, rows: Array) -> Events:
@@ -114,7 +118,7 @@ def _read(batch: pa.RecordBatch, spec: InputSpec, rows: Array) -> Events:
     counts, fields, problems = np.ones(len(batch), bool), dict[str, Array](), dict[int, str]()
     counts[list(malformed)] = False  # until the end, since nothing in such a line can be trusted
     if rules.time:
-        fields["moment"], is_outside = times_of(batch, rules)
+        fields["moment"], is_outside = moments_in_window(batch, rules)
         counts &= ~is_outside
     if rules.event:
         fields["factor"], left_out = _weights_of_kinds(batch.column(rules.event), rules, rows * counts)
@@ -133,8 +137,7 @@ def _read(batch: pa.RecordBatch, spec: InputSpec, rows: Array) -> Events:
             fields["amount"][read], causes = _amounts(flat(batch.column(spec.value_column)).take(read), spec, wording)
             problems = dict(zip(read[list(causes)].tolist(), causes.values()))
         left_out += LeftOut(guests=int(rows[is_guest].sum()), not_ranked=wording.seen)
-        itemless = np.flatnonzero(counts & _lacks_item(batch.column(spec.item_column)))
-        problems |= dict.fromkeys(itemless.tolist(), f"{spec.item_column!r} names no item")
+        problems |= _item_problems(batch, spec, counts)
     if rules.time:
         timeless = np.flatnonzero(counts & np.isnan(fields["moment"]))
         for row, cell in zip(timeless.tolist(), batch.column(rules.time).take(timeless).to_pylist()):
@@ -159,4 +162,5 @@ def events_of(batch: pa.RecordBatch, spec: InputSpec) -> Events:
         fields[name][unread] = rest.fields[name]
     counts[unread] = rest.counts
     problems = dict(zip(unread[list(rest.problems)].tolist(), rest.problems.values()))
+    problems |= _item_problems(batch, spec, counts & is_summed)
     return Events(counts, problems, fields, rest.left_out + LeftOut(guests=int(rows[is_guest].sum())))

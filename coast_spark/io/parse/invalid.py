@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ...data.ids import ids_of
 from ...data.input_spec import InputSpec
 from ...runtime.errors import InvalidRowsError, counted, shown
 from ..formats.table import FILE, LINE, TEXT, LocatedBatch, Table
@@ -18,10 +19,9 @@ from .inventory import EXAMPLES
 from .long_tables import texts_by_row
 from .new_columns import NewColumns
 from .parse import parse
-from .people import person_ids
 
 LOCATION, REASON, WHOLE_LINE = "invalid_place", "invalid_reason", "invalid_text"
-_MEND_OR_SKIP = "Mend them, or set them aside with on_invalid='skip' (--on-invalid skip)."
+MEND_OR_SKIP = "Mend them, or set them aside with on_invalid='skip' (--on-invalid skip)."
 
 
 # Locating an invalid ranking, as exactly as its source allows
@@ -61,7 +61,7 @@ def locations_of(
     invalid = located.batch.take(list(problems))
     if spec and spec.is_long:
         entries = _faulty_entries(invalid, list(problems.values()), spec, fitting)
-        users = map(", ".join, zip(*(person_ids(invalid.column(name)).to_pylist() for name in spec.key_columns)))
+        users = map(", ".join, zip(*(ids_of(invalid.column(name)).to_pylist() for name in spec.key_columns)))
         parts = [[*_file_and_line(entry), f"user {shown(user)}"] for entry, user in zip(entries, users)]
     else:
         known = {name: invalid.column(name).to_pylist() for name in (FILE, LINE) if name in invalid.schema.names}
@@ -81,7 +81,7 @@ def examples_of(
 
 
 def invalid_rows_error(
-    name: str, count: int, total: int | None, examples: Sequence[str], advice: str = _MEND_OR_SKIP
+    name: str, count: int, total: int | None, examples: Sequence[str], advice: str = MEND_OR_SKIP
 ) -> InvalidRowsError:
     amount = (
         f"{counted(count, 'invalid row')} among {total:,}" if total else f"at least {counted(count, 'invalid row')}"

@@ -19,7 +19,7 @@ from ...runtime.arrays import Array, offsets_of
 from ..formats.table import BOOKKEEPING, PROBLEM, LocatedBatch, SparkTable, Table
 from .cells import Lists
 from .entries import ENTRIES
-from .events import LeftOut, events_of, times_of
+from .events import LeftOut, events_of, moments_in_window
 from .people import grouped_by_person, starts_of_runs, with_ids_only
 from .spark_sums import near_window
 
@@ -126,7 +126,7 @@ def within_window(table: Table, spec: InputSpec) -> Table:
         return near_window(table, rules)
 
     def mark(located: LocatedBatch) -> list[pa.Array]:
-        batch, is_outside = located.batch, times_of(located.batch, rules)[1]
+        batch, is_outside = located.batch, moments_in_window(located.batch, rules)[1]
         if PROBLEM in batch.schema.names:
             is_outside &= batch.column(PROBLEM).is_null().to_numpy(zero_copy_only=False)
         return [pa.array(~is_outside, mask=is_outside)]

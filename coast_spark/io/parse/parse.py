@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...data.block import Block, Dense, Ragged, place_type, places_from, suits_ragged
+from ...data.ids import ids_of, lost_digits
 from ...data.input_spec import InputSpec
-from ...data.items import item_keys, positions_in, texts, tidied
+from ...data.items import item_keys, positions_in, texts, tidied, word_keys
 from ...data.packed import Packed
 from ...data.sample import sample_hashes
 from ...data.values import flat, to_numbers
@@ -26,7 +27,7 @@ from .compounds import respelled
 from .entries import ENTRIES, entries_of
 from .inventory import Spellings
 from .long_tables import attribute_field, rows_of_entries
-from .people import is_nobody, marks_of, missing_ids, person_ids
+from .people import id_problems, marks_of
 from .remarks import Notation, Remarks, ZeroEvidence
 
 _COMPARED_LENGTH = 20  # up to which comparing all the entries of a list is quicker than a sort
@@ -138,8 +139,7 @@ def _source_problems(batch: pa.RecordBatch, spec: InputSpec, entries: Entries) -
     present = present_texts(rows.inner.field(PROBLEM)) if rows.inner.type.get_field_index(PROBLEM) >= 0 else {}
     problems = dict(zip(rows.row_of(list(present)), present.values()))
     for name in reversed(spec.key_columns):
-        if is_nobody(batch.column(name), spec).any():
-            problems = missing_ids(person_ids(batch.column(name)), name, spec) | problems
+        problems = id_problems(batch.column(name), name, spec) | problems
     return problems
 
 
@@ -206,7 +206,7 @@ def _attributes(batch: pa.RecordBatch, spec: InputSpec) -> tuple[Array | None, d
 def _check_items(entries: Entries, spec: InputSpec) -> None:
     holds_positions = spec.layout == "orders" and spec.container != "marks" or spec.fields == SPARSE_FIELDS
     if holds_positions and spec.names:
-        numbers = positions_in(item_keys(entries.labels, True), texts(range(len(spec.names))))
+        numbers = positions_in(word_keys(entries.labels), texts(range(len(spec.names))))
         named = tidied(texts(spec.names)).take(pa.array(numbers, mask=numbers < 0))
         entries.labels = pc.coalesce(named, entries.labels)
     if entries.codes is None:
@@ -215,11 +215,13 @@ def _check_items(entries: Entries, spec: InputSpec) -> None:
         bad = positions_in(item_keys(entries.labels, spec.match_case), spec.declared_keys) < 0
         cause = "is not one of the items"
     else:
-        bad = pc.equal(entries.labels, "-1").to_numpy(zero_copy_only=False) & (spec.layout == "orders")
+        bad = pc.equal(entries.labels, "-1").to_numpy(zero_copy_only=False) & spec.lists_items
         cause = "looks like padding; leave it out, or list it in items"
-    if bad.any():
-        for row, entry in entries.first_in_rows(np.append(bad, False)[entries.codes]):
-            entries.problems.setdefault(row, f"{shown(entries.labels[entries.codes[entry]].as_py())} {cause}")
+    causes = {code: f"{shown(entries.labels[code].as_py())} {cause}" for code in np.flatnonzero(bad).tolist()}
+    causes |= {code: f"the item {why}" for code, why in lost_digits(entries.labels).items()}
+    if causes:
+        for row, entry in entries.first_in_rows(np.isin(entries.codes, list(causes))):
+            entries.problems.setdefault(row, causes[entries.codes[entry]])
 
 
 def _in_valid_rows(entries: Entries) -> Array:
@@ -303,8 +305,8 @@ def parse(batch: pa.RecordBatch, spec: InputSpec, wanted: pa.Array | None, fitti
     entries.problems |= unreadable
     ids = None
     if spec.user:
-        ids = person_ids(batch.column(spec.user))
-        entries.problems |= missing_ids(ids, spec.user, spec)
+        ids = ids_of(batch.column(spec.user))
+        entries.problems |= id_problems(batch.column(spec.user), spec.user, spec)
     parsed = _parsed(entries, batch, spec, wanted, fitting)
     parsed.remarks = replace(parsed.remarks, changed=changed)
     keys, block = parsed.packed.keys, parsed.packed.block.with_attributes(attributes)

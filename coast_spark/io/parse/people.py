@@ -10,7 +10,7 @@ person's rankings, in order of their content. So marks depend on neither the eng
 from __future__ import annotations
 
 import hashlib
-import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -19,22 +19,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...data.block import PERSON_SHIFT
+from ...data.ids import cell_texts, id_of, ids_of, lost_digits, spark_ids
 from ...data.input_spec import InputSpec
+from ...data.missing import NO_ID
 from ...data.sample import mixed
-from ...data.values import flat, is_number, is_text
+from ...data.values import NUMBER, flat, is_number, is_text
 from ...runtime.arrays import Array, runs, slices_costing
 from ...runtime.errors import CoastError
-from ..formats.arrow_spark import spark_column
+from ..formats.arrow_spark import spark_column, uncollated
 from ..formats.table import ArrowTable, SparkTable, Table
 from .cells import Lists, is_list
-
-_SPACES, _HARD_SPACE = " \t", "\u00a0"
-_WRITTEN_AS_FLOAT = r"^([0-9]+)\.0$"  # as pandas writes the ids of a file that has a guest, and not those of the next
-_NO_ID = (
-    *("", "NULL", "Null", "null", "(null)", "\\N", "None", "undefined"),
-    *("NaN", "nan", "NAN", "NaT", "NA", "N/A", "n/a", "#N/A", "<NA>"),
-)
-"""What databases, spreadsheets and languages write for a missing value. Letter case counts: Nan is a name."""
 
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15  # SplitMix64's step
 _ENTRIES = 2**21
@@ -43,24 +37,21 @@ _ENTRIES_A_LONG_ROW = 2  # it repeats its user, and is given its user's scores
 _BYTES = 2**26  # of small batches that are held back to be joined, other columns included
 
 
-def _record_id(record: Any) -> str:
-    values = record.values() if isinstance(record, dict) else record or ()
-    return json.dumps(record, ensure_ascii=False, default=str) if any(value is not None for value in values) else ""
-
-
-def person_ids(column: pa.Array) -> pa.Array:
-    """Ids of any type as text, which is empty for a null or a NaN."""
-    column = flat(column)
-    if pa.types.is_nested(column.type):
-        return pa.array(map(_record_id, column.to_pylist()), pa.string())
-    if pa.types.is_floating(column.type):
-        column = pa.array(column.to_numpy(zero_copy_only=False) + 0.0, from_pandas=True)  # adding 0 turns -0 into 0
-    ids = pc.utf8_trim(pc.replace_substring(column.cast(pa.string()), _HARD_SPACE, " "), _SPACES).fill_null("")
-    return pc.replace_substring_regex(ids, _WRITTEN_AS_FLOAT, r"\1") if pc.any(pc.ends_with(ids, ".0")).as_py() else ids
-
-
 def _words_for_no_id(spec: InputSpec) -> list[str]:
-    return [word for word in _NO_ID if not (word == "NA" and spec.ids_are_codes)]
+    return sorted(NO_ID - {"NA"} if spec.ids_are_codes else NO_ID)
+
+
+def _ids_named_missing(spec: InputSpec) -> list[str]:
+    """In lower case. Outside a log only words count, since 0 may stand for no rating and still be someone's id."""
+    ids = (id_of(text).lower() for text in spec.missing)
+    return [text for text in ids if spec.layout == "events" or not re.match(NUMBER, text)]
+
+
+def _are_no_ids(ids: pa.Array, spec: InputSpec) -> Array:
+    are_none = pc.is_in(ids, pa.array(_words_for_no_id(spec)))
+    if named := _ids_named_missing(spec):
+        are_none = pc.or_(are_none, pc.is_in(pc.utf8_lower(ids), pa.array(named)))
+    return are_none.to_numpy(zero_copy_only=False)
 
 
 def _changes(column: pa.Array) -> Array:
@@ -72,28 +63,33 @@ def _changes(column: pa.Array) -> Array:
 
 def is_nobody(column: pa.Array, spec: InputSpec) -> Array:
     """Whether each cell is no id."""
-    if pa.types.is_integer(column.type):
+    if pa.types.is_integer(column.type) and not spec.missing:
         return column.is_null().to_numpy(zero_copy_only=False)
     changes = _changes(column)
-    is_no_id = pc.is_in(person_ids(column.filter(pa.array(changes))), pa.array(_words_for_no_id(spec)))
-    return is_no_id.to_numpy(zero_copy_only=False)[np.cumsum(changes) - 1]
+    return _are_no_ids(ids_of(column.filter(pa.array(changes))), spec)[np.cumsum(changes) - 1]
 
 
-def missing_ids(ids: pa.Array, name: str, spec: InputSpec) -> dict[int, str]:
-    """The rows that are nobody's, each with the cause. They must not pass for one person."""
-    words = _words_for_no_id(spec)
-    which = pc.index_in(ids, pa.array(words))
-    causes = [f"{name!r} is {word!r}, which stands for no id" if word else f"{name!r} is blank" for word in words]
-    rows = np.flatnonzero(which.is_valid().to_numpy(zero_copy_only=False))
-    return dict(zip(rows.tolist(), map(causes.__getitem__, which.drop_null().to_pylist())))
+def id_problems(column: pa.Array, name: str, spec: InputSpec) -> dict[int, str]:
+    """The rows whose id is missing or rounded, each with the cause. They must not pass for one person."""
+    if pa.types.is_integer(column.type) and not is_nobody(column, spec).any():
+        return {}
+    ids = ids_of(column)
+    problems = {row: f"in {name!r}, {cause}" for row, cause in lost_digits(ids).items()}
+    nobodys = np.flatnonzero(_are_no_ids(ids, spec))
+    for row, word in zip(nobodys.tolist(), ids.take(nobodys).to_pylist()):
+        problems[row] = f"{name!r} is {word!r}, which stands for no id" if word else f"{name!r} is blank"
+    return problems
 
 
 def with_ids_only(table: Table, spec: InputSpec) -> Table:
     """Without the rows that are nobody's."""
-    data, words = table.data, _words_for_no_id(spec)
+    data = table.data
     for name in spec.id_columns:
         if isinstance(table, SparkTable):
-            data = data.where(~spark_column(name).cast("string").isin(words))
+            from pyspark.sql.functions import lower
+
+            ids = spark_ids(spark_column(name), table.column_type(name))
+            data = data.where(~ids.isin(_words_for_no_id(spec)) & ~lower(ids).isin(["", *_ids_named_missing(spec)]))
         else:
             data = data.filter(pa.array(~is_nobody(flat(data[name]), spec)))
     return table.with_data(data)
@@ -101,13 +97,12 @@ def with_ids_only(table: Table, spec: InputSpec) -> Table:
 
 def are_codes(column: pa.Array) -> bool:
     """Whether ids are like 'EU' and 'APAC', among which 'NA' is a place and not a gap."""
-    others = set(person_ids(column).unique().to_pylist()) - set(_NO_ID)
+    others = set(ids_of(column).unique().to_pylist()) - NO_ID
     return bool(others) and all(len(text) <= 5 and text.isalpha() and text.isupper() for text in others)
 
 
 def spark_keys(table: Table, names: Sequence[str]) -> list[Any]:
-    """Columns to partition and sort by, which are equal where `person_ids` are."""
-    from pyspark.sql import functions as f
+    """Columns to partition and sort by, which are equal where `ids_of` are."""
 
     def key(name: str) -> Any:
         column, kind = spark_column(name), table.column_type(name)
@@ -115,11 +110,7 @@ def spark_keys(table: Table, names: Sequence[str]) -> list[Any]:
             raise CoastError(
                 f"The column {name!r} holds a map, which cannot say whose a row is. Give one of its values."
             )
-        if not is_text(kind):
-            return column
-        trimmed = f.btrim(f.replace(column.cast("string"), f.lit(_HARD_SPACE), f.lit(" ")), f.lit(_SPACES))
-        whole = f.when(trimmed.endswith(".0"), f.regexp_replace(trimmed, _WRITTEN_AS_FLOAT, "$1")).otherwise(trimmed)
-        return whole.cast("binary")  # so that no collation applies
+        return spark_ids(column, kind) if is_text(kind) else column
 
     return list(map(key, names))
 
@@ -128,7 +119,7 @@ def _codes(column: pa.Array, is_id: bool) -> Array:
     """A number for each distinct value, in order of first appearance."""
     column = flat(column)
     if not pa.types.is_integer(column.type):
-        column = person_ids(column) if is_id else column.cast(pa.string())
+        column = ids_of(column) if is_id else cell_texts(column)
     return column.dictionary_encode(null_encoding="encode").indices.to_numpy()
 
 
@@ -156,7 +147,7 @@ def _shuffled_by_person(table: Table, spec: InputSpec, by: Sequence[str]) -> Tab
         raise CoastError(f"A stream cannot bring a person's rows together. {way_out}.")
     from pyspark.sql.functions import xxhash64
 
-    segments, ids = list(map(spark_column, by)), spark_keys(table, spec.id_columns)
+    segments, ids = [uncollated(table.data, name) for name in by], spark_keys(table, spec.id_columns)
     person = [*segments, *ids[: len(spec.person_columns)]]
     # Spark sorts by the first 8 bytes of the first key, which text often shares, and evaluates keys again on each tie.
     # So a hash goes first, and the keys are columns. One key that is a whole number gets Spark's radix sort.
@@ -175,7 +166,7 @@ def whole_people(batches: Iterable[pa.RecordBatch], spec: InputSpec) -> Iterator
     names, held, last = spec.person_columns, list[pa.RecordBatch](), None
     for batch in filter(len, batches):
         cut, cells = int(starts_of_runs(batch, names)[-1]), [batch.column(name)[-1:] for name in names]
-        its_last = [person_ids(cell)[0].as_py() for cell in cells]
+        its_last = [ids_of(cell)[0].as_py() for cell in cells]
         if cut or its_last != last or any(is_nobody(cell, spec)[0] for cell in cells):  # rows of nobody need not wait
             yield from as_one([*held, batch[:cut]] if cut else held)
             held = []
@@ -189,24 +180,10 @@ def as_one(batches: list[pa.RecordBatch]) -> list[pa.RecordBatch]:
     return batches if len(batches) < 2 else pa.Table.from_batches(batches).combine_chunks().to_batches()
 
 
-def _id_texts(column: pa.Array) -> pa.Array:
-    """`person_ids`, but with a whole number always in digits, where Arrow writes a large float as 1.2e+10."""
-    if pa.types.is_integer(column.type):
-        return column.cast(pa.string()).fill_null("")
-    ids = person_ids(column)
-    if not is_number(column.type):
-        return ids
-    if pa.types.is_decimal(column.type):
-        return pc.replace_substring_regex(ids, r"\.0+$", "")
-    values = column.to_numpy(zero_copy_only=False)
-    is_whole = (values == np.floor(values)) & (np.abs(values) < 2**63)
-    return pc.if_else(is_whole, pa.array(np.where(is_whole, values, 0).astype(np.int64)).cast(pa.string()), ids)
-
-
 def id_hashes(columns: Sequence[pa.Array]) -> Array:
     """64 bits for each row, from the text of its ids. Nightly states store them, so they must never change."""
     hashes = np.zeros(len(columns[0]), np.uint64)
-    for ids in (_id_texts(flat(column)) for column in columns):
+    for ids in map(ids_of, columns):
         offsets = np.frombuffer(ids.buffers()[1], np.int32, len(ids) + 1, 4 * ids.offset)
         letters, lengths = np.frombuffer(ids.buffers()[2] or b"", np.uint8)[offsets[0] : offsets[-1]], np.diff(offsets)
         # The sum of each byte times a random number for its position.

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ...data.input_spec import InputSpec
 from ...data.items import item_keys, positions_in
-from ...data.values import flat, is_text
+from ...data.values import currencies, decimal_marks, flat, is_text
 from ...runtime.arrays import Array, Summable, offsets_of, order_within
 from ...runtime.errors import CoastError
 from .cells import Entries, Lists
@@ -22,10 +22,6 @@ from .events import LeftOut
 
 CODES = (-9999, -999, -99, -98, -97, -88, -77, -66, -9, -8, -7, -2, -1, 9, 77, 88, 97, 98, 99, 997, 998, 999, 9999)
 """Numbers that may stand for 'not ranked'."""
-_DECIMAL_MARKS = {
-    **{mark: rf"^[-+]?(0?[{mark}]\d+|[\d.,' ]*\d[{mark}](\d{{1,2}}|\d{{4,}}))$" for mark in ".,"},
-    "?": r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$",
-}
 
 
 # Whether a rank of 0 is the first rank or marks an unranked item. Every row gives evidence.
@@ -152,6 +148,7 @@ class Notation(Summable):
     decimal_marks: Counter[str] = field(default_factory=Counter)  # that numbers prove; '?' for such as 1.234
     doubled: Counter[str] = field(default_factory=Counter)  # rankings that end by repeating each name
     scale: Scale = field(default_factory=Scale)
+    currencies: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of(
@@ -162,11 +159,13 @@ class Notation(Summable):
         if not fitting:  # the model fixes the rest
             return cls(scale=scale)
         is_orders = spec.layout == "orders" and spec.container != "marks"
+        written = _written_numbers(batch, spec)
         return cls(
             _separated(batch, spec) if is_orders and spec.container == "text" else 0,
-            Counter() if spec.decimal else _decimal_marks(batch, spec),
+            Counter() if spec.decimal else decimal_marks(written),
             _doubled(entries, spec, wanted) if is_orders else Counter(),
             scale,
+            currencies(written),
         )
 
 
@@ -185,14 +184,10 @@ def _number_columns(batch: pa.RecordBatch, spec: InputSpec) -> list[pa.Array]:
     return [flat(batch.column(name)) for name in (*names, *filter(None, [spec.weight]))]
 
 
-def _decimal_marks(batch: pa.RecordBatch, spec: InputSpec) -> Counter[str]:
-    marks = Counter[str]()
-    for column in _number_columns(batch, spec):
-        if is_text(column.type):
-            cells = pc.utf8_trim_whitespace(column.unique().cast(pa.string()))
-            for mark, pattern in _DECIMAL_MARKS.items():
-                marks[mark] += pc.sum(pc.match_substring_regex(cells, pattern)).as_py() or 0
-    return marks
+def _written_numbers(batch: pa.RecordBatch, spec: InputSpec) -> pa.Array:
+    """The different numbers that are text."""
+    columns = [column.unique().cast(pa.string()) for column in _number_columns(batch, spec) if is_text(column.type)]
+    return pa.concat_arrays([pa.array([], pa.string()), *columns])
 
 
 def _doubled(entries: Entries, spec: InputSpec, wanted: pa.Array | None) -> Counter[str]:

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from ...data.input_spec import InputSpec
-from ...data.items import item_key, item_keys, positions_in, texts
-from ...data.values import BLANKS, flat, is_text
+from ...data.items import item_key, item_keys, positions_in, texts, word_key, word_keys
+from ...data.missing import BLANKS, NO_NUMBER
+from ...data.values import flat, is_text
 from ...runtime.arrays import Array
 from ...runtime.errors import shown
 from .cells import Blank, Entries, Lists, Wording, blanks_of, choice_codes, encode, is_list, item_text
@@ -85,7 +86,7 @@ def pair_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> 
             f"{name!r} is {shown(cells[row].as_py())}" for name, cells in zip(spec.columns[2:], columns[2:])
         )
         cause = f"{said}, which does not say who won"
-        is_unplayed = all(item_key(str(cells[row].as_py()), False) in BLANKS | {"none"} for cells in columns[2:])
+        is_unplayed = all(word_key(str(cells[row].as_py())) in NO_NUMBER for cells in columns[2:])
         problems[row] = Blank(cause) if is_unplayed else cause
     for row, side in zip(*np.nonzero(sides < 0)):
         problems[int(row)] = Blank(f"{spec.columns[side]!r} names no item")
@@ -136,7 +137,7 @@ def best_worst_entries(columns: list[pa.Array], spec: InputSpec, wording: Wordin
 def flags_of(column: pa.Array) -> tuple[Array, dict[int, str]]:
     """Whether each cell is ticked, and the cause at each that is neither a tick nor its absence."""
     labels, codes = encode(column, set())
-    keys = item_keys(labels, False).to_pylist()
+    keys = word_keys(labels).to_pylist()
     is_ticked = np.array([key in TICKED for key in keys] + [False])[codes]
     unclear = [code for code, key in enumerate(keys) if key not in TICKED | UNTICKED]
     rows = np.flatnonzero(np.isin(codes, unclear)).tolist()

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...count.cells import Condition
-from ...data.attributes import EPOCH, EXACT_VALUES, MOST_CATEGORIES, Attribute, SeenValues
+from ...data.attributes import EXACT_VALUES, MOST_CATEGORIES, Attribute, SeenValues
 from ...data.items import texts
+from ...data.times import EPOCH
 from ...engine.population import Population
 from ...runtime.arrays import Array, rounded
 from ...runtime.errors import CoastError

@@ -9,7 +9,7 @@ from itertools import combinations
 from string import ascii_lowercase
 from typing import Any
 
-from ....data.items import item_key
+from ....data.items import item_key, word_key
 from ....runtime.errors import listed
 from ...parse.cells import container_of
 from ...parse.tasks import TICKED, UNTICKED
@@ -44,7 +44,7 @@ def _shown_in(columns: Sequence[Column]) -> list[list[str]]:
     if container_of(columns[0].values.type) == "list":
         return [[item_key(str(item), False) for item in cell or ()] for cell in columns[0].values.to_pylist()]
     separator = find_separator(columns[0].texts) or ","
-    return [[item_key(part.strip(" []'\""), False) for part in cell.split(separator)] for cell in columns[0].cells]
+    return [[word_key(part.strip(" []'\"")) for part in cell.split(separator)] for cell in columns[0].cells]
 
 
 def _seldom_repeat(columns: Sequence[Column]) -> bool:
@@ -55,7 +55,7 @@ def _seldom_repeat(columns: Sequence[Column]) -> bool:
 def _positions(shown: Sequence[Column], width: int, picks: Sequence[Column]) -> Codes | None:
     """Where the picks are letters, numbers from 1, or the names of columns: the position that each stands for."""
     used = set().union(*(pick.vocabulary for pick in picks))
-    names = [item_key(column.name, False) for column in shown]
+    names = [word_key(column.name) for column in shown]
     last_words = [(words(column.name) or ("",))[-1] for column in shown]
     for keys in (names, last_words, ascii_lowercase[:width], [str(position + 1) for position in range(width)]):
         if used <= set(keys) and len(set(keys)) == width:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 
-from ....data.items import item_key
+from ....data.items import word_key
 from ....runtime.errors import listed
 from ...parse.tasks import FIRST, SECOND, TIE, is_tie, score_line
 from ..head import Candidate, Codes, Column, Head, Standing
@@ -79,7 +79,7 @@ def _side_of(key: str, first: str, second: str) -> float | None:
     """What an outcome says, if it names a side by its column or by the word that tells the columns apart."""
     if is_tie(key) or key in _DRAW_MARKS and key not in (side_words(first, second) or ()):
         return TIE
-    if len(re.findall(r"\d+", key)) > 1 and key not in (item_key(first, False), item_key(second, False)):
+    if len(re.findall(r"\d+", key)) > 1 and key not in (word_key(first), word_key(second)):
         return None  # the 1 in '1.5' or in '3-1' is not side 1
     said, (own, other) = set(words(key)), differences(first, second)
     if len(key) == 1 and key.isalpha() and not said & (own | other):  # H and A, or L and R
@@ -122,7 +122,7 @@ def _flag_codes(first: str, second: str, outcome: Column) -> Codes | None:
 def _word_codes(first: str, second: str, said: set[str]) -> dict[str, float]:
     """Of the words seen, and of those that a later row may well have."""
     own, other = differences(first, second)
-    keys = [item_key(first, False), item_key(second, False), *sorted(own | other), *sorted(said)]
+    keys = [word_key(first), word_key(second), *sorted(own | other), *sorted(said)]
     codes = {key: side for key in keys if (side := _side_of(key, first, second)) is not None}
     if said - codes.keys() - {"1.5"} == {"1", "2"}:
         codes |= {"1": FIRST, "2": SECOND}
