@@ -60,7 +60,7 @@ if TYPE_CHECKING:
 
 Segments = TypeVar("Segments", bound=str)
 _preparing = threading.Lock()  # not a model's own, which could not be pickled
-_LIST_LAYOUTS = ("orders", "ranks", "scores")
+_LIST_LAYOUTS = ("orders", "baskets", "ranks", "scores")
 
 
 def _list_layout(layout: str | None) -> str | None:
@@ -308,7 +308,7 @@ class Model:
         *,
         anomaly_rate: float = 0.01,
         probabilities: bool = False,
-        layout: Literal["orders", "ranks", "scores"] | None = None,
+        layout: Literal["orders", "baskets", "ranks", "scores"] | None = None,
     ) -> dict[str, Any]:
         """One person's score columns, as plain values. It needs no Spark, and several threads may call it at once.
 
@@ -332,7 +332,7 @@ class Model:
         *,
         anomaly_rate: float = 0.01,
         probabilities: bool = False,
-        layout: Literal["orders", "ranks", "scores"] | None = None,
+        layout: Literal["orders", "baskets", "ranks", "scores"] | None = None,
         on_invalid: Literal["error", "skip"] = "error",
     ) -> Callable[..., Column]:
         """A Spark function from a ranking's columns, and then any attributes, to a struct of the score columns.
@@ -467,7 +467,7 @@ class Model:
 
     def _layout_of(self, ranking: Any) -> str:
         if not isinstance(ranking, Mapping):
-            return "orders"
+            return "baskets" if self._fitted.spec.layout == "baskets" else "orders"
         values = np.array([[value for value in ranking.values() if isinstance(value, Real)]], float)
         return "scores" if self._fitted.spec.numbers == "scores" and rank_like(values) < 1 else "ranks"
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from ..report import text
 from ..report.markup import bullets, notebook_box, tag
-from ..runtime.results import ComparisonSummary, ExplanationSummary, InspectionSummary, StabilitySummary
+from ..runtime.results import ComparisonSummary, ExplanationSummary, InspectionSummary, RankingFound, StabilitySummary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -132,7 +132,7 @@ class Inspection(_Result[InspectionSummary]):
     @property
     def rankings(self) -> pd.DataFrame:
         """A row for each way of reading: its `columns`, `items`, first `rows`, and the `options` that choose it."""
-        return frame(self._found["rankings"])
+        return frame(self._found["rankings"]).reindex(columns=list(RankingFound.__annotations__))
 
     @property
     def left_out(self) -> dict[str, str]:

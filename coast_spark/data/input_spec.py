@@ -181,7 +181,7 @@ class InputSpec:
 
     def describe(self) -> str:
         meaning = {
-            None: "orders (best first)",
+            None: "baskets (in no order)" if self.layout == "baskets" else "orders (best first)",
             "ranks": "ranks (lower is better)",
             "scores": "scores (higher is better)",
         }

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from ..data.input_spec import InputSpec
 from ..data.items import item_key, item_keys, positions_in, texts
+from ..io.detect.words import RANK_WORDS, SCORE_WORDS, mentions
 from ..io.formats.table import Table
 from ..io.formats.write import Output
 from ..io.parse.compounds import are_numbered, hidden_lists, joined_items, tie_separator
@@ -38,6 +39,7 @@ _FEWEST_UNREADABLE, _UNREADABLE_FOR_EACH_VALID = 10, 4
 # Items for each entry, from which they look like ids or free text. At this share, 8 entries in 10 have a name of
 # their own, so even true items would leave little to find.
 _NEARLY_ALL_DISTINCT = 0.9
+_REPEATING_SHARE = 0.1  # of the people. Fewer who repeat an item have revised it, or were recorded twice
 
 
 # Checks of the detected spec against all the rows. Each returns a better spec, or the same one.
@@ -59,7 +61,7 @@ class PassResult:
 
     @property
     def is_strings(self) -> bool:
-        return self.spec.layout == "orders" and self.spec.container == "text" and not self.spec.declared
+        return self.spec.lists_items and self.spec.container == "text" and not self.spec.declared
 
     def occurrences(self, names: list[str]) -> tuple[Array, Array]:
         """Each place that these items have in the sample's rankings, from 0, and the length of that ranking."""
@@ -157,7 +159,7 @@ def _only_ends_rankings(name: str, result: PassResult) -> bool:
 def _padding(result: PassResult) -> InputSpec:
     """What fills the rest of a ranking again and again, and has no item after it."""
     spec, names = result.spec, result.names
-    if spec.layout != "orders" or spec.container == "marks" or spec.declared:
+    if not spec.lists_items or spec.container == "marks" or spec.declared:
         return spec
     doubled = result.inventory.remarks.notation.doubled
     commonest = sorted(doubled, key=lambda name: (-doubled[name], name))[:3]
@@ -176,6 +178,21 @@ def _padding(result: PassResult) -> InputSpec:
     return spec
 
 
+def _repeats(result: PassResult) -> InputSpec:
+    """A table that only its first rows showed to have one row for each person and item may be a log."""
+    spec, options, inventory = result.spec, result.options, result.inventory
+    is_guessed = not (options.layout or options.column or options.values or options.combine)
+    if spec.layout != "long" or not is_guessed or mentions(spec.columns[-1], RANK_WORDS | SCORE_WORDS | {"value"}):
+        return spec
+    if spec.numbers == "scores" and inventory.remarks.repeated > _REPEATING_SHARE * inventory.totals.rankings:
+        raise CoastError(
+            f"In {result.name}, {counted(inventory.remarks.repeated, 'person', 'people')} of {spec.columns[0]!r} have "
+            f"several rows of one {spec.item_column!r}, as in a log. To add up their {spec.value_column!r}, give "
+            f"combine='sum' (--combine sum); for the highest, combine='max'."
+        )
+    return spec
+
+
 CHECKS: list[Callable[[PassResult], InputSpec]] = [
     _separator,
     _numbering,
@@ -184,6 +201,7 @@ CHECKS: list[Callable[[PassResult], InputSpec]] = [
     _padding,
     _decimal_mark,
     _codes,
+    _repeats,
 ]
 """In this order, since the names that one gives are what the next looks at."""
 

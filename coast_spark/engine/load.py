@@ -59,6 +59,8 @@ def _first_ranking(inventory: Inventory, items: Items) -> str:
 
 
 def _which_repeat_stood(spec: InputSpec) -> str:
+    if spec.layout == "baskets":
+        return "it counts once."
     if not spec.is_long or spec.worst_flag:
         return "its highest score was kept." if spec.numbers == "scores" else "its first place was kept."
     value, rule = repr(spec.value_column), spec.rules.combine
@@ -162,7 +164,12 @@ def look_like_shown_subsets(sample: Block) -> bool:
 
 def _unranked_items(packing: Packing, population: Population, assumed: bool) -> Iterator[str]:
     """For rankings that leave items out. `assumed` says that the user has not chosen what that means."""
-    is_plain = packing.spec.layout in ("pairs", "best_worst", "events")  # nobody buys or compares all the items
+    is_plain = packing.spec.layout in (
+        "pairs",
+        "best_worst",
+        "events",
+        "baskets",
+    )  # nobody buys or compares all the items
     if packing.inventory.shortest < len(population.items) and not is_plain:
         yield _unranked_meaning(packing.spec, population.sample("lists", representative=False).block, assumed)
 

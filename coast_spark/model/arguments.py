@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 _RANKING, _OWNER, _AMOUNT = "ranking", "_coast_owner", "amount"
 _OF_THE_FIRST_ARGUMENT = InputSpec("orders", ("0",), "list")  # to size batches by
 _UNNAMED = re.compile(r"(col|_)?[0-9]+")  # what Spark calls the fields of a struct of expressions, or of a tuple
+_OF_ITEMS = ("orders", "baskets")
 _OPTIONS_IN_A_PIPELINE = ("column", "layout", "on_invalid", "user", "weight")
 
 
@@ -103,7 +104,9 @@ class Arguments:
         own = self.own
         if self.layout in (None, own.layout):
             return own
-        if not own.numbers or self.layout == "orders":
+        if own.lists_items and self.layout in _OF_ITEMS:
+            return replace(own, layout=self.layout)
+        if not own.numbers or self.layout in _OF_ITEMS:
             raise CoastError(f"layout={self.layout!r} does not suit these columns, which are {own.describe()}.")
         return replace(own, layout=self.layout, codes=())
 
@@ -126,11 +129,13 @@ class Arguments:
                 )
         else:
             is_by_position = own.numbers and positions and container == "list" and is_number(kind.value_type)
-            layout = self.layout or (own.numbers if is_by_position else None) or "orders"
+            of_items = own.layout if own.lists_items else "orders"
+            layout = self.layout or (own.numbers if is_by_position else None) or of_items
         if layout != (own.numbers or own.layout) or own.container == "marks":  # the model's words and codes do not hold
             own = replace(own, missing=(), codes=(), zero="rank", worded=False)
-            positions = positions if own.numbers and layout != "orders" else None
+            positions = positions if own.numbers and layout not in _OF_ITEMS else None
         is_record = container == "pairs" and pa.types.is_struct(kind.value_type)
+        n_fields = 1 if layout in _OF_ITEMS else 2
         return replace(
             own,
             layout=layout,
@@ -138,7 +143,7 @@ class Arguments:
             container=container,
             values=None,
             names=positions,
-            fields=tuple(field.name for field in kind.value_type)[: 1 + (layout != "orders")] if is_record else None,
+            fields=tuple(field.name for field in kind.value_type)[:n_fields] if is_record else None,
             separator=None,
             rules=Rules(keep_top=own.rules.keep_top),
         )

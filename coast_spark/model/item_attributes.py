@@ -18,6 +18,7 @@ from ..data.missing import NO_ITEM_ATTRIBUTE
 from ..data.values import flat
 from ..io.detect.words import mentions
 from ..io.formats.table import Table
+from ..io.parse.cells import is_list
 from ..runtime.arrays import Array, offsets_of, runs
 from ..runtime.errors import CoastError, counted, listed
 from ..runtime.messages import notice
@@ -73,11 +74,15 @@ class ItemAttribute:
 # From cells to values
 
 
+def _values_within(cell: Any) -> list[Any]:
+    return [value for inner in cell for value in _values_within(inner)] if isinstance(cell, _LISTS) else [cell]
+
+
 def _as_column(cells: Sequence[Any]) -> pa.Array:
     """Text, or lists of text if any cell is a list."""
     if not any(isinstance(cell, _LISTS) for cell in cells):
         return as_text(list(cells))
-    lists = [list(cell) if isinstance(cell, _LISTS) else [cell] for cell in cells]
+    lists = list(map(_values_within, cells))
     offsets = offsets_of(np.array(list(map(len, lists)))).astype(np.int32)
     return pa.ListArray.from_arrays(offsets, as_text([value for values in lists for value in values]))
 
@@ -210,9 +215,10 @@ class AttributeTable:
             notice(line)
         columns = {}
         for name in table.columns:
-            kind = rows[name].type
-            is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-            if pa.types.is_nested(kind.value_type if is_list else kind):
+            kind = values = rows[name].type
+            while is_list(values):  # a set of values arrives as a list of one list
+                values = values.value_type
+            if pa.types.is_nested(values):
                 notice(f"{source}: left out {name!r}, since it holds {kind}, and not values or lists of them.")
             else:
                 columns[name] = _as_column(flat(rows[name]).to_pylist())

@@ -245,7 +245,8 @@ class OnePerson:
             ranking = _records(from_memory(columns))
         if isinstance(ranking, Set | bytes) or not isinstance(ranking, Iterable):
             raise CoastError(
-                f"predict takes a list of items in order, a text, a mapping or rows, not {shown(ranking)}."
+                f"predict takes a list of items in order, a text, a mapping or rows, not {shown(ranking)}. "
+                "For items in no order, give layout='baskets'."
             )
         values = [ranking] if isinstance(ranking, str) else self._of_sequence(list(map(_plain, ranking)), layout)
         is_records = isinstance(values[0], list) and values[0] and isinstance(values[0][0], dict)
@@ -269,6 +270,9 @@ class OnePerson:
         return "orders" if is_text_of_numbers and own.separator not in (None, ">") and ">" in value else None
 
     def scores(self, ranking: Any, rate: float, probabilities: bool, layout: str | None) -> dict[str, Any]:
+        takes_ties = "baskets" in (layout, self._own.layout) or self._own.container == "groups"
+        if isinstance(ranking, set | frozenset) and takes_ties:
+            ranking, layout = list(ranking), "baskets"
         arguments = self._arguments(rate, probabilities, layout)
         with uncounted():
             if scores := self._of_plain_list(ranking, arguments):

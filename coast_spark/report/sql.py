@@ -37,7 +37,7 @@ class _Standard:
 
     def is_item(self, expression: str, key: str) -> str:
         name = str(self.fitted.items.names[self.fitted.items.index[key]])
-        if self.spec.layout == "orders" and self.spec.names:  # the orders hold positions in a list of names
+        if self.spec.lists_items and self.spec.names:  # the orders hold positions in a list of names
             name = str(self.position[key])
         sides = self.tidied(expression), self.literal(name)
         return " = ".join(sides if self.spec.match_case else (f"LOWER({side})" for side in sides))
@@ -61,7 +61,7 @@ class _Standard:
             return self.combined(key)
         if spec.container != "columns":
             return self.place_within(columns[0], key)
-        if spec.layout == "orders":
+        if spec.lists_items:
             return (
                 "CASE "
                 + " ".join(f"WHEN {self.is_item(name, key)} THEN {place}" for place, name in enumerate(columns))
@@ -95,6 +95,8 @@ class _Standard:
     def is_before(self, first: int, second: int) -> str:
         keys = list(self.fitted.items.index)
         upper, lower = self.place(keys[first]), self.place(keys[second])
+        if self.spec.layout == "baskets":  # whose items all have one place
+            upper, lower = f"0 * ({upper})", f"0 * ({lower})"
         return f"{upper} < {lower}" if self.spec.unranked == "unknown" else f"{upper} < COALESCE({lower}, 1e308)"
 
     def amount(self, column: str, attribute: Attribute) -> str:
@@ -170,7 +172,7 @@ class _Spark(_Standard):
 
     def _split(self, column: str) -> str:
         separator = self.spec.separator or ">"
-        if self.spec.layout != "orders":
+        if not self.spec.lists_items:
             return f"split({column}, '[{separator}]')"
         if separator == ">":
             column = f"replace({column}, ' -> ', ' > ')"
@@ -189,8 +191,8 @@ class _Spark(_Standard):
     def place_within(self, column: str, key: str) -> str:
         container = self.spec.container
         if container == "text":
-            column, container = self._split(column), "groups" if self.spec.layout == "orders" else "list"
-        if self.spec.layout == "orders":
+            column, container = self._split(column), "groups" if self.spec.lists_items else "list"
+        if self.spec.lists_items:
             has_item = f"exists(g, x -> {self.is_item('x', key)})" if container == "groups" else self.is_item("g", key)
             return f"NULLIF(array_position(transform({column}, g -> {has_item}), true), 0)"
         if container == "list":

@@ -17,7 +17,7 @@ from typing import Any, Literal, get_args
 
 from .errors import CoastError, suggestion
 
-Layout = Literal["orders", "ranks", "scores", "long", "events", "pairs", "best_worst"]
+Layout = Literal["orders", "baskets", "ranks", "scores", "long", "events", "pairs", "best_worst"]
 Per = Literal["row", "person"]
 EngineName = Literal["auto", "spark", "local"]
 

@@ -8,6 +8,8 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import nightly
+from coast_spark.engine.load import load
+from coast_spark.runtime.options import read_options
 from tests.cases import in_process_and_some_on_spark
 from tests.oracle import essence
 
@@ -102,3 +104,24 @@ def test_four_fridays_of_a_shop(real_data, tmp_path):
         run = nightly.run(tmp_path / "n.toml", friday.date())
         assert run["rows_used"] == len(lists)
         assert cs.load(f"{run['location']}/model.json").groups["id"].tolist() == run["group_ids"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options", "people", "items"),
+    [
+        ("retail", {}, 4326, 3649),
+        ("grocery/transactions.parquet", {}, 2469, None),
+        (
+            "steam.csv.gz",
+            {"event": "column_3", "event_weights": {"play": 1}},
+            11_350,
+            3598,
+        ),  # two pairs differ in spaces
+        ("gowalla.txt.gz", {"layout": "baskets", "user": "column_1"}, 29_858, 38_546),
+    ],
+)
+def test_each_log_is_read_by_its_first_offer(real_data, name, options, people, items):
+    offer = cs.inspect(real_data / name, **options).rankings["options"][0]
+    with load(real_data / name, read_options(options | offer)) as population:
+        assert (population.weight, len(population.items)) == (people, items or len(population.items))

@@ -133,3 +133,13 @@ def test_the_manual_s_example(flavour):
     exec(example, names)
     pd.testing.assert_frame_equal(names["people"], names["model"].transform(names["log"], per="person"))
     assert names["loaded"].summary() == names["model"].summary()
+
+
+def test_large_ids_beside_a_null_are_kept_whole_or_refused(flavour, mlflow, tmp_path):
+    records = [{"customer": 2**60 + row // 2, "product": "abc"[row % 3]} for row in range(20)]
+    flavour.save_model(cs.fit(records), tmp_path / "m")
+    records.append({"customer": None, "product": "a"})
+    people = flavour._load_pyfunc(tmp_path / "m/data/model.json").predict(records, {"per": "person"})
+    assert people["customer"].tolist() == [2**60 + row for row in range(10)]
+    with pytest.raises(mlflow.MlflowException, match="has lost digits"):  # MLflow has made floats of them
+        mlflow.pyfunc.load_model(str(tmp_path / "m")).predict(records, {"per": "person"})

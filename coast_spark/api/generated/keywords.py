@@ -12,7 +12,7 @@ from ..hints import Day, Labels, Location, Names, Solver
 class ReadKeywords(TypedDict, total=False):
     """The options of whatever reads rankings."""
 
-    layout: Literal["orders", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None
+    layout: Literal["orders", "baskets", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None
     """What a row holds; detected unless given."""
     column: Names | None
     """The column or columns with the ranking; events.aid is a field in a list of records. events: person, item and any

@@ -30,7 +30,7 @@ class CoastKeywords(TypedDict, total=False):
     """Add group_probabilities, an array with every group's probability."""
     predictionCol: str | None
     """The column with each row's segment; 'prediction' unless set or taken, and none if empty."""
-    layout: Literal["orders", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None
+    layout: Literal["orders", "baskets", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None
     """What a row holds; detected unless given."""
     combine: Literal["sum", "max", "mean", "latest", "earliest"] | None
     """What a person's rows of one item come to: by default their sum in a log, and their best in a long table."""
@@ -164,9 +164,11 @@ class EstimatorParams:
 
         layout: Param[Any]
 
-        def getLayout(self) -> Literal["orders", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None: ...
+        def getLayout(
+            self,
+        ) -> Literal["orders", "baskets", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None: ...
         def setLayout(
-            self, value: Literal["orders", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None
+            self, value: Literal["orders", "baskets", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None
         ) -> Self: ...
 
         combine: Param[Any]

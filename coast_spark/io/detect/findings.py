@@ -12,13 +12,15 @@ from ...runtime.errors import CoastError, EmptyInputError, suggestion
 from ...runtime.options import ReadOptions, read_options
 from ..formats.transpose import transposed
 from ..parse.cells import container_of
-from .head import Candidate, Head, Standing
+from .head import HEAD_ROWS, Candidate, Head, Standing
 from .interpret import fields_in, interpretations
-from .judge import Case, Trial, doubt_about, padding_word
-from .recognisers import best_worst, candidates, pairs
+from .judge import Case, Trial, doubt_about, is_called_a_ranking, padding_word
+from .recognisers import best_worst, candidates, events, pairs
 from .rules import row_options
-from .words import OUTCOME_WORDS, RANK_WORDS, SCORE_WORDS, mentions
+from .values import distinct_share
+from .words import OUTCOME_WORDS, RANK_WORDS, SCORE_WORDS, is_unnamed, mentions
 
+_SKIPPED_SHARE = 0.2  # of the first rows, which an offer may leave out as invalid
 _ROLES = {
     "long": (range(3, 1000), "three names: the user, the item and the rank or score; or several keys for the user"),
     "events": ((2, 3), "the person and the item, and then any amount"),
@@ -123,7 +125,7 @@ def _given(head: Head) -> list[Candidate]:
         if recognised:
             return [recognised[0], *(other for other in recognised[1:] if other.layout == "events")]
         filled = [column for column in head.of(names) if not column.blank]
-        layout = "orders" if filled and not any(column.is_numeric for column in filled) else None
+        layout = "orders" if filled and not any(column.has_amounts for column in filled) else None
         has_value = [mentions(name, RANK_WORDS | SCORE_WORDS) for name in names] == [False] * (len(names) - 1) + [True]
         if has_value and len(names) > 2 and not all(column.is_numeric for column in filled) and layout is None:
             layout = "long"  # words, and then a rank or a score
@@ -150,17 +152,29 @@ def _asking_about(word: str, head: Head, candidate: Candidate, as_an_item: Offer
     return Finding(replace(candidate, evidence=evidence), [*as_missing, replace(as_an_item, options=spelled_out)])
 
 
-def _tried(head: Head, candidate: Candidate) -> Finding:
+def _if_it_succeeds(offer: Offer) -> Offer | None:
+    """An offer of a log must work on the rows seen, if need be without a few. A column may be empty only so far."""
+    trial, amount = offer.trial, offer.spec.value_column if offer.spec.layout == "events" else None
+    is_unseen = amount and offer.head.all_columns[amount].blank and len(offer.head.rows) == HEAD_ROWS
+    if offer.spec.layout != "events" or not trial.problems or is_unseen or offer.head.options.on_invalid == "skip":
+        return offer
+    are_few = trial.rankings and len(trial.problems) <= _SKIPPED_SHARE * len(offer.head.rows)
+    return replace(offer, options=offer.options | {"on_invalid": "skip"}) if are_few else None
+
+
+def _tried(head: Head, candidate: Candidate, is_beside_log: bool = False) -> Finding:
     if candidate.fault:
         return Finding(candidate, doubt=candidate.fault, is_grave=True)
     try:
         if candidate.asks_for:
-            offers = _offers_with(head, candidate.asks_for)
-            return Finding(candidate, offers, None if offers else "it could not be read")
+            tried = _offers_with(head, candidate.asks_for)
+            if offers := list(filter(None, map(_if_it_succeeds, tried))):
+                return Finding(candidate, offers)
+            return Finding(candidate, doubt=tried[0].trial.problems[0] if tried else "it could not be read")
         offers = [Offer(head, each.spec, each.options) for each in interpretations(head, candidate)]
         if head.options.column or candidate.is_called_the_ranking and offers[-1].spec.container != "text":
             return Finding(candidate, offers)
-        case = Case(head, candidate, offers[-1].trial)
+        case = Case(head, candidate, offers[-1].trial, is_beside_log)
         if doubt := doubt_about(case):
             return Finding(candidate, offers, *doubt)
         if word := padding_word(case):
@@ -188,12 +202,50 @@ def _keeps_out(earlier: Finding, later: Candidate) -> bool:
     return not may_share
 
 
+def _shows_a_log(head: Head, candidate: Candidate) -> bool:
+    if candidate.layout != "events" or candidate.standing != Standing.LOGGED:
+        return False
+    person = head.all_columns[candidate.columns[0]]
+    return len(person.vocabulary) < len(person.texts)
+
+
+def _beside_a_log(head: Head, candidate: Candidate) -> Candidate:
+    """A list that nothing calls a ranking, such as a dish's toppings, stands no higher than the log that it is in."""
+    is_unproved = candidate.standing == Standing.LISTED and not is_called_a_ranking(head, candidate)
+    return replace(candidate, standing=Standing.LOGGED) if is_unproved else candidate
+
+
+def _may_be_a_log_too(head: Head, finding: Finding) -> bool:
+    """Some columns of numbers; or a long table whose names say nothing, or whose people repeat an item."""
+    candidate = finding.candidate
+    if finding.is_unambiguous or candidate.vouched or candidate.standing >= Standing.RANKED:
+        return False
+    if candidate.layout != "long":
+        return candidate.standing <= Standing.NUMBERS
+    *keys, value = head.of(candidate.columns)
+    says_nothing = not is_unnamed(value.name) and not mentions(value.name, RANK_WORDS | SCORE_WORDS)
+    return says_nothing or distinct_share(*keys) < 1
+
+
+def _may_be_an_unnamed_log(head: Head, judged: list[Finding]) -> bool:
+    """Whether nothing will be read unasked, and no name has shown what the table is."""
+    options = head.options
+    if options.column or options.question or options.values or options.layout not in (None, "events"):
+        return False
+    sound = [finding for finding in judged if not finding.doubt and finding.candidate.standing > Standing.SUGGESTED]
+    return all(_may_be_a_log_too(head, finding) for finding in sound)
+
+
 def findings(head: Head) -> list[Finding]:
     """Those that stand highest come first. Of two that claim a column, the later one is dropped."""
     proposed = _given(head) if head.options.column else candidates(head)
+    if has_log := any(_shows_a_log(head, candidate) for candidate in proposed):
+        proposed = [_beside_a_log(head, candidate) for candidate in proposed]
     judged: list[Finding] = []
     for candidate in sorted(proposed, key=lambda candidate: -candidate.standing):
         judged = [earlier for earlier in judged if not _gives_way(earlier, candidate)]
         if not any(_keeps_out(earlier, candidate) for earlier in judged):
-            judged.append(_tried(head, candidate))
-    return judged
+            judged.append(_tried(head, candidate, has_log))
+    if _may_be_an_unnamed_log(head, judged):
+        judged += [_tried(head, candidate) for candidate in events.suggest(head)]
+    return [finding for finding in judged if not finding.doubt or finding.candidate.standing > Standing.SUGGESTED]

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...data.ids import ids_of
-from ...data.items import item_key, word_key
+from ...data.items import item_key, texts, word_key
 from ...data.missing import BLANKS, NO_CHOICE
 from ...data.values import flat, is_number, is_text, parse_number
 from ...runtime.arrays import Array
@@ -23,6 +23,7 @@ from ...runtime.errors import CoastError, EmptyInputError, suggestion
 from ...runtime.options import ReadOptions
 from ..formats.table import PROBLEM, Table
 from ..parse.cells import Wording, container_of
+from ..parse.tasks import TICKED, UNTICKED
 from .words import PERSON_WORDS, end_of, words
 
 HEAD_ROWS = 500
@@ -106,6 +107,19 @@ class Column:
     def is_numeric(self) -> bool:
         return self.numbers is not None
 
+    @cached_property
+    def has_amounts(self) -> bool:
+        """Whether most cells are numbers, prices, durations or flags."""
+        if self.is_numeric or pa.types.is_duration(self.values.type):
+            return True
+        unread = (Wording(mark, self.missing).numbers(texts(self.texts))[1] for mark in ".,")
+        return self.is_plain and min(map(len, unread)) * 2 < len(self.texts)
+
+    @property
+    def is_ticks(self) -> bool:
+        """Whether it only says yes or no."""
+        return self.is_plain and bool(self.vocabulary) and self.vocabulary <= (TICKED | UNTICKED) - {"-1"}
+
     @property
     def blank(self) -> bool:
         return self.numbers is not None and bool(np.isnan(self.numbers).all())
@@ -135,7 +149,12 @@ def _set_aside(names: Sequence[str]) -> dict[str, str]:
     extras = [name for name in names if _TOOL_EXTRAS.fullmatch(name)]
     is_export = len(metadata) + sum(name.startswith("_") for name in extras) >= 4
     records = metadata + extras if is_export else [name for name in extras if re.match(r"Q.*\d_", name)]
-    return dict.fromkeys(scores, "coast_spark's own score") | dict.fromkeys(records, "the survey tool's own record")
+    indexes = [name for name in names if re.fullmatch(r"__index_level_\d+__", name)]
+    return {
+        **dict.fromkeys(scores, "coast_spark's own score"),
+        **dict.fromkeys(records, "the survey tool's own record"),
+        **dict.fromkeys(indexes, "pandas' index"),
+    }
 
 
 def _values_of(name: str, column: pa.ChunkedArray) -> pa.Array:
@@ -214,6 +233,7 @@ Codes = tuple[tuple[str, float], ...]
 class Standing(IntEnum):
     """A sound candidate is read in preference to those that stand lower. Two that stand alike are a question."""
 
+    SUGGESTED = -1  # never read unasked, and only offered beside a refusal
     LAST_RESORT = 0
     NUMBERS = 1  # some numeric columns
     LOGGED = 2  # columns named as a person and an item

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ...data.input_spec import InputSpec
 from ...data.items import item_key, item_keys, tidy
+from ...data.missing import BLANKS
 from ...data.values import find_decimal, flat, is_text, parse_number
 from ...runtime.arrays import Array
 from ...runtime.errors import CoastError, listed, shown
@@ -25,12 +26,13 @@ from ..parse.long_tables import first_rankings
 from ..parse.people import are_codes
 from ..parse.remarks import ZeroEvidence
 from ..parse.strings import split_strings
+from ..parse.tasks import TICKED, UNTICKED
 from .head import HEAD_ROWS, Candidate, Column, Head
 from .recognisers.choices import title_of
 from .recognisers.item_columns import item_names
 from .recognisers.one_column import find_separator
 from .rules import with_rules
-from .values import foreseen_codes, missing_codes, tied_share, valued_direction
+from .values import are_serial, foreseen_codes, missing_codes, tied_share, valued_direction
 from .words import (
     AMOUNT_WORDS,
     ITEM_WORDS,
@@ -39,6 +41,7 @@ from .words import (
     RECOMMENDED_WORDS,
     SCORE_WORDS,
     TALLY_WORDS,
+    is_unnamed,
     labelled_direction,
     mentions,
     named_direction,
@@ -50,7 +53,10 @@ from .words import (
 _NOT_ORDERS = {
     r"\d+(\s*:\s*| )[^\d\s][^:,;|]*|.*\s\*\s*\d+": "which has a count in it. Put the counts in a column called weight",
     r"[^>]*\S\s+<\s+\S[^>]*": "and '<' is used in both directions. Write the best first, with '>' between the items",
-    r"\{[^{}:]*,[^{}:]*\}": "and braces mark a tie. If it is an order, write it with square brackets or none",
+    r"\{[^{}:]*,[^{}:]*\}": (
+        "and braces mark a tie. If its items are in no order, give layout='baskets'; or else write it with square "
+        "brackets or none"
+    ),
 }
 
 _HEAD_ENTRIES = 50_000
@@ -71,6 +77,13 @@ def checked_lists(head: Head, spec: InputSpec) -> InputSpec:
     (column,) = head.of(spec.columns)
     if is_numbered(column.texts, spec.separator or ">"):
         return replace(spec, worded=True)
+    starts = [cell.split()[0] for cell in column.texts]
+    if spec.separator == " " and is_unnamed(column.name) and are_serial(starts) and not head.options.column:
+        raise CoastError(
+            f"In {head.table.name}, each line starts with a rising number, which is its id and not an item. Give "
+            "user='column_1', and layout='baskets' if the items are in no order (--user column_1 --layout baskets) or "
+            "else layout='orders'."
+        )
     lists = [cell for cell in column.texts if re.search(r"[\s>,]", cell)]
     for pattern, advice in _NOT_ORDERS.items():
         alike = [cell for cell in lists if re.fullmatch(pattern, cell)]
@@ -412,12 +425,24 @@ def _named_cells(head: Head, spec: InputSpec, layout: str | None) -> tuple[Input
     return replace(spec, names=_positions(head, width)), True
 
 
+def _as_baskets(head: Head, spec: InputSpec) -> InputSpec:
+    """A column of ticks for each item is read as scores, with a tick for 1 and anything else not ranked."""
+    columns = head.of(spec.columns)
+    if len(columns) < 2 or not all(column.is_ticks or column.blank for column in columns):
+        return replace(as_orders(head, spec), layout="baskets", tie_separator=None)
+    codes = tuple((word, 1.0) for word in sorted(TICKED) if word.isalpha())
+    missing = (*spec.missing, *sorted(UNTICKED - BLANKS))
+    return replace(_named_columns(head, spec)[0], layout="scores", codes=codes, missing=missing, are_amounts=True)
+
+
 def interpretations(head: Head, candidate: Candidate) -> list[Interpretation]:
     spec, layout = _outline(head, candidate), candidate.layout
     if layout in ("pairs", "best_worst") or spec.container == "marks" or spec.worst_flag:
         possible = [Interpretation(spec)]
     elif layout == "orders":
         possible = [Interpretation(as_orders(head, spec))]
+    elif layout == "baskets":
+        possible = [Interpretation(_as_baskets(head, spec))]
     elif layout == "events":
         if head.options.values == "ranks":
             raise CoastError("A log's amounts are not ranks. Leave out values, or give layout='long'.")

@@ -21,7 +21,7 @@ from ..parse.parse import parse
 from ..parse.people import rebatched
 from .head import Candidate, Column, Head, Standing, matrix
 from .recognisers.pairs import holds_score_lines
-from .values import are_rankings, long_keys, missing_codes, numbers_rows, rank_like
+from .values import are_rankings, long_keys, may_be_key, missing_codes, numbers_rows, rank_like
 from .words import (
     COUNT_WORDS,
     ITEM_WORDS,
@@ -46,6 +46,12 @@ _ROWS, _LEADING = 300, 20  # rankings that are looked at, and the items of each 
 Tiers = list[list[str]]
 
 _ENOUGH_ROWS, _ENOUGH_REPEATED_PAIRS = 10, 8
+_PAIRS_FOR_ONE_ORDER = 50  # that come again, before hardly any reversal says something
+_REVERSED_SHARE = 0.05  # of those pairs: a catalogue's order has a few exceptions
+_ALIKE_STARTS = 0.8  # of the lists
+_OTHERS_IN_A_WIDE_TABLE = 2  # columns that a reading leaves unexplained, for each that it uses
+_FEWEST_IDS = 12  # different whole numbers, which no scale of ratings has
+AS_BASKETS = "If a row's items are in no order, give layout='baskets' (--layout baskets)"
 _TALLIES = SCORE_WORDS | {"goals", "rank", "votes"}
 _LEVELS = re.compile(r"(?i)(high|medium|low|most|middle|least|best|worst|top|bottom|gold|silver|bronze)\b")
 _NOT_A_NAME = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?:\d\d.*|-?\d+\.\d+|\S+@\S+\.\w+|(\S+ ){11,}.*")
@@ -106,6 +112,16 @@ class Trial:
         return any(pair[::-1] in self.pairs for pair in self.pairs)
 
     @property
+    def keeps_one_order(self) -> bool:
+        """Whether lists of many lengths nearly all follow one order of the items, as baskets follow a catalogue's."""
+        reversed_pairs = sum(min(times, self.pairs[pair[::-1]]) for pair, times in self.pairs.items()) / 2
+        is_shown = self.repeated_pairs >= _PAIRS_FOR_ONE_ORDER and len(set(self.lengths)) > 2
+        # Lists of the best few would agree too, but they would start alike.
+        starts = Counter(tiers[0][0] for tiers in self.rankings if tiers)
+        start_alike = max(starts.values(), default=0) > _ALIKE_STARTS * starts.total()
+        return is_shown and not start_alike and reversed_pairs < _REVERSED_SHARE * self.repeated_pairs
+
+    @property
     def repeated_pairs(self) -> int:
         return self.pairs.total() - len(self.pairs)
 
@@ -131,6 +147,7 @@ class Case:
     head: Head
     candidate: Candidate
     trial: Trial
+    is_beside_log: bool = False  # other columns are named as a person, who repeats, and an item
 
     @property
     def is_choices(self) -> bool:
@@ -191,7 +208,70 @@ def _never_reordered(case: Case) -> str | None:
         return None
     # Among other columns, text with commas must show an order that changes. Anything else must show that none does.
     needed = 0 if is_plain_text and not is_alone else _ENOUGH_REPEATED_PAIRS * (1 if spec.container == "text" else 3)
-    return "its items never change places, as with tick boxes" if trial.repeated_pairs >= needed else None
+    if trial.repeated_pairs < needed:
+        return None
+    return f"its items never change places, as with tick boxes. {AS_BASKETS}"
+
+
+def _in_a_catalogues_order(case: Case) -> str | None:
+    spec = case.trial.spec
+    if spec.layout != "orders" or spec.separator == ">" or is_called_a_ranking(case.head, case.candidate):
+        return None
+    return f"its items hardly ever change places. {AS_BASKETS}" if case.trial.keeps_one_order else None
+
+
+def is_called_a_ranking(head: Head, candidate: Candidate) -> bool:
+    """Whether the columns' names say so, or make them one question."""
+    labels = list(map(head.label, candidate.columns))
+    is_question = candidate.standing == Standing.RATED or all(re.search(r"\[.+\]$| - ", label) for label in labels)
+    is_labelled = all(name in head.table.labels for name in candidate.columns)
+    says_so = any(says_a_place(label) or mentions(label, ORDERING_WORDS - {"order"}) for label in labels)
+    is_numbered = all(numbered(label) and not is_unnamed(label) for label in labels)
+    return candidate.vouched or is_question or is_labelled or says_so or is_numbered
+
+
+def _shows_a_ranking(case: Case) -> bool:
+    """Whether rows put several items in order, and differ about it."""
+    trial = case.trial
+    if case.is_numbers:
+        values = matrix(case.head.of(case.candidate.columns))
+        has_several = sum(len(tiers) > 1 for tiers in trial.rankings) > 0.3 * len(trial.rankings)
+        is_ranks = are_rankings(case.head.of(case.candidate.columns)) and np.nanmax(values, initial=0) > 1
+        return bool(has_several and is_ranks and trial.has_reversal)
+    contested = sum(times for pair, times in trial.pairs.items() if pair[::-1] in trial.pairs)
+    return contested * 2 > trial.pairs.total()
+
+
+def _stray_columns(case: Case) -> str | None:
+    """A few columns of a wide table or of a log are a ranking only if their names or their values say so."""
+    head, candidate = case.head, case.candidate
+    if case.trial.spec.container != "columns" or case.trial.spec.layout in ("pairs", "best_worst"):
+        return None
+    if is_called_a_ranking(head, candidate) or len(head.rows) < _ENOUGH_ROWS:
+        return None
+    varied = [column for column in head.of(candidate.columns) if len(column.vocabulary) > 1]
+    others = [each for each in head.filled if each.name not in candidate.columns and not describes_the_row(each.name)]
+    is_wide = len(others) > _OTHERS_IN_A_WIDE_TABLE * max(len(varied), 1)
+    if (is_wide or case.is_beside_log) and not _shows_a_ranking(case):
+        return "neither their names nor their values show a ranking, and they would leave most of the table unexplained"
+    return None
+
+
+def _keys_for_items(case: Case) -> str | None:
+    """Two columns of ids and one of money, as in a log whose names are not known."""
+    if not case.is_numbers or case.candidate.standing != Standing.NUMBERS or case.candidate.vouched:
+        return None
+    columns = case.head.of(case.candidate.columns)
+    keys = [column.name for column in columns if may_be_key(column) and len(column.vocabulary) >= _FEWEST_IDS]
+    measured = [column for column in columns if np.mean(column.any_numbers % 1 > 0) > 0.5]
+    if len(keys) < 2 or not measured:
+        return None
+    return f"{listed(keys, 4)} have only whole numbers, unlike {measured[0].name!r}, and may be ids"
+
+
+def _ticks_for_items(case: Case) -> str | None:
+    names = {item.lower() for item in case.trial.sightings}
+    return "the columns hold only TRUE and FALSE" if names and names <= {"true", "false"} else None
 
 
 def _ticks(case: Case) -> str | None:
@@ -244,7 +324,7 @@ def _is_a_level(item: str) -> bool:
 
 def _not_names(case: Case) -> str | None:
     trial = case.trial
-    if trial.spec.layout != "orders" or case.candidate.standing == Standing.NAMED:
+    if not trial.spec.lists_items or case.candidate.standing == Standing.NAMED:
         return None
     odd = [
         item for item in trial.sightings if _NOT_A_NAME.fullmatch(item) or _A_PLACE.match(item) and worded_number(item)
@@ -317,7 +397,7 @@ def _rows_are_items(case: Case) -> str | None:
     if not case.is_numbers or not (keys := long_keys(case.head, case.candidate.columns)):
         return None
     each = " and ".join(repr(key.name) for key in keys)
-    return f"there is one row for each {each}, as in a long table, so these seem to be figures about one item"
+    return f"the first rows each name a {each}, as in a log or a long table, so these seem to be about one item"
 
 
 def _asked_to_tick(case: Case) -> str | None:
@@ -370,8 +450,10 @@ def _meaning_reversed(case: Case) -> str | None:
 Check = Callable[[Case], str | None]
 _EVEN_IF_NAMED: list[Check] = [_set_scores_for_items]
 _ALWAYS: list[Check] = [*_EVEN_IF_NAMED, _unreadable, _not_names, _meaning_reversed, _other_scales, _ids_for_items]
+_ALWAYS += [_ticks_for_items]
 _UNLESS_TOLD: list[Check] = [_ticks, _measurements, _single_items, _items_do_not_recur, _order_unsaid, _never_reordered]
 _UNLESS_TOLD += [_levels_for_items, _figures_for_items, _tallies_for_items, _rows_are_items, _asked_to_tick]
+_UNLESS_TOLD += [_in_a_catalogues_order, _stray_columns, _keys_for_items]
 
 
 def doubt_about(case: Case) -> tuple[str, bool] | None:

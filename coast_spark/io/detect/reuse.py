@@ -55,6 +55,12 @@ def _are_orders(table: Table, options: ReadOptions) -> bool:
     return seen is not None and seen.layout == "orders"
 
 
+def _are_orders_or_unknown(table: Table, options: ReadOptions) -> bool:
+    """Whether its rows may be lists of items, which a model of baskets takes for baskets too."""
+    seen = _detected(table, options)
+    return seen is None or seen.lists_items
+
+
 def _more_items(own: InputSpec, table: Table, options: ReadOptions) -> bool:
     """Whether the table has columns of items, or of choices, that the model's data did not."""
     if set(table.columns) <= {*own.inputs, *own.others} or table.is_streaming:
@@ -176,6 +182,8 @@ def spec_for(own: InputSpec, items: Items, table: Table, options: ReadOptions, w
         if shares_columns and own.container == "columns":
             options = replace(options, layout=options.layout or own.layout)
         missing = options.missing
+        if own.layout == "baskets" and not options.layout and _are_orders_or_unknown(table, options):
+            options = replace(options, layout="baskets")
         if shares_columns and own.container in ("columns", "long"):
             missing = (*own.missing, *(missing or ()))
         spec = _named(detect(table, replace(options, missing=missing or None), []), own, items, table)

@@ -96,6 +96,11 @@ def distinct_share(*columns: Column) -> float:
     return len(set(zip(*(column.cells for column in columns)))) / len(columns[0].cells)
 
 
+def determines(one: Column, other: Column) -> bool:
+    """Whether rows that agree in one agree in the other."""
+    return distinct_share(one, other) == distinct_share(one)
+
+
 def _chance_alike(*columns: Column) -> float:
     """That two rows agree in all these columns."""
     times = Counter(zip(*(column.cells for column in columns)))
@@ -126,6 +131,13 @@ def numbers_rows(column: Column, others: Sequence[Column]) -> bool:
     counts_up = bool((np.diff(values) == 1).mean() >= 0.9)
     shared = column.vocabulary & set().union(*(other.vocabulary for other in others))
     return counts_up or comes_in_runs(column) and len(shared) * 2 <= len(column.vocabulary)
+
+
+def are_serial(cells: Sequence[str]) -> bool:
+    """Whole numbers that rise from each row to the next, as the ids of rows do and no first item would."""
+    if len(cells) < _ENOUGH_ROWS or not all(map(str.isdecimal, cells)):
+        return False
+    return all(int(cell) < int(following) for cell, following in zip(cells, cells[1:]))
 
 
 def are_rankings(columns: Sequence[Column]) -> bool:

@@ -11,13 +11,15 @@ from typing import Any
 
 from ...data.attributes import Attribute, as_text
 from ...data.input_spec import InputSpec
-from ...runtime.errors import CoastError, listed, shown, suggestion
+from ...runtime.errors import CoastError, counted, listed, shown, suggestion
 from ...runtime.options import ReadOptions, read_options
 from ..formats.grid import is_captions
 from ..formats.table import Table
+from ..storage.locations import TABLE
 from .attributes import attribute_of, category, text_shapes
 from .findings import Finding, Offer, findings, with_declared
-from .head import HEAD_ROWS, Head
+from .head import HEAD_ROWS, Head, Standing
+from .judge import AS_BASKETS
 from .words import COUNT_WORDS, PERSON_WORDS, describes_the_row, mentions, words
 
 _MEANINGS = {
@@ -44,6 +46,8 @@ def as_flags(options: Mapping[str, Any]) -> str:
     def flag(name: str, value: Any) -> str:
         if isinstance(value, bool):
             return f"--{'' if value else 'no-'}{name}"
+        if name == "event-weights":
+            value = [f"{kind}={weight:g}" for kind, weight in value]
         text = ",".join(map(field, value)) if isinstance(value, list | tuple) else str(value)
         return f"--{name}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"
 
@@ -70,6 +74,7 @@ def _offer_line(offer: Offer, options: Mapping[str, Any], row: int) -> str:
     spec, trial = offer.spec, offer.trial
     meaning = "As tasks" if spec.layout in ("pairs", "best_worst") else _MEANINGS[spec.numbers]
     meaning = f"As {spec.describe()}" if spec.layout == "events" else meaning
+    meaning = "As baskets" if options.get("layout") == "baskets" else meaning
     first = next(iter(trial.in_words(row + 1)[row:]), None) or "no valid row: " + (trial.problems or ["none counts"])[0]
     return f"{meaning}: {first}. For this, give {as_keywords(options)} ({as_flags(options)})."
 
@@ -85,11 +90,36 @@ def _doubt_of(finding: Finding) -> str:
     return f"The numbers in {where} could be ranks or scores."
 
 
-def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequence[Mapping[str, Any]]]) -> CoastError:
-    """`options` has those of each offer of each finding."""
+def _command(head: Head, added: Mapping[str, Any]) -> list[str]:
+    """For a file or a table, the line with a command that takes the first offer."""
+    if not head.table.sources:
+        return []
+    plain, source = ReadOptions(), head.table.sources[0]
+    given = {name: value for name, value in vars(head.options).items() if value != getattr(plain, name)}
+    location = source if source.startswith(TABLE) else head.table.name
+    return [f"To take the first: coast fit {shlex.quote(location)} {as_flags(given | dict(added))}"]
+
+
+def _suggestions(head: Head, findings: Sequence[Finding]) -> list[str]:
+    """The lines for what the table may be, though nothing in it says so."""
+    suggested = [finding for finding in findings if finding.candidate.standing == Standing.SUGGESTED]
+    if not suggested:
+        return []
+    question = "If it is a log, which column is the person, which the item, and which the amount? The likeliest:"
+    if suggested[0].candidate.layout == "baskets":
+        question = f"{name_of(suggested[0])} may each say whether a row has that item:"
+    offers = [offer for finding in suggested for offer in finding.offers]
+    lines = ["  " + _offer_line(offer, offer.options, 0) for offer in offers]
+    return [question, *lines, *_command(head, offers[0].options)]
+
+
+def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequence[Mapping[str, Any]]]) -> list[str]:
+    """The lines of the question. `options` has those of each offer of each finding."""
     if all(finding.candidate.layout == "events" for finding in findings):
-        lines = [f"{head.table.name} is a log that could be ranked in {len(findings)} ways. Say which:"]
+        ways = counted(len(findings), "way")
+        lines = [f"{head.table.name} is a log that could be ranked in {ways}. Say which:"]
         lines += ["  " + line for finding, choices in zip(findings, options) for line in _offer_lines(finding, choices)]
+        lines += _command(head, options[0][0])
     elif len(findings) == 1:
         lines = [_doubt_of(findings[0]), *("  " + line for line in _offer_lines(findings[0], options[0]))]
     else:
@@ -100,25 +130,29 @@ def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequenc
             lines += [f"  {name_of(finding)}", *("    " + line for line in _offer_lines(finding, choices))]
         if len(findings) > _MOST_SHOWN:
             lines.append(f"  and {len(findings) - _MOST_SHOWN} more, which `coast inspect` shows.")
+        if findings[0].candidate.layout == "events":
+            lines += _command(head, options[0][0])
     if any("transpose" in finding.candidate.asks_for for finding in findings):
         lines.append("If each row is a ranker after all, give transpose=False (--no-transpose).")
     if len({finding.candidate.columns[2] for finding in findings if finding.candidate.layout == "long"}) > 2:
         lines.append("If those columns of numbers are the items after all, name them with the column option.")
-    return CoastError("\n".join(lines))
+    return lines
 
 
-def none_found(head: Head, doubted: Sequence[Finding]) -> CoastError:
+def none_found(head: Head, doubted: Sequence[Finding], suggestions: Sequence[str]) -> CoastError:
     if errors := [finding.error for finding in doubted[:1] if finding.error]:
         return CoastError(f"{errors[0]}{head.table.hint}") if head.table.hint else errors[0]
     lines = [
         f"No rankings were recognised in the columns of {head.table.name}: {listed(head.names, 20)}.{head.table.hint}"
     ]
     lines += [f"  Not {name_of(finding)}: {finding.doubt}." for finding in doubted[:_MOST_SHOWN]]
+    lines += suggestions
     if not any(finding.candidate.fault for finding in doubted):
         lines.append(
             "If some of them do hold rankings, name them with the column option, and say what they hold with layout: "
-            "orders (names, best first), ranks, scores, events (person, item and any amount), long (user, item, "
-            "value), pairs (winner, loser; or two sides and who won) or best_worst (those shown, best, worst)."
+            "orders (names, best first), baskets (names in no order), ranks, scores, events (person, item and any "
+            "amount), long (user, item, value), pairs (winner, loser; or two sides and who won) or best_worst (those "
+            "shown, best, worst)."
         )
     return CoastError("\n".join(lines))
 
@@ -146,7 +180,8 @@ def _asked_for(head: Head, findings: list[Finding], question: str) -> list[Findi
 
 def contenders(head: Head, findings: list[Finding]) -> list[Finding]:
     """The sound findings that stand highest. A doubt gives way to the user's word, unless it is grave."""
-    options = head.options
+    options, every_finding = head.options, findings
+    findings = [finding for finding in findings if finding.candidate.standing > Standing.SUGGESTED]
     if options.question is not None and not options.column:
         findings = _asked_for(head, findings, options.question)
     sound = [finding for finding in findings if not finding.doubt]
@@ -155,7 +190,7 @@ def contenders(head: Head, findings: list[Finding]) -> list[Finding]:
     # A ranking that is there but cannot be read is not passed over for something lesser.
     broken = [finding for finding in findings if finding.error or finding.candidate.fault]
     if not sound or broken and broken[0].candidate.standing > sound[0].candidate.standing:
-        raise none_found(head, broken if sound else findings)
+        raise none_found(head, broken if sound else findings, _suggestions(head, every_finding))
     return [finding for finding in sound if finding.candidate.standing == sound[0].candidate.standing]
 
 
@@ -218,6 +253,9 @@ def _remarks(head: Head, chosen: Finding, findings: Sequence[Finding]) -> Iterat
     spec = chosen.offers[0].spec
     unused = [name for name in spec.others if name not in head.aside and name != spec.worst_flag]
     yield from _unused_weights_and_users(head, spec, unused)
+    may_be_baskets = spec.layout == "orders" and not head.options.layout and spec.separator != ">"
+    if may_be_baskets and chosen.offers[0].trial.keeps_one_order:
+        yield f"The items hardly ever change places. {AS_BASKETS}."
     if head.options.column or head.options.question:
         return
     if unseen := _empty_neighbours(head, spec, unused):
@@ -238,7 +276,7 @@ def _remarks(head: Head, chosen: Finding, findings: Sequence[Finding]) -> Iterat
 def _check_no_captions(head: Head, spec: InputSpec) -> None:
     """A file's captions are skipped when it is read. In a DataFrame they would be taken for items."""
     columns = [column for column in head.all_columns.values() if column.is_plain]
-    if spec.layout != "orders" or spec.declared or head.options.header is not None:
+    if not spec.lists_items or spec.declared or head.options.header is not None:
         return
     if not all(column.is_plain for column in head.of(spec.columns)):
         return
@@ -257,7 +295,7 @@ def detect(table: Table, options: ReadOptions, notes: list[str]) -> InputSpec:
     chosen = contenders(head, every_finding)
     if len(chosen) > 1 or not chosen[0].is_unambiguous:
         choices = [[options_for(head, finding, offer) for offer in finding.offers] for finding in chosen[:6]]
-        raise which_one(head, chosen, choices)
+        raise CoastError("\n".join([*which_one(head, chosen, choices), *_suggestions(head, every_finding)]))
     spec = chosen[0].offers[0].spec
     if options.layout not in (None, spec.layout) and spec.layout in ("pairs", "best_worst"):
         raise CoastError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -31,27 +32,37 @@ ITEM_WORDS = _set("item itemid product candidate option alternative movie sku do
 THING_WORDS = ITEM_WORDS - {"choice"} | _set("contestant entry team wine skater title")
 CHOICE_WORDS = _set("choice preference pref pick favourite favorite")
 COUNT_WORDS = _set("count counts votes voters n freq frequency wt wgt multiplicity")
+# The names of a log's columns. After the English words come German, Portuguese, Spanish and French ones.
 CUSTOMER_WORDS = PERSON_WORDS | _set(
-    "visitor client account listener player shopper buyer viewer reader subscriber household profile cust student"
+    "visitor client account listener player shopper buyer viewer reader subscriber household profile cust student "
+    "kunde kunden nutzer benutzer cliente usuario utilisateur"
 )
 VISIT_WORDS = _set("session playlist pid basket cart device cookie")
 """Of what stands for a person in a log that names none."""
+RECEIPT_WORDS = _set(
+    "order transaction trans txn invoice receipt bill ticket bestellung bestell rechnung rechnungs beleg bon pedido "
+    "factura commande facture"
+)
+"""Of what does so failing that, as a purchase of several items."""
 CATALOGUE_WORDS = _set(
     "item product sku article stock asin isbn upc ean aid iid movie film video track song artist album book game app "
     "content page url post story news recipe podcast episode show doc document course venue business listing anime "
-    "items art tra"
+    "items art tra lineitem artikel produkt produto producto articulo produit"
 )
 LESSER_ITEM_WORDS = _set("title brand category genre description")
 """Of what stands for an item in a log that names none."""
-ID_WORDS = _set("id uuid guid key code no nr number hash uri pseudo unique anonymous")
-NAME_WORDS = _set("name title")
+ID_WORDS = _set("id uuid guid key code no nr number hash uri pseudo unique anonymous nummer codigo cod numero")
+NAME_WORDS = _set("name title nome nombre nom")
+JOINING_WORDS = _set("of de do da del du ordered each")
+"""Which add nothing to a name's meaning."""
 TALLY_WORDS = _set(
     "quantity qty units count counts cnt plays playcount listens scrobbles streams views clicks visits purchases "
-    "downloads likes frequency freq weight spend spent revenue sales"
+    "downloads likes frequency freq weight spend spent revenue sales menge anzahl umsatz quantidade cantidad "
+    "quantite"
 )
 """Of amounts of which more is surely better."""
 AMOUNT_WORDS = TALLY_WORDS | _set("amount total duration dwell playtime played watched watch hours minutes seconds ms")
-PRICE_WORDS = _set("price cost duration")
+PRICE_WORDS = _set("price cost duration preis preco precio prix")
 """Of amounts that may be the item's own, and the same in all its rows."""
 TIME_WORDS = _set("time timestamp ts date datetime day dt dat at when created epoch unixtime uts")
 KIND_WORDS = _set("event action type kind behavior behaviour interaction activity")
@@ -61,8 +72,8 @@ OUTCOME_WORDS = BEST_WORDS | WORST_WORDS | _set("win wins result outcome choice 
 MEASURE_WORDS = _set(
     "price prices amount amounts sales revenue cost costs quantity qty units total subtotal tax profit discount "
     "balance spend fee duration latency ms bytes elapsed seconds temperature temp humidity pressure height length "
-    "odds width latitude longitude lat lon lng cpu memory volume speed distance stock salary "
-    "jan feb mar apr jun jul aug sep oct nov dec january february"
+    "days monetary recency odds width latitude longitude lat lon lng cpu memory volume speed distance "
+    "stock salary jan feb mar apr jun jul aug sep oct nov dec january february"
 )
 """Of quantities that are measured, and are nobody's opinion."""
 _ABOUT_A_ROW = (
@@ -79,6 +90,19 @@ OCCASION_WORDS = _set(
     "when meal visit period phase stage week quarter season"
 )
 """Of what parts one person's several rankings."""
+_LOG_WORDS = frozenset().union(
+    CUSTOMER_WORDS,
+    VISIT_WORDS,
+    RECEIPT_WORDS,
+    CATALOGUE_WORDS,
+    LESSER_ITEM_WORDS,
+    ID_WORDS,
+    NAME_WORDS,
+    AMOUNT_WORDS,
+    PRICE_WORDS,
+    JOINING_WORDS,
+)
+_LONGEST_LOG_WORD = max(map(len, _LOG_WORDS))
 _FILLER = _set("at code number num of in seconds start end survey sample response group")
 _SUFFIXES = ("st", "nd", "rd", "th")
 _FIRST_OR_SECOND = re.compile(r"erst|zweit|premi[eè]r|deuxi[eè]m|prim(er|[ao]$)|se[gc][uo]nd|eerste|tweede|gold|silver")
@@ -93,6 +117,24 @@ _EXPLAINED = re.compile(r"(?i)\b(\d+)\s*(\(|=|is\b|being\b|means\b|for\b|the\b)(
 @lru_cache(maxsize=2**14)
 def words(name: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def _run_together(word: str) -> tuple[str, ...] | None:
+    """The words of a log's names that this one is made of, if any."""
+    if word in _LOG_WORDS:
+        return (word,)
+    for cut in range(min(len(word), _LONGEST_LOG_WORD), 1, -1):
+        if word[:cut] in _LOG_WORDS - JOINING_WORDS and (rest := _run_together(word[cut:])):
+            return (word[:cut], *rest)
+    return None
+
+
+@lru_cache(maxsize=2**14)
+def log_words(name: str) -> tuple[str, ...]:
+    """As `words`, but without accents, and with 'CUSTOMERNAME' or 'visitorid' taken apart."""
+    bare = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
+    parts = (part for word in words(bare) for part in _run_together(word) or (word,))
+    return tuple(part for part in parts if part not in JOINING_WORDS)
 
 
 def mentions(name: str, vocabulary: Iterable[str]) -> bool:

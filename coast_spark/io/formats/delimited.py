@@ -7,6 +7,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import islice
 from typing import Any
@@ -48,15 +49,17 @@ def _is_spaced_table(lines: list[str]) -> bool:
 
 
 def _has_roles(rows: list[list[str]]) -> bool:
-    """A user, an item and a value: the last column's numbers come again, and are not those of the first two.
+    """A user, an item and a value: the user comes in runs, or the values come again and are unlike the others.
 
     In lists of ids, any id may stand anywhere.
     """
     first, second, third = (Counter(row[index] for row in rows) for index in range(3))
-    is_scale = len(third) * 2 <= len(rows) and len({tuple(row[:2]) for row in rows}) > 0.9 * len(rows)
+    are_pairs_new = len({tuple(row[:2]) for row in rows}) > 0.9 * len(rows)
+    is_scale = len(third) * 2 <= len(rows)
     in_runs = sum(row[0] == following[0] for row, following in zip(rows, rows[1:])) * 2 >= len(rows)
     are_apart = len(third.keys() & (first.keys() | second.keys())) * 2 <= len(third)
-    return len(rows[0]) <= 4 and is_scale and (are_apart or in_runs and len(second) > 2 * len(third))
+    has_values = (is_scale and are_apart) or (in_runs and (are_apart or (is_scale and len(second) > 2 * len(third))))
+    return len(rows[0]) <= 4 and are_pairs_new and has_values
 
 
 def find_delimiter(text: str, options: ReadOptions) -> str:
@@ -88,7 +91,8 @@ def find_delimiter(text: str, options: ReadOptions) -> str:
 
     best = max(_DELIMITERS, key=evenness)
     if evenness(best)[0] == 0:
-        if _is_spaced_table(lines):
+        has_columns = options.user or options.layout in ("long", "events")
+        if has_columns or _is_spaced_table(lines):
             return " "
         return "," if '"' in start else _WHOLE_LINE
     # One named column whose lists were saved without quotes.
@@ -134,7 +138,7 @@ def sniff(text: str, name: str, options: ReadOptions, notes: list[str]) -> tuple
         )
     delimiter = find_delimiter(text, options)
     rows, _ = split_rows(text[:4_000_000], delimiter, name, SNIFFED_ROWS)
-    return delimiter, find_header(rows, name, options.header, notes)
+    return delimiter, find_header(rows, name, options, notes)
 
 
 def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
@@ -148,7 +152,7 @@ def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str])
         )
     rows, starts = split_rows(text, delimiter, name)
     if not header.present:
-        header = find_header(rows, name, False, [])  # a later row may be the widest
+        header = find_header(rows, name, replace(options, header=False), [])  # a later row may be the widest
     all_lines = cache(lambda: text.split("\n"))
 
     def text_of_row(row: int) -> str:

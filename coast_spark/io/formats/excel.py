@@ -113,9 +113,7 @@ def _read_workbook(content: bytes, name: str, options: ReadOptions, notes: list[
         raise CoastError(f"{name} has no sheet {title!r} with data. {suggestion(title, sheets)}")
     grid = _grid(sheets[title], name, title)
     rows = list(grid.values())
-    return rows_table(
-        rows, list(grid), find_header(rows, name, options.header, notes), name, lambda row: "\t".join(rows[row])
-    )
+    return rows_table(rows, list(grid), find_header(rows, name, options, notes), name, lambda row: "\t".join(rows[row]))
 
 
 def read_excel(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:

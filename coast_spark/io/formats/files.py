@@ -8,6 +8,7 @@ import math
 import os
 import re
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -67,16 +68,19 @@ def lacking_columns(columns: Mapping[str, Collection[str]], notes: list[str]) ->
     return lacking
 
 
-def numbers_beside_text(schemas: Sequence[pa.Schema]) -> set[str]:
-    """The columns that are numbers in some files and text in others, as ids often are."""
-    columns = [column for schema in schemas for column in schema if not pa.types.is_null(column.type)]
-    kinds = [(each.name, each.type.value_type if pa.types.is_dictionary(each.type) else each.type) for each in columns]
-    return {name for name, kind in kinds if is_number(kind)} & {name for name, kind in kinds if is_text(kind)}
+def mixed_columns(schemas: Sequence[pa.Schema]) -> set[str]:
+    """The columns that only text can hold: in one file they are text or decimals, and in another other numbers."""
+    families = defaultdict(set)
+    for column in (column for schema in schemas for column in schema if not pa.types.is_null(column.type)):
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if is_text(kind) or is_number(kind):
+            families[column.name].add((is_text(kind), pa.types.is_decimal(kind)))
+    return {name for name, its in families.items() if len(its) > 1}
 
 
 def concatenated(tables: Sequence[pa.Table]) -> pa.Table:
     """One table, in which each column has a type that holds all its values."""
-    as_text = numbers_beside_text([table.schema for table in tables])
+    as_text = mixed_columns([table.schema for table in tables])
     alike = []
     for table in tables:
         for name in as_text.intersection(table.column_names):

@@ -14,11 +14,13 @@ import pyarrow.compute as pc
 from ...data.missing import BLANKS, NO_PLACE
 from ...runtime.arrays import Array
 from ...runtime.errors import CoastError, EmptyInputError, shown
+from ...runtime.options import ReadOptions
 from .survey_headers import is_survey_header
 from .table import BOOKKEEPING, Omission, ProblemKind, malformed_texts
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _TOTAL = r"^((grand )?totals?|sum|summe|gesamt|average|mean):?$"
+_IDS = re.compile(r"\d+( +\d+)+")
 _FIGURES = re.compile(r"[\W\d]*\d[\W\d]*")  # a number, a list of numbers, or a date
 _PLACE = re.compile(r"(?i)\b(choice|preference|rank|first|second|third|\d(st|nd|rd|th))\b")
 _FOR_A_NUMBER = re.compile(  # such as '1st', '1 (best)', 'Second' and 'DNF'
@@ -102,6 +104,8 @@ def _is_constant(index: int, row: Sequence[str], body: Sequence[Sequence[str]]) 
 
 def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> bool:
     cells = _filled(row)
+    if len(cells) == 1 and _IDS.fullmatch(cells[0]):
+        return False
     if not body:
         return not all(map(_NUMBER.fullmatch, cells)) and not any(">" in cell for cell in cells)
     if words := [cell for cell in cells if not _NUMBER.fullmatch(cell) and cell.casefold() not in BLANKS]:
@@ -176,10 +180,19 @@ def is_captions(row: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
     return bool(stand_out) and all(stand_out)
 
 
-def find_header(rows: Sequence[Sequence[str]], name: str, given: bool | None, notes: list[str]) -> Header:
+def _starts_with_a_basket(rows: Sequence[Sequence[str]]) -> bool:
+    """Of a file that is said to hold baskets. A short first one would pass for a title, or for a header."""
+    widths = [len(_filled(row)) for row in rows if _filled(row) and not row[0].startswith("# ")]
+    return len(set(widths[1:])) > 1 and widths[0] < max(widths)
+
+
+def find_header(rows: Sequence[Sequence[str]], name: str, options: ReadOptions, notes: list[str]) -> Header:
     """Skip a title or a preamble, name the columns, and skip a row of captions under the names."""
-    sniffed = rows[:SNIFFED_ROWS]
+    sniffed, given = rows[:SNIFFED_ROWS], options.header
     first = next((index for index in range(len(sniffed)) if not _is_title(sniffed, index)), None)
+    if options.layout == "baskets" and not given and _starts_with_a_basket(sniffed):
+        first = next(index for index, row in enumerate(sniffed) if _filled(row) and not row[0].startswith("# "))
+        given = False
     if first is None:
         raise EmptyInputError(f"{name} has no rows.")
     if given is not False:

@@ -31,6 +31,13 @@ def index_names(data: Any) -> list[str]:
     return [str(name) for name in names if name is not None and name not in data.columns]
 
 
+def _sets_as_ties(cells: Any) -> Any:
+    """A set has no order, so it is a ranking of one tie. Arrow would make it a list, in the order of its hashes."""
+    if {set, frozenset}.isdisjoint(map(type, cells)):
+        return cells
+    return [[sorted(cell, key=str)] if isinstance(cell, set | frozenset) else cell for cell in cells]
+
+
 def arrow_column(values: Any) -> pa.Array:
     if (
         _is_pandas(values, "Series")
@@ -43,6 +50,8 @@ def arrow_column(values: Any) -> pa.Array:
     first = next((value for value in values if value is not None), None)
     if is_too_deep(first):
         return column_of([first])  # which says so
+    if str(getattr(values, "dtype", "")) == "object" or isinstance(values, list | tuple):
+        values = _sets_as_ties(values)
     if not isinstance(first, dict):  # Arrow would make a struct, and so declare every key in every row
         try:
             converted = pa.array(values, from_pandas=True)
@@ -211,7 +220,7 @@ def plain_ranking(ranking: Any, layout: str | None) -> Any:
     import pandas as pd
 
     is_numbered = ranking.index.name is None and ranking.index.equals(pd.RangeIndex(len(ranking)))
-    is_by_item = layout != "orders" if layout else pd.api.types.is_numeric_dtype(ranking) and not is_numbered
+    is_by_item = layout in ("ranks", "scores") if layout else pd.api.types.is_numeric_dtype(ranking) and not is_numbered
     return ranking.dropna().to_dict() if is_by_item else ranking.dropna().tolist()
 
 

@@ -21,7 +21,7 @@ from ...runtime.executors import map_batches, task_slots
 from ...runtime.options import ReadOptions
 from ..storage.locations import literal, local_path, spark_location
 from .arrow_spark import spark_column, spark_schema, storable
-from .files import CHUNK_BYTES, File, lacking_columns, numbers_beside_text, stacked, types_disagree
+from .files import CHUNK_BYTES, File, lacking_columns, mixed_columns, stacked, types_disagree
 from .parquet_scan import with_scan
 from .table import FILE, LINE, ArrowTable, Omission, SparkTable
 
@@ -227,7 +227,7 @@ def _read_schemas(
         if not re.search("Illegal Parquet type|CANNOT_MERGE", str(error.__context__)):
             raise
     schemas = _schemas(spark, files, paths)
-    as_text = numbers_beside_text(schemas)
+    as_text = mixed_columns(schemas)
     alike = [
         pa.schema(column.with_type(pa.string()) if column.name in as_text else column for column in schema)
         for schema in schemas

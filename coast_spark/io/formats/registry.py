@@ -5,9 +5,12 @@ A new format is a module with a `Reader`, and an entry in `FORMATS`. Any other n
 
 from __future__ import annotations
 
+import io
 import os
 import re
+import zipfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 _SNIFFED_BYTES = 2**24
+_OTHER_WORKBOOKS = ("xls", "xlsb", "ods", "numbers")
+_ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "bz2", "xz", "zst")
 
 Reader = Callable[[Sequence[File], ReadOptions, list[str]], ArrowTable]
 """Whole files, the options, and the notes to add to -> their rows in this process."""
@@ -150,8 +155,31 @@ def _recognised(file: File) -> FileFormat | None:
     return next((each for each in FORMATS if each.recognise and each.recognise(content)), None)
 
 
+def _check_is_no_container(file: File, start: bytes) -> None:
+    """An xlsx file is a zip archive too, and may have been given any of these names."""
+    suffix, members = file.name.lower().removesuffix(".gz").rpartition(".")[2], list[str]()
+    if start.startswith(b"PK\x03\x04"):
+        with suppress(zipfile.BadZipFile):
+            members = zipfile.ZipFile(io.BytesIO(file.unzipped())).namelist()
+    if "xl/workbook.xml" in members:
+        return
+    if suffix in _OTHER_WORKBOOKS:
+        raise CoastError(
+            f"{file.name} is named as a .{suffix} workbook, which cannot be read. Save it as .xlsx or CSV. "
+            "If it is really text, as some exports are, give format='csv' (--format csv)."
+        )
+    if suffix in _ARCHIVES or members:
+        files = [name for name in members if not name.endswith("/") and not name.startswith("__MACOSX")]
+        contents = f" of {listed(files, 4)}" if files else ""
+        raise CoastError(
+            f"{file.name} is an archive{contents}. Unpack it, and give the file or the folder. "
+            "Only gzip is read as it is."
+        )
+
+
 def _sniffed(file: File) -> FileFormat:
     start = _start_of(file, 200).removeprefix(b"\xef\xbb\xbf").lstrip()
+    _check_is_no_container(file, start)
     signed = next((each for each in FORMATS if each.signature and re.match(each.signature, start)), None)
     likely = next((each for each in FORMATS if each.likely_start and re.match(each.likely_start, start)), None)
     default = format_named("csv") if file.name == STANDARD_INPUT else None

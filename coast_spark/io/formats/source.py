@@ -35,7 +35,7 @@ from .files import (
     File,
     concatenated,
     lacking_columns,
-    numbers_beside_text,
+    mixed_columns,
     unzipped_size,
 )
 from .grid import told_apart
@@ -243,7 +243,7 @@ def open_together(locations: Sequence[str], name: str, options: ReadOptions) -> 
 def _united(tables: Sequence[SparkTable]) -> Any:
     """`concatenated` on Spark, which would otherwise read the text as numbers in ANSI mode."""
     schemas = [pa.schema((name, table.column_type(name)) for name in table.columns) for table in tables]
-    as_text, frames = numbers_beside_text(schemas), []
+    as_text, frames = mixed_columns(schemas), []
     for table, schema in zip(tables, schemas):
         names = as_text.intersection(schema.names)
         texts = {name: spark_written_ids(spark_column(name), table.column_type(name)) for name in names}

@@ -206,12 +206,13 @@ def _as_whole_numbers(entries: Entries, known: pa.Array) -> Entries:
 def respelled(entries: Entries, spec: InputSpec, known: pa.Array) -> Entries:
     """With lists, ties and numbering taken apart, where the parts are among the keys of the `known` items."""
     entries = _as_whole_numbers(entries, known)
-    if spec.layout != "orders" or spec.container not in ("text", "columns") or spec.names:
+    if not spec.lists_items or spec.container not in ("text", "columns") or spec.names:
         return entries
     if entries.codes is None or not (respellings := _respellings(entries.labels, spec, known)):
         return entries
     is_respelled = np.isin(entries.codes, list(respellings))
-    if spec.container == "text":  # in 'a > b,c', nothing says whether b and c are in order or tied
+    if spec.container == "text" and spec.layout == "orders":  # in 'a > b,c', are b and c in order or tied?
         lists = [code for code, tiers in respellings.items() if len(tiers) > 1]
         is_respelled &= ~(np.isin(entries.codes, lists) & np.repeat(entries.lengths > 1, entries.lengths))
-    return _spliced(entries, respellings, is_respelled)
+    spliced = _spliced(entries, respellings, is_respelled)
+    return replace(spliced, values=np.zeros(spliced.lengths.sum())) if spec.layout == "baskets" else spliced

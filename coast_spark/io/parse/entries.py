@@ -110,6 +110,9 @@ def entries_of(batch: pa.RecordBatch | pa.Table, spec: InputSpec) -> Entries:
     else:
         columns = [flat(batch.column(name)) for name in spec.columns]
         entries = _reader_of(spec)(columns, spec, wording)
+    if spec.layout == "baskets":
+        assert entries.codes is not None
+        entries.values = np.zeros(len(entries.codes))
     entries.not_ranked = wording.seen
     return entries
 
@@ -118,7 +121,7 @@ def _reader_of(spec: InputSpec) -> Callable[[list[pa.Array], InputSpec, Wording]
     if spec.layout in ("pairs", "best_worst"):
         return pair_entries if spec.layout == "pairs" else best_worst_entries
     if spec.container == "columns":
-        return _choice_columns if spec.layout == "orders" else _item_columns
+        return _choice_columns if spec.lists_items else _item_columns
     return mark_entries if spec.container == "marks" else _one_column
 
 
@@ -126,18 +129,18 @@ def _one_column(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> E
     column, problems = columns[0], dict[int, str]()
     if pa.types.is_null(column.type):
         column = pa.nulls(len(column), pa.list_(pa.string()))
-    if is_text(column.type) and spec.worded and spec.layout == "orders":
+    if is_text(column.type) and spec.worded and spec.lists_items:
         column = without_numbering(column, spec.separator or ">")
     if is_text(column.type):
-        column, problems = split_strings(column, spec.separator or ">", spec.layout == "orders")
-    if spec.layout == "orders" and spec.fields and container_of(column.type) == "pairs":
+        column, problems = split_strings(column, spec.separator or ">", spec.lists_items)
+    if spec.lists_items and spec.fields and container_of(column.type) == "pairs":
         records = Lists.of(column)
         (names,) = _fields_of(records.inner, spec.fields)
         column = pa.LargeListArray.from_arrays(offsets_of(records.lengths), names, mask=column.is_null())
     container = container_of(column.type)
-    if container is None or (container in ("map", "pairs", "struct") and spec.layout == "orders"):
+    if container is None or (container in ("map", "pairs", "struct") and spec.lists_items):
         raise CoastError(f"The column {spec.columns[0]!r} holds {column.type}, which cannot be {spec.layout}.")
-    if spec.layout == "orders":
+    if spec.lists_items:
         entries = _orders(column, spec, wording)
     elif container == "struct":
         entries = _item_columns(

@@ -129,7 +129,7 @@ def _source_problems(batch: pa.RecordBatch, spec: InputSpec, entries: Entries) -
     if not spec.is_long:
         column = batch.column(PROBLEM) if PROBLEM in batch.schema.names else pa.nulls(0)
         present = present_texts(column)
-        are_choices = spec.layout == "orders" and spec.container == "columns"
+        are_choices = spec.lists_items and spec.container == "columns"
         if present and are_choices and entries.codes is not None and PROBLEM_KIND in batch.schema.names:
             is_short = batch.column(PROBLEM_KIND).fill_null(0).to_numpy() == ProblemKind.SHORT_ROW
             chose = np.count_nonzero(entries.padded(entries.codes, -1) >= 0, axis=1)
@@ -204,7 +204,7 @@ def _attributes(batch: pa.RecordBatch, spec: InputSpec) -> tuple[Array | None, d
 
 
 def _check_items(entries: Entries, spec: InputSpec) -> None:
-    holds_positions = spec.layout == "orders" and spec.container != "marks" or spec.fields == SPARSE_FIELDS
+    holds_positions = spec.lists_items and spec.container != "marks" or spec.fields == SPARSE_FIELDS
     if holds_positions and spec.names:
         numbers = positions_in(word_keys(entries.labels), texts(range(len(spec.names))))
         named = tidied(texts(spec.names)).take(pa.array(numbers, mask=numbers < 0))

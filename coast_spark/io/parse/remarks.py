@@ -158,12 +158,12 @@ class Notation(Summable):
         scale = Scale.of(entries) if has_codes else Scale()
         if not fitting:  # the model fixes the rest
             return cls(scale=scale)
-        is_orders = spec.layout == "orders" and spec.container != "marks"
+        is_orders = spec.lists_items and spec.container != "marks"
         written = _written_numbers(batch, spec)
         return cls(
             _separated(batch, spec) if is_orders and spec.container == "text" else 0,
             Counter() if spec.decimal else decimal_marks(written),
-            _doubled(entries, spec, wanted) if is_orders else Counter(),
+            _doubled(entries, spec, wanted) if is_orders and spec.layout == "orders" else Counter(),
             scale,
             currencies(written),
         )

@@ -70,11 +70,13 @@ def _groups(cell: str, separator: str) -> list[list[str]]:
 
 
 def _parse(cell: str, separator: str) -> list[list[Any]] | dict[Any, Any]:
-    cell = cell.strip()
+    cell = re.sub(r"^(?:frozen)?set\((\{.*\}|)\)$", r"\1", cell.strip())
     if cell[:1] + cell[-1:] in ("[]", "{}", "()"):
         value = _literal(cell)
         if isinstance(value, dict):
             return value
+        if isinstance(value, set):  # as pandas writes one
+            return [sorted(value, key=str)]
         if isinstance(value, list) and value and all(isinstance(part, dict) for part in value):
             return Records(value)
         if isinstance(value, list | tuple):

@@ -11,9 +11,9 @@ from ...data.input_spec import InputSpec
 from ...data.items import item_key, item_keys, positions_in, texts, word_key, word_keys
 from ...data.missing import BLANKS, NO_NUMBER
 from ...data.values import flat, is_text
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, offsets_of
 from ...runtime.errors import shown
-from .cells import Blank, Entries, Lists, Wording, blanks_of, choice_codes, encode, is_list, item_text
+from .cells import Blank, Entries, Lists, Wording, blanks_of, choice_codes, encode, is_list
 from .strings import split_strings
 
 FIRST, SECOND, TIE = 0.0, 1.0, 0.5
@@ -102,10 +102,10 @@ def _shown_items(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> 
     if is_text(column.type):
         column, problems = split_strings(column, spec.separator or ",", True)
     lists = Lists.of(column)
-    inner = flat(lists.inner)
-    if is_list(inner.type):  # strings with quotes or brackets are split into groups of one
-        inner = item_text(pa.array([group[0] if group else None for group in inner.to_pylist()], pa.string()))
-    labels, codes = encode(inner, blanks_of(spec, True))
+    if is_list(lists.inner.type):  # a set is one tie, and strings with quotes or brackets are split into ties of one
+        ties = Lists.of(lists.inner)
+        lists = Lists(np.diff(offsets_of(ties.lengths)[offsets_of(lists.lengths)]), ties.inner)
+    labels, codes = encode(flat(lists.inner), blanks_of(spec, True))
     return Entries(labels, lists.lengths, codes, None, problems)
 
 

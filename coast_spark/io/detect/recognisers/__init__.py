@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from ..head import Candidate, Head
 from ..rules import row_options
-from . import best_worst, choices, events, item_columns, long, one_column, pairs, transposed
+from . import baskets, best_worst, choices, events, item_columns, long, one_column, pairs, transposed
 
 Recogniser = Callable[[Head], Iterable[Candidate]]
 RECOGNISERS: list[tuple[Recogniser, tuple[str, ...]]] = [  # each with the layouts that it may propose
@@ -18,6 +18,7 @@ RECOGNISERS: list[tuple[Recogniser, tuple[str, ...]]] = [  # each with the layou
     (long.propose, ("long", "ranks", "scores")),
     (events.propose, ("events",)),
     (transposed.propose, ("orders", "ranks", "scores")),
+    (baskets.propose, ("baskets",)),
     (choices.propose, ("orders",)),
     (item_columns.propose, ("ranks", "scores")),
     (one_column.propose, ("orders", "ranks", "scores")),

@@ -12,11 +12,14 @@ import numpy as np
 
 from ..head import Candidate, Column, Head, Standing
 from ..rules import holds_times
-from ..values import distinct_share, long_keys, may_be_item, may_be_key, rank_like, tied_share
+from ..values import determines, distinct_share, long_keys, may_be_item, may_be_key, rank_like, tied_share
 from ..words import (
+    AMOUNT_WORDS,
     CATALOGUE_WORDS,
+    CUSTOMER_WORDS,
     ID_WORDS,
     ITEM_WORDS,
+    MEASURE_WORDS,
     RANK_WORDS,
     SCORE_WORDS,
     TALLY_WORDS,
@@ -47,13 +50,23 @@ def _one(vocabulary: frozenset[str], among: Sequence[str]) -> str | None:
     return matches[0] if len(matches) == 1 else None
 
 
-def _numbers_a_purchase(name: str) -> bool:
-    """As 'order_id' does, which is no order of preference."""
-    return mentions(name, {"order"}) and mentions(name, ID_WORDS)
+def _is_of_a_purchase(head: Head, name: str) -> bool:
+    """As 'order_id' and 'sales_value' are, which are no order of preference and no score."""
+    if mentions(name, RANK_WORDS | SCORE_WORDS):
+        return False
+    if mentions(name, AMOUNT_WORDS | MEASURE_WORDS) and mentions(name, _VALUE_WORDS):
+        return not (head.options.layout == "long" or head.options.values)
+    if not mentions(name, {"order"}):
+        return False
+    # Everyone has a first place, but an order's number is one customer's alone.
+    people = [column for column in head.filled if mentions(column.name, USER_WORDS | CUSTOMER_WORDS)]
+    is_one_persons = any(len(each.vocabulary) > 2 and determines(head.columns[name], each) for each in people)
+    is_too_large = np.fmin.reduce(head.columns[name].any_numbers) > len(head.rows)
+    return mentions(name, ID_WORDS) or is_one_persons or bool(is_too_large)
 
 
 def _by_names(head: Head, plain: list[str]) -> tuple[str, ...] | None:
-    numeric = [name for name in plain if head.columns[name].is_numeric and not _numbers_a_purchase(name)]
+    numeric = [name for name in plain if head.columns[name].is_numeric and not _is_of_a_purchase(head, name)]
     if len(plain) > 3:
         numeric = [name for name in numeric if not head.columns[name].blank]
     # A rank is what a score was turned into, so it stands for both.
@@ -139,7 +152,7 @@ def _by_shape(head: Head, plain: list[str]) -> Iterator[Candidate]:
     """Where names are unusual. Values that count up show who ranks; with scores, only a name or the user can."""
     headerless = all(map(is_unnamed, plain))
     columns = [column for column in head.of(plain) if column.vocabulary]
-    values = [column for column in columns if column.is_numeric and not _numbers_a_purchase(column.name)]
+    values = [column for column in columns if column.is_numeric and not _is_of_a_purchase(head, column.name)]
     if not headerless:
         values = [column for column in values if mentions(column.name, _PLACE_WORDS | _VALUE_WORDS)]
         columns = [column for column in columns if column not in values]
