@@ -8,8 +8,8 @@ OLDEST_EXTRAS := numba==0.57.0 threadpoolctl==3.0.0 matplotlib==3.7.0
 S3_JARS := sagemaker-pyspark==1.4.5
 # The environments of `test-clients`: Databricks' client, and a model server with no PySpark.
 CLIENTS ?= .venv-clients
-FRAME_TESTS := tests/formats/test_other_sources.py tests/parse tests/api/test_fit_by.py \
-	tests/describe/test_describe.py tests/model/test_score.py tests/api/test_reference.py tests/api/test_pandas.py
+FRAME_TESTS := tests/formats/test_other_sources.py tests/ingest tests/api/test_fit_by.py \
+	tests/describe/test_describe.py tests/scoring/test_score.py tests/api/test_reference.py tests/api/test_pandas.py
 
 .PHONY: demo docs test lint test-pandas2 test-connect test-slow test-s3 test-clients test-oldest test-floors cluster-wheel dist bench experiments clean
 

@@ -130,7 +130,7 @@ def parquet() -> None:
     fit = partial(cs.fit, _path(MILLION), engine="spark", **FIT)
 
     def through_spark() -> cs.Model:
-        with patch("coast_spark.io.formats.parquet.with_scan", lambda table, *_: table):
+        with patch("coast_spark.formats.parquet.with_scan", lambda table, *_: table):
             return fit()
 
     seconds, found = race({"Spark's reader": through_spark, "own scan": fit})

@@ -23,15 +23,15 @@ from .api import model as api
 from .api.generated.param_types import CoastKeywords, EstimatorParams, EvaluatorKeywords, EvaluatorParams, ModelParams
 from .api.hints import Unpack
 from .api.params import ESTIMATOR, EVALUATOR, FIT_OPTIONS, MODEL
-from .io.formats.arrow_spark import spark_column
-from .io.storage import guard
-from .io.storage.locations import OnCluster, join
-from .io.storage.table_logs import has
-from .io.storage.text_files import read_text, write_text
+from .formats.arrow_spark import spark_column
 from .model import file
 from .runtime.errors import CoastError, suggestion
 from .runtime.options import Option, all_options
 from .runtime.results import ModelSummary
+from .storage import guard
+from .storage.locations import OnCluster, join
+from .storage.table_logs import has
+from .storage.text_files import read_text, write_text
 
 __all__ = ["Coast", "CoastEvaluator", "CoastModel"]
 

@@ -22,13 +22,13 @@ import pyarrow as pa
 
 from . import __version__
 from .api.model import Model
-from .data.input_spec import InputSpec
-from .io.detect.reuse import spec_for
-from .io.formats.source import open_table
+from .detect.reuse import spec_for
+from .formats.source import open_table
+from .ingest.spec import InputSpec
 from .model import file
-from .model.score import Columns, Scorer
 from .runtime.errors import CoastError, MissingLibraryError
 from .runtime.options import ReadOptions
+from .scoring.score import Columns, Scorer
 
 try:
     import mlflow.pyfunc

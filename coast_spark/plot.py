@@ -18,12 +18,12 @@ from .api.hints import Data, Unpack, takes
 from .api.model import Model
 from .api.results import Comparison
 from .describe.explain import sample_rankings
-from .io.storage.locations import Location
-from .model.score import load_for
 from .nightly.store import Store, by_date
 from .report import charts, plots
 from .runtime.options import ReadOptions, read_options
 from .runtime.results import Of
+from .scoring.score import load_for
+from .storage.locations import Location
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

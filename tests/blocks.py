@@ -3,7 +3,7 @@
 from coast_spark.data import block as forms
 from coast_spark.data import block as joining
 from coast_spark.data.block import Dense, place_type, places_from
-from coast_spark.io.parse import parse as places
+from coast_spark.ingest import parse as places
 
 
 def dense_block(ranks, weights=None, unranked="last"):

@@ -55,6 +55,10 @@ def _saved(model: cs.Model) -> str:
     return Path("model.json").read_text(encoding="utf-8")
 
 
+def _scored_by_saved(data: Any, options: dict[str, Any]) -> Any:
+    return cs.load("model.json").transform(data, **options)
+
+
 def _uses(data: Any, later: Any, options: dict[str, Any]) -> Calls:
     """All that a user does with one model."""
     models: list[cs.Model] = []
@@ -64,7 +68,7 @@ def _uses(data: Any, later: Any, options: dict[str, Any]) -> Calls:
         best = model.leaves["median"][0][:5]
         yield "model", lambda model=model: model  # type: ignore[misc]
         yield "file", partial(_saved, model)
-        yield "loaded", lambda: cs.load("model.json").transform(data, **read)
+        yield "loaded", partial(_scored_by_saved, data, read)
         yield "sql", model.to_sql
         for ranking in (best, [best[:2], *best[2:]], dict(zip(best, range(1, 6))), " > ".join(map(str, best))):
             yield "predict", partial(model.predict, ranking)

@@ -15,25 +15,25 @@ import numpy as np
 import pyarrow as pa
 
 from ..data.ids import cell_texts
-from ..data.input_spec import InputSpec
 from ..data.values import flat, is_text
-from ..engine.load import load
-from ..io.detect.verdict import detect_with_attributes, without_columns
-from ..io.formats.arrow_spark import spark_column, spark_schema
-from ..io.formats.table import ArrowTable, SparkTable, Table
-from ..io.formats.write import Output
-from ..io.parse.invalid import set_aside
-from ..io.parse.long_tables import within_window
-from ..io.storage.guard import QUARANTINE
+from ..detect.verdict import detect_with_attributes, without_columns
+from ..fitting.fit import fit_population
+from ..fitting.item_attributes import attributes_in
+from ..fitting.labels import labels_in
+from ..formats.arrow_spark import spark_column, spark_schema
+from ..formats.table import ArrowTable, SparkTable, Table
+from ..formats.write import Output
+from ..ingest.invalid import set_aside
+from ..ingest.load import load
+from ..ingest.long_tables import within_window
+from ..ingest.spec import InputSpec
 from ..model import file
-from ..model.fit import fit_population
-from ..model.item_attributes import attributes_in
-from ..model.labels import labels_in
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, counted
 from ..runtime.executors import map_batches, task_slots
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions, ReadOptions
+from ..storage.guard import QUARANTINE
 
 Key = tuple[str | None, ...]
 

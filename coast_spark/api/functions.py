@@ -10,26 +10,24 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ..data.items import Items, positions_in
 from ..describe.profile import named_as_before
-from ..engine.load import ModelItems, load_known
-from ..engine.load import load as load_rankings
-from ..engine.overlap import comparable_items, extended
+from ..detect.inspection import inspect_table
+from ..detect.reuse import spec_for
+from ..detect.verdict import detect
 from ..engine.population import Population
-from ..engine.sides import Sides, same_people
-from ..io.detect.inspection import inspect_table
-from ..io.detect.reuse import spec_for
-from ..io.detect.verdict import detect
-from ..io.formats.memory import is_polars, like
-from ..io.formats.source import deliver, open_table
-from ..io.formats.table import SparkTable, Table
-from ..io.storage.locations import Location
-from ..io.storage.text_files import read_text
+from ..fitting.fit import fit_population
+from ..fitting.item_attributes import attributes_in
+from ..fitting.labels import TitleColumn, labels_in
+from ..fitting.start import options_for_update, spec_for_update
+from ..fitting.succession import report_changes
+from ..formats.memory import is_polars, like
+from ..formats.source import deliver, open_table
+from ..formats.table import SparkTable, Table
+from ..ingest.load import ModelItems, load_known
+from ..ingest.load import load as load_rankings
+from ..ingest.overlap import comparable_items, extended
+from ..ingest.sides import Sides, same_people
 from ..model import file
-from ..model.fit import fit_population
 from ..model.fitted import Fitted
-from ..model.item_attributes import attributes_in
-from ..model.labels import TitleColumn, labels_in
-from ..model.start import options_for_update, spec_for_update
-from ..model.succession import report_changes
 from ..runtime.errors import CoastError, listed, without_java_trace
 from ..runtime.messages import notice, quiet
 from ..runtime.options import (
@@ -43,6 +41,8 @@ from ..runtime.options import (
     read_options,
 )
 from ..stats import compare as comparing
+from ..storage.locations import Location
+from ..storage.text_files import read_text
 from .fit_by import fit_segments
 from .generated.keywords import FitKeywords, ReadKeywords
 from .hints import Data, Frame, HasColumns, Labels, OtherData, Unpack, takes

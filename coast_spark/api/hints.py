@@ -9,9 +9,9 @@ import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import IO, TYPE_CHECKING, Any, Literal, Protocol
 
-from ..io.storage.locations import Location
 from ..runtime.arrays import Array
 from ..runtime.options import Option, options_of
+from ..storage.locations import Location
 
 if sys.version_info >= (3, 11):
     from typing import Unpack as Unpack

@@ -20,24 +20,17 @@ from ..describe.explain import depth_columns, explain, sample_rankings
 from ..describe.item_stats import item_stats
 from ..describe.profile import ModelProfile
 from ..describe.who import profile, profiled_columns
+from ..detect.reuse import spec_for
+from ..detect.values import rank_like
+from ..fitting.item_attributes import AttributeColumn, AttributeTable, attributes_in
+from ..fitting.labels import LabelTable, TitleColumn, labels_in
+from ..fitting.stability import REFITS, bootstrap_stability
+from ..formats.memory import arrow_column, plain_ranking
+from ..formats.source import deliver, open_table
+from ..formats.spark_udf import is_in_pipeline
 from ..groups.families import MAX_FAMILIES
-from ..io.detect.reuse import spec_for
-from ..io.detect.values import rank_like
-from ..io.formats.memory import arrow_column, plain_ranking
-from ..io.formats.source import deliver, open_table
-from ..io.formats.spark_udf import is_in_pipeline
-from ..io.storage.guard import MODEL, REPORT, check_apart, check_replaceable
-from ..io.storage.locations import Location
-from ..io.storage.text_files import write_text
 from ..model import file
-from ..model.arguments import Arguments, in_pipeline
-from ..model.complete import completer
 from ..model.fitted import Fitted, with_names
-from ..model.item_attributes import AttributeColumn, AttributeTable, attributes_in
-from ..model.labels import LabelTable, TitleColumn, labels_in
-from ..model.one_person import OnePerson
-from ..model.score import Measure, Named, PlainMeasure, Scorer, load_for, with_measure
-from ..model.stability import REFITS, bootstrap_stability
 from ..report.page import Rows, notebook_view, page
 from ..report.printed import model_text
 from ..report.sql import case_expression
@@ -47,8 +40,15 @@ from ..runtime.errors import CoastError, counted, listed, without_java_trace
 from ..runtime.messages import notice, quiet
 from ..runtime.options import Layout, Per, ReadOptions, check_per, check_rate, check_switch, check_whole, read_options
 from ..runtime.results import Evaluation, FamilySummary, ModelSummary, Of
+from ..scoring.arguments import Arguments, in_pipeline
+from ..scoring.complete import completer
+from ..scoring.one_person import OnePerson
+from ..scoring.score import Measure, Named, PlainMeasure, Scorer, load_for, with_measure
 from ..stats import evaluate
 from ..stats.smoothing import Smoothed
+from ..storage.guard import MODEL, REPORT, check_apart, check_replaceable
+from ..storage.locations import Location
+from ..storage.text_files import write_text
 from ..tree.tree import BestSubtrees, by_penalty
 from .generated.keywords import ReadKeywords
 from .hints import Data, Frame, HasColumns, Labels, OtherData, Smoothing, Unpack, takes

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from ..formats.arrow_spark import spark_schema
 from ..groups.mixture.draws import top_items
-from ..io.formats.arrow_spark import spark_schema
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, suggestion
 from ..runtime.executors import map_batches

@@ -16,21 +16,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..data.input_spec import InputSpec
 from ..describe.profile import ModelProfile
-from ..io.detect.reuse import spec_for
-from ..io.detect.verdict import without_columns
-from ..io.formats.arrow_spark import spark_column, to_spark
-from ..io.formats.table import ArrowTable, LocatedBatch, SparkTable, Table
-from ..io.parse.invalid import invalid_rows_error
-from ..io.parse.new_columns import NewColumns
-from ..io.parse.people import rebatched, spark_keys
-from ..io.parse.spark_sums import summed
+from ..detect.reuse import spec_for
+from ..detect.verdict import without_columns
+from ..formats.arrow_spark import spark_column, to_spark
+from ..formats.table import ArrowTable, LocatedBatch, SparkTable, Table
+from ..ingest.invalid import invalid_rows_error
+from ..ingest.new_columns import NewColumns
+from ..ingest.people import rebatched, spark_keys
+from ..ingest.spark_sums import summed
+from ..ingest.spec import InputSpec
 from ..model import file
 from ..model.fitted import Fitted
-from ..model.score import Columns, Measure, Named, PlainMeasure, Scorer, named_for, of_whole_people, score_schema
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
+from ..scoring.score import Columns, Measure, Named, PlainMeasure, Scorer, named_for, of_whole_people, score_schema
 from .fit_by import Key, by_segment, keyed_like
 
 CARRIED_BYTES = 4 * 2**20

@@ -18,20 +18,20 @@ from ..api.fit_by import RESULT, fit_segments, report_failures
 from ..api.results import frame
 from ..api.simulate import mixture
 from ..describe.names import titled
-from ..io.formats.source import open_table
-from ..io.formats.table import BOOKKEEPING, ArrowTable, Omission, SparkTable, Table
-from ..io.formats.write import Output
-from ..io.parse.invalid import with_whole_lines
-from ..io.storage import guard
-from ..io.storage.locations import holds, table_name
-from ..model.score import load_for
+from ..formats.source import open_table
+from ..formats.table import BOOKKEEPING, ArrowTable, Omission, SparkTable, Table
+from ..formats.write import Output
+from ..ingest.invalid import with_whole_lines
 from ..report.printed import model_text
 from ..runtime.errors import CoastError, counted, listed, printable
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import ReadOptions, all_options, check_per, check_whole, read_options
 from ..runtime.results import Run
 from ..runtime.session import get_session
+from ..scoring.score import load_for
 from ..stats import evaluate as evaluating
+from ..storage import guard
+from ..storage.locations import holds, table_name
 
 Options = dict[str, Any]
 _LOCAL_CELLS = 2 * 10**7  # rankings times items that are simulated sooner than a JVM starts

@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from ..data.attributes import Attribute
 from ..data.block import Dense
-from ..io.detect.reuse import check_attributes
-from ..io.formats.table import PROBLEM, LocatedBatch, Table
-from ..io.parse.invalid import REASON, invalid_batch_error
-from ..io.parse.long_tables import texts_by_row
-from ..model.score import named_for
+from ..detect.reuse import check_attributes
+from ..formats.table import PROBLEM, LocatedBatch, Table
+from ..ingest.invalid import REASON, invalid_batch_error
+from ..ingest.long_tables import texts_by_row
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
+from ..scoring.score import named_for
 from ..tree.tree import Tree
 from .profile import ModelProfile
 

@@ -15,7 +15,7 @@ import numpy as np
 from ..count.item_counts import ItemCounts
 from ..data.items import most_ranked
 from ..model.fitted import Fitted
-from ..model.item_attributes import ItemAttribute
+from ..model.item_table import ItemAttribute
 from ..model.segment import Segment
 from ..runtime.arrays import Array, rounded
 from ..runtime.errors import CoastError

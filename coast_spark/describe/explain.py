@@ -13,10 +13,10 @@ from ..data.block import Block, Ragged, joined
 from ..data.sample import Sample, content_hashes
 from ..engine.population import Population, Total
 from ..model.fitted import Fitted
-from ..model.score import Scorer, depths
 from ..model.segment import Segment, segments_of
 from ..runtime.arrays import Array
 from ..runtime.results import ExplanationSummary, OddPair, RareItem
+from ..scoring.score import Scorer, depths
 from .profile import ModelProfile
 
 _PAIRED_ENTRIES = 500  # of a long list, whose pairs are looked through

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.items import Name, item_key
 from ..model.fitted import Fitted
-from ..model.item_attributes import ItemAttribute
+from ..model.item_table import ItemAttribute
 from ..model.segment import Segment, segments_of
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, listed, suggestion

@@ -18,7 +18,7 @@ from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
 from ..data.items import Name
 from ..model.fitted import Fitted
-from ..model.item_attributes import ItemAttribute
+from ..model.item_table import ItemAttribute
 from ..model.segment import Segment
 from ..runtime.arrays import Array
 from .baseline import Baseline, weight_outside

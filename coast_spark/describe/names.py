@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 from ..data.items import Name
-from ..io.parse.cells import ORDINALS
+from ..ingest.cells import ORDINALS
 from ..model.fitted import Fitted
 from ..model.segment import Segment
 from ..runtime.errors import counted

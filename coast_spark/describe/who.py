@@ -16,21 +16,21 @@ import pyarrow as pa
 from ..data.attributes import Attribute, as_text
 from ..data.block import Block
 from ..data.ids import cell_texts, ids_of
-from ..data.input_spec import InputSpec
 from ..data.values import find_decimal, flat, is_number, is_text
-from ..io.detect.attributes import category, filled_shapes, is_a_number, text_shapes
-from ..io.detect.head import Head
-from ..io.detect.words import PERSON_WORDS, mentions, words
-from ..io.formats.arrow_spark import spark_column
-from ..io.formats.table import LocatedBatch, SparkTable, Table
-from ..io.parse.people import spark_keys
+from ..detect.attributes import category, filled_shapes, is_a_number, text_shapes
+from ..detect.head import Head
+from ..detect.words import PERSON_WORDS, mentions, words
+from ..formats.arrow_spark import spark_column
+from ..formats.table import LocatedBatch, SparkTable, Table
+from ..ingest.people import spark_keys
+from ..ingest.spec import InputSpec
 from ..model.fitted import Fitted
-from ..model.score import Columns, PlainMeasure
 from ..model.segment import segmentation_of, segments_of
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, percent
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
+from ..scoring.score import Columns, PlainMeasure
 
 _MOST_ROWS = 200_000
 COLUMNS = ["segment", "column", "value", "weight", "total"]

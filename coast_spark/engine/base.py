@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
+from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..data.packed import Packed
-from ..io.formats.arrow_spark import local_batches
-from ..io.formats.table import Table
-from ..io.parse.inventory import Inventory, Spellings
-from ..io.parse.packer import Packer
-from ..io.parse.tally import MostRanked, keyed
+from ..formats.arrow_spark import local_batches
+from ..formats.table import Table
+from ..ingest.inventory import Inventory
+from ..ingest.packer import Packer
 from ..runtime.arrays import slices
 from ..runtime.interrupts import stop_if_interrupted
 from ..runtime.threads import map_in_order

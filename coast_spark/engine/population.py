@@ -18,12 +18,12 @@ from ..count.kernels import Joint, JointCounter, Request, count_block
 from ..count.pairs import Counts, Pairs
 from ..data.attributes import SeenValues
 from ..data.block import Block, are_short, gathered, joined
-from ..data.input_spec import InputSpec
 from ..data.items import Items, most_ranked, positions_in
 from ..data.packed import Packed
 from ..data.sample import Budget, Sample, content_hashes, sample_hashes
-from ..io.formats.table import partition_id
-from ..io.parse.inventory import Inventory
+from ..formats.table import partition_id
+from ..ingest.inventory import Inventory
+from ..ingest.spec import InputSpec
 from ..runtime.arrays import Array, rounded, slices, slices_costing
 from ..runtime.options import MAX_TREE_ITEMS, TREE_ITEMS
 from .base import Engine, LocalEngine, fold

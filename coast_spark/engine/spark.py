@@ -36,19 +36,19 @@ import numpy as np
 import pyarrow as pa
 
 from ..count import accelerator
+from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..data.packed import Packed
-from ..io.formats.table import Table, partition_id
-from ..io.parse.inventory import Inventory, Spellings, Totals
-from ..io.parse.packer import Packer
-from ..io.parse.tally import MostRanked, keyed
-from ..io.storage import remote
-from ..io.storage.locations import join, literal, local_path, spark_location
+from ..formats.table import Table, partition_id
+from ..ingest.inventory import Inventory, Totals
+from ..ingest.packer import Packer
 from ..runtime import pickling
 from ..runtime.arrays import slices, slices_costing
 from ..runtime.errors import CoastError
 from ..runtime.executors import executors_share, map_batches, task_slots
 from ..runtime.interrupts import is_stopping, watch
 from ..runtime.messages import notice
+from ..storage import remote
+from ..storage.locations import join, literal, local_path, spark_location
 from .base import Engine, Task, by_key, fold, fold_finished
 
 if TYPE_CHECKING:

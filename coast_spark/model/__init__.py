@@ -1,1 +1,1 @@
-"""The fitted model as data: how it is fitted, stored and applied to rankings."""
+"""The fitted model as data, and its file."""

@@ -15,11 +15,11 @@ from ..count.cells import Cell, Condition, Question
 from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
 from ..data.attributes import Attribute
-from ..data.input_spec import InputSpec, Rules
 from ..data.items import Items
 from ..engine.population import RowAccount
 from ..groups.groups import GroupMethod, Groups
 from ..groups.mixture.plackett_luce import PlackettLuceMixture, Taste
+from ..ingest.spec import InputSpec, Rules
 from ..median import Median
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
@@ -29,7 +29,7 @@ from ..tree.size import SizeReason
 from ..tree.tree import Tree, children
 from .anomaly import Band
 from .fitted import CUSTOM, Fitted, StabilityEstimate, condition_text
-from .item_attributes import ItemAttribute
+from .item_table import ItemAttribute
 from .prediction import BANDS, Predictor
 from .residuals import Calibration, sizeable
 from .schema import check_document, check_model

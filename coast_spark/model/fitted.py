@@ -15,13 +15,13 @@ from ..count.cells import Cell, Condition
 from ..count.item_counts import ItemCounts
 from ..data.attributes import Attribute
 from ..data.block import are_short
-from ..data.input_spec import InputSpec
 from ..data.items import Items, Name
 from ..data.times import EPOCH
+from ..detect.words import CUSTOMER_WORDS, VISIT_WORDS, mentions
 from ..engine.population import RowAccount
 from ..groups.groups import Groups
 from ..groups.mixture.plackett_luce import PlackettLuceMixture
-from ..io.detect.words import CUSTOMER_WORDS, VISIT_WORDS, mentions
+from ..ingest.spec import InputSpec
 from ..median import Median
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, counted, listed
@@ -29,7 +29,7 @@ from ..runtime.options import FitOptions
 from ..runtime.results import Of, SegmentChange
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
-from .item_attributes import ItemAttribute
+from .item_table import ItemAttribute
 from .prediction import PairModel, Predictor, pair_model
 from .residuals import Calibration
 

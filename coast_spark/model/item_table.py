@@ -1,98 +1,36 @@
-"""What `labels` and `item_attributes` share: opening a table about the items, or taking one from a column of a log."""
+"""What a model knows of its items besides their ids."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
-from ..data.ids import cell_text, cell_texts
-from ..data.input_spec import InputSpec
-from ..data.items import Items, item_keys, positions_in
-from ..io.formats.arrow_spark import spark_column
-from ..io.formats.memory import index_names
-from ..io.formats.source import open_table
-from ..io.formats.table import FILE, LINE, PROBLEM, ArrowTable, SparkTable, Table
-from ..io.parse.long_tables import within_window
-from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, suggestion, without_java_trace
-from ..runtime.options import ReadOptions
-
-NAMING_WORDS = ("title", "name", "label")
-_MOST_TEXTS = 5_000_000  # pairs of an item and a text, which the driver collects
+from ..runtime.arrays import Array, offsets_of, runs
 
 
-def as_text(values: list[Any]) -> pa.Array:
-    import pandas as pd
+@dataclass(frozen=True, eq=False)
+class ItemAttribute:
+    name: str
+    values: tuple[str, ...]
+    lengths: Array  # how many values each item of the catalogue has
+    codes: Array  # their positions in `values`, end to end
 
-    return pa.array(["" if pd.isna(value) is True else cell_text(value) for value in values], pa.string())
+    @cached_property
+    def _offsets(self) -> Array:
+        return offsets_of(self.lengths)
 
+    def codes_of(self, items: Array) -> Array:
+        return self.codes[runs(self._offsets[items], self.lengths[items])]
 
-def is_table(given: Any) -> bool:
-    return isinstance(given, str) or hasattr(given, "columns") or hasattr(given, "__fspath__")
+    def totals(self, items: Array, amounts: Array) -> Array:
+        """[amount, value], from [amount, item]. An item counts in full for each of its values."""
+        codes, lengths = self.codes_of(items), self.lengths[items]
+        return np.stack([np.bincount(codes, np.repeat(row, lengths), len(self.values)) for row in amounts])
 
-
-def is_json(given: Any) -> bool:
-    return isinstance(given, str | os.PathLike) and os.fspath(given).lower().removesuffix(".gz").endswith(".json")
-
-
-def collected(given: Any, option: str) -> tuple[Table, pa.Table]:
-    """The table, and all its rows."""
-    if index_names(given):
-        given = given.reset_index()
-    with without_java_trace():
-        table = open_table(given, ReadOptions(transpose=False))
-        rows = table.collect()
-    if first := ArrowTable(rows).first_malformed():
-        raise CoastError(f"{first[FILE]}, line {first[LINE]}: {first[PROBLEM]}. Mend it to use the {option}.")
-    return table, rows
-
-
-def column_of_items(columns: Mapping[str, pa.Array], catalogue: Items) -> tuple[str, Array]:
-    """The column that has most of the items, and each row's position in the catalogue or -1."""
-    matches = {
-        name: positions_in(item_keys(column, catalogue.match_case), catalogue.keys) for name, column in columns.items()
-    }
-    best = max(matches, key=lambda name: len(np.unique(matches[name][matches[name] >= 0])))
-    return best, matches[best]
-
-
-def names_a_column(given: Any, table: Table, option: str) -> bool:
-    """Whether an option's value is a column of the input. A file comes before a column of the same name."""
-    if not isinstance(given, str) or os.path.isfile(given):
-        return False
-    if given in table.columns:
-        if pa.types.is_nested(kind := table.column_type(given)):
-            raise CoastError(f"The column {given!r} holds {kind}, and {option} needs one text in a cell of the input.")
-        return True
-    if not set("./:*") & set(given) and not os.path.exists(given):
-        advice = suggestion(given, table.columns)
-        raise CoastError(f"{option}={given!r} is neither a file nor a column of {table.name}. {advice}")
-    return False
-
-
-def texts_by_item(table: Table, name: str, spec: InputSpec, option: str) -> tuple[pa.Array, pa.Array, Array]:
-    """Each pair of an item and a text of a log's column, and how many rows within the window have it."""
-    if not spec.is_long:
-        raise CoastError(
-            f"{option} names the column {name!r}, but these rows are {spec.describe()}. Only a row that has one "
-            "item can describe it. Give a mapping, or a table with a column of items."
-        )
-    timed = [spec.rules.time] if spec.rules.time and spec.rules.has_window else []
-    rows = within_window(table.select([spec.item_column, name, *timed]), spec)
-    if isinstance(rows, SparkTable):
-        pairs = rows.data.select(spark_column(spec.item_column).alias("id"), spark_column(name).alias("name"))
-        counts = Table.of(pairs.groupBy("id", "name").count()).head(_MOST_TEXTS + 1)
-    else:
-        pairs = pa.table({"id": cell_texts(rows.data[spec.item_column]), "name": cell_texts(rows.data[name])})
-        counts = pairs.group_by(["id", "name"]).aggregate([([], "count_all")]).select(["id", "name", "count_all"])
-    if len(counts) > _MOST_TEXTS:
-        raise CoastError(
-            f"The column {name!r} gives over {_MOST_TEXTS:,} pairs of an item and a text, which is the limit. If it "
-            "does describe the items, give a table of only the most-ranked ones."
-        )
-    ids, texts = (cell_texts(column).fill_null("") for column in counts.columns[:2])
-    return ids, texts, counts.column(2).to_numpy()
+    def label(self, code: int) -> str:
+        """With the attribute's name, where a value such as 1995 or 'yes' says nothing alone."""
+        value = self.values[code]
+        speaks = any(map(str.isalpha, value)) and value.lower() not in ("yes", "no", "y", "n", "true", "false")
+        return value if speaks else f"{self.name}: {value}"

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.population import Population
+from ..fitting.succession import change_text
 from ..model.fitted import Fitted
-from ..model.score import Scorer
-from ..model.succession import change_text
 from ..runtime.errors import counted, percent
 from ..runtime.results import Alert, Record
+from ..scoring.score import Scorer
 from .drift import Drift
 from .settings import Settings
 

@@ -18,13 +18,13 @@ import pyarrow.compute as pc
 from ..data.ids import ids_of
 from ..data.times import EPOCH, days_of, is_typed_time, spark_days, spark_is_within, why_no_time
 from ..data.values import flat, is_number, is_text
-from ..io.detect.rules import date_order_in, given_date_order
-from ..io.formats.arrow_spark import spark_column
-from ..io.formats.source import count_rows, exists, open_table, open_together
-from ..io.formats.table import FILE, LINE, PROBLEM_KIND, LocatedBatch, SparkTable, Table
-from ..io.parse.spark_sums import near_days
-from ..model.item_attributes import AttributeTable
-from ..model.labels import LabelTable
+from ..detect.rules import date_order_in, given_date_order
+from ..fitting.item_attributes import AttributeTable
+from ..fitting.labels import LabelTable
+from ..formats.arrow_spark import spark_column
+from ..formats.source import count_rows, exists, open_table, open_together
+from ..formats.table import FILE, LINE, PROBLEM_KIND, LocatedBatch, SparkTable, Table
+from ..ingest.spark_sums import near_days
 from ..runtime.errors import CoastError, counted
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions

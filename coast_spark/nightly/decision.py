@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from ..data.block import Block
-from ..engine.overlap import Popularity
 from ..engine.population import Population
+from ..fitting.start import same_attributes
+from ..ingest.overlap import Popularity
 from ..model.fitted import Fitted
-from ..model.start import same_attributes
 from ..runtime.arrays import Array
 from ..runtime.errors import listed
 from ..runtime.messages import notice

@@ -17,11 +17,11 @@ from ..count.kernels import count_block
 from ..data.block import Block
 from ..data.items import Items, Name
 from ..data.packed import Packed
-from ..engine.overlap import extended
 from ..engine.population import People, Population
-from ..engine.sides import Both, Sides
+from ..fitting.labels import LabelTable
+from ..ingest.overlap import extended
+from ..ingest.sides import Both, Sides
 from ..model.fitted import Fitted
-from ..model.labels import LabelTable
 from ..runtime.arrays import Array
 from ..runtime.messages import quiet
 from ..runtime.options import FitOptions

@@ -10,8 +10,8 @@ import numpy as np
 from ..count.kernels import distances
 from ..data.block import Block
 from ..engine.population import Population
+from ..fitting.fit import fit_population
 from ..groups.mixture.choices import Choices
-from ..model.fit import fit_population
 from ..model.fitted import Fitted
 from ..runtime.arrays import dot
 from ..runtime.errors import percent

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..data.block import Block
-from ..engine.sides import Both, Sides
+from ..ingest.sides import Both, Sides
 from ..model.fitted import Fitted
 from ..model.segment import Segmentation, segmentation_of
 from ..runtime.arrays import Array, rows_by_label

@@ -5,13 +5,13 @@ from __future__ import annotations
 import datetime
 from collections.abc import Collection
 
-from ..io.formats.source import open_table
-from ..io.storage import catalog
-from ..io.storage.locations import Location
+from ..formats.source import open_table
 from ..runtime.errors import CoastError, EngineError, counted, listed, without_java_trace
 from ..runtime.messages import notice, quiet
 from ..runtime.options import EngineName, ReadOptions, check_switch, read_options
 from ..runtime.results import Record, Run
+from ..storage import catalog
+from ..storage.locations import Location
 from . import members
 from .night import Night
 from .settings import Settings, read_settings

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from ..data.items import most_ranked, positions_in, texts
+from ..fitting.succession import median_keys, reversed_share, with_ids
 from ..model.fitted import Fitted
 from ..model.segment import segments_of
-from ..model.succession import median_keys, reversed_share, with_ids
 from ..runtime.arrays import Array
 from ..runtime.results import Of, SegmentChange
 

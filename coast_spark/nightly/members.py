@@ -18,15 +18,15 @@ import pyarrow.compute as pc
 
 from ..data.block import Block
 from ..data.ids import ids_of, spark_ids
-from ..data.input_spec import InputSpec
 from ..data.items import positions_in
-from ..io.formats.arrow_spark import spark_column
-from ..io.formats.table import ArrowTable, SparkTable, Table
+from ..formats.arrow_spark import spark_column
+from ..formats.table import ArrowTable, SparkTable, Table
+from ..ingest.spec import InputSpec
 from ..model.fitted import Fitted
-from ..model.score import Columns, PlainMeasure
 from ..model.segment import Router, segmentation_of
 from ..runtime.arrays import Array
 from ..runtime.results import Move
+from ..scoring.score import Columns, PlainMeasure
 
 COLUMNS = ("of", "segment", "segment_name", "previous_segment", "since", "change")
 MOVES = pa.schema(

@@ -22,27 +22,24 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..data.input_spec import InputSpec
 from ..data.items import Items, positions_in
 from ..describe.explain import oddest
 from ..describe.profile import ModelProfile
-from ..engine.load import ModelItems, load, load_known
+from ..detect.rules import with_date_order
 from ..engine.population import Population
-from ..io.detect.rules import with_date_order
-from ..io.formats.source import open_table
-from ..io.formats.table import ArrowTable, Table
-from ..io.formats.write import Output
-from ..io.parse.invalid import REASON
-from ..io.parse.long_tables import within_window
-from ..io.parse.people import with_ids_only
-from ..io.storage import guard
-from ..io.storage.text_files import read_text, write_text
+from ..fitting.item_attributes import AttributeTable, attributes_in
+from ..fitting.labels import LabelTable, labels_in
+from ..fitting.start import options_for_update, same_attributes, spec_for_update
+from ..formats.source import open_table
+from ..formats.table import ArrowTable, Table
+from ..formats.write import Output
+from ..ingest.invalid import REASON
+from ..ingest.load import ModelItems, load, load_known
+from ..ingest.long_tables import within_window
+from ..ingest.people import with_ids_only
+from ..ingest.spec import InputSpec
 from ..model import file
 from ..model.fitted import Fitted
-from ..model.item_attributes import AttributeTable, attributes_in
-from ..model.labels import LabelTable, labels_in
-from ..model.score import Columns, Scorer
-from ..model.start import options_for_update, same_attributes, spec_for_update
 from ..report.changes import Changes
 from ..report.charts import SHOWN_DAYS, Day
 from ..report.page import Rows, page
@@ -52,6 +49,9 @@ from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, list
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import ReadOptions, all_options
 from ..runtime.results import Move, Record
+from ..scoring.score import Columns, Scorer
+from ..storage import guard
+from ..storage.text_files import read_text, write_text
 from . import item_changes, members
 from .alerts import Reading, alerts_of, junk_share
 from .day import Window, digest_of

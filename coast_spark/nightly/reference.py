@@ -14,11 +14,11 @@ import numpy as np
 
 from ..count.item_counts import ItemCounts
 from ..data.block import PERSON_SHIFT, Block, Ragged, joined, place_type
-from ..data.input_spec import InputSpec
 from ..data.items import Items
-from ..engine.overlap import Popularity
 from ..engine.population import Population
-from ..engine.sides import drawn_by_id
+from ..ingest.overlap import Popularity
+from ..ingest.sides import drawn_by_id
+from ..ingest.spec import InputSpec
 from ..model.file import unpack
 from ..model.fitted import Fitted
 from ..runtime.arrays import Array, runs

@@ -10,10 +10,10 @@ from datetime import date, timedelta, timezone, tzinfo
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
-from ..io.storage.locations import Location, before_wildcards, canonical, holds, local_path, table_name
-from ..io.storage.text_files import read_text
 from ..runtime.errors import CoastError, suggestion
 from ..runtime.options import ReadOptions, all_options, check_switch, check_whole, options_of
+from ..storage.locations import Location, before_wildcards, canonical, holds, local_path, table_name
+from ..storage.text_files import read_text
 
 if sys.version_info >= (3, 11):
     import tomllib

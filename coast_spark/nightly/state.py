@@ -10,19 +10,19 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from ..describe.profile import named_as_before
-from ..engine.load import load
 from ..engine.population import Population
-from ..io.storage.guard import STATE
-from ..io.storage.text_files import read_text, write_text
+from ..fitting.fit import fit_population
+from ..fitting.start import Start
+from ..fitting.succession import as_successor
+from ..ingest.load import load
 from ..model import file
-from ..model.fit import fit_population
 from ..model.fitted import Fitted
-from ..model.start import Start
-from ..model.succession import as_successor
 from ..runtime.errors import CoastError, EmptyInputError, EngineError
 from ..runtime.messages import notice, quiet
 from ..runtime.options import FitOptions, ReadOptions
 from ..runtime.results import Of, Record
+from ..storage.guard import STATE
+from ..storage.text_files import read_text, write_text
 from .matching import Known, with_lasting_ids
 from .reference import Reference
 from .store import Store, by_date, started_at

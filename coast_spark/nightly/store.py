@@ -17,13 +17,13 @@ import uuid
 from collections.abc import Iterator
 from typing import Any, cast
 
-from ..io.storage import disk, remote
-from ..io.storage.guard import RECORD
-from ..io.storage.locations import Location, join, local_path
-from ..io.storage.text_files import read_files, write_text
 from ..runtime.errors import CoastError, counted, without_java_trace
 from ..runtime.messages import notice, progress
 from ..runtime.results import Record, Run
+from ..storage import disk, remote
+from ..storage.guard import RECORD
+from ..storage.locations import Location, join, local_path
+from ..storage.text_files import read_files, write_text
 from .settings import how_read
 
 # The record of a published run. A change to its shape needs a new VERSION and a migration from the last.

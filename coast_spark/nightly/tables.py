@@ -13,14 +13,9 @@ import pyarrow as pa
 from ..count.kernels import distances
 from ..data.block import Block
 from ..engine.population import Total
-from ..io.formats.source import open_table
-from ..io.formats.table import ArrowTable, Table
-from ..io.formats.write import Output, OutputFormat
-from ..io.storage.guard import METRICS as METRICS_KIND
-from ..io.storage.guard import check_replaceable
-from ..io.storage.locations import join
-from ..io.storage.remote import SUCCESS
-from ..io.storage.table_logs import has
+from ..formats.source import open_table
+from ..formats.table import ArrowTable, Table
+from ..formats.write import Output, OutputFormat
 from ..model.fitted import Fitted
 from ..model.segment import Router, segmentations
 from ..report.charts import ids_and_shares
@@ -29,6 +24,11 @@ from ..runtime.errors import CoastError, without_java_trace
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
 from ..runtime.results import Record, SegmentSummary
+from ..storage.guard import METRICS as METRICS_KIND
+from ..storage.guard import check_replaceable
+from ..storage.locations import join
+from ..storage.remote import SUCCESS
+from ..storage.table_logs import has
 from ..tree.tree import Tree
 from .store import Store, by_date
 

@@ -18,9 +18,9 @@ from ..describe.explain import depth_columns, explain, oddest, sample_rankings
 from ..describe.profile import ModelProfile
 from ..describe.who import who_is_in
 from ..engine.population import Population
-from ..io.formats.table import Table
+from ..formats.table import Table
 from ..model.fitted import Fitted
-from ..model.score import Scorer
+from ..scoring.score import Scorer
 from ..stats.evaluate import curve
 from .cards import cards
 from .changes import Changes, what_changed

@@ -7,7 +7,7 @@ import re
 from ..count.cells import Cell, Condition
 from ..data.attributes import Attribute
 from ..data.items import item_key
-from ..io.parse.events import kind_weights
+from ..ingest.events import kind_weights
 from ..model.fitted import Fitted, threshold_text
 from ..runtime.errors import CoastError, suggestion
 

@@ -11,7 +11,7 @@ from ..describe.contrasts import Contrast
 from ..describe.items import DistinctiveItem, Metric
 from ..describe.names import titled
 from ..describe.profile import HIGHLIGHTS, ModelProfile, SegmentProfile
-from ..io.detect.verdict import as_keywords
+from ..detect.verdict import as_keywords
 from ..model.fitted import Fitted
 from ..runtime.errors import counted, listed, percent, printable
 from ..runtime.results import (

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.block import Block
-from ..engine.sides import Both
+from ..ingest.sides import Both
 from ..runtime.arrays import Array, Summable, dot, rows_by_label, slices
 from .lists import by_item
 

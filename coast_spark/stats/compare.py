@@ -30,17 +30,17 @@ from ..data.sample import SAMPLE_ROWS, sample_size
 from ..describe.contrasts import moved_items, moved_pairs
 from ..describe.profile import ModelProfile
 from ..engine.population import Population
-from ..engine.sides import Both, Keyed, Sides
-from ..model.fit import fit_tree
+from ..fitting.fit import fit_tree
+from ..fitting.labels import LabelTable
+from ..ingest.sides import Both, Keyed, Sides
 from ..model.fitted import Fitted
-from ..model.labels import LabelTable
-from ..model.score import depths
 from ..model.segment import MixtureGroups, Router, segmentations
 from ..runtime.arrays import Array, Summable
 from ..runtime.errors import CoastError, counted
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import FitOptions
 from ..runtime.results import ComparisonSummary, GroupShift, ItemChange, ItemShift, LeafShift, PairShift, Shifts
+from ..scoring.score import depths
 from ..tree.tree import Tree
 from . import lists
 from .agreement import Agreement

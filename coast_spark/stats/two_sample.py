@@ -16,7 +16,7 @@ from ..count.ragged import pairs_within
 from ..data.block import Block, Ragged
 from ..data.items import Items, most_ranked, positions_in
 from ..engine.population import Population
-from ..engine.sides import Both, Keyed, Sides
+from ..ingest.sides import Both, Keyed, Sides
 from ..runtime.arrays import Array, Summable, rounded
 
 _MOST_VALUES = 2**17  # distinct ones in a tally

@@ -13,8 +13,8 @@ from scipy import sparse
 import coast_spark as cs
 from coast_spark import nightly
 from coast_spark.cli import main
-from coast_spark.io.formats.arrow_spark import to_spark
-from coast_spark.io.formats.memory import from_memory
+from coast_spark.formats.arrow_spark import to_spark
+from coast_spark.formats.memory import from_memory
 from tests.cases import on_the_other_sparks
 from tests.logs import ITEMS, random_log, totals
 

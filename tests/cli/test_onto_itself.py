@@ -40,7 +40,7 @@ def test_a_quarantine_holds_the_whole_line(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["plain.csv", "lines.jsonl"])
 def test_so_it_does_when_executors_split_the_file(spark, name, tmp_path, monkeypatch):
-    monkeypatch.setattr("coast_spark.io.formats.source.DRIVER_BYTES", 0)
+    monkeypatch.setattr("coast_spark.formats.source.DRIVER_BYTES", 0)
     (tmp_path / name).write_text("".join(FILES[name]))
     cs.fit(tmp_path / name, max_leaves=1, on_invalid="skip", quarantine=tmp_path / "q.parquet", engine="spark")
     assert pd.read_parquet(tmp_path / "q.parquet")["invalid_text"].tolist() == [FILES[name][1]]

@@ -11,8 +11,8 @@ import pytest
 import coast_spark as cs
 from coast_spark import nightly
 from coast_spark.cli import main
+from coast_spark.fitting.succession import with_families_of
 from coast_spark.groups.families import families_of
-from coast_spark.model.succession import with_families_of
 from tests.oracle import as_pandas, assert_close
 
 pytestmark = pytest.mark.usefixtures("no_pictures")

@@ -13,7 +13,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.cli import main
-from coast_spark.io.formats import source, spark_text
+from coast_spark.formats import source, spark_text
 from tests.cases import long_but_the_last
 from tests.oracle import as_pandas
 

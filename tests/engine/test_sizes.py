@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import coast_spark as cs
-from coast_spark.io.formats import registry
-from coast_spark.io.formats.files import File
+from coast_spark.formats import registry
+from coast_spark.formats.files import File
 
 PARQUET = registry.format_named("parquet")
 ROWS = 20_000

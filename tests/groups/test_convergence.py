@@ -3,10 +3,10 @@ import logging
 import pytest
 
 import coast_spark as cs
+from coast_spark.fitting import fit
 from coast_spark.groups import kmedians
 from coast_spark.groups.mixture import em
 from coast_spark.groups.mixture import fit as mixture
-from coast_spark.model import fit
 
 
 @pytest.fixture

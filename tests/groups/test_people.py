@@ -10,8 +10,8 @@ import coast_spark as cs
 from benchmarks.populations import comparisons
 from coast_spark import nightly
 from coast_spark.api import transform_by as segment_scores
-from coast_spark.io.formats import arrow_spark
-from coast_spark.io.parse import people as batches
+from coast_spark.formats import arrow_spark
+from coast_spark.ingest import people as batches
 from tests.oracle import as_pandas, essence
 
 

@@ -11,8 +11,8 @@ import pytest
 import coast_spark as cs
 from coast_spark import nightly
 from coast_spark.cli import main
-from coast_spark.io.storage import catalog
 from coast_spark.runtime import session
+from coast_spark.storage import catalog
 from tests.jobs.processes import ROOT
 
 

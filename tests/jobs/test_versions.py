@@ -63,7 +63,7 @@ PROGRAM = """
 import os, sys
 import numpy as np, pandas as pd, pytest
 import coast_spark as cs
-from coast_spark.io.formats.arrow_spark import to_arrow
+from coast_spark.formats.arrow_spark import to_arrow
 from coast_spark.runtime.session import get_session
 from tests.oracle import assert_close, essence
 

@@ -12,10 +12,10 @@ import pytest
 import coast_spark as cs
 from coast_spark import nightly
 from coast_spark.count.kernels import count_block
-from coast_spark.io.formats.arrow_spark import to_spark
-from coast_spark.model.score import Scorer, load_for
+from coast_spark.formats.arrow_spark import to_spark
 from coast_spark.model.segment import Batch, KMediansGroups, Leaves, MixtureGroups, segmentations
 from coast_spark.runtime.options import ReadOptions
+from coast_spark.scoring.score import Scorer, load_for
 
 
 def population(seed, day, **shape):

@@ -13,7 +13,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import nightly
-from coast_spark.io.formats.arrow_spark import to_arrow
+from coast_spark.formats.arrow_spark import to_arrow
 from coast_spark.nightly import reference
 from coast_spark.nightly.day import Window
 from coast_spark.nightly.settings import Settings

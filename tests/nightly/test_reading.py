@@ -11,7 +11,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import nightly
-from coast_spark.io.formats import source
+from coast_spark.formats import source
 from tests.cases import on_the_other_sparks
 from tests.oracle import as_pandas
 
@@ -136,7 +136,7 @@ def test_every_way_of_scoring_reads_ids_alike(ids, engine, request):
     else:
         from pyspark.sql import functions as f
 
-        from coast_spark.io.formats.arrow_spark import to_spark
+        from coast_spark.formats.arrow_spark import to_spark
 
         frame = to_spark(table.set_column(0, "customer", pa.array(log["customer"])), request.getfixturevalue("spark"))
         lists = (

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import coast_spark as cs
-from coast_spark.io.formats.arrow_spark import to_spark
-from coast_spark.io.formats.memory import from_memory
+from coast_spark.formats.arrow_spark import to_spark
+from coast_spark.formats.memory import from_memory
 from tests.oracle import random_ranks
 
 NAMES = ["<script>", "it's", '"q" `t`', "$x $y$", "back\\", "水"]

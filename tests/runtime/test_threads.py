@@ -57,7 +57,7 @@ def test_the_limit_on_blas_is_lifted_by_the_last_to_leave():
 def test_the_threads_change_no_bit_of_a_model_or_a_score(shape, monkeypatch, tmp_path):
     data = cs.simulate(40_000, components=3, **shape).assign(weight=np.random.default_rng(0).random(40_000))
     monkeypatch.setattr(base, "_PARTITION_WORK", 1)
-    monkeypatch.setattr("coast_spark.io.parse.people._ENTRIES", 2**16)
+    monkeypatch.setattr("coast_spark.ingest.people._ENTRIES", 2**16)
     monkeypatch.setenv("COAST_NUMBA", "1")  # or it might come into use between the fits, and it adds in another order
     files, scores = [], []
     for count in ("1", "4"):

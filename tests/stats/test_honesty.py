@@ -37,7 +37,7 @@ def test_two_versions_of_a_questionnaire_are_not_two_tastes():
 def test_tastes_that_the_default_reading_hides_are_mentioned():
     model_notices = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("coast_spark.model.fit.notice", model_notices.append)
+        patch.setattr("coast_spark.fitting.fit.notice", model_notices.append)
         ranks = draw("plackett_luce", "complete", 1000, 3, 0).ranks
         cs.fit(np.where(np.random.default_rng(0).random(ranks.shape) < 0.3, ranks, np.nan), layout="ranks")
     assert any("the order within them shows several" in line for line in model_notices)

@@ -14,13 +14,13 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.cli import main
-from coast_spark.io.formats.source import open_table
-from coast_spark.io.formats.table import SparkTable
-from coast_spark.io.formats.write import Output
-from coast_spark.io.storage import guard, replace_table
+from coast_spark.formats.source import open_table
+from coast_spark.formats.table import SparkTable
+from coast_spark.formats.write import Output
 from coast_spark.ml import CoastModel
 from coast_spark.runtime.options import ReadOptions
 from coast_spark.runtime.session import get_session
+from coast_spark.storage import guard, replace_table
 
 CASES = {}
 SCORE = "score 2026-03-01.parquet --model out/current/model.json --output"

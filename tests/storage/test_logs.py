@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import coast_spark as cs
-from coast_spark.io.formats import delta
+from coast_spark.formats import delta
 
 
 def rows(order, count, **columns):

@@ -12,11 +12,11 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.cli import main
-from coast_spark.io.formats import write
-from coast_spark.io.formats.write import OutputFormat
-from coast_spark.io.storage import disk, replace_table
-from coast_spark.io.storage import remote as storage_remote
-from coast_spark.io.storage import text_files as texts
+from coast_spark.formats import write
+from coast_spark.formats.write import OutputFormat
+from coast_spark.storage import disk, replace_table
+from coast_spark.storage import remote as storage_remote
+from coast_spark.storage import text_files as texts
 
 DATA = cs.simulate(60, items=4, components=2, phi=0.2)
 MODEL = cs.fit(DATA, max_leaves=2)
@@ -178,7 +178,7 @@ def test_the_work_is_done_though_nobody_listens():
 
 KILLED_AT_RENAME = """
 import os, pathlib, sys
-from coast_spark.io.storage import disk
+from coast_spark.storage import disk
 left, replace = [int(sys.argv[1])], os.replace
 def dying(*paths):
     left[0] -= 1

@@ -12,11 +12,11 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import nightly
-from coast_spark.io.formats import source
-from coast_spark.io.storage import catalog, column_mapping, disk, guard, text_files
-from coast_spark.io.storage import remote as storage_remote
+from coast_spark.formats import source
 from coast_spark.runtime import session
 from coast_spark.runtime.options import ReadOptions
+from coast_spark.storage import catalog, column_mapping, disk, guard, text_files
+from coast_spark.storage import remote as storage_remote
 from tests.storage.test_outputs import DATA, MODEL, SCORE, Killed, assert_refused, coast, folder  # noqa: F401
 
 

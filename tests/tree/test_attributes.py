@@ -14,8 +14,8 @@ from benchmarks.attributes import NAMES
 from benchmarks.populations import with_attributes
 from coast_spark.cli import main
 from coast_spark.data import sample
-from coast_spark.io.formats.arrow_spark import to_spark
-from coast_spark.io.formats.memory import from_memory
+from coast_spark.formats.arrow_spark import to_spark
+from coast_spark.formats.memory import from_memory
 from coast_spark.model.file import dumps
 from coast_spark.tree.attributes import histograms
 from tests import oracle

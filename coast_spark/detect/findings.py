@@ -1,0 +1,251 @@
+"""Every ranking that a table may hold, each with the judge's word on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from ..formats.transpose import transposed
+from ..ingest.cells import container_of
+from ..ingest.spec import InputSpec
+from ..runtime.errors import CoastError, EmptyInputError, suggestion
+from ..runtime.options import ReadOptions, read_options
+from .head import HEAD_ROWS, Candidate, Head, Standing
+from .interpret import fields_in, interpretations
+from .judge import Case, Trial, doubt_about, is_called_a_ranking, padding_word
+from .recognisers import best_worst, candidates, events, pairs
+from .rules import row_options
+from .values import distinct_share
+from .words import OUTCOME_WORDS, RANK_WORDS, SCORE_WORDS, is_unnamed, mentions
+
+_SKIPPED_SHARE = 0.2  # of the first rows, which an offer may leave out as invalid
+_ROLES = {
+    "long": (range(3, 1000), "three names: the user, the item and the rank or score; or several keys for the user"),
+    "events": ((2, 3), "the person and the item, and then any amount"),
+    "pairs": ((2, 3, 4), "the winner and the loser; or two sides, and then who won or their two scores"),
+    "best_worst": (range(2, 1000), "the items shown, then the best, then the worst"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """One spec, and the options that the user would have to add for it."""
+
+    head: Head
+    spec: InputSpec
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def trial(self) -> Trial:
+        return Trial.of(self.head, self.spec)
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    candidate: Candidate
+    offers: list[Offer] = field(default_factory=list)
+    doubt: str | None = None
+    is_grave: bool = False  # the doubt holds even though the user named the layout
+    error: CoastError | None = None  # that reading it gives
+
+    @property
+    def is_unambiguous(self) -> bool:
+        return len(self.offers) == 1 and not self.offers[0].options
+
+
+def with_declared(head: Head) -> Head:
+    """What the table's format declares holds unless an option overrides it."""
+    table, options = head.table, head.options
+    if "layout" in table.declared and options.layout not in (None, table.declared["layout"]):
+        raise CoastError(f"The rankings of {table.name} are orders. Leave out layout={options.layout!r}.")
+    defaults = {name: value for name, value in table.declared.items() if getattr(options, name) is None}
+    if table.transposed:  # these were about the table as it came
+        defaults |= {"column": table.declared["column"], "items": None}
+    return Head(table, replace(options, **defaults), head.whole) if defaults else head
+
+
+def _recognised(head: Head, names: tuple[str, ...]) -> Iterator[Candidate]:
+    """The candidates that have just these columns. Choices stay in the order in which the user named them."""
+    may_be_tasks = any(mentions(name, OUTCOME_WORDS | SCORE_WORDS) for name in names)
+    for proposed in candidates(head.only(names)):
+        if proposed.asks_for or not proposed.layout or set(proposed.columns) != set(names):
+            continue
+        if proposed.layout in ("pairs", "best_worst") and not may_be_tasks:
+            continue
+        if proposed.layout in ("long", "events") and proposed.columns != names:
+            continue
+        is_choices = proposed.layout == "orders" and not proposed.spec_fields
+        yield replace(proposed, columns=names) if is_choices else proposed
+
+
+def _in_records(head: Head, paths: Sequence[str]) -> Candidate | None:
+    """From 'events.aid', the items in a list of records; and with 'events.score' after it, their values."""
+    name, layout = paths[0].rpartition(".")[0], head.options.layout
+    if paths[0] in head.names or name not in head.names or container_of(head.table.column_type(name)) != "pairs":
+        return None
+    fields, known = tuple(path.removeprefix(name + ".") for path in paths), fields_in(head.all_columns[name].values)
+    for unknown in (each for each in fields if each not in known):
+        raise CoastError(f"The records in {name!r} have no field {unknown!r}. {suggestion(unknown, known)}")
+    if len(fields) != (1 if layout == "orders" else 2 if layout else min(len(fields), 2)) or layout in _ROLES:
+        raise CoastError(
+            f"Of the records in {name!r}, give the item's field for orders, and also its value's for ranks or scores."
+        )
+    layout, evidence = "orders" if len(fields) == 1 else layout, "the column option names it"
+    return Candidate((name,), layout, Standing.NAMED, evidence, vouched=True, spec_fields={"fields": fields})
+
+
+def _check_not_in_records(head: Head, paths: Sequence[str]) -> None:
+    for path in paths:
+        if path not in head.names and (name := path.rpartition(".")[0]) in head.names:
+            raise CoastError(
+                f"{path!r} is inside the column {name!r}. To read it beside other columns, give it a column of its "
+                "own first, and each record a row, as Spark's inline and pandas' json_normalize do."
+            )
+
+
+def _given(head: Head) -> list[Candidate]:
+    """From the columns that the user named. Without a layout, it is what a recogniser makes of them."""
+    options = head.options
+    if in_records := _in_records(head, paths := options.column or ()):
+        return [in_records]
+    _check_not_in_records(head, paths)
+    layout, names = options.layout, tuple(map(head.resolve, paths))
+    if layout in _ROLES and len(names) not in _ROLES[layout][0]:
+        raise CoastError(f"With layout={layout!r}, column is {_ROLES[layout][1]}.")
+    if layout in ("long", "events") and len(set(names)) < len(names):
+        raise CoastError(f"column names one column twice: {list(names)}.")
+    if layout in (None, "best_worst") and (of_flags := best_worst.given_flagged(head, names)):
+        return [of_flags]
+    if layout in ("pairs", "best_worst"):
+        return [(pairs if layout == "pairs" else best_worst).given(head, names)]
+    if layout is None and len(names) > 1:
+        recognised = [replace(candidate, standing=Standing.NAMED) for candidate in _recognised(head, names)]
+        if recognised:
+            return [recognised[0], *(other for other in recognised[1:] if other.layout == "events")]
+        filled = [column for column in head.of(names) if not column.blank]
+        layout = "orders" if filled and not any(column.has_amounts for column in filled) else None
+        has_value = [mentions(name, RANK_WORDS | SCORE_WORDS) for name in names] == [False] * (len(names) - 1) + [True]
+        if has_value and len(names) > 2 and not all(column.is_numeric for column in filled) and layout is None:
+            layout = "long"  # words, and then a rank or a score
+        elif row_options(options):
+            layout = "long" if len(names) > 3 or len(names) == 3 and options.values else "events"
+    return [Candidate(names, layout, Standing.NAMED, "the column option names it", vouched=True)]
+
+
+def _offers_with(head: Head, added: dict[str, Any]) -> list[Offer]:
+    """What the table would give with more options."""
+    given = {name: value for name, value in vars(head.options).items() if value is not None}
+    options: ReadOptions = read_options(given | added)
+    turned = added.get("transpose") and Head(transposed(head.table, options), options, head.whole)
+    with_them = findings(with_declared(turned or head.with_options(options)))
+    matching = [finding for finding in with_them if not finding.doubt]
+    return [replace(offer, options=added | offer.options) for finding in matching[:1] for offer in finding.offers]
+
+
+def _asking_about(word: str, head: Head, candidate: Candidate, as_an_item: Offer) -> Finding:
+    """With two offers: that the word means 'not ranked', and that it is an item."""
+    spelled_out = {"column": list(candidate.columns), "layout": "orders"}
+    as_missing = _offers_with(head, {"missing": [*(head.options.missing or ()), word]} | spelled_out)
+    evidence = f"{word!r} fills the rest of many rows and starts none, so it seems to mean 'not ranked'"
+    return Finding(replace(candidate, evidence=evidence), [*as_missing, replace(as_an_item, options=spelled_out)])
+
+
+def _if_it_succeeds(offer: Offer) -> Offer | None:
+    """An offer of a log must work on the rows seen, if need be without a few. A column may be empty only so far."""
+    trial, amount = offer.trial, offer.spec.value_column if offer.spec.layout == "events" else None
+    is_unseen = amount and offer.head.all_columns[amount].blank and len(offer.head.rows) == HEAD_ROWS
+    if offer.spec.layout != "events" or not trial.problems or is_unseen or offer.head.options.on_invalid == "skip":
+        return offer
+    are_few = trial.rankings and len(trial.problems) <= _SKIPPED_SHARE * len(offer.head.rows)
+    return replace(offer, options=offer.options | {"on_invalid": "skip"}) if are_few else None
+
+
+def _tried(head: Head, candidate: Candidate, is_beside_log: bool = False) -> Finding:
+    if candidate.fault:
+        return Finding(candidate, doubt=candidate.fault, is_grave=True)
+    try:
+        if candidate.asks_for:
+            tried = _offers_with(head, candidate.asks_for)
+            if offers := list(filter(None, map(_if_it_succeeds, tried))):
+                return Finding(candidate, offers)
+            return Finding(candidate, doubt=tried[0].trial.problems[0] if tried else "it could not be read")
+        offers = [Offer(head, each.spec, each.options) for each in interpretations(head, candidate)]
+        if head.options.column or candidate.is_called_the_ranking and offers[-1].spec.container != "text":
+            return Finding(candidate, offers)
+        case = Case(head, candidate, offers[-1].trial, is_beside_log)
+        if doubt := doubt_about(case):
+            return Finding(candidate, offers, *doubt)
+        if word := padding_word(case):
+            return _asking_about(word, head, candidate, offers[0])
+        return Finding(candidate, offers)
+    except EmptyInputError:
+        raise
+    except CoastError as error:
+        doubt_text = str(error).rstrip(".")
+        return Finding(candidate, doubt=doubt_text, is_grave=True, error=None if candidate.asks_for else error)
+
+
+def _gives_way(earlier: Finding, log: Candidate) -> bool:
+    """A long table that would have to ask what its numbers are, to a log whose names say that they are amounts."""
+    is_explained = log.layout == "events" and not log.asks_for and set(earlier.candidate.columns) <= set(log.columns)
+    return is_explained and not earlier.is_unambiguous
+
+
+def _keeps_out(earlier: Finding, later: Candidate) -> bool:
+    holder = earlier.candidate
+    if earlier.doubt and not holder.fault or {*holder.columns, *holder.explains}.isdisjoint(later.columns):
+        return False
+    # Two questions may share the items shown, and two specs of a long table or a log their columns.
+    may_share = holder.layout == later.layout in ("best_worst", "long", "events") and holder.standing == later.standing
+    return not may_share
+
+
+def _shows_a_log(head: Head, candidate: Candidate) -> bool:
+    if candidate.layout != "events" or candidate.standing != Standing.LOGGED:
+        return False
+    person = head.all_columns[candidate.columns[0]]
+    return len(person.vocabulary) < len(person.texts)
+
+
+def _beside_a_log(head: Head, candidate: Candidate) -> Candidate:
+    """A list that nothing calls a ranking, such as a dish's toppings, stands no higher than the log that it is in."""
+    is_unproved = candidate.standing == Standing.LISTED and not is_called_a_ranking(head, candidate)
+    return replace(candidate, standing=Standing.LOGGED) if is_unproved else candidate
+
+
+def _may_be_a_log_too(head: Head, finding: Finding) -> bool:
+    """Some columns of numbers; or a long table whose names say nothing, or whose people repeat an item."""
+    candidate = finding.candidate
+    if finding.is_unambiguous or candidate.vouched or candidate.standing >= Standing.RANKED:
+        return False
+    if candidate.layout != "long":
+        return candidate.standing <= Standing.NUMBERS
+    *keys, value = head.of(candidate.columns)
+    says_nothing = not is_unnamed(value.name) and not mentions(value.name, RANK_WORDS | SCORE_WORDS)
+    return says_nothing or distinct_share(*keys) < 1
+
+
+def _may_be_an_unnamed_log(head: Head, judged: list[Finding]) -> bool:
+    """Whether nothing will be read unasked, and no name has shown what the table is."""
+    options = head.options
+    if options.column or options.question or options.values or options.layout not in (None, "events"):
+        return False
+    sound = [finding for finding in judged if not finding.doubt and finding.candidate.standing > Standing.SUGGESTED]
+    return all(_may_be_a_log_too(head, finding) for finding in sound)
+
+
+def findings(head: Head) -> list[Finding]:
+    """Those that stand highest come first. Of two that claim a column, the later one is dropped."""
+    proposed = _given(head) if head.options.column else candidates(head)
+    if has_log := any(_shows_a_log(head, candidate) for candidate in proposed):
+        proposed = [_beside_a_log(head, candidate) for candidate in proposed]
+    judged: list[Finding] = []
+    for candidate in sorted(proposed, key=lambda candidate: -candidate.standing):
+        judged = [earlier for earlier in judged if not _gives_way(earlier, candidate)]
+        if not any(_keeps_out(earlier, candidate) for earlier in judged):
+            judged.append(_tried(head, candidate, has_log))
+    if _may_be_an_unnamed_log(head, judged):
+        judged += [_tried(head, candidate) for candidate in events.suggest(head)]
+    return [finding for finding in judged if not finding.doubt or finding.candidate.standing > Standing.SUGGESTED]

@@ -1,0 +1,111 @@
+"""Delta tables and their partition folders, read through the log: by Spark, or in process by `deltalake`."""
+
+from __future__ import annotations
+
+import os
+from importlib.util import find_spec
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..runtime.errors import CoastError, EmptyInputError, is_missing_format, without_java_trace
+from ..runtime.options import ReadOptions
+from ..runtime.session import active_session, get_session, is_managed
+from ..storage.locations import local_path, spark_location
+from ..storage.table_logs import Log
+from .arrow_spark import spark_column
+from .files import LOCAL_BYTES
+from .listing import partition_value
+from .table import ArrowTable, SparkTable, Table
+
+_WITH_SPARK = "run on a Spark that has Delta (for example with --packages io.delta:delta-spark_2.13:VERSION)"
+
+
+def _wanted(log: Log, columns: list[str]) -> dict[str, str | None]:
+    """The values that the partition folders stand for."""
+    wanted = {unquote(key): partition_value(value) for key, _, value in (name.partition("=") for name in log.partition)}
+    for key in wanted.keys() - set(columns):
+        raise CoastError(f"There is no column {key!r} in {log}, so that folder is none of its partitions.")
+    return wanted
+
+
+def _on_spark(log: Log) -> Any:
+    """None if this Spark cannot read Delta."""
+    from pyspark.sql.functions import lit
+
+    try:
+        with without_java_trace():
+            frame = get_session().read.format("delta").load(spark_location(log.root))
+            schema = frame.schema
+    except CoastError as error:
+        if is_missing_format(error):
+            return None
+        raise
+    for key, value in _wanted(log, frame.columns).items():
+        frame = frame.where(spark_column(key).eqNullSafe(lit(value).cast(schema[key].dataType))).drop(key)
+    return frame
+
+
+def _is_value(column: pa.Field, text: str | None) -> pc.Expression:
+    if text is None:
+        return pc.field(column.name).is_null()
+    # Spark writes a timestamp's partition value without its zone.
+    kind = (
+        pa.timestamp(column.type.unit) if pa.types.is_timestamp(column.type) and not text.endswith("Z") else column.type
+    )
+    return pc.field(column.name) == pa.scalar(text).cast(kind).cast(column.type)
+
+
+def _in_process(log: Log, most_bytes: float) -> pa.Table | None:
+    """None if its files are larger than `most_bytes`."""
+    from deltalake import DeltaTable
+    from deltalake.exceptions import DeltaError
+
+    try:
+        dataset = DeltaTable(log.root).to_pyarrow_dataset()
+        wanted, condition = _wanted(log, dataset.schema.names), pc.scalar(True)
+        for key, value in wanted.items():
+            condition &= _is_value(dataset.schema.field(key), value)
+        if (
+            sum(os.path.getsize(os.path.join(log.root, fragment.path)) for fragment in dataset.get_fragments(condition))
+            > most_bytes
+        ):
+            return None
+        return dataset.to_table([name for name in dataset.schema.names if name not in wanted], condition)
+    except (DeltaError, pa.ArrowException, OSError) as error:
+        cause = str(error).strip().partition("\n")[0]  # a native stack may follow
+        raise CoastError(f"deltalake cannot read {log}: {cause} To read it with Spark, {_WITH_SPARK}.") from None
+
+
+def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
+    """A Spark that is already there comes first, since it knows every feature of its own tables."""
+    path = local_path(location)
+    if path and not path.exists():
+        raise EmptyInputError(f"{location} does not exist.")
+    readable_here = path is not None and find_spec("deltalake") is not None
+    if options.engine == "local" and not readable_here:
+        raise CoastError(f"Reading {log} in process needs deltalake: pip install deltalake.")
+    if readable_here and (
+        options.engine == "local" or options.engine == "auto" and not (active_session() or is_managed())
+    ):
+        rows = _in_process(log, float("inf") if options.engine == "local" else LOCAL_BYTES)
+        if rows is not None:
+            return ArrowTable(rows, location)
+    if (frame := _on_spark(log)) is not None:
+        return SparkTable(frame, location)
+    if readable_here and (rows := _in_process(log, LOCAL_BYTES)) is not None:
+        table = ArrowTable(rows, location)
+        return table.to_spark() if options.engine == "spark" else table
+    here = (
+        "use engine='local'"
+        if readable_here
+        else "pip install deltalake"
+        if path
+        else "copy it to a disk for deltalake"
+    )
+    raise CoastError(
+        f"{location} is {'part of ' * bool(log.partition)}{log}, and this Spark cannot follow its log. "
+        f"Either {_WITH_SPARK}, or {here}."
+    )

@@ -1,0 +1,218 @@
+"""Names that are not one item's: a list such as 'a,b,c', a numbered '1. tea', or a tie such as 'Pear|Kiwi'.
+
+They arise where the first rows did not show how the later ones are written.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..data.items import are_whole_numbers, item_key, item_keys, positions_in, texts, tidy, without_zero_fractions
+from ..runtime.arrays import Array, offsets_of
+from .cells import Entries
+from .spec import InputSpec
+from .strings import set_members, tiers_in
+
+LIST_MARKS = (">", "|", ";", ",", "<", " ")
+NUMBERING = r"^\d+[.:)]\s+"
+SETS = "{}"
+"""As a tie separator: each choice is written as a set or a list, such as {'Pear', 'Kiwi'}."""
+TIE_MARKS = ("|", ";", "=", ",", "/", " & ", " and ")
+_A_SET = r"""^(frozenset\()?[\[{]['"].*['"][\]}]\)?$"""
+_ANY_MARK = r"[/&,;|=>\\]| and "
+_BARE_MARKS = (">", "->", "=", "|")
+_JUDGED_NAMES = 20_000
+
+Tiers = list[list[str]]
+_LIST_MARKS = tuple(mark for mark in LIST_MARKS if mark != "<")
+
+
+def _having(names: pa.Array, pattern: str) -> list[str]:
+    """The first few in an order that does not depend on the rows'."""
+    matching = names.filter(pc.match_substring_regex(names, pattern))
+    return matching.take(pc.sort_indices(matching)[:_JUDGED_NAMES]).to_pylist()
+
+
+def tie_separator(names: pa.Array) -> str | None:
+    """What joins some of these names out of the others. 'Rock/Pop' is one item unless both halves are items too."""
+    if pc.any(pc.match_substring_regex(names, _A_SET)).as_py():
+        return SETS
+    for separator in TIE_MARKS:
+        joined = names.filter(pc.match_substring(names, separator)).to_pylist()
+        if joined:
+            known = set(item_keys(names, False).to_pylist())
+            halves = [[item_key(part, False) in known for part in name.split(separator)] for name in joined]
+            if sum(map(all if separator != "|" else any, halves)) >= (0.8 if separator in "|;=" else 1) * len(joined):
+                return separator
+    return None
+
+
+@dataclass(frozen=True)
+class HiddenLists:
+    """Names that are lists."""
+
+    mark: str
+    names: list[str]
+    is_certain: bool  # more than one name of two parts, such as 'salt, pepper', would be needed to explain them
+
+
+def _parts(name: str, mark: str) -> list[str]:
+    pieces = re.split(r"-?>|\s[=~]\s" if mark == ">" else re.escape(mark), name)
+    return [item_key(re.sub(NUMBERING, "", piece.strip()), False) for piece in pieces if piece.strip()]
+
+
+def _lists_with(mark: str, names: pa.Array) -> HiddenLists | None:
+    """The parts of a list are named alone too, or change places. Those of 'Smith, John' do neither."""
+    joined = {name: _parts(name, mark) for name in _having(names, re.escape(mark))}
+    if not joined:
+        return None
+    alone = set(item_keys(pc.replace_substring_regex(names, NUMBERING, ""), False).to_pylist())
+    places = defaultdict(set)
+    for parts in joined.values():
+        for place, part in enumerate(parts):
+            places[part].add(place)
+    neighbours = {pair for parts in joined.values() for pair in zip(parts, parts[1:]) if pair[0] != pair[1]}
+    reversible = {part for pair in neighbours if pair[::-1] in neighbours for part in pair}
+
+    def is_a_list(parts: list[str]) -> bool:
+        if len(parts) > 2 and all(part.isdecimal() and part[0] != "0" for part in parts):
+            return True
+        if mark == " ":  # the words of titles change places too, and 'green tea' may stand beside 'green' and 'tea'
+            are_items = all(part in alone or part in reversible for part in parts)
+            return are_items and (len(parts) > 2 or all(part in reversible or part.isdecimal() for part in parts))
+        return sum(part in alone or len(places[part]) > 1 for part in parts) * 2 > len(parts)
+
+    lists = [name for name, parts in joined.items() if is_a_list(parts)]
+    if len(lists) * 2 < len(joined):
+        return None
+    is_certain = any(
+        len(parts) > 2 and alone.issuperset(parts) or len(parts) > 1 and reversible.issuperset(parts)
+        for parts in map(joined.__getitem__, lists)
+    )
+    return HiddenLists(mark, lists, is_certain or mark in "><" and len(lists) > 1)
+
+
+def hidden_lists(names: pa.Array, separator: str | None) -> HiddenLists | None:
+    """The names that are lists with another mark than the separator."""
+    found = filter(None, (_lists_with(mark, names) for mark in LIST_MARKS if mark != separator))
+    return max(found, key=lambda lists: (lists.mark != " ", len(lists.names)), default=None)
+
+
+def joined_items(names: pa.Array) -> list[str]:
+    """Names made of other items with any mark between, such as 'tea/milk', if they outnumber those items: real names
+    of that form are few, and lists come in every combination. A mark that stands as an item of its own counts too."""
+    alone = set(item_keys(names, False).to_pylist())
+    parts = {name: [item_key(part, False) for part in re.split(_ANY_MARK, name)] for name in _having(names, _ANY_MARK)}
+    joined = {name: its for name, its in parts.items() if alone.issuperset(its)}
+    are_many = len(joined) > len({part for its in joined.values() for part in its})
+    return [name for name in parts if name in _BARE_MARKS] or (list(joined) if are_many else [])
+
+
+def are_numbered(names: pa.Array) -> bool:
+    """Whether a number before a name is its place: the name also stands alone, or after another number."""
+    numbers = defaultdict(set)
+    for name in _having(names, NUMBERING):
+        numbers[item_key(re.sub(NUMBERING, "", name), False)].add(name.split()[0])
+    alone = set(item_keys(names, False).to_pylist()) if numbers else set()
+    return sum(len(seen) > 1 or name in alone for name, seen in numbers.items()) * 2 > len(numbers)
+
+
+# When scoring, an unknown name may be made of names that the model knows. Each cell is judged alone, so the
+# result is the same in any batch, and on a DataFrame that was not seen before.
+
+
+def _ways_to_split(name: str, marks: tuple[str, ...], is_choice: bool) -> list[tuple[str, Tiers]]:
+    if is_choice:
+        ways = [("|", [set_members(name)]), *((mark, [name.split(mark)]) for mark in marks if mark in name)]
+    else:
+        ways = [("", [[name]]), *((mark, tiers_in(name, mark)) for mark in marks if mark in name)]
+    return [
+        (mark, [[re.sub(NUMBERING, "", tidy(part)) for part in tier if part.strip()] for tier in tiers])
+        for mark, tiers in ways
+    ]
+
+
+def _respellings(labels: pa.Array, spec: InputSpec, known: pa.Array) -> dict[int, Tiers]:
+    is_choice = spec.container == "columns"
+    marks = TIE_MARKS if is_choice else _LIST_MARKS
+    is_unknown = positions_in(item_keys(labels, spec.match_case), known) < 0
+    if not is_unknown.any():
+        return {}
+    if " " in marks and pc.any(pc.match_substring(known, " ")).as_py():  # then words are not items
+        marks = marks[:-1]
+    pattern = "|".join([NUMBERING, r"[\[{]", *map(re.escape, marks)])
+    suspects = np.flatnonzero(is_unknown & pc.match_substring_regex(labels, pattern).to_numpy(zero_copy_only=False))
+    ways = {code: _ways_to_split(labels[code].as_py(), marks, is_choice) for code in suspects.tolist()}
+    parts = texts({part for its in ways.values() for _, tiers in its for tier in tiers for part in tier})
+    known_parts = set(parts.filter(pa.array(positions_in(item_keys(parts, spec.match_case), known) >= 0)).to_pylist())
+
+    def is_borne_out(mark: str, tiers: Tiers) -> bool:
+        """'Paris, Texas' may be a new item beside 'Paris', but names seldom have '>' or '|' in them."""
+        are_known = [part in known_parts for tier in tiers for part in tier]
+        if mark in (">", "|"):
+            return any(are_known)
+        if is_choice or mark == " " and not all(item_key(tier[0], True).isdecimal() for tier in tiers if tier):
+            return bool(are_known) and all(are_known)
+        return sum(are_known) * 2 > len(are_known) or len(are_known) > 2 and sum(are_known) > 1
+
+    found = {
+        code: next((tiers for mark, tiers in its if is_borne_out(mark, tiers)), None) for code, its in ways.items()
+    }
+    return {code: tiers for code, tiers in found.items() if tiers}
+
+
+def _spliced(entries: Entries, respellings: dict[int, Tiers], is_respelled: Array) -> Entries:
+    """With the parts of a name in the place of each entry that is marked."""
+    assert entries.codes is not None
+    parts = [
+        (part, place / len(tiers))
+        for tiers in respellings.values()
+        for place, tier in enumerate(tiers)
+        for part in tier
+    ]
+    n_labels = len(entries.labels)
+    sizes, starts = np.ones(n_labels, np.int64), np.zeros(n_labels, np.int64)
+    sizes[list(respellings)] = [sum(map(len, tiers)) for tiers in respellings.values()]
+    starts[list(respellings)] = offsets_of(sizes[list(respellings)])[:-1]
+
+    counts = np.where(is_respelled, sizes[entries.codes], 1)
+    source = np.repeat(np.arange(len(counts)), counts)
+    is_part, old_codes = is_respelled[source], entries.codes[source]
+    part_of = np.where(is_part, starts[old_codes] + np.arange(len(source)) - offsets_of(counts)[source], 0)
+    places = source if entries.values is None else entries.values[source]
+    return replace(
+        entries,
+        labels=pa.concat_arrays([entries.labels, texts(part for part, _ in parts)]),
+        lengths=np.diff(offsets_of(counts)[offsets_of(entries.lengths)]),
+        codes=np.where(is_part, n_labels + part_of, old_codes).astype(np.int32),
+        values=places + is_part * np.array([within for _, within in parts])[part_of],
+    )
+
+
+def _as_whole_numbers(entries: Entries, known: pa.Array) -> Entries:
+    """Where all of a model's items are integers, '91.00' can only be 91."""
+    labels = without_zero_fractions(entries.labels)
+    if labels.equals(entries.labels) or not are_whole_numbers(known):
+        return entries
+    return replace(entries, labels=labels)
+
+
+def respelled(entries: Entries, spec: InputSpec, known: pa.Array) -> Entries:
+    """With lists, ties and numbering taken apart, where the parts are among the keys of the `known` items."""
+    entries = _as_whole_numbers(entries, known)
+    if not spec.lists_items or spec.container not in ("text", "columns") or spec.names:
+        return entries
+    if entries.codes is None or not (respellings := _respellings(entries.labels, spec, known)):
+        return entries
+    is_respelled = np.isin(entries.codes, list(respellings))
+    if spec.container == "text" and spec.layout == "orders":  # in 'a > b,c', are b and c in order or tied?
+        lists = [code for code, tiers in respellings.items() if len(tiers) > 1]
+        is_respelled &= ~(np.isin(entries.codes, lists) & np.repeat(entries.lengths > 1, entries.lengths))
+    spliced = _spliced(entries, respellings, is_respelled)
+    return replace(spliced, values=np.zeros(spliced.lengths.sum())) if spec.layout == "baskets" else spliced

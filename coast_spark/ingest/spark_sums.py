@@ -1,0 +1,140 @@
+"""Spark's share of reading a log: it filters the window, and combines a person's rows of one item.
+
+Spark aggregates within each partition before it shuffles, so one person's million rows travel as one row for each item.
+
+Spark reads only the cells that it is sure to read as `events` does: typed ones, plain numbers and ISO times. Any other
+row keeps its cells and its location in the grouping key, for `events` to read or refuse. Spellings of a person or an
+item are not merged here either. So the result is a shorter log with the same rankings, and `combine` finishes the work.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from ..data.ids import spark_ids
+from ..data.missing import NO_NAME
+from ..data.times import DAY, spark_may_be_within, spark_moments
+from ..data.values import spark_numbers
+from ..formats.arrow_spark import spark_column
+from ..formats.table import BOOKKEEPING, PROBLEM, SparkTable, Table
+from .cells import Wording
+from .events import ERA, SUMS, kind_weights, window_of
+from .spec import InputSpec, Rules
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column
+
+_AMOUNT, _MOMENT, _WEIGHT, _IS_READ = (f"_coast_plain_{name}" for name in ("amount", "moment", "weight", "row"))
+
+
+# Plain cells. Each expression is null where a cell is not plain, and none fails in ANSI mode.
+
+
+def _amounts(table: Table, spec: InputSpec) -> Column:
+    from pyspark.sql import functions as f
+
+    if not spec.value_column:
+        return f.lit(1.0)
+    fraction = rf"([{spec.decimal}]\d+)?" if spec.decimal else ""  # an unproved mark is for `remarks` to weigh
+    column, kind = spark_column(spec.value_column), table.column_type(spec.value_column)
+    amounts = spark_numbers(column, kind, rf"^-?\d{{1,30}}{fraction}$", spec.decimal)
+    codes = Wording(missing=spec.missing).missing_numbers
+    return f.when(~amounts.isin(codes), amounts) if codes else amounts
+
+
+def _weights_of_kinds(table: Table, rules: Rules) -> Column:
+    from pyspark.sql import functions as f
+
+    assert rules.event
+    kind = f.lower(spark_ids(spark_column(rules.event), table.column_type(rules.event)))
+    return f.coalesce(*(f.when(kind == name, weight) for name, weight in kind_weights(rules).items()))
+
+
+# The window
+
+
+def near_days(table: Table, name: str, first: float, last: float) -> Table:
+    """On Spark, without the rows that it can tell are on other days. Times that it cannot read stay."""
+    if not isinstance(table, SparkTable):
+        return table
+    keeps = spark_may_be_within(spark_column(name), table.column_type(name), first, last)
+    if PROBLEM in table.all_columns:
+        keeps |= spark_column(PROBLEM).isNotNull()
+    return table.with_data(table.data.where(keeps))
+
+
+def near_window(table: Table, rules: Rules) -> Table:
+    """`near_days` for the window of the rules, if they have one."""
+    return near_days(table, rules.time, *window_of(rules)) if rules.time and rules.has_window else table
+
+
+# The aggregation
+
+
+def _with_plain_cells(table: Table, spec: InputSpec) -> Table:
+    from pyspark.sql import functions as f
+
+    rules, item = spec.rules, spark_column(spec.item_column)
+    moments = f.lit(0.0)
+    if rules.time:
+        moments = spark_moments(spark_column(rules.time), table.column_type(rules.time), rules.needs_days)
+    cells = {
+        _AMOUNT: _amounts(table, spec),
+        _MOMENT: moments,
+        _WEIGHT: _weights_of_kinds(table, rules) if rules.event else f.lit(1.0),
+    }
+    is_read = reduce(operator.and_, (f.col(name).isNotNull() for name in cells), item.isNotNull())
+    if not pa.types.is_integer(kind := table.column_type(spec.item_column)):  # so that the error can give its line
+        is_read &= ~spark_ids(item, kind).isin(sorted(NO_NAME))
+    if PROBLEM in table.all_columns:
+        is_read &= f.col(PROBLEM).isNull()
+    return table.with_data(table.data.withColumns(cells).withColumn(_IS_READ, is_read))
+
+
+def _keys(table: Table, spec: InputSpec, by: Sequence[str]) -> list[Column]:
+    """Every column stays under its name, with a null wherever its cell has been read or no longer matters."""
+    from pyspark.sql import functions as f
+
+    is_sound = f.col(PROBLEM).isNull() if PROBLEM in table.all_columns else f.lit(True)
+    is_named = f.col(_WEIGHT).isNotNull() | ~is_sound  # the other rows are only counted, by their kind
+    is_unread = ~f.col(_IS_READ) & is_named
+    matters = dict.fromkeys(table.all_columns, is_named)
+    matters |= dict.fromkeys([spec.value_column or "", *BOOKKEEPING.names], is_unread)
+    matters |= {spec.rules.time or "": is_unread | f.col(_MOMENT).isNull(), spec.rules.event or "": ~f.col(_IS_READ)}
+    matters |= dict.fromkeys([*by, *spec.attribute_names], f.lit(True))
+    return [f.when(matters[name], spark_column(name)).alias(name) for name in table.all_columns]
+
+
+def summed(table: Table, spec: InputSpec, by: Sequence[str] = ()) -> Table:
+    """A table of the spec's inputs and the `by` columns, made as short as Spark can for the same rankings."""
+    table = near_window(table, spec.rules)
+    if not isinstance(table, SparkTable) or spec.layout != "events" or table.is_streaming:
+        return table
+    from pyspark.sql import functions as f
+
+    rules, keys = spec.rules, _keys(table, spec, by)
+    value = f.when(f.col(_IS_READ), f.col(_AMOUNT) * f.col(_WEIGHT))
+    if rules.half_life_days:
+        days, span = f.floor(f.col(_MOMENT) / DAY), ERA * rules.half_life_days
+        era = f.floor(days / span).cast("double")
+        value *= f.pow(2.0, (days - era * span) / rules.half_life_days)
+        keys.append(era.alias(SUMS["era"]))
+    keys.append((value < 0).alias("_coast_is_return"))  # kept apart, to count them and to bound the rounding error
+
+    results = {"amount": f.max(value) if rules.combine == "max" else f.sum(value), "rows": f.count("*")}
+    if rules.is_by_time:
+        sign = 1 if rules.combine == "latest" else -1
+        moment = sign * f.col(_MOMENT)
+        if spec.value_column:  # of rows with the same time, the highest stands
+            standing = f.max(f.struct(moment.alias("moment"), value.alias("value")))
+            results |= {"amount": standing["value"], "moment": sign * standing["moment"]}
+        else:
+            results |= {"amount": f.max(value), "moment": sign * f.max(moment)}
+    groups = _with_plain_cells(table, spec).data.groupBy(keys)
+    sums = groups.agg(*(result.alias(SUMS[name]) for name, result in results.items()))
+    return table.with_data(sums.drop("_coast_is_return"))

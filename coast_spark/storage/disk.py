@@ -1,0 +1,277 @@
+"""The driver's disk. An output is written in a hidden draft folder beside its place, and renamed into it.
+
+Some mounted object stores cannot rename. There the draft is marked as whole, and copied. Until the copy is complete,
+the draft stays, and `stand_in` gives it to readers.
+"""
+
+from __future__ import annotations
+
+import errno
+import os
+import re
+import shutil
+import stat
+import time
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+from ..runtime.errors import CoastError
+from ..runtime.interrupts import interruptible
+
+_DRAFT = re.compile(r"\.coast-draft-([0-9a-f]{8})-[0-9a-f]{32}")
+_PLAIN_DRAFT = r"\.[0-9a-f]{32}\."  # and the output's name: what a killed write of an earlier release left
+_LOCK, _NEW, _EARLIER, _WHOLE = "lock", "new", "earlier", "whole"  # in a draft folder
+_SUCCESS = "_SUCCESS"
+# Cloud Storage FUSE says EMFILE of a folder. A file or folder that is itself a mount point gives EBUSY.
+_CANNOT_RENAME = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EXDEV, errno.EMFILE, errno.EBUSY)
+_COMPARED_BYTES = 2**16
+_ABANDONED_SECONDS = 24 * 3600
+
+
+def visible_files(path: Path) -> list[Path]:
+    """The file itself, or the files below a folder less the hidden ones, markers and Office lock files."""
+    if not path.is_dir():
+        return [path] if path.exists() else []
+    entries = sorted(entry for entry in path.iterdir() if not is_hidden(entry.name))
+    return [file for entry in entries for file in visible_files(entry)]
+
+
+def is_hidden(name: str) -> bool:
+    """As for Spark, a partition folder is not hidden even if its column starts with an underscore."""
+    return name.startswith((".", "~$")) or name.startswith("_") and "=" not in name
+
+
+def remove(path: Path) -> None:
+    """Delete a file or a folder, if it is there."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(path: Path, wait: bool) -> Iterator[bool | None]:
+    """Hold a lock until the block or the process ends. False if another has it; None if the disk has no locks."""
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            fcntl.flock(stack.enter_context(path.open("a")), fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            held: bool | None = True
+        except BlockingIOError:
+            held = False
+        except (OSError, ImportError):
+            held = None
+        yield held
+
+
+def _tag(path: Path) -> str:
+    return f"{zlib.crc32(os.fsencode(path.name)):08x}"
+
+
+def _new_draft_folder(path: Path) -> Path:
+    return path.with_name(f".coast-draft-{_tag(path)}-{uuid.uuid4().hex}")
+
+
+def _is_old(draft: Path) -> bool:
+    return time.time() - draft.stat().st_mtime > _ABANDONED_SECONDS
+
+
+def _is_abandoned(folder: Path, same_output: bool) -> bool:
+    """Some mounts keep locks to one machine, so a free lock alone condemns only a draft of the same output."""
+    old = _is_old(folder)
+    if not (folder / _LOCK).exists():
+        return old
+    with locked(folder / _LOCK, wait=False) as held:
+        return held is not False and (old or same_output and held is True)
+
+
+def _may_be_only_copy(folder: Path) -> bool:
+    return (folder / _WHOLE).exists() or any(folder.glob(f"{_EARLIER}/*"))
+
+
+def _discard(folder: Path, path: Path) -> None:
+    """Renamed first, so that nobody publishes half of it. Without renaming, only age shows that nobody will."""
+    try:
+        remove(folder.rename(_new_draft_folder(path)))
+    except OSError as error:
+        if error.errno in _CANNOT_RENAME and _is_old(folder):
+            remove(folder)
+
+
+def _sweep(path: Path) -> None:
+    """Remove what killed writes left beside a path, but never the only whole copy of an output."""
+    for entry in path.parent.iterdir():
+        with suppress(OSError):  # another user's, or another sweep's
+            if draft := _DRAFT.fullmatch(entry.name):
+                same_output = draft[1] == _tag(path)
+                needed = _may_be_only_copy(entry) and not (same_output and path.exists() and not stand_in(path))
+                if not needed and _is_abandoned(entry, same_output):
+                    _discard(entry, path)
+            elif re.fullmatch(_PLAIN_DRAFT + re.escape(path.name), entry.name) and _is_old(entry):
+                remove(entry)
+
+
+def sweep_below(folder: Path) -> None:
+    """Remove the drafts of dead writers anywhere below a folder that the caller has to itself."""
+    for draft in list(folder.glob("**/.coast-draft-*")):
+        with suppress(OSError):
+            if _DRAFT.fullmatch(draft.name) and not _may_be_only_copy(draft) and _is_abandoned(draft, True):
+                remove(draft)
+
+
+def _draft_in(folder: Path, path: Path) -> Path:
+    """It keeps the output's suffixes, by which a reader tells the format."""
+    suffixes = re.search(r"(\.\w{1,9}){1,2}$", path.name)
+    return folder / (_NEW + (suffixes[0] if suffixes else ""))
+
+
+def _is_unfinished_copy(path: Path, draft: Path) -> bool:
+    """A whole output that somebody has put there since is not."""
+    if path.is_dir():
+        return not (path / _SUCCESS).exists()
+    if not path.exists():
+        return True
+    if draft.is_dir() or path.stat().st_size >= draft.stat().st_size:
+        return False
+    with path.open("rb") as copy, draft.open("rb") as original:
+        return original.read(_COMPARED_BYTES).startswith(copy.read(_COMPARED_BYTES))
+
+
+def stand_in(path: Path) -> Path | None:
+    """The whole output, if a write was killed while it copied the new one in or had moved the earlier one away."""
+    with suppress(OSError):  # reading needs no rights beside the output
+        path = Path(os.path.realpath(path))
+        folders = sorted(path.parent.glob(f".coast-draft-{_tag(path)}-*"), key=os.path.getmtime, reverse=True)
+        for folder in folders:
+            if (folder / _WHOLE).exists() and _is_unfinished_copy(path, _draft_in(folder, path)):
+                return _draft_in(folder, path)
+            if (folder / _EARLIER / path.name).exists() and not path.exists():
+                return folder / _EARLIER / path.name
+    return None
+
+
+def whole_files(path: Path) -> dict[Path, Path]:
+    """Each of the `visible_files`, with the file to read for it."""
+    is_being_copied = path.is_dir() and any(path.glob(f".coast-draft-*/{_WHOLE}"))
+    return {file: is_being_copied and stand_in(file) or file for file in visible_files(path)}
+
+
+def _copy_access(earlier: Path, draft: Path) -> None:
+    """Whoever could read the earlier output can read the new one, and nobody else."""
+    parts = visible_files(earlier)
+    status = earlier.stat()
+    file_mode = stat.S_IMODE(parts[0].stat().st_mode) if parts else stat.S_IMODE(status.st_mode) & 0o666
+    searchable = (file_mode & 0o444) >> 2
+    folder_mode = stat.S_IMODE(status.st_mode) if earlier.is_dir() else file_mode | searchable | 0o700
+    if earlier.is_dir() and not draft.is_dir():
+        file_mode &= folder_mode
+    for entry in [*draft.iterdir(), draft] if draft.is_dir() else [draft]:
+        for owner in (status.st_uid, -1):  # only root can give a file away, but anyone can keep a group of theirs
+            with suppress(OSError, AttributeError):
+                os.chown(entry, owner, status.st_gid)
+        with suppress(OSError):  # mounted object stores have no modes
+            entry.chmod(folder_mode if entry.is_dir() else file_mode)
+
+
+def _flush(file: Path) -> None:
+    """A full disk may say so only now."""
+    with file.open("rb") as written:
+        try:
+            os.fsync(written.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF):  # this storage cannot
+                raise
+
+
+def _move_in(draft: Path, path: Path, aside: Path) -> None:
+    if not path.exists() or not (path.is_dir() or draft.is_dir()):
+        os.replace(draft, path)
+        return
+    aside.parent.mkdir()
+    os.replace(path, aside)  # no system call puts a folder in the place of a file or a full folder
+    try:
+        os.replace(draft, path)
+    except BaseException:
+        os.replace(aside, path)
+        raise
+
+
+def _copy(source: Path, target: Path) -> None:
+    """Write each file once and from start to end, as object stores demand, and a folder's marker last."""
+    mode = stat.S_IMODE(source.stat().st_mode)
+    if source.is_dir():
+        target.mkdir(mode, exist_ok=True)
+        for entry in sorted(source.iterdir(), key=lambda entry: entry.name == _SUCCESS):
+            _copy(entry, target / entry.name)
+        return
+    with source.open("rb") as original, open(target, "wb", opener=partial(os.open, mode=mode)) as copy:
+        shutil.copyfileobj(original, copy)
+    _flush(target)
+    if target.stat().st_size != source.stat().st_size:
+        raise OSError(errno.EIO, "the copy is incomplete")
+
+
+def _copy_in(draft: Path, path: Path) -> None:
+    (draft.parent / _WHOLE).touch()
+    if path.is_dir():
+        for entry in sorted(path.iterdir(), key=lambda entry: entry.name != _SUCCESS):
+            remove(entry)
+    if path.is_dir() != draft.is_dir():
+        remove(path)
+    elif path.is_file():
+        with suppress(OSError):  # some stores allow deleting, and others overwriting
+            path.unlink()
+    _copy(draft, path)
+    _copy_access(draft, path)
+
+
+def _publish(draft: Path, path: Path) -> None:
+    try:
+        _move_in(draft, path, draft.parent / _EARLIER / path.name)
+    except OSError as error:
+        if error.errno not in _CANNOT_RENAME:
+            raise
+        _copy_in(draft, path)
+    for mark in list(path.parent.glob(f".coast-draft-{_tag(path)}-*/{_WHOLE}")):  # also those of killed writes
+        with suppress(OSError):
+            mark.unlink()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A hidden path to write to, which takes the place of `path`, or of its target, if the block succeeds."""
+    with interruptible(), _draft_of(path) as draft:
+        yield draft
+
+
+@contextmanager
+def _draft_of(path: Path) -> Iterator[Path]:
+    target = Path(os.path.realpath(path))
+    folder = _new_draft_folder(target)
+    draft = _draft_in(folder, target)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        _sweep(target)
+        folder.mkdir(0o700 if target.exists() and not target.stat().st_mode & 0o077 else 0o777)
+        with locked(folder / "locking", wait=False) as held:
+            if held:
+                with suppress(OSError):  # a sweep must never find the lock there and free; with none, it goes by age
+                    (folder / "locking").rename(folder / _LOCK)
+            yield draft
+            if not draft.is_dir():
+                _flush(draft)
+            if target.exists():
+                _copy_access(target, draft)
+            _publish(draft, target)
+        _sweep(target)
+    except OSError as error:
+        kept = f" The new output is whole in {draft}." if stand_in(target) == draft else ""
+        raise CoastError(f"Cannot write {path}: {error.strerror or error}.{kept}") from None
+    finally:
+        if not ((whole := stand_in(target)) and folder in whole.parents):
+            shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,195 @@
+"""Text files, on the driver's disk or anywhere Spark can write: decoding them, finding them, and writing small ones."""
+
+from __future__ import annotations
+
+import codecs
+import glob
+import gzip
+import io
+import os
+import re
+import zlib
+from collections.abc import Iterator
+
+from ..runtime.errors import CoastError, EngineError, without_java_trace
+from ..runtime.messages import notice
+from ..runtime.session import active_session, get_session, is_managed
+from . import disk, remote
+from .guard import Kind, check_replaceable
+from .locations import Location, OnCluster, before_wildcards, local_path, spark_location
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+# Decoding: compression, byte-order marks and code pages
+
+
+def unzipped(content: bytes, name: str, most: int | None = None) -> bytes:
+    """The bytes, or the first `most` of them."""
+    if not content.startswith(b"\x1f\x8b"):
+        return content[:most]
+    try:
+        return gzip.GzipFile(fileobj=io.BytesIO(content)).read(most)
+    except (OSError, EOFError, zlib.error) as error:
+        raise CoastError(f"{name} is a damaged gzip file: {error}.") from None
+
+
+def find_encoding(content: bytes, name: str, given: str | None, notes: list[str]) -> str:
+    """The encoding that the bytes prove, or Windows-1252, with a note, for what reads as Western text."""
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    if given:
+        try:
+            return codecs.lookup(given).name
+        except LookupError:
+            raise CoastError(f"encoding={given!r} is not known. Examples: 'utf-8', 'cp1252', 'shift_jis'.") from None
+    start = content[:4096]
+    if start.count(0) > len(start) // 8:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        content.decode("utf-8")
+        return "utf-8"
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+    # Western text has an accent here and there. Other scripts have runs of high bytes, and a file that
+    # also has UTF-8 sequences was pieced together from two encodings.
+    if re.search(
+        rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|[A-Za-z][\x80-\x89\x8b\x9b][a-z]", content
+    ):
+        raise CoastError(
+            f"{name}, line {line}: the text is not UTF-8, and its code page cannot be told from the bytes. "
+            "Give the encoding option (such as cp1251, cp1250 or shift_jis), or save the file as UTF-8."
+        )
+    word = re.search(rb"\w*[\x80-\xff][\w\x80-\xff]*", content)
+    example = word[0].decode("cp1252") if word else ""
+    notes.append(
+        f"{name} is not UTF-8 and was read as Windows-1252. If {example!r} looks wrong, give the encoding option."
+    )
+    return "cp1252"
+
+
+def decode(content: bytes, name: str, given: str | None, notes: list[str]) -> str:
+    """The text of a whole file, with every line ending a line feed."""
+    content = unzipped(content, name)
+    encoding = find_encoding(content, name, given, notes)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise CoastError(
+            f"{name}, line {line}: the bytes are not {encoding}. Give the right encoding option."
+        ) from None
+    text = re.sub(r"\r+\n?", "\n", text.rstrip("\x1a\0")).replace("\ufeff", "")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise CoastError(
+            f"{name}, line {line}: there is a NUL byte. If this is not a text file, give the format option."
+        )
+    return text
+
+
+# Finding what to read, where that is not just what the name says
+
+
+def _on_default_file_system(text: str) -> bool:
+    if text.startswith(("file:", "~")) or not (active_session() or is_managed()):
+        return False
+    folder = before_wildcards(OnCluster(text))
+    try:
+        return remote.matches(folder, "" if folder == text else text.removeprefix(folder))
+    except (CoastError, EngineError):  # a path that Hadoop cannot parse is just not there
+        return False
+
+
+def found(location: Location, may_use_spark: bool = True) -> str:
+    """The location itself; or the whole copy that an interrupted write left; or, for a bare path that the driver
+    does not have, the same path on the cluster's default file system."""
+    text, path = os.fspath(location), local_path(location)
+    if whole := disk.stand_in(path) if path else remote.stand_in(text):
+        notice(f"The writing of {text} has not finished, so the last whole copy is read, from {whole}.")
+        return os.fspath(whole)
+    if path and (os.path.exists(path) or next(glob.iglob(str(path), recursive=True), None)):
+        return text
+    if path and may_use_spark and _on_default_file_system(text):
+        notice(f"{text} is not on the driver's disk, so it is read from the cluster's file system.")
+        return OnCluster(text)
+    return text
+
+
+# Reading and writing small files
+
+
+def _rows_ending_in(text: str, ending: str) -> Iterator[str]:
+    """Cut a text at some of the places that have its last character, which is left out of each row."""
+    start = 0
+    while start < len(text):
+        end = text.index(ending, min(start + remote.PIECE_BYTES, len(text) - 1))
+        yield text[start:end]
+        start = end + 1
+
+
+def _write_checked(location: str, text: str) -> None:
+    """Spark puts a separator after every row. With the text's last character for it, the rows add up to the text."""
+    text = text.rstrip("\n")  # a JSON document has no other line end, but many closing braces
+    ending = text[-1]
+    rows = get_session().createDataFrame(list(enumerate(_rows_ending_in(text, ending))), "number int, value string")
+    writer = remote.overwriting(rows.repartition(1).sortWithinPartitions("number").select("value"))
+    writer.options(compression="none", lineSep=ending, maxRecordsPerFile="0").text(spark_location(location))
+    if list(remote.contents(location).values()) != [text.encode()]:
+        raise EngineError(f"Spark did not leave at {location} what it was given. Can every executor reach it?")
+
+
+def write_text(location: Location, text: str, kind: Kind) -> None:
+    """Write, or replace an earlier text of the kind. Through Spark the location becomes a folder with one part."""
+    check_replaceable(location, kind)
+    if path := local_path(location):
+        with disk.replacing(path) as draft:
+            draft.write_text(text, encoding="utf-8")
+        return
+
+    def write(target: str) -> None:
+        _write_checked(target, text)
+
+    with without_java_trace():
+        remote.replace(location, write, write)
+
+
+def read_files(location: Location) -> dict[str, bytes]:
+    """A file, or every visible file below a folder, by name; nothing if it does not exist."""
+    if (path := local_path(location)) is None:
+        return {str(name): content for name, content in remote.contents(location).items()}
+    try:
+        return {str(file): whole.read_bytes() for file, whole in disk.whole_files(path).items()}
+    except OSError as error:
+        raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
+
+
+def read_text(location: Location, noun: str) -> str | None:
+    """The one text at a location, in whatever encoding an editor left it; None if there is none."""
+    location = found(location)
+    path = local_path(location)
+    try:
+        count = len(disk.visible_files(path) if path else remote.names(location))
+    except OSError as error:
+        raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
+    # Spark writes an empty part beside a full one. Any more are not read: they may be a whole table.
+    files = read_files(location) if count <= 2 else None
+    if files is None or sum(map(bool, files.values())) > 1:
+        raise CoastError(f"{location} is a folder of other files, not {noun}.")
+    if not files:
+        return None
+    notes: list[str] = []
+    try:
+        text = decode(max(files.values(), key=len), os.fspath(location), None, notes)
+    except CoastError:
+        raise CoastError(f"{location} is not {noun}: it is not text in UTF-8 or UTF-16.") from None
+    if notes:
+        notice(f"{location} is not UTF-8, and was read as Windows-1252.")
+    return text
