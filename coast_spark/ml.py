@@ -81,7 +81,7 @@ class _Writer(MLWriter):
             write_text(join(folder, name), text, kinds[name])
 
 
-class _Reader(MLReader):
+class _StageReader(MLReader):
     def __init__(self, kind: type[_Stage]) -> None:
         super().__init__()
         self.kind = kind
@@ -142,7 +142,7 @@ class _Stage(Params, MLReadable, MLWritable):
 
     @classmethod
     def read(cls) -> MLReader:
-        return _Reader(cls)
+        return _StageReader(cls)
 
     @classmethod
     def load(cls: type[Stage], path: str) -> Stage:

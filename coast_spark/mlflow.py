@@ -28,7 +28,7 @@ from .ingest.spec import InputSpec
 from .model import file
 from .runtime.errors import CoastError, MissingLibraryError
 from .runtime.options import ReadOptions
-from .scoring.score import Columns, Scorer
+from .scoring.score import AddedColumns, Scorer
 
 try:
     import mlflow.pyfunc
@@ -124,7 +124,7 @@ def _signature(model: Model, example: pd.DataFrame | None) -> ModelSignature:
         spec = spec_for(spec, fitted.catalogue, open_table(example, ReadOptions()), ReadOptions(), True)
     optional = {spec.user, spec.weight}
     inputs = [ColSpec(_input_type(example, name), name, required=name not in optional) for name in spec.inputs]
-    scores = Columns.schema_of(Scorer(fitted).schema, skip=False)
+    scores = AddedColumns.schema_of(Scorer(fitted).schema, skip=False)
     outputs = [ColSpec(_OUTPUT_TYPES[column.type], column.name) for column in scores]
     return ModelSignature(Schema(inputs), Schema(outputs), ParamSchema(list(_PARAMS)))
 

@@ -75,7 +75,7 @@ def history(output: Location, *, ax: Axes | None = None) -> Axes:
         raise CoastError(f"No day is published in {output}.")
     profile = load(store.file(records[-1]["run"], "model.json"))._profile
     of = profile.fitted.leading
-    days = [charts.Day.of(record, of) for record in records[-charts.SHOWN_DAYS :]]
+    days = [charts.HistoryDay.of(record, of) for record in records[-charts.SHOWN_DAYS :]]
     titles = {key: f"{of} {key}, now gone" for day in days for key in day.shares}
     return plots.history(days, titles | {each.id: each.title for each in profile.segments(of)}, ax)
 

@@ -64,7 +64,9 @@ def _uses(data: Any, later: Any, options: dict[str, Any]) -> Calls:
     models: list[cs.Model] = []
     yield "fit", lambda: models.append(cs.fit(data, **options))
     for model in models:
-        read = {name: options[name] for name in ("on_invalid", "transpose", "format") if name in options}
+        read: dict[str, Any] = {
+            name: options[name] for name in ("on_invalid", "transpose", "format") if name in options
+        }
         best = model.leaves["median"][0][:5]
         yield "model", lambda model=model: model  # type: ignore[misc]
         yield "file", partial(_saved, model)

@@ -28,7 +28,7 @@ from ..ingest.overlap import comparable_items, extended
 from ..ingest.sides import Sides, same_people
 from ..model import file
 from ..model.fitted import Fitted
-from ..runtime.errors import CoastError, listed, without_java_trace
+from ..runtime.errors import CoastError, listed, spark_call
 from ..runtime.messages import notice, quiet
 from ..runtime.options import (
     FitOptions,
@@ -73,7 +73,7 @@ def fit(data: Data, *, start_from: Model | Location | None = None, **options: Un
     """
     earlier = None if start_from is None else _to_start_from(start_from)
     read, fitting = all_options(options_for_update(earlier, options) if earlier else options)
-    with without_java_trace():
+    with spark_call():
         table = open_table(data, read)
         spec = spec_for_update(earlier, table, read, fitting) if earlier else None
         labels = labels_in(fitting.labels, table)  # a fault in them should not wait for the first pass
@@ -109,7 +109,7 @@ def inspect(data: Data, **options: Unpack[FitKeywords]) -> Inspection:
     """
     read = all_options(options)[0]
     opening = replace(read, engine="auto") if read.engine == "spark" else read  # a few rows need no Spark
-    with without_java_trace():
+    with spark_call():
         return Inspection(inspect_table(open_table(data, opening, preview=True), read))
 
 
@@ -238,7 +238,7 @@ def compare(
     if fitting.split_on:
         raise CoastError("compare fits no tree over attributes. Fit one with split_on, and give it as the model.")
     ids = _id_columns(paired, read)
-    with without_java_trace(), ExitStack() as stack:
+    with spark_call(), ExitStack() as stack:
         tables, fitted = [open_table(data, read) for data in (a, b)], model._fitted if model else None
         if ids and any(isinstance(table, SparkTable) for table in tables):  # one engine joins them
             tables = [table.to_spark() for table in tables]
@@ -287,7 +287,7 @@ def fit_by(data: Data, by: str | Sequence[str], **options: Unpack[FitKeywords]) 
         it before using it twice. Otherwise it is a pandas frame, or a Polars frame for Polars.
     """
     read, fitting = all_options(options)
-    with without_java_trace():
+    with spark_call():
         models = fit_segments(open_table(data, read), _names(by), read, fitting)
     if isinstance(models, SparkTable):
         return models.data
@@ -317,7 +317,7 @@ def transform_by(
     """
     read, rate = read_options(options), check_rate("anomaly_rate", anomaly_rate)
     per_person = check_per(per)
-    with without_java_trace():
+    with spark_call():
         collected = open_table(models, ReadOptions()).collect()
         table = open_table(data, read)
         return deliver(data, table, *score_segments(table, collected, _names(by), read, rate, prefix, per_person))

@@ -36,14 +36,14 @@ from ..report.printed import model_text
 from ..report.sql import case_expression
 from ..report.summary import family_summaries, group_summaries, stability_summary, summarise
 from ..report.text import contrast_text
-from ..runtime.errors import CoastError, counted, listed, without_java_trace
+from ..runtime.errors import CoastError, counted, listed, spark_call
 from ..runtime.messages import notice, quiet
 from ..runtime.options import Layout, Per, ReadOptions, check_per, check_rate, check_switch, check_whole, read_options
 from ..runtime.results import Evaluation, FamilySummary, ModelSummary, Of
 from ..scoring.arguments import Arguments, in_pipeline
 from ..scoring.complete import completer
 from ..scoring.one_person import OnePerson
-from ..scoring.score import Measure, Named, PlainMeasure, Scorer, load_for, with_measure
+from ..scoring.score import ColumnSource, Named, PlainColumnSource, Scorer, load_for, with_measure
 from ..stats import evaluate
 from ..stats.smoothing import Smoothed
 from ..storage.guard import MODEL, REPORT, check_apart, check_replaceable
@@ -259,12 +259,12 @@ class Model:
 
     # Saying something of each row
 
-    def _with(self, data: Any, measure: Measure, prefix: str, options: Mapping[str, Any], per: Per = "row") -> Any:
+    def _with(self, data: Any, measure: ColumnSource, prefix: str, options: Mapping[str, Any], per: Per = "row") -> Any:
         read, per_person = read_options(options), check_per(per)
         if per_person:
             measure = Named(measure, self._fitted.for_scoring(), self._profile.names_for_people())
         fitted = self._fitted if "leaf" in measure.schema.names else self._fitted.without_attributes()
-        with without_java_trace():
+        with spark_call():
             if is_in_pipeline(data):
                 return in_pipeline(fitted, data, read, measure, prefix)
             table = open_table(data, read)
@@ -362,7 +362,7 @@ class Model:
         """
         read = read_options(options)
         assigner = Assigner.of(self._profile, check_whole("top", top), read)
-        with without_java_trace():
+        with spark_call():
             opened = open_table(table, read)
             return deliver(table, opened, *assigner.added_to(opened, prefix))
 
@@ -422,7 +422,9 @@ class Model:
         def densities(block: Block) -> dict[str, pa.Array]:
             return {"log_density": pa.array(law.log_density(block.only(covered)), from_pandas=True)}
 
-        return self._with(data, PlainMeasure(pa.schema([("log_density", pa.float64())]), densities), prefix, options)
+        return self._with(
+            data, PlainColumnSource(pa.schema([("log_density", pa.float64())]), densities), prefix, options
+        )
 
     def explain(
         self, ranking: Iterable[Any] | HasColumns, *, top: int = 5, layout: Layout | None = None
@@ -548,7 +550,7 @@ class Model:
             of: Which segments.
         """
         fitted, read, of = self._fitted, read_options(options), self._segment(of)
-        with without_java_trace():
+        with spark_call():
             table = open_table(data, read)
             spec = spec_for(fitted.spec, fitted.catalogue, table, read, True)
             attributes = profiled_columns(table, [columns] if isinstance(columns, str) else list(columns), read)
@@ -596,7 +598,7 @@ class Model:
             oddest: Whether to quote the start of the oddest rankings in `data`, which are individuals' lists.
         """
         read, fitted, oddest = read_options(options), self._fitted, check_switch("oddest", oddest)
-        with without_java_trace():
+        with spark_call():
             table = None if data is None else open_table(data, read)
             titles = labels if table is None else labels_in(labels, table)
             if isinstance(titles, TitleColumn):

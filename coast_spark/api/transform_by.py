@@ -30,7 +30,16 @@ from ..model import file
 from ..model.fitted import Fitted
 from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
-from ..scoring.score import Columns, Measure, Named, PlainMeasure, Scorer, named_for, of_whole_people, score_schema
+from ..scoring.score import (
+    AddedColumns,
+    ColumnSource,
+    Named,
+    PlainColumnSource,
+    Scorer,
+    named_for,
+    of_whole_people,
+    score_schema,
+)
 from .fit_by import Key, by_segment, keyed_like
 
 CARRIED_BYTES = 4 * 2**20
@@ -55,7 +64,7 @@ def _parsed(text: str) -> Fitted:
 
 
 @dataclass(eq=False)
-class _Scorer:
+class _KeyedScorer:
     by: Sequence[str]
     models: dict[Key, str]
     spec: InputSpec
@@ -65,17 +74,17 @@ class _Scorer:
     name: str
     are_named: bool
 
-    def columns(self, fitted: Fitted) -> Columns:
+    def columns(self, fitted: Fitted) -> AddedColumns:
         spec = replace(self.spec, zero=fitted.spec.zero or self.spec.zero)
-        measure: Measure = Scorer(fitted, self.rate)
+        measure: ColumnSource = Scorer(fitted, self.rate)
         if self.are_named:
             measure = Named(measure, fitted, ModelProfile(fitted).names_for_people())
-        return Columns(spec, fitted.catalogue.keys, PlainMeasure(self.measured, measure), True, self.name)
+        return AddedColumns(spec, fitted.catalogue.keys, PlainColumnSource(self.measured, measure), True, self.name)
 
     def __call__(self, located: LocatedBatch) -> list[pa.Array]:
         batch = located.batch
         parts, positions = [], []
-        schema = Columns.schema_of(self.measured, True)
+        schema = AddedColumns.schema_of(self.measured, True)
         for key, rows in by_segment(batch, self.by):
             if text := self.models.get(key):
                 arrays = self.columns(_parsed(text))(replace(located, batch=batch.take(rows)))
@@ -115,7 +124,7 @@ def _lanes_of(lanes: Mapping[Key, range], by: Sequence[str], located: LocatedBat
     return [pa.array(first), pa.array(count)]
 
 
-def _with_models_as_rows(rankings: Table, scorer: _Scorer, sizes: Mapping[Key, float]) -> Any:
+def _with_models_as_rows(rankings: Table, scorer: _KeyedScorer, sizes: Mapping[Key, float]) -> Any:
     """The rankings sorted into lanes, each of one segment and headed by a row that has only its model."""
     from pyspark.sql import functions as f
 
@@ -139,7 +148,9 @@ def _with_models_as_rows(rankings: Table, scorer: _Scorer, sizes: Mapping[Key, f
     return together.repartition(tasks, _LANE).sortWithinPartitions(_LANE, f.col(_MODEL).isNull(), *people)
 
 
-def _by_shuffle(table: Table, scorer: _Scorer, sizes: Mapping[Key, float], new: NewColumns, gathers: bool) -> Table:
+def _by_shuffle(
+    table: Table, scorer: _KeyedScorer, sizes: Mapping[Key, float], new: NewColumns, gathers: bool
+) -> Table:
     light, spec, by = replace(scorer, models={}), scorer.spec, scorer.by
     new, table = replace(new, compute=light), summed(table.select([*spec.inputs, *by]), spec, by) if gathers else table
     lanes = SparkTable(_with_models_as_rows(table, scorer, sizes), table.name)
@@ -167,16 +178,16 @@ def score_segments(
     measured = score_schema(has_groups, "mixture" in methods, has_families)
     names = ["group_name"] * has_groups + ["family_name"] * has_families
     names += ["leaf_name"] * (methods != {"mixture"} or bool(spec.attributes))
-    measure: Measure = PlainMeasure(
+    measure: ColumnSource = PlainColumnSource(
         pa.schema([*measured, *((name, pa.string()) for name in names * per_person)]),
         Scorer(example),
-        [*Scorer(example).yielding, *names],
+        [*Scorer(example).renamed_on_conflict, *names],
     )
     gathers = per_person and bool(spec.person_columns)
     measure = of_whole_people(spec, measure) if gathers else measure
-    scorer = _Scorer(by, texts, spec, measure.schema, rate, options.on_invalid == "skip", table.name, per_person)
+    scorer = _KeyedScorer(by, texts, spec, measure.schema, rate, options.on_invalid == "skip", table.name, per_person)
     kept = table.select([*by, *spec.person_columns]) if gathers else table
-    added = named_for(kept, Columns.schema_of(measure.schema, True), prefix, measure.yielding)
+    added = named_for(kept, AddedColumns.schema_of(measure.schema, True), prefix, measure.renamed_on_conflict)
     kept.check_free(added.names)
     new = NewColumns(spec, added, scorer, by)
     if isinstance(table, SparkTable) and not table.is_streaming:

@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ..runtime.errors import CoastError, EngineError, printable, without_java_trace
+from ..runtime.errors import CoastError, EngineError, printable, spark_call
 from ..runtime.messages import silence, to_standard_error
 from .parser import parse
 
@@ -24,7 +24,7 @@ def _print_result(text: str) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        with without_java_trace():
+        with spark_call():
             command, flags, options = parse(sys.argv[1:] if arguments is None else list(arguments))
             if output := command(flags, options):
                 _print_result(output)

@@ -78,7 +78,7 @@ def metric_for(fitted: Fitted, segment: Segment) -> Metric:
 # The two sides, on each metric
 
 
-class _Sides(NamedTuple):
+class _SegmentAndRest(NamedTuple):
     """A segment and everyone else, on some items or values."""
 
     items: Array  # ascending
@@ -101,16 +101,16 @@ def _win_shares(counts: Counts, unknown: bool) -> tuple[Array, Array]:
     return np.where(stated > 0, counts.before.sum(axis=1) / np.maximum(stated, 1e-300), 0.5), stated / max(rivals, 1)
 
 
-def _by_win_share(baseline: Baseline, segment: Segment) -> _Sides:
+def _by_win_share(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
     unknown = baseline.fitted.spec.unranked == "unknown"
     own, weights = _win_shares(segment.counts, unknown)
     if segment.is_everyone:
-        return _Sides(segment.covered, own, own, weights, 0.0)
+        return _SegmentAndRest(segment.covered, own, own, weights, 0.0)
     others, other_weights = _win_shares(baseline.fitted.tree.root - segment.counts, unknown)
-    return _Sides(segment.covered, own, others, weights, other_weights)
+    return _SegmentAndRest(segment.covered, own, others, weights, other_weights)
 
 
-def _by_list_share(baseline: Baseline, segment: Segment) -> _Sides:
+def _by_list_share(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
     """Over the items that it lists, and those so popular that its never listing them could be significant."""
     assert segment.item_counts
     fitted, weight = baseline.fitted, segment.counts.weight
@@ -123,15 +123,15 @@ def _by_list_share(baseline: Baseline, segment: Segment) -> _Sides:
     ascending = np.argsort(items, kind="stable")
     items, ranked = items[ascending], np.append(segment.item_counts.sums[0], np.zeros(len(unlisted)))[ascending]
     outside = np.minimum(weight_outside(baseline.ranked[items], ranked), other_weight)
-    return _Sides(items, np.minimum(ranked / weight, 1), outside / other_weight, weight, other_weight)
+    return _SegmentAndRest(items, np.minimum(ranked / weight, 1), outside / other_weight, weight, other_weight)
 
 
-def _by_worth(baseline: Baseline, segment: Segment) -> _Sides:
+def _by_worth(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
     assert segment.item_counts
     worths = baseline.log_worths
     own, ranked = worths.inside(segment), segment.item_counts.at(worths.items)[0]
     others = own if segment.is_everyone else worths.outside(segment)
-    return _Sides(worths.items, own, others, ranked, weight_outside(baseline.ranked[worths.items], ranked))
+    return _SegmentAndRest(worths.items, own, others, ranked, weight_outside(baseline.ranked[worths.items], ranked))
 
 
 _SIDES = {Metric.WIN_SHARE: _by_win_share, Metric.LIST_SHARE: _by_list_share, Metric.WORTH: _by_worth}
@@ -163,7 +163,7 @@ class Effects:
         return _at(self.items, self.scores, position)
 
 
-def _effects(fitted: Fitted, segment: Segment, metric: Metric, sides: _Sides) -> Effects:
+def _effects(fitted: Fitted, segment: Segment, metric: Metric, sides: _SegmentAndRest) -> Effects:
     """An effect is a difference of win shares, a smoothed log-ratio of list shares, or a difference of log-worths."""
     items, own, others, weights, other_weights = sides
     precisions = np.sqrt(sides.sizes(fitted.ranking_unit if metric is Metric.WIN_SHARE else fitted.unit))
@@ -216,14 +216,16 @@ def value_effects(baseline: Baseline, segment: Segment, attribute: ItemAttribute
         inside, entries = attribute.totals(items, ranked)[0], max(ranked.sum(), 1e-300)
         outside, other_entries = weight_outside(baseline.ranked_by_value(attribute), inside), baseline.entries - entries
         own, others = inside / entries, outside / max(other_entries, 1e-9 * baseline.entries)
-        sides = _Sides(values, own, others, _independent(entries, weight), _independent(other_entries, other_weight))
+        sides = _SegmentAndRest(
+            values, own, others, _independent(entries, weight), _independent(other_entries, other_weight)
+        )
         effects = _effects(fitted, segment, metric, sides)
         return replace(effects, scores=effects.scores * entries / weight, share_at=lambda _: np.nan)
     items, own, others, weights, other_weights = _SIDES[metric](baseline, segment)
     amounts = np.stack(np.broadcast_arrays(own * weights, others * weights, weights, other_weights))
     sums, other_sums, inside, outside = attribute.totals(items, amounts)
     own, others = sums / np.maximum(inside, 1e-300), other_sums / np.maximum(inside, 1e-300)
-    sides = _Sides(values, own, others, _independent(inside, weight), _independent(outside, other_weight))
+    sides = _SegmentAndRest(values, own, others, _independent(inside, weight), _independent(outside, other_weight))
     return _effects(fitted, segment, metric, sides)
 
 

@@ -30,7 +30,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, percent
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
-from ..scoring.score import Columns, PlainMeasure
+from ..scoring.score import AddedColumns, PlainColumnSource
 
 _MOST_ROWS = 200_000
 COLUMNS = ["segment", "column", "value", "weight", "total"]
@@ -151,14 +151,14 @@ def _in_process(scored: Table, by: str, weight: str, names: list[str], ids: list
     return pd.concat(parts).groupby(COLUMNS[:3], dropna=False, as_index=False).sum()
 
 
-def _segment_and_weight(fitted: Fitted, of: str) -> PlainMeasure:
+def _segment_and_weight(fitted: Fitted, of: str) -> PlainColumnSource:
     segmentation = segmentation_of(fitted, of)
     ids, route = np.array(segmentation.ids), segmentation.router()
 
     def measure(block: Block) -> dict[str, Any]:
         return {of: ids[route(block)], "weight": block.row_weights}
 
-    return PlainMeasure(pa.schema([(of, pa.int32()), ("weight", pa.float64())]), measure)
+    return PlainColumnSource(pa.schema([(of, pa.int32()), ("weight", pa.float64())]), measure)
 
 
 def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
@@ -166,7 +166,7 @@ def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Seq
 
     A user of a long table counts once, with the mean or the shares of their own rows. `skip` passes over invalid rows.
     """
-    added = Columns(spec, fitted.catalogue.keys, _segment_and_weight(fitted, of), skip, table.name)
+    added = AddedColumns(spec, fitted.catalogue.keys, _segment_and_weight(fitted, of), skip, table.name)
     scored, (by, weight, *_) = added.added_to(table, "_coast_")
     ids = spec.id_columns if spec.is_long else []
     names = [attribute.name for attribute in columns]
@@ -193,7 +193,7 @@ def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Seq
 
 
 @dataclass(frozen=True)
-class _Scale:
+class _AttributeScale:
     deviation: float = 0.0  # of a number; 0 for a category
     filled: float = 1.0
 
@@ -205,7 +205,7 @@ class Trait:
     here: float
     everyone: float
     effect: float
-    scale: _Scale
+    scale: _AttributeScale
 
     def __str__(self) -> str:
         if self.value is not None:
@@ -232,7 +232,7 @@ def _are_labels(name: str, values: Array, distinct_share: float) -> bool:
     return bool(distinct_share >= 1 or distinct_share > 0.9 and looks_serial)
 
 
-def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _Scale | None:
+def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _AttributeScale | None:
     """From its first cells. None for a column that describes nobody."""
     name = attribute.name
     is_named_so = mentions(name, _NOT_OF_PEOPLE) or (words(name) or ("id",))[-1] in _IDENTIFYING
@@ -244,15 +244,17 @@ def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _Scale | N
     if attribute.is_category or len(distinct) <= _MOST_CODES:
         is_prose = np.mean([len(text.split()) for text in distinct]) > _MOST_WORDS
         is_personal = len(distinct) > min(_MOST_VALUES, people / 3) or any("@" in text for text in distinct)
-        return None if is_prose or is_personal else _Scale()
+        return None if is_prose or is_personal else _AttributeScale()
     values = attribute.read(column)[0]
     values = values[~np.isnan(values)]
     if not len(values) or _are_labels(name, values, len(distinct) / people) or not values.std():
         return None
-    return _Scale(float(values.std()), len(values) / len(column))
+    return _AttributeScale(float(values.std()), len(values) / len(column))
 
 
-def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: list[str]) -> dict[Attribute, _Scale]:
+def _describing_columns(
+    fitted: Fitted, table: Table, used: list[str], users: list[str]
+) -> dict[Attribute, _AttributeScale]:
     aside = Head(table, ReadOptions()).aside
     names = [name for name in table.columns if name not in used and name not in aside]
     names = sorted(names, key=lambda name: name not in fitted.spec.attribute_names)
@@ -270,7 +272,7 @@ def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: li
     return dict(list(scales.items())[:_MOST_COLUMNS])
 
 
-def _trait(column: str, value: str, here: float, everyone: float, scale: _Scale) -> Trait:
+def _trait(column: str, value: str, here: float, everyone: float, scale: _AttributeScale) -> Trait:
     """Its effect is in standard deviations: of the column for a mean, and of a yes or no for a share."""
     if value == MEAN:
         return Trait(column, None, here, everyone, abs(here - everyone) / scale.deviation, scale)

@@ -18,7 +18,7 @@ from ..formats.table import FILE, LINE, PROBLEM, ArrowTable, SparkTable, Table
 from ..ingest.long_tables import within_window
 from ..ingest.spec import InputSpec
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, suggestion, without_java_trace
+from ..runtime.errors import CoastError, spark_call, suggestion
 from ..runtime.options import ReadOptions
 
 NAMING_WORDS = ("title", "name", "label")
@@ -43,7 +43,7 @@ def collected(given: Any, option: str) -> tuple[Table, pa.Table]:
     """The table, and all its rows."""
     if index_names(given):
         given = given.reset_index()
-    with without_java_trace():
+    with spark_call():
         table = open_table(given, ReadOptions(transpose=False))
         rows = table.collect()
     if first := ArrowTable(rows).first_malformed():

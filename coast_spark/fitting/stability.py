@@ -48,13 +48,13 @@ def _weight_changes(block: Block, unit: float, replicates: int, rng: np.random.G
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
+class _BootstrapSample:
     block: Block
     unit: float  # the weight that stands for one person in it
     fraction: float  # the sampling fraction: its people over the population's
 
     @classmethod
-    def of(cls, population: Population) -> _Sample:
+    def of(cls, population: Population) -> _BootstrapSample:
         sample = population.sample("lists")
         block = sample.block.ragged().in_item_order().in_best_form()
         block = block.weighted(rounded(block.row_weights, 30))
@@ -134,7 +134,7 @@ def _share_replicates(members: list[GroupStats | None], survey: bool, rng: np.ra
 
 
 def _shares_by_person(
-    sample: _Sample, own: Array, members: list[GroupStats | None], total: float, rng: np.random.Generator
+    sample: _BootstrapSample, own: Array, members: list[GroupStats | None], total: float, rng: np.random.Generator
 ) -> Array:
     weights, count = sample.block.row_weights, len(members)
     seen = np.bincount(own, weights, count) / weights.sum()
@@ -173,7 +173,12 @@ def _members(fitted: Fitted, segmentation: Segmentation, population: Population)
 
 
 def _refits(
-    fitted: Fitted, segmentation: Segmentation, sample: _Sample, own: Array, seeds: range, rng: np.random.Generator
+    fitted: Fitted,
+    segmentation: Segmentation,
+    sample: _BootstrapSample,
+    own: Array,
+    seeds: range,
+    rng: np.random.Generator,
 ) -> _Refits:
     """`own` is the segment of each ranking of the sample."""
     weights, count = sample.block.row_weights, len(segmentation.ids)
@@ -212,7 +217,7 @@ def _places(
 def _estimates(
     fitted: Fitted, segmentation: Segmentation, population: Population, n_refits: int, confidence: float
 ) -> list[StabilityEstimate]:
-    of, segments, sample = segmentation.of, segmentation.segments(), _Sample.of(population)
+    of, segments, sample = segmentation.of, segmentation.segments(), _BootstrapSample.of(population)
     members = _members(fitted, segmentation, population)
     rng = np.random.default_rng([population.seed, of == "group"])
     own = segmentation.router()(sample.block)

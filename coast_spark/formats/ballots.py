@@ -31,7 +31,7 @@ _ENTRY = re.compile(r"""\s*(?:\[([^\]]*)\]|"([^"]*)"|([^>=,/\[\]"]+?))\s*(?:/\s*
 _SIZES_IN_CELLS = re.compile(r'"?\d+"? *([,;\t]) *"?\d+[",;\t ]*')
 _COMMENT = re.compile(r"""("[^"]*"|\[[^\]]*\])|(?:^|\s)#.*""")
 
-Parser = Callable[[str, str, list[str]], tuple[pa.Table, list[str]]]
+BallotParser = Callable[[str, str, list[str]], tuple[pa.Table, list[str]]]
 """A file's text and name, and the notes to add to -> its ballots, and the names of the items if it declares them."""
 
 
@@ -300,7 +300,7 @@ def _with_malformed_texts(ballots: pa.Table, lines: list[str]) -> pa.Table:
     return ballots.append_column(TEXT, texts)
 
 
-def read_ballots(parse: Parser, files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
+def read_ballots(parse: BallotParser, files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
     tables, items = [], []
     for file in files:
         text = file.text(options.encoding, notes)

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..runtime.errors import CoastError, EmptyInputError, is_missing_format, without_java_trace
+from ..runtime.errors import CoastError, EmptyInputError, is_missing_format, spark_call
 from ..runtime.options import ReadOptions
 from ..runtime.session import active_session, get_session, is_managed
 from ..storage.locations import local_path, spark_location
@@ -36,7 +36,7 @@ def _on_spark(log: Log) -> Any:
     from pyspark.sql.functions import lit
 
     try:
-        with without_java_trace():
+        with spark_call():
             frame = get_session().read.format("delta").load(spark_location(log.root))
             schema = frame.schema
     except CoastError as error:

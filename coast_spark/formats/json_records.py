@@ -32,7 +32,7 @@ class Malformed(NamedTuple):
     text: str
 
 
-Record = dict[str, Any] | Malformed
+JsonRow = dict[str, Any] | Malformed
 
 
 def _scalar_shape(value: Any) -> str:
@@ -105,12 +105,12 @@ def _first_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return record
 
 
-def parse_record(line: str) -> Record:
+def parse_record(line: str) -> JsonRow:
     fields = _fields_of(line)
     return Malformed(fields, line) if isinstance(fields, str) else fields
 
 
-def _record_of(value: Any) -> Record:
+def _record_of(value: Any) -> JsonRow:
     fields = _checked_record(value)
     return Malformed(fields, json.dumps(value)) if isinstance(fields, str) else fields
 
@@ -154,7 +154,7 @@ def _as_record(value: Any) -> dict[str, Any] | str:
     return {"ranking": value} if isinstance(value, list) else f"it is not a JSON object or list: {shown(value)}"
 
 
-def field_shapes(records: Iterable[Record]) -> dict[str, set[str]]:
+def field_shapes(records: Iterable[JsonRow]) -> dict[str, set[str]]:
     seen: dict[str, set[str]] = {}
     for record in records:
         if not isinstance(record, Malformed):
@@ -167,7 +167,7 @@ def records_schema(seen: dict[str, set[str]]) -> pa.Schema:
     return pa.schema([*((key, arrow_type(kinds)) for key, kinds in seen.items()), *BOOKKEEPING])
 
 
-def records_table(records: Sequence[Record], schema: pa.Schema, files: pa.Array, lines: pa.Array) -> pa.Table:
+def records_table(records: Sequence[JsonRow], schema: pa.Schema, files: pa.Array, lines: pa.Array) -> pa.Table:
     columns = [
         column_of(
             [None if isinstance(record, Malformed) else record.get(column.name) for record in records], column.type

@@ -16,7 +16,7 @@ import pyarrow as pa
 from ..data.ids import spark_written_ids
 from ..data.values import is_number
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, EngineError, listed, without_java_trace
+from ..runtime.errors import CoastError, EngineError, listed, spark_call
 from ..runtime.executors import map_batches, task_slots
 from ..runtime.options import ReadOptions
 from ..storage.locations import literal, local_path, spark_location
@@ -220,7 +220,7 @@ def _read_schemas(
 ) -> list[_ReadSchema]:
     """Of each file. They are one where Spark can merge their schemas, which it cannot for int32 and int64."""
     try:
-        with without_java_trace():
+        with spark_call():
             merged = spark.read.options(mergeSchema=True, recursiveFileLookup=True).parquet(*paths).schema
             return [_ReadSchema(merged)] * len(files)
     except (CoastError, EngineError) as error:
@@ -265,7 +265,7 @@ def _columns_by_file(spark: SparkSession, files: Sequence[File]) -> dict[str, Se
     is_local = local_path(files[0].name) is not None
     for file in files if is_local else (files[0], files[-1]):
         # A damaged file is for the scan to explain, and Spark cannot name a type that it does not have.
-        with suppress(pa.ArrowException, OSError, CoastError, EngineError), without_java_trace():
+        with suppress(pa.ArrowException, OSError, CoastError, EngineError), spark_call():
             stored = pq.read_schema(file.name) if is_local else spark.read.parquet(literal(file.name)).schema
             columns[file.name] = [*stored.names, *(key for key, _ in file.partition)]
     return columns

@@ -27,7 +27,7 @@ from .arrow_spark import spark_schema
 from .delimited import read_delimited, sniff, split_lines, split_rows
 from .files import PREVIEW_BYTES, File, concatenated, lacking_columns
 from .grid import Header, grid_table
-from .json_records import Record, field_shapes, parse_record, records_schema, records_table
+from .json_records import JsonRow, field_shapes, parse_record, records_schema, records_table
 from .listing import NO_VALUE
 from .table import FILE, Omission, SparkTable
 
@@ -87,7 +87,7 @@ def _parsed(frame: DataFrame, schema: pa.Schema, parse: Callable[[pa.RecordBatch
 
 
 def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
-    def records(batch: pa.RecordBatch) -> tuple[list[Record], pa.Array]:
+    def records(batch: pa.RecordBatch) -> tuple[list[JsonRow], pa.Array]:
         text = _decoded(batch, encoding)
         filled = pc.not_equal(pc.utf8_trim_whitespace(text), "")
         return [parse_record(line) for line in text.filter(filled).to_pylist()], _file_names(batch).filter(filled)

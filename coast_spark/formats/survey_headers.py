@@ -17,7 +17,7 @@ _QUALTRICS_COLUMN = re.compile(r"(?i)Q(ID)?\d+(\.\d+)?([_#]\w+)+|response_?id|V1
 _UNNAMED = re.compile(r"(?i)unnamed[_:] ?\d+|_c\d+|_duplicated_\d+|column\d+|")  # as each library fills a gap
 _RESPONDENT = re.compile(r"(?i)respondent[ _]?id|collector[ _]?id")
 _ROWS = 12
-Row = dict[str, Any]
+HeaderRow = dict[str, Any]
 
 
 def _text(cell: Any) -> str:
@@ -32,11 +32,11 @@ def _is_number(cell: Any) -> bool:
     return bool(re.fullmatch(r"-?\d+([.,]\d+)?", _text(cell)))
 
 
-def _is_import_ids(row: Row) -> bool:
+def _is_import_ids(row: HeaderRow) -> bool:
     return sum("ImportId" in _text(cell) for cell in row.values()) * 2 > len(row)
 
 
-def _is_qualtrics_labels(row: Row, below: list[Row]) -> bool:
+def _is_qualtrics_labels(row: HeaderRow, below: list[HeaderRow]) -> bool:
     if below and _is_import_ids(below[0]):
         return True
     if any(re.fullmatch(r"(?i)response ?id", _text(cell)) for cell in row.values()):
@@ -47,7 +47,7 @@ def _is_qualtrics_labels(row: Row, below: list[Row]) -> bool:
     return len(labelled) > 1 and any(_is_number(answers[name]) for answers in below for name in asked)
 
 
-def _is_surveymonkey_items(row: Row, below: list[Row]) -> bool:
+def _is_surveymonkey_items(row: HeaderRow, below: list[HeaderRow]) -> bool:
     """Every column that continues a question has a word here; and who answered is blank, or numbers follow."""
     continuing = [name for name in list(row)[1:] if _UNNAMED.fullmatch(name)]
     if not all(_text(row[name]) for name in continuing) or not below:
@@ -59,7 +59,7 @@ def _is_surveymonkey_items(row: Row, below: list[Row]) -> bool:
     return any(_is_number(cell) for _, cell in cells_below) and all(word != cell for word, cell in cells_below)
 
 
-def _surveymonkey_names(row: Row) -> dict[str, str]:
+def _surveymonkey_names(row: HeaderRow) -> dict[str, str]:
     """'Question - Item' for each column of a question that has several."""
     names, question, columns = dict[str, str](), "", list(row)
     for name, following in zip(columns, [*columns[1:], "the end"]):
@@ -83,7 +83,7 @@ def joined_levels(headers: Sequence[tuple[Any, ...]]) -> list[str]:
     return names
 
 
-def _without(table: Table, rows: list[Row]) -> Table:
+def _without(table: Table, rows: list[HeaderRow]) -> Table:
     """By what they say, since Spark's rows have no position and each of several files has them."""
     for row in rows:
         table = table.without_rows_like(dict([(name, cell) for name, cell in row.items() if _text(cell)][-8:]))

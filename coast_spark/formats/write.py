@@ -14,12 +14,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..runtime.errors import CoastError, EngineError, is_missing_format, without_java_trace
+from ..runtime.errors import CoastError, EngineError, is_missing_format, spark_call
 from ..runtime.executors import executors_share, map_batches
 from ..runtime.messages import notice
 from ..runtime.session import get_session
 from ..storage import catalog, column_mapping, disk, remote, replace_table
-from ..storage.guard import Kind, check_apart, check_replaceable, is_same, table_holds
+from ..storage.guard import OutputKind, check_apart, check_replaceable, is_same, table_holds
 from ..storage.locations import Location, canonical, holds, literal, local_path, spark_location, table_name
 from ..storage.remote import overwriting
 from ..storage.table_logs import DELTA, HUDI, ICEBERG, log_above
@@ -185,7 +185,7 @@ def _check_spark_writes(location: str, stored_as: str) -> None:
         )
     reader = get_session().read.format(stored_as)
     try:
-        with without_java_trace():
+        with spark_call():
             _ = reader.schema("value string").load().schema
     except (CoastError, EngineError) as error:  # any other complaint is about the missing path
         if is_missing_format(error):
@@ -230,7 +230,7 @@ class Output:
     def checked(
         cls,
         location: Location,
-        kind: Kind,
+        kind: OutputKind,
         given_format: str | None = None,
         inputs: Sequence[Table] = (),
         keeps_rows: bool = False,
@@ -240,7 +240,7 @@ class Output:
         `columns` are the output's, where they are known before the work."""
         text, name = os.fspath(location), table_name(location)
         stored_as = OutputFormat("table") if name is not None else _format(text, given_format)
-        with without_java_trace():
+        with spark_call():
             onto_itself = keeps_rows and _is_onto_itself(text, [source for table in inputs for source in table.sources])
             if not onto_itself:
                 _check_not_read(text, inputs)
@@ -261,7 +261,7 @@ class Output:
             with disk.replacing(path) as draft:
                 self.format.write_here([data], draft)
             return
-        with without_java_trace():
+        with spark_call():
             frame, rows = to_spark(data, get_session()) if is_local else data, table.count()
             if name := table_name(self.location):
                 replace_table.replace(frame, name, rows)

@@ -25,14 +25,14 @@ _SCATTER_OF_TYPICAL = 0.1
 _SCATTER_LIFT = 2.0  # over chance. Real people with very short lists share little, but many times what chance gives
 
 
-class Agreement(NamedTuple):
+class MemberOverlap(NamedTuple):
     """Between two members of a group, on average."""
 
     observed: float
     by_chance: float
 
     @classmethod
-    def on_items(cls, members: ItemCounts, itself: float, most_entries: float) -> Agreement:
+    def on_items(cls, members: ItemCounts, itself: float, most_entries: float) -> MemberOverlap:
         """The share of one's list that is on the other's. `most_entries` keeps one huge list from diluting it."""
         listings = members.sums[0]
         entries = min(listings.sum(), most_entries)
@@ -40,7 +40,7 @@ class Agreement(NamedTuple):
         return cls(float((listings * (listings - itself)).sum() / pairs) if pairs > 0 else np.nan, by_chance)
 
     @classmethod
-    def on_order(cls, members: Counts, itself: float) -> Agreement:
+    def on_order(cls, members: Counts, itself: float) -> MemberOverlap:
         """The share of the pairs that both order, which they order alike. `itself` is the weight of one member."""
         alike = (members.before * (members.before - itself).clip(min=0)).sum()
         unlike = (members.before * members.before.T).sum()
@@ -57,7 +57,7 @@ def kinds_of(
     """`by_items` where a list says most by which items it has, and not by their order."""
     own_weights = [members.squared_weight / members.weight if survey else 1.0 for members in item_counts]
     agreements = [
-        Agreement.on_items(members, itself, most) if by_items else Agreement.on_order(pairs, itself)
+        MemberOverlap.on_items(members, itself, most) if by_items else MemberOverlap.on_order(pairs, itself)
         for pairs, members, itself, most in zip(counts, item_counts, own_weights, most_entries)
     ]
     likenesses = np.array([agreement.likeness for agreement in agreements])
@@ -67,7 +67,7 @@ def kinds_of(
 
     far_above_typical = min(_COPIES_OVER_TYPICAL * typical, 1 - _COPIES_UNLIKENESS * (1 - typical))
 
-    def kind(agreement: Agreement, members: ItemCounts) -> GroupKind:
+    def kind(agreement: MemberOverlap, members: ItemCounts) -> GroupKind:
         is_long = members.sums[0].sum() >= SHORTEST_COPY * members.weight
         if is_long and agreement.likeness > max(_COPIES_LIKENESS, far_above_typical):
             return "copies"

@@ -26,7 +26,7 @@ from ..engine.population import People, Population, RowAccount
 from ..engine.spark import SparkEngine
 from ..formats.source import open_table
 from ..formats.table import SparkTable, Table
-from ..runtime.errors import CoastError, EmptyInputError, counted, listed, percent, without_java_trace
+from ..runtime.errors import CoastError, EmptyInputError, counted, listed, percent, spark_call
 from ..runtime.interrupts import interruptible
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
@@ -279,7 +279,7 @@ def load_known(
 
 @contextmanager
 def _opened(data: Any, options: ReadOptions) -> Iterator[tuple[Table, Engine]]:
-    with without_java_trace(), ExitStack() as stack:
+    with spark_call(), ExitStack() as stack:
         table = open_table(data, options)
         if table.is_streaming:
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")

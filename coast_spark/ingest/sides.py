@@ -191,7 +191,7 @@ def _matched(keys: pa.Array, parts: list[tuple[int, Block]]) -> Packed:
 
 
 @dataclass(frozen=True, eq=False)
-class _Size(Summable):
+class _SideSize(Summable):
     rankings: int
     people: int
     weight: float
@@ -200,8 +200,8 @@ class _Size(Summable):
     ranked: Array
 
     @classmethod
-    def of_sides(cls, both: Both) -> Keyed[int, _Size]:
-        sizes = Keyed[int, _Size]()
+    def of_sides(cls, both: Both) -> Keyed[int, _SideSize]:
+        sizes = Keyed[int, _SideSize]()
         for side, block in both:
             squares, ranked = block.marked(None).squared_weight, ItemCounts.of(block).ranked
             sizes[side] = cls(len(block), block.n_people, block.total, squares, block.squared_weight, ranked)
@@ -231,7 +231,7 @@ def same_people(populations: list[Population], name: str) -> Iterator[Sides]:
     together = first.engine.joined(second.engine, deals, partial(_matched, keys), buckets)
     try:
         with progress("Pairing people"):
-            sizes = together.reduce(partial(_measured, _Size.of_sides, True), operator.add, 16 * len(keys))[0]
+            sizes = together.reduce(partial(_measured, _SideSize.of_sides, True), operator.add, 16 * len(keys))[0]
         if not sizes:
             raise CoastError(
                 f"No {name} is on both sides, so nobody can be paired. Check the ids, or leave out paired."

@@ -41,7 +41,7 @@ _LISTINGS = ("ranked", "first", "double_places")
 _IN_HALVES = np.array([[1], [1], [2]])  # tied items share places, whose doubles are whole
 _READABLE = 400  # numbers: an array of no more is kept as a list
 _TYPES = ("<u1", "<u2", "<u4", "<u8", "<f4", "<f8")
-Record = dict[str, Any]
+JsonObject = dict[str, Any]
 
 
 # Arrays of numbers in JSON, without loss. A small one is a list; a large one is compressed.
@@ -123,8 +123,8 @@ def unpack_counts(stored: Any, n_items: int) -> Array:
 # Writing
 
 
-def _segment_record(median: Median | None, item_counts: ItemCounts | None) -> Record:
-    record: Record = {"median": median.order.tolist(), "lower_bound": median.lower_bound} if median else {}
+def _segment_record(median: Median | None, item_counts: ItemCounts | None) -> JsonObject:
+    record: JsonObject = {"median": median.order.tolist(), "lower_bound": median.lower_bound} if median else {}
     if item_counts:
         record["squared_weight"] = item_counts.squared_weight
         record["listings"] = {
@@ -135,7 +135,7 @@ def _segment_record(median: Median | None, item_counts: ItemCounts | None) -> Re
     return record
 
 
-def _attribute_record(attribute: ItemAttribute) -> Record:
+def _attribute_record(attribute: ItemAttribute) -> JsonObject:
     arrays = {name: pack(getattr(attribute, name).astype(float)) for name in ("lengths", "codes")}
     return {"name": attribute.name, "values": attribute.values, **arrays}
 
@@ -148,7 +148,7 @@ def _question_record(question: Question | None) -> Any:
     return record | {"if_missing": condition.if_missing, "saw_missing": condition.saw_missing}
 
 
-def _node_record(fitted: Fitted, cell: Cell) -> Record:
+def _node_record(fitted: Fitted, cell: Cell) -> JsonObject:
     counts, below = fitted.grown.counts[cell], [fitted.grown.counts[child] for child in fitted.grown.children(cell)]
     is_their_sum = bool(below) and np.array_equal(below[0].before + below[1].before, counts.before)
     return {
@@ -166,19 +166,19 @@ def _skips(items: Array) -> Any:
     return pack(np.diff(items.astype(float), prepend=-1) - 1)
 
 
-def _taste_record(taste: Taste) -> Record:
+def _taste_record(taste: Taste) -> JsonObject:
     own = {"count": len(taste.items), "skipped": _skips(taste.items), "worths": pack(taste.worths.astype(float))}
     return own | {"scale": taste.scale, "exposure": taste.exposure}
 
 
-def _tastes_record(mixture: PlackettLuceMixture | None) -> Record | None:
+def _tastes_record(mixture: PlackettLuceMixture | None) -> JsonObject | None:
     if mixture is None:
         return None
     rarities, tastes = pack(mixture.rarities.astype(float)), list(map(_taste_record, mixture.tastes))
     return {"shares": mixture.shares.tolist(), "strength": mixture.strength, "rarities": rarities, "each": tastes}
 
 
-def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) -> Record:
+def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) -> JsonObject:
     members = [
         {
             "id": groups.ids[group],
@@ -204,7 +204,7 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
 _LATER_KEYS = ("ids_are_codes", "rules", "are_amounts")
 
 
-def _spec_record(spec: InputSpec) -> Record:
+def _spec_record(spec: InputSpec) -> JsonObject:
     """The keys that came after this version's first release are written only where they say something."""
     record = asdict(spec) | {"rules": {name: value for name, value in asdict(spec.rules).items() if value}}
     return {name: value for name, value in record.items() if value or name not in _LATER_KEYS}
@@ -215,7 +215,7 @@ def _sizeable_tastes(tastes: PlackettLuceMixture | None) -> list[int]:
     return sizeable(tastes.shares).tolist() if tastes else []
 
 
-def _calibration_record(fitted: Fitted, node_numbers: dict[Cell, int]) -> Record:
+def _calibration_record(fitted: Fitted, node_numbers: dict[Cell, int]) -> JsonObject:
     calibration = fitted.calibration
     bands = [
         {"shortest": band.shortest} | {name: getattr(band, name).tolist() for name in _BAND_ARRAYS}
@@ -259,7 +259,7 @@ def dumps(fitted: Fitted) -> str:
 # Reading
 
 
-def _from_version_1(document: Record) -> Record:
+def _from_version_1(document: JsonObject) -> JsonObject:
     """Its tree and groups covered every item, and it had no labels, tastes or listings."""
     if groups := document["groups"]:
         members = [member | {"covered": None} for member in groups["members"]]
@@ -282,14 +282,14 @@ def _covered(stored: list[int] | None, n_items: int) -> Array:
     return covered
 
 
-def _counts(record: Record, before: Array) -> Counts:
+def _counts(record: JsonObject, before: Array) -> Counts:
     counts = Counts(float(record["weight"]), before)
     if not counts.weight > 0 or not (counts.before >= 0).all():
         raise ValueError("a node's counts do not fit the items")
     return counts
 
 
-def _median(record: Record, counts: Counts) -> Median:
+def _median(record: JsonObject, counts: Counts) -> Median:
     if sorted(record["median"]) != list(range(counts.n_items)):
         raise ValueError("a median is not an order of the items")
     return Median.of(np.array(record["median"]), counts, float(record["lower_bound"]))
@@ -302,7 +302,7 @@ def _whole_numbers(stored: Any, count: int, below: int) -> Array:
     return values.astype(np.int64)
 
 
-def _listed_items(listings: Record, n_items: int) -> Array:
+def _listed_items(listings: JsonObject, n_items: int) -> Array:
     """Before version 3 there were sums for every item."""
     if "skipped" not in listings:
         return np.arange(n_items)
@@ -312,7 +312,7 @@ def _listed_items(listings: Record, n_items: int) -> Array:
     return items
 
 
-def _item_counts(records: list[Record], n_items: int) -> list[ItemCounts] | None:
+def _item_counts(records: list[JsonObject], n_items: int) -> list[ItemCounts] | None:
     if not any("listings" in record for record in records):
         return None
     item_counts = []
@@ -324,7 +324,7 @@ def _item_counts(records: list[Record], n_items: int) -> list[ItemCounts] | None
     return item_counts
 
 
-def _attribute(record: Record, n_items: int) -> ItemAttribute:
+def _attribute(record: JsonObject, n_items: int) -> ItemAttribute:
     values = tuple(record["values"])
     lengths = _whole_numbers(record["lengths"], n_items, len(values) + 1)
     return ItemAttribute(record["name"], values, lengths, _whole_numbers(record["codes"], lengths.sum(), len(values)))
@@ -337,12 +337,12 @@ def _positive(stored: Any, shape: tuple[int, ...]) -> Array:
     return values
 
 
-def _taste(record: Record, rarities: Array) -> Taste:
+def _taste(record: JsonObject, rarities: Array) -> Taste:
     items = _listed_items(record, len(rarities))
     return Taste.of(items, _positive(record["worths"], items.shape), record["scale"], record["exposure"], rarities)
 
 
-def _tastes(record: Record | None, count: int, n_items: int) -> PlackettLuceMixture | None:
+def _tastes(record: JsonObject | None, count: int, n_items: int) -> PlackettLuceMixture | None:
     if record is None:
         return None
     shares = _positive(record["shares"], (count,))
@@ -356,7 +356,7 @@ def _tastes(record: Record | None, count: int, n_items: int) -> PlackettLuceMixt
     )
 
 
-def _predictor(record: Record | None, n_items: int) -> Predictor:
+def _predictor(record: JsonObject | None, n_items: int) -> Predictor:
     if record is None:
         return Predictor.plain()
     slopes = None if record["slopes"] is None else unpack(record["slopes"], (2 * n_items + 1, n_items))
@@ -380,8 +380,8 @@ def _question(stored: Any, n_covered: int, spec: InputSpec) -> Question:
     return stored["attribute"], condition
 
 
-def _nodes_by_cell(nodes: list[Record], n_covered: int, spec: InputSpec) -> dict[Cell, Record]:
-    by_cell, waiting = dict[Cell, Record](), list[Cell]([()])
+def _nodes_by_cell(nodes: list[JsonObject], n_covered: int, spec: InputSpec) -> dict[Cell, JsonObject]:
+    by_cell, waiting = dict[Cell, JsonObject](), list[Cell]([()])
     for node in nodes:
         question = None if node["question"] is None else _question(node["question"], n_covered, spec)
         by_cell[cell := waiting.pop()] = node | {"question": question}
@@ -392,7 +392,7 @@ def _nodes_by_cell(nodes: list[Record], n_covered: int, spec: InputSpec) -> dict
     return by_cell
 
 
-def _grown(nodes: dict[Cell, Record], n_covered: int) -> Tree:
+def _grown(nodes: dict[Cell, JsonObject], n_covered: int) -> Tree:
     grown = Tree({}, {cell: node["question"] for cell, node in nodes.items() if node["question"] is not None})
     for cell, node in reversed(nodes.items()):
         if node["before"] is None:
@@ -404,7 +404,7 @@ def _grown(nodes: dict[Cell, Record], n_covered: int) -> Tree:
     return grown
 
 
-def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
+def _groups(stored: JsonObject, grown: Tree, n_items: int) -> Groups:
     members = stored["members"]
     covered = [_covered(member["covered"], n_items) for member in members]
     counts = [_counts(member, unpack_counts(member["before"], len(items))) for member, items in zip(members, covered)]
@@ -423,7 +423,7 @@ def _groups(stored: Record, grown: Tree, n_items: int) -> Groups:
     )
 
 
-def _calibration(stored: Record, grown: Tree, tastes: PlackettLuceMixture | None) -> Calibration:
+def _calibration(stored: JsonObject, grown: Tree, tastes: PlackettLuceMixture | None) -> Calibration:
     bands = [
         Band(int(band["shortest"]), *(np.array(band[name], float) for name in _BAND_ARRAYS)) for band in stored["bands"]
     ]
@@ -431,12 +431,12 @@ def _calibration(stored: Record, grown: Tree, tastes: PlackettLuceMixture | None
     return Calibration(leaves, stored.get("groups", _sizeable_tastes(tastes)), bands)
 
 
-def _with_tuples(record: Record) -> Record:
+def _with_tuples(record: JsonObject) -> JsonObject:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
 
 
-def _restored(document: Record) -> Fitted:
-    reading: Record = _with_tuples(document["reading"])
+def _restored(document: JsonObject) -> Fitted:
+    reading: JsonObject = _with_tuples(document["reading"])
     reading["codes"] = tuple(map(tuple, reading.get("codes", ())))
     reading["attributes"] = tuple(Attribute(**_with_tuples(attribute)) for attribute in reading.get("attributes", ()))
     rules = reading.get("rules", {})

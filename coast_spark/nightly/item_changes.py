@@ -30,7 +30,7 @@ SHARE, PLACE = "share of lists", "mean place"
 _FALSE_DISCOVERIES = 0.05  # among everyone's rows, and among the segments'
 _FOLDS = 3  # into which items are dealt, to place people without them. More would keep more of each list, and cost more
 
-Row = dict[str, Any]
+ChangeRow = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class ItemChanges:
         vectors = lists.listings if self.measure == SHARE else lists.places
         return ItemTests.of(TwoSamples.of(both, (vectors, vectors), [side.survey for side in self.sides.populations]))
 
-    def rows(self, tests: ItemTests, q_values: Array, chosen: Array, of: str, segment: int | None) -> list[Row]:
+    def rows(self, tests: ItemTests, q_values: Array, chosen: Array, of: str, segment: int | None) -> list[ChangeRow]:
         """The largest change first."""
         chosen = np.flatnonzero(chosen)
         chosen = chosen[np.argsort(-np.round(np.abs(tests.a - tests.b)[chosen], 9), kind="stable")]
@@ -93,7 +93,7 @@ class ItemChanges:
                 p_values[segment] = np.maximum(p_values[segment], least * np.isin(tests.items, fold))
         return {segment: replace(tests, p_values=p_values[segment]) for segment, tests in found.items()}
 
-    def of_segments(self, model: Fitted, tested: Array) -> Iterator[Row]:
+    def of_segments(self, model: Fitted, tested: Array) -> Iterator[ChangeRow]:
         """`tested` are the items that are common enough among everyone."""
         segmentation = segmentation_of(model, model.leading)
         if len(segmentation.ids) < 2 or not len(tested):

@@ -6,7 +6,7 @@ import datetime
 from collections.abc import Collection
 
 from ..formats.source import open_table
-from ..runtime.errors import CoastError, EngineError, counted, listed, without_java_trace
+from ..runtime.errors import CoastError, EngineError, counted, listed, spark_call
 from ..runtime.messages import notice, quiet
 from ..runtime.options import EngineName, ReadOptions, check_switch, read_options
 from ..runtime.results import Record, Run
@@ -80,12 +80,12 @@ def run(
     yesterday = datetime.datetime.now(settings.zone).date() - datetime.timedelta(days=1)
     day = yesterday if date is None else day_of(date)
     store = Store(settings.output)
-    with store.turn(), without_java_trace():
+    with store.turn(), spark_call():
         for name in filter(None, (settings.assignments_table, settings.members_table)):
             catalog.check_daily(name)
         record = Night(settings, day, where, restart).run()
         try:
-            with without_java_trace():
+            with spark_call():
                 _finish(store, record, settings, day)
         except (CoastError, EngineError) as error:
             raise type(error)(f"{day} is published at {store.file(record['run'])}, but: {error}") from None

@@ -26,7 +26,7 @@ from ..model.fitted import Fitted
 from ..model.segment import Router, segmentation_of
 from ..runtime.arrays import Array
 from ..runtime.results import Move
-from ..scoring.score import Columns, PlainMeasure
+from ..scoring.score import AddedColumns, PlainColumnSource
 
 COLUMNS = ("of", "segment", "segment_name", "previous_segment", "since", "change")
 MOVES = pa.schema(
@@ -43,7 +43,7 @@ _NOW, _NAME, _UNMOVED, _BEFORE, _SINCE, _KEY = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Segments:
+class _SegmentIds:
     """From a block over today's model's items to the id of each ranking's person's segment, in some model."""
 
     route: Router
@@ -52,7 +52,7 @@ class _Segments:
     n_items: int
 
     @classmethod
-    def of(cls, model: Fitted, of: str, today: Fitted) -> _Segments:
+    def of(cls, model: Fitted, of: str, today: Fitted) -> _SegmentIds:
         segmentation, positions = segmentation_of(model, of), positions_in(today.catalogue.keys, model.catalogue.keys)
         return cls(segmentation.router(), np.array(segmentation.ids, np.int32), positions, len(model.catalogue))
 
@@ -67,9 +67,9 @@ class _Segments:
 
 
 @dataclass(frozen=True, eq=False)
-class _Assignment:
-    now: _Segments
-    earlier: _Segments | None  # None if the model is the same
+class _PersonSegments:
+    now: _SegmentIds
+    earlier: _SegmentIds | None  # None if the model is the same
     names: Mapping[int, str]
 
     def __call__(self, block: Block) -> dict[str, Any]:
@@ -84,10 +84,10 @@ def assigned(
 ) -> Table:
     """A row for each person with a valid ranking. `earlier` is the last run's model, if it was another."""
     of, schema = fitted.leading, pa.schema([(_NOW, pa.int32()), (_NAME, pa.string()), (_UNMOVED, pa.int32())])
-    assignment = _Assignment(
-        _Segments.of(fitted, of, fitted), _Segments.of(earlier, of, fitted) if earlier else None, names
+    assignment = _PersonSegments(
+        _SegmentIds.of(fitted, of, fitted), _SegmentIds.of(earlier, of, fitted) if earlier else None, names
     )
-    columns = Columns(spec, fitted.catalogue.keys, PlainMeasure(schema, assignment), True, table.name)
+    columns = AddedColumns(spec, fitted.catalogue.keys, PlainColumnSource(schema, assignment), True, table.name)
     new = columns.new_in(table.select(keys), "_coast")
     # Without ids in the spec, each row is a person already.
     people = new.on_people(table) if spec.person_columns else new.on_rows(table.select([*keys, *spec.inputs]))
@@ -96,7 +96,7 @@ def assigned(
 
 
 @dataclass(frozen=True, eq=False)
-class Members:
+class MembersLayout:
     """The layout of a table of members."""
 
     keys: list[str]

@@ -41,15 +41,15 @@ from ..ingest.spec import InputSpec
 from ..model import file
 from ..model.fitted import Fitted
 from ..report.changes import Changes
-from ..report.charts import SHOWN_DAYS, Day
+from ..report.charts import SHOWN_DAYS, HistoryDay
 from ..report.page import Rows, page
 from ..report.summary import summarise
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, listed, without_java_trace
+from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, listed, spark_call
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.options import ReadOptions, all_options
 from ..runtime.results import Move, Record
-from ..scoring.score import Columns, Scorer
+from ..scoring.score import AddedColumns, Scorer
 from ..storage import guard
 from ..storage.text_files import read_text, write_text
 from . import item_changes, members
@@ -125,7 +125,7 @@ class Night:
         quarantine = self._location("quarantine.parquet")
         with ExitStack() as stack:
             try:
-                with without_java_trace():
+                with spark_call():
                     table = stack.enter_context(self.window.table().cached())
                     self.read = with_date_order(self.read, self.window.date_order)  # for the model to keep
                     labels, attributes = (
@@ -170,7 +170,7 @@ class Night:
         if self.restart and record["refit_reason"] not in ("restart", "first run"):
             return None
         try:
-            with quiet(), without_java_trace():
+            with quiet(), spark_call():
                 file.loads(read_text(self.store.file(record["run"], "model.json"), "a model") or "", "")
                 assignments = open_table(self.store.file(record["run"], "assignments.parquet"), ReadOptions())
                 has_members = not record["people"] or self._members_of(record)
@@ -284,13 +284,13 @@ class Night:
             return fitted
         return replace(fitted, labels=self.fit.labels.or_else(fitted.labels).names_for(fitted.catalogue))
 
-    def _write(self, name: str, table: Table, kind: guard.Kind) -> None:
+    def _write(self, name: str, table: Table, kind: guard.OutputKind) -> None:
         Output.checked(self._location(f"{name}.parquet"), kind).write(table)
 
     def _assignments(self, table: Table, today: Population, fitted: Fitted) -> Table:
         """The valid rows, with their scores. In a log these are null for guests, and for people with no ranking."""
         scorer, reason = Scorer(fitted, self.settings.anomaly_rate), self.settings.prefix + REASON
-        columns = Columns(_spec_to_score(today), fitted.catalogue.keys, scorer, True, table.name)
+        columns = AddedColumns(_spec_to_score(today), fitted.catalogue.keys, scorer, True, table.name)
         scored, _ = columns.added_to(within_window(table, today.spec), self.settings.prefix)
         return scored.where_null(reason).drop(reason).with_known_count(today.account.rows_used)
 
@@ -302,13 +302,13 @@ class Night:
 
     def _members_of(self, record: Record) -> Table | None:
         try:
-            with quiet(), without_java_trace():
+            with quiet(), spark_call():
                 engine = "auto" if self.read.engine == "local" and not self.store.local else self.read.engine
                 return open_table(self.store.file(record["run"], "members.parquet"), ReadOptions(engine=engine))
         except EmptyInputError:
             return None
 
-    def _previous_members(self, layout: members.Members, is_new: bool) -> Table | None:
+    def _previous_members(self, layout: members.MembersLayout, is_new: bool) -> Table | None:
         baseline = self.lineage.baseline
         if not baseline or not baseline["people"]:
             return None
@@ -322,14 +322,14 @@ class Night:
 
     def _write_members(self, table: Table, today: Population, profile: ModelProfile, is_new: bool) -> list[Move]:
         fitted, names = profile.fitted, profile.names(profile.fitted.leading)
-        layout = members.Members(today.spec.person_columns, fitted.leading, self.settings.prefix)
+        layout = members.MembersLayout(today.spec.person_columns, fitted.leading, self.settings.prefix)
         table.select(layout.keys).check_free([self.settings.prefix + name for name in members.COLUMNS])
         previous, state = self._previous_members(layout, is_new), self.lineage.state
         earlier = state.fitted if previous and is_new and state else None
         people = members.assigned(table, _spec_to_score(today), layout.keys, fitted, names, earlier)
         with (
             progress("Finding who moved"),
-            without_java_trace(),
+            spark_call(),
             layout.table(people, previous, self.day).cached() as rows,
         ):
             moves = layout.moves(rows, previous, names)
@@ -410,7 +410,7 @@ class Night:
             model += "" if record["refit_gain"] is None else " " + gain_text(fitted, record["refit_gain"])
         changed: list[dict[str, Any]] = drift.item_changes.to_pylist() if drift else []
         return Changes(
-            days=[Day.of(each, fitted.leading) for each in [*self.lineage.earlier_days, record][-SHOWN_DAYS:]],
+            days=[HistoryDay.of(each, fitted.leading) for each in [*self.lineage.earlier_days, record][-SHOWN_DAYS:]],
             alerts=record["alerts"],
             comparison=drift.comparison if drift else None,
             since=baseline["reference_run"][:10] if baseline else "",

@@ -17,7 +17,7 @@ import uuid
 from collections.abc import Iterator
 from typing import Any, cast
 
-from ..runtime.errors import CoastError, counted, without_java_trace
+from ..runtime.errors import CoastError, counted, spark_call
 from ..runtime.messages import notice, progress
 from ..runtime.results import Record, Run
 from ..storage import disk, remote
@@ -226,7 +226,7 @@ def latest(output: Location, date: str | datetime.date | None = None) -> Run | N
         date: A day, as YYYY-MM-DD, whose run is wanted in place of the latest.
     """
     store, wanted = Store(output), None if date is None else day_of(date).isoformat()
-    with without_java_trace():
+    with spark_call():
         records = [record for record in store.records() if wanted in (None, record["date"])]
     return store.located(records[-1]) if records else None
 

@@ -20,7 +20,7 @@ from ..model.fitted import Fitted
 from ..model.segment import Router, segmentations
 from ..report.charts import ids_and_shares
 from ..runtime.arrays import Array, Summable, dot
-from ..runtime.errors import CoastError, without_java_trace
+from ..runtime.errors import CoastError, spark_call
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
 from ..runtime.results import Record, SegmentSummary
@@ -92,25 +92,25 @@ def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) 
 def _rows_at(store: Store, location: str) -> list[dict[str, Any]]:
     """No rows if the table is gone or damaged: a share that cannot be found is null."""
     try:
-        with quiet(), without_java_trace():
+        with quiet(), spark_call():
             table = open_table(location, ReadOptions(engine="local" if store.local else "auto"))
             return table.collect().to_pylist()
     except CoastError:
         return []
 
 
-class _Segment(NamedTuple):
+class _SegmentRow(NamedTuple):
     run: str
     of: str
     id: int
 
 
-def _shares(store: Store, record: Record, of: str, earlier: dict[_Segment, float]) -> Mapping[int, float | None]:
+def _shares(store: Store, record: Record, of: str, earlier: dict[_SegmentRow, float]) -> Mapping[int, float | None]:
     """By id. A record of version 1 has none: they are in the earlier history, or else in the run's folder."""
     ids, shares = ids_and_shares(record, of)
     if shares is not None:
         return dict(zip(ids, shares))
-    segments = [_Segment(record["run"], of, segment_id) for segment_id in ids]
+    segments = [_SegmentRow(record["run"], of, segment_id) for segment_id in ids]
     if all(segment in earlier for segment in segments):
         return {segment.id: earlier[segment] for segment in segments}
     rows = _rows_at(store, store.file(record["run"], "leaves.parquet" if of == "leaf" else "groups.parquet"))
@@ -122,7 +122,7 @@ def write_history(store: Store, records: list[Record]) -> None:
     location = join(store.root, "history.parquet")
     check_replaceable(location, METRICS_KIND, is_input=True)  # it is the job's own, even when it is damaged
     output, earlier_rows = Output(location, OutputFormat("parquet")), _rows_at(store, location)
-    earlier = {_Segment(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
+    earlier = {_SegmentRow(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
     rows: list[dict[str, Any]] = [
         {**record, "of": of, "id": segment_id, "share": share}
         for record in by_date(records)

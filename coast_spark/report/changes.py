@@ -10,26 +10,26 @@ from typing import Any
 from ..runtime.errors import counted, percent
 from ..runtime.results import Alert, ComparisonSummary, Move
 from .cards import diverging_bars
-from .charts import SHOWN_SEGMENTS, Bar, Day, SegmentCharts, followed_ids, segment_colours
+from .charts import SHOWN_SEGMENTS, Bar, HistoryDay, SegmentCharts, followed_ids, segment_colours
 from .markup import BELOW, FAINT, MUTED, Html, bullets, chip, effect_colour, folded, join, note, tag
 from .text import comparison_sentences, rankers
 
 _MIN_DRIFT_SCALE = 0.1  # a heuristic, which keeps the bars of quiet days short
 _OPEN_ALERTS, _RISERS, _FALLERS, _IN_A_SEGMENT = 6, 6, 4, 3
 _OTHERS = -1  # the segments that have no row of their own
-ItemChange = Mapping[str, Any]
+ItemChangeRow = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Changes:
     """What a night found."""
 
-    days: Sequence[Day]  # the last is tonight
+    days: Sequence[HistoryDay]  # the last is tonight
     alerts: Sequence[Alert] = ()
     comparison: ComparisonSummary | None = None  # with the reference; None if drift was not tested
     since: str = ""  # the date of the reference
     alpha: float = 0.0
-    item_changes: Sequence[ItemChange] = ()
+    item_changes: Sequence[ItemChangeRow] = ()
     moves: Sequence[Move] = ()
     model: str = ""  # what became of the model, in words
 
@@ -115,12 +115,12 @@ def _flows(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) ->
 # Items that rose and fell
 
 
-def _rise(change: ItemChange) -> float:
+def _rise(change: ItemChangeRow) -> float:
     """A lower place is a higher one."""
     return (change["after"] - change["before"]) * (-1 if "place" in change["measure"] else 1)
 
 
-def _amount(change: ItemChange, when: str) -> str:
+def _amount(change: ItemChangeRow, when: str) -> str:
     return f"{change[when]:.1f}" if "place" in change["measure"] else percent(change[when])
 
 
@@ -159,14 +159,14 @@ def _risers_and_fallers(charts: SegmentCharts, changes: Changes, tints: Mapping[
 # The past runs
 
 
-def _day_columns(days: Sequence[Day], columns: list[Html], top: str, class_: str) -> Html:
+def _day_columns(days: Sequence[HistoryDay], columns: list[Html], top: str, class_: str) -> Html:
     """A column for each day, between a scale and the first and last dates."""
     scale = tag("div", tag("span", top), tag("span", "0"), class_="scale")
     dates = tag("div", tag("span", days[0].date), tag("span", days[-1].date), class_="dates")
     return tag("div", scale, tag("div", *columns, class_="columns"), tag("div"), dates, class_=f"days {class_}")
 
 
-def _shares(charts: SegmentCharts, days: Sequence[Day], tints: Mapping[int, str]) -> Html:
+def _shares(charts: SegmentCharts, days: Sequence[HistoryDay], tints: Mapping[int, str]) -> Html:
     ids, names = followed_ids(days), charts.profile.names(charts.of)
     columns = []
     for day in days:
@@ -202,7 +202,7 @@ def _shares(charts: SegmentCharts, days: Sequence[Day], tints: Mapping[int, str]
     return tag("figure", caption, _day_columns(days, columns, "100%", "shares"), tag("ul", *key, class_="key always"))
 
 
-def _drifts(days: Sequence[Day]) -> Html:
+def _drifts(days: Sequence[HistoryDay]) -> Html:
     top = max([_MIN_DRIFT_SCALE, *(day.effect or 0 for day in days)])
     columns = []
     for day in days:

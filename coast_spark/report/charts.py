@@ -196,7 +196,7 @@ def ids_and_shares(record: Record, of: str) -> tuple[list[int], list[float] | No
 
 
 @dataclass(frozen=True)
-class Day:
+class HistoryDay:
     date: str
     shares: dict[int, float]  # by id; empty where they were not recorded
     effect: float | None  # None where drift was not tested
@@ -204,7 +204,7 @@ class Day:
     refit_reason: str | None
 
     @classmethod
-    def of(cls, record: Record, of: str) -> Day:
+    def of(cls, record: Record, of: str) -> HistoryDay:
         """From the record of a published run."""
         ids, shares = ids_and_shares(record, of)
         return cls(
@@ -216,7 +216,7 @@ class Day:
         )
 
 
-def followed_ids(days: Sequence[Day]) -> list[int]:
+def followed_ids(days: Sequence[HistoryDay]) -> list[int]:
     """The largest segments of the last day, and then, while colours last, those that were largest before they ended.
     They are in order of id, and the others are drawn as one."""
     peaks: dict[int, float] = {}

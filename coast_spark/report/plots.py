@@ -26,9 +26,9 @@ from ..runtime.errors import percent
 from ..runtime.results import ComparisonSummary
 from . import canvas
 from .canvas import SIZE, shorten, shorten_name, write
-from .charts import Bar, Day, SegmentCharts, followed_ids, segment_colours
+from .charts import Bar, HistoryDay, SegmentCharts, followed_ids, segment_colours
 from .markup import ABOVE, BELOW, FAINT, INK, MUTED, colours, effect_colour
-from .text import Move, moves
+from .text import ShareChange, moves
 
 Size = tuple[float, float]  # inches
 _CURVE_SIZE, _DEPTHS_SIZE, _MEMBERSHIP_SIZE = (7.0, 3.4), (8.5, 4.6), (7.4, 5.0)
@@ -324,7 +324,7 @@ def co_membership(fitted: Fitted, block: Block, names: Mapping[int, str], ax: Ax
 # What changed
 
 
-def _drift_caption(move: Move, points: float) -> str:
+def _drift_caption(move: ShareChange, points: float) -> str:
     if move.segment:
         return titled(shorten_name(move.labels[0], 2 * points), *move.segment)
     if len(move.labels) == 1:
@@ -352,7 +352,7 @@ def drift(result: ComparisonSummary, ax: Axes | None, a: str = "A", b: str = "B"
     return canvas.label_axes(ax, "share of rankings")
 
 
-def history(days: Sequence[Day], titles: Mapping[int, str], ax: Axes | None) -> Axes:
+def history(days: Sequence[HistoryDay], titles: Mapping[int, str], ax: Axes | None) -> Axes:
     ax, x = canvas.axes(ax, (9.5, 3.8)), np.arange(len(days))
     keys = followed_ids(days)
     of_segments = colours([key for key in keys if key in days[-1].shares], keys)

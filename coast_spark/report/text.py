@@ -25,7 +25,7 @@ from ..runtime.results import (
     StabilitySummary,
 )
 from ..stats.compare import shown_differs
-from ..tree.size import Finding
+from ..tree.size import SizeCause
 
 _SENTENCE_LENGTH = 110  # characters
 _STABILITY_LINES, _CHANGED_LINES = 50, 5
@@ -104,7 +104,7 @@ def _one_segment_finding(fitted: Fitted, segment: SegmentProfile) -> list[str]:
     reason = fitted.groups.reason if fitted.groups and fitted.groups_lead else fitted.size_reason
     if fitted.by_attributes and reason:
         first = f"No attribute divides the {_population_text(fitted)} better than chance would."
-    elif reason and reason.finding is Finding.ONE_TASTE:
+    elif reason and reason.finding is SizeCause.ONE_TASTE:
         first = f"The {_population_text(fitted)} look like one taste."
     else:
         first = f"The {_population_text(fitted)} are taken together, as one segment."
@@ -244,7 +244,7 @@ def stability_sentences(stability: StabilitySummary) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Move:
+class ShareChange:
     """A share on both sides of a comparison: of a segment, of the lists with an item, or of a pair's order."""
 
     subject: str
@@ -254,11 +254,11 @@ class Move:
     segment: tuple[Of, int] | None = None
 
 
-def _segment_move(row: LeafShift | GroupShift, of: Of, segment_id: int) -> Move:
-    return Move(titled(row["name"], of, segment_id), row["a"], row["b"], (row["name"],), (of, segment_id))
+def _segment_move(row: LeafShift | GroupShift, of: Of, segment_id: int) -> ShareChange:
+    return ShareChange(titled(row["name"], of, segment_id), row["a"], row["b"], (row["name"],), (of, segment_id))
 
 
-def moves(result: ComparisonSummary, segments: int, items: int) -> Iterator[Move]:
+def moves(result: ComparisonSummary, segments: int, items: int) -> Iterator[ShareChange]:
     """The segments and the items that moved most in a comparison: groups and lists, where those say more."""
     label = labeller(result.get("labels"))
     if shown_differs(result):
@@ -269,15 +269,17 @@ def moves(result: ComparisonSummary, segments: int, items: int) -> Iterator[Move
         yield from (_segment_move(row, "leaf", row["leaf"]) for row in result["leaves"][:segments])
     if "listed" in result:
         for row in result["listed"][:items]:
-            yield Move(f"Lists with {label(row['item'])}", row["a"], row["b"], (label(row["item"]),))
+            yield ShareChange(f"Lists with {label(row['item'])}", row["a"], row["b"], (label(row["item"]),))
         return
     for pair in result["pairs"][:items]:
         labels = label(pair["first"]), label(pair["second"])
         subject = " before ".join(labels)
         if "a_of_stated" in pair:
-            yield Move(f"{subject}, of those who order the two", pair["a_of_stated"], pair["b_of_stated"], labels)
+            yield ShareChange(
+                f"{subject}, of those who order the two", pair["a_of_stated"], pair["b_of_stated"], labels
+            )
         else:
-            yield Move(subject, pair["a"], pair["b"], labels)
+            yield ShareChange(subject, pair["a"], pair["b"], labels)
 
 
 def _shares_sentence(of: str, effect: float, p_value: float) -> str:

@@ -96,7 +96,7 @@ def is_missing_format(error: Exception) -> bool:
 
 
 @contextmanager
-def without_java_trace() -> Iterator[None]:
+def spark_call() -> Iterator[None]:
     """Re-raise Spark's exceptions as one line; the original stays in `__context__` for debugging.
 
     Running out of memory is explained likewise. Every call that may use Spark is made in here, so it is also where

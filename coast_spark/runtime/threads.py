@@ -83,7 +83,7 @@ def map_in_order(function: Callable[[T], U], inputs: Iterable[T]) -> Iterator[U]
             yield started.popleft().result()
 
 
-class Start(Protocol):
+class Launcher(Protocol):
     def __call__(self, work: Callable[[], T]) -> Callable[[], T]:
         """Start some work, and return the function that waits for its result."""
 
@@ -99,7 +99,7 @@ def _wait_for(running: list[Future[Any]]) -> None:
 
 
 @contextmanager
-def side_work(at_once: bool) -> Iterator[Start]:
+def side_work(at_once: bool) -> Iterator[Launcher]:
     """For work whose result is needed only later. Unless `at_once`, it is done when its result is asked for."""
     pool, started = ThreadPoolExecutor(2), list[Future[Any]]()
 

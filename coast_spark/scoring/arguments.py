@@ -30,7 +30,7 @@ from ..runtime.errors import CoastError, counted, listed
 from ..runtime.options import ReadOptions
 from ..runtime.pickling import Resident
 from ..runtime.session import active_session
-from .score import OF_A_PERSON, Columns, Measure
+from .score import OF_A_PERSON, AddedColumns, ColumnSource
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -55,20 +55,20 @@ def _flags(column: pa.Array) -> Array:
 class Arguments:
     own: InputSpec  # the model's
     keys: pa.Array  # of the catalogue
-    measure: Measure
+    measure: ColumnSource
     skip: bool
     layout: str | None  # of one value, if the user gave it
     name: str
-    index: Mapping[str, int] | None = None  # as in `Columns`
+    index: Mapping[str, int] | None = None  # as in `AddedColumns`
 
     @classmethod
-    def of(cls, fitted: Fitted, measure: Measure, skip: bool, layout: str | None, name: str) -> Arguments:
+    def of(cls, fitted: Fitted, measure: ColumnSource, skip: bool, layout: str | None, name: str) -> Arguments:
         own = replace(fitted.spec, weight=None, declared=None, rules=_without_needless_time(fitted.spec.rules))
         return cls(own, fitted.catalogue.keys, measure, skip, layout, name)
 
     @cached_property
     def schema(self) -> pa.Schema:
-        return Columns.schema_of(self.measure.schema, self.skip)
+        return AddedColumns.schema_of(self.measure.schema, self.skip)
 
     @cached_property
     def row_columns(self) -> list[str]:
@@ -92,8 +92,8 @@ class Arguments:
 
     # One ranking in each row
 
-    def _columns(self, spec: InputSpec, skip: bool) -> Columns:
-        return Columns(spec, self.keys, self.measure, skip, self.name, self.index)
+    def _columns(self, spec: InputSpec, skip: bool) -> AddedColumns:
+        return AddedColumns(spec, self.keys, self.measure, skip, self.name, self.index)
 
     def _of_rows(self, spec: InputSpec, cells: Sequence[pa.Array], located: LocatedBatch) -> dict[str, pa.Array]:
         batch = pa.RecordBatch.from_arrays(list(cells), [*spec.columns, *spec.attribute_names])
@@ -277,7 +277,9 @@ class Arguments:
         return struct_udf(Resident(self), schema, active_session())
 
 
-def in_pipeline(fitted: Fitted, frame: DataFrame, options: ReadOptions, measure: Measure, prefix: str) -> DataFrame:
+def in_pipeline(
+    fitted: Fitted, frame: DataFrame, options: ReadOptions, measure: ColumnSource, prefix: str
+) -> DataFrame:
     """The frame with the measured columns, where its own cannot be known. It is taken to have the training data's."""
     own, plain = fitted.spec, ReadOptions()
     given = [each.name for each in fields(options) if getattr(options, each.name) != getattr(plain, each.name)]

@@ -47,7 +47,7 @@ class Completer(ABC):
         self.most = min(most or (n if n <= MAX_TREE_ITEMS else NEXT_ITEMS), n)
         self.depth = n if n <= MAX_TREE_ITEMS else self.most  # of `completed`, past the stated items
         self.pair_model, self.predictor = fitted.pair_model(), fitted.predictor
-        self.row_cost, self.yielding = self.depth // 4, ["next_labels"]
+        self.row_cost, self.renamed_on_conflict = self.depth // 4, ["next_labels"]
 
     @abstractmethod
     def completion(self, lists: Ragged) -> Completion: ...

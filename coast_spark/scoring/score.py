@@ -46,7 +46,7 @@ from ..model.segment import (
     segmentations,
 )
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, EmptyInputError, without_java_trace
+from ..runtime.errors import CoastError, EmptyInputError, spark_call
 from ..runtime.messages import notice
 from ..runtime.options import ReadOptions
 from ..runtime.pickling import Resident
@@ -178,7 +178,7 @@ class Scorer:
         return len(self.fitted.ids_of("group")) * self.probabilities
 
     @property
-    def yielding(self) -> list[str]:
+    def renamed_on_conflict(self) -> list[str]:
         return ["group_probability", "family"] + ["group"] * (self.fitted.options.groups is None)
 
     @property
@@ -242,14 +242,14 @@ class Scorer:
 # Apply a model to new rows: read them as it read its own, and add columns computed from their rankings.
 
 
-class Measure(Protocol):
+class ColumnSource(Protocol):
     """Computes columns, as NumPy or Arrow arrays, from a block over the catalogue."""
 
     @property
     def schema(self) -> pa.Schema: ...
 
     @property
-    def yielding(self) -> Collection[str]:
+    def renamed_on_conflict(self) -> Collection[str]:
         """The columns that the user did not ask for. They take another name where the table has theirs."""
 
     @property
@@ -260,10 +260,10 @@ class Measure(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class PlainMeasure:
+class PlainColumnSource:
     schema: pa.Schema
     compute: Callable[[Block], Mapping[str, Any]]
-    yielding: Collection[str] = ()
+    renamed_on_conflict: Collection[str] = ()
     row_cost: int = 0
 
     def __call__(self, block: Block) -> Mapping[str, Any]:
@@ -274,7 +274,7 @@ class PlainMeasure:
 class Named:
     """A measure with the ids and the names of each ranking's segments."""
 
-    measure: Measure
+    measure: ColumnSource
     fitted: Fitted  # as `Fitted.for_scoring` gives it
     names: Mapping[str, Mapping[int, str]]  # 'group', then any 'family'; or 'leaf' -> id -> name
 
@@ -288,8 +288,8 @@ class Named:
         return pa.schema([*self.measure.schema, *self._added])
 
     @property
-    def yielding(self) -> list[str]:
-        return [*self.measure.yielding, *(column.name for column in self._added)]
+    def renamed_on_conflict(self) -> list[str]:
+        return [*self.measure.renamed_on_conflict, *(column.name for column in self._added)]
 
     @property
     def row_cost(self) -> int:
@@ -315,7 +315,7 @@ def _known(fitted: Fitted, spec: InputSpec) -> ModelItems:
 @contextmanager
 def load_for(fitted: Fitted, data: Any, options: ReadOptions) -> Iterator[Population]:
     """New rankings over the model's items."""
-    with without_java_trace():
+    with spark_call():
         table = open_table(data, options)
         spec = spec_for(fitted.spec, fitted.catalogue, table, options, True)
         with load_known(table, options, _known(fitted, spec)) as population:
@@ -332,12 +332,12 @@ def _as_arrow(values: Any) -> pa.Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class AddedColumns:
     """Computes the added columns of each batch. Invalid rows stop the work, or get nulls and a reason."""
 
     spec: InputSpec
     keys: pa.Array  # of the catalogue
-    measure: Measure
+    measure: ColumnSource
     skip: bool
     name: str
     index: Mapping[str, int] | None = None  # of the keys, for batches that are small beside the catalogue
@@ -352,7 +352,7 @@ class Columns:
         return self.schema_of(self.measure.schema, self.skip)
 
     def new_in(self, table: Table, prefix: str) -> NewColumns:
-        added = named_for(table, self.schema, prefix, self.measure.yielding)
+        added = named_for(table, self.schema, prefix, self.measure.renamed_on_conflict)
         table.check_free(added.names)
         return NewColumns(self.spec, added, Resident(self), row_cost=self.measure.row_cost)
 
@@ -401,19 +401,19 @@ class Columns:
         return arrays
 
 
-def named_for(table: Table, schema: pa.Schema, prefix: str, yielding: Collection[str]) -> pa.Schema:
+def named_for(table: Table, schema: pa.Schema, prefix: str, renamed_on_conflict: Collection[str]) -> pa.Schema:
     """The columns under the names that they get in this table."""
     taken, columns = {name.lower() for name in table.all_columns}, []
     for column in schema:
         name = prefix + column.name
-        if column.name in yielding and name.lower() in taken:
+        if column.name in renamed_on_conflict and name.lower() in taken:
             notice(f"{table.name} has a column {name!r} of its own, so the new one is called {'coast_' + name!r}.")
             name = "coast_" + name
         columns.append(column.with_name(name))
     return pa.schema(columns)
 
 
-def of_whole_people(spec: InputSpec, measure: Measure) -> Measure:
+def of_whole_people(spec: InputSpec, measure: ColumnSource) -> ColumnSource:
     """For a row that stands for several rankings, only the columns that all of them share."""
     if not spec.user:
         return measure
@@ -423,11 +423,11 @@ def of_whole_people(spec: InputSpec, measure: Measure) -> Measure:
             f"Each {spec.user!r} has several rankings, and these columns are of one ranking. Only transform, with "
             "groups by the mixture, has a row for such a person. Leave out per, or give user='' to score each alone."
         )
-    return PlainMeasure(pa.schema(shared), measure, measure.yielding, measure.row_cost)
+    return PlainColumnSource(pa.schema(shared), measure, measure.renamed_on_conflict, measure.row_cost)
 
 
 def with_measure(
-    fitted: Fitted, table: Table, options: ReadOptions, measure: Measure, prefix: str, per_person: bool = False
+    fitted: Fitted, table: Table, options: ReadOptions, measure: ColumnSource, prefix: str, per_person: bool = False
 ) -> tuple[Table, list[str]]:
     """The table with the measured columns, or a row for each person; and the columns' names.
 
@@ -437,7 +437,7 @@ def with_measure(
     spec = spec_for(fitted.spec, fitted.catalogue, table, options, False)
     is_gathered = per_person and bool(spec.person_columns)  # or else each row is a person already
     measure = of_whole_people(spec, measure) if is_gathered else measure
-    columns = Columns(spec, fitted.catalogue.keys, measure, options.on_invalid == "skip", table.name)
+    columns = AddedColumns(spec, fitted.catalogue.keys, measure, options.on_invalid == "skip", table.name)
     # A call that is going to be refused must not replace the quarantine first.
     new = columns.new_in(table.select(spec.person_columns) if is_gathered else table, prefix)
     if not table.lazy or options.quarantine:

@@ -47,8 +47,8 @@ from .agreement import Agreement
 from .two_sample import (
     MOMENT_BYTES,
     Recoding,
-    Tally,
     TwoSamples,
+    ValueWeights,
     Vectors,
     mean_ranks,
     person_means,
@@ -192,7 +192,7 @@ def _named_items(summary: ComparisonSummary) -> list[Name]:
 class _Tallies(Summable):
     """What the tests through a model need, under one weight for each row."""
 
-    depths: Tally
+    depths: ValueWeights
     leaves: Array
     groups: Array
 
@@ -204,7 +204,7 @@ class _SideStats(Summable):
 
 
 @dataclass(frozen=True, eq=False)
-class _Sums(Summable):
+class _ComparisonSums(Summable):
     """All that the pass sums. The first two leave out the rows that a tree was fitted to."""
 
     tallies: Keyed[int, _SideStats]  # by side
@@ -214,7 +214,7 @@ class _Sums(Summable):
 
 
 @dataclass(frozen=True, eq=False)
-class _Measure:
+class _Yardstick:
     """The tree that the tests use, the counts that depth is taken in, and the model whose segments are reported."""
 
     tested: Tree
@@ -231,7 +231,9 @@ class _Measure:
     width: int  # see `sums_of`
 
     @classmethod
-    def of(cls, sides: Sides, tested: Fitted, shown: Fitted, part: Both | None, of_people: tuple[str, ...]) -> _Measure:
+    def of(
+        cls, sides: Sides, tested: Fitted, shown: Fitted, part: Both | None, of_people: tuple[str, ...]
+    ) -> _Yardstick:
         populations, items = sides.populations, sides.populations[0].items
         references, to_tested = (
             {leaf: tested.tree.counts[leaf] for leaf in tested.tree.leaves},
@@ -285,7 +287,7 @@ class _Measure:
         def tallies(of_rankings: Array, of_people: Array) -> _Tallies:
             by_leaf = np.bincount(leaves, of_rankings, len(self.tested.leaves))
             by_group = np.bincount(groups, of_rankings, self.n_groups)
-            return _Tallies(Tally.of(levels, of_people), by_leaf, by_group)
+            return _Tallies(ValueWeights.of(levels, of_people), by_leaf, by_group)
 
         plain = tallies(weights, totals)
         is_squared = survey and (totals != 1).any()
@@ -300,12 +302,14 @@ class _Measure:
         tests = {name: (each, each) for name, each in vectors.items()}
         return sums_of(tests, self.surveys, self.width, both) if tests else Keyed()
 
-    def through_the_model(self, both: Both) -> _Sums:
+    def through_the_model(self, both: Both) -> _ComparisonSums:
         vectors = dict(zip(_THROUGH_A_MODEL, (self._centred_depths, self._in_leaves, self._in_groups)))
         tallies = Keyed({side: self._tallies(self.surveys[side], block) for side, block in both})
-        return _Sums(tallies, self._sums_of({name: vectors[name] for name in self.of_people}, both), Keyed(), Keyed())
+        return _ComparisonSums(
+            tallies, self._sums_of({name: vectors[name] for name in self.of_people}, both), Keyed(), Keyed()
+        )
 
-    def __call__(self, both: Both) -> _Sums:
+    def __call__(self, both: Both) -> _ComparisonSums:
         sums = self.through_the_model(both)
         reported = Keyed({side: self._reported(block, sums.tallies[side].weights.groups) for side, block in both})
         vectors = self._sums_of(self.vectors, both)
@@ -395,7 +399,7 @@ def compare(
     through_model = _THROUGH_A_MODEL[: 3 if groups and len(groups.ids) > 1 and not part else 2]
     uncounted = through_model if seen and not part else ("share_p_value",) if model and model.by_attributes else ()
     of_people = through_model if sides.is_paired else ("share_p_value",) if sides.by_user else ()
-    measure = _Measure.of(sides, tested, shown, part, () if seen and not part else of_people)
+    measure = _Yardstick.of(sides, tested, shown, part, () if seen and not part else of_people)
     with progress("Comparing"):
         result_bytes = 2**22 + 8 * len(shown.items) ** 2 + 3 * MOMENT_BYTES + 64 * len(populations[0].items)
         sums = sides.total(measure, result_bytes)
@@ -428,7 +432,7 @@ def compare(
     return summary
 
 
-def _through_the_model(sums: _Sums, survey: bool, tests_groups: bool) -> dict[str, Any]:
+def _through_the_model(sums: _ComparisonSums, survey: bool, tests_groups: bool) -> dict[str, Any]:
     """Entries of the summary."""
     a, b = sums.tallies[0], sums.tallies[1]
 

@@ -58,7 +58,7 @@ def curve(fitted: Fitted, held_out: Population | None) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Sums(Summable):
+class _EvaluationSums(Summable):
     """Over the rankings, by their weights."""
 
     to_own_median: float
@@ -76,11 +76,11 @@ class _ChoiceSums(Summable):
     at_random: float
 
 
-def _sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _Sums:
+def _sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _EvaluationSums:
     weights, block = catalogue_block.row_weights, catalogue_block.only(fitted.covered)
     to_medians, leaves = distances(block, fitted.leaf_orders), fitted.tree.route(block)
     complete = block.take(block.complete)
-    return _Sums(
+    return _EvaluationSums(
         to_own_median=float(weights @ to_medians[leaves, np.arange(len(block))]),
         to_nearest_median=weights @ to_medians.min(axis=0),
         to_group_median=float(weights @ fitted.groups.distances_to_own(catalogue_block)) if fitted.groups else 0.0,
@@ -110,7 +110,7 @@ def transport_cost(costs: Array, supply: Array, demand: Array) -> float:
     return float(supply @ nearest + linprog(extra.ravel(), A_eq=balance, b_eq=masses, method="highs-ipm").fun / scale)
 
 
-def _wasserstein(fitted: Fitted, population: Population, sums: _Sums) -> Wasserstein:
+def _wasserstein(fitted: Fitted, population: Population, sums: _EvaluationSums) -> Wasserstein:
     """Solved where the driver has all the rankings, and else bounded.
 
     No transport beats sending each ranking to its nearest median. One that works sends each to its leaf's median, and

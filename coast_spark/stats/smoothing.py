@@ -79,7 +79,7 @@ _MOST_STATES = 300_000  # down-sets of one part, which bound the time and the me
 # its down-sets, and the parts interleave freely.
 
 
-class _Part:
+class _LinkedItems:
     """Items linked by constraints (a, b), meaning a before b."""
 
     def __init__(self, items: list[int], constraints: list[tuple[int, int]]) -> None:
@@ -136,7 +136,7 @@ class UniformOnCell:
         linked: list[set[int]] = []
         for pair in map(set, constraints):
             linked = [group for group in linked if not group & pair] + [pair.union(*(g for g in linked if g & pair))]
-        self.n_items, self.parts = n_items, [_Part(sorted(group), constraints) for group in linked]
+        self.n_items, self.parts = n_items, [_LinkedItems(sorted(group), constraints) for group in linked]
 
     @property
     def empty(self) -> bool:

@@ -48,7 +48,7 @@ def simes(p_values: Sequence[float]) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class ValueWeights:
     """The weight at each distinct whole number. Past `_MOST_VALUES`, neighbours are merged by dropping low bits,
     which the rank-sum test then treats as ties; the result does not depend on the order of the additions."""
 
@@ -57,7 +57,7 @@ class Tally:
     dropped_bits: int = 0
 
     @classmethod
-    def of(cls, values: Array, weights: Array, dropped_bits: int = 0) -> Tally:
+    def of(cls, values: Array, weights: Array, dropped_bits: int = 0) -> ValueWeights:
         distinct, which = np.unique(values, return_inverse=True)
         tally = cls(distinct, np.bincount(which, weights, len(distinct)), dropped_bits)
         extra = 0
@@ -65,29 +65,29 @@ class Tally:
             extra += 1
         return tally.coarsened(dropped_bits + extra)
 
-    def coarsened(self, dropped_bits: int) -> Tally:
+    def coarsened(self, dropped_bits: int) -> ValueWeights:
         extra = dropped_bits - self.dropped_bits
-        return Tally.of(self.values >> extra, self.weights, dropped_bits) if extra else self
+        return ValueWeights.of(self.values >> extra, self.weights, dropped_bits) if extra else self
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: ValueWeights) -> ValueWeights:
         bits = max(self.dropped_bits, other.dropped_bits)
         values = np.concatenate([each.values >> bits - each.dropped_bits for each in (self, other)])
-        return Tally.of(values, np.concatenate([self.weights, other.weights]), bits)
+        return ValueWeights.of(values, np.concatenate([self.weights, other.weights]), bits)
 
-    def __sub__(self, other: Tally) -> Tally:
+    def __sub__(self, other: ValueWeights) -> ValueWeights:
         return self + other.scaled(-1)
 
-    def scaled(self, factor: float) -> Tally:
-        return Tally(self.values, self.weights * factor, self.dropped_bits)
+    def scaled(self, factor: float) -> ValueWeights:
+        return ValueWeights(self.values, self.weights * factor, self.dropped_bits)
 
 
-def _aligned(*tallies: Tally) -> list[Array]:
+def _aligned(*tallies: ValueWeights) -> list[Array]:
     """Each one's weights at all the values that any of them has."""
     nothing = sum(tallies[1:], tallies[0]).scaled(0)
     return [(tally + nothing).weights.clip(min=0) for tally in tallies]
 
 
-def rank_sum(first: Tally, second: Tally) -> tuple[float, float]:
+def rank_sum(first: ValueWeights, second: ValueWeights) -> tuple[float, float]:
     """Wilcoxon's two-sided p-value (normal, corrected for ties and continuity) and P(first > second), ties halved.
 
     Mann and Whitney's U has mean a b / 2 and variance a b / 12 (N + 1 - sum(t^3 - t) / (N (N - 1))), for sides of a
@@ -103,7 +103,7 @@ def rank_sum(first: Tally, second: Tally) -> tuple[float, float]:
     return math.erfc(z / math.sqrt(2)), higher / (n_a * n_b)
 
 
-def weighted_rank_sum(weights: list[Tally], squares: list[Tally]) -> float:
+def weighted_rank_sum(weights: list[ValueWeights], squares: list[ValueWeights]) -> float:
     """`rank_sum` under survey weights, given each side's weights and their squares: a sandwich variance of the
     difference in mean rank (Lumley and Scott)."""
     a, b, a_squares, b_squares = _aligned(*weights, *squares)

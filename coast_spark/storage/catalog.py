@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from ..runtime.errors import CoastError, EngineError, without_java_trace
+from ..runtime.errors import CoastError, EngineError, spark_call
 from ..runtime.session import CATALOG, ends_with_this_run, get_session, is_cluster_mode, setting
 from . import column_mapping, remote
 from .locations import OnCluster, join, spark_location
@@ -202,7 +202,7 @@ def _as_kept(frame: DataFrame, column: Any, kept: Any, table: str) -> Any:
     if own == wanted:
         return f.col(name)
     try:
-        with without_java_trace():
+        with spark_call():
             loses = bool(frame.where(f"NOT try_cast(try_cast({name} AS {wanted}) AS {own}) <=> {name}").take(1))
     except (CoastError, EngineError):
         loses = True

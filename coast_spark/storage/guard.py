@@ -15,7 +15,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from ..runtime.errors import CoastError, EngineError, without_java_trace
+from ..runtime.errors import CoastError, EngineError, spark_call
 from ..runtime.messages import notice
 from ..runtime.session import get_session, is_cluster_mode
 from . import disk, remote
@@ -57,7 +57,7 @@ _PATH = re.compile(r"/|[\w+.-]+:/")
 @contextmanager
 def _as_far_as_allowed() -> Iterator[None]:
     """A user may read a view without the right to describe or list what is behind it."""
-    with suppress(CoastError, EngineError), without_java_trace():
+    with suppress(CoastError, EngineError), spark_call():
         yield
 
 
@@ -75,7 +75,7 @@ def _tables(frame: DataFrame) -> list[str]:
 
 def read_by(frame: DataFrame) -> list[str]:
     """The catalog tables, as 'table:FULL.NAME', and the folders and files behind a DataFrame."""
-    with without_java_trace():
+    with spark_call():
         tables, physical = _tables(frame), _plan(frame, "formatted")
     found = [TABLE + name for name in tables] + _FOLDER.findall(physical)
     found += [name if _PATH.match(name) else TABLE + name for name in _V2_SCAN.findall(physical)]
@@ -120,7 +120,7 @@ _WAY_OUT = "Name a new place, or delete it first."
 
 
 @dataclass(frozen=True)
-class Kind:
+class OutputKind:
     """A kind of output, known by a pattern in its text or, for a table, in its column names."""
 
     noun: str
@@ -129,26 +129,28 @@ class Kind:
     adds: tuple[str, ...] = ()  # the columns that it may have besides its input's, where they are always the same
 
 
-MODEL = Kind(
+MODEL = OutputKind(
     "a model", r'(?s)^\s*\{\s*"format"\s*:\s*"coast-model"|^(?=.*"format"\s*:\s*"coast-model").*"nodes"', False
 )
-REPORT = Kind("a report", r"(?s)^<!DOCTYPE html>.*(img-src data:; style-src|Made with coast_spark)", False)
-STAGE = Kind("a saved pyspark.ml stage", r'"sparkVersion"\s*:', False)
-RECORD = Kind("the record of a run", r'"model_run"\s*:', False)
-STATE = Kind("the state of a nightly model", r"coast-nightly-state", False)
-SCORES = Kind("a table of scores", r"unknown_items|group_probability.*group_name|^(?!.*invalid_place).*invalid_reason")
-QUARANTINE = Kind(
+REPORT = OutputKind("a report", r"(?s)^<!DOCTYPE html>.*(img-src data:; style-src|Made with coast_spark)", False)
+STAGE = OutputKind("a saved pyspark.ml stage", r'"sparkVersion"\s*:', False)
+RECORD = OutputKind("the record of a run", r'"model_run"\s*:', False)
+STATE = OutputKind("the state of a nightly model", r"coast-nightly-state", False)
+SCORES = OutputKind(
+    "a table of scores", r"unknown_items|group_probability.*group_name|^(?!.*invalid_place).*invalid_reason"
+)
+QUARANTINE = OutputKind(
     "a quarantine",
     r"invalid_place",
     adds=tuple(f"{prefix}invalid_{word}" for prefix in ("", "coast_") for word in ("place", "reason", "text")),
 )
-MODELS = Kind("a table of models", r"rows_set_aside.*n_leaves|^\{.*\"error\":")
-ITEMS = Kind("a table of items", r"share_(ranked|of_entries).*share_first")
-SIMULATED = Kind("a table of simulated rankings", r"^(?!.*(unknown_items|invalid_place))\W*id\b.*\bcomponent\b")
-SEGMENTS = Kind("a table of segments", r"weight_today")
-MEMBERS = Kind("a table of members or their moves", r"previous_segment")
-ITEM_CHANGES = Kind("a table of changes in items", r"q_value")
-METRICS = Kind("a table of nightly metrics", r"model_run.*refit_reason")
+MODELS = OutputKind("a table of models", r"rows_set_aside.*n_leaves|^\{.*\"error\":")
+ITEMS = OutputKind("a table of items", r"share_(ranked|of_entries).*share_first")
+SIMULATED = OutputKind("a table of simulated rankings", r"^(?!.*(unknown_items|invalid_place))\W*id\b.*\bcomponent\b")
+SEGMENTS = OutputKind("a table of segments", r"weight_today")
+MEMBERS = OutputKind("a table of members or their moves", r"previous_segment")
+ITEM_CHANGES = OutputKind("a table of changes in items", r"q_value")
+METRICS = OutputKind("a table of nightly metrics", r"model_run.*refit_reason")
 
 
 def check_apart(output: Location, others: Iterable[Location], noun: str) -> None:
@@ -163,7 +165,7 @@ def _format_by_name(name: str) -> str | None:
     return next((kind for kind in ("parquet", "orc", "avro") if name.endswith("." + kind)), None)
 
 
-def _local_heading(path: Path, kind: Kind) -> str:
+def _local_heading(path: Path, kind: OutputKind) -> str:
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PAR1":
@@ -177,7 +179,7 @@ def _local_heading(path: Path, kind: Kind) -> str:
     return text.partition("\n")[0] if kind.is_table else text
 
 
-def _spark_heading(name: str, kind: Kind) -> str:
+def _spark_heading(name: str, kind: OutputKind) -> str:
     reader = get_session().read
     if stored_as := _format_by_name(name):
         return ",".join(reader.format(stored_as).load(literal(name)).columns)
@@ -185,14 +187,14 @@ def _spark_heading(name: str, kind: Kind) -> str:
     return "\n".join(line.value for line in lines)
 
 
-def _check_kind(location: Location, files: list[str], kind: Kind) -> None:
+def _check_kind(location: Location, files: list[str], kind: OutputKind) -> None:
     """The first file that is not empty speaks for all."""
     for name in files:
         path = local_path(name)
         if path and not path.stat().st_size:
             continue
         try:
-            with without_java_trace():
+            with spark_call():
                 heading = _local_heading(path, kind) if path else _spark_heading(name, kind)
         except (pa.ArrowException, OSError, CoastError, EngineError) as error:
             raise CoastError(f"{location} exists and cannot be read as {kind.noun} ({error}). {_WAY_OUT}") from None
@@ -201,7 +203,7 @@ def _check_kind(location: Location, files: list[str], kind: Kind) -> None:
             return
 
 
-def _check_mark(location: Location, heading: str, kind: Kind) -> None:
+def _check_mark(location: Location, heading: str, kind: OutputKind) -> None:
     if not re.search(kind.mark, heading):
         raise CoastError(f"{location} exists and is not {kind.noun}, so it was not replaced. {_WAY_OUT}")
 
@@ -254,12 +256,14 @@ def _warn_if_lost_with_the_driver(location: Location) -> None:
     )
 
 
-def check_replaceable(location: Location, kind: Kind, stored_as: str | None = None, is_input: bool = False) -> None:
+def check_replaceable(
+    location: Location, kind: OutputKind, stored_as: str | None = None, is_input: bool = False
+) -> None:
     """Refuse to write where anything but an earlier output of this kind would be lost.
 
     `is_input` says that the new output has all the rows of what is there, which may then be of any kind.
     """
-    with without_java_trace():
+    with spark_call():
         if (name := table_name(location)) is not None:
             if not kind.is_table:
                 raise CoastError(f"{location} is a catalog table, and {kind.noun} is a file. Give a path or a URI.")

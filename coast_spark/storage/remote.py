@@ -14,7 +14,7 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from ..runtime.errors import CoastError, EmptyInputError, EngineError, without_java_trace
+from ..runtime.errors import CoastError, EmptyInputError, EngineError, spark_call
 from ..runtime.session import get_session
 from .locations import Location, OnCluster, join, like, literal, spark_location, split
 
@@ -41,7 +41,7 @@ def matches(folder: Location, pattern: str = "") -> bool:
     # Spark warns when all the paths that it is given are hidden, so the marker goes with its folder.
     visible = [literal(folder)] if pattern == SUCCESS else []
     try:
-        with without_java_trace():
+        with spark_call():
             _ = _files(join(literal(folder), pattern) if pattern else literal(folder), *visible).schema
     except EmptyInputError:
         return False
@@ -60,7 +60,7 @@ def matches_if_allowed(folder: Location, pattern: str) -> bool:
 def names(location: Location) -> list[OnCluster]:
     """The visible files at or below a location."""
     try:
-        with without_java_trace():
+        with spark_call():
             files = _files(literal(location)).inputFiles()
     except EmptyInputError:
         return []
@@ -99,7 +99,7 @@ def joined(pieces: Iterable[tuple[str, int, bytes]]) -> Iterator[tuple[str, byte
 def contents(location: Location) -> dict[OnCluster, bytes]:
     """Each visible file that is not empty, at or below a location."""
     try:
-        with without_java_trace():
+        with spark_call():
             rows = in_pieces(_files(literal(location))).collect()
     except EmptyInputError:
         return {}

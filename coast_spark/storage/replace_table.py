@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from ..runtime.errors import CoastError, EngineError, listed, without_java_trace
+from ..runtime.errors import CoastError, EngineError, listed, spark_call
 from ..runtime.session import get_session
 from . import catalog, column_mapping, remote
 from .catalog import NAME_PART, Description, describe, name_parts, quoted, type_sql
@@ -333,7 +333,7 @@ def _create_draft(frame: DataFrame, table: Description, change: _Change, name: s
 def _write_draft(frame: DataFrame, table: Description, change: _Change, rows: int, name: str) -> Description:
     try:
         try:
-            with without_java_trace():
+            with spark_call():
                 _create_draft(frame, table, change, name)
                 draft = _described(name)
                 if draft.location and draft.location == table.location:
@@ -387,7 +387,7 @@ def _replace_existing(frame: DataFrame, table: Description, rows: int, draft_nam
     else:
         draft = _write_draft(frame, table, change, rows, draft_name)
         try:
-            with without_java_trace():
+            with spark_call():
                 _change_columns(table, change, draft)
                 _overwrite(get_session().read.table(draft.name), _described(table.name), rows)
         except (CoastError, EngineError) as error:

@@ -11,11 +11,11 @@ import re
 import zlib
 from collections.abc import Iterator
 
-from ..runtime.errors import CoastError, EngineError, without_java_trace
+from ..runtime.errors import CoastError, EngineError, spark_call
 from ..runtime.messages import notice
 from ..runtime.session import active_session, get_session, is_managed
 from . import disk, remote
-from .guard import Kind, check_replaceable
+from .guard import OutputKind, check_replaceable
 from .locations import Location, OnCluster, before_wildcards, local_path, spark_location
 
 _MARKS = [
@@ -146,7 +146,7 @@ def _write_checked(location: str, text: str) -> None:
         raise EngineError(f"Spark did not leave at {location} what it was given. Can every executor reach it?")
 
 
-def write_text(location: Location, text: str, kind: Kind) -> None:
+def write_text(location: Location, text: str, kind: OutputKind) -> None:
     """Write, or replace an earlier text of the kind. Through Spark the location becomes a folder with one part."""
     check_replaceable(location, kind)
     if path := local_path(location):
@@ -157,7 +157,7 @@ def write_text(location: Location, text: str, kind: Kind) -> None:
     def write(target: str) -> None:
         _write_checked(target, text)
 
-    with without_java_trace():
+    with spark_call():
         remote.replace(location, write, write)
 
 

@@ -24,7 +24,7 @@ _CHUNK = 2**22  # numbers in the largest temporary
 _SKETCH_ROWS, _SKETCH_AXES = 2048, 12
 
 
-class Sums(Protocol):
+class CellSums(Protocol):
     """What a splitter keeps of a cell while the tree grows: usually its `Counts`."""
 
     @property
@@ -33,7 +33,7 @@ class Sums(Protocol):
     @property
     def variability(self) -> float: ...
 
-    def __sub__(self, other: Any) -> Sums: ...
+    def __sub__(self, other: Any) -> CellSums: ...
 
 
 def comparable(gain: float) -> float:

@@ -30,7 +30,7 @@ from ..engine.population import Population
 from ..runtime.errors import CoastError
 from ..runtime.messages import progress
 from ..runtime.options import MAX_LEAVES, FitOptions
-from .gains import TIE, Sums, comparable
+from .gains import TIE, CellSums, comparable
 from .tree import Tree, children
 
 # When a tree stops growing: the stopping rule, and the most leaves that the driver can hold.
@@ -49,7 +49,7 @@ class StoppingRule:
     def of(cls, options: FitOptions) -> StoppingRule:
         return cls(options.max_depth, options.epsilon or 0.0, options.min_leaf_size or 0.0)
 
-    def may_split(self, cell: Cell, sums: Sums) -> bool:
+    def may_split(self, cell: Cell, sums: CellSums) -> bool:
         if self.max_depth is not None and len(cell) >= self.max_depth:
             return False
         is_heavy = sums.weight > 0 and sums.weight >= 2 * self.min_weight * (1 - TIE)
@@ -79,7 +79,7 @@ def check_size(leaves: float, n_items: int) -> None:
 class Draft:
     """The tree as far as it can be told without another pass, and what that pass must bring."""
 
-    sums: dict[Cell, Sums] = field(default_factory=dict)
+    sums: dict[Cell, CellSums] = field(default_factory=dict)
     questions: dict[Cell, Question] = field(default_factory=dict)
     to_count: dict[Cell, Any] = field(default_factory=dict)  # with the splitter's own note of what to count there
     to_sample: dict[Cell, float] = field(default_factory=dict)  # with each cell's weight
@@ -93,13 +93,13 @@ class Draft:
         return len(self.questions) + 1
 
 
-class Candidate(NamedTuple):
+class QueuedLeaf(NamedTuple):
     """A leaf's entry in the queue: its split or, with no question yet, an upper bound on what its split gains."""
 
     gain: float
     precedence: tuple[Any, ...] = ()  # of equal gains the lowest goes first, and then the earliest queued
     question: Question | None = None
-    yes: Sums | None = None
+    yes: CellSums | None = None
 
 
 class Splitter(ABC):
@@ -111,16 +111,16 @@ class Splitter(ABC):
     def prepare(self, stopping: StoppingRule, max_leaves: float) -> None:  # noqa: B027
         """Called before the first draft of a tree."""
 
-    def adopt(self, cell: Cell, counts: Counts) -> Sums:
+    def adopt(self, cell: Cell, counts: Counts) -> CellSums:
         """Take note of a cell that is in the tree without this splitter's doing. Returns its sums."""
         return counts
 
     @abstractmethod
-    def root(self, draft: Draft) -> Sums | None:
+    def root(self, draft: Draft) -> CellSums | None:
         """The sums of the whole population, counted or estimated. None if nothing is known before a pass."""
 
     @abstractmethod
-    def search(self, cell: Cell, draft: Draft) -> Iterator[Candidate]:
+    def search(self, cell: Cell, draft: Draft) -> Iterator[QueuedLeaf]:
         """Any number of ever tighter bounds, then the leaf's split if it has one. Notes in the draft what it lacks.
 
         The search is resumed only when its last bound heads the queue, so a leaf that cannot win costs little.
@@ -151,14 +151,14 @@ class Grower:
     def draft(self, max_leaves: float) -> Draft:
         """Split the leaf of largest gain until a limit stops it. Makes no pass."""
         draft, arrivals, largest_gain = Draft(), count(), 0.0
-        queue: list[tuple[float, tuple[Any, ...], int, Cell, Candidate, Iterator[Candidate]]] = []
+        queue: list[tuple[float, tuple[Any, ...], int, Cell, QueuedLeaf, Iterator[QueuedLeaf]]] = []
 
-        def queue_next(cell: Cell, search: Iterator[Candidate]) -> None:
+        def queue_next(cell: Cell, search: Iterator[QueuedLeaf]) -> None:
             if candidate := next(search, None):
                 priority = (-comparable(candidate.gain), candidate.precedence, next(arrivals))
                 heapq.heappush(queue, (*priority, cell, candidate, search))
 
-        def add_leaf(cell: Cell, sums: Sums) -> None:
+        def add_leaf(cell: Cell, sums: CellSums) -> None:
             draft.sums[cell] = sums
             if draft.n_leaves < max_leaves and self.stopping.may_split(cell, sums):
                 queue_next(cell, self.splitter.search(cell, draft))

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..count.cells import Cell, Question
 from ..runtime.options import FitOptions
-from .gains import CRITERIA, Sums, allowed
-from .grow import Candidate, Draft, Splitter, StoppingRule
+from .gains import CRITERIA, CellSums, allowed
+from .grow import Draft, QueuedLeaf, Splitter, StoppingRule
 from .tree import Tree, summed_up
 
 # Heuristics. Many questions divide the same tastes about equally well, and chance decides which is best on a day. One
@@ -55,7 +55,7 @@ class Incumbents(Splitter):
         self._min_weight = stopping.min_weight
         self._challenger.prepare(stopping, max_leaves)
 
-    def root(self, draft: Draft) -> Sums:
+    def root(self, draft: Draft) -> CellSums:
         return self._challenger.adopt((), self.today.root)
 
     def _gain(self, cell: Cell) -> float | None:
@@ -68,7 +68,7 @@ class Incumbents(Splitter):
         whole_value, yes_value, no_value = (each.weight * self._criterion.value(each) for each in (whole, yes, no))
         return whole_value - yes_value - no_value
 
-    def search(self, cell: Cell, draft: Draft) -> Iterator[Candidate]:
+    def search(self, cell: Cell, draft: Draft) -> Iterator[QueuedLeaf]:
         challenges = self._challenger.search(cell, draft)
         if (gain := self._gain(cell)) is None:
             yield from challenges
@@ -85,7 +85,7 @@ class Incumbents(Splitter):
         yes, no = self.today.children(cell)
         self._challenger.adopt(no, self.today.counts[no])
         # Its gain is raised, so that it also keeps its place among a given number of leaves.
-        yield Candidate(
+        yield QueuedLeaf(
             gain / _NEAR, (), self.today.questions[cell], self._challenger.adopt(yes, self.today.counts[yes])
         )
 

@@ -38,9 +38,9 @@ from ..engine.base import fold
 from ..engine.population import PASS_BYTES, Population
 from ..runtime.arrays import Array, dot, offsets_of, runs
 from ..runtime.options import FitOptions
-from .gains import Sums, allowed, best_first
+from .gains import CellSums, allowed, best_first
 from .grow import Draft
-from .pair_splitter import CellSample, CountedCell, Guess, Rule, Split
+from .pair_splitter import CellSample, CountedCell, Guess, PairSplit, Rule
 from .tree import Tree, summed_up
 
 # All are heuristics, with no record of tuning. They trade time against the risk of missing the best question; the
@@ -323,7 +323,7 @@ class ListRule(Rule):
     def sample_of(self, population: Population) -> CellSample:
         return CellSample.of(population.sample("lists"), population.weight)
 
-    def adopt(self, cell: Cell, counts: Counts) -> Sums:
+    def adopt(self, cell: Cell, counts: Counts) -> CellSums:
         self._leaves[cell] = counts
         # The margins' row sums are the sums of u less a constant, which no gain depends on.
         return RankSums(counts.weight, float(counts.before.sum()), counts.margins.sum(axis=1))
@@ -331,7 +331,7 @@ class ListRule(Rule):
     def sharing_key(self, cell: Cell) -> Cell:
         return tuple(step._replace(against=-1) if self.shares[step.against] < _RARE else step for step in cell)
 
-    def estimate(self, sample: CellSample) -> Sums:
+    def estimate(self, sample: CellSample) -> CellSums:
         return RankSums.of_row(self._sums_on(sample, NOTHING)[0])
 
     def _sums_on(self, sample: CellSample, asked: Array) -> Array:
@@ -394,7 +394,7 @@ class ListRule(Rule):
         rarest = best[np.lexsort((best, self.shares[best]))]
         return np.union1d(best[: _SECONDS // 2], rarest[: _SECONDS // 2])
 
-    def _pick(self, sums: Array, asked: Array, rest_gains: Array) -> Split | None:
+    def _pick(self, sums: Array, asked: Array, rest_gains: Array) -> PairSplit | None:
         """From the rows of `RankSums` of a cell and of each yes side."""
         whole, yes_weights = RankSums.of_row(sums[0]), sums[1:, 0]
         excess = _rank_norms(sums[1:, 2:] * whole.weight - yes_weights[:, None] * whole.ranks)
@@ -404,7 +404,7 @@ class ListRule(Rule):
         )
         if not len(best):
             return None
-        return Split(int(asked[best[0]]), float(gains[best[0]]), RankSums.of_row(sums[1 + best[0]]))
+        return PairSplit(int(asked[best[0]]), float(gains[best[0]]), RankSums.of_row(sums[1 + best[0]]))
 
     def is_exact_on(self, sample: CellSample) -> bool:
         return sample.is_everything

@@ -18,10 +18,10 @@ from ..data.block import Block
 from ..engine.population import PASS_BYTES, Population
 from ..runtime.arrays import Array, slices
 from ..runtime.options import FitOptions
-from .gains import CRITERIA, Sums, all_gains, balance, best_first, exhaustive_work, gains, gains_of, sketched_gains
+from .gains import CRITERIA, CellSums, all_gains, balance, best_first, exhaustive_work, gains, gains_of, sketched_gains
 from .grow import Draft
 from .list_rule import ListRule, gains_within_lists, suits_list_rule
-from .pair_splitter import CellSample, CountedCell, Guess, PairSplitter, Rule, Split
+from .pair_splitter import CellSample, CountedCell, Guess, PairSplit, PairSplitter, Rule
 from .tree import Tree
 
 # With the row of totals, a shortlist fills the kernels' tiles. The second is for a sample that is everything.
@@ -37,7 +37,7 @@ _PAIRS_WITHIN = 10**7  # of all the sampled lists, up to which they are searched
 class Screened(Rule):
     """Shortlist on the sample, then take the best of the shortlist by exact counts."""
 
-    def estimate(self, sample: CellSample) -> Sums:
+    def estimate(self, sample: CellSample) -> CellSums:
         counts = count_block(sample.block, self.pairs)
         return Counts(counts.weight * sample.scale, counts.before * sample.scale)
 
@@ -99,14 +99,14 @@ class Screened(Rule):
             : self.at_most(_SHORTLIST)
         ]
 
-    def pick(self, joint: Joint, asked: Array, scale: float = 1.0) -> Split | None:
+    def pick(self, joint: Joint, asked: Array, scale: float = 1.0) -> PairSplit | None:
         merits = gains(joint, self.pairs, asked, self.criterion, self.min_weight / scale)
         best = best_first(asked, merits, self.pairs)
         return self.split(joint, asked, best[0], merits[best[0]], scale) if len(best) else None
 
-    def split(self, joint: Joint, asked: Array, index: int, gain: float, scale: float) -> Split:
+    def split(self, joint: Joint, asked: Array, index: int, gain: float, scale: float) -> PairSplit:
         yes = self.pairs.counts(joint.yes[1 + index] * scale, joint.yes[0, asked[index]] * scale)
-        return Split(int(asked[index]), float(gain) * scale, yes)
+        return PairSplit(int(asked[index]), float(gain) * scale, yes)
 
 
 class Exact(Screened):
@@ -120,7 +120,7 @@ class Exact(Screened):
     def to_count(self, sample: CellSample, shortlist: Array) -> Array:
         return shortlist if sample.is_everything else np.arange(len(self.pairs))
 
-    def gain_bound(self, sample: CellSample, guess: Split) -> float:
+    def gain_bound(self, sample: CellSample, guess: PairSplit) -> float:
         return super().gain_bound(sample, guess) if sample.is_everything else np.inf
 
 
@@ -133,10 +133,10 @@ class Balanced(Screened):
         yes = yes_counts(sample.block, self.pairs)
         return self.most_balanced(yes, sample.block.total, sample.scale)[: 1 if sample.is_everything else None]
 
-    def gain_bound(self, sample: CellSample, guess: Split) -> float:
+    def gain_bound(self, sample: CellSample, guess: PairSplit) -> float:
         return super().gain_bound(sample, guess) if sample.is_everything else np.inf
 
-    def pick(self, joint: Joint, asked: Array, scale: float = 1.0) -> Split | None:
+    def pick(self, joint: Joint, asked: Array, scale: float = 1.0) -> PairSplit | None:
         chosen = np.flatnonzero(np.isin(asked, self.most_balanced(joint.yes[0], joint.weight, scale)[:1]))
         if not len(chosen):
             return None

@@ -22,8 +22,8 @@ from ..engine.population import Population
 from ..runtime.arrays import Array
 from ..runtime.errors import counted
 from ..runtime.messages import progress
-from .gains import TIE, Criterion, Sums
-from .grow import Candidate, Draft, Grower, Splitter, StoppingRule, check_size, most_leaves
+from .gains import TIE, CellSums, Criterion
+from .grow import Draft, Grower, QueuedLeaf, Splitter, StoppingRule, check_size, most_leaves
 from .tree import Tree
 
 # These four are heuristics, with no record of tuning.
@@ -54,10 +54,10 @@ class CellSample:
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class PairSplit:
     question: int  # its number in `Pairs`
     gain: float
-    yes: Sums
+    yes: CellSums
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Guess:
     """The questions to count in a cell, and the split that is expected to win."""
 
     asked: Array
-    split: Split | None
+    split: PairSplit | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,8 @@ class CountedCell:
     """What all the rows of a cell say of some questions."""
 
     cell: Cell
-    sums: Sums
-    split: Split | None
+    sums: CellSums
+    split: PairSplit | None
     fallback: Array  # other questions to try, if none of these can split the cell
 
 
@@ -89,7 +89,7 @@ class Rule(ABC):
     needs_sample = True  # the result depends on the sample, so a cell must have a large enough one
 
     @abstractmethod
-    def estimate(self, sample: CellSample) -> Sums:
+    def estimate(self, sample: CellSample) -> CellSums:
         """The cell's sums, scaled up from its sample."""
 
     @abstractmethod
@@ -108,7 +108,7 @@ class Rule(ABC):
     def tree(self, population: Population, draft: Draft) -> Tree:
         """The finished tree, with the pair counts of every cell."""
 
-    def adopt(self, cell: Cell, counts: Counts) -> Sums:
+    def adopt(self, cell: Cell, counts: Counts) -> CellSums:
         """As `Splitter.adopt`."""
         return counts
 
@@ -118,7 +118,7 @@ class Rule(ABC):
     def to_count(self, sample: CellSample, shortlist: Array) -> Array:
         return shortlist
 
-    def gain_bound(self, sample: CellSample, guess: Split) -> float:
+    def gain_bound(self, sample: CellSample, guess: PairSplit) -> float:
         """A gain that the cell is not expected to exceed, so that hopeless leaves need no counting."""
         return guess.gain * (1 + 1e-6 if sample.is_everything else _GAIN_MARGIN)
 
@@ -130,15 +130,15 @@ class Rule(ABC):
         """Cells with one key hold so nearly the same rankings that they can share a guess."""
         return cell
 
-    def items_of(self, split: Split) -> tuple[int, int]:
+    def items_of(self, split: PairSplit) -> tuple[int, int]:
         return int(self.pairs.first[split.question]), int(self.pairs.second[split.question])
 
-    def precedence(self, split: Split) -> int:
+    def precedence(self, split: PairSplit) -> int:
         """Of splits that gain the same, the lowest wins."""
         return int(self.pairs.precedence(np.array(split.question)))
 
 
-class _Stage(IntEnum):
+class _SearchStage(IntEnum):
     """Of a leaf's search. Among equal gains a bound goes first, since it may hide a split of higher precedence."""
 
     WHOLE_LEAF = 0  # no split gains more than the leaf's whole criterion
@@ -160,14 +160,14 @@ class PairSplitter(Splitter):
         """The tree of a `pilot`, which has a cheaper rule, is grown first and serves as the guess."""
         self.population, self.name, self._rule, self._pilot = population, name, rule, pilot
         sample = rule.sample_of(population)
-        self._root: Sums | None = rule.estimate(sample) if rule.is_exact_on(sample) else None  # once it is counted
-        self._decided: dict[Cell, Split | None] = {}  # None for a cell that cannot be split
+        self._root: CellSums | None = rule.estimate(sample) if rule.is_exact_on(sample) else None  # once it is counted
+        self._decided: dict[Cell, PairSplit | None] = {}  # None for a cell that cannot be split
         self._samples: dict[Cell, CellSample] = {(): sample}
         self._guesses: dict[Cell, _SharedGuess] = {}  # by cell, and by sharing key
         self._fallbacks: dict[Cell, Array] = {}  # the questions to count where the first ones all failed
         self._adopted: set[Cell] = set()
 
-    def adopt(self, cell: Cell, counts: Counts) -> Sums:
+    def adopt(self, cell: Cell, counts: Counts) -> CellSums:
         self._adopted.add(cell)
         return self._rule.adopt(cell, counts)
 
@@ -180,16 +180,16 @@ class PairSplitter(Splitter):
                 if split:
                     self._guesses[cell] = _SharedGuess(Guess(np.array([split.question]), split), 0)
 
-    def root(self, draft: Draft) -> Sums:
+    def root(self, draft: Draft) -> CellSums:
         if self._root:
             return self._root
         draft.to_count[()] = Guess(NOTHING, None)  # its own sums are needed even if it is never searched
         return self._rule.estimate(self._samples[()])
 
-    def search(self, cell: Cell, draft: Draft) -> Iterator[Candidate]:
+    def search(self, cell: Cell, draft: Draft) -> Iterator[QueuedLeaf]:
         rule, sums = self._rule, draft.sums[cell]
         whole_leaf = sums.weight * rule.criterion.value(sums)
-        yield Candidate(whole_leaf, (_Stage.WHOLE_LEAF, cell))
+        yield QueuedLeaf(whole_leaf, (_SearchStage.WHOLE_LEAF, cell))
 
         sample = self._sample_in(cell)
         # A cell below a guess may not be there in the next draft, so it is not worth a pass of its own.
@@ -202,7 +202,7 @@ class PairSplitter(Splitter):
             return
         guess = self._guess(cell, sample)
         if guess.split:
-            yield Candidate(min(whole_leaf, rule.gain_bound(sample, guess.split)), (_Stage.SAMPLE_BOUND, cell))
+            yield QueuedLeaf(min(whole_leaf, rule.gain_bound(sample, guess.split)), (_SearchStage.SAMPLE_BOUND, cell))
 
         if rule.is_exact_on(sample):
             self._decided.setdefault(cell, guess.split)
@@ -210,7 +210,9 @@ class PairSplitter(Splitter):
         if cell not in self._decided and (guess.split or sample_may_miss_a_split):
             draft.to_count[cell] = replace(guess, asked=self._fallbacks.get(cell, rule.to_count(sample, guess.asked)))
         if split := self._decided.get(cell, guess.split):
-            yield Candidate(split.gain, (_Stage.SPLIT, rule.precedence(split), cell), rule.items_of(split), split.yes)
+            yield QueuedLeaf(
+                split.gain, (_SearchStage.SPLIT, rule.precedence(split), cell), rule.items_of(split), split.yes
+            )
 
     def run_pass(self, draft: Draft) -> None:
         with progress(f"Counting in {counted(len(draft.to_count) + len(draft.to_sample), 'cell')}"):
@@ -247,7 +249,7 @@ class PairSplitter(Splitter):
 
     def _count(self, draft: Draft) -> None:
         """One pass, which decides the cells that the draft noted."""
-        best: dict[Cell, Split] = {}
+        best: dict[Cell, PairSplit] = {}
         fallbacks: dict[Cell, Array] = {}
         for result in self._rule.count(self.population, draft.to_count, self._likely_leaves(draft)):
             if not result.cell:
@@ -271,13 +273,13 @@ class PairSplitter(Splitter):
         are_last = 4 * len(draft.to_count) <= len(draft.questions)
         return Tree({}, draft.questions).leaves if (only_confirms or are_last) and not draft.to_sample else []
 
-    def _decide(self, cell: Cell, split: Split) -> None:
+    def _decide(self, cell: Cell, split: PairSplit) -> None:
         self._decided[cell] = split
         if self._rule.sharing_key(cell) != cell:  # it is the best guess there is for the cells like this one
             shared = self._guesses[cell]
             shared.guess, shared.is_counted = replace(shared.guess, split=split), True
 
-    def _beats(self, split: Split, other: Split) -> bool:
+    def _beats(self, split: PairSplit, other: PairSplit) -> bool:
         is_tie = abs(split.gain - other.gain) <= TIE * other.gain
         return self._rule.precedence(split) < self._rule.precedence(other) if is_tie else split.gain > other.gain
 

@@ -39,7 +39,7 @@ from .tree import Tree, by_value
 # Why a size was chosen automatically: a finding for code to act on, and a sentence for the user.
 
 
-class Finding(Enum):
+class SizeCause(Enum):
     ONE_TASTE = auto()
     ONE_CHOICE = auto()  # no ranking makes more than one, so the tastes cannot be counted
     OTHER = auto()
@@ -48,7 +48,7 @@ class Finding(Enum):
 @dataclass(frozen=True)
 class SizeReason:
     text: str
-    finding: Finding = Finding.OTHER
+    finding: SizeCause = SizeCause.OTHER
 
     @classmethod
     def from_text(cls, text: str) -> SizeReason:
@@ -58,22 +58,22 @@ class SizeReason:
 
 
 _ONE_CHOICE = "no ranking makes more than one choice, and that cannot tell one taste from several."
-ONE_CHOICE_LEAF = SizeReason(f"Chose 1 leaf: {_ONE_CHOICE}", Finding.ONE_CHOICE)
-ONE_CHOICE_GROUP = SizeReason(f"Chose 1 group: {_ONE_CHOICE}", Finding.ONE_CHOICE)
+ONE_CHOICE_LEAF = SizeReason(f"Chose 1 leaf: {_ONE_CHOICE}", SizeCause.ONE_CHOICE)
+ONE_CHOICE_GROUP = SizeReason(f"Chose 1 group: {_ONE_CHOICE}", SizeCause.ONE_CHOICE)
 ONE_TASTE_LEAF = SizeReason(
     "Chose 1 leaf: these rankings look like one taste, since no question stands out from the scatter around a single "
     "consensus. max_leaves still gives a finer summary.",
-    Finding.ONE_TASTE,
+    SizeCause.ONE_TASTE,
 )
 ONE_TASTE_GROUP = SizeReason(
     "Chose 1 group: these rankings look like one taste, since no split stands out from what one taste would give. "
     "A number for groups still gives a finer summary.",
-    Finding.ONE_TASTE,
+    SizeCause.ONE_TASTE,
 )
 ONE_SLIGHT_GROUP = SizeReason(
     "Chose 1 group: these rankings look like one taste. A split does hold on rankings set aside, but it is too slight "
     "to tell from the scatter around a single consensus. A number for groups still gives a finer summary.",
-    Finding.ONE_TASTE,
+    SizeCause.ONE_TASTE,
 )
 
 
@@ -257,7 +257,7 @@ def _single_mode_reason(grown: Tree, chosen: Tree, unit: float, margin: float) -
 def _by_tastes(grower: Grower, tastes: Tastes, margin: float) -> SizedTree:
     if tastes.responsibilities.shape[1] == 1:
         grown = grower.grow(2)
-        reason = ONE_CHOICE_LEAF if tastes.reason.finding is Finding.ONE_CHOICE else ONE_TASTE_LEAF
+        reason = ONE_CHOICE_LEAF if tastes.reason.finding is SizeCause.ONE_CHOICE else ONE_TASTE_LEAF
         return SizedTree(grown, grown.keeping(()), grower.splitter.name, reason)
     grown, chosen = _grow_to_plateau(grower, lambda tree: _separating(tree, tastes, margin))
     if chosen.questions:

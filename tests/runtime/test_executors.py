@@ -68,7 +68,7 @@ def test_an_installed_copy_serves_its_own_version_and_no_other(tmp_path, monkeyp
     [("pandas.core.indexes.numeric", "Install the driver's version of pandas"), ("scipy", "Install it on every node")],
 )
 def test_a_missing_library_is_told_from_another_version_of_it(module, advice):
-    with pytest.raises(cs.EngineError, match=advice), errors.without_java_trace():
+    with pytest.raises(cs.EngineError, match=advice), errors.spark_call():
         raise PythonException(f"ModuleNotFoundError: No module named '{module}'")
 
 

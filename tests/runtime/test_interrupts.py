@@ -11,7 +11,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import cli
-from coast_spark.runtime.errors import without_java_trace
+from coast_spark.runtime.errors import spark_call
 from coast_spark.runtime.interrupts import stop_if_interrupted
 from coast_spark.runtime.threads import side_work
 
@@ -59,7 +59,7 @@ def test_the_users_handlers_stay_in_place():
     received, before = [], handlers()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: received.append(number))
-    with without_java_trace():
+    with spark_call():
         signal.raise_signal(signal.SIGINT)
         signal.raise_signal(signal.SIGTERM)
     for number, handler in zip((signal.SIGINT, signal.SIGTERM), before):
@@ -69,7 +69,7 @@ def test_the_users_handlers_stay_in_place():
 
 @pytest.mark.parametrize("becomes", [None, RuntimeError("no compiled object yet")])
 def test_ctrl_c_arrives_even_if_a_library_swallows_or_replaces_it(becomes):
-    with pytest.raises(KeyboardInterrupt), without_java_trace():
+    with pytest.raises(KeyboardInterrupt), spark_call():
         try:
             signal.raise_signal(signal.SIGINT)
         except KeyboardInterrupt:
@@ -84,7 +84,7 @@ def test_the_command_exits_with_130_after_ctrl_c(monkeypatch):
 
 def test_a_second_ctrl_c_does_not_cut_the_clean_up_short():
     cleaned = []
-    with pytest.raises(KeyboardInterrupt), without_java_trace():
+    with pytest.raises(KeyboardInterrupt), spark_call():
         try:
             signal.raise_signal(signal.SIGINT)
         finally:
@@ -103,7 +103,7 @@ def test_side_work_has_stopped_when_ctrl_c_arrives():
         except KeyboardInterrupt:
             ended.append(True)
 
-    with pytest.raises(KeyboardInterrupt), without_java_trace(), side_work(at_once=True) as start:
+    with pytest.raises(KeyboardInterrupt), spark_call(), side_work(at_once=True) as start:
         start(work)
         started.wait()
         signal.raise_signal(signal.SIGINT)

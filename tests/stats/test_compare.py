@@ -4,7 +4,7 @@ from scipy import stats
 
 import coast_spark as cs
 from coast_spark.stats import two_sample
-from coast_spark.stats.two_sample import Tally, rank_sum, share_test
+from coast_spark.stats.two_sample import ValueWeights, rank_sum, share_test
 from tests.oracle import assert_close
 
 MIXTURE = {"items": 8, "components": 2, "phi": 0.3, "centre_seed": 0}
@@ -20,7 +20,7 @@ def test_the_rank_sum_test_matches_scipy(distinct):
     a, b, weights = rng.integers(distinct, size=70), rng.integers(distinct, size=45), rng.integers(1, 4, 70)
     theirs = stats.mannwhitneyu(np.repeat(a, weights), b, method="asymptotic")
     p_value, higher = rank_sum(
-        Tally.of(a[:30], weights[:30]) + Tally.of(a[30:], weights[30:]), Tally.of(b, np.ones(45))
+        ValueWeights.of(a[:30], weights[:30]) + ValueWeights.of(a[30:], weights[30:]), ValueWeights.of(b, np.ones(45))
     )
     assert (p_value, higher) == pytest.approx((theirs.pvalue, theirs.statistic / weights.sum() / 45))
 
@@ -28,7 +28,10 @@ def test_the_rank_sum_test_matches_scipy(distinct):
 def test_a_tally_stays_bounded_whatever_the_order(monkeypatch):
     monkeypatch.setattr(two_sample, "_MOST_VALUES", 64)
     values = np.random.default_rng(0).integers(10**6, size=1000)
-    whole, parts = Tally.of(values, np.ones(1000)), [Tally.of(part, np.ones(50)) for part in np.split(values, 20)]
+    whole, parts = (
+        ValueWeights.of(values, np.ones(1000)),
+        [ValueWeights.of(part, np.ones(50)) for part in np.split(values, 20)],
+    )
     added = sum(parts[1:], parts[0])
     assert len(whole.values) <= 64
     assert (added.values.tolist(), added.weights.tolist()) == (whole.values.tolist(), whole.weights.tolist())

@@ -70,7 +70,7 @@ class OneTasteTerms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Sheet:
+class _PaddedLists:
     """Lists of like length side by side, for NumPy: a row for each place, and a column for each list."""
 
     rows: Array  # of the block
@@ -228,10 +228,10 @@ class Choices:
         return lists.offsets, lists.opens_tier, self.won, self.unlisted * LEAST_WORTH, self._product_offsets
 
     @cached_property
-    def _kept_sheets(self) -> list[_Sheet]:
+    def _kept_sheets(self) -> list[_PaddedLists]:
         return list(self._sheets(_SHEET_ENTRIES))
 
-    def _sheets(self, most_entries: int) -> Iterator[_Sheet]:
+    def _sheets(self, most_entries: int) -> Iterator[_PaddedLists]:
         lists = self.lists
         step = 2 ** np.maximum(np.frexp(lists.lengths)[1] - 3, 0)  # so padding adds at most a quarter
         heights = -(-lists.lengths // step) * step
@@ -242,7 +242,7 @@ class Choices:
             for part in slices(len(alike), most_entries // height):
                 rows, firsts = alike[part], places[::_FACTORS]
                 entries = np.where(places < lists.lengths[rows], lists.offsets[rows] + places, -1)
-                yield _Sheet(
+                yield _PaddedLists(
                     rows=rows,
                     entries=entries,
                     no_choice=np.nonzero(no_choice[entries]),

@@ -129,7 +129,7 @@ def held_out_candidates(estimate: Estimate, influence: Influence, choices: Choic
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class TasteTotals:
     """What a pass finds of one taste."""
 
     sums: TasteSums
@@ -140,13 +140,13 @@ class Tally:
     # What the held-out log-likelihood would lose without it, before its share is dealt out; and the sum of squares.
     losses: Array
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: TasteTotals) -> TasteTotals:
         sample = (
             self.sample.merged(other.sample, self.budget)
             if self.sample and other.sample
             else self.sample or other.sample
         )
-        return Tally(
+        return TasteTotals(
             self.sums + other.sums, self.rivals + other.rivals, sample, self.budget, self.losses + other.losses
         )
 
@@ -170,11 +170,11 @@ class EStep:
     influence: Influence
     sampling: Sampling | None = None
 
-    def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, Tally]]:
+    def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, TasteTotals]]:
         parts = map(Choices, filter(len, gathered(blocks, _GATHERED_WORK)))
         return fold((keyed for choices in parts for keyed in self.of_choices(choices)), operator.add).items()
 
-    def of_choices(self, choices: Choices, hashes: Array | None = None) -> Iterator[tuple[int, Tally]]:
+    def of_choices(self, choices: Choices, hashes: Array | None = None) -> Iterator[tuple[int, TasteTotals]]:
         """`hashes` are for lists that are people already, among whom equal lists are not to be merged."""
         candidates, weights = (
             held_out_candidates(self.estimate, self.influence, choices),
@@ -192,7 +192,10 @@ class EStep:
             lost = -np.log1p(-np.minimum(factors, _SUREST))
             losses = np.array([dot(person_weights[people], lost), dot(person_weights[people], lost**2)])
             budget = self.sampling.budgets[taste] if self.sampling else None
-            yield taste, Tally(TasteSums.of_dense(sums, weight), rivals[:, taste], samples.get(taste), budget, losses)
+            yield (
+                taste,
+                TasteTotals(TasteSums.of_dense(sums, weight), rivals[:, taste], samples.get(taste), budget, losses),
+            )
 
     def _rivals(self, candidates: Candidates, choices: Choices, weights: Array) -> Array:
         (first, second, leads), count = candidates.best_two(), len(self.estimate)

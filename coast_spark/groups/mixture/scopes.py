@@ -18,7 +18,7 @@ from ...data.sample import Budget, Sample, mixed, sample_hashes
 from ...engine.population import Population
 from ...runtime.arrays import Array, Summable, dot, rounded
 from .choices import Choices
-from .e_step import TO_UNIT, EStep, Estimate, Sampling, Tally
+from .e_step import TO_UNIT, EStep, Estimate, Sampling, TasteTotals
 from .people import Influence, independent_people
 from .sums import Prior, TasteSums
 
@@ -51,7 +51,7 @@ def _of_block(measure: Callable[[Choices], T], block: Block) -> T:
 
 def _of_some_people(
     step: EStep, keys: pa.Array, seed: int, share: float, blocks: Iterator[Block]
-) -> Iterable[tuple[int, Tally]]:
+) -> Iterable[tuple[int, TasteTotals]]:
     """They are drawn by a hash of their own, so that the samples are not bound to it."""
     return step(block.take(sample_hashes(block, keys, seed + 1) >> PERSON_SHIFT < share / TO_UNIT) for block in blocks)
 
@@ -72,7 +72,7 @@ class Scope(ABC):
         self.even_wins = np.maximum((_WELL_SEEN - sightings) / 5, _TINY) if unknown else _TINY
 
     @abstractmethod
-    def _tallies(self, step: EStep) -> dict[int, Tally]: ...
+    def _tallies(self, step: EStep) -> dict[int, TasteTotals]: ...
 
     @abstractmethod
     def _total(self, measure: Callable[[Choices], _OneTasteSums]) -> _OneTasteSums: ...
@@ -90,7 +90,7 @@ class Scope(ABC):
 
     def tallies(
         self, estimate: Estimate, sampled: bool = False, held_out: bool = True, has_catch_all: bool = False
-    ) -> dict[int, Tally]:
+    ) -> dict[int, TasteTotals]:
         """An E step. A taste that nobody is likely to have is left out. A catch-all is the last taste."""
         influence = self.influence if held_out else replace(self.influence, most_own=0.0)
         found = self._tallies(EStep(estimate, influence, self._sampling(estimate, has_catch_all) if sampled else None))
@@ -134,7 +134,7 @@ class SampleScope(Scope):
         by_row = mixed(np.arange(1, len(lists) + 1, dtype=np.uint64))
         self._hashes = by_row if lists.marks is None else sample_hashes(lists, keys, seed + 1)
 
-    def _tallies(self, step: EStep) -> dict[int, Tally]:
+    def _tallies(self, step: EStep) -> dict[int, TasteTotals]:
         return dict(step.of_choices(self._choices, self._hashes))
 
     def _total(self, measure: Callable[[Choices], _OneTasteSums]) -> _OneTasteSums:
@@ -167,7 +167,7 @@ class PopulationScope(Scope):
             weight = self.rows * np.minimum(sample.block.row_weights / influence.unit, influence.most_weight).mean()
         self.weight = float(np.float32(weight))
 
-    def _tallies(self, step: EStep) -> dict[int, Tally]:
+    def _tallies(self, step: EStep) -> dict[int, TasteTotals]:
         if self._everything is not None:
             return dict(step.of_choices(self._everything))
         # A taste's items grow about as the root of its people.

@@ -28,10 +28,10 @@ import numpy as np
 
 from ...data.block import Ragged, joined
 from ...runtime.arrays import Array, dot
-from .e_step import Estimate, Tally
+from .e_step import Estimate, TasteTotals
 from .scopes import Scope
 from .sums import Prior, TasteSums
-from .trial import Split, Trial, Verdict, best_split
+from .trial import SplitTrial, TrialSplit, Verdict, best_split
 
 _MAX_ROUNDS, _LEVELS = 24, 4
 _ROUND_EFFORT, _MAX_STEPS = 2**20, 10  # a round takes as many steps of EM as the first allows; see `Scope.cost`
@@ -45,16 +45,18 @@ _CLOSE_LEAD = 0.35
 
 
 @dataclass(eq=False)
-class Group:
+class Component:
     sums: TasteSums
     coverage: float = 1.0  # as in `Estimate`
     tried: tuple[Array, ...] = ()  # a sketch of each sample that it or its forebears were tried on
-    split: Split | None = None  # of the last trial
+    split: TrialSplit | None = None  # of the last trial
     levels: int = _LEVELS  # that a trial may go down
     # From the last pass:
     people: Ragged | None = None
     sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
-    rivals: dict[Group, tuple[float, float]] = field(default_factory=dict)  # as in `Tally`, for the commonest few
+    rivals: dict[Component, tuple[float, float]] = field(
+        default_factory=dict
+    )  # as in `TasteTotals`, for the commonest few
 
     @property
     def weight(self) -> float:
@@ -69,11 +71,11 @@ class Group:
     def was_tried_on(self, sketch: Array) -> bool:
         return any(_jaccard(sketch, earlier) >= _SAME_MEMBERS for earlier in self.tried)
 
-    def with_other(self, other: Group) -> Group:
+    def with_other(self, other: Component) -> Component:
         coverage = min(self.coverage, other.coverage)
         sums = TasteSums.total([self.sums, other.sums], [coverage / self.coverage, coverage / other.coverage])
         tried = (*self.tried, *other.tried, _sketch_of_both(self, other))
-        return Group(sums.quantised(), coverage, tried, rivals=self.rivals | other.rivals)
+        return Component(sums.quantised(), coverage, tried, rivals=self.rivals | other.rivals)
 
 
 def _jaccard(first: Array, second: Array) -> float:
@@ -83,7 +85,7 @@ def _jaccard(first: Array, second: Array) -> float:
     return len(ours & theirs) / len(ours | theirs)
 
 
-def lead_between(first: Group, second: Group) -> float:
+def lead_between(first: Component, second: Component) -> float:
     """In log-likelihood for each choice, by which those whose second likeliest is the other group prefer their own."""
     (weight, lead), (weight_back, lead_back) = (
         first.rivals.get(second, (0.0, 0.0)),
@@ -92,14 +94,14 @@ def lead_between(first: Group, second: Group) -> float:
     return (lead + lead_back) / (weight + weight_back) if weight + weight_back else np.inf
 
 
-def _sketch_of_both(first: Group, second: Group) -> Array:
+def _sketch_of_both(first: Component, second: Component) -> Array:
     return np.union1d(first.sketch, second.sketch)[:_SKETCH]
 
 
 class Search:
     def __init__(self, scope: Scope, start: Estimate, least_weight: float) -> None:
         self.scope, self.prior, self.least_weight = scope, start.prior, least_weight
-        self.groups = [Group(sums, coverage) for sums, coverage in zip(start.sums, start.coverages.tolist())]
+        self.groups = [Component(sums, coverage) for sums, coverage in zip(start.sums, start.coverages.tolist())]
         self.one_step_back: Estimate | None = None  # unless the groups have changed since that step of EM
         self.rounds, self.has_settled, self.has_forced = 0, False, False
         self._seeds = count()
@@ -159,14 +161,14 @@ class Search:
 
     # The steps of a round
 
-    def _assign(self, with_catch_all: bool = False) -> list[Group]:
+    def _assign(self, with_catch_all: bool = False) -> list[Component]:
         """Some steps of EM, of which the last draws the samples. Returns the catch-all, if it has members.
 
         Among many groups, the people of a taste that is still missing are scattered over all of them, too thinly to be
         seen in any. The *catch-all* has everyone's worths, and draws them together for one trial on a large sample.
         """
         no_sums = TasteSums.of_dense(np.zeros((len(self.prior.wins) + 1, 2)), _CATCH_ALL_SHARE * self.scope.weight)
-        catch_all = Group(no_sums, levels=_CATCH_ALL_LEVELS)
+        catch_all = Component(no_sums, levels=_CATCH_ALL_LEVELS)
         for steps_left in reversed(range(self._steps())):
             has_catch_all = with_catch_all and not steps_left
             self.groups += [catch_all] * has_catch_all
@@ -185,10 +187,10 @@ class Search:
         cheap_steps = int(np.clip(_ROUND_EFFORT / self.scope.cost(len(self.groups)), 1, _MAX_STEPS))
         return cheap_steps if len(self.groups) > 1 else 1
 
-    def _tallies(self, estimate: Estimate, sampled: bool, has_catch_all: bool) -> dict[int, Tally]:
+    def _tallies(self, estimate: Estimate, sampled: bool, has_catch_all: bool) -> dict[int, TasteTotals]:
         return self.scope.tallies(estimate, sampled, not self.has_forced, has_catch_all)
 
-    def _needed(self, tallies: dict[int, Tally], weights_before: Array) -> list[int]:
+    def _needed(self, tallies: dict[int, TasteTotals], weights_before: Array) -> list[int]:
         """Without the groups that are too small, or that held-out lists would hardly miss. Several trials often find
         parts of the same new taste, and EM would take many passes to empty all but one of those."""
         largest = max(tallies, key=lambda taste: tallies[taste].sums.weight)
@@ -200,7 +202,7 @@ class Search:
             and tally.losses[0] - weights_before[taste] > NEEDED_Z * np.sqrt(tally.losses[1])
         ]
 
-    def _update(self, group: Group, tally: Tally) -> None:
+    def _update(self, group: Component, tally: TasteTotals) -> None:
         group.sums, group.coverage = tally.sums, 1.0
         group.people = self.scope.people(tally.sample) if tally.sample else None
         group.sketch = tally.sample.hashes[:_SKETCH] if tally.sample else group.sketch[:0]
@@ -209,7 +211,7 @@ class Search:
         group.rivals = {self.groups[taste]: (weights[taste], leads[taste]) for taste in commonest if weights[taste]}
         group.rivals.pop(group, None)
 
-    def _close_pairs(self) -> Iterator[tuple[Group, Group]]:
+    def _close_pairs(self) -> Iterator[tuple[Component, Component]]:
         """Groups whose members hardly prefer their own to the other, the closest first. No group is in two pairs."""
         free, leads = set(self.groups), []
         for group in self.groups:
@@ -223,16 +225,18 @@ class Search:
                     free -= {group, rival}
                     yield group, rival
 
-    def _trial(self, *groups: Group) -> Trial:
+    def _trial(self, *groups: Component) -> SplitTrial:
         samples = [group.people for group in groups if group.people]
         lists, seed = joined(samples).ragged(), (self.scope.seed, next(self._seeds))
         least = self.least_weight * min(1.0, lists.person_weights.sum() / sum(group.weight for group in groups))
         if len(groups) == 1:
-            return Trial(lists, groups[0].sums.only_of(lists), least, groups[0].levels, seed)
+            return SplitTrial(lists, groups[0].sums.only_of(lists), least, groups[0].levels, seed)
         sides = np.arange(lists.n_people) < samples[0].n_people
-        return Trial(lists, groups[0].with_other(groups[1]).sums.only_of(lists), 0.0, 1, seed, sides)
+        return SplitTrial(lists, groups[0].with_other(groups[1]).sums.only_of(lists), 0.0, 1, seed, sides)
 
-    def _try(self, groups: list[Group], pairs: list[tuple[Group, Group]]) -> list[tuple[Group, Group]]:
+    def _try(
+        self, groups: list[Component], pairs: list[tuple[Component, Component]]
+    ) -> list[tuple[Component, Component]]:
         """Give each of the groups its best split, and return the pairs that are one taste."""
         groups = [group for group in groups if group.people]
         trials = [*(self._trial(group) for group in groups), *(self._trial(*pair) for pair in pairs)]
@@ -245,28 +249,28 @@ class Search:
             pair for pair, split in zip(pairs, splits[len(groups) :]) if not split or split.verdict is not Verdict.REAL
         ]
 
-    def _merge(self, pairs: list[tuple[Group, Group]]) -> None:
+    def _merge(self, pairs: list[tuple[Component, Component]]) -> None:
         gone = {group for pair in pairs for group in pair}
         self.one_step_back = None if pairs else self.one_step_back
         self.groups = [group for group in self.groups if group not in gone] + [self._joined(*pair) for pair in pairs]
 
-    def _joined(self, first: Group, second: Group) -> Group:
+    def _joined(self, first: Component, second: Component) -> Component:
         return first.with_other(second)
 
-    def _holds(self, group: Group) -> bool:
+    def _holds(self, group: Component) -> bool:
         """Whether its split is to be taken."""
         return group.split is not None and group.split.verdict is Verdict.REAL
 
-    def _halves(self, group: Group) -> list[Group]:
+    def _halves(self, group: Component) -> list[Component]:
         assert group.split
-        return [Group(half.sums, group.sampled_share, group.tried, half.split) for half in group.split.halves]
+        return [Component(half.sums, group.sampled_share, group.tried, half.split) for half in group.split.halves]
 
     def _split(self, most: int, forced: bool) -> bool:
         """Best first, as a tree grows."""
-        queue: list[tuple[float, float, int, Group]] = []
+        queue: list[tuple[float, float, int, Component]] = []
         numbers, before = count(), len(self.groups)
 
-        def offer(group: Group) -> None:
+        def offer(group: Component) -> None:
             if group.split and (forced or self._holds(group)):
                 gain = float(np.float32(max(group.split.gain, 0) / group.sampled_share))
                 heapq.heappush(queue, (-gain, -group.weight, next(numbers), group))
@@ -285,9 +289,9 @@ class Search:
         """Agglomeration: each step joins a group with a rival, where that loses least likelihood."""
         if not all(group.rivals for group in self.groups):
             self._assign()
-        successors, losses = dict[Group, Group](), dict[tuple[Group, Group], float]()
+        successors, losses = dict[Component, Component](), dict[tuple[Component, Component], float]()
 
-        def current(group: Group) -> Group:
+        def current(group: Component) -> Component:
             return current(successors[group]) if group in successors else group
 
         while len(self.groups) > wanted:
@@ -311,7 +315,7 @@ def _fit_of(sums: TasteSums, prior: Prior) -> float:
     return dot(wins, np.log(others / (exposures + rarities) * taste.scale / prior.strength))
 
 
-def loss_of_merging(first: Group, second: Group, prior: Prior) -> float:
+def loss_of_merging(first: Component, second: Component, prior: Prior) -> float:
     both = first.with_other(second)
     apart = sum(_fit_of(group.sums, prior) / group.coverage for group in (first, second))
     return float(np.float32(apart - _fit_of(both.sums, prior) / both.coverage))

@@ -58,23 +58,23 @@ class Verdict(Enum):
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class TrialSplit:
     verdict: Verdict
     gain: float  # in the sample's held-out log-likelihood
     z: float  # its standard errors
-    halves: tuple[Part, Part]
+    halves: tuple[FittedPart, FittedPart]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class FittedPart:
     """A group, or a half of one."""
 
     sums: TasteSums  # of its people in the sample
-    split: Split | None = None  # the best that was found, if it was tried
+    split: TrialSplit | None = None  # the best that was found, if it was tried
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class SplitTrial:
     """What a task needs, beside the rules that all the trials of a round share."""
 
     lists: Ragged
@@ -257,7 +257,7 @@ class _Test:
         return min(found, key=lambda each: each.verdict.value, default=None)
 
 
-def best_split(prior: Prior, influence: Influence, trial: Trial) -> Split | None:
+def best_split(prior: Prior, influence: Influence, trial: SplitTrial) -> TrialSplit | None:
     """None if the members are all alike."""
     if trial.lists.n_people < 2:
         return None
@@ -273,7 +273,9 @@ def best_split(prior: Prior, influence: Influence, trial: Trial) -> Split | None
         sums, below = members.sums(fit.responsibilities[half], fit.tastes[half].worths), None
         if levels and (verdict is Verdict.REAL or is_inside.mean() < _MOST_UNEVEN):
             lists = trial.lists.take_people(np.flatnonzero(is_inside))
-            below = best_split(prior, influence, Trial(lists, sums, trial.least_weight, levels, (*trial.seed, half)))
-        halves.append(Part(sums, below))
+            below = best_split(
+                prior, influence, SplitTrial(lists, sums, trial.least_weight, levels, (*trial.seed, half))
+            )
+        halves.append(FittedPart(sums, below))
     is_borne_out = any(half.split and half.split.verdict is Verdict.REAL for half in halves)
-    return Split(Verdict.REAL if is_borne_out else verdict, gain, z, (halves[0], halves[1]))
+    return TrialSplit(Verdict.REAL if is_borne_out else verdict, gain, z, (halves[0], halves[1]))

@@ -17,11 +17,11 @@ from ...runtime.arrays import Array, dot
 from ...runtime.errors import percent
 from .carry import EarlierTastes
 from .choices import Choices
-from .e_step import Estimate, Tally
+from .e_step import Estimate, TasteTotals
 from .scopes import Scope
-from .search import NEEDED_Z, Group, Search, lead_between, loss_of_merging
+from .search import NEEDED_Z, Component, Search, lead_between, loss_of_merging
 from .sums import DenseTaste, TasteSums
-from .trial import Split, Verdict
+from .trial import TrialSplit, Verdict
 
 # The thresholds are checked together, on the retail log and on planted tastes (the benchmark `replay`).
 _CARRIED = (0.5, 0.1, 0.01, 0.0)  # of the earlier sums: the first, unless today's held-out lists prefer less
@@ -77,20 +77,20 @@ class Update(Search):
         self._heritage = {group: _Heritage(Origin(key), group.sums) for group, key in zip(self.groups, ids)}
         self._earlier = start.only(list(range(len(ids)))).mixture, list(ids)
         self._is_fixed, self._has_stepped, self._least_gain = is_fixed, False, 0.0
-        self._at_rest: set[Group] = set()  # they have taken their step, and no change has touched them
+        self._at_rest: set[Component] = set()  # they have taken their step, and no change has touched them
         self.carried = _CARRIED[0]
 
     def as_model(self, estimate: Estimate) -> Estimate:
         """With the earlier model's strength of prior, since another would move people."""
         return replace(estimate, prior=estimate.prior.with_strength(self._strengths[0]))
 
-    def origin(self, group: Group) -> Origin:
+    def origin(self, group: Component) -> Origin:
         return self._heritage.get(group, _Heritage()).origin
 
-    def _is_established(self, group: Group) -> bool:
+    def _is_established(self, group: Component) -> bool:
         return self.origin(group).id is not None
 
-    def _end(self, group: Group, evidence: str, into: int | None = None) -> None:
+    def _end(self, group: Component, evidence: str, into: int | None = None) -> None:
         if (key := self.origin(group).id) is not None:
             self.endings[key] = Ending(into, evidence)
 
@@ -99,7 +99,7 @@ class Update(Search):
     def _steps(self) -> int:
         return min(super()._steps(), 2) if self._has_stepped else 1
 
-    def _tallies(self, estimate: Estimate, sampled: bool, has_catch_all: bool) -> dict[int, Tally]:
+    def _tallies(self, estimate: Estimate, sampled: bool, has_catch_all: bool) -> dict[int, TasteTotals]:
         if self._has_stepped:
             return super()._tallies(estimate, sampled, has_catch_all)
         # The earlier sums are not today's, so nobody is to be held out of them.
@@ -110,7 +110,7 @@ class Update(Search):
             self._heritage[group] = replace(heritage, carried=TasteSums.total([heritage.carried], [self.carried]))
         return tallies
 
-    def _best_carried(self, tallies: dict[int, Tally], start: Estimate) -> float:
+    def _best_carried(self, tallies: dict[int, TasteTotals], start: Estimate) -> float:
         """By the likelihood of the largest groups' members, each held out of today's sums."""
         scores, ones = np.zeros(len(_CARRIED)), np.ones(len(start.prior.wins))
         prior = self.scope.estimate([tally.sums for tally in tallies.values()], start.prior.strength).prior
@@ -126,7 +126,7 @@ class Update(Search):
                     scores[number] += tallies[taste].sums.weight * log_likelihoods.mean()
         return _CARRIED[int(scores.astype(np.float32).argmax())]
 
-    def _update(self, group: Group, tally: Tally) -> None:
+    def _update(self, group: Component, tally: TasteTotals) -> None:
         """Every step moves some people who sit on a border, so the steps that settle a change are for its groups."""
         before = group.sums
         super()._update(group, tally)
@@ -150,7 +150,7 @@ class Update(Search):
 
     # Endings
 
-    def _needed(self, tallies: dict[int, Tally], weights_before: Array) -> list[int]:
+    def _needed(self, tallies: dict[int, TasteTotals], weights_before: Array) -> list[int]:
         needed = set(super()._needed(tallies, weights_before))
         # A new taste's people were spread over the groups, so several may each have split off a part of it. No part is
         # missed while the others stand, and their parents are not tried again. So the largest stays.
@@ -167,7 +167,7 @@ class Update(Search):
                 needed.add(taste)
         return sorted(needed)
 
-    def _against(self, tally: Tally | None, weight_before: float) -> str | None:
+    def _against(self, tally: TasteTotals | None, weight_before: float) -> str | None:
         """The evidence that an established group has ended."""
         weight = tally.sums.weight if tally else 0.0
         fell = (
@@ -200,13 +200,13 @@ class Update(Search):
 
     # Merges
 
-    def _close_pairs(self) -> Iterator[tuple[Group, Group]]:
+    def _close_pairs(self) -> Iterator[tuple[Component, Component]]:
         for pair in super()._close_pairs():
             are_established = all(map(self._is_established, pair))
             if not are_established or not self._is_fixed and lead_between(*pair) < _MERGED_LEAD:
                 yield pair
 
-    def _joined(self, first: Group, second: Group) -> Group:
+    def _joined(self, first: Component, second: Component) -> Component:
         both = super()._joined(first, second)
         heir, other = sorted((first, second), key=lambda group: (not self._is_established(group), -group.weight))
         carried = [each for group in (heir, other) if (each := self._heritage.get(group, _Heritage()).carried)]
@@ -226,13 +226,13 @@ class Update(Search):
             self._least_gain = min((loss_of_merging(*pair, self.prior) for pair in pairs), default=np.inf)
         return super()._split(most, forced)
 
-    def _holds(self, group: Group) -> bool:
+    def _holds(self, group: Component) -> bool:
         if not group.split or not super()._holds(group):
             return False
         is_worth_it = _whole_gain(group.split) / group.sampled_share > self._least_gain
         return is_worth_it and _force(_strongest(group.split)) > 1
 
-    def _halves(self, group: Group) -> list[Group]:
+    def _halves(self, group: Component) -> list[Component]:
         """The half that is likelier under the earlier worths carries the group on, even if it is the smaller."""
         halves, heritage, origin = super()._halves(group), self._heritage.get(group), self.origin(group)
         assert group.split
@@ -255,7 +255,7 @@ class Update(Search):
         return halves
 
 
-def _real_splits(split: Split) -> Iterator[Split]:
+def _real_splits(split: TrialSplit) -> Iterator[TrialSplit]:
     yield split
     for half in split.halves:
         if half.split and half.split.verdict is Verdict.REAL:
@@ -268,14 +268,14 @@ def _force(evidence: tuple[float, float]) -> float:
     return max(min(z / _SPLIT_Z, gain / _SPLIT_GAIN), z / _PLAIN_Z)
 
 
-def _strongest(split: Split) -> tuple[float, float]:
+def _strongest(split: TrialSplit) -> tuple[float, float]:
     """The standard errors and the gain for each choice of the smaller half; of a split below it, if that says more."""
 
-    def evidence(each: Split) -> tuple[float, float]:
+    def evidence(each: TrialSplit) -> tuple[float, float]:
         return each.z, max(each.gain, 0) / max(min(half.sums.wins.sum(dtype=float) for half in each.halves), 1e-9)
 
     return max(map(evidence, _real_splits(split)), key=_force)
 
 
-def _whole_gain(split: Split) -> float:
+def _whole_gain(split: TrialSplit) -> float:
     return max(each.gain for each in _real_splits(split))

@@ -150,7 +150,7 @@ Space = PairSpace | RankSpace
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
+class _HistogramTask:
     space: Space
     bins: dict[int, Bins]  # by the attribute's number
     cells: list[Cell]  # the deepest first
@@ -183,7 +183,7 @@ def _is_within(cell: Cell, outer: Cell) -> bool:
     return cell[: len(outer)] == outer
 
 
-def _one_pass(population: Population, task: _Task) -> Iterator[tuple[Cell, int, Histogram]]:
+def _one_pass(population: Population, task: _HistogramTask) -> Iterator[tuple[Cell, int, Histogram]]:
     size = 2 * task.space.width * sum(map(len, task.bins.values())) * len(task.cells)
     merged = population.reduce(task, operator.add, size, len(task.cells) * len(task.bins))
     for attribute in task.bins:
@@ -203,4 +203,4 @@ def histograms(
     for attributes in slices_costing(sizes, PASS_BYTES):
         some_bins = dict(list(enumerate(bins))[attributes])
         for part in slices(len(cells), 2 * PASS_BYTES // int(sizes[attributes].sum())):  # a split cell has no rows left
-            yield from _one_pass(population, _Task(space, some_bins, cells[part], population.survey))
+            yield from _one_pass(population, _HistogramTask(space, some_bins, cells[part], population.survey))

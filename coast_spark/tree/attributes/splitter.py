@@ -24,7 +24,7 @@ from ...runtime.errors import CoastError, counted
 from ...runtime.messages import progress
 from ...runtime.options import FitOptions
 from ..gains import CRITERIA, TIE, comparable
-from ..grow import Candidate, Draft, Splitter
+from ..grow import Draft, QueuedLeaf, Splitter
 from ..tree import Tree, children
 from .bins import Bins, Categories, best_bin_split
 from .histograms import Histogram, PairSpace, RankSpace, Space, histograms
@@ -37,7 +37,7 @@ _SHORTLIST = 3  # the attributes whose best question `screened` counts exactly
 
 
 @dataclass(frozen=True, eq=False)
-class _Split:
+class _AttributeSplit:
     question: Question
     gain: float
     is_significant: bool
@@ -73,7 +73,7 @@ class AttributeSplitter(Splitter):
         self._space: Space = PairSpace(population.pairs) if self._is_exact else RankSpace(len(population.items))
         self._first_cells: list[Cell] = [()]
         self._counts: dict[Cell, Counts] = {}
-        self._decided: dict[Cell, _Split | None] = {}  # None for a cell that cannot be split
+        self._decided: dict[Cell, _AttributeSplit | None] = {}  # None for a cell that cannot be split
 
     def pilot_population(self) -> Population | None:
         """The sample to grow a pilot tree on, or None where passes are too cheap for that to pay."""
@@ -92,12 +92,12 @@ class AttributeSplitter(Splitter):
             draft.to_count |= dict.fromkeys(self._first_cells)
         return self._counts.get(())
 
-    def search(self, cell: Cell, draft: Draft) -> Iterator[Candidate]:
+    def search(self, cell: Cell, draft: Draft) -> Iterator[QueuedLeaf]:
         if cell not in self._decided:
             self._counts[cell] = cast(Counts, draft.sums[cell])
             draft.to_count[cell] = None
         elif split := self._decided[cell]:
-            yield Candidate(split.gain, question=split.question, yes=split.yes)
+            yield QueuedLeaf(split.gain, question=split.question, yes=split.yes)
 
     def run_pass(self, draft: Draft) -> None:
         cells = list(draft.to_count)
@@ -116,10 +116,10 @@ class AttributeSplitter(Splitter):
         splits = {cell: self._decided[cell] for cell in tree.cells if cell in tree.questions}
         return tuple(cell for cell, split in splits.items() if split and not split.is_significant)
 
-    def _shortlists(self, cells: list[Cell]) -> dict[Cell, list[_Split]]:
+    def _shortlists(self, cells: list[Cell]) -> dict[Cell, list[_AttributeSplit]]:
         """Each cell's best splits by its histograms, best first, and at most one for an attribute."""
         population, kept = self.population, 1 if self._is_exact else _SHORTLIST
-        sample, shortlists = population.sample().block, {cell: list[_Split]() for cell in cells}
+        sample, shortlists = population.sample().block, {cell: list[_AttributeSplit]() for cell in cells}
         by_user = bool(population.by_user)
         covariances = {
             cell: covariance_of_people(sample.take(rows_in(sample, cell)), sample, self._space, by_user)
@@ -134,7 +134,7 @@ class AttributeSplitter(Splitter):
 
     def _split_by(
         self, attribute: int, histogram: Histogram, covariance: Covariance, correlation: float
-    ) -> _Split | None:
+    ) -> _AttributeSplit | None:
         """`correlation` is that between two rankings of one person."""
         bins, weights, vectors = self._bins[attribute], histogram.weights, self._space.vectors_of(histogram)
         criterion = self._criterion if self._is_exact else CRITERIA["variability"]
@@ -146,22 +146,22 @@ class AttributeSplitter(Splitter):
         test = significance_of(best, sums, norm, covariance, self._space.kept, unordered)
         is_significant = test.log_p_value < math.log(self._level / len(self._bins))
         yes = self._counts_in(histogram, best.yes) if self._is_exact else None
-        return _Split((attribute, best.condition), best.gain, is_significant, test.signal_share, yes)
+        return _AttributeSplit((attribute, best.condition), best.gain, is_significant, test.signal_share, yes)
 
     def _counts_in(self, histogram: Histogram, bins: Array) -> Counts:
         yes, weight = histogram.sums[bins].sum(axis=0, dtype=float), histogram.weights[bins].sum()
         return self.population.pairs.counts(yes, weight)
 
-    def _best_first(self, splits: list[_Split]) -> list[_Split]:
+    def _best_first(self, splits: list[_AttributeSplit]) -> list[_AttributeSplit]:
         """Equal merits go to the earlier attribute. The more values one has, the more of its gain is noise."""
 
-        def merit(split: _Split) -> float:
+        def merit(split: _AttributeSplit) -> float:
             return comparable(split.gain * (split.signal_share if self._significant_only else 1))
 
         usable = [split for split in splits if split.is_significant or not self._significant_only]
         return sorted(usable, key=lambda split: (-merit(split), split.question[0]))
 
-    def _counted_exactly(self, shortlists: dict[Cell, list[_Split]]) -> dict[Cell, list[_Split]]:
+    def _counted_exactly(self, shortlists: dict[Cell, list[_AttributeSplit]]) -> dict[Cell, list[_AttributeSplit]]:
         """The same splits with their true gains, from a pass that counts pairs."""
         yes_sides = [children(cell, split.question)[0] for cell, splits in shortlists.items() for split in splits]
         unknown = [cell for cell, splits in shortlists.items() if cell not in self._counts and (splits or not cell)]
@@ -169,7 +169,7 @@ class AttributeSplitter(Splitter):
         self._counts |= {cell: counts[cell] for cell in unknown}
         upper = np.triu_indices(len(self.population.items), 1)
 
-        def exactly(cell: Cell, split: _Split) -> _Split:
+        def exactly(cell: Cell, split: _AttributeSplit) -> _AttributeSplit:
             whole, yes = self._counts[cell], counts[children(cell, split.question)[0]]
             gain = self._criterion.gain(
                 yes.margins[upper][None], np.array([yes.weight]), whole.margins[upper], whole.weight
