@@ -17,7 +17,6 @@ from ..formats.grid import as_written
 from ..formats.memory import SPARSE_FIELDS
 from ..formats.table import ArrowTable
 from ..ingest.cells import Entries, Lists, container_of, worded_number
-from ..ingest.compounds import tie_separator
 from ..ingest.entries import entries_of
 from ..ingest.long_tables import first_rankings
 from ..ingest.people import are_codes
@@ -27,6 +26,7 @@ from ..ingest.strings import split_strings
 from ..ingest.tasks import TICKED, UNTICKED
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, listed, shown
+from .compounds import tie_separator
 from .head import HEAD_ROWS, Candidate, Column, Head
 from .recognisers.choices import title_of
 from .recognisers.item_columns import item_names

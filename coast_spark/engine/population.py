@@ -21,10 +21,10 @@ from ..data.block import Block, are_short, gathered, joined
 from ..data.items import Items, most_ranked, positions_in
 from ..data.packed import Packed
 from ..data.sample import Budget, Sample, content_hashes, sample_hashes
-from ..formats.table import partition_id
 from ..ingest.inventory import Inventory
 from ..ingest.spec import InputSpec
 from ..runtime.arrays import Array, rounded, slices, slices_costing
+from ..runtime.executors import partition_id
 from ..runtime.options import MAX_TREE_ITEMS, TREE_ITEMS
 from .base import Engine, LocalEngine, fold
 

@@ -38,18 +38,19 @@ import pyarrow as pa
 from ..count import accelerator
 from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..data.packed import Packed
-from ..formats.table import Table, partition_id
-from ..ingest.inventory import Inventory, Totals
+from ..formats.table import Table
+from ..ingest.inventory import Inventory
 from ..ingest.packer import Packer
 from ..runtime import pickling
 from ..runtime.arrays import slices, slices_costing
 from ..runtime.errors import CoastError
-from ..runtime.executors import executors_share, map_batches, task_slots
+from ..runtime.executors import executors_share, map_batches, partition_id, task_slots
 from ..runtime.interrupts import is_stopping, watch
 from ..runtime.messages import notice
 from ..storage import remote
 from ..storage.locations import join, literal, local_path, spark_location
 from .base import Engine, Task, by_key, fold, fold_finished
+from .packing import Totals
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

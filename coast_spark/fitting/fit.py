@@ -31,7 +31,7 @@ from ..groups.kmedians import fit_kmedians
 from ..groups.mixture.fit import MixtureFit, Wanted, cut_a_continuum, fit_mixture, real_tastes, update_mixture
 from ..groups.mixture.members import mixture_groups
 from ..groups.mixture.people import people_of
-from ..ingest.load import look_like_shown_subsets
+from ..ingest.notices import look_like_shown_subsets
 from ..median import Median, needs_no_search, solve
 from ..model.fitted import Fitted
 from ..model.prediction import Predictor, fit_predictor, pair_model

@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.errors import CoastError, listed, suggestion
-from ..runtime.executors import BatchTask, map_batches
+from ..runtime.executors import BatchTask, map_batches, partition_id
 from ..runtime.session import get_session
 from ..runtime.threads import map_in_order
 from ..storage.guard import read_by
@@ -77,13 +77,6 @@ MapRows = Callable[[LocatedBatch], Iterator[pa.RecordBatch]]
 """Makes other rows of a batch."""
 Rebatch = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 """The same rows, in batches of other sizes."""
-
-
-def partition_id() -> int:
-    from pyspark import TaskContext
-
-    context = TaskContext.get()
-    return context.partitionId() if context else 0
 
 
 def located_batches(batches: Iterator[pa.RecordBatch], partition: int | None = None) -> Iterator[LocatedBatch]:

@@ -15,8 +15,9 @@ import pyarrow.compute as pc
 
 from ..data.values import flat, is_text
 from ..formats.spark_udf import arrive_intact, extended
-from ..formats.table import ArrowTable, Extend, LocatedBatch, Rebatch, SparkTable, Table, located_batches, partition_id
+from ..formats.table import ArrowTable, Extend, LocatedBatch, Rebatch, SparkTable, Table, located_batches
 from ..runtime.arrays import Array
+from ..runtime.executors import partition_id
 from .long_tables import as_rankings
 from .people import grouped_by_person, is_nobody, rebatched, starts_of_runs
 from .spark_sums import summed

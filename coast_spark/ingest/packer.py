@@ -17,12 +17,13 @@ from ..data.block import Block
 from ..data.most_ranked import Spellings
 from ..data.packed import Packed
 from ..data.sample import Sample, content_hashes, sample_hashes
+from ..engine.packing import TallySize, Totals
 from ..formats.table import PROBLEM, LocatedBatch, located_batches
 from ..runtime.threads import map_in_order
 from .cells import Blank, Lists
 from .entries import ENTRIES, entries_of
 from .invalid import examples_of
-from .inventory import EXAMPLES, Example, FirstRanking, Inventory, Position, RowCounts, TallySize, Totals
+from .inventory import EXAMPLES, Example, FirstRanking, Inventory, Position, RowCounts
 from .long_tables import as_rankings, rows_of_entries, source_rows
 from .parse import Parsed, attribute_cells, parse
 from .people import id_hashes, rebatched

@@ -199,3 +199,10 @@ def executors_share(spark: SparkSession, folder: Path) -> bool:
         return executors_see(spark, marker)
     finally:
         marker.unlink()
+
+
+def partition_id() -> int:
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    return context.partitionId() if context else 0

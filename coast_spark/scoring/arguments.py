@@ -18,7 +18,7 @@ import pyarrow as pa
 from ..data.values import flat, is_number
 from ..formats.arrow_spark import spark_column
 from ..formats.spark_udf import struct_udf, with_fields
-from ..formats.table import ArrowTable, LocatedBatch, located_batches, partition_id
+from ..formats.table import ArrowTable, LocatedBatch, located_batches
 from ..ingest.cells import Lists, container_of
 from ..ingest.invalid import REASON, invalid_batch_error
 from ..ingest.long_tables import as_rankings, texts_by_row
@@ -27,6 +27,7 @@ from ..ingest.spec import InputSpec, Rules
 from ..model.fitted import Fitted
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, counted, listed
+from ..runtime.executors import partition_id
 from ..runtime.options import ReadOptions
 from ..runtime.pickling import Resident
 from ..runtime.session import active_session

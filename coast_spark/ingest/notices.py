@@ -1,0 +1,196 @@
+"""Notices about an input, once all of it has been read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ..count.item_counts import ItemCounts
+from ..data.block import Block
+from ..data.items import Items, item_keys, positions_in, texts
+from ..engine.population import Population
+from ..formats.table import Table
+from ..runtime.errors import counted, listed, percent
+from .first_pass import Packing
+from .inventory import OTHER_NAMES, Inventory, Mentions
+from .spec import InputSpec
+
+_JUDGED_ROWS = 4096
+
+_QUOTED = 6  # tiers of the first ranking, and items of each
+
+_MANY_ROWS, _HEAVY = 30, 5
+
+_LOG_OPTIONS = "The options combine, time, since, until, half_life_days, event, event_weights and keep_top change that."
+
+
+def how_it_was_read(table: Table, packing: Packing, items: Items) -> str:
+    first = _first_ranking(packing.inventory, items)
+    options = f" {_LOG_OPTIONS}" if packing.spec.layout == "events" else ""
+    return f"Read {table.name} as {packing.spec.describe()}.{options} The first ranking is: {first}"
+
+
+def _first_ranking(inventory: Inventory, items: Items) -> str:
+    steps = []
+    for keys in inventory.first.tiers if inventory.first else []:
+        positions = positions_in(texts(keys), items.keys)
+        if tier := sorted(positions[positions >= 0].tolist()):
+            steps.append(" = ".join(map(str, items.named(tier[:_QUOTED]))) + " = ..." * (len(tier) > _QUOTED))
+    return ", then ".join(steps[:_QUOTED]) + ", ..." * (len(steps) > _QUOTED) or "empty"
+
+
+def _which_repeat_stood(spec: InputSpec) -> str:
+    if spec.layout == "baskets":
+        return "it counts once."
+    if not spec.is_long or spec.worst_flag:
+        return "its highest score was kept." if spec.numbers == "scores" else "its first place was kept."
+    value, rule = repr(spec.value_column), spec.rules.combine
+    if rule in ("sum", "mean"):
+        return f"the {rule} of its rows' {value} was taken."
+    if spec.rules.is_by_time:
+        return f"the row with the {rule} {spec.rules.time!r} stood."
+    stood = f"the row with the {'lowest' if spec.numbers == 'ranks' else 'highest'} {value} stood."
+    others = "'latest' with time" + ", or 'sum'" * (spec.numbers == "scores")
+    return stood if rule else f"{stood} For another rule give combine, such as {others}."
+
+
+def left_out_of_lists(packing: Packing) -> Iterator[str]:
+    """What is ordinary in a log, in one notice."""
+    spec, remarks = packing.spec, packing.inventory.remarks
+    left_out, returns, sentences = remarks.left_out, remarks.returns, []
+    if left_out.guests:
+        sentences.append(
+            f"Left out {counted(left_out.guests, 'row')} with no {spec.columns[0]!r}, such as guests have."
+        )
+    if left_out.unnamed:
+        rows, kinds = counted(left_out.unnamed, "row"), listed(sorted(left_out.kinds))
+        sentences.append(f"Left out {rows} whose {spec.rules.event!r} is not in event_weights: {kinds}.")
+    if returns.rows:
+        sentences.append(f"Subtracted {counted(returns.rows, 'row')} with a negative value, such as returns have.")
+    if returns.items:
+        sentences.append(f"Left out {counted(returns.items, 'total')} of 0 or less, each of one person and item.")
+    if returns.people:
+        sentences.append(f"That leaves no ranking for {counted(returns.people, 'person', 'people')}.")
+    if sentences:
+        yield " ".join(sentences)
+    if spec.rules.is_by_time and not spec.value_column and (spec.rules.event or spec.rules.half_life_days):
+        yield (
+            f"With combine={spec.rules.combine!r} and no amount, the time alone orders the items. So event_weights "
+            "only chooses the kinds that count, and half_life_days has no effect."
+        )
+    for name, people in sorted(remarks.changed.items()):
+        yield f"{name!r} differs among the rows of {counted(people, 'person', 'people')}; the commonest value stood."
+
+
+def untidy_rows(packing: Packing, mentions: Mentions, items: Items) -> Iterator[str]:
+    remarks, counts = packing.inventory.remarks, packing.inventory.counts
+    yield from left_out_of_lists(packing)
+    for rankings, what_they_did in (
+        (remarks.repeated, f"named an item more than once; {_which_repeat_stood(packing.spec)}"),
+        (remarks.skipped, "skipped a place; the later choices moved up."),
+        (counts.empty, "ranked no item, which counts as undecided on every pair."),
+        (counts.zero_weight, "had a weight of 0, and so no effect."),
+    ):
+        if rankings:
+            yield f"{counted(rankings, 'ranking')} {what_they_did}"
+    if remarks.not_ranked:
+        each = ", ".join(f"{text!r} {counted(times, 'time')}" for text, times in sorted(remarks.not_ranked.items()))
+        yield f"Read as not ranked: {each}."
+    if len(signs := remarks.notation.currencies) > 1:
+        yield f"The amounts are in {listed(sorted(signs))}, and were taken as they are. Convert them to one currency."
+    if varied := mentions.varied:
+        differ_in_case = any(len(item_keys(texts(spellings), True).unique()) > 1 for spellings in varied)
+        way_out = " To keep letter case apart, give match_case." if differ_in_case else ""
+        yield (
+            f"{counted(len(varied), 'item')} had several spellings, such as {listed(varied[0], 3)}, which were merged."
+            f"{way_out}"
+        )
+    bare = pc.replace_substring_regex(items.keys, r"[^\pL\pN]", "").dictionary_encode().indices.to_numpy()
+    if alike := items.named(np.flatnonzero(np.bincount(bare)[bare] > 1)):
+        yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
+
+
+def doubtful_weights(table: Table, packing: Packing) -> Iterator[str]:
+    """Counts of people nearly always include some small ones."""
+    spec, totals, lightest = packing.spec, packing.inventory.totals, packing.inventory.lightest
+    if spec.weight_kind or totals.fractional or table.declared or spec.user:
+        return
+    if totals.rankings >= _MANY_ROWS and lightest >= _HEAVY:
+        yield (
+            f"The weights in {spec.weight!r} are whole, so they are taken to count {totals.weight:,.0f} people. But "
+            f"none is below {lightest:,.0f}, as with survey weights. If each row is one person, give "
+            "weight_kind='survey' (--weight-kind survey), or tests and intervals will be far too sure."
+        )
+
+
+def look_like_shown_subsets(sample: Block) -> bool:
+    """In lists of favourites, the items that come high are listed more often. In shown subsets they are not."""
+    lists = sample.take(slice(_JUDGED_ROWS)).ragged()
+    lists = lists.take(lists.lengths > 1)
+    if not lists.size:
+        return False
+    heights = 0.5 - (lists.places + lists.tier_sizes / 2) / lists.lengths[lists.rows]
+    times, sums = (np.bincount(lists.items, amounts) for amounts in (None, heights))
+    seen = times > 0
+    between_items = (sums[seen] ** 2 / times[seen]).sum()
+    by_chance = heights.var() * (seen.sum() + 3 * np.sqrt(2 * seen.sum()))
+    if between_items - by_chance <= 0.05 * (heights**2).sum():
+        return False  # no item is clearly higher than another, so there is nothing to judge by
+    popularity = np.log(ItemCounts.of(lists).ranked[lists.items])
+    popularity -= popularity.mean()
+    if popularity.std() < 0.15:
+        return True
+    return bool(popularity @ heights < 0.3 * np.sqrt((popularity @ popularity) * between_items))
+
+
+def unranked_items(packing: Packing, population: Population, assumed: bool) -> Iterator[str]:
+    """For rankings that leave items out. `assumed` says that the user has not chosen what that means."""
+    is_plain = packing.spec.layout in (
+        "pairs",
+        "best_worst",
+        "events",
+        "baskets",
+    )  # nobody buys or compares all the items
+    if packing.inventory.shortest < len(population.items) and not is_plain:
+        yield _unranked_meaning(packing.spec, population.sample("lists", representative=False).block, assumed)
+
+
+def _unranked_meaning(spec: InputSpec, sample: Block, assumed: bool) -> str:
+    if spec.unranked == "unknown":
+        return "Some rankings leave items out; with unranked='unknown', those say nothing about their pairs."
+    plain = "Some rankings leave items out; with unranked='last', those tie below the ranked ones."
+    if not assumed or spec.are_amounts:
+        return plain
+    if spec.numbers == "scores":
+        return (
+            "These look like ratings. With unranked='last', the default, whatever someone did not rate counts as "
+            "below all that they rated, so segments mostly follow what people chose to rate. To compare only the "
+            "items that each person rated, give unranked='unknown' (--unranked unknown)."
+        )
+    if look_like_shown_subsets(sample):
+        return (
+            "Each person may have been shown only some of the items: those that come high are not listed more "
+            "often. With unranked='last', the default, an item left out counts as below all the ranked ones. "
+            "If it was never shown, give unranked='unknown' (--unranked unknown)."
+        )
+    return plain
+
+
+def unknown_to_model(new_items: list[str], inventory: Inventory) -> Iterator[str]:
+    counts = inventory.counts
+    shortened = f"left out of {counted(counts.left_out, 'ranking')}"
+    if new_items and len(inventory.others) < OTHER_NAMES:
+        yield f"The model does not know {listed(new_items)}; {shortened}."
+    elif new_items:
+        share = percent(counts.entries_left_out / (counts.entries + counts.entries_left_out))
+        yield (
+            f"The model does not know at least {counted(len(new_items), 'item')}, such as {listed(new_items[:3])}; "
+            f"{shortened}. That is {share} of the entries."
+        )
+
+
+def never_ranked(population: Population) -> Iterator[str]:
+    if not population.ranked.all():
+        yield f"Nobody ranked {listed(population.items.named(np.flatnonzero(population.ranked == 0)))}."
