@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import coast_spark as cs
-from coast_spark.ingest.load import load
+from coast_spark.detect.load import load
 from coast_spark.nightly.drift import Drift, Reference, measure_drift
 from coast_spark.runtime.options import FitOptions, read_options
 

@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from ..data.ids import cell_texts
 from ..data.values import flat, is_text
+from ..detect.load import load
 from ..detect.verdict import detect_with_attributes, without_columns
 from ..fitting.fit import fit_population
 from ..fitting.item_attributes import attributes_in
@@ -24,7 +25,6 @@ from ..formats.arrow_spark import spark_column, spark_schema
 from ..formats.table import ArrowTable, SparkTable, Table
 from ..formats.write import Output
 from ..ingest.invalid import set_aside
-from ..ingest.load import load
 from ..ingest.long_tables import within_window
 from ..ingest.spec import InputSpec
 from ..model import file

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 from ..data.items import Items, positions_in
 from ..describe.profile import named_as_before
 from ..detect.inspection import inspect_table
+from ..detect.load import load as load_rankings
 from ..detect.reuse import spec_for
 from ..detect.verdict import detect
 from ..engine.population import Population
@@ -23,7 +24,6 @@ from ..formats.memory import is_polars, like
 from ..formats.source import deliver, open_table
 from ..formats.table import SparkTable, Table
 from ..ingest.load import ModelItems, load_known
-from ..ingest.load import load as load_rankings
 from ..ingest.overlap import comparable_items, extended
 from ..ingest.sides import Sides, same_people
 from ..model import file

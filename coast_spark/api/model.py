@@ -130,7 +130,7 @@ class Model:
     @property
     def notices(self) -> list[str]:
         """How the training data was read."""
-        return list(self._fitted.account.notices)
+        return [each.worded() for each in self._fitted.account.notices]
 
     def pair_probabilities(self, leaf: int | None = None) -> pd.DataFrame:
         """The share that puts the row's item before the column's. An undecided pair counts half.

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import pyarrow.compute as pc
 
 from ..data.items import item_key
-from ..ingest.pass_result import PassResult
+from ..ingest.pass_result import PassResult, Recheck
 from ..ingest.spec import InputSpec
 from ..runtime.errors import CoastError, counted, shown
 from .compounds import are_numbered, hidden_lists, joined_items, tie_separator
 from .words import RANK_WORDS, SCORE_WORDS, mentions
 
-_NEGATIVE_PADDING, _PADDING = ("-99", "-999", "-9"), ("0", "99", "999")
+_NEGATIVE_PADDING = ("-99", "-999", "-9")  # never an item, wherever it stands
+_PADDING = ("0", "99", "999")  # not an item if it only fills the rest of rankings
 
 _REPEATING_SHARE = 0.1  # of the people. Fewer who repeat an item have revised it, or were recorded twice
 
@@ -141,7 +141,14 @@ def _repeats(result: PassResult) -> InputSpec:
     return spec
 
 
-CHECKS: list[Callable[[PassResult], InputSpec]] = [
+def _meaning_of_zero(result: PassResult) -> InputSpec:
+    """Every row is evidence of whether a rank of 0 is the first rank, or marks an unranked item."""
+    if result.spec.numbers != "ranks" or result.options.zero is not None:
+        return result.spec
+    return replace(result.spec, zero=result.inventory.remarks.zeros.verdict())
+
+
+RECHECKS: list[Recheck] = [
     _separator,
     _numbering,
     _leftover_marks,
@@ -150,5 +157,6 @@ CHECKS: list[Callable[[PassResult], InputSpec]] = [
     _decimal_mark,
     _codes,
     _repeats,
+    _meaning_of_zero,
 ]
-"""In this order, since the names that one gives are what the next looks at."""
+"""They run in this order, since the names that one gives are what the next looks at."""

@@ -8,35 +8,33 @@ from typing import Any, Protocol, TypeVar
 
 from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..data.packed import Packed
-from ..formats.arrow_spark import local_batches
-from ..formats.table import Table
-from ..ingest.inventory import Inventory
-from ..ingest.packer import Packer
 from ..runtime.arrays import slices
 from ..runtime.interrupts import stop_if_interrupted
 from ..runtime.threads import map_in_order
+from .packing import PackSummary, PackTask, Rows, Summary
 
 T = TypeVar("T")
 Task = Callable[[Iterator[Packed]], Iterable[tuple[int, T]]]
 """The blocks of one partition -> (key, partial result)."""
-_PARTITION_WORK, _MOST_PARTITIONS = 2**22, 16
+_PARTITION_WORK = 2**22  # the least `Block.work` that repays a thread of its own
+_MOST_PARTITIONS = 16  # each returns a partial result, which one thread merges
 _PARTIAL_BYTES = 2**27  # of the results of all the partitions
 
 
 class Engine(Protocol):
     name: str
 
-    def pack(self, table: Table, packer: Packer) -> Inventory:
-        """Read the table once and keep its blocks, in place of any kept before."""
+    def pack(self, rows: Rows, packer: PackTask[Summary]) -> Summary:
+        """Read the rows once and keep its blocks, in place of any kept before."""
 
-    def most_ranked(self, inventory: Inventory, count: int, match_case: bool) -> MostRanked:
-        """Of all the items of the last `pack`, which found too many and returned this inventory."""
+    def most_ranked(self, summary: PackSummary, count: int, match_case: bool) -> MostRanked:
+        """The most-ranked items of the last `pack`, which found too many and returned this summary."""
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
         """One pass over the blocks; one merged result for each key. `result_bytes` is a partition's output."""
 
     def shuffle(self, task: Task[T], merge: Callable[[T, T], T], finish: Callable[[T], T], keys: int) -> T:
-        """As `reduce`, for results too large to collect: each is cut down by `finish` before all are merged."""
+        """A pass like `reduce`, for results too large to collect: each is cut down by `finish` before all are merged."""
 
     def joined(self, other: Engine, deals: Sequence[Task[T]], join: Callable[[list[T]], Packed], keys: int) -> Engine:
         """A new engine, with a block for each key: made of what one task gives here and another on a like engine."""
@@ -49,6 +47,7 @@ class Engine(Protocol):
 
 
 def fold(results: Iterable[tuple[int, T]], merge: Callable[[T, T], T]) -> dict[int, T]:
+    """The results of each key, merged into one."""
     merged: dict[int, T] = {}
     for key, result in results:
         merged[key] = merge(merged[key], result) if key in merged else result
@@ -79,16 +78,18 @@ class LocalEngine:
     name = "local"
 
     def __init__(self, blocks: Iterable[Packed] = ()) -> None:
-        self._blocks, self._spills = list(blocks), list[Spellings]()
+        self._blocks = list(blocks)
+        self._spills: list[Spellings] = []
 
-    def pack(self, table: Table, packer: Packer) -> Inventory:
+    def pack(self, rows: Rows, packer: PackTask[Summary]) -> Summary:
         self.release()
-        outputs = list(packer(local_batches(table.data)))
+        outputs = list(packer(rows.batches()))
         self._blocks = [output for output in outputs if isinstance(output, Packed)]
         self._spills = [output for output in outputs if isinstance(output, Spellings)]
-        return next((output for output in outputs if isinstance(output, Inventory)), Inventory())
+        summaries = (output for output in outputs if not isinstance(output, Packed | Spellings))
+        return next(summaries, packer.of_no_rows())
 
-    def most_ranked(self, inventory: Inventory, count: int, match_case: bool) -> MostRanked:
+    def most_ranked(self, summary: PackSummary, count: int, match_case: bool) -> MostRanked:
         return MostRanked.of(map_in_order(lambda spill: keyed(spill, match_case), self._spills), count)
 
     def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:

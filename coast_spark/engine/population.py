@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,15 +16,14 @@ from ..count.cells import Cell, blocks_in
 from ..count.item_counts import ItemCounts
 from ..count.kernels import Joint, JointCounter, Request, count_block
 from ..count.pairs import Counts, Pairs
-from ..data.attributes import SeenValues
+from ..data.attributes import Attribute, SeenValues
 from ..data.block import Block, are_short, gathered, joined
 from ..data.items import Items, most_ranked, positions_in
 from ..data.packed import Packed
 from ..data.sample import Budget, Sample, content_hashes, sample_hashes
-from ..ingest.inventory import Inventory
-from ..ingest.spec import InputSpec
 from ..runtime.arrays import Array, rounded, slices, slices_costing
 from ..runtime.executors import partition_id
+from ..runtime.notices import Notice
 from ..runtime.options import MAX_TREE_ITEMS, TREE_ITEMS
 from .base import Engine, LocalEngine, fold
 
@@ -35,7 +34,22 @@ SampleSize = Literal["pairs", "lists"]
 
 PASS_BYTES = 96 * 2**20
 """The most counts that a task builds, and the driver receives, in one pass."""
-_SHUFFLE_BYTES = 2**25
+_SHUFFLE_BYTES = 2**25  # of the rankings in one bucket, when equal ones are merged
+
+
+class Semantics(Protocol):
+    """All that the core knows of how the rankings were read."""
+
+    @property
+    def unranked(self) -> str:
+        """'last' if an item that is left out is below the ranked ones, or 'unknown'."""
+
+    @property
+    def attributes(self) -> Sequence[Attribute]:
+        """What each row of a block's `attributes` holds."""
+
+
+Spec = TypeVar("Spec", bound=Semantics)
 
 
 @dataclass(frozen=True)
@@ -47,37 +61,26 @@ class RowAccount:
     rows_set_aside: int = 0
     repeated_items: int = 0  # rankings that named an item twice
     skipped_places: int = 0  # rankings with a choice after a blank one
-    notices: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     n_people: int | None = None  # where a person may have several rankings
     items_cut: int | None = None  # where only the most-ranked were kept, how many were not
 
-    @classmethod
-    def of(cls, inventory: Inventory, by_user: bool) -> RowAccount:
-        counts = inventory.counts
-        return cls(
-            rows=counts.rows,
-            rows_used=counts.rows - counts.set_aside,
-            rows_set_aside=counts.set_aside,
-            repeated_items=inventory.remarks.repeated,
-            skipped_places=inventory.remarks.skipped,
-            n_people=inventory.totals.people if by_user else None,
-        )
-
     def record(self) -> dict[str, Any]:
-        """As the model file has it."""
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        """The account as the model file has it."""
+        stored = vars(self) | {"notices": [notice.worded() for notice in self.notices]}
+        return {name: value for name, value in stored.items() if value is not None}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> RowAccount:
         stored = {field.name: record[field.name] for field in fields(cls) if field.name in record}
-        return replace(cls(**stored), notices=tuple(record["notices"]))
+        return replace(cls(**stored), notices=tuple(map(Notice.from_stored, record["notices"])))
 
 
 # Thinning: a random subset of the people, where `data.sample` has distinct rankings
 
 
 def thinned(block: Block, rate: float, whole: bool, rng: np.random.Generator) -> Block:
-    """Each person with probability `rate`: a weight is that many people if `whole`, and else one."""
+    """A block with each person kept with probability `rate`: a weight is that many people if `whole`, and else one."""
     weights = block.row_weights
     if not whole:
         drawn = weights * block.to_rankings(rng.random(block.n_people) < rate)
@@ -92,8 +95,8 @@ def thin_task(
     keys: pa.Array, rate: float, whole: bool, seed: list[int], blocks: Iterator[Block]
 ) -> Iterator[tuple[int, Block]]:
     for number, block in enumerate(blocks):
-        mark = int(content_hashes(block.take(slice(0, 1)), keys, 0)[0])
-        yield 0, thinned(block, rate, whole, np.random.default_rng([*seed, partition_id(), number, mark]))
+        first_hash = int(content_hashes(block.take(slice(0, 1)), keys, 0)[0])
+        yield 0, thinned(block, rate, whole, np.random.default_rng([*seed, partition_id(), number, first_hash]))
 
 
 # The population, and the tasks of its passes
@@ -147,10 +150,12 @@ class People:
 
 
 @dataclass
-class Population:
+class Population(Generic[Spec]):
+    """Rankings in an engine, with what the first pass learned of them. `spec` is kept for whoever read them."""
+
     engine: Engine
     items: Items
-    spec: InputSpec
+    spec: Spec
     weight: float
     unit: float  # the weight of one person: 1 where weights count people, and otherwise Kish's
     strict: bool
@@ -167,8 +172,8 @@ class Population:
     identified: bool = False  # the blocks of a pass have `ids`. Samples never do
 
     @classmethod
-    def of_block(cls, block: Block, items: Items, spec: InputSpec, seed: int) -> Population:
-        """Rankings that are already in this process."""
+    def of_block(cls, block: Block, items: Items, spec: Spec, seed: int) -> Population[Spec]:
+        """The population of rankings that are already in this process."""
         sample = Sample.of(block, sample_hashes(block, items.keys, seed), Budget.for_lists(len(items)))
         engine, strict = LocalEngine([Packed(items.keys, block)]), bool(block.complete.all())
         ranked = ItemCounts.of(block).ranked
@@ -180,7 +185,7 @@ class Population:
             population, unit=block.squared_weight / block.total, survey=True, by_user=People(block.n_people, 1.0)
         )
 
-    def over(self, items: Items) -> Population:
+    def over(self, items: Items) -> Population[Spec]:
         """The same rankings with other items, in which new ones are unranked."""
         if items is self.items:
             return self
@@ -265,7 +270,7 @@ class Population:
         return self.by_user.ranking_unit if self.by_user else self.unit
 
     def thinned(self, rate: float, stream: int) -> Block:
-        """Each person with probability `rate`, by one of several streams of random numbers."""
+        """A block with each person kept with probability `rate`, by one of several streams of random numbers."""
         whole, seed = not self.survey, [self.seed, stream]
         if self._drawn_for_pairs.is_everything and (whole or self.by_user):
             return thinned(self._drawn_for_pairs.block, rate, whole, np.random.default_rng(seed))
@@ -273,7 +278,7 @@ class Population:
         return self.reduce(task, lambda first, second: joined([first, second]), 1024)[0]
 
     @property
-    def in_process_if_small(self) -> Population:
+    def in_process_if_small(self) -> Population[Spec]:
         """The same rankings in this process, where a pass costs no job, if the sample holds them all.
 
         The sample merges equal rankings, which would make one person of several with survey weights.
@@ -303,11 +308,11 @@ class Population:
 
     @cached_property
     def _representative_samples(self) -> dict[int, Sample]:
-        """By their size."""
+        """The representative samples drawn so far, by their size."""
         return {}
 
     def samples_of_cells(self, weights: Mapping[Cell, float]) -> dict[Cell, Sample]:
-        """As `sample`, for each of some cells, given its weight. It takes a pass."""
+        """A representative sample of each of some cells, given its weight. It takes a pass."""
         cells, budget = list(weights), Budget.for_pairs(len(self.items))
         task, merge = partial(_sample, self.items.keys, self.seed, cells), partial(Sample.merged, budget=budget)
         merged = self.reduce(task, merge, len(cells) * budget.most * self._row_bytes, len(cells))

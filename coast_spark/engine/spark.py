@@ -1,7 +1,7 @@
 """The Spark engine: executors hold the rankings and count, and the driver decides what to count next.
 
 The first pass (`pack`) reads and validates the input once. Each partition becomes blocks of small integers, which Spark
-caches, and an inventory for the driver: the items, the invalid rows and a bounded sample. With too many items, the
+caches, and a summary for the driver: the items, the invalid rows and a bounded sample. With too many items, the
 names stay on the executors: `most_ranked` shuffles them by key, and the input is packed again with the best of them.
 
 Every later pass (`reduce`) is one job. The driver sends a task, such as "count the pairs in these cells", and each
@@ -22,11 +22,9 @@ from __future__ import annotations
 
 import gc
 import math
-import shutil
 import struct
 import sys
 import time
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import chain
@@ -38,19 +36,14 @@ import pyarrow as pa
 from ..count import accelerator
 from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..data.packed import Packed
-from ..formats.table import Table
-from ..ingest.inventory import Inventory
-from ..ingest.packer import Packer
 from ..runtime import pickling
 from ..runtime.arrays import slices, slices_costing
 from ..runtime.errors import CoastError
-from ..runtime.executors import executors_share, map_batches, partition_id, task_slots
+from ..runtime.executors import map_batches, partition_id, task_slots
 from ..runtime.interrupts import is_stopping, watch
 from ..runtime.messages import notice
-from ..storage import remote
-from ..storage.locations import join, literal, local_path, spark_location
 from .base import Engine, Task, by_key, fold, fold_finished
-from .packing import Totals
+from .packing import PackSummary, PackTask, Rows, Scratch, Summary, Totals
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -59,14 +52,15 @@ T = TypeVar("T")
 _HEADER = struct.Struct("<qq")  # the length sent, and the length before compression or 0
 _REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
 _MAPPED_BYTES = 24 * 2**20  # of the inputs of one job of `map`, all of which each of its tasks is sent
-_COLLECTED_BYTES, _FEW_PARTS = 8 * 2**20, 4  # a result of more such parts reaches the driver a part at a time
+_COLLECTED_BYTES = 8 * 2**20  # of one part of a large result
+_FEW_PARTS = 4  # a result of more parts reaches the driver a part at a time
 _TASK_PLACES = 2**23  # places worth a task of their own
 _SPREAD_PLACES = 2**22  # the fewest that repay a shuffle to an idle slot
 _MOST_SPREAD_PLACES = 2**26  # a task receives its share of whole blocks in one batch
 _HASHED_BYTES = 40  # that a name takes in a hash table, beside its text
 _TALLY_ROWS = 2**16  # in a batch for the JVM, which holds it outside its heap
-_FEW_TASKS = 8
-_MERGED_BY_DRIVER = 4  # partitions
+_FEW_TASKS = 8  # tiny partitions are never joined into fewer than this
+_MERGED_BY_DRIVER = 4  # partitions whose results the driver merges itself, to save a stage
 # Spark's cache and its Arrow batches both hold 10,000 rows at a time, however large. Blocks are cut into
 # pieces this size so that neither ever holds more than 20 MB.
 _PIECE_BYTES = 2048
@@ -162,29 +156,31 @@ def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
             yield key, _decoded(value.as_buffer())
 
 
-def _pack_partition(packer: Packer, piece_bytes: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """A row for each piece of each block or spill, and then one with the partition's inventory."""
+def _pack_partition(
+    packer: PackTask[Any], piece_bytes: int, batches: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """A row for each piece of each block or spill, and then one with the partition's summary."""
     for output in packer(batches, partition_id()):
-        if isinstance(output, Inventory):
-            blocks, inventories = pa.array([b""]), pa.array([_encoded(output)])
+        if not isinstance(output, Packed | Spellings):
+            blocks, summaries = pa.array([b""]), pa.array([_encoded(output)])
         else:
             shrinks = isinstance(output, Spellings) or int(output.block.lengths.sum()) * 4 < output.block.size
             blocks = in_pieces(encode(output, compress=shrinks), piece_bytes)
-            inventories = pa.nulls(len(blocks), pa.binary())
-        yield pa.RecordBatch.from_arrays([blocks, inventories], ["block", "inventory"])
+            summaries = pa.nulls(len(blocks), pa.binary())
+        yield pa.RecordBatch.from_arrays([blocks, summaries], ["block", "summary"])
 
 
 def _keyed_spellings(match_case: bool, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """From the rows of `_pack_partition`: what was spilled, and what is still in an inventory."""
-    inventories: list[bytes] = []
+    """The items' keys and weights in the rows of `_pack_partition`: those spilled, and those still in a summary."""
+    summaries: list[bytes] = []
 
     def pieces() -> Iterator[pa.Array]:
         for batch in batches:
-            inventories.extend(batch.column(1).drop_null().to_pylist())
+            summaries.extend(batch.column(1).drop_null().to_pylist())
             yield batch.column(0)
 
     spills = (output for output in from_pieces(pieces()) if isinstance(output, Spellings))
-    for spellings in chain(spills, (_decoded(message).spellings for message in inventories)):
+    for spellings in chain(spills, (_decoded(message).spellings for message in summaries)):
         rows = keyed(spellings, match_case)
         yield from (rows[part] for part in slices(len(rows), _TALLY_ROWS))
 
@@ -201,8 +197,8 @@ def _collect(
 
     tasks = math.ceil(total_bytes / _REDUCER_BYTES)
     while tasks > keys:
-        lanes = math.ceil(tasks / keys)
-        results = _folded(results.repartition(tasks, "key", spark_partition_id() % lanes), merge)
+        tasks_for_a_key = math.ceil(tasks / keys)
+        results = _folded(results.repartition(tasks, "key", spark_partition_id() % tasks_for_a_key), merge)
         tasks = math.ceil(tasks / 16)
     results = results.repartition(tasks, "key") if tasks > 1 else results.repartition(1)
     merged, parts = _folded(results, merge), min(math.ceil(merged_bytes / _COLLECTED_BYTES), keys)
@@ -224,7 +220,7 @@ def _gather(
 
 
 class _HashSum(int):
-    """Of the rankings that a pass saw. It travels beside the pass's own results."""
+    """The sum of the hashes of the rankings that a pass saw. It travels beside the pass's own results."""
 
 
 def _with_hash_sum(task: Task[Any], blocks: Iterator[Packed]) -> Iterator[tuple[int, Any]]:
@@ -243,17 +239,10 @@ def _merge_with_hash_sum(merge: Callable[[Any, Any], Any], first: Any, second: A
     return _HashSum(first + second) if isinstance(first, _HashSum) else merge(first, second)
 
 
-def _remove(location: str) -> None:
-    if path := local_path(location):
-        shutil.rmtree(path, ignore_errors=True)  # Spark may be deleting a cancelled task's files too
-    else:
-        remote.clear(location)
-
-
 class SparkEngine:
     name = "spark"
 
-    def __init__(self, frame: DataFrame, scratch: str | None) -> None:
+    def __init__(self, frame: DataFrame, scratch: Scratch | None) -> None:
         self._spark, self._scratch = watch(frame.sparkSession), scratch
         self._packed = self._blocks = frame
         self._partitions = 1
@@ -265,19 +254,19 @@ class SparkEngine:
     def _piece_bytes(self) -> int:
         return 2**30 if self._scratch else _PIECE_BYTES  # a file may be read back split between any two rows
 
-    def pack(self, table: Table, packer: Packer) -> Inventory:
+    def pack(self, rows: Rows, packer: PackTask[Summary]) -> Summary:
         self.release()
         task = partial(_pack_partition, packer, self._piece_bytes)
-        self._packed = packed = self._keep(table.to_spark().map_partitions(task, "block binary, inventory binary"))
-        inventory = self._merged_inventory(packed, packer)
-        self._blocks, self._partitions = packed.select("block"), inventory.partitions
-        self._hash_sum = inventory.totals.hash_sum
-        if self._releases and not inventory.too_many_items:
-            self._even_out(inventory.totals, may_spread=packer.keep_blocks and not self._scratch)
-        return inventory
+        self._packed = packed = self._keep(rows.map_partitions(task, "block binary, summary binary"))
+        summary = self._merged_summary(packed, packer)
+        self._blocks, self._partitions = packed.select("block"), summary.partitions
+        self._hash_sum = summary.totals.hash_sum
+        if self._releases and not summary.too_many_items:
+            self._even_out(summary.totals, may_spread=packer.keep_blocks and not self._scratch)
+        return summary
 
-    def most_ranked(self, inventory: Inventory, count: int, match_case: bool) -> MostRanked:
-        size = inventory.tally_size
+    def most_ranked(self, summary: PackSummary, count: int, match_case: bool) -> MostRanked:
+        size = summary.tally_size
         tasks = math.ceil((size.nbytes + _HASHED_BYTES * size.names) / _REDUCER_BYTES)
         # Names are summed within each batch already, so a popular item makes no task larger than the others.
         rows = map_batches(self._packed, partial(_keyed_spellings, match_case), "key string, weight double")
@@ -285,23 +274,23 @@ class SparkEngine:
         best_bytes = size.nbytes * min(tasks * count / size.names, 1)
         return _gather(best, partial(MostRanked.merged, count=count), best_bytes, 1, tasks)[0]
 
-    def _merged_inventory(self, packed: DataFrame, packer: Packer) -> Inventory:
+    def _merged_summary(self, packed: DataFrame, packer: PackTask[Summary]) -> Summary:
         from pyspark.sql import functions as f
 
-        inventories = packed.where(f.col("inventory").isNotNull()).select(
-            f.lit(0).alias("key"), f.col("inventory").alias("value")
+        summaries = packed.where(f.col("summary").isNotNull()).select(
+            f.lit(0).alias("key"), f.col("summary").alias("value")
         )
         if not self._releases:  # a second job would read the input again, so their size has to be guessed
-            return _collect(inventories, packer.merge, 32 * _REDUCER_BYTES, 1).get(0, Inventory())
-        # The job that packs also brings the inventories of the first few partitions, which are often all there are,
-        # and the sizes of the others. A partition of the scratch files may hold any number of inventories.
+            return _collect(summaries, packer.merge, 32 * _REDUCER_BYTES, 1).get(0, packer.of_no_rows())
+        # The job that packs also brings the summaries of the first few partitions, which are often all there are,
+        # and the sizes of the others. A partition of the scratch files may hold any number of summaries.
         is_early = f.spark_partition_id() < (0 if self._scratch else _MERGED_BY_DRIVER)
-        rows = inventories.select(f.length("value"), f.when(is_early, f.col("value"))).collect()
+        rows = summaries.select(f.length("value"), f.when(is_early, f.col("value"))).collect()
         parts = [(0, _decoded(value)) for _, value in rows if value is not None]
         if sizes := [size for size, value in rows if value is None]:
-            parts += _gather(inventories.where(~is_early), packer.merge, sum(sizes), 1, len(sizes)).items()
+            parts += _gather(summaries.where(~is_early), packer.merge, sum(sizes), 1, len(sizes)).items()
         merged = fold(parts, packer.merge)
-        return merged.get(0, Inventory())
+        return merged.get(0, packer.of_no_rows())
 
     def _even_out(self, totals: Totals, may_spread: bool) -> None:
         """Starting a Python task costs more than a tiny partition does, and a huge one leaves slots idle."""
@@ -345,24 +334,14 @@ class SparkEngine:
             notice("Spark refused to cache, so each pass reads the input again. The scratch option avoids that.")
         return packed
 
-    def _written(self, packed: DataFrame, scratch: str) -> DataFrame:
-        self._check_scratch(scratch)
-        location = join(scratch, f"coast-{uuid.uuid4().hex}")
-        remove = partial(_remove, location)
+    def _written(self, packed: DataFrame, scratch: Scratch) -> DataFrame:
+        folder = scratch.new_folder()
+        remove = partial(scratch.remove, folder)
         # The tasks of a write that failed or was cancelled take a moment to end, and may make the folder again.
         self._releases = [remove, partial(time.sleep, _KILL_SECONDS), remove]
-        packed.write.option("compression", "none").parquet(spark_location(location))
+        scratch.write(packed, folder)
         self._releases = [remove]
-        return self._spark.read.schema(packed.schema).parquet(literal(location))
-
-    def _check_scratch(self, scratch: str) -> None:
-        try:
-            if path := local_path(scratch):
-                path.mkdir(parents=True, exist_ok=True)
-                if not executors_share(self._spark, path):
-                    raise CoastError(f"The executors do not see scratch={scratch!r}. Give a URI on shared storage.")
-        except OSError as error:
-            raise CoastError(f"Cannot write in scratch={scratch!r}: {error.strerror}.") from None
+        return scratch.read(packed.schema, folder)
 
     def _partials(self, task: Task[T]) -> DataFrame:
         return _results(self._blocks, lambda batches: task(from_pieces(batch.column(0) for batch in batches)))

@@ -6,7 +6,9 @@ So it is where there are too many items, with only the most-ranked.
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,29 +16,42 @@ import pyarrow.compute as pc
 
 from ..data.items import texts
 from ..data.most_ranked import MostRanked, Spellings, keyed
-from ..detect.rechecks import CHECKS
 from ..engine.base import Engine
+from ..formats.arrow_spark import local_batches
 from ..formats.table import Table
 from ..formats.write import Output
 from ..runtime.errors import CoastError, EmptyInputError, counted, listed, percent
+from ..runtime.executors import BatchTask
 from ..runtime.messages import progress
 from ..runtime.options import MAX_ITEMS, ReadOptions
 from ..storage.guard import QUARANTINE
 from .invalid import MEND_OR_SKIP, invalid_rows_error, set_aside
 from .inventory import Inventory, RowCounts
 from .packer import Packer
-from .pass_result import PassResult
+from .pass_result import PassResult, Recheck
 from .people import grouped_by_person
 from .spark_sums import summed
 from .spec import InputSpec
 
-_FEWEST_UNREADABLE, _UNREADABLE_FOR_EACH_VALID = 10, 4
+# Unreadable rows cast doubt on the spec if they are at least this many, and this many times the valid ones.
+_FEWEST_UNREADABLE = 10
+_UNREADABLE_FOR_EACH_VALID = 4
 # Items for each entry, from which they look like ids or free text. At this share, 8 entries in 10 have a name of
 # their own, so even true items would leave little to find.
 _NEARLY_ALL_DISTINCT = 0.9
 
 
-# The pass
+@dataclass(frozen=True, eq=False)
+class _TableRows:
+    """A table as the `Rows` that an engine takes."""
+
+    table: Table
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        return local_batches(self.table.data)
+
+    def map_partitions(self, task: BatchTask, schema: str) -> Any:
+        return self.table.to_spark().map_partitions(task, schema)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +83,7 @@ def _is_misread(counts: RowCounts) -> bool:
 
 
 def _misread_advice(spec: InputSpec) -> str:
-    """In place of the advice to skip the invalid rows."""
+    """The advice for a table that seems misread, where skipping the invalid rows would be wrong."""
     return (
         f"Most rows cannot be read as {spec.describe()}, so that reading is in doubt, and on_invalid='skip' will "
         "not fit the few that remain. Take out any lines above the header, or correct layout, column, delimiter or "
@@ -100,6 +115,11 @@ def _cut_note(name: str, packing: Packing, is_asked_for: bool) -> str:
     return " ".join(sentences)
 
 
+def _give_same_blocks(first: InputSpec, second: InputSpec) -> bool:
+    """Whether two specs pack alike. While a fit is undecided about 0, it reads it as a rank."""
+    return replace(first, zero=first.zero or "rank") == replace(second, zero=second.zero or "rank")
+
+
 class FirstPass:
     def __init__(
         self,
@@ -116,13 +136,12 @@ class FirstPass:
         if options.quarantine:  # a location that cannot be written to is refused before the work
             self._quarantine = Output.checked(options.quarantine, QUARANTINE, inputs=[table])
 
-    def run(self, spec: InputSpec, wanted: pa.Array | None = None) -> Packing:
+    def run(self, spec: InputSpec, wanted: pa.Array | None = None, rechecks: Sequence[Recheck] = ()) -> Packing:
         """Leave the engine with the blocks of the valid rows, or raise the error that lists the invalid ones."""
         _check_files_have_columns(self._table, spec)
         packing = self._pack(spec, wanted)
         if self._fitting:
-            packing = self._rechecked(packing)
-            packing = self._with_zero_resolved(packing)
+            packing = self._rechecked(packing, rechecks)
             packing = self._within_max_items(packing)
             packing = self._with_cut_noted(packing)
         else:
@@ -136,7 +155,7 @@ class FirstPass:
         return packing
 
     def _pack(self, spec: InputSpec, wanted: pa.Array | None = None, table: Table | None = None) -> Packing:
-        """With the `wanted` items; by default all, or the most-ranked if they are too many."""
+        """Pack the rows with the `wanted` items; by default all, or the most-ranked if they are too many."""
         table = table or self._table
         rows, _ = grouped_by_person(summed(table.select(spec.inputs), spec), spec)
         packer = Packer(
@@ -149,7 +168,7 @@ class FirstPass:
             identified=self._identified,
         )
         with progress(f"Reading {table.name}"):
-            inventory = self._engine.pack(rows, packer)
+            inventory = self._engine.pack(_TableRows(rows), packer)
         if not inventory.too_many_items:
             return Packing(spec, wanted, inventory)
         with progress("Finding the most-ranked items"):
@@ -160,11 +179,10 @@ class FirstPass:
         items = max(best.among, len(spec.declared or ()))
         return replace(self._pack(spec, best.keys), items_cut=items - len(best.keys))
 
-    def _rechecked(self, packing: Packing) -> Packing:
-        for check in CHECKS:
-            spec = check(PassResult(self._table.name, self._options, packing.spec, packing.inventory))
-            if spec != packing.spec:
-                packing = self._pack(spec)
+    def _rechecked(self, packing: Packing, rechecks: Sequence[Recheck]) -> Packing:
+        for recheck in rechecks:
+            spec = recheck(PassResult(self._table.name, self._options, packing.spec, packing.inventory))
+            packing = replace(packing, spec=spec) if _give_same_blocks(spec, packing.spec) else self._pack(spec)
         return packing
 
     def _with_codes_noted(self, packing: Packing) -> Packing:
@@ -189,14 +207,6 @@ class FirstPass:
         if not packing.items_cut:
             return packing
         return replace(packing, notes=(_cut_note(self._table.name, packing, bool(self._options.max_items)),))
-
-    def _with_zero_resolved(self, packing: Packing) -> Packing:
-        if packing.spec.numbers != "ranks" or self._options.zero is not None:
-            return packing
-        spec = replace(packing.spec, zero=packing.inventory.remarks.zeros.verdict())
-        if (spec.zero == "unranked") == (packing.spec.zero == "unranked"):  # the blocks are the same
-            return replace(packing, spec=spec)
-        return self._pack(spec)
 
     def _with_invalid_rows_handled(self, packing: Packing) -> Packing:
         counts, examples = packing.inventory.counts, packing.inventory.examples

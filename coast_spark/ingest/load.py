@@ -1,22 +1,20 @@
-"""From a user's data to a Population: decide how to read it, make the first pass, and say what was found.
+"""From a table and a spec to a Population: make the first pass, and say what was found.
 
-`load` finds the items in the data. `load_known` reads rankings over the items of a model. Both are context managers,
-which release what was cached on leaving.
+`load_new` finds the items in the data. `load_known` reads rankings over the items of a model. Both are context
+managers, which release what was cached on leaving.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
-from ..data.attributes import Attribute
 from ..data.items import Items, positions_in
 from ..data.packed import Packed
-from ..detect.verdict import detect_with_attributes
 from ..engine.base import Engine, LocalEngine
 from ..engine.population import People, Population, RowAccount
 from ..engine.spark import SparkEngine
@@ -25,7 +23,9 @@ from ..formats.table import SparkTable, Table
 from ..runtime.errors import CoastError, EmptyInputError, listed, spark_call
 from ..runtime.interrupts import interruptible
 from ..runtime.messages import notice
+from ..runtime.notices import Notice
 from ..runtime.options import ReadOptions
+from ..storage.scratch import ScratchFolders
 from .first_pass import FirstPass, Packing
 from .inventory import Mentions
 from .notices import (
@@ -37,7 +37,11 @@ from .notices import (
     unranked_items,
     untidy_rows,
 )
+from .pass_result import Recheck
 from .spec import InputSpec
+
+SpecChooser = Callable[[Table, list[str]], InputSpec]
+"""Gives the spec of an open table, and adds to the list whatever the user should hear about that choice."""
 
 
 @dataclass(frozen=True)
@@ -51,27 +55,22 @@ class ModelItems:
 
     @classmethod
     def of(cls, spec: InputSpec, own: InputSpec, items: Items, open_ended: bool) -> ModelItems:
-        """`own` is the spec of the model's data."""
+        """For rows that are read by `spec`, where `own` is the spec of the model's data."""
         return cls(spec, items, open_ended, (spec.layout, spec.columns) == (own.layout, own.columns))
 
 
 @contextmanager
-def load(
-    data: Any,
-    options: ReadOptions,
-    spec: InputSpec | None = None,
-    split_on: Sequence[str] | None = None,
-    earlier_attributes: Sequence[Attribute] = (),
-    identified: bool = False,
-) -> Iterator[Population]:
-    """Rankings to fit. The spec is detected, unless it is given.
+def load_new(
+    data: Any, options: ReadOptions, choose_spec: SpecChooser, rechecks: Sequence[Recheck], identified: bool = False
+) -> Iterator[Population[InputSpec]]:
+    """Rankings to fit, over whatever items they have.
 
     With `identified`, the blocks have `ids`, if the spec has columns that say whose a row is.
     """
     with _opened(data, options) as (table, engine):
         notes = list(table.notes)
-        spec = spec or detect_with_attributes(table, options, split_on or (), notes, earlier_attributes)
-        packing = FirstPass(engine, table, options, fitting=True, identified=identified).run(spec)
+        first_spec = choose_spec(table, notes)
+        packing = FirstPass(engine, table, options, fitting=True, identified=identified).run(first_spec, None, rechecks)
         _check_has_weight(packing, table)
         mentions = Mentions.of(packing.inventory.spellings, packing.spec)
         population = _population(
@@ -93,7 +92,7 @@ def load(
 @contextmanager
 def load_known(
     data: Any, options: ReadOptions, known: ModelItems, check_only: bool = False, identified: bool = False
-) -> Iterator[Population]:
+) -> Iterator[Population[InputSpec]]:
     """Rankings over a model's items. With `check_only` they are validated and described, and no block is kept."""
     with _opened(data, options) as (table, engine):
         first_pass = FirstPass(engine, table, options, fitting=False, keep_blocks=not check_only, identified=identified)
@@ -119,6 +118,12 @@ def load_known(
         )
 
 
+def _engine_for(table: Table, scratch: str | None) -> Engine:
+    if not isinstance(table, SparkTable):
+        return LocalEngine()
+    return SparkEngine(table.data, ScratchFolders(table.data.sparkSession, scratch) if scratch else None)
+
+
 @contextmanager
 def _opened(data: Any, options: ReadOptions) -> Iterator[tuple[Table, Engine]]:
     with spark_call(), ExitStack() as stack:
@@ -127,7 +132,7 @@ def _opened(data: Any, options: ReadOptions) -> Iterator[tuple[Table, Engine]]:
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")
         if options.quarantine:  # which is written by a job of its own
             table = stack.enter_context(table.cached())
-        engine: Engine = SparkEngine(table.data, options.scratch) if isinstance(table, SparkTable) else LocalEngine()
+        engine = _engine_for(table, options.scratch)
         try:
             with interruptible():  # stops our jobs, before what they use is released
                 yield table, engine
@@ -162,7 +167,7 @@ def _own_items(table: Table, packing: Packing, mentions: Mentions) -> Items:
 
 
 def _new_items(table: Table, known: ModelItems, packing: Packing) -> list[str]:
-    """Up to `OTHER_NAMES` of them."""
+    """The items that the model does not know, up to `OTHER_NAMES` of them."""
     others = Mentions.of(packing.inventory.others, packing.spec)
     new_items = sorted(others.names.filter(pa.array(others.weights > 0)).to_pylist())
     # In a small, closed set of items, no overlap at all means the wrong file.
@@ -173,9 +178,22 @@ def _new_items(table: Table, known: ModelItems, packing: Packing) -> list[str]:
     return new_items
 
 
+def _row_account(packing: Packing) -> RowAccount:
+    inventory, counts = packing.inventory, packing.inventory.counts
+    return RowAccount(
+        rows=counts.rows,
+        rows_used=counts.rows - counts.set_aside,
+        rows_set_aside=counts.set_aside,
+        repeated_items=inventory.remarks.repeated,
+        skipped_places=inventory.remarks.skipped,
+        n_people=inventory.totals.people if packing.spec.user else None,
+        items_cut=packing.items_cut or None,
+    )
+
+
 def _population(
     engine: Engine, packing: Packing, mentions: Mentions, items: Items, seed: int, identified: bool
-) -> Population:
+) -> Population[InputSpec]:
     spec, inventory, totals = packing.spec, packing.inventory, packing.inventory.totals
     assert inventory.sample is not None
     sampled = Packed(inventory.sample_keys, inventory.sample.block).over(items.keys)
@@ -196,7 +214,7 @@ def _population(
         seed=seed,
         rankings=totals.rankings,
         fingerprint=totals.fingerprint,
-        account=replace(RowAccount.of(inventory, by_user=bool(spec.user)), items_cut=packing.items_cut or None),
+        account=_row_account(packing),
         survey=has_survey_weights or bool(spec.user),
         by_user=People(totals.people, ranking_unit) if spec.user else None,
         seen_values=inventory.seen_values,
@@ -204,11 +222,11 @@ def _population(
     )
 
 
-def _announced(population: Population, *lines: str, is_known: bool) -> Population:
-    """Tell the user, and keep the words for the model's summary.
-
-    The first line says how the table was read, which is kept but not said if the caller knows it.
-    """
-    for line in lines[is_known:]:
-        notice(line)
-    return replace(population, account=replace(population.account, notices=lines))
+def _announced(
+    population: Population[InputSpec], how_read: Notice, *statements: str, is_known: bool
+) -> Population[InputSpec]:
+    """Tell the user, and keep the notices for the model. How the table was read is not said if it `is_known`."""
+    others = list(map(Notice, statements))
+    for each in others if is_known else [how_read, *others]:
+        notice(each.worded())
+    return replace(population, account=replace(population.account, notices=(how_read, *others)))

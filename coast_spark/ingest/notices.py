@@ -13,6 +13,7 @@ from ..data.items import Items, item_keys, positions_in, texts
 from ..engine.population import Population
 from ..formats.table import Table
 from ..runtime.errors import counted, listed, percent
+from ..runtime.notices import Notice
 from .first_pass import Packing
 from .inventory import OTHER_NAMES, Inventory, Mentions
 from .spec import InputSpec
@@ -26,10 +27,10 @@ _MANY_ROWS, _HEAVY = 30, 5
 _LOG_OPTIONS = "The options combine, time, since, until, half_life_days, event, event_weights and keep_top change that."
 
 
-def how_it_was_read(table: Table, packing: Packing, items: Items) -> str:
+def how_it_was_read(table: Table, packing: Packing, items: Items) -> Notice:
     first = _first_ranking(packing.inventory, items)
     options = f" {_LOG_OPTIONS}" if packing.spec.layout == "events" else ""
-    return f"Read {table.name} as {packing.spec.describe()}.{options} The first ranking is: {first}"
+    return Notice(f"Read {table.name} as {packing.spec.describe()}.{options}", first)
 
 
 def _first_ranking(inventory: Inventory, items: Items) -> str:

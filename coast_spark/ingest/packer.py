@@ -67,6 +67,9 @@ class Packer:
             first.spill()  # the engine still has each partition's own
         return first
 
+    def of_no_rows(self) -> Inventory:
+        return Inventory()
+
     def _is_past_limit(self, inventory: Inventory) -> bool:
         if self.wanted is not None:
             return False

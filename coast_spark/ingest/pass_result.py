@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from .spec import InputSpec
 
 @dataclass(frozen=True)
 class PassResult:
-    """Of a pass over the table with this name."""
+    """What a pass over the table with this name found, and how it was asked to read."""
 
     name: str
     options: ReadOptions
@@ -25,11 +26,12 @@ class PassResult:
 
     @property
     def names(self) -> pa.Array:
-        """Of all the items; past the limit, of those that were kept and some of the others."""
+        """The names of all the items; past the limit, of those that were kept and some of the others."""
         return pa.concat_arrays([self.inventory.spellings.names, self.inventory.others.names])
 
     @property
     def is_strings(self) -> bool:
+        """Whether each ranking is one string, which was split into names that nobody had declared."""
         return self.spec.lists_items and self.spec.container == "text" and not self.spec.declared
 
     def occurrences(self, names: list[str]) -> tuple[Array, Array]:
@@ -40,3 +42,7 @@ class PassResult:
         items = positions_in(item_keys(texts(names), self.spec.match_case), self.inventory.sample_keys)
         is_theirs = np.isin(lists.items, items)
         return lists.places[is_theirs], lists.lengths[lists.rows[is_theirs]]
+
+
+Recheck = Callable[[PassResult], InputSpec]
+"""Gives a better spec for the rows, or the same one."""

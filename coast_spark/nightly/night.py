@@ -25,6 +25,7 @@ import pyarrow as pa
 from ..data.items import Items, positions_in
 from ..describe.explain import oddest
 from ..describe.profile import ModelProfile
+from ..detect.load import load
 from ..detect.rules import with_date_order
 from ..engine.population import Population
 from ..fitting.item_attributes import AttributeTable, attributes_in
@@ -34,7 +35,7 @@ from ..formats.source import open_table
 from ..formats.table import ArrowTable, Table
 from ..formats.write import Output
 from ..ingest.invalid import REASON
-from ..ingest.load import ModelItems, load, load_known
+from ..ingest.load import ModelItems, load_known
 from ..ingest.long_tables import within_window
 from ..ingest.people import with_ids_only
 from ..ingest.spec import InputSpec

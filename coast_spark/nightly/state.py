@@ -10,11 +10,11 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from ..describe.profile import named_as_before
+from ..detect.load import load
 from ..engine.population import Population
 from ..fitting.fit import fit_population
 from ..fitting.start import Start
 from ..fitting.succession import as_successor
-from ..ingest.load import load
 from ..model import file
 from ..model.fitted import Fitted
 from ..runtime.errors import CoastError, EmptyInputError, EngineError

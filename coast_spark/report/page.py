@@ -107,8 +107,8 @@ def _appendix(profile: ModelProfile, data: Rows | None) -> Iterator[Html]:
     account, reasons = fitted.account, [fitted.groups and fitted.groups.reason, fitted.size_reason]
     used = "valid" if fitted.spec.layout == "events" else "used"  # a guest's row is valid, and in no ranking
     notices = [f"{account.rows:,} rows: {account.rows_used:,} {used} and {account.rows_set_aside:,} set aside."]
-    for line in account.notices + (population.account.notices if population else ()):
-        notices.append(line.partition(" The first ranking is:")[0])  # which is some individual's list
+    for each in account.notices + (population.account.notices if population else ()):
+        notices.append(each.statement)  # without the first ranking, which is some individual's list
     yield tag("h2", "More")
     if any(reasons):
         yield folded(

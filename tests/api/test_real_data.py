@@ -8,7 +8,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import nightly
-from coast_spark.ingest.load import load
+from coast_spark.detect.load import load
 from coast_spark.runtime.options import read_options
 from tests.cases import in_process_and_some_on_spark
 from tests.oracle import essence

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import coast_spark as cs
-from coast_spark.ingest.load import load
+from coast_spark.detect.load import load
 from coast_spark.runtime.options import read_options
 from tests.cases import long_but_the_last
 from tests.detect import shapes

@@ -9,8 +9,8 @@ import pytest
 import coast_spark as cs
 from benchmarks.populations import with_attributes
 from coast_spark.cli import main
+from coast_spark.detect.load import load
 from coast_spark.fitting.start import Start
-from coast_spark.ingest.load import load
 from coast_spark.runtime.options import ReadOptions
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

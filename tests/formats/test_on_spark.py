@@ -11,10 +11,10 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.cli import main
+from coast_spark.detect.load import load
 from coast_spark.engine import spark as spark_engine
 from coast_spark.formats import parquet, parquet_scan, source
 from coast_spark.formats.arrow_spark import to_arrow
-from coast_spark.ingest.load import load
 from coast_spark.runtime import session
 from coast_spark.runtime.options import ReadOptions
 from coast_spark.storage.locations import local_path

@@ -9,8 +9,9 @@ import pytest
 import coast_spark as cs
 from coast_spark import nightly
 from coast_spark.data.items import Items, item_key, item_keys, texts, tidied, tidy
+from coast_spark.detect.load import load
 from coast_spark.engine import spark as spark_engine
-from coast_spark.ingest import first_pass, load, people
+from coast_spark.ingest import first_pass, people
 from coast_spark.runtime.errors import percent
 from coast_spark.runtime.options import read_options
 from tests.cases import in_process_and_some_on_spark
@@ -105,7 +106,7 @@ def test_an_item_that_leads_in_no_partition_is_kept(spark, scratch, tmp_path, mo
     parts[4] += [[f"rare{at}" for at in range(9)]]
     literal = str(parts).replace("[", "array(").replace("]", ")")
     frame = spark.range(0, 5, 1, 5).selectExpr(f"explode({literal}[id]) AS ranking")
-    with load.load(frame, read_options({"scratch": str(tmp_path)} if scratch else {})) as population:
+    with load(frame, read_options({"scratch": str(tmp_path)} if scratch else {})) as population:
         assert dict(zip(population.items.names, population.ranked)) == {"everywhere": 5, "own0": 3, "own1": 3}
         assert population.account.items_cut == 12
 

@@ -9,7 +9,7 @@ import pytest
 
 import coast_spark as cs
 from benchmarks import comparisons
-from coast_spark.ingest.load import load
+from coast_spark.detect.load import load
 from coast_spark.model import file
 from coast_spark.nightly import reference
 from coast_spark.nightly.drift import Reference, measure_drift

@@ -11,8 +11,8 @@ from scipy import stats
 
 import coast_spark as cs
 from benchmarks import comparisons
+from coast_spark.detect.load import load
 from coast_spark.ingest import sides
-from coast_spark.ingest.load import load
 from coast_spark.ingest.people import id_hashes
 from coast_spark.runtime.options import read_options
 from coast_spark.stats import two_sample

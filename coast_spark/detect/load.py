@@ -1,0 +1,32 @@
+"""Rankings to fit, from data whose spec may be unknown: detection on the first rows, and rechecks on all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+from ..data.attributes import Attribute
+from ..engine.population import Population
+from ..formats.table import Table
+from ..ingest.load import load_new
+from ..ingest.spec import InputSpec
+from ..runtime.options import ReadOptions
+from .rechecks import RECHECKS
+from .verdict import detect_with_attributes
+
+
+def load(
+    data: Any,
+    options: ReadOptions,
+    spec: InputSpec | None = None,
+    split_on: Sequence[str] | None = None,
+    earlier_attributes: Sequence[Attribute] = (),
+    identified: bool = False,
+) -> AbstractContextManager[Population[InputSpec]]:
+    """The population of some data, for the length of a `with` block. No recogniser runs if the spec is given."""
+
+    def choose_spec(table: Table, notes: list[str]) -> InputSpec:
+        return spec or detect_with_attributes(table, options, split_on or (), notes, earlier_attributes)
+
+    return load_new(data, options, choose_spec, RECHECKS, identified)
