@@ -469,7 +469,7 @@ class Model:
 
     def _layout_of(self, ranking: Any) -> str:
         if not isinstance(ranking, Mapping):
-            return "baskets" if self._fitted.spec.layout == "baskets" else "orders"
+            return "baskets" if self._fitted.spec.layout.ties_all_items else "orders"
         values = np.array([[value for value in ranking.values() if isinstance(value, Real)]], float)
         return "scores" if self._fitted.spec.numbers == "scores" and rank_like(values) < 1 else "ranks"
 

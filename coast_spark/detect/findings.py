@@ -9,6 +9,14 @@ from typing import Any
 
 from ..formats.transpose import transposed
 from ..ingest.cells import container_of
+from ..ingest.layouts import (
+    BEST_WORST,
+    EVENTS,
+    LONG,
+    ORDERS,
+    PAIRS,
+    RowLayout,
+)
 from ..ingest.spec import InputSpec
 from ..runtime.errors import CoastError, EmptyInputError, suggestion
 from ..runtime.options import ReadOptions, read_options
@@ -21,12 +29,6 @@ from .values import distinct_share
 from .words import OUTCOME_WORDS, RANK_WORDS, SCORE_WORDS, is_unnamed, mentions
 
 _SKIPPED_SHARE = 0.2  # of the first rows, which an offer may leave out as invalid
-_ROLES = {
-    "long": (range(3, 1000), "three names: the user, the item and the rank or score; or several keys for the user"),
-    "events": ((2, 3), "the person and the item, and then any amount"),
-    "pairs": ((2, 3, 4), "the winner and the loser; or two sides, and then who won or their two scores"),
-    "best_worst": (range(2, 1000), "the items shown, then the best, then the worst"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,28 +74,31 @@ def _recognised(head: Head, names: tuple[str, ...]) -> Iterator[Candidate]:
     for proposed in candidates(head.only(names)):
         if proposed.asks_for or not proposed.layout or set(proposed.columns) != set(names):
             continue
-        if proposed.layout in ("pairs", "best_worst") and not may_be_tasks:
+        if proposed.layout.is_task and not may_be_tasks:
             continue
-        if proposed.layout in ("long", "events") and proposed.columns != names:
+        if proposed.layout.is_long and proposed.columns != names:
             continue
-        is_choices = proposed.layout == "orders" and not proposed.spec_fields
+        is_choices = proposed.layout == ORDERS and not proposed.spec_fields
         yield replace(proposed, columns=names) if is_choices else proposed
 
 
 def _in_records(head: Head, paths: Sequence[str]) -> Candidate | None:
     """From 'events.aid', the items in a list of records; and with 'events.score' after it, their values."""
-    name, layout = paths[0].rpartition(".")[0], head.options.layout
+    name, layout = paths[0].rpartition(".")[0], head.layout
     if paths[0] in head.names or name not in head.names or container_of(head.table.column_type(name)) != "pairs":
         return None
     fields, known = tuple(path.removeprefix(name + ".") for path in paths), fields_in(head.all_columns[name].values)
     for unknown in (each for each in fields if each not in known):
         raise CoastError(f"The records in {name!r} have no field {unknown!r}. {suggestion(unknown, known)}")
-    if len(fields) != (1 if layout == "orders" else 2 if layout else min(len(fields), 2)) or layout in _ROLES:
+    n_fields = min(len(fields), 2)
+    if layout:
+        n_fields = 1 if layout == ORDERS else 2
+    if len(fields) != n_fields or (layout and layout.column_roles):
         raise CoastError(
             f"Of the records in {name!r}, give the item's field for orders, and also its value's for ranks or scores."
         )
-    layout, evidence = "orders" if len(fields) == 1 else layout, "the column option names it"
-    return Candidate((name,), layout, Standing.NAMED, evidence, vouched=True, spec_fields={"fields": fields})
+    layout, evidence = ORDERS if len(fields) == 1 else layout, "the column option names it"
+    return Candidate((name,), layout, Standing.NAMED, evidence, vouched=True, spec_fields={"record_fields": fields})
 
 
 def _check_not_in_records(head: Head, paths: Sequence[str]) -> None:
@@ -111,27 +116,36 @@ def _given(head: Head) -> list[Candidate]:
     if in_records := _in_records(head, paths := options.column or ()):
         return [in_records]
     _check_not_in_records(head, paths)
-    layout, names = options.layout, tuple(map(head.resolve, paths))
-    if layout in _ROLES and len(names) not in _ROLES[layout][0]:
-        raise CoastError(f"With layout={layout!r}, column is {_ROLES[layout][1]}.")
-    if layout in ("long", "events") and len(set(names)) < len(names):
+    layout, names = head.layout, tuple(map(head.resolve, paths))
+    if layout and len(names) not in layout.column_counts:
+        raise CoastError(f"With layout={layout.name!r}, column is {layout.column_roles}.")
+    if layout and layout.is_long and len(set(names)) < len(names):
         raise CoastError(f"column names one column twice: {list(names)}.")
-    if layout in (None, "best_worst") and (of_flags := best_worst.given_flagged(head, names)):
+    if layout in (None, BEST_WORST) and (of_flags := best_worst.given_flagged(head, names)):
         return [of_flags]
-    if layout in ("pairs", "best_worst"):
-        return [(pairs if layout == "pairs" else best_worst).given(head, names)]
+    if layout == PAIRS:
+        return [pairs.given(head, names)]
+    if layout == BEST_WORST:
+        return [best_worst.given(head, names)]
     if layout is None and len(names) > 1:
         recognised = [replace(candidate, standing=Standing.NAMED) for candidate in _recognised(head, names)]
         if recognised:
-            return [recognised[0], *(other for other in recognised[1:] if other.layout == "events")]
-        filled = [column for column in head.of(names) if not column.blank]
-        layout = "orders" if filled and not any(column.has_amounts for column in filled) else None
-        has_value = [mentions(name, RANK_WORDS | SCORE_WORDS) for name in names] == [False] * (len(names) - 1) + [True]
-        if has_value and len(names) > 2 and not all(column.is_numeric for column in filled) and layout is None:
-            layout = "long"  # words, and then a rank or a score
-        elif row_options(options):
-            layout = "long" if len(names) > 3 or len(names) == 3 and options.values else "events"
+            return [recognised[0], *(other for other in recognised[1:] if other.layout == EVENTS)]
+        layout = _layout_of_unrecognised(head, names)
     return [Candidate(names, layout, Standing.NAMED, "the column option names it", vouched=True)]
+
+
+def _layout_of_unrecognised(head: Head, names: tuple[str, ...]) -> RowLayout | None:
+    """The layout of several named columns that no recogniser knows. None leaves it to their numbers."""
+    filled = [column for column in head.of(names) if not column.blank]
+    are_names = bool(filled) and not any(column.has_amounts for column in filled)
+    *before, is_last_a_value = (mentions(name, RANK_WORDS | SCORE_WORDS) for name in names)
+    ends_in_value = len(names) > 2 and is_last_a_value and not any(before)
+    if ends_in_value and not are_names and not all(column.is_numeric for column in filled):
+        return LONG
+    if row_options(head.options):
+        return LONG if len(names) > 3 or (len(names) == 3 and head.options.values) else EVENTS
+    return ORDERS if are_names else None
 
 
 def _offers_with(head: Head, added: dict[str, Any]) -> list[Offer]:
@@ -154,9 +168,9 @@ def _asking_about(word: str, head: Head, candidate: Candidate, as_an_item: Offer
 
 def _if_it_succeeds(offer: Offer) -> Offer | None:
     """An offer of a log must work on the rows seen, if need be without a few. A column may be empty only so far."""
-    trial, amount = offer.trial, offer.spec.value_column if offer.spec.layout == "events" else None
+    trial, amount = offer.trial, offer.spec.value_column if offer.spec.layout == EVENTS else None
     is_unseen = amount and offer.head.all_columns[amount].blank and len(offer.head.rows) == HEAD_ROWS
-    if offer.spec.layout != "events" or not trial.problems or is_unseen or offer.head.options.on_invalid == "skip":
+    if offer.spec.layout != EVENTS or not trial.problems or is_unseen or offer.head.options.on_invalid == "skip":
         return offer
     are_few = trial.rankings and len(trial.problems) <= _SKIPPED_SHARE * len(offer.head.rows)
     return replace(offer, options=offer.options | {"on_invalid": "skip"}) if are_few else None
@@ -189,7 +203,7 @@ def _tried(head: Head, candidate: Candidate, is_beside_log: bool = False) -> Fin
 
 def _gives_way(earlier: Finding, log: Candidate) -> bool:
     """A long table that would have to ask what its numbers are, to a log whose names say that they are amounts."""
-    is_explained = log.layout == "events" and not log.asks_for and set(earlier.candidate.columns) <= set(log.columns)
+    is_explained = log.layout == EVENTS and not log.asks_for and set(earlier.candidate.columns) <= set(log.columns)
     return is_explained and not earlier.is_unambiguous
 
 
@@ -198,12 +212,13 @@ def _keeps_out(earlier: Finding, later: Candidate) -> bool:
     if earlier.doubt and not holder.fault or {*holder.columns, *holder.explains}.isdisjoint(later.columns):
         return False
     # Two questions may share the items shown, and two specs of a long table or a log their columns.
-    may_share = holder.layout == later.layout in ("best_worst", "long", "events") and holder.standing == later.standing
-    return not may_share
+    shares_columns = holder.layout is not None and (holder.layout.is_long or holder.layout == BEST_WORST)
+    is_alike = holder.layout == later.layout or (holder.is_long_table and later.is_long_table)
+    return not (shares_columns and is_alike and holder.standing == later.standing)
 
 
 def _shows_a_log(head: Head, candidate: Candidate) -> bool:
-    if candidate.layout != "events" or candidate.standing != Standing.LOGGED:
+    if candidate.layout != EVENTS or candidate.standing != Standing.LOGGED:
         return False
     person = head.all_columns[candidate.columns[0]]
     return len(person.vocabulary) < len(person.texts)
@@ -220,7 +235,7 @@ def _may_be_a_log_too(head: Head, finding: Finding) -> bool:
     candidate = finding.candidate
     if finding.is_unambiguous or candidate.vouched or candidate.standing >= Standing.RANKED:
         return False
-    if candidate.layout != "long":
+    if not candidate.is_long_table:
         return candidate.standing <= Standing.NUMBERS
     *keys, value = head.of(candidate.columns)
     says_nothing = not is_unnamed(value.name) and not mentions(value.name, RANK_WORDS | SCORE_WORDS)
@@ -230,7 +245,7 @@ def _may_be_a_log_too(head: Head, finding: Finding) -> bool:
 def _may_be_an_unnamed_log(head: Head, judged: list[Finding]) -> bool:
     """Whether nothing will be read unasked, and no name has shown what the table is."""
     options = head.options
-    if options.column or options.question or options.values or options.layout not in (None, "events"):
+    if options.column or options.question or options.values or head.layout not in (None, EVENTS):
         return False
     sound = [finding for finding in judged if not finding.doubt and finding.candidate.standing > Standing.SUGGESTED]
     return all(_may_be_a_log_too(head, finding) for finding in sound)

@@ -20,6 +20,10 @@ from ..data.missing import BLANKS, NO_CHOICE
 from ..data.values import flat, is_number, is_text, parse_number
 from ..formats.table import PROBLEM, Table
 from ..ingest.cells import Wording, container_of
+from ..ingest.layouts import (
+    LAYOUTS,
+    RowLayout,
+)
 from ..ingest.tasks import TICKED, UNTICKED
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, suggestion
@@ -173,6 +177,20 @@ class Head:
         self.user = self.resolve(options.user) if options.user else None
         self.aside = _set_aside(table.columns)
 
+    @property
+    def layout(self) -> RowLayout | None:
+        """The layout that the user named, if any."""
+        return LAYOUTS[self.options.layout] if self.options.layout else None
+
+    @property
+    def told_numbers(self) -> str | None:
+        """'ranks' or 'scores', if the user named such a layout."""
+        return self.layout.numbers if self.layout else None
+
+    def is_told(self, layout: RowLayout) -> bool:
+        """Whether the user named this layout, so that its recogniser needs less evidence."""
+        return self.options.layout == layout.name
+
     def resolve(self, name: str) -> str:
         if name in self.names:
             return name
@@ -246,7 +264,7 @@ class Standing(IntEnum):
 @dataclass(frozen=True)
 class Candidate:
     columns: tuple[str, ...]
-    layout: str | None  # None where that is for the values to say
+    layout: RowLayout | None  # None where that is for the values to say
     standing: Standing
     evidence: str
     title: str = ""  # of its question
@@ -255,6 +273,10 @@ class Candidate:
     asks_for: dict[str, Any] = field(default_factory=dict)  # options without which it is not read
     explains: tuple[str, ...] = ()  # columns that are not read, but belong to this ranking and to no other
     fault: str | None = None  # why this shape, though recognised, cannot be read
+
+    @property
+    def is_long_table(self) -> bool:
+        return self.layout is not None and self.layout.is_long_table
 
     @property
     def is_called_the_ranking(self) -> bool:

@@ -19,7 +19,7 @@ def _ranking(head: Head, finding: Finding, offer: Offer, is_read: bool) -> Ranki
     spec, trial, options = offer.spec, offer.trial, options_for(head, finding, offer)
     return {
         "question": finding.candidate.title,
-        "layout": spec.layout,
+        "layout": spec.layout.name,
         "columns": list(spec.columns),
         "reading": spec.describe(),
         "evidence": finding.candidate.evidence,

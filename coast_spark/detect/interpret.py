@@ -18,6 +18,17 @@ from ..formats.memory import SPARSE_FIELDS
 from ..formats.table import ArrowTable
 from ..ingest.cells import Entries, Lists, container_of, worded_number
 from ..ingest.entries import entries_of
+from ..ingest.layouts import (
+    BASKETS,
+    EVENTS,
+    LAYOUTS,
+    LONG,
+    ORDERS,
+    PAIRS,
+    RANKS,
+    SCORES,
+    RowLayout,
+)
 from ..ingest.long_tables import first_rankings
 from ..ingest.people import are_codes
 from ..ingest.remarks import ZeroEvidence
@@ -102,7 +113,7 @@ class Interpretation:
 
 
 def as_orders(head: Head, spec: InputSpec) -> InputSpec:
-    spec = replace(spec, layout="orders", names=None)
+    spec = replace(spec, layout=ORDERS, names=None)
     if spec.container == "text":
         spec = checked_lists(head, spec)
     entries = entries_of(head.rows, spec)
@@ -181,7 +192,7 @@ def _long_entries(head: Head, spec: InputSpec, whole: bool) -> Entries:
 
 
 def _value_columns(head: Head, spec: InputSpec) -> list[Column]:
-    if spec.layout == "long":
+    if spec.layout.is_long_table:
         return head.of(spec.columns[-1:])
     return head.of(spec.columns) if spec.container == "columns" else []
 
@@ -196,9 +207,9 @@ def stated_direction(head: Head, spec: InputSpec) -> str | None:
 def _direction_by_name(head: Head, spec: InputSpec) -> str | None:
     if spec.values:
         return spec.values
-    if spec.fields and (of_field := named_direction(spec.fields[1:])):
+    if spec.record_fields and (of_field := named_direction(spec.record_fields[1:])):
         return of_field
-    if spec.layout == "long":
+    if spec.layout.is_long_table:
         # Unless the user says that the table is long, a quantity shows a log, in which repeats add up.
         is_tallied = mentions(spec.columns[-1], TALLY_WORDS) or head.options.combine in ("sum", "max")
         return named_direction(spec.columns[-1:]) or ("scores" if is_tallied and head.options.layout else None)
@@ -207,12 +218,12 @@ def _direction_by_name(head: Head, spec: InputSpec) -> str | None:
 
 def _directed(spec: InputSpec, direction: str, ends: dict[str, str]) -> InputSpec:
     """As ranks or as scores. `ends` are words for the best and the worst, which become the lowest or highest value."""
-    highest = 1e6 if spec.layout == "long" else float(len(spec.columns))
+    highest = 1e6 if spec.layout.is_long_table else float(len(spec.columns))
     lowest_end = "best" if direction == "ranks" else "worst"
     codes = tuple((word, 1.0 if end == lowest_end else highest) for word, end in ends.items())
-    if spec.layout == "long":
+    if spec.layout.is_long_table:
         return replace(spec, codes=codes, values=direction)
-    return replace(spec, codes=codes, layout=direction)
+    return replace(spec, codes=codes, layout=LAYOUTS[direction])
 
 
 def _with_unranked_marks(spec: InputSpec, values: Array, codes: list[float]) -> InputSpec:
@@ -221,7 +232,7 @@ def _with_unranked_marks(spec: InputSpec, values: Array, codes: list[float]) -> 
         codes = codes + foreseen_codes(values)
     marks = (f"{code:g}" for code in codes)
     spec = replace(spec, missing=tuple(dict.fromkeys([*spec.missing, *marks])))
-    if spec.layout != "ranks" or spec.zero:
+    if spec.layout != RANKS or spec.zero:
         return spec
     evidence = ZeroEvidence.of(values.ravel(), np.full(len(values), values.shape[1]), values.shape[1])
     return replace(spec, zero=evidence.verdict(final=False))
@@ -229,7 +240,7 @@ def _with_unranked_marks(spec: InputSpec, values: Array, codes: list[float]) -> 
 
 def _are_amounts(head: Head, spec: InputSpec, values: Array) -> bool:
     """Plays or purchases, if they are scores: by their name, or because no scale of ratings goes so high."""
-    if spec.fields == SPARSE_FIELDS:
+    if spec.record_fields == SPARSE_FIELDS:
         return True
     if spec.is_long and (mentions(spec.columns[-1], AMOUNT_WORDS) or head.options.combine == "sum"):
         return not mentions(spec.columns[-1], SCORE_WORDS) or head.options.combine == "sum"
@@ -240,12 +251,12 @@ def _are_amounts(head: Head, spec: InputSpec, values: Array) -> bool:
 
 def _of_numbers(head: Head, spec: InputSpec, bare: bool) -> list[Interpretation]:
     """The user's word decides, then the cells' words, the names, and last the values. `bare` numbers may be items."""
-    is_long, options = spec.layout == "long", head.options
+    is_long, options = spec.layout.is_long_table, head.options
     columns = _value_columns(head, spec)
     texts = {text for column in columns if is_text(column.values.type) for text in column.texts}
     ends = {column.cells[row]: end for column in columns for row, end in column.ends.items()}
     spec = replace(spec, worded=bool(ends) or any(map(_is_worded, texts)))
-    given = options.values or (options.layout if options.layout in ("ranks", "scores") else None)
+    given = options.values or head.told_numbers
     stated = given or stated_direction(head, spec)
     # 'Most preferred' may stand for 1 or for the highest number, so neither names nor values can tell.
     named = None if ends else _direction_by_name(head, spec)
@@ -287,7 +298,7 @@ def _of_numbers(head: Head, spec: InputSpec, bare: bool) -> list[Interpretation]
 
 def _weight(head: Head, candidate: Candidate) -> str | None:
     """In a log, a column called weight is an event's and not a person's."""
-    if head.options.weight is not None or candidate.layout == "events":
+    if head.options.weight is not None or candidate.layout == EVENTS:
         return head.weight
     columns = candidate.columns
     named = (name for name in head.names if name.lower() in ("weight", "weights") and name not in columns)
@@ -296,7 +307,7 @@ def _weight(head: Head, candidate: Candidate) -> str | None:
 
 def _container(head: Head, candidate: Candidate) -> str:
     if len(candidate.columns) > 1:
-        return "long" if candidate.layout in ("long", "events") else "columns"
+        return "long" if candidate.layout and candidate.layout.is_long else "columns"
     (column,) = head.of(candidate.columns)
     if (container := container_of(column.values.type)) is None:
         raise CoastError(
@@ -307,37 +318,38 @@ def _container(head: Head, candidate: Candidate) -> str:
     return container
 
 
+def _decimal_mark(head: Head, spec: InputSpec) -> str | None:
+    # The outcome of a comparison may be a number too, such as 0,5 for a tie.
+    names = spec.columns[2:] if spec.layout == PAIRS else spec.layout.number_columns(spec)
+    in_text = [column for column in head.of([*names, *filter(None, [spec.weight])]) if is_text(column.values.type)]
+    return find_decimal(text for column in in_text for text in column.texts)
+
+
 def _outline(head: Head, candidate: Candidate) -> InputSpec:
     """All that does not depend on what the numbers mean."""
-    options, names, layout = head.options, candidate.columns, candidate.layout
+    options, names, layout = head.options, candidate.columns, candidate.layout or RANKS
     for written, count in Counter(map(as_written, head.names)).items():
         if count > 1 and written in map(as_written, names):
             raise CoastError(
                 f"{head.table.name}: the header has the column {written!r} {count} times. Give each its own name."
             )
     container, weight = _container(head, candidate), _weight(head, candidate)
-    numeric: tuple[str, ...] = ()
-    if layout in ("long", "events", "pairs"):
-        numeric = names[-1:] if layout == "long" else names[2:]
-    elif container == "columns" and layout in (None, "ranks", "scores"):
-        numeric = names
-    in_text = [column for column in head.of([*numeric, *filter(None, [weight])]) if is_text(column.values.type)]
     user, used = None if head.user in names else head.user, {*names, weight, head.user}
     spec = InputSpec(
-        layout or "ranks",
+        layout,
         names,
         container,
         weight,
         tuple(name for name in head.names if name not in used),
         declared=options.items and tuple(map(tidy, options.items)),
         separator=(find_separator(head.all_columns[names[0]].texts) or ">") if container == "text" else None,
-        decimal=options.decimal or find_decimal(text for column in in_text for text in column.texts),
         zero=options.zero,
-        unranked=options.unranked or ("unknown" if layout in ("pairs", "best_worst") else "last"),
+        unranked=options.unranked or layout.default_unranked,
         weight_kind=options.weight_kind,
         user=user,
         missing=options.missing or (),
     )
+    spec = replace(spec, decimal=options.decimal or _decimal_mark(head, spec))
     spec = replace(spec, **candidate.spec_fields)
     return replace(spec, ids_are_codes=any(are_codes(column.values) for column in head.of(spec.id_columns)))
 
@@ -395,7 +407,7 @@ def _record_fields(name: str, column: pa.Array) -> tuple[str, str]:
     return items[0], values[0]
 
 
-def _named_cells(head: Head, spec: InputSpec, layout: str | None) -> tuple[InputSpec, bool]:
+def _named_cells(head: Head, spec: InputSpec, layout: RowLayout | None) -> tuple[InputSpec, bool]:
     """As `_named_columns`, for one column. Where its cells can only be orders, the spec says so."""
     (source,) = head.of(spec.columns)
     column = source.values
@@ -408,10 +420,10 @@ def _named_cells(head: Head, spec: InputSpec, layout: str | None) -> tuple[Input
         column = split_strings(column, spec.separator or ">", False)[0]
     container = container_of(column.type)
     if container in ("map", "pairs", "struct"):
-        fields = spec.fields or _record_fields(source.name, column) if container == "pairs" else None
+        fields = spec.record_fields or _record_fields(source.name, column) if container == "pairs" else None
         if fields == SPARSE_FIELDS:
             spec = replace(spec, names=spec.declared)
-        return replace(spec, fields=fields), False
+        return replace(spec, record_fields=fields), False
     if container == "groups" and layout is None:
         return as_orders(head, spec), False
     rows = Lists.of(column)
@@ -429,30 +441,34 @@ def _as_baskets(head: Head, spec: InputSpec) -> InputSpec:
     """A column of ticks for each item is read as scores, with a tick for 1 and anything else not ranked."""
     columns = head.of(spec.columns)
     if len(columns) < 2 or not all(column.is_ticks or column.blank for column in columns):
-        return replace(as_orders(head, spec), layout="baskets", tie_separator=None)
+        return replace(as_orders(head, spec), layout=BASKETS, tie_separator=None)
     codes = tuple((word, 1.0) for word in sorted(TICKED) if word.isalpha())
     missing = (*spec.missing, *sorted(UNTICKED - BLANKS))
-    return replace(_named_columns(head, spec)[0], layout="scores", codes=codes, missing=missing, are_amounts=True)
+    return replace(_named_columns(head, spec)[0], layout=SCORES, codes=codes, missing=missing, are_amounts=True)
+
+
+def _possible(head: Head, spec: InputSpec, layout: RowLayout | None) -> list[Interpretation]:
+    """Settle what the layout leaves open. `layout` is None where the values must say whether they are items."""
+    if layout == ORDERS and spec.container != "marks":
+        return [Interpretation(as_orders(head, spec))]
+    if layout == BASKETS:
+        return [Interpretation(_as_baskets(head, spec))]
+    if layout == EVENTS:
+        if head.options.values == "ranks":
+            raise CoastError("A log's amounts are not ranks. Leave out values, or give layout='long'.")
+        return [Interpretation(replace(spec, values="scores", are_amounts=True))]
+    if layout == LONG:
+        return _of_numbers(head, spec, False)
+    if layout in (None, RANKS, SCORES):
+        spec, bare = _named_columns(head, spec) if spec.container == "columns" else _named_cells(head, spec, layout)
+        return [Interpretation(spec)] if spec.layout == ORDERS else _of_numbers(head, spec, bare)
+    return [Interpretation(spec)]  # its recogniser has said all there is to say
 
 
 def interpretations(head: Head, candidate: Candidate) -> list[Interpretation]:
-    spec, layout = _outline(head, candidate), candidate.layout
-    if layout in ("pairs", "best_worst") or spec.container == "marks" or spec.worst_flag:
-        possible = [Interpretation(spec)]
-    elif layout == "orders":
-        possible = [Interpretation(as_orders(head, spec))]
-    elif layout == "baskets":
-        possible = [Interpretation(_as_baskets(head, spec))]
-    elif layout == "events":
-        if head.options.values == "ranks":
-            raise CoastError("A log's amounts are not ranks. Leave out values, or give layout='long'.")
-        possible = [Interpretation(replace(spec, values="scores", are_amounts=True))]
-    elif layout == "long":
-        possible = _of_numbers(head, spec, False)
-    else:
-        in_columns = spec.container == "columns"
-        spec, bare = _named_columns(head, spec) if in_columns else _named_cells(head, spec, layout)
-        possible = [Interpretation(spec)] if spec.layout == "orders" else _of_numbers(head, spec, bare)
+    """Every spec that the candidate's columns may have. With more than one, the user is asked."""
+    spec = _outline(head, candidate)
+    possible = _possible(head, spec, candidate.layout)
     if len(possible) > 1 and spec.is_long and (head.options.event_weights or head.options.half_life_days):
         possible = [Interpretation(each.spec) for each in possible if each.spec.numbers == "scores"]
     return [replace(each, spec=with_rules(head, _with_case(head, each.spec))) for each in possible]

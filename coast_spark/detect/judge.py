@@ -151,7 +151,7 @@ class Case:
 
     @property
     def is_choices(self) -> bool:
-        return self.trial.spec.layout == "orders" and self.trial.spec.container == "columns"
+        return self.trial.spec.layout.is_ordered and self.trial.spec.container == "columns"
 
     @property
     def is_alone(self) -> bool:
@@ -165,7 +165,7 @@ class Case:
 
 def _unreadable(case: Case) -> str | None:
     """A ranking that the names or the values show is kept, so that its rows' own errors are seen."""
-    problems = [] if case.trial.spec.layout == "events" else case.trial.problems  # a log is known by its names
+    problems = [] if case.trial.spec.layout.is_log else case.trial.problems  # a log is known by its names
     doubtful = case.candidate.standing < Standing.RANKED and len(case.head.columns) > len(case.candidate.columns)
     return f"most rows cannot be read: {problems[0]}" if doubtful and len(problems) > len(case.trial.rankings) else None
 
@@ -192,7 +192,7 @@ def _single_items(case: Case) -> str | None:
 def _never_reordered(case: Case) -> str | None:
     """Tick boxes, tags and paths always come in one order, and so do measurements on different scales."""
     trial, candidate, spec = case.trial, case.candidate, case.trial.spec
-    if candidate.vouched or trial.has_reversal or spec.layout == "long" or not trial.pairs:
+    if candidate.vouched or trial.has_reversal or spec.layout.is_long_table or not trial.pairs:
         return None
     if case.is_numbers:
         is_shown = trial.repeated_pairs >= _ENOUGH_REPEATED_PAIRS and candidate.standing < Standing.RATED
@@ -215,7 +215,7 @@ def _never_reordered(case: Case) -> str | None:
 
 def _in_a_catalogues_order(case: Case) -> str | None:
     spec = case.trial.spec
-    if spec.layout != "orders" or spec.separator == ">" or is_called_a_ranking(case.head, case.candidate):
+    if not spec.layout.is_ordered or spec.separator == ">" or is_called_a_ranking(case.head, case.candidate):
         return None
     return f"its items hardly ever change places. {AS_BASKETS}" if case.trial.keeps_one_order else None
 
@@ -245,7 +245,7 @@ def _shows_a_ranking(case: Case) -> bool:
 def _stray_columns(case: Case) -> str | None:
     """A few columns of a wide table or of a log are a ranking only if their names or their values say so."""
     head, candidate = case.head, case.candidate
-    if case.trial.spec.container != "columns" or case.trial.spec.layout in ("pairs", "best_worst"):
+    if case.trial.spec.container != "columns" or case.trial.spec.layout.is_task:
         return None
     if is_called_a_ranking(head, candidate) or len(head.rows) < _ENOUGH_ROWS:
         return None
@@ -291,7 +291,7 @@ def _ticks(case: Case) -> str | None:
 
 def _measurements(case: Case) -> str | None:
     spec = case.trial.spec
-    if spec.layout == "long":
+    if spec.layout.is_long_table:
         is_asked_for = case.head.options.values and mentions(spec.columns[-1], TALLY_WORDS)
         is_measured = mentions(spec.columns[-1], MEASURE_WORDS) and not mentions(spec.columns[-1], SCORE_WORDS)
         is_measured = is_measured and not is_asked_for
@@ -381,7 +381,7 @@ def _set_scores_for_items(case: Case) -> str | None:
     spec, sightings = case.trial.spec, case.trial.sightings
     if spec.container == "text" and holds_score_lines(*case.head.of(spec.columns)):
         return "its cells are the scores of matches"
-    if spec.layout != "orders" or spec.separator == ">":
+    if not spec.layout.is_ordered or spec.separator == ">":
         return None
     scores = {item: match for item in sightings if (match := _SET_SCORE.fullmatch(item))}
     is_named = all(mentions(name, _TALLIES - {"rank"} | {"result", "sets"}) for name in spec.columns)

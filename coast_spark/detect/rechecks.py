@@ -67,7 +67,7 @@ def _numbering(result: PassResult) -> InputSpec:
 
 def _ties(result: PassResult) -> InputSpec:
     spec = result.spec
-    if spec.layout != "orders" or spec.container != "columns":
+    if not spec.layout.is_ordered or spec.container != "columns":
         return spec
     separator = tie_separator(result.names)
     if separator and spec.tie_separator not in (None, separator) and separator in "|;=" and not spec.declared:
@@ -130,7 +130,11 @@ def _repeats(result: PassResult) -> InputSpec:
     """A table that only its first rows showed to have one row for each person and item may be a log."""
     spec, options, inventory = result.spec, result.options, result.inventory
     is_guessed = not (options.layout or options.column or options.values or options.combine)
-    if spec.layout != "long" or not is_guessed or mentions(spec.columns[-1], RANK_WORDS | SCORE_WORDS | {"value"}):
+    if (
+        not spec.layout.is_long_table
+        or not is_guessed
+        or mentions(spec.columns[-1], RANK_WORDS | SCORE_WORDS | {"value"})
+    ):
         return spec
     if spec.numbers == "scores" and inventory.remarks.repeated > _REPEATING_SHARE * inventory.totals.rankings:
         raise CoastError(

@@ -9,6 +9,12 @@ import pyarrow as pa
 from ..data.items import Items, item_key
 from ..formats.table import Table
 from ..ingest.cells import container_of, is_list
+from ..ingest.layouts import (
+    BASKETS,
+    EVENTS,
+    LAYOUTS,
+    ORDERS,
+)
 from ..ingest.people import are_codes
 from ..ingest.spec import InputSpec, Rules
 from ..runtime.errors import CoastError, EmptyInputError, listed
@@ -24,13 +30,13 @@ from .verdict import detect, without_columns
 def _same_shape(own: InputSpec, table: Table, options: ReadOptions) -> bool:
     """Whether the model's own spec holds for the table, but for the names of the columns."""
     columns = options.column or own.columns
-    if options.layout not in (None, own.layout) or options.values not in (None, own.values):
+    if options.layout not in (None, own.layout.name) or options.values not in (None, own.values):
         return False
     declares_its_own = table.declared and not table.transposed
     has_columns = len(columns) == len(own.columns) and {*columns, *filter(None, [own.worst_flag])} <= set(table.columns)
     if options.items or declares_its_own or not has_columns:
         return False
-    if own.layout in ("pairs", "best_worst") or own.container == "marks" or options.question:
+    if own.layout.is_task or own.container == "marks" or options.question:
         return columns == own.columns and not options.question
     if own.container == "columns":
         return columns == own.columns and (bool(options.column) or not _more_items(own, table, options))
@@ -52,7 +58,7 @@ def _detected(table: Table, options: ReadOptions) -> InputSpec | None:
 
 def _are_orders(table: Table, options: ReadOptions) -> bool:
     seen = _detected(table, options)
-    return seen is not None and seen.layout == "orders"
+    return seen is not None and seen.layout == ORDERS
 
 
 def _are_orders_or_unknown(table: Table, options: ReadOptions) -> bool:
@@ -65,7 +71,7 @@ def _more_items(own: InputSpec, table: Table, options: ReadOptions) -> bool:
     """Whether the table has columns of items, or of choices, that the model's data did not."""
     if set(table.columns) <= {*own.inputs, *own.others} or table.is_streaming:
         return False
-    seen = _detected(table, replace(options, layout=own.layout))
+    seen = _detected(table, replace(options, layout=own.layout.name))
     return seen is not None and bool(set(seen.columns) - set(own.others) > set(own.columns))
 
 
@@ -84,20 +90,18 @@ def _as_labelled(spec: InputSpec, table: Table, options: ReadOptions) -> InputSp
         stated = stated_direction(head, spec)
     except EmptyInputError:
         return spec
-    if not stated and spec.worded and spec.layout == "scores":
+    if not stated and spec.worded and spec.numbers == "scores":
         notice(
             f"{table.name} does not say which end is best. As in the model's data, higher is better; or give layout."
         )
-    return replace(spec, layout=stated, codes=()) if stated and stated != spec.layout else spec
+    return replace(spec, layout=LAYOUTS[stated], codes=()) if stated and stated != spec.numbers else spec
 
 
 def _own_spec(own: InputSpec, items: Items, table: Table, options: ReadOptions) -> InputSpec:
     weight = options.weight
     if weight is None:
         new = [name for name in table.columns if name.lower() == "weight" and name not in (*own.columns, *own.others)]
-        weight = (
-            own.weight if own.weight in table.columns else None if own.layout == "events" else next(iter(new), None)
-        )
+        weight = own.weight if own.weight in table.columns else None if own.layout == EVENTS else next(iter(new), None)
     table.check_has([weight] if weight else [])
     spec = replace(own, columns=options.column or own.columns, weight=weight or None)
     spec = replace(spec, zero=options.zero or own.zero, decimal=options.decimal or own.decimal)
@@ -106,7 +110,7 @@ def _own_spec(own: InputSpec, items: Items, table: Table, options: ReadOptions) 
     # A separator, a code, or the meaning of 0, belongs to the file and not to the model.
     if table.lazy or own.container not in ("text", "columns") and own.numbers != "ranks" or own.container == "marks":
         return spec
-    seen = _detected(table, replace(options, layout=spec.layout, column=spec.columns, values=spec.values))
+    seen = _detected(table, replace(options, layout=spec.layout.name, column=spec.columns, values=spec.values))
     if seen is None:
         return spec
     if spec.zero and seen.zero and seen.zero != spec.zero:
@@ -138,9 +142,9 @@ def _user(own: InputSpec, table: Table, options: ReadOptions, columns: tuple[str
 
 def _rules_that_carry_over(own: InputSpec, detected: InputSpec) -> Rules:
     """A log with other columns is ranked by the model's rules. Any other list is only cut as the model's were."""
-    if detected.layout == own.layout and not detected.worst_flag:
+    if detected.layout == LAYOUTS[own.layout.name]:
         return own.rules
-    return Rules(keep_top=None if detected.layout in ("pairs", "best_worst") else own.rules.keep_top)
+    return Rules(keep_top=None if detected.layout.is_task else own.rules.keep_top)
 
 
 def check_attributes(table: Table, names: list[str]) -> None:
@@ -169,7 +173,7 @@ def spec_for(own: InputSpec, items: Items, table: Table, options: ReadOptions, w
     elif table.is_streaming:
         raise CoastError(f"A stream must have the model's own columns, {listed(own.columns)}, with the same types.")
     elif (
-        own.layout == "events"
+        own.layout == EVENTS
         and [name in table.columns for name in own.columns] == [True, True, False]
         and not options.column
     ):
@@ -180,9 +184,9 @@ def spec_for(own: InputSpec, items: Items, table: Table, options: ReadOptions, w
     else:
         shares_columns = bool(set(own.columns) & set(table.columns))  # then some items came or went
         if shares_columns and own.container == "columns":
-            options = replace(options, layout=options.layout or own.layout)
+            options = replace(options, layout=options.layout or own.layout.name)
         missing = options.missing
-        if own.layout == "baskets" and not options.layout and _are_orders_or_unknown(table, options):
+        if own.layout == BASKETS and not options.layout and _are_orders_or_unknown(table, options):
             options = replace(options, layout="baskets")
         if shares_columns and own.container in ("columns", "long"):
             missing = (*own.missing, *(missing or ()))

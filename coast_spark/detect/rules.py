@@ -111,7 +111,7 @@ def _check_suits(rules: Rules, spec: InputSpec) -> None:
                 f"{listed(given)} can be used only where each row is one person's item, as with layout='events' or "
                 f"layout='long'. These rows are {spec.describe()}."
             )
-        if rules.keep_top and spec.unranked == "unknown" and spec.layout in ("pairs", "best_worst", "long"):
+        if rules.keep_top and spec.unranked == "unknown" and (spec.layout.is_task or spec.layout.is_long_table):
             raise CoastError("keep_top cuts lists, and these rows are tasks. Leave it out.")
     elif spec.numbers == "ranks" and (rules.combine in ("sum", "max") or rules.event or rules.half_life_days):
         raise CoastError(
@@ -126,7 +126,7 @@ def with_rules(head: Head, spec: InputSpec, may_look: bool = True) -> InputSpec:
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
     given |= {name: head.resolve(given[name]) if given[name] else None for name in given.keys() & {"time", "event"}}
     rules = replace(spec.rules, **given, date_order=given_date_order(options) or spec.rules.date_order)
-    if spec.layout == "events":
+    if spec.layout.is_log:
         rules = replace(rules, combine=rules.combine or "sum")
     _check_suits(rules, spec)
 

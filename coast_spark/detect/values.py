@@ -173,7 +173,7 @@ def _never_repeat(ranker: Sequence[Column], item: Column) -> bool:
 
 def long_keys(head: Head, figures: Collection[str]) -> tuple[Column, ...] | None:
     """The columns of a ranker and then that of an item, if the table has just one row for each of their pairs."""
-    if head.options.layout in ("ranks", "scores") or are_rankings(head.of(figures)):
+    if head.told_numbers or are_rankings(head.of(figures)):
         return None
     keys = [column for column in head.filled if column.name not in figures and may_be_key(column)][:_SEARCHED_KEYS]
     occasions = [column for column in keys if mentions(column.name, OCCASION_WORDS)]

@@ -12,6 +12,12 @@ from typing import Any
 from ..data.attributes import Attribute, as_text
 from ..formats.grid import is_captions
 from ..formats.table import Table
+from ..ingest.layouts import (
+    BASKETS,
+    EVENTS,
+    LAYOUTS,
+    ORDERS,
+)
 from ..ingest.spec import InputSpec
 from ..runtime.errors import CoastError, counted, listed, shown, suggestion
 from ..runtime.options import ReadOptions, read_options
@@ -72,8 +78,8 @@ def _offer_lines(finding: Finding, options: Sequence[Mapping[str, Any]]) -> list
 
 def _offer_line(offer: Offer, options: Mapping[str, Any], row: int) -> str:
     spec, trial = offer.spec, offer.trial
-    meaning = "As tasks" if spec.layout in ("pairs", "best_worst") else _MEANINGS[spec.numbers]
-    meaning = f"As {spec.describe()}" if spec.layout == "events" else meaning
+    meaning = "As tasks" if spec.layout.is_task else _MEANINGS[spec.numbers]
+    meaning = f"As {spec.describe()}" if spec.layout == EVENTS else meaning
     meaning = "As baskets" if options.get("layout") == "baskets" else meaning
     first = next(iter(trial.in_words(row + 1)[row:]), None) or "no valid row: " + (trial.problems or ["none counts"])[0]
     return f"{meaning}: {first}. For this, give {as_keywords(options)} ({as_flags(options)})."
@@ -82,7 +88,7 @@ def _offer_line(offer: Offer, options: Mapping[str, Any], row: int) -> str:
 def _doubt_of(finding: Finding) -> str:
     layouts = {offer.spec.numbers for offer in finding.offers}
     spec = finding.offers[0].spec
-    where = listed(spec.columns[-1:] if spec.layout == "long" else finding.candidate.columns, 4)
+    where = listed(spec.columns[-1:] if spec.layout.is_long_table else finding.candidate.columns, 4)
     if finding.candidate.asks_for or "missing" in finding.offers[0].options:
         return f"{name_of(finding)} can be read only if you say how: {finding.candidate.evidence}."
     if None in layouts:
@@ -106,7 +112,7 @@ def _suggestions(head: Head, findings: Sequence[Finding]) -> list[str]:
     if not suggested:
         return []
     question = "If it is a log, which column is the person, which the item, and which the amount? The likeliest:"
-    if suggested[0].candidate.layout == "baskets":
+    if suggested[0].candidate.layout == BASKETS:
         question = f"{name_of(suggested[0])} may each say whether a row has that item:"
     offers = [offer for finding in suggested for offer in finding.offers]
     lines = ["  " + _offer_line(offer, offer.options, 0) for offer in offers]
@@ -115,7 +121,7 @@ def _suggestions(head: Head, findings: Sequence[Finding]) -> list[str]:
 
 def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequence[Mapping[str, Any]]]) -> list[str]:
     """The lines of the question. `options` has those of each offer of each finding."""
-    if all(finding.candidate.layout == "events" for finding in findings):
+    if all(finding.candidate.layout == EVENTS for finding in findings):
         ways = counted(len(findings), "way")
         lines = [f"{head.table.name} is a log that could be ranked in {ways}. Say which:"]
         lines += ["  " + line for finding, choices in zip(findings, options) for line in _offer_lines(finding, choices)]
@@ -130,11 +136,11 @@ def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequenc
             lines += [f"  {name_of(finding)}", *("    " + line for line in _offer_lines(finding, choices))]
         if len(findings) > _MOST_SHOWN:
             lines.append(f"  and {len(findings) - _MOST_SHOWN} more, which `coast inspect` shows.")
-        if findings[0].candidate.layout == "events":
+        if findings[0].candidate.layout == EVENTS:
             lines += _command(head, options[0][0])
     if any("transpose" in finding.candidate.asks_for for finding in findings):
         lines.append("If each row is a ranker after all, give transpose=False (--no-transpose).")
-    if len({finding.candidate.columns[2] for finding in findings if finding.candidate.layout == "long"}) > 2:
+    if len({finding.candidate.columns[2] for finding in findings if finding.candidate.is_long_table}) > 2:
         lines.append("If those columns of numbers are the items after all, name them with the column option.")
     return lines
 
@@ -148,11 +154,10 @@ def none_found(head: Head, doubted: Sequence[Finding], suggestions: Sequence[str
     lines += [f"  Not {name_of(finding)}: {finding.doubt}." for finding in doubted[:_MOST_SHOWN]]
     lines += suggestions
     if not any(finding.candidate.fault for finding in doubted):
+        *others, last = (layout.summary for layout in LAYOUTS.values())
         lines.append(
             "If some of them do hold rankings, name them with the column option, and say what they hold with layout: "
-            "orders (names, best first), baskets (names in no order), ranks, scores, events (person, item and any "
-            "amount), long (user, item, value), pairs (winner, loser; or two sides and who won) or best_worst (those "
-            "shown, best, worst)."
+            f"{', '.join(others)} or {last}."
         )
     return CoastError("\n".join(lines))
 
@@ -217,9 +222,9 @@ def options_for(head: Head, finding: Finding, offer: Offer) -> dict[str, Any]:
         *({"question": title} | options for title in titles),
         {"column": list(spec.columns)} | options,
     ]
-    spelled_out = {"layout": spec.layout, "column": list(spec.columns)} | (
-        {"values": spec.values} if spec.values else {}
-    )
+    spelled_out: dict[str, Any] = {"layout": spec.layout.name, "column": list(spec.columns)}
+    if spec.values:
+        spelled_out["values"] = spec.values
     return next((attempt for attempt in tries if _gives(head, attempt, spec)), spelled_out | options)
 
 
@@ -228,7 +233,7 @@ def _may_be_weights(name: str) -> bool:
 
 
 def _unused_weights_and_users(head: Head, spec: InputSpec, unused: list[str]) -> Iterator[str]:
-    if not spec.weight and head.options.weight is None and spec.layout != "events":
+    if not spec.weight and head.options.weight is None and spec.layout != EVENTS:
         for name in filter(_may_be_weights, unused):
             yield f"The column {name!r} is not used. If it holds weights, name it with the weight option."
     if head.options.user is None and not spec.is_long:
@@ -253,7 +258,7 @@ def _remarks(head: Head, chosen: Finding, findings: Sequence[Finding]) -> Iterat
     spec = chosen.offers[0].spec
     unused = [name for name in spec.others if name not in head.aside and name != spec.worst_flag]
     yield from _unused_weights_and_users(head, spec, unused)
-    may_be_baskets = spec.layout == "orders" and not head.options.layout and spec.separator != ">"
+    may_be_baskets = spec.layout == ORDERS and not head.options.layout and spec.separator != ">"
     if may_be_baskets and chosen.offers[0].trial.keeps_one_order:
         yield f"The items hardly ever change places. {AS_BASKETS}."
     if head.options.column or head.options.question:
@@ -297,10 +302,10 @@ def detect(table: Table, options: ReadOptions, notes: list[str]) -> InputSpec:
         choices = [[options_for(head, finding, offer) for offer in finding.offers] for finding in chosen[:6]]
         raise CoastError("\n".join([*which_one(head, chosen, choices), *_suggestions(head, every_finding)]))
     spec = chosen[0].offers[0].spec
-    if options.layout not in (None, spec.layout) and spec.layout in ("pairs", "best_worst"):
+    if options.layout not in (None, spec.layout.name) and spec.layout.is_task:
         raise CoastError(
             f"{table.name} holds {spec.describe()}. As {options.layout}, the first column would always win. "
-            f"Give layout={spec.layout!r}, or name the columns with the column option."
+            f"Give layout={spec.layout.name!r}, or name the columns with the column option."
         )
     _check_no_captions(head, spec)
     notes += _remarks(head, chosen[0], every_finding)

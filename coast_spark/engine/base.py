@@ -34,7 +34,7 @@ class Engine(Protocol):
         """One pass over the blocks; one merged result for each key. `result_bytes` is a partition's output."""
 
     def shuffle(self, task: Task[T], merge: Callable[[T, T], T], finish: Callable[[T], T], keys: int) -> T:
-        """A pass like `reduce`, for results too large to collect: each is cut down by `finish` before all are merged."""
+        """A pass whose results are too large to collect: each is cut down by `finish` before all are merged."""
 
     def joined(self, other: Engine, deals: Sequence[Task[T]], join: Callable[[list[T]], Packed], keys: int) -> Engine:
         """A new engine, with a block for each key: made of what one task gives here and another on a like engine."""

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,9 @@ from ..data.missing import BLANKS, NO_CHOICE, NO_PLACE
 from ..data.values import NUMBER, flat, is_number, is_text, parse_amount, parse_number, to_numbers
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
-from .spec import InputSpec
+
+if TYPE_CHECKING:
+    from .spec import InputSpec
 
 ORDINALS = (
     *("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth", "tenth", "eleventh"),

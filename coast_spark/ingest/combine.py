@@ -138,7 +138,7 @@ def combined(entries: Entries, source: pa.StructArray, spec: InputSpec) -> Combi
 
     is_listed = totals > errors if rule == "sum" else np.ones(len(totals), bool)
     lengths, kept = np.bincount(runs.rankings[is_listed], minlength=n_rankings), runs.entries[runs.starts][is_listed]
-    is_log = spec.layout == "events"
+    is_log = spec.layout.is_log
     codes, values_left = np.where(is_used | is_log, -1, entries.codes), entries.values.astype(float)
     codes[kept] = _first_spellings(runs, entries)[is_listed]
     values_left[kept] = _with_ties(totals[is_listed], errors[is_listed], lengths)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +16,10 @@ import pyarrow.compute as pc
 from ..data.items import are_whole_numbers, item_key, item_keys, positions_in, texts, tidy, without_zero_fractions
 from ..runtime.arrays import Array, offsets_of
 from .cells import Entries
-from .spec import InputSpec
 from .strings import set_members, tiers_in
+
+if TYPE_CHECKING:
+    from .spec import InputSpec
 
 LIST_MARKS = (">", "|", ";", ",", "<", " ")
 NUMBERING = r"^\d+[.:)]\s+"
@@ -116,8 +119,8 @@ def respelled(entries: Entries, spec: InputSpec, known: pa.Array) -> Entries:
     if entries.codes is None or not (respellings := _respellings(entries.labels, spec, known)):
         return entries
     is_respelled = np.isin(entries.codes, list(respellings))
-    if spec.container == "text" and spec.layout == "orders":  # in 'a > b,c', are b and c in order or tied?
+    if spec.container == "text" and spec.layout.is_ordered:  # in 'a > b,c', are b and c in order or tied?
         lists = [code for code, tiers in respellings.items() if len(tiers) > 1]
         is_respelled &= ~(np.isin(entries.codes, lists) & np.repeat(entries.lengths > 1, entries.lengths))
     spliced = _spliced(entries, respellings, is_respelled)
-    return replace(spliced, values=np.zeros(spliced.lengths.sum())) if spec.layout == "baskets" else spliced
+    return replace(spliced, values=np.zeros(spliced.lengths.sum())) if spec.layout.ties_all_items else spliced

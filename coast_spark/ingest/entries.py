@@ -1,9 +1,9 @@
-"""Every layout to one shape: for each row, which items it mentions and the value it gives each."""
+"""From cells to `Entries`: for each row, which items it mentions and the value it gives each."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +14,10 @@ from ..runtime.arrays import offsets_of
 from ..runtime.errors import CoastError, shown
 from .cells import Blank, Entries, Lists, Wording, blanks_of, choice_codes, container_of, encode, is_list, row_by_row
 from .compounds import SETS
-from .spec import InputSpec
 from .strings import set_members, split_strings, without_numbering
-from .tasks import best_worst_entries, flagged_entries, mark_entries, pair_entries
+
+if TYPE_CHECKING:
+    from .spec import InputSpec
 
 ENTRIES = "_coast_entries"
 """The column of a grouped long table: a list of (item, value, ...) for each user."""
@@ -35,12 +36,13 @@ def _orders(column: pa.Array, spec: InputSpec, wording: Wording) -> Entries:
 
 
 def _by_position(column: pa.Array, spec: InputSpec, wording: Wording) -> Entries:
+    """The entries of lists that have a number for each item, in the order of the spec's `names`."""
     if spec.names is None:
         raise CoastError(f"The column {spec.columns[0]!r} has lists of numbers, and nothing names their items.")
     rows, width = Lists.of(column), len(spec.names)
     if not is_number(rows.inner.type) and not is_text(flat(rows.inner).type):
         raise CoastError(
-            f"The column {spec.columns[0]!r} holds lists of {rows.inner.type}, which are not {spec.layout}."
+            f"The column {spec.columns[0]!r} holds lists of {rows.inner.type}, which are not {spec.layout.name}."
         )
     values, causes = wording.numbers(rows.inner)
     problems = dict(zip(rows.row_of(list(causes)), causes.values()))
@@ -49,14 +51,16 @@ def _by_position(column: pa.Array, spec: InputSpec, wording: Wording) -> Entries
         return Entries.of_matrix(spec.names, values.reshape(-1, width), problems)
     for row in np.flatnonzero(wrong).tolist():
         if column[row].as_py() not in ([], [""]):
-            problems[row] = f"it has {rows.lengths[row]} {spec.layout} for {width} items: {shown(column[row].as_py())}"
+            problems[row] = (
+                f"it has {rows.lengths[row]} {spec.layout.name} for {width} items: {shown(column[row].as_py())}"
+            )
     matrix = np.full((len(wrong), width), np.nan)
     matrix[~wrong] = values[np.repeat(~wrong, rows.lengths)].reshape(-1, width)
     return Entries.of_matrix(spec.names, matrix, problems)
 
 
 def _fields_of(entries: pa.Array, fields: tuple[str, ...] | None) -> list[pa.Array]:
-    """Of records. By default the first two, which are an item and its value."""
+    """The named fields of some records. By default the first two, which are an item and its value."""
     if fields is None:
         return entries.flatten()[:2]
     if pa.types.is_map(entries.type):
@@ -64,9 +68,10 @@ def _fields_of(entries: pa.Array, fields: tuple[str, ...] | None) -> list[pa.Arr
     return [pc.struct_field(entries, [entries.type.get_field_index(name)]) for name in fields]
 
 
-def _by_name(column: pa.Array, spec: InputSpec, wording: Wording) -> Entries:
+def named_entries(column: pa.Array, spec: InputSpec, wording: Wording) -> Entries:
+    """The entries of maps, or of lists of records, that give each item a number."""
     rows = Lists.of(column)
-    names, numbers = _fields_of(rows.inner, spec.fields)
+    names, numbers = _fields_of(rows.inner, spec.record_fields)
     labels, codes = encode(names, {""})
     values, causes = wording.numbers(numbers)
     causes = {entry: f"for {shown(names[entry].as_py())}, {cause}" for entry, cause in causes.items()}
@@ -76,7 +81,8 @@ def _by_name(column: pa.Array, spec: InputSpec, wording: Wording) -> Entries:
     return Entries(labels, rows.lengths, codes, values, problems)
 
 
-def _item_columns(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
+def item_column_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
+    """The entries of a column of numbers for each item."""
     names = spec.names or spec.columns
     read = [wording.numbers(column) for column in columns]
     problems = {row: f"for {name!r}, {cause}" for name, (_, bad) in zip(names, read) for row, cause in bad.items()}
@@ -91,7 +97,8 @@ def _tied_names(cells: pa.Array, separator: str) -> pa.Array:
     return pa.array(members, pa.list_(pa.string())).take(distinct.indices)
 
 
-def _choice_columns(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
+def choice_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
+    """The entries of a column of names for each place."""
     rows, width = len(columns[0]), len(columns)
     if spec.tie_separator and rows:
         tiers = _tied_names(row_by_row(columns).fill_null(""), spec.tie_separator)
@@ -101,53 +108,37 @@ def _choice_columns(columns: list[pa.Array], spec: InputSpec, wording: Wording) 
 
 
 def entries_of(batch: pa.RecordBatch | pa.Table, spec: InputSpec) -> Entries:
+    """The entries of some rows, as their layout reads them."""
     wording = Wording(spec.decimal, spec.missing, spec.codes if spec.numbers else ())
-    if spec.worst_flag:
-        tasks = Lists.of(flat(batch.column(ENTRIES)))
-        entries = flagged_entries(tasks, tasks.inner.field("worst"), spec)
-    elif spec.is_long:  # a log's amounts have been read, and a total may well equal a code in `missing`
-        entries = _by_name(flat(batch.column(ENTRIES)), spec, wording if spec.layout == "long" else Wording())
-    else:
-        columns = [flat(batch.column(name)) for name in spec.columns]
-        entries = _reader_of(spec)(columns, spec, wording)
-    if spec.layout == "baskets":
-        assert entries.codes is not None
-        entries.values = np.zeros(len(entries.codes))
+    entries = spec.layout.entries(batch, spec, wording)
     entries.not_ranked = wording.seen
     return entries
 
 
-def _reader_of(spec: InputSpec) -> Callable[[list[pa.Array], InputSpec, Wording], Entries]:
-    if spec.layout in ("pairs", "best_worst"):
-        return pair_entries if spec.layout == "pairs" else best_worst_entries
-    if spec.container == "columns":
-        return _choice_columns if spec.lists_items else _item_columns
-    return mark_entries if spec.container == "marks" else _one_column
-
-
-def _one_column(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
-    column, problems = columns[0], dict[int, str]()
+def one_column_entries(column: pa.Array, spec: InputSpec, wording: Wording) -> Entries:
+    """The entries of a column with a whole ranking in each cell: a list, a map, a struct or a string."""
+    problems: dict[int, str] = {}
     if pa.types.is_null(column.type):
         column = pa.nulls(len(column), pa.list_(pa.string()))
     if is_text(column.type) and spec.worded and spec.lists_items:
         column = without_numbering(column, spec.separator or ">")
     if is_text(column.type):
         column, problems = split_strings(column, spec.separator or ">", spec.lists_items)
-    if spec.lists_items and spec.fields and container_of(column.type) == "pairs":
+    if spec.lists_items and spec.record_fields and container_of(column.type) == "pairs":
         records = Lists.of(column)
-        (names,) = _fields_of(records.inner, spec.fields)
+        (names,) = _fields_of(records.inner, spec.record_fields)
         column = pa.LargeListArray.from_arrays(offsets_of(records.lengths), names, mask=column.is_null())
     container = container_of(column.type)
     if container is None or (container in ("map", "pairs", "struct") and spec.lists_items):
-        raise CoastError(f"The column {spec.columns[0]!r} holds {column.type}, which cannot be {spec.layout}.")
+        raise CoastError(f"The column {spec.columns[0]!r} holds {column.type}, which cannot be {spec.layout.name}.")
     if spec.lists_items:
         entries = _orders(column, spec, wording)
     elif container == "struct":
-        entries = _item_columns(
+        entries = item_column_entries(
             column.flatten(), replace(spec, names=tuple(child.name for child in column.type)), wording
         )
-    elif container == "map" or container == "pairs" and spec.fields:
-        entries = _by_name(column, spec, wording)
+    elif container == "map" or container == "pairs" and spec.record_fields:
+        entries = named_entries(column, spec, wording)
     elif spec.names is None and spec.container == "text":  # maps were expected, and this batch has none
         entries = Entries.of_matrix([], np.empty((len(column), 0)), {})
         problems |= {row: f"{shown(cell)} is not a map" for row, cell in enumerate(column.to_pylist()) if any(cell)}

@@ -128,7 +128,7 @@ def _read(batch: pa.RecordBatch, spec: InputSpec, rows: Array) -> Events:
         fields["era"] = np.floor(days / span)
         fields["factor"] = fields.get("factor", 1.0) * np.exp2((days - fields["era"] * span) / rules.half_life_days)
 
-    if spec.layout == "events":
+    if spec.layout.is_log:
         is_guest = counts & is_nobody(batch.column(spec.columns[0]), spec)
         counts &= ~is_guest
         wording, fields["amount"] = Wording(spec.decimal, spec.missing), np.ones(len(batch))

@@ -56,7 +56,7 @@ class ModelItems:
     @classmethod
     def of(cls, spec: InputSpec, own: InputSpec, items: Items, open_ended: bool) -> ModelItems:
         """For rows that are read by `spec`, where `own` is the spec of the model's data."""
-        return cls(spec, items, open_ended, (spec.layout, spec.columns) == (own.layout, own.columns))
+        return cls(spec, items, open_ended, (spec.layout.name, spec.columns) == (own.layout.name, own.columns))
 
 
 @contextmanager

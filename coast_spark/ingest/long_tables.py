@@ -73,7 +73,7 @@ def as_rankings(batch: pa.RecordBatch, spec: InputSpec, by: Sequence[str] = ()) 
 
     events, lone = events_of(batch, spec), np.zeros(0, np.intp)
     fields = {name: pa.array(values) for name, values in events.fields.items()}
-    if spec.layout == "events":
+    if spec.layout.is_log:
         lone, written = np.array(sorted(events.problems), np.intp), cells.pop("value", None)
         cells = {"item": cells["item"], "value": fields.pop("amount"), **cells}
         cells |= {"written": written} if written is not None and is_text(written.type) else {}  # shows decimal marks

@@ -29,7 +29,7 @@ _LOG_OPTIONS = "The options combine, time, since, until, half_life_days, event, 
 
 def how_it_was_read(table: Table, packing: Packing, items: Items) -> Notice:
     first = _first_ranking(packing.inventory, items)
-    options = f" {_LOG_OPTIONS}" if packing.spec.layout == "events" else ""
+    options = f" {_LOG_OPTIONS}" if packing.spec.layout.is_log else ""
     return Notice(f"Read {table.name} as {packing.spec.describe()}.{options}", first)
 
 
@@ -40,21 +40,6 @@ def _first_ranking(inventory: Inventory, items: Items) -> str:
         if tier := sorted(positions[positions >= 0].tolist()):
             steps.append(" = ".join(map(str, items.named(tier[:_QUOTED]))) + " = ..." * (len(tier) > _QUOTED))
     return ", then ".join(steps[:_QUOTED]) + ", ..." * (len(steps) > _QUOTED) or "empty"
-
-
-def _which_repeat_stood(spec: InputSpec) -> str:
-    if spec.layout == "baskets":
-        return "it counts once."
-    if not spec.is_long or spec.worst_flag:
-        return "its highest score was kept." if spec.numbers == "scores" else "its first place was kept."
-    value, rule = repr(spec.value_column), spec.rules.combine
-    if rule in ("sum", "mean"):
-        return f"the {rule} of its rows' {value} was taken."
-    if spec.rules.is_by_time:
-        return f"the row with the {rule} {spec.rules.time!r} stood."
-    stood = f"the row with the {'lowest' if spec.numbers == 'ranks' else 'highest'} {value} stood."
-    others = "'latest' with time" + ", or 'sum'" * (spec.numbers == "scores")
-    return stood if rule else f"{stood} For another rule give combine, such as {others}."
 
 
 def left_out_of_lists(packing: Packing) -> Iterator[str]:
@@ -89,7 +74,7 @@ def untidy_rows(packing: Packing, mentions: Mentions, items: Items) -> Iterator[
     remarks, counts = packing.inventory.remarks, packing.inventory.counts
     yield from left_out_of_lists(packing)
     for rankings, what_they_did in (
-        (remarks.repeated, f"named an item more than once; {_which_repeat_stood(packing.spec)}"),
+        (remarks.repeated, f"named an item more than once; {packing.spec.layout.repeat_rule(packing.spec)}"),
         (remarks.skipped, "skipped a place; the later choices moved up."),
         (counts.empty, "ranked no item, which counts as undecided on every pair."),
         (counts.zero_weight, "had a weight of 0, and so no effect."),
@@ -148,13 +133,7 @@ def look_like_shown_subsets(sample: Block) -> bool:
 
 def unranked_items(packing: Packing, population: Population, assumed: bool) -> Iterator[str]:
     """For rankings that leave items out. `assumed` says that the user has not chosen what that means."""
-    is_plain = packing.spec.layout in (
-        "pairs",
-        "best_worst",
-        "events",
-        "baskets",
-    )  # nobody buys or compares all the items
-    if packing.inventory.shortest < len(population.items) and not is_plain:
+    if packing.inventory.shortest < len(population.items) and packing.spec.layout.expects_every_item:
         yield _unranked_meaning(packing.spec, population.sample("lists", representative=False).block, assumed)
 
 

@@ -194,7 +194,7 @@ def _attributes(batch: pa.RecordBatch, spec: InputSpec) -> tuple[Array | None, d
             values, highest = np.fmin.reduceat(each, starts), np.fmax.reduceat(each, starts)
             differing = np.flatnonzero(values < highest).tolist()
             causes = dict(zip(rows.row_of(list(causes)), causes.values()))
-            if spec.layout == "long":
+            if spec.layout.is_long_table:
                 causes |= dict.fromkeys(differing, f"{attribute.name!r} differs among the rows of one user")
             elif differing:  # over the time of a log, people move and grow older
                 values, changed[attribute.name] = _commonest(each, rows), len(differing)
@@ -204,7 +204,7 @@ def _attributes(batch: pa.RecordBatch, spec: InputSpec) -> tuple[Array | None, d
 
 
 def _check_items(entries: Entries, spec: InputSpec) -> None:
-    holds_positions = spec.lists_items and spec.container != "marks" or spec.fields == SPARSE_FIELDS
+    holds_positions = spec.lists_items and spec.container != "marks" or spec.record_fields == SPARSE_FIELDS
     if holds_positions and spec.names:
         numbers = positions_in(word_keys(entries.labels), texts(range(len(spec.names))))
         named = tidied(texts(spec.names)).take(pa.array(numbers, mask=numbers < 0))
@@ -350,7 +350,7 @@ def _parsed(entries: Entries, batch: pa.RecordBatch, spec: InputSpec, wanted: pa
     if values is not None and (blank := np.isnan(values)).any():
         declared |= _label_weights(np.where(blank, codes, -1), lengths, weights, len(labels)) > 0
         codes = np.where(blank, -1, codes)
-    elif spec.layout == "orders" and codes.size and codes.min() < 0:
+    elif spec.layout.is_ordered and codes.size and codes.min() < 0:
         remarks = replace(remarks, skipped=_skipped_places(codes, lengths))
     used = _label_weights(codes, lengths, weights, len(labels))
     mentioned = declared | (used > 0)

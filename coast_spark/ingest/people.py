@@ -44,7 +44,7 @@ def _words_for_no_id(spec: InputSpec) -> list[str]:
 def _ids_named_missing(spec: InputSpec) -> list[str]:
     """In lower case. Outside a log only words count, since 0 may stand for no rating and still be someone's id."""
     ids = (id_of(text).lower() for text in spec.missing)
-    return [text for text in ids if spec.layout == "events" or not re.match(NUMBER, text)]
+    return [text for text in ids if spec.layout.is_log or not re.match(NUMBER, text)]
 
 
 def _are_no_ids(ids: pa.Array, spec: InputSpec) -> Array:

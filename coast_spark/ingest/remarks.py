@@ -154,7 +154,7 @@ class Notation(Summable):
     def of(
         cls, batch: pa.RecordBatch, entries: Entries, spec: InputSpec, wanted: pa.Array | None, fitting: bool
     ) -> Notation:
-        has_codes = spec.numbers and spec.layout != "events" and spec.rules.combine != "sum"  # -99 may be a return
+        has_codes = spec.numbers and not spec.layout.is_log and spec.rules.combine != "sum"  # -99 may be a return
         scale = Scale.of(entries) if has_codes else Scale()
         if not fitting:  # the model fixes the rest
             return cls(scale=scale)
@@ -163,7 +163,7 @@ class Notation(Summable):
         return cls(
             _separated(batch, spec) if is_orders and spec.container == "text" else 0,
             Counter() if spec.decimal else decimal_marks(written),
-            _doubled(entries, spec, wanted) if is_orders and spec.layout == "orders" else Counter(),
+            _doubled(entries, spec, wanted) if is_orders and spec.layout.is_ordered else Counter(),
             scale,
             currencies(written),
         )
@@ -179,8 +179,7 @@ def _number_columns(batch: pa.RecordBatch, spec: InputSpec) -> list[pa.Array]:
     if spec.is_long:
         entries = Lists.of(flat(batch.column(ENTRIES))).inner
         return [entries.field(each.name) for each in entries.type if each.name in ("value", "written", "weight")]
-    names = spec.columns if spec.numbers and spec.container == "columns" else ()
-    names = spec.columns[2:] if spec.layout == "pairs" and len(spec.columns) == 4 else names
+    names = spec.layout.number_columns(spec)
     return [flat(batch.column(name)) for name in (*names, *filter(None, [spec.weight]))]
 
 

@@ -113,7 +113,7 @@ def _keys(table: Table, spec: InputSpec, by: Sequence[str]) -> list[Column]:
 def summed(table: Table, spec: InputSpec, by: Sequence[str] = ()) -> Table:
     """A table of the spec's inputs and the `by` columns, made as short as Spark can for the same rankings."""
     table = near_window(table, spec.rules)
-    if not isinstance(table, SparkTable) or spec.layout != "events" or table.is_streaming:
+    if not isinstance(table, SparkTable) or not spec.layout.is_log or table.is_streaming:
         return table
     from pyspark.sql import functions as f
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import pyarrow as pa
 
 from ..data.attributes import Attribute
 from ..data.items import item_keys, texts
-from ..runtime.errors import listed
+from .layouts import BEST_WORST, FLAGGED_TASKS, LAYOUTS, RowLayout
+
+_STORED_AS_FIELDS = ("record_fields", "picks", "places", "worst_flag")
+_STORED_ONLY_IF_SET = ("ids_are_codes", "rules", "are_amounts")  # the first release of the format did not have them
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,12 @@ class Rules:
         return self.combine in ("latest", "earliest")
 
     def window(self) -> str:
-        """As words to follow 'rows'."""
+        """The window of dates, as words to follow 'rows'."""
         ends = "".join(f" {word} {day}" for word, day in (("from", self.since), ("to", self.until)) if day)
         return ends and f" with {self.time!r}{ends}"
 
     def describe(self) -> str:
-        """All but `combine`, as clauses to follow a spec's description."""
+        """All the rules but `combine`, as clauses to follow a spec's description."""
         weights = ", ".join(f"{kind!r} {weight:g}" for kind, weight in self.event_weights)
         clauses = [
             self.event and f"counting each {self.event!r} as {weights}",
@@ -58,7 +62,9 @@ class Rules:
 
 @dataclass(frozen=True)
 class InputSpec:
-    layout: str
+    """A layout, the columns that it is in, and how their cells are written."""
+
+    layout: RowLayout
     columns: tuple[str, ...]
     # list, groups (a list of tied lists), map, pairs (a list of records), struct, text, columns, long (a row for each
     # entry, as in a log too), or marks (a column for each item and place)
@@ -68,8 +74,10 @@ class InputSpec:
     values: str | None = None  # ranks or scores, for a long table or a log
     names: tuple[str, ...] | None = None  # the item at each position of an array, or of each column
     declared: tuple[str, ...] | None = None  # all the items there are, when the user or the file says so
-    # A record's item and value; a task's picks; each mark's place; or `worst_flag`.
-    fields: tuple[str, ...] | None = None
+    record_fields: tuple[str, ...] | None = None  # in a list of records: the item's field, and then any value's
+    picks: tuple[str, ...] | None = None  # in a best-worst task: 'best' or 'worst', for each of the last columns
+    places: tuple[str, ...] | None = None  # in columns of marks: the place that each one stands for
+    worst_flag: str | None = None  # in best-worst tasks with a row for each item: the column that flags the worst
     separator: str | None = None
     decimal: str | None = None
     zero: str | None = None  # rank or unranked; None when the data had no 0 to decide by
@@ -88,17 +96,17 @@ class InputSpec:
 
     @property
     def is_long(self) -> bool:
-        return self.container == "long"
+        return self.layout.is_long
 
     @property
     def lists_items(self) -> bool:
         """Whether a row names its items, and gives them no numbers."""
-        return self.layout in ("orders", "baskets")
+        return self.layout.lists_items
 
     @property
     def key_columns(self) -> tuple[str, ...]:
-        """Of a long table or a log: those that say which ranking a row is in."""
-        return self.columns[: 1 if self.layout == "events" else -2] if self.is_long else ()
+        """The columns of a long table or a log that say which ranking a row is in."""
+        return self.layout.key_columns(self)
 
     @property
     def item_column(self) -> str:
@@ -106,13 +114,13 @@ class InputSpec:
 
     @property
     def value_column(self) -> str | None:
-        """A log may have none."""
+        """The column of a long table's ranks or scores, or of a log's amounts if it has any."""
         return next(iter(self.columns[len(self.key_columns) + 1 :]), None)
 
     @property
     def has_row_rules(self) -> bool:
         """Whether a row may be left out or weighted, before it joins its ranking."""
-        return self.layout == "events" or bool(self.rules.time or self.rules.event)
+        return self.layout.is_log or bool(self.rules.time or self.rules.event)
 
     @property
     def is_combined(self) -> bool:
@@ -128,13 +136,8 @@ class InputSpec:
 
     @property
     def numbers(self) -> str | None:
-        """'ranks' or 'scores', or None for orders."""
-        return self.values if self.is_long else self.layout if self.layout in ("ranks", "scores") else None
-
-    @property
-    def worst_flag(self) -> str | None:
-        """In a long table of best-worst tasks, the column that flags the worst. Its value column flags the best."""
-        return self.fields[0] if self.layout == "long" and self.fields else None
+        """What the rows' numbers are: 'ranks' or 'scores', or None where they have none."""
+        return self.values if self.is_long else self.layout.numbers
 
     @cached_property
     def declared_keys(self) -> pa.Array:
@@ -142,70 +145,27 @@ class InputSpec:
 
     @property
     def inputs(self) -> list[str]:
+        """All the columns that are read."""
         others = self.worst_flag, self.weight, self.user, self.rules.time, self.rules.event
         return list(dict.fromkeys([*self.columns, *filter(None, others), *self.attribute_names]))
 
     @property
     def id_columns(self) -> list[str]:
-        """Those that say which rows belong together: first the person, and then a long table's ranking."""
+        """The columns that say which rows belong together: first the person, and then a long table's ranking."""
         return [*filter(None, [self.user]), *self.key_columns]
 
     @property
     def person_columns(self) -> list[str]:
-        """Those that say whose a row is. There are none where each row is a person of its own."""
+        """The columns that say whose a row is. There are none where each row is a person of its own."""
         return [self.user] if self.user else list(self.key_columns)
 
     @property
     def attribute_names(self) -> list[str]:
         return [attribute.name for attribute in self.attributes]
 
-    def _comparisons(self) -> str:
-        first, second, *outcome = self.columns
-        if not outcome:
-            return f"comparisons, which {first!r} wins over {second!r}"
-        if dict(self.codes).get("") is not None:
-            return f"comparisons, which {first!r} wins over {second!r} unless {outcome[0]!r} says that they tied"
-        decided = f"{outcome[0]!r} says who won" if len(outcome) == 1 else f"the higher of {listed(outcome)} wins"
-        return f"comparisons of {first!r} and {second!r}, where {decided}"
-
-    def _log(self) -> str:
-        amount, time = self.value_column, self.rules.time
-        of_amounts = {"sum": "total", "max": "highest"}.get(self.rules.combine or "", self.rules.combine)
-        of_rows = {
-            "sum": "their number of rows",
-            "latest": f"their latest {time!r}",
-            "earliest": f"their earliest {time!r}",
-        }.get(self.rules.combine or "", f"the {of_amounts} weight of their rows")
-        measure = f"their {of_amounts} {amount!r}" if amount else of_rows
-        return f"a log, in which each {self.columns[0]!r} ranks the items in {self.item_column!r} by {measure}"
-
     def describe(self) -> str:
-        meaning = {
-            None: "baskets (in no order)" if self.layout == "baskets" else "orders (best first)",
-            "ranks": "ranks (lower is better)",
-            "scores": "scores (higher is better)",
-        }
-        if self.worst_flag:
-            task, item, best = self.columns
-            text = f"tasks, where each {task!r} has a row for each {item!r} shown, "
-            text += f"with the best flagged in {best!r} and the worst in {self.worst_flag!r}"
-        elif self.layout == "long":
-            key, (item, value) = " and ".join(map(repr, self.key_columns)), self.columns[-2:]
-            text = f"a long table, where each {key} gives each {item!r} its {value!r}, as {meaning[self.numbers]}"
-            text += f", taking the {self.rules.combine} of repeats" if self.rules.combine else ""
-        elif self.layout == "events":
-            text = self._log()
-        elif self.layout == "pairs":
-            text = self._comparisons()
-        elif self.layout == "best_worst":
-            picks = self.fields or ("best", "worst")
-            picked = " and ".join(f"the {pick} in {name!r}" for pick, name in zip(picks, self.columns[-len(picks) :]))
-            text = f"tasks, with the items shown in {listed(self.columns[: -len(picks)])} and {picked}"
-        elif self.container == "marks":
-            text = f"ballots with a column for each item and place, such as {self.columns[0]!r}"
-        else:
-            text = f"{meaning[self.numbers]} in the column{'s' * (len(self.columns) > 1)} {listed(self.columns, 12)}"
-        text += self.rules.describe()
+        """Words that follow 'Read the table as'."""
+        text = self.layout.describe(self) + self.rules.describe()
         if self.weight:
             kind = {None: "", "people": " (counts of people)", "survey": " (survey weights)"}[self.weight_kind]
             text += f", weighted by {self.weight!r}{kind}"
@@ -214,3 +174,38 @@ class InputSpec:
         if self.zero and self.numbers != "scores":
             text += ", with 0 as the first rank" if self.zero == "rank" else ", with 0 for unranked"
         return text
+
+    # As a model file has it. There the four kinds of further detail share one key, and the layout says which it is.
+
+    def record(self) -> dict[str, Any]:
+        stored: dict[str, Any] = {}
+        for name, value in asdict(self).items():
+            if name in _STORED_AS_FIELDS:
+                stored["fields"] = stored.get("fields") or value
+            else:
+                stored[name] = value
+        stored["layout"] = self.layout.name
+        stored["rules"] = {name: value for name, value in stored["rules"].items() if value}
+        if self.worst_flag:
+            stored["fields"] = (self.worst_flag,)
+        return {name: value for name, value in stored.items() if value or name not in _STORED_ONLY_IF_SET}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> InputSpec:
+        given, rules = _with_tuples(record), record.get("rules", {})
+        given["layout"] = layout = LAYOUTS[record["layout"]]
+        given["codes"] = tuple(map(tuple, given.get("codes", ())))
+        given["attributes"] = tuple(Attribute(**_with_tuples(attribute)) for attribute in given.get("attributes", ()))
+        given["rules"] = Rules(**rules | {"event_weights": tuple(map(tuple, rules.get("event_weights", ())))})
+        fields = given.pop("fields")
+        if fields and layout.is_long_table:
+            given |= {"layout": FLAGGED_TASKS, "worst_flag": fields[0]}
+        elif layout == BEST_WORST:
+            given["picks"] = fields
+        else:
+            given["places" if record["container"] == "marks" else "record_fields"] = fields
+        return cls(**given)
+
+
+def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}

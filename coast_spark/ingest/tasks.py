@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +14,19 @@ from ..data.values import flat, is_text
 from ..runtime.arrays import Array, offsets_of
 from ..runtime.errors import shown
 from .cells import Blank, Entries, Lists, Wording, blanks_of, choice_codes, encode, is_list
-from .spec import InputSpec
 from .strings import split_strings
 
-FIRST, SECOND, TIE = 0.0, 1.0, 0.5
-"""What `InputSpec.codes` may say of an outcome."""
+if TYPE_CHECKING:
+    from .spec import InputSpec
+
+# The outcomes of a comparison, which `InputSpec.codes` may give to words. Each is the first side's rank, from 0.
+FIRST = 0.0
+SECOND = 1.0
+TIE = 0.5
+DEFAULT_PICKS = ("best", "worst")
 TIE_WORDS = ("tie", "tied", "draw", "drawn", "equal", "both", "neither", "same", "no preference")
-TICKED, UNTICKED = {"1", "-1", "true", "yes", "y", "x"}, BLANKS | {"0", "false", "no", "n"}
+TICKED = {"1", "-1", "true", "yes", "y", "x"}
+UNTICKED = BLANKS | {"0", "false", "no", "n"}
 _SCORE_LINE = re.compile(r"(0|[1-9]\d{0,2}) ?[-:\u2013\u2014] ?(0|[1-9]\d{0,2})( ?\(?(aet|a\.e\.t\.|ot)\)?)?")
 
 
@@ -110,8 +117,8 @@ def _shown_items(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> 
 
 
 def best_worst_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
-    """The items shown, then the picks that `spec.fields` names. The items between the two picks are tied."""
-    picks = spec.fields or ("best", "worst")
+    """The items shown, then the picks that `spec.picks` names. The items between the two picks are tied."""
+    picks = spec.picks or DEFAULT_PICKS
     entries = _shown_items(columns[: -len(picks)], spec, wording)
     assert entries.codes is not None
     row_of = np.repeat(np.arange(len(entries.lengths)), entries.lengths)
@@ -144,14 +151,13 @@ def flags_of(column: pa.Array) -> tuple[Array, dict[int, str]]:
     return is_ticked, {row: f"{shown(keys[codes[row]])} is neither 0 nor 1" for row in rows}
 
 
-def flagged_entries(tasks: Lists, worst: pa.Array, spec: InputSpec) -> Entries:
+def flagged_entries(tasks: Lists, spec: InputSpec) -> Entries:
     """Best-worst tasks with a row for each item shown. As scores, the best has 1, the worst -1 and the others 0."""
-    assert spec.fields
     names, best = tasks.inner.flatten()[:2]
     labels, codes = encode(names, {""})
-    (is_best, bad_best), (is_worst, bad_worst) = flags_of(best), flags_of(worst)
+    (is_best, bad_best), (is_worst, bad_worst) = flags_of(best), flags_of(tasks.inner.field("worst"))
     causes = {entry: f"in {spec.columns[2]!r}, {cause}" for entry, cause in bad_best.items()}
-    causes |= {entry: f"in {spec.fields[0]!r}, {cause}" for entry, cause in bad_worst.items()}
+    causes |= {entry: f"in {spec.worst_flag!r}, {cause}" for entry, cause in bad_worst.items()}
     for entry in np.flatnonzero(is_best & is_worst).tolist():
         causes[entry] = f"{shown(names[entry].as_py())} is both the best and the worst"
     for entry in np.flatnonzero(codes < 0).tolist():
@@ -162,7 +168,7 @@ def flagged_entries(tasks: Lists, worst: pa.Array, spec: InputSpec) -> Entries:
 
 def mark_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
     """A column of 0 and 1 for each item and place, as some ballot scanners write."""
-    assert spec.names and spec.fields
+    assert spec.names and spec.places
     read = [wording.numbers(column) for column in columns]
     marked = np.nan_to_num(np.stack([values for values, _ in read], axis=1)) != 0
     problems = {
@@ -171,5 +177,5 @@ def mark_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> 
     labels, codes = encode(texts(spec.names), {""})
     marked_columns = np.nonzero(marked)[1]
     return Entries(
-        labels, marked.sum(axis=1), codes[marked_columns], np.array(spec.fields, float)[marked_columns], problems
+        labels, marked.sum(axis=1), codes[marked_columns], np.array(spec.places, float)[marked_columns], problems
     )

@@ -14,12 +14,11 @@ import numpy as np
 from ..count.cells import Cell, Condition, Question
 from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
-from ..data.attributes import Attribute
 from ..data.items import Items
 from ..engine.population import RowAccount
 from ..groups.groups import GroupMethod, Groups
 from ..groups.mixture.plackett_luce import PlackettLuceMixture, Taste
-from ..ingest.spec import InputSpec, Rules
+from ..ingest.spec import InputSpec
 from ..median import Median
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
@@ -201,15 +200,6 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
     }
 
 
-_LATER_KEYS = ("ids_are_codes", "rules", "are_amounts")
-
-
-def _spec_record(spec: InputSpec) -> JsonObject:
-    """The keys that came after this version's first release are written only where they say something."""
-    record = asdict(spec) | {"rules": {name: value for name, value in asdict(spec.rules).items() if value}}
-    return {name: value for name, value in record.items() if value or name not in _LATER_KEYS}
-
-
 def _sizeable_tastes(tastes: PlackettLuceMixture | None) -> list[int]:
     """The groups that anomaly scores refer to, in a file that does not list them."""
     return sizeable(tastes.shares).tolist() if tastes else []
@@ -237,7 +227,7 @@ def dumps(fitted: Fitted) -> str:
         "labels": [fitted.labels.get(name) for name in fitted.catalogue.names] if fitted.labels else None,
         "item_attributes": list(map(_attribute_record, fitted.item_attributes.values())),
         "covered": fitted.covered.tolist() if fitted.wide else None,
-        "reading": _spec_record(fitted.spec),
+        "reading": fitted.spec.record(),
         "options": options | ({"median": CUSTOM} if callable(fitted.options.median) else {}),
         **{name: getattr(fitted, name) for name in _PLAIN},
         "size_reason": fitted.size_reason and fitted.size_reason.text,
@@ -436,12 +426,7 @@ def _with_tuples(record: JsonObject) -> JsonObject:
 
 
 def _restored(document: JsonObject) -> Fitted:
-    reading: JsonObject = _with_tuples(document["reading"])
-    reading["codes"] = tuple(map(tuple, reading.get("codes", ())))
-    reading["attributes"] = tuple(Attribute(**_with_tuples(attribute)) for attribute in reading.get("attributes", ()))
-    rules = reading.get("rules", {})
-    reading["rules"] = Rules(**rules | {"event_weights": tuple(map(tuple, rules.get("event_weights", ())))})
-    spec = InputSpec(**reading)
+    spec = InputSpec.from_record(document["reading"])
     catalogue = Items(tuple(document["items"]), spec.match_case)
     covered = _covered(document["covered"], len(catalogue))
     nodes = _nodes_by_cell(document["nodes"], len(covered), spec)

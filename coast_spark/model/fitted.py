@@ -138,7 +138,7 @@ class Fitted:
         if len(spec.key_columns) != 1 or spec.user or spec.worst_flag or spec.weight:
             return False
         (key,) = spec.key_columns
-        return not mentions(key, VISIT_WORDS) and (spec.layout == "events" or mentions(key, CUSTOMER_WORDS))
+        return not mentions(key, VISIT_WORDS) and (spec.layout.is_log or mentions(key, CUSTOMER_WORDS))
 
     @property
     def leading(self) -> Of:

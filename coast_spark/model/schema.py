@@ -13,8 +13,9 @@ from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
 from ..data.attributes import KINDS
 from ..groups.kinds import GroupKind
+from ..ingest.layouts import LAYOUTS
 from ..runtime.errors import shown
-from ..runtime.options import Layout, all_options, read_options
+from ..runtime.options import all_options, read_options
 from .fitted import CUSTOM, Fitted
 
 _SLACK = 1 + 1e-6  # fractional weights are summed in more than one order
@@ -65,7 +66,7 @@ _DOCUMENT = {
     "item_attributes?": [{"name": str, "values": [str]}],
     "covered": ([_ID], None),
     "reading": {
-        "layout": get_args(Layout),
+        "layout": tuple(LAYOUTS),
         "columns": [str],
         "container": ("list", "groups", "map", "pairs", "struct", "text", "columns", "long", "marks"),
         **dict.fromkeys(["weight", "separator", "decimal"], _TEXT),
@@ -151,8 +152,10 @@ def check_document(document: dict[str, Any]) -> None:
     options = document["options"]
     all_options(options | {"median": None} if options["median"] == CUSTOM else options)
     spec = document["reading"]
-    fewest, is_long = {"long": 3, "events": 2}.get(spec["layout"], 1), spec["layout"] in ("long", "events")
-    if len(spec["columns"]) < fewest or is_long and not (spec["values"] and spec["container"] == "long"):
+    layout = LAYOUTS[spec["layout"]]
+    is_long = layout.is_long
+    has_long_form = bool(spec["values"]) and spec["container"] == "long"
+    if len(spec["columns"]) < layout.column_counts[0] or is_long != has_long_form:
         raise ValueError("the reading's columns do not suit its layout")
     _check_rules(dict(spec.get("rules", {})), is_long)
 

@@ -253,7 +253,7 @@ class Night:
     def _id_shares(self, table: Table, today: Population, record: Record) -> tuple[float, float] | None:
         """In a log, the shares of rows with a person's id, on this date and on the window's others, if it has few."""
         rows = record["day_rows"][self.date]
-        if today.spec.layout != "events" or not 0 < rows < record["rows"]:
+        if not today.spec.layout.is_log or not 0 < rows < record["rows"]:
             return None
         day, names = self.window.last_day(table), today.spec.id_columns
         with_ids = with_ids_only(day.select(names), today.spec).count() if set(names) <= set(day.columns) else 0

@@ -105,7 +105,7 @@ def _group_cards(profile: ModelProfile, in_full: bool) -> Iterator[Html]:
 def _appendix(profile: ModelProfile, data: Rows | None) -> Iterator[Html]:
     fitted, population = profile.fitted, data.population if data else None
     account, reasons = fitted.account, [fitted.groups and fitted.groups.reason, fitted.size_reason]
-    used = "valid" if fitted.spec.layout == "events" else "used"  # a guest's row is valid, and in no ranking
+    used = "valid" if fitted.spec.layout.is_log else "used"  # a guest's row is valid, and in no ranking
     notices = [f"{account.rows:,} rows: {account.rows_used:,} {used} and {account.rows_set_aside:,} set aside."]
     for each in account.notices + (population.account.notices if population else ()):
         notices.append(each.statement)  # without the first ranking, which is some individual's list

@@ -43,17 +43,13 @@ class _Standard:
         return " = ".join(sides if self.spec.match_case else (f"LOWER({side})" for side in sides))
 
     def value(self, expression: str) -> str:
-        """Lower is better; NULL is unranked."""
+        """An item's number, turned so that lower is better. NULL is unranked."""
         number = self.number(expression)
         if codes := [code for code in self.spec.missing if re.fullmatch(r"-?\d+(\.\d+)?", code)]:
             number = f"CASE WHEN {number} NOT IN ({', '.join(codes)}) THEN {number} END"
-        return (
-            f"-({number})"
-            if self.spec.numbers == "scores"
-            else f"NULLIF({number}, 0)"
-            if self.spec.zero == "unranked"
-            else number
-        )
+        if self.spec.numbers == "scores":
+            return f"-({number})"
+        return f"NULLIF({number}, 0)" if self.spec.zero == "unranked" else number
 
     def place(self, key: str) -> str:
         spec, columns = self.spec, [self.identifier(name) for name in self.spec.columns]
@@ -70,14 +66,13 @@ class _Standard:
         return self.value(columns[self.position[key]])
 
     def combined(self, key: str) -> str:
-        """Of a user's rows of one item. A total is rounded, so that the order of addition breaks no tie."""
+        """The aggregate of a user's rows of one item. A total is rounded, so that the order of addition breaks no tie."""
         spec, rules = self.spec, self.spec.rules
         value = self.value(self.identifier(spec.value_column)) if spec.value_column else "-1"
         if rules.event:
             kinds = kind_weights(rules)
-            kinds |= {
-                f"{kind}.0": weight for kind, weight in kinds.items() if kind.isdecimal()
-            }  # in a column of floats
+            as_floats = {f"{kind}.0": weight for kind, weight in kinds.items() if kind.isdecimal()}
+            kinds |= as_floats
             weights = (f"WHEN {self.literal(kind)} THEN {weight!r}" for kind, weight in kinds.items())
             value = f"{value} * CASE LOWER({self.tidied(self.identifier(rules.event))}) {' '.join(weights)} END"
         of_item = f"CASE WHEN {self.is_item(self.identifier(spec.item_column), key)} THEN {value} END"
@@ -95,7 +90,7 @@ class _Standard:
     def is_before(self, first: int, second: int) -> str:
         keys = list(self.fitted.items.index)
         upper, lower = self.place(keys[first]), self.place(keys[second])
-        if self.spec.layout == "baskets":  # whose items all have one place
+        if self.spec.layout.ties_all_items:
             upper, lower = f"0 * ({upper})", f"0 * ({lower})"
         return f"{upper} < {lower}" if self.spec.unranked == "unknown" else f"{upper} < COALESCE({lower}, 1e308)"
 
@@ -115,7 +110,7 @@ class _Standard:
     def meets(self, number: int, condition: Condition) -> str:
         attribute = self.spec.attributes[number]
         value = (self.category if attribute.is_category else self.amount)(self.identifier(attribute.name), attribute)
-        tests = [f"{value} IS NULL"] * condition.if_missing
+        tests = [f"{value} IS NULL"] if condition.if_missing else []
         if condition.below is not None:
             limit = threshold_text(attribute, condition.below)
             tests.insert(0, f"{value} < {limit if attribute.kind == 'number' else self.literal(limit)}")
@@ -203,7 +198,7 @@ class _Spark(_Standard):
             return self.value(f"try_element_at({column}, {self.position[key] + 1})")
         if container == "struct":
             return self.value(f"{column}.{self.identifier(str(self.fitted.items.names[self.fitted.items.index[key]]))}")
-        item, value = (f"e[{self.literal(name)}]" for name in self.spec.fields or ("key", "value"))
+        item, value = (f"e[{self.literal(name)}]" for name in self.spec.record_fields or ("key", "value"))
         entries = column if container == "pairs" else f"map_entries({column})"
         return f"array_min(transform(filter({entries}, e -> {self.is_item(item, key)}), e -> {self.value(value)}))"
 
@@ -215,7 +210,7 @@ def case_expression(fitted: Fitted, dialect: str) -> str:
     if dialect not in DIALECTS:
         raise CoastError(f"dialect={dialect!r} is not known. {suggestion(dialect, DIALECTS)}")
     spec = fitted.spec
-    is_task = spec.layout in ("pairs", "best_worst") or spec.container == "marks"
+    is_task = not spec.layout.has_sql or spec.container == "marks"
     if (is_task or spec.worded or spec.tie_separator) and not fitted.by_attributes:
         raise CoastError(
             "SQL cannot be written for tasks, marks, worded ranks or two names in one choice. Score with transform."
@@ -225,6 +220,6 @@ def case_expression(fitted: Fitted, dialect: str) -> str:
         raise CoastError(
             "SQL cannot be written for latest, earliest, half_life_days or keep_top. Score with transform."
         )
-    if spec.container == "pairs" and len(spec.fields or ()) == 1 and not fitted.by_attributes:
+    if spec.container == "pairs" and len(spec.record_fields or ()) == 1 and not fitted.by_attributes:
         raise CoastError("SQL cannot be written for one field of a list of records. Score with transform.")
     return DIALECTS[dialect](fitted).case(())

@@ -21,6 +21,11 @@ from ..formats.spark_udf import struct_udf, with_fields
 from ..formats.table import ArrowTable, LocatedBatch, located_batches
 from ..ingest.cells import Lists, container_of
 from ..ingest.invalid import REASON, invalid_batch_error
+from ..ingest.layouts import (
+    LAYOUTS,
+    ORDERS,
+    RowLayout,
+)
 from ..ingest.long_tables import as_rankings, texts_by_row
 from ..ingest.people import grouped_by_person, rebatched
 from ..ingest.spec import InputSpec, Rules
@@ -37,9 +42,8 @@ if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
 _RANKING, _OWNER, _AMOUNT = "ranking", "_coast_owner", "amount"
-_OF_THE_FIRST_ARGUMENT = InputSpec("orders", ("0",), "list")  # to size batches by
+_OF_THE_FIRST_ARGUMENT = InputSpec(ORDERS, ("0",), "list")  # to size batches by
 _UNNAMED = re.compile(r"(col|_)?[0-9]+")  # what Spark calls the fields of a struct of expressions, or of a tuple
-_OF_ITEMS = ("orders", "baskets")
 _OPTIONS_IN_A_PIPELINE = ("column", "layout", "on_invalid", "user", "weight")
 
 
@@ -58,14 +62,14 @@ class Arguments:
     keys: pa.Array  # of the catalogue
     measure: ColumnSource
     skip: bool
-    layout: str | None  # of one value, if the user gave it
+    layout: RowLayout | None  # of one value, if the user gave it
     name: str
     index: Mapping[str, int] | None = None  # as in `AddedColumns`
 
     @classmethod
     def of(cls, fitted: Fitted, measure: ColumnSource, skip: bool, layout: str | None, name: str) -> Arguments:
         own = replace(fitted.spec, weight=None, declared=None, rules=_without_needless_time(fitted.spec.rules))
-        return cls(own, fitted.catalogue.keys, measure, skip, layout, name)
+        return cls(own, fitted.catalogue.keys, measure, skip, LAYOUTS[layout] if layout else None, name)
 
     @cached_property
     def schema(self) -> pa.Schema:
@@ -103,12 +107,12 @@ class Arguments:
 
     def _spec_of_cells(self) -> InputSpec:
         own = self.own
-        if self.layout in (None, own.layout):
+        if self.layout is None or self.layout == own.layout:
             return own
-        if own.lists_items and self.layout in _OF_ITEMS:
+        if own.lists_items and self.layout.lists_items:
             return replace(own, layout=self.layout)
-        if not own.numbers or self.layout in _OF_ITEMS:
-            raise CoastError(f"layout={self.layout!r} does not suit these columns, which are {own.describe()}.")
+        if not own.numbers or self.layout.lists_items:
+            raise CoastError(f"layout={self.layout.name!r} does not suit these columns, which are {own.describe()}.")
         return replace(own, layout=self.layout, codes=())
 
     def spec_of_value(self, kind: pa.DataType) -> InputSpec:
@@ -122,21 +126,22 @@ class Arguments:
         if is_one_column and self.layout in (None, own.layout):
             return own
         positions = (own.names or own.columns) if own.numbers and own.container == "columns" else own.names
+        of_numbers = LAYOUTS[own.numbers] if own.numbers else None
         if container in ("map", "pairs", "struct"):
-            if not (layout := self.layout or own.numbers):
+            if not (layout := self.layout or of_numbers):
                 raise CoastError(
                     "The model's data had no ranks or scores, so nothing says which these numbers are. Give "
                     "layout='ranks' if lower is better, or layout='scores'."
                 )
         else:
             is_by_position = own.numbers and positions and container == "list" and is_number(kind.value_type)
-            of_items = own.layout if own.lists_items else "orders"
-            layout = self.layout or (own.numbers if is_by_position else None) or of_items
-        if layout != (own.numbers or own.layout) or own.container == "marks":  # the model's words and codes do not hold
+            of_items = own.layout if own.lists_items else ORDERS
+            layout = self.layout or (of_numbers if is_by_position else None) or of_items
+        if layout != (of_numbers or own.layout) or own.container == "marks":  # the model's words and codes do not hold
             own = replace(own, missing=(), codes=(), zero="rank", worded=False)
-            positions = positions if own.numbers and layout not in _OF_ITEMS else None
+            positions = positions if own.numbers and not layout.lists_items else None
         is_record = container == "pairs" and pa.types.is_struct(kind.value_type)
-        n_fields = 1 if layout in _OF_ITEMS else 2
+        n_fields = 1 if layout.lists_items else 2
         return replace(
             own,
             layout=layout,
@@ -144,7 +149,10 @@ class Arguments:
             container=container,
             values=None,
             names=positions,
-            fields=tuple(field.name for field in kind.value_type)[:n_fields] if is_record else None,
+            picks=None,
+            places=None,
+            worst_flag=None,
+            record_fields=tuple(field.name for field in kind.value_type)[:n_fields] if is_record else None,
             separator=None,
             rules=Rules(keep_top=own.rules.keep_top),
         )
@@ -165,15 +173,16 @@ class Arguments:
             return container in ("map", "pairs") or container == "list" and self._counts_rows
         if container == "pairs" and pa.types.is_struct(kind.value_type):
             is_named = {name.lower() for name in own.columns} <= {field.name.lower() for field in kind.value_type}
-            return is_named or own.layout in ("pairs", "best_worst")
+            return is_named or own.layout.is_task
         return bool(own.user) and container == "groups" and own.container == "list"
 
     def _spec_of_totals(self) -> InputSpec:
         """For a map from each item to its final value, which no kind or age of a row can change any more."""
         own = self.own
-        combine = "sum" if own.rules.combine == "sum" else "max" if own.layout == "events" else None
+        combine = "sum" if own.rules.combine == "sum" else "max" if own.layout.is_log else None
         columns = (_OWNER, own.item_column, own.value_column or _AMOUNT)
-        return replace(own, columns=columns, fields=None, user=None, rules=Rules(combine, keep_top=own.rules.keep_top))
+        rules = Rules(combine, keep_top=own.rules.keep_top)
+        return replace(own, layout=LAYOUTS[own.layout.name], columns=columns, worst_flag=None, user=None, rules=rules)
 
     def _fields(self, records: pa.StructArray) -> dict[str, pa.Array]:
         """Under the model's spelling of their names, since Spark ignores letter case."""

@@ -24,6 +24,9 @@ from ..data.values import parse_number
 from ..detect.values import rank_like
 from ..formats.memory import arrow_column, from_memory, plain_ranking
 from ..formats.table import LocatedBatch
+from ..ingest.layouts import (
+    BASKETS,
+)
 from ..model.fitted import Fitted
 from ..runtime.errors import CoastError, InvalidRowsError, listed, shown
 from ..runtime.options import MAX_LENGTH
@@ -101,12 +104,12 @@ class OnePerson:
 
     def _reads_as_plain_order(self, name: type, layout: str | None) -> bool:
         """Whether the parser would take such a list's entries for items, with no code or position among them."""
-        if self._own.attributes or self._own.layout in ("pairs", "best_worst") or self._own.container == "marks":
+        if self._own.attributes or self._own.layout.is_task or self._own.container == "marks":
             return False
         arguments, kind = self._arguments(0.0, False, layout), pa.list_(_TYPES_OF_NAMES[name])
         spec = arguments.spec_of_value(kind)
         has_codes = spec.names or spec.missing or spec.zero == "unranked"
-        return spec.layout == "orders" and not has_codes and not arguments.holds_rows(kind)
+        return spec.layout.is_ordered and not has_codes and not arguments.holds_rows(kind)
 
     def _of_plain_list(self, names: Any, arguments: Arguments) -> dict[str, Any] | None:
         """None if it is anything else, or needs the parser."""
@@ -115,7 +118,9 @@ class OnePerson:
         own, kinds = self._own, set(map(type, names))
         if len(kinds) != 1 or not kinds <= _TYPES_OF_NAMES.keys() or len(names) > (own.rules.keep_top or MAX_LENGTH):
             return None
-        if len(names) > MAX_LENGTH or not self._takes_plain_lists(kinds.pop(), arguments.layout):
+        if len(names) > MAX_LENGTH or not self._takes_plain_lists(
+            kinds.pop(), arguments.layout and arguments.layout.name
+        ):
             return None
         keys = [item_key(str(name), own.match_case) for name in names]
         # A number such as 91.00 or 1.2E+18 is for the parser to judge.
@@ -168,7 +173,7 @@ class OnePerson:
     def _of_sequence(self, values: list[Any], layout: str | None) -> list[Any]:
         """The cells of a row; several rows, each without its names; or one ranking."""
         own, width = self._own, len(self._own.columns)
-        are_tasks = own.layout in ("pairs", "best_worst") and not own.is_long
+        are_tasks = own.layout.is_task and not own.is_long
         if layout:
             return [values]
         if not values:
@@ -224,7 +229,7 @@ class OnePerson:
         rows = table.tolist() if isinstance(table, np.ndarray) else _records(from_memory(table))
         if len(rows) == 1:
             return rows[0]
-        has_several_rankings = rows and (self._own.id_columns or self._own.layout in ("pairs", "best_worst"))
+        has_several_rankings = rows and (self._own.id_columns or self._own.layout.is_task)
         if not (self._own.is_long or has_several_rankings):
             raise CoastError(f"predict takes one person, and this table has {len(rows):,} rows. Use transform.")
         return list(map(tuple, rows)) if isinstance(table, np.ndarray) else rows
@@ -270,7 +275,7 @@ class OnePerson:
         return "orders" if is_text_of_numbers and own.separator not in (None, ">") and ">" in value else None
 
     def scores(self, ranking: Any, rate: float, probabilities: bool, layout: str | None) -> dict[str, Any]:
-        takes_ties = "baskets" in (layout, self._own.layout) or self._own.container == "groups"
+        takes_ties = BASKETS.name in (layout, self._own.layout.name) or self._own.container == "groups"
         if isinstance(ranking, set | frozenset) and takes_ties:
             ranking, layout = list(ranking), "baskets"
         arguments = self._arguments(rate, probabilities, layout)

@@ -92,7 +92,7 @@ def test_a_real_choice_is_asked_with_options_that_work(log, endings):
 )
 def test_columns_that_are_named_need_no_layout(columns, layout):
     table = named(**columns).drop_duplicates(list(columns)[:2])
-    assert cs.fit(table, column=list(columns), max_leaves=1)._fitted.spec.layout == layout
+    assert cs.fit(table, column=list(columns), max_leaves=1)._fitted.spec.layout.name == layout
 
 
 def test_an_amount_that_is_empty_at_first_is_asked_about():
@@ -116,7 +116,7 @@ def test_ratings_and_surveys_are_not_taken_for_logs():
     ratings = named(user="user", item="item", rating="quantity", timestamp="epoch").drop_duplicates(["user", "item"])
     survey = pd.DataFrame(rng.random((50, 3)), columns=["tea", "milk", "juice"])
     survey = survey.assign(customer=np.arange(50) // 2, brand=rng.choice(["a", "b"], 50))
-    assert [cs.fit(data, max_leaves=1)._fitted.spec.layout for data in (ratings, survey)] == ["long", "scores"]
+    assert [cs.fit(data, max_leaves=1)._fitted.spec.layout.name for data in (ratings, survey)] == ["long", "scores"]
 
 
 def test_a_log_without_names_is_read_by_position(tmp_path):

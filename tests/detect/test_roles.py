@@ -93,7 +93,7 @@ def test_two_ids_and_a_sum_of_money_are_not_three_items():
 
 def test_later_repeats_show_that_a_long_table_is_a_log():
     first = pd.DataFrame({"who": np.repeat(range(100), 6), "what": list("abcdef") * 100, "paid": np.arange(600) / 7})
-    assert cs.fit(first, max_leaves=1)._fitted.spec.layout == "long"
+    assert cs.fit(first, max_leaves=1)._fitted.spec.layout.name == "long"
     with pytest.raises(cs.CoastError, match="several rows of one 'what', as in a log. .* combine='sum'"):
         cs.fit(pd.concat([first, first]))
 

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ...ingest.cells import container_of
+from ...ingest.layouts import (
+    BASKETS,
+)
 from ..head import Candidate, Head, Standing
 from ..values import are_serial
 from ..words import describes_the_row, is_unnamed, mentions, words
@@ -25,7 +28,7 @@ def _called_so(head: Head) -> Iterator[Candidate]:
         (column,) = head.of(candidate.columns)
         is_listed = candidate.standing > Standing.LAST_RESORT or head.options.layout
         if is_listed and container_of(column.values.type) in ("list", "groups", "text"):
-            yield Candidate(candidate.columns, "baskets", Standing.LISTED, "it is called a basket", column.name, True)
+            yield Candidate(candidate.columns, BASKETS, Standing.LISTED, "it is called a basket", column.name, True)
 
 
 def _of_ticks(head: Head) -> Iterator[Candidate]:
@@ -34,7 +37,7 @@ def _of_ticks(head: Head) -> Iterator[Candidate]:
     names = tuple(column.name for column in others if column.is_ticks)
     if len(names) < _FEWEST_TICKED_ITEMS or all(map(is_unnamed, names)):
         return
-    candidate = Candidate(names, "baskets", Standing.LISTED, "each column ticks the rows with its item", vouched=True)
+    candidate = Candidate(names, BASKETS, Standing.LISTED, "each column ticks the rows with its item", vouched=True)
     if head.options.layout:
         yield candidate
     elif len(names) * 2 > len(others):
@@ -46,15 +49,15 @@ def _of_lines(head: Head) -> Iterator[Candidate]:
     names = [name for name in head.columns if name != head.user]
     if len(names) > 1 and all(map(is_unnamed, names)):
         names = names[1:] if are_serial(head.columns[names[0]].cells) else names
-        yield Candidate(tuple(names), "baskets", Standing.LISTED, "each line lists items", vouched=True)
+        yield Candidate(tuple(names), BASKETS, Standing.LISTED, "each line lists items", vouched=True)
 
 
 def propose(head: Head) -> Iterator[Candidate]:
     yield from _called_so(head)
     yield from _of_ticks(head)
-    if head.options.layout != "baskets":
+    if not head.is_told(BASKETS):
         return
     yield from _of_lines(head)
     as_orders = head.with_options(replace(head.options, layout="orders"))
     for candidate in (*choices.propose(as_orders), *one_column.propose(as_orders)):
-        yield replace(candidate, layout="baskets", standing=min(candidate.standing, Standing.LISTED))
+        yield replace(candidate, layout=BASKETS, standing=min(candidate.standing, Standing.LISTED))

@@ -11,6 +11,10 @@ from typing import Any
 
 from ...data.items import item_key, word_key
 from ...ingest.cells import container_of
+from ...ingest.layouts import (
+    BEST_WORST,
+    FLAGGED_TASKS,
+)
 from ...ingest.tasks import TICKED, UNTICKED
 from ...runtime.errors import listed
 from ..head import Candidate, Codes, Column, Head, Standing
@@ -70,11 +74,11 @@ def of_columns(shown: Sequence[Column], picks: dict[str, Column]) -> Candidate:
     codes = () if by_name else _positions(shown, max(map(len, rows)), list(picks.values()))
     shown_names, pick_names = [column.name for column in shown], [pick.name for pick in picks.values()]
     fault = f"{listed(pick_names)} do not name items among {listed(shown_names)}" if codes is None else None
-    spec_fields: dict[str, Any] = {"fields": tuple(picks), "codes": codes or ()}
+    spec_fields: dict[str, Any] = {"picks": tuple(picks), "codes": codes or ()}
     if len(shown) == 1 and shown[0].is_plain:
         spec_fields["separator"] = find_separator(shown[0].texts) or ","
     names, evidence = (*shown_names, *pick_names), "the picks are among the items shown"
-    return Candidate(names, "best_worst", Standing.RANKED, evidence, vouched=True, spec_fields=spec_fields, fault=fault)
+    return Candidate(names, BEST_WORST, Standing.RANKED, evidence, vouched=True, spec_fields=spec_fields, fault=fault)
 
 
 def given(head: Head, names: Sequence[str]) -> Candidate:
@@ -171,9 +175,14 @@ def _parts_tasks(keys: Sequence[Column], flags: Sequence[Column]) -> bool:
 
 def _flagged_candidate(head: Head, task: Column, item: Column, best: Column, worst: Column) -> Candidate:
     evidence = f"each {task.name!r} has a row for each {item.name!r} shown, with one best and one worst"
-    spec_fields = {"values": "scores", "fields": (worst.name,), "unranked": head.options.unranked or "unknown"}
+    spec_fields = {"values": "scores", "worst_flag": worst.name, "unranked": head.options.unranked or "unknown"}
     return Candidate(
-        (task.name, item.name, best.name), "long", Standing.NAMED, evidence, vouched=True, spec_fields=spec_fields
+        (task.name, item.name, best.name),
+        FLAGGED_TASKS,
+        Standing.NAMED,
+        evidence,
+        vouched=True,
+        spec_fields=spec_fields,
     )
 
 

@@ -13,6 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ingest.cells import worded_number
+from ...ingest.layouts import (
+    ORDERS,
+)
 from ...runtime.errors import listed
 from ..head import Candidate, Column, Head, Standing, matrix
 from ..values import are_ids, tied_share
@@ -164,20 +167,20 @@ def _numbered(head: Head) -> Iterator[Candidate]:
         counts_items = not textual and re.search(r" - |\[", labels[0])
         says_choice = mentions(stem, CHOICE_WORDS)
         ordinal = all(map(is_ordinal, labels)) or says_choice and not counts_items
-        if not (ordinal or head.options.layout == "orders" or textual and len(sharing(columns)) > 1):
+        if not (ordinal or head.is_told(ORDERS) or textual and len(sharing(columns)) > 1):
             if not textual and not head.table.labels and not mentions(stem, SCORE_WORDS) and are_ids(filled):
                 evidence, title = "the numbers never repeat in a row, as with the ids of items", title_of(head, names)
-                yield Candidate(tuple(names), "orders", Standing.LISTED, evidence, title, asks_for={"layout": "orders"})
+                yield Candidate(tuple(names), ORDERS, Standing.LISTED, evidence, title, asks_for={"layout": "orders"})
             continue
         placed = ordinal or all(map(says_a_place, labels))
         is_long_run = len(names) > 2 and (textual or head.table.labels)
         standing = Standing.RANKED if placed or is_long_run else Standing.LISTED
         evidence, vouched = "the columns are numbered choices", ordinal and (textual or says_choice)
-        yield Candidate(tuple(names), "orders", standing, evidence, title_of(head, names), vouched)
+        yield Candidate(tuple(names), ORDERS, standing, evidence, title_of(head, names), vouched)
 
 
 def _unnumbered(head: Head, taken: set[str]) -> Iterator[Candidate]:
-    names, allows_ids = list(head.columns), head.options.layout == "orders"
+    names, allows_ids = list(head.columns), head.is_told(ORDERS)
     free = head.of(name for name in names if name not in taken and name != head.user and not describes_the_row(name))
     columns = [column for column in free if column.is_plain and (allows_ids or not column.is_numeric)]
     headerless = all(map(is_unnamed, names))
@@ -190,7 +193,7 @@ def _unnumbered(head: Head, taken: set[str]) -> Iterator[Candidate]:
         else:
             chosen = [name for name in names[first : last + 1] if name in shared or head.columns[name].blank]
         standing = Standing.RANKED if any(map(says_a_place, chosen)) else Standing.LISTED
-        yield Candidate(tuple(chosen), "orders", standing, "the columns share their values", title_of(head, chosen))
+        yield Candidate(tuple(chosen), ORDERS, standing, "the columns share their values", title_of(head, chosen))
 
 
 def propose(head: Head) -> Iterator[Candidate]:
@@ -236,9 +239,9 @@ def propose_with_scores(head: Head) -> Iterator[Candidate]:
         if not (is_named or is_sorted and has_fractions) or not _hold_items(item_stem, head.of(items)):
             continue
         title, shape = title_of(head, items), f"{listed(values, 2)} are the values of the items in {listed(items, 2)}"
-        if is_sorted and head.options.layout in (None, "orders"):
+        if is_sorted and (not head.layout or head.is_told(ORDERS)):
             evidence = f"{shape}, best first"
-            yield Candidate(tuple(items), "orders", Standing.RANKED, evidence, title, True, explains=tuple(values))
+            yield Candidate(tuple(items), ORDERS, Standing.RANKED, evidence, title, True, explains=tuple(values))
         elif is_sorted or mentions(item_stem, _ITEMS) or sharing(head.of(items)):
             way_out = "Give layout='orders'" if is_sorted else "Make it a long table, with a row for each item"
             yield Candidate((*items, *values), None, Standing.RANKED, "", title, fault=f"{shape}. {way_out}")
@@ -256,8 +259,6 @@ def propose_marks(head: Head) -> Iterator[Candidate]:
     for contest, marks in contests.items():
         columns, items, places = zip(*marks)
         if 1 < len(set(items)) < len(items) and len(set(places)) > 1:
-            spec_fields = {"container": "marks", "names": items, "fields": places}
+            spec_fields = {"container": "marks", "names": items, "places": places}
             evidence = "each column marks one candidate in one place"
-            yield Candidate(
-                columns, "orders", Standing.RANKED, evidence, contest, vouched=True, spec_fields=spec_fields
-            )
+            yield Candidate(columns, ORDERS, Standing.RANKED, evidence, contest, vouched=True, spec_fields=spec_fields)

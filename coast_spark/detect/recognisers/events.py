@@ -11,6 +11,9 @@ from itertools import product
 
 import numpy as np
 
+from ...ingest.layouts import (
+    EVENTS,
+)
 from ..head import Candidate, Column, Head, Standing
 from ..rules import holds_kinds, holds_times
 from ..values import comes_in_runs, determines, may_be_key
@@ -169,8 +172,8 @@ def _by_position(head: Head, columns: list[Column]) -> Iterator[Candidate]:
         is_told = _is_a_person(names[0]) and not _is_a_person(names[1])
     else:
         is_told = _says(names[2], AMOUNT_WORDS) and not _says(names[1], AMOUNT_WORDS)
-    if head.options.layout == "events" or head.options.column and is_told:
-        yield Candidate(names, "events", Standing.LOGGED, "its columns are in a log's order", vouched=True)
+    if head.is_told(EVENTS) or head.options.column and is_told:
+        yield Candidate(names, EVENTS, Standing.LOGGED, "its columns are in a log's order", vouched=True)
 
 
 def propose(head: Head) -> Iterator[Candidate]:
@@ -201,7 +204,7 @@ def propose(head: Head) -> Iterator[Candidate]:
     for names in choices[:_MOST_OFFERS]:
         evidence = f"{names[0]!r} names a person and {names[1]!r} an item"
         asks_for = {"layout": "events", "column": list(names)} if len(choices) > 1 else {}
-        yield Candidate(names, "events", standing, evidence, vouched=True, asks_for=asks_for)
+        yield Candidate(names, EVENTS, standing, evidence, vouched=True, asks_for=asks_for)
 
 
 # Roles by the values alone, which need no known name
@@ -271,7 +274,7 @@ def suggest(head: Head) -> list[Candidate]:
     return [
         Candidate(
             names,
-            "events",
+            EVENTS,
             Standing.SUGGESTED,
             f"both {names[0]!r} and {names[1]!r} repeat, as a log's people and items do",
             asks_for={"layout": "events", "column": list(names)},

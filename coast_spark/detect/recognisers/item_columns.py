@@ -105,7 +105,7 @@ def _ranks_several(values: Array) -> bool:
 def _apart(head: Head, names: list[str]) -> list[list[str]]:
     """Two questions side by side, or a coded answer among ranks, tie in row after row."""
     values = _values(head, names)
-    if not 2 < len(names) <= _SEARCHED_COLUMNS or head.options.layout == "scores" or tied_share(values) <= 0.05:
+    if not 2 < len(names) <= _SEARCHED_COLUMNS or head.told_numbers == "scores" or tied_share(values) <= 0.05:
         return [names]
     if len(values) < _FEWEST_ROWS and tied_share(values) <= 0.5:
         return [names]
@@ -148,16 +148,16 @@ def _loose(head: Head, free: list[str]) -> list[list[str]]:
     for name in small:  # 'weight' and 'age' can be things to rank
         if name not in likely and _fit(head, [*chosen, name]) > _fit(head, chosen):
             chosen.append(name)
-    if len(chosen) > 1 and head.options.layout != "scores":
+    if len(chosen) > 1 and head.told_numbers != "scores":
         ranked = [names for names in _apart(head, _with_neighbours(head, chosen, free)) if _fit(head, names) >= 0.9]
         if ranked:
             return ranked
     return [_with_neighbours(head, likely, free)] if len(likely) > 1 else []
 
 
-def _standing(layout: str | None, named: str | None, fits: bool, is_question: bool) -> Standing:
-    """`named` is what the names call the numbers, and `fits` whether the values could be ranks."""
-    if layout == "scores":
+def _standing(told: str | None, named: str | None, fits: bool, is_question: bool) -> Standing:
+    """How strong the evidence is, from what the user and the names call the numbers, and whether they `fit` ranks."""
+    if told == "scores":
         if named == "scores":
             return Standing.RANKED
         return Standing.RATED if is_question and not fits else Standing.NUMBERS
@@ -167,13 +167,13 @@ def _standing(layout: str | None, named: str | None, fits: bool, is_question: bo
 
 
 def _candidate(head: Head, names: list[str], is_question: bool) -> Candidate:
-    layout, named, fits = head.options.layout, named_direction(map(head.label, names)), _fit(head, names) >= 0.9
+    named, fits = named_direction(map(head.label, names)), _fit(head, names) >= 0.9
     if fits:
         evidence = "each row counts 1, 2, 3 across the columns"
     else:
         evidence = "the columns are one question's numbers" if is_question else "the columns hold numbers"
-    standing = _standing(layout, named, fits, is_question)
-    return Candidate(tuple(names), layout, standing, evidence, title_of(head, names), vouched=bool(named))
+    standing = _standing(head.told_numbers, named, fits, is_question)
+    return Candidate(tuple(names), head.layout, standing, evidence, title_of(head, names), vouched=bool(named))
 
 
 def _rankings_in(head: Head, question: list[str]) -> list[list[str]]:

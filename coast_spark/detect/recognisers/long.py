@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...ingest.layouts import (
+    LONG,
+)
 from ..head import Candidate, Column, Head, Standing
 from ..rules import holds_times
 from ..values import determines, distinct_share, long_keys, may_be_item, may_be_key, rank_like, tied_share
@@ -55,7 +58,7 @@ def _is_of_a_purchase(head: Head, name: str) -> bool:
     if mentions(name, RANK_WORDS | SCORE_WORDS):
         return False
     if mentions(name, AMOUNT_WORDS | MEASURE_WORDS) and mentions(name, _VALUE_WORDS):
-        return not (head.options.layout == "long" or head.options.values)
+        return not (head.is_told(LONG) or head.options.values)
     if not mentions(name, {"order"}):
         return False
     # Everyone has a first place, but an order's number is one customer's alone.
@@ -71,7 +74,7 @@ def _by_names(head: Head, plain: list[str]) -> tuple[str, ...] | None:
         numeric = [name for name in numeric if not head.columns[name].blank]
     # A rank is what a score was turned into, so it stands for both.
     value = _one(_VALUE_WORDS, numeric) or _one(RANK_WORDS, numeric)
-    if head.options.layout == "long" or head.options.values:  # or else a quantity shows a log
+    if head.is_told(LONG) or head.options.values:  # or else a quantity shows a log
         value = value or _one(TALLY_WORDS, numeric)
     figures = {value, *(name for name in numeric if mentions(name, RANK_WORDS | SCORE_WORDS))}
     rest = [name for name in plain if name not in figures]
@@ -81,7 +84,7 @@ def _by_names(head: Head, plain: list[str]) -> tuple[str, ...] | None:
     user = _one(USER_WORDS, tasks) or _one(USER_WORDS, rest) or _one(frozenset({"id"}), rest)
     others = [name for name in rest if name != user and not describes_the_row(name)]
     others = [name for name in others if not holds_times(head.columns[name])]
-    if not item and len(others) == 1 and (head.options.layout == "long" or others[0] not in numeric):
+    if not item and len(others) == 1 and (head.is_told(LONG) or others[0] not in numeric):
         item = others[0]
     item = item or _one(CATALOGUE_WORDS, [name for name in rest if name != user])
     return (user, item, value) if user and item and value else None
@@ -133,7 +136,7 @@ def _with_several_values(head: Head, values: list[Column]) -> Iterator[Candidate
     for value in values[:4] if len(keys) == 2 else ():
         user, item, _ = names = (keys[0].name, keys[1].name, value.name)
         evidence = f"each {user!r} has a row for several of {item!r}"
-        yield Candidate(names, "long", Standing.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
+        yield Candidate(names, LONG, Standing.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
 
 
 def _trec_run(head: Head) -> Candidate | None:
@@ -145,7 +148,7 @@ def _trec_run(head: Head) -> Candidate | None:
         return None
     value, meaning = (rank, "ranks") if _counts_up(query, rank) else (score, "scores")
     names, evidence = (query.name, document.name, value.name), "the columns are those of a TREC run"
-    return Candidate(names, "long", Standing.RANKED, evidence, vouched=True, spec_fields={"values": meaning})
+    return Candidate(names, LONG, Standing.RANKED, evidence, vouched=True, spec_fields={"values": meaning})
 
 
 def _by_shape(head: Head, plain: list[str]) -> Iterator[Candidate]:
@@ -180,10 +183,10 @@ def _by_shape(head: Head, plain: list[str]) -> Iterator[Candidate]:
                 f"{value!r} counts 1, 2, 3 for each {user!r}",
                 {"values": "ranks"} if headerless else {},
             )
-            yield Candidate(names, "long", Standing.RANKED, evidence, spec_fields=spec_fields)
+            yield Candidate(names, LONG, Standing.RANKED, evidence, spec_fields=spec_fields)
         elif not headerless or names == tuple(plain[:3]):
             evidence = f"each {user!r} has a row for several of {item!r}"
-            yield Candidate(names, "long", Standing.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
+            yield Candidate(names, LONG, Standing.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
 
 
 def _of_tasks(head: Head, candidate: Candidate) -> Iterator[Candidate]:
@@ -204,7 +207,7 @@ def _of_tasks(head: Head, candidate: Candidate) -> Iterator[Candidate]:
 
 def _of_three_columns(head: Head, roles: _Roles) -> Candidate | None:
     user, item, value = roles
-    declared = head.options.layout == "long"
+    declared = head.is_told(LONG)
     looks_long = _is_crossed(user, item) and not item.is_numeric and not describes_the_row(value.name)
     if not value.is_numeric or not (declared or looks_long):
         return None
@@ -213,7 +216,7 @@ def _of_three_columns(head: Head, roles: _Roles) -> Candidate | None:
     is_shown = declared or mentions(value.name, _VALUE_WORDS | _PLACE_WORDS) or _counts_up(user, value)
     standing = Standing.RANKED if is_shown else Standing.RATED
     evidence = f"each {user.name!r} has a row for several of {item.name!r}"
-    return Candidate((user.name, item.name, value.name), "long", standing, evidence, vouched=declared)
+    return Candidate((user.name, item.name, value.name), LONG, standing, evidence, vouched=declared)
 
 
 def _tasks_with_any_item(head: Head, plain: list[str]) -> Iterator[Candidate]:
@@ -223,7 +226,7 @@ def _tasks_with_any_item(head: Head, plain: list[str]) -> Iterator[Candidate]:
         return
     for item in head.of(plain):
         if item.name not in (value, user) and not item.is_numeric:
-            yield from _of_tasks(head, Candidate((user, item.name, value), "long", Standing.RANKED, ""))
+            yield from _of_tasks(head, Candidate((user, item.name, value), LONG, Standing.RANKED, ""))
 
 
 def propose(head: Head) -> list[Candidate]:
@@ -234,7 +237,7 @@ def propose(head: Head) -> list[Candidate]:
     plain = [name for name in every if head.columns[name].is_plain and (numbered(name) is None or is_unnamed(name))]
     if names := _by_names(head, plain):
         evidence = "the columns are named as a user, an item and a value"
-        named = Candidate(names, "long", Standing.RANKED, evidence, vouched=True)
+        named = Candidate(names, LONG, Standing.RANKED, evidence, vouched=True)
         return list(_of_tasks(head, named)) or [named]
     if len(every) == len(plain) == 3 and (candidate := _of_three_columns(head, _Roles(*head.of(plain)))):
         return [candidate]

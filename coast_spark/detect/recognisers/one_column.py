@@ -8,6 +8,9 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 
 from ...ingest.cells import container_of
+from ...ingest.layouts import (
+    ORDERS,
+)
 from ..head import Candidate, Column, Head, Standing
 from ..words import ORDERING_WORDS, RANKING_WORDS, RECOMMENDED_WORDS, mentions, words
 
@@ -73,10 +76,10 @@ def _of_text(head: Head, column: Column, named: bool) -> tuple[Standing, str] | 
 
 
 def propose(head: Head) -> Iterator[Candidate]:
-    layout, alone = head.options.layout, len(head.columns) == 1
+    layout, alone = head.layout, len(head.columns) == 1
     for name, column in head.columns.items():
         container, named = container_of(column.values.type), _says_ranking(head, name)
-        typed = container in ("list", "groups") or container in ("map", "pairs", "struct") and layout != "orders"
+        typed = container in ("list", "groups") or container in ("map", "pairs", "struct") and not head.is_told(ORDERS)
         is_empty_ranking = pa.types.is_null(column.values.type) and name.lower() == "ranking"
         standing_and_why = (Standing.LISTED, "each cell is a collection") if typed or is_empty_ranking else None
         standing_and_why = standing_and_why or (_of_text(head, column, named) if container == "text" else None)
@@ -84,7 +87,7 @@ def propose(head: Head) -> Iterator[Candidate]:
             standing, evidence = standing_and_why
             if named and (typed or set(words(name)) <= _PLAIN_WORDS):
                 standing = Standing.NAMED
-            elif layout in ("ranks", "scores") and not named:
+            elif head.told_numbers and not named:
                 standing = Standing.LAST_RESORT
             yield Candidate((name,), layout, standing, evidence, head.label(name), standing == Standing.NAMED)
         elif alone:

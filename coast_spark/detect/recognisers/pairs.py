@@ -8,6 +8,9 @@ from dataclasses import replace
 from itertools import combinations
 
 from ...data.items import word_key
+from ...ingest.layouts import (
+    PAIRS,
+)
 from ...ingest.tasks import FIRST, SECOND, TIE, is_tie, score_line
 from ...runtime.errors import listed
 from ..head import Candidate, Codes, Column, Head, Standing
@@ -162,7 +165,7 @@ def _are_sides(first: Column, second: Column) -> bool:
 
 def _candidate(columns: Sequence[Column], evidence: str, codes: Codes = (), fault: str | None = None) -> Candidate:
     names = tuple(column.name for column in columns)
-    return Candidate(names, "pairs", Standing.RANKED, evidence, vouched=True, spec_fields={"codes": codes}, fault=fault)
+    return Candidate(names, PAIRS, Standing.RANKED, evidence, vouched=True, spec_fields={"codes": codes}, fault=fault)
 
 
 def _named_winner_and_loser(winner: str, loser: str) -> bool:
@@ -345,7 +348,7 @@ def propose(head: Head) -> Iterator[Candidate]:
     columns = [column for column in head.filled if column.name != head.user][:_SEARCHED_COLUMNS]
     candidates = list(_winners_and_losers(columns)) or list(_two_sides(columns))
     is_bare_pair = len(columns) == 2 and all(is_unnamed(column.name) for column in columns)
-    if not candidates and is_bare_pair and head.options.layout == "pairs":
+    if not candidates and is_bare_pair and head.is_told(PAIRS):
         candidates = [_candidate(columns, "the table has two columns")]
     # Of several, those named as sides come first, then those that can be read, then names before ids.
     candidates = [candidate for candidate in candidates if side_words(*candidate.columns[:2])] or candidates
