@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -21,11 +20,10 @@ from ..describe.item_stats import item_stats
 from ..describe.profile import ModelProfile
 from ..describe.who import profile, profiled_columns
 from ..detect.reuse import spec_for
-from ..detect.values import rank_like
 from ..fitting.item_attributes import AttributeColumn, AttributeTable, attributes_in
 from ..fitting.labels import LabelTable, TitleColumn, labels_in
 from ..fitting.stability import REFITS, bootstrap_stability
-from ..formats.memory import arrow_column, plain_ranking
+from ..formats.memory import plain_ranking
 from ..formats.source import deliver, open_table
 from ..formats.spark_udf import is_in_pipeline
 from ..groups.families import MAX_FAMILIES
@@ -442,22 +440,22 @@ class Model:
             0  coffee  juice  0.282398  0.717602
         """
         ranking = plain_ranking(ranking, layout)
-        fitted, columns = self._fitted, getattr(ranking, "columns", None)
-        if columns is not None:
-            data, read = ranking, read_options({"layout": layout, "weight": "", "user": ""})
+        if hasattr(ranking, "columns"):
+            block, new_items = self._ranking_in(ranking, layout)
         else:
             self._check_items(ranking)
-            data = pa.table({"ranking": arrow_column([ranking])})
-            read = read_options({"layout": layout or self._layout_of(ranking), "zero": "rank", "user": ""})
-            # No table has a column without a name, so this is not read as the training data was.
-            fitted = replace(fitted, spec=replace(fitted.spec, columns=("",)))
-        if not set(fitted.spec.attribute_names) <= set(() if columns is None else columns):
+            block, new_items = self._one_person.block_of(ranking, _list_layout(layout))
+        return Explanation(explain(self._profile, Scorer(self._fitted), block, check_whole("top", top), new_items))
+
+    def _ranking_in(self, table: Any, layout: str | None) -> tuple[Block, list[str]]:
+        """The one ranking of a table, which is read as `transform` reads it, and its items that the model lacks."""
+        fitted, read = self._fitted, read_options({"layout": layout, "weight": "", "user": ""})
+        if not set(fitted.spec.attribute_names) <= set(table.columns):
             fitted = fitted.without_attributes()
-        with quiet(), load_for(fitted, data, read) as population:
+        with quiet(), load_for(fitted, table, read) as population:
             if population.rankings > 1:
                 raise CoastError(f"explain takes one ranking, and this table has {population.rankings:,}.")
-            block, top = population.sample().block, check_whole("top", top)
-            return Explanation(explain(self._profile, Scorer(self._fitted), block, top, population.new_items))
+            return population.sample().block, population.new_items
 
     def _check_items(self, ranking: Any) -> None:
         """Among a few items, an unknown one is a slip."""
@@ -466,12 +464,6 @@ class Model:
         for tier in ranking:
             for name in tier if isinstance(tier, list | tuple | set | np.ndarray) else [tier]:
                 self._fitted.catalogue.position(name)
-
-    def _layout_of(self, ranking: Any) -> str:
-        if not isinstance(ranking, Mapping):
-            return "baskets" if self._fitted.spec.layout.ties_all_items else "orders"
-        values = np.array([[value for value in ranking.values() if isinstance(value, Real)]], float)
-        return "scores" if self._fitted.spec.numbers == "scores" and rank_like(values) < 1 else "ranks"
 
     # Measuring it against rankings, where they are
 

@@ -95,7 +95,9 @@ def invalid_batch_error(
     name: str, located: LocatedBatch, problems: Mapping[int, str], spec: InputSpec | None = None
 ) -> InvalidRowsError:
     examples = examples_of(located, problems, spec, False, EXAMPLES)
-    return invalid_rows_error(name, len(problems), None, examples)
+    error = invalid_rows_error(name, len(problems), None, examples)
+    error.causes = [problems[row] for row in sorted(problems)[:EXAMPLES]]
+    return error
 
 
 def set_aside(table: Table, spec: InputSpec, wanted: pa.Array | None, fitting: bool, by: Sequence[str] = ()) -> Table:

@@ -14,6 +14,7 @@ from typing import Any
 import pyarrow as pa
 
 from ..data.items import Items, positions_in
+from ..data.most_ranked import Spellings
 from ..data.packed import Packed
 from ..engine.base import Engine, LocalEngine
 from ..engine.population import People, Population, RowAccount
@@ -57,6 +58,17 @@ class ModelItems:
     def of(cls, spec: InputSpec, own: InputSpec, items: Items, open_ended: bool) -> ModelItems:
         """For rows that are read by `spec`, where `own` is the spec of the model's data."""
         return cls(spec, items, open_ended, (spec.layout.name, spec.columns) == (own.layout.name, own.columns))
+
+    def new_items(self, name: str, others: Spellings, has_known_items: bool) -> list[str]:
+        """The items that the model does not know, from the spellings that the input with this name had of them."""
+        mentions = Mentions.of(others, self.spec)
+        new_items = sorted(mentions.names.filter(pa.array(mentions.weights > 0)).to_pylist())
+        # In a small, closed set of items, no overlap at all means the wrong file.
+        if new_items and not self.open_ended and not has_known_items:
+            raise CoastError(
+                f"{name} ranks {listed(new_items, 4)} and none of the model's items, {listed(self.items.names, 4)}."
+            )
+        return new_items
 
 
 @contextmanager
@@ -103,7 +115,7 @@ def load_known(
         _check_has_weight(packing, table)
         mentions = Mentions.of(packing.inventory.spellings, packing.spec)
         population = _population(engine, packing, mentions, known.items, options.seed, identified)
-        new_items = _new_items(table, known, packing)
+        new_items = known.new_items(table.name, packing.inventory.others, bool(packing.inventory.counts.entries))
         yield _announced(
             replace(population, new_items=new_items),
             how_it_was_read(table, packing, known.items),
@@ -164,18 +176,6 @@ def _own_items(table: Table, packing: Packing, mentions: Mentions) -> Items:
             "A ranking needs at least 2 items."
         )
     return items
-
-
-def _new_items(table: Table, known: ModelItems, packing: Packing) -> list[str]:
-    """The items that the model does not know, up to `OTHER_NAMES` of them."""
-    others = Mentions.of(packing.inventory.others, packing.spec)
-    new_items = sorted(others.names.filter(pa.array(others.weights > 0)).to_pylist())
-    # In a small, closed set of items, no overlap at all means the wrong file.
-    if new_items and not known.open_ended and not packing.inventory.counts.entries:
-        raise CoastError(
-            f"{table.name} ranks {listed(new_items, 4)} and none of the model's items, {listed(known.items.names, 4)}."
-        )
-    return new_items
 
 
 def _row_account(packing: Packing) -> RowAccount:

@@ -66,7 +66,7 @@ class _Standard:
         return self.value(columns[self.position[key]])
 
     def combined(self, key: str) -> str:
-        """The aggregate of a user's rows of one item. A total is rounded, so that the order of addition breaks no tie."""
+        """Aggregates a user's rows of one item. A total is rounded, so that the order of addition breaks no tie."""
         spec, rules = self.spec, self.spec.rules
         value = self.value(self.identifier(spec.value_column)) if spec.value_column else "-1"
         if rules.event:

@@ -38,6 +38,7 @@ class InvalidRowsError(CoastError):
     """Some rows are not rankings."""
 
     examples: Sequence[str] = ()  # the location and cause of the first few, if it was raised in this process
+    causes: Sequence[str] = ()  # their causes alone, if it was raised for one batch
 
 
 class EngineError(RuntimeError):

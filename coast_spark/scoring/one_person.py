@@ -1,88 +1,36 @@
 """Score one person from plain Python values, with everything that depends only on the model prepared beforehand.
 
-The values become the cells of one row, which `Arguments` reads as it does a UDF's. The commonest case, a list of
-different items, goes straight to a block: for so few entries, each call to Arrow costs more than its work.
+`detect/python_values.py` makes the values the arguments of one row, which are read as a UDF's are. A list of
+different items, the commonest case, goes straight to a block: there each call to Arrow costs more than its work.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import lru_cache
-from numbers import Number
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..count.accelerator import uncounted
-from ..data.block import Ragged, place_type
-from ..data.ids import ids_of
+from ..data.block import Block, Ragged, place_type
 from ..data.items import item_key
-from ..data.values import parse_number
-from ..detect.values import rank_like
-from ..formats.memory import arrow_column, from_memory, plain_ranking
+from ..detect.python_values import PythonValues
+from ..formats.memory import arrow_column
 from ..formats.table import LocatedBatch
-from ..ingest.layouts import (
-    BASKETS,
-)
+from ..ingest.load import ModelItems
+from ..ingest.parse import parse
 from ..model.fitted import Fitted
-from ..runtime.errors import CoastError, InvalidRowsError, listed, shown
+from ..runtime.errors import InvalidRowsError
 from ..runtime.options import MAX_LENGTH
-from ..runtime.session import is_spark_frame
 from .arguments import Arguments
 from .score import UNKNOWN, Scorer
 
 _TYPES_OF_NAMES = {str: pa.string(), np.str_: pa.string(), int: pa.int64(), np.int64: pa.int64(), np.int32: pa.int64()}
 _NO_ITEM = frozenset({"", "-1"})  # a blank, and what the parser takes for padding
 _WITH_POINT_OR_EXPONENT = re.compile(r"-?[0-9]+[.eE][0-9eE+]+")
-
-
-def _is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple | np.ndarray)
-
-
-def _is_number(value: Any) -> bool:
-    """Or a gap among numbers."""
-    if not isinstance(value, str):
-        return value is None or isinstance(value, Number | np.bool_)
-    try:
-        parse_number(value, None)
-    except ValueError:
-        return False
-    return True
-
-
-def _plain(value: Any) -> Any:
-    """Spark's rows and named tuples as dicts, and other collections as dicts or lists."""
-    if hasattr(value, "asDict"):
-        return value.asDict(recursive=True)
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return dict(zip(value._fields, value))
-    if isinstance(value, Mapping):
-        return dict(value)
-    return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def _records(table: pa.Table) -> list[dict[str, Any]]:
-    """Arrow gives a map as a list of pairs, which would pass for ties."""
-    maps = {column.name for column in table.schema if pa.types.is_map(column.type)}
-    return [
-        {name: dict(cell) if name in maps and cell is not None else cell for name, cell in row.items()}
-        for row in table.to_pylist()
-    ]
-
-
-def _cell(value: Any) -> pa.Array:
-    """A column of one row. Records in a list keep their fields' own types and order."""
-    value = _plain(value)
-    records = list(map(_plain, value)) if isinstance(value, list | tuple) else []
-    if not records or not all(isinstance(record, dict) for record in records):
-        return arrow_column([value])
-    names = dict.fromkeys(name for record in records for name in record)
-    fields = [arrow_column([record.get(name) for record in records]) for name in names]
-    return pa.ListArray.from_arrays([0, len(records)], pa.StructArray.from_arrays(fields, list(map(str, names))))
 
 
 class OnePerson:
@@ -93,7 +41,7 @@ class OnePerson:
         self._scorer = Scorer(fitted)
         self._arguments = lru_cache(maxsize=16)(self._make_arguments)
         self._takes_plain_lists = lru_cache(maxsize=16)(self._reads_as_plain_order)
-        self._row_columns = self._arguments(0.0, False, None).row_columns
+        self._python = PythonValues(fitted.spec, fitted.catalogue)
         arrow_column([[""]])  # Arrow imports pandas on its first conversion, and before version 16 not safely
 
     def _make_arguments(self, rate: float, probabilities: bool, layout: str | None) -> Arguments:
@@ -106,21 +54,19 @@ class OnePerson:
         """Whether the parser would take such a list's entries for items, with no code or position among them."""
         if self._own.attributes or self._own.layout.is_task or self._own.container == "marks":
             return False
-        arguments, kind = self._arguments(0.0, False, layout), pa.list_(_TYPES_OF_NAMES[name])
-        spec = arguments.spec_of_value(kind)
+        signature, kind = self._arguments(0.0, False, layout).signature, pa.list_(_TYPES_OF_NAMES[name])
+        spec = signature.spec_of_value(kind)
         has_codes = spec.names or spec.missing or spec.zero == "unranked"
-        return spec.layout.is_ordered and not has_codes and not arguments.holds_rows(kind)
+        return spec.layout.is_ordered and not has_codes and not signature.holds_rows(kind)
 
-    def _of_plain_list(self, names: Any, arguments: Arguments) -> dict[str, Any] | None:
-        """None if it is anything else, or needs the parser."""
+    def _of_plain_list(self, names: Any, arguments: Arguments, layout: str | None) -> dict[str, Any] | None:
+        """The scores of a list of different items. None if it is anything else, or needs the parser."""
         if type(names) not in (list, tuple) and not (isinstance(names, np.ndarray) and names.ndim == 1):
             return None
         own, kinds = self._own, set(map(type, names))
         if len(kinds) != 1 or not kinds <= _TYPES_OF_NAMES.keys() or len(names) > (own.rules.keep_top or MAX_LENGTH):
             return None
-        if len(names) > MAX_LENGTH or not self._takes_plain_lists(
-            kinds.pop(), arguments.layout and arguments.layout.name
-        ):
+        if len(names) > MAX_LENGTH or not self._takes_plain_lists(kinds.pop(), layout):
             return None
         keys = [item_key(str(name), own.match_case) for name in names]
         # A number such as 91.00 or 1.2E+18 is for the parser to judge.
@@ -134,164 +80,31 @@ class OnePerson:
 
     # Anything else
 
-    def _check_is_one_person(self, rows: pa.Array) -> None:
-        records = rows.flatten()
-        for name in self._own.person_columns if pa.types.is_struct(records.type) else ():
-            if records.type.get_field_index(name) >= 0 and len(ids := ids_of(records.field(name)).unique()) > 1:
-                raise CoastError(f"predict takes one person, and {name!r} has {len(ids):,} values. Use transform.")
-
-    def _of_record(self, record: dict[Any, Any]) -> list[Any]:
-        """A row with the model's columns; or its attributes beside one ranking, or beside a number for each item."""
-        own, by_name = self._own, {str(key): value for key, value in record.items()}
-        if absent := [name for name in own.attribute_names if name not in by_name]:
-            raise CoastError(f"The model was fitted with split_on, and needs {listed(absent)} beside the ranking.")
-        attributes = [by_name.pop(name) for name in own.attribute_names]
-        if own.is_long and own.item_column in by_name:
-            return [[record], *attributes]
-        if not own.is_long and set(own.columns) <= set(by_name):
-            return [*(by_name[name] for name in own.columns), *attributes]
-        if own.container == "columns" and not set(own.columns).isdisjoint(by_name):  # the others are blank
-            if new := [name for name in by_name if name not in (*own.columns, *self._not_items)]:
-                if not own.numbers or own.names not in (None, own.columns):
-                    raise CoastError(f"The model's columns are {listed(own.columns, 12)}, and not {listed(new)}.")
-            else:
-                return [*map(by_name.get, own.columns), *attributes]
-        rest = {name: value for name, value in by_name.items() if name not in self._not_items}
-        if len(rest) == 1 and isinstance(ranking := _plain(*rest.values()), list | tuple | dict):
-            return [ranking, *attributes]
-        if len(rest) == 1 and isinstance(ranking, str) and not _is_number(ranking) and "ranking" in rest:
-            return [ranking, *attributes]
-        return [rest, *attributes]
-
-    @property
-    def _not_items(self) -> set[str]:
-        """The training data's other columns, such as an id."""
-        own = self._own
-        others = filter(None, [*own.others, *own.id_columns, own.weight])
-        return {name for name in others if self._fitted.catalogue.find(name) is None}
-
-    def _of_sequence(self, values: list[Any], layout: str | None) -> list[Any]:
-        """The cells of a row; several rows, each without its names; or one ranking."""
-        own, width = self._own, len(self._own.columns)
-        are_tasks = own.layout.is_task and not own.is_long
-        if layout:
-            return [values]
-        if not values:
-            return [{} if own.is_long else values]  # a person without rows has no ranking
-        if all(isinstance(value, list | tuple) for value in values):
-            if are_tasks and all(len(value) == width for value in values):
-                return [[dict(zip(own.columns, value)) for value in values]]
-            if own.is_long and self._are_rows(values):
-                if len(values[0]) != len(self._row_columns):
-                    raise self._arguments(0.0, False, None).usage(f"rows such as {shown(values[0])}")
-                return [[dict(zip(self._row_columns, value)) for value in values]]
-            if own.user and own.container == "columns":
-                cells = [[*value, *[None] * (width - len(value))] for value in values]
-                if all(len(row) == width for row in cells):
-                    return [[dict(zip(own.columns, row)) for row in cells]]
-        is_one_ranking = {"text": str, "map": dict, "groups": list}.get(own.container)
-        if own.user and is_one_ranking and all(self._is_whole(value, is_one_ranking) for value in values):
-            return [[{own.columns[0]: value} for value in values]]
-        are_marks = own.container == "marks" and all(map(_is_number, values))
-        return values if len(values) == width and (are_tasks or are_marks) else [values]
-
-    def _are_rows(self, entries: Sequence[Sequence[Any]]) -> bool:
-        """And not ties. Those differ in length, or are all text and have the model's items beyond their first place."""
-        if len(set(map(len, entries))) > 1 or not entries[0]:
-            return False
-        if len(entries[0]) == 1:
-            return len(self._row_columns) == 1
-        if not all(isinstance(cell, str) for entry in entries for cell in entry):
-            return True
-        find = self._fitted.catalogue.find
-        has_item_later = any(find(cell) is not None and not _is_number(cell) for its in entries for cell in its[1:])
-        return not (has_item_later and any(find(entry[0]) is not None for entry in entries))
-
-    def _is_whole(self, value: Any, kind: type) -> bool:
-        """Whether it is a whole ranking as the model's one column held them, and not an item, a tie or a row."""
-        if not isinstance(value, kind):
-            return False
-        if isinstance(value, str):
-            return (self._own.separator or ">") in value and self._fitted.catalogue.find(value) is None
-        if isinstance(value, dict):
-            return self._own.columns[0] not in value
-        return any(isinstance(tier, list | tuple) for tier in value)  # type: ignore[attr-defined]
-
-    def _are_columns(self, record: dict[Any, Any]) -> bool:
-        """Whether it holds a person's rows, as a list for each column."""
-        is_one_value = not self._own.is_long and len(self._own.columns) == 1
-        return not is_one_value and all(_is_sequence(record.get(name)) for name in self._row_columns)
-
-    def _of_table(self, table: Any) -> Any:
-        """The one row of a frame or a matrix, or a person's several."""
-        if is_spark_frame(table):
-            raise CoastError("predict takes one person's values. For a Spark DataFrame, use transform or udf.")
-        rows = table.tolist() if isinstance(table, np.ndarray) else _records(from_memory(table))
-        if len(rows) == 1:
-            return rows[0]
-        has_several_rankings = rows and (self._own.id_columns or self._own.layout.is_task)
-        if not (self._own.is_long or has_several_rankings):
-            raise CoastError(f"predict takes one person, and this table has {len(rows):,} rows. Use transform.")
-        return list(map(tuple, rows)) if isinstance(table, np.ndarray) else rows
-
-    def _values(self, ranking: Any, layout: str | None) -> list[Any]:
-        """What `Arguments` takes."""
-        if is_spark_frame(ranking) or getattr(ranking, "ndim", 1) == 2 or hasattr(type(ranking), "columns"):
-            ranking = self._of_table(ranking)
-        elif hasattr(ranking, "to_dict") and hasattr(ranking, "keys"):
-            is_row = not set(self._own.inputs).isdisjoint(ranking.keys())  # of a pandas frame
-            ranking = ranking.to_dict() if is_row else ranking
-        ranking = _plain(plain_ranking(ranking, layout))
-        if isinstance(ranking, dict):
-            if not self._are_columns(ranking):
-                return self._of_record(ranking)
-            length = len(ranking[self._row_columns[0]])
-            columns = {name: cells if _is_sequence(cells) else [cells] * length for name, cells in ranking.items()}
-            ranking = _records(from_memory(columns))
-        if isinstance(ranking, Set | bytes) or not isinstance(ranking, Iterable):
-            raise CoastError(
-                f"predict takes a list of items in order, a text, a mapping or rows, not {shown(ranking)}. "
-                "For items in no order, give layout='baskets'."
-            )
-        values = [ranking] if isinstance(ranking, str) else self._of_sequence(list(map(_plain, ranking)), layout)
-        is_records = isinstance(values[0], list) and values[0] and isinstance(values[0][0], dict)
-        if self._own.attributes and not is_records:
-            names = listed(self._own.attribute_names)
-            raise CoastError(f"The model was fitted with split_on. Give a dict with the ranking and {names}.")
-        return values
-
-    def _layout_of(self, value: Any) -> str | None:
-        """What the value itself proves, where the model's data says otherwise or nothing."""
-        own, find = self._own, self._fitted.catalogue.find
-        if isinstance(value, dict) and not own.numbers:
-            numbers = [number for number in value.values() if isinstance(number, int | float | np.number)]
-            return "ranks" if not value or numbers and rank_like(np.array([numbers], float)) == 1 else None
-        if isinstance(value, list) and own.numbers and own.container == "list":
-            has_items = any(isinstance(name, str) and not _is_number(name) and find(name) is not None for name in value)
-            return "orders" if has_items else None
-        if isinstance(value, list) and own.is_long and any(isinstance(entry, list | tuple) for entry in value):
-            return "orders"  # rows have become dicts by now
-        is_text_of_numbers = isinstance(value, str) and own.numbers and own.container == "text"
-        return "orders" if is_text_of_numbers and own.separator not in (None, ">") and ">" in value else None
-
     def scores(self, ranking: Any, rate: float, probabilities: bool, layout: str | None) -> dict[str, Any]:
-        takes_ties = BASKETS.name in (layout, self._own.layout.name) or self._own.container == "groups"
-        if isinstance(ranking, set | frozenset) and takes_ties:
+        if isinstance(ranking, set | frozenset) and self._python.takes_sets(layout):
             ranking, layout = list(ranking), "baskets"
         arguments = self._arguments(rate, probabilities, layout)
         with uncounted():
-            if scores := self._of_plain_list(ranking, arguments):
+            if scores := self._of_plain_list(ranking, arguments, layout):
                 return scores
-            values = self._values(ranking, layout)
-            if len(values) == 1 and (scores := self._of_plain_list(values[0], arguments)):
+            values = self._python.values(ranking, layout)
+            if len(values) == 1 and (scores := self._of_plain_list(values[0], arguments, layout)):
                 return scores
             if not layout and len(values) == 1 + len(self._own.attributes):
-                arguments = self._arguments(rate, probabilities, self._layout_of(values[0]))
-            cells = list(map(_cell, values))
-            if pa.types.is_list(cells[0].type):
-                self._check_is_one_person(cells[0])
+                arguments = self._arguments(rate, probabilities, self._python.proved_layout(values[0]))
+            cells = self._python.cells(values)
             try:
                 columns = arguments.scores(cells, LocatedBatch(pa.record_batch(cells[:1], ["ranking"])))
             except InvalidRowsError as error:  # which would count rows, and speak of setting them aside
-                raise InvalidRowsError(f"The ranking is invalid: {error.examples[0].partition(': ')[2]}.") from None
+                raise InvalidRowsError(f"The ranking is invalid: {error.causes[0]}.") from None
         return {name: column[0].as_py() for name, column in columns.items()}
+
+    def block_of(self, ranking: Any, layout: str | None) -> tuple[Block, list[str]]:
+        """One whole ranking as a block over the catalogue, and the names in it that the model does not know."""
+        cells, catalogue = self._python.whole_ranking(ranking, layout), self._fitted.catalogue
+        parsed = parse(cells.batch, cells.spec, catalogue.keys, fitting=False)
+        if parsed.problems:
+            raise InvalidRowsError(f"The ranking is invalid: {parsed.problems[0]}.")
+        block = parsed.packed.over(catalogue.keys)
+        known = ModelItems(cells.spec, catalogue, self._fitted.open_ended)
+        return block, known.new_items("The ranking", parsed.others, has_known_items=bool(block.lengths[0]))
