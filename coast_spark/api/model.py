@@ -93,7 +93,7 @@ class Model:
             raise CoastError(
                 f"The model has {groups} and no families, which a fit makes of more than {MAX_FAMILIES} groups."
             )
-        if of not in ("leaf", "group", "family", *more) or of == "group" and not self._fitted.groups:
+        if of not in ("leaf", "group", "family", *more) or (of == "group" and not self._fitted.groups):
             raise CoastError(
                 f"of must be {listed(['leaf', *more])}, or 'group' or 'family' for a model that has them; not {of!r}."
             )

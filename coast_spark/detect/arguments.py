@@ -163,7 +163,7 @@ class Signature:
         if self.layout:
             return False
         if own.is_long:
-            return container in ("map", "pairs") or container == "list" and self._counts_rows
+            return container in ("map", "pairs") or (container == "list" and self._counts_rows)
         if container == "pairs" and pa.types.is_struct(kind.value_type):
             is_named = {name.lower() for name in own.columns} <= {field.name.lower() for field in kind.value_type}
             return is_named or own.layout.is_task
@@ -202,7 +202,7 @@ class Signature:
             cells = dict(zip(spec.columns[1:], lists.inner.flatten()))
         else:
             cells = self._named_fields(lists.inner, self.row_columns)
-            are_several = not own.is_long or own.user and set(own.key_columns) <= set(cells)
+            are_several = not own.is_long or (own.user and set(own.key_columns) <= set(cells))
             columns = own.columns if are_several else (OWNER, *own.columns[len(own.key_columns) :])
             spec = replace(own, columns=columns, user=OWNER if are_several else None)
         owners = np.repeat(np.arange(len(collected)), lists.lengths)
@@ -225,7 +225,7 @@ class Signature:
             by_name = self._fields(first)
             if set(names) <= set(by_name):
                 first, *rest = (flat(by_name[name]) for name in names)
-        is_a_cell = len(own.columns) > 1 or own.container == "columns" and not pa.types.is_nested(first.type)
+        is_a_cell = len(own.columns) > 1 or (own.container == "columns" and not pa.types.is_nested(first.type))
         if not own.is_long and 1 + len(rest) == len(names) and is_a_cell:
             return RankingCells.of(self._spec_of_cells(), [first, *rest])
         if self.holds_rows(first.type) and len(rest) in (0, len(own.attributes)):

@@ -80,10 +80,10 @@ def _lists_with(mark: str, names: pa.Array) -> HiddenLists | None:
     if len(lists) * 2 < len(joined):
         return None
     is_certain = any(
-        len(parts) > 2 and alone.issuperset(parts) or len(parts) > 1 and reversible.issuperset(parts)
+        (len(parts) > 2 and alone.issuperset(parts)) or (len(parts) > 1 and reversible.issuperset(parts))
         for parts in map(joined.__getitem__, lists)
     )
-    return HiddenLists(mark, lists, is_certain or mark in "><" and len(lists) > 1)
+    return HiddenLists(mark, lists, is_certain or (mark in "><" and len(lists) > 1))
 
 
 def hidden_lists(names: pa.Array, separator: str | None) -> HiddenLists | None:

@@ -186,7 +186,7 @@ def _tried(head: Head, candidate: Candidate, is_beside_log: bool = False) -> Fin
                 return Finding(candidate, offers)
             return Finding(candidate, doubt=tried[0].trial.problems[0] if tried else "it could not be read")
         offers = [Offer(head, each.spec, each.options) for each in interpretations(head, candidate)]
-        if head.options.column or candidate.is_called_the_ranking and offers[-1].spec.container != "text":
+        if head.options.column or (candidate.is_called_the_ranking and offers[-1].spec.container != "text"):
             return Finding(candidate, offers)
         case = Case(head, candidate, offers[-1].trial, is_beside_log)
         if doubt := doubt_about(case):
@@ -209,7 +209,7 @@ def _gives_way(earlier: Finding, log: Candidate) -> bool:
 
 def _keeps_out(earlier: Finding, later: Candidate) -> bool:
     holder = earlier.candidate
-    if earlier.doubt and not holder.fault or {*holder.columns, *holder.explains}.isdisjoint(later.columns):
+    if (earlier.doubt and not holder.fault) or {*holder.columns, *holder.explains}.isdisjoint(later.columns):
         return False
     # Two questions may share the items shown, and two specs of a long table or a log their columns.
     shares_columns = holder.layout is not None and (holder.layout.is_long or holder.layout == BEST_WORST)

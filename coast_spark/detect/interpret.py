@@ -272,7 +272,7 @@ def _of_numbers(head: Head, spec: InputSpec, bare: bool) -> list[Interpretation]
     def read_as(direction: str) -> InputSpec:
         directed = replace(_directed(spec, direction, ends), are_amounts=are_amounts and direction == "scores")
         # 99 plays are no code, and in a sum -99 is a return.
-        marks = [code for code in codes if not directed.are_amounts or code < 0 and options.combine != "sum"]
+        marks = [code for code in codes if not directed.are_amounts or (code < 0 and options.combine != "sum")]
         return _with_unranked_marks(directed, values, marks)
 
     if stated or not values.size:
@@ -382,7 +382,7 @@ def _named_columns(head: Head, spec: InputSpec) -> tuple[InputSpec, bool]:
         names = tuple(map(str, range(len(names))))
     given_keys = {item_key(item, False) for item in items or ()}
     renames = len(items or ()) == len(names) and given_keys.isdisjoint(item_key(name, False) for name in names)
-    return replace(spec, names=_positions(head, len(names)) if items and bare or renames else names), bare
+    return replace(spec, names=_positions(head, len(names)) if (items and bare) or renames else names), bare
 
 
 def fields_in(column: pa.Array) -> list[str]:

@@ -281,7 +281,7 @@ def _ticks(case: Case) -> str | None:
     values = np.where(np.isin(values, [-99, *missing_codes(values)]), np.nan, values)
     distinct = set(np.unique(values[np.isfinite(values)]).tolist())
     is_one_of_two = values.shape[1] == 2 and bool((values.sum(axis=1) == 1).all())
-    has_enough = len(values) >= 5 or values.shape[1] > 2 and len(values) > 1
+    has_enough = len(values) >= 5 or (values.shape[1] > 2 and len(values) > 1)
     is_flags = distinct <= {0, 1} and not is_one_of_two and has_enough
     # Coded ticks: each column is blank or has a number of its own.
     one_number_each = all(len(np.unique(column[np.isfinite(column)])) <= 1 for column in values.T)
@@ -319,7 +319,7 @@ def _other_scales(case: Case) -> str | None:
 
 
 def _is_a_level(item: str) -> bool:
-    return bool(_LEVELS.match(item)) or is_ordinal(item) and end_of(item) is not None
+    return bool(_LEVELS.match(item)) or (is_ordinal(item) and end_of(item) is not None)
 
 
 def _not_names(case: Case) -> str | None:
@@ -327,7 +327,9 @@ def _not_names(case: Case) -> str | None:
     if not trial.spec.lists_items or case.candidate.standing == Standing.NAMED:
         return None
     odd = [
-        item for item in trial.sightings if _NOT_A_NAME.fullmatch(item) or _A_PLACE.match(item) and worded_number(item)
+        item
+        for item in trial.sightings
+        if _NOT_A_NAME.fullmatch(item) or (_A_PLACE.match(item) and worded_number(item))
     ]
     return f"{listed(odd, 3)} are not the names of items" if len(odd) * 2 > len(trial.sightings) else None
 
@@ -337,7 +339,7 @@ def _levels_for_items(case: Case) -> str | None:
     if not case.is_choices or all(numbered(case.head.label(name)) for name in case.candidate.columns[1:]):
         return None
     is_grid = all(name.endswith("]") for name in case.candidate.columns)
-    levels = [item for item in case.trial.sightings if _is_a_level(item) or is_grid and numbered(item)]
+    levels = [item for item in case.trial.sightings if _is_a_level(item) or (is_grid and numbered(item))]
     if len(levels) < max(2, 0.75 * len(case.trial.sightings)):
         return None
     return f"{listed(levels, 3)} seem to be ranks, and not items. Write them as numbers"
@@ -353,7 +355,7 @@ def _figures_for_items(case: Case) -> str | None:
     coded = [name for name in names if re.fullmatch(r"[a-z\d_.]+", name) and mentions(name, _FIGURES)]
     figures = figures or (coded if len(coded) < len(names) and not case.candidate.vouched else [])
     is_all = all(name.lower() in RANK_WORDS | SCORE_WORDS for name in names)
-    if is_all or figures and not are_rankings(case.head.of(names)):
+    if is_all or (figures and not are_rankings(case.head.of(names))):
         return f"the numbers in {listed(figures)} are about the row, and these are not items"
     are_of_sides = all(mentions(name, {"winner", "loser"}) for name in names)
     return f"{listed(names, 4)} are about the winner and the loser, and are not items" if are_of_sides else None
@@ -386,7 +388,7 @@ def _set_scores_for_items(case: Case) -> str | None:
     scores = {item: match for item in sightings if (match := _SET_SCORE.fullmatch(item))}
     is_named = all(mentions(name, _TALLIES - {"rank"} | {"result", "sets"}) for name in spec.columns)
     some_fall = any(int(match[1]) > int(match[2]) for match in scores.values())
-    are_scores = is_named or some_fall and not case.candidate.vouched and not case.is_alone
+    are_scores = is_named or (some_fall and not case.candidate.vouched and not case.is_alone)
     if are_scores and sum(sightings[item] for item in scores) * 2 > sightings.total():
         return f"{listed(list(scores), 3)} are the scores of a match, and not items"
     return None
@@ -433,7 +435,7 @@ def _meaning_reversed(case: Case) -> str | None:
     """Columns of things in no order, beside a column that says which was preferred."""
     names, head = case.candidate.columns, case.head
     may_be_sides = list(map(words, names)) == [("first",), ("second",)]
-    if not case.is_choices or all(says_a_place(head.label(name)) for name in names) and not may_be_sides:
+    if not case.is_choices or (all(says_a_place(head.label(name)) for name in names) and not may_be_sides):
         return None
     if early := [name for name in names[:-1] if mentions(name, WORST_WORDS)]:
         return f"{early[0]!r} is not last, so the columns do not run from best to worst"

@@ -212,7 +212,7 @@ class PythonValues:
         own, find = self._own, self._catalogue.find
         if isinstance(value, dict) and not own.numbers:
             numbers = [number for number in value.values() if isinstance(number, int | float | np.number)]
-            return "ranks" if not value or numbers and rank_like(np.array([numbers], float)) == 1 else None
+            return "ranks" if not value or (numbers and rank_like(np.array([numbers], float)) == 1) else None
         if isinstance(value, list) and own.numbers and own.container == "list":
             has_items = any(isinstance(name, str) and not _is_number(name) and find(name) is not None for name in value)
             return "orders" if has_items else None

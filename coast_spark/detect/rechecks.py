@@ -83,7 +83,7 @@ def _decimal_mark(result: PassResult) -> InputSpec:
     marks = result.inventory.remarks.notation.decimal_marks
     proved = [mark for mark in ".," if marks[mark]]
     # Without a decimal mark, 1.234 was read as if there were a point, and 1,234 made its row invalid.
-    would_differ = marks["?"] and (proved == [","] or proved == ["."] and result.inventory.counts.set_aside)
+    would_differ = marks["?"] and (proved == [","] or (proved == ["."] and result.inventory.counts.set_aside))
     return replace(result.spec, decimal=proved[0]) if would_differ else result.spec
 
 

@@ -84,7 +84,7 @@ def _as_labelled(spec: InputSpec, table: Table, options: ReadOptions) -> InputSp
         names = item_names(head, spec.columns)
         if not {item_key(name, False) for name in names}.isdisjoint(item_key(name, False) for name in spec.names):
             spec = replace(spec, names=names)
-    if options.layout or table.lazy and not table.labels:
+    if options.layout or (table.lazy and not table.labels):
         return spec
     try:
         stated = stated_direction(head, spec)
@@ -108,7 +108,7 @@ def _own_spec(own: InputSpec, items: Items, table: Table, options: ReadOptions) 
     spec = replace(spec, missing=tuple(dict.fromkeys([*own.missing, *(options.missing or ())])))
     spec = _as_labelled(spec, table, options)
     # A separator, a code, or the meaning of 0, belongs to the file and not to the model.
-    if table.lazy or own.container not in ("text", "columns") and own.numbers != "ranks" or own.container == "marks":
+    if table.lazy or (own.container not in ("text", "columns") and own.numbers != "ranks") or own.container == "marks":
         return spec
     seen = _detected(table, replace(options, layout=spec.layout.name, column=spec.columns, values=spec.values))
     if seen is None:

@@ -35,7 +35,7 @@ def holds_times(column: Column) -> bool:
     kind = column.values.type
     if is_typed_time(kind):
         return True
-    if not (is_text(kind) or is_number(kind)) or column.is_numeric and not mentions(column.name, TIME_WORDS):
+    if not (is_text(kind) or is_number(kind)) or (column.is_numeric and not mentions(column.name, TIME_WORDS)):
         return False
     orders = ("day_first", "month_first")
     readable = max(np.isfinite(moments_of(column.values, True, order)).sum() for order in orders)

@@ -130,7 +130,7 @@ def numbers_rows(column: Column, others: Sequence[Column]) -> bool:
         return False
     counts_up = bool((np.diff(values) == 1).mean() >= 0.9)
     shared = column.vocabulary & set().union(*(other.vocabulary for other in others))
-    return counts_up or comes_in_runs(column) and len(shared) * 2 <= len(column.vocabulary)
+    return counts_up or (comes_in_runs(column) and len(shared) * 2 <= len(column.vocabulary))
 
 
 def are_serial(cells: Sequence[str]) -> bool:

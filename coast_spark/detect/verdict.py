@@ -194,7 +194,7 @@ def contenders(head: Head, findings: list[Finding]) -> list[Finding]:
         sound = [finding for finding in findings if not finding.is_grave and finding.offers]
     # A ranking that is there but cannot be read is not passed over for something lesser.
     broken = [finding for finding in findings if finding.error or finding.candidate.fault]
-    if not sound or broken and broken[0].candidate.standing > sound[0].candidate.standing:
+    if not sound or (broken and broken[0].candidate.standing > sound[0].candidate.standing):
         raise none_found(head, broken if sound else findings, _suggestions(head, every_finding))
     return [finding for finding in sound if finding.candidate.standing == sound[0].candidate.standing]
 

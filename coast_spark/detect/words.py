@@ -144,7 +144,7 @@ def mentions(name: str, vocabulary: Iterable[str]) -> bool:
 def describes_the_row(name: str) -> bool:
     """'user_id' or 'Start Date', but not 'Country Music' or 'user 3'."""
     parts = words(name)
-    if parts[-1:] == ("id",) or parts[:1] == ("unnamed",) or not parts and name.strip() == "#":
+    if parts[-1:] == ("id",) or parts[:1] == ("unnamed",) or (not parts and name.strip() == "#"):
         return True
     return bool(set(parts) & _ABOUT_A_ROW) and set(parts) <= _ABOUT_A_ROW | _FILLER
 

@@ -283,7 +283,7 @@ class Population(Generic[Spec]):
 
         The sample merges equal rankings, which would make one person of several with survey weights.
         """
-        if not self.lowest_hashes.is_everything or self.survey and not self.by_user:
+        if not self.lowest_hashes.is_everything or (self.survey and not self.by_user):
             return self
         return replace(self, engine=LocalEngine([Packed(self.items.keys, self.lowest_hashes.block)]), identified=False)
 

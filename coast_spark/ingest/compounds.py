@@ -65,9 +65,9 @@ def _respellings(labels: pa.Array, spec: InputSpec, known: pa.Array) -> dict[int
         are_known = [part in known_parts for tier in tiers for part in tier]
         if mark in (">", "|"):
             return any(are_known)
-        if is_choice or mark == " " and not all(item_key(tier[0], True).isdecimal() for tier in tiers if tier):
+        if is_choice or (mark == " " and not all(item_key(tier[0], True).isdecimal() for tier in tiers if tier)):
             return bool(are_known) and all(are_known)
-        return sum(are_known) * 2 > len(are_known) or len(are_known) > 2 and sum(are_known) > 1
+        return sum(are_known) * 2 > len(are_known) or (len(are_known) > 2 and sum(are_known) > 1)
 
     found = {
         code: next((tiers for mark, tiers in its if is_borne_out(mark, tiers)), None) for code, its in ways.items()

@@ -137,7 +137,7 @@ def one_column_entries(column: pa.Array, spec: InputSpec, wording: Wording) -> E
         entries = item_column_entries(
             column.flatten(), replace(spec, names=tuple(child.name for child in column.type)), wording
         )
-    elif container == "map" or container == "pairs" and spec.record_fields:
+    elif container == "map" or (container == "pairs" and spec.record_fields):
         entries = named_entries(column, spec, wording)
     elif spec.names is None and spec.container == "text":  # maps were expected, and this batch has none
         entries = Entries.of_matrix([], np.empty((len(column), 0)), {})

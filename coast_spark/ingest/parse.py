@@ -204,7 +204,7 @@ def _attributes(batch: pa.RecordBatch, spec: InputSpec) -> tuple[Array | None, d
 
 
 def _check_items(entries: Entries, spec: InputSpec) -> None:
-    holds_positions = spec.lists_items and spec.container != "marks" or spec.record_fields == SPARSE_FIELDS
+    holds_positions = (spec.lists_items and spec.container != "marks") or spec.record_fields == SPARSE_FIELDS
     if holds_positions and spec.names:
         numbers = positions_in(word_keys(entries.labels), texts(range(len(spec.names))))
         named = tidied(texts(spec.names)).take(pa.array(numbers, mask=numbers < 0))
@@ -266,7 +266,7 @@ def _permutations(entries: Entries, spec: InputSpec, fitting: bool) -> tuple[Arr
         return places.dtype.type(len(places) - 1) - places, ZeroEvidence()
     if values[0].min() > 0:
         return places, ZeroEvidence(absent_full=len(values))
-    zero_is_a_rank = spec.zero == "rank" or spec.zero is None and fitting
+    zero_is_a_rank = spec.zero == "rank" or (spec.zero is None and fitting)
     return (places, ZeroEvidence(once=len(values))) if zero_is_a_rank else None
 
 

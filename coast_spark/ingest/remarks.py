@@ -78,7 +78,7 @@ class ZeroEvidence(Summable):
         elif self.several_then_gap > self.several_then_one:
             if not self.absent_full:
                 return "rank"
-        elif absent * 20 >= once + several or not self.beside_ties and several * 5 >= once:
+        elif absent * 20 >= once + several or (not self.beside_ties and several * 5 >= once):
             return "unranked"  # many rankings start at 1, or nothing but 0 is ever repeated
         elif not absent and once > several and self.beside_ties:
             return "rank"
@@ -139,7 +139,7 @@ class Scale:
         return sorted(below if spec.are_amounts else below + above)  # 99 plays are no code
 
     def reaches(self, code: float) -> bool:
-        return code > 50 and self.highest > code / 2 or code < -50 and self.lowest < code / 2
+        return (code > 50 and self.highest > code / 2) or (code < -50 and self.lowest < code / 2)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ def score_line(key: str) -> tuple[int, int] | None:
 
 def is_tie(key: str) -> bool:
     """Also 'tie (bothbad)' and 'both_good'."""
-    return any(key == word or key.startswith(word) and not key[len(word)].isalpha() for word in TIE_WORDS)
+    return any(key == word or (key.startswith(word) and not key[len(word)].isalpha()) for word in TIE_WORDS)
 
 
 def _plain_outcome(key: str) -> float:

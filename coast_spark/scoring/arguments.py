@@ -124,7 +124,7 @@ def in_pipeline(
     if refused := [name for name in given if name not in _OPTIONS_IN_A_PIPELINE]:
         raise CoastError(f"In a pipeline, rows are read as the model's data was. Leave out {listed(refused)}.")
     columns = options.column or own.columns
-    if own.is_long and len(columns) > 1 or (own.user if options.user is None else options.user):
+    if (own.is_long and len(columns) > 1) or (own.user if options.user is None else options.user):
         raise CoastError(
             "In a pipeline, a person's rows cannot be brought together here. Group them with collect_list(struct(...)) "
             "and give that to the model's udf(), or name that column with column and give user=''."

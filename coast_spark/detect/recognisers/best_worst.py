@@ -86,7 +86,7 @@ def given(head: Head, names: Sequence[str]) -> Candidate:
     *shown, best, worst = columns = head.of(names)
     if mentions(best.name, WORST_WORDS) and not mentions(worst.name, WORST_WORDS):
         best, worst = worst, best
-    elif len(names) == 2 or mentions(worst.name, BEST_WORDS | {"choice"}) and not mentions(worst.name, WORST_WORDS):
+    elif len(names) == 2 or (mentions(worst.name, BEST_WORDS | {"choice"}) and not mentions(worst.name, WORST_WORDS)):
         return of_columns(columns[:-1], {"best": worst})
     return of_columns(shown, {"best": best, "worst": worst})
 
@@ -233,7 +233,7 @@ def propose_flagged(head: Head) -> Iterator[Candidate]:
     items = [
         column
         for column in items
-        if may_be_item(column) and distinct_share(column) < 1 or mentions(column.name, THING_WORDS)
+        if (may_be_item(column) and distinct_share(column) < 1) or mentions(column.name, THING_WORDS)
     ]
     if items:
         candidate = _flagged_candidate(head, task, min(items, key=_unlikeness_to_an_item), *flags)

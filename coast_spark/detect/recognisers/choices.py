@@ -166,8 +166,8 @@ def _numbered(head: Head) -> Iterator[Candidate]:
         # In 'Rank your choices - 1' or 'Your choice [Plan 1]', the numbers count items and not places.
         counts_items = not textual and re.search(r" - |\[", labels[0])
         says_choice = mentions(stem, CHOICE_WORDS)
-        ordinal = all(map(is_ordinal, labels)) or says_choice and not counts_items
-        if not (ordinal or head.is_told(ORDERS) or textual and len(sharing(columns)) > 1):
+        ordinal = all(map(is_ordinal, labels)) or (says_choice and not counts_items)
+        if not (ordinal or head.is_told(ORDERS) or (textual and len(sharing(columns)) > 1)):
             if not textual and not head.table.labels and not mentions(stem, SCORE_WORDS) and are_ids(filled):
                 evidence, title = "the numbers never repeat in a row, as with the ids of items", title_of(head, names)
                 yield Candidate(tuple(names), ORDERS, Standing.LISTED, evidence, title, asks_for={"layout": "orders"})
@@ -207,7 +207,7 @@ def propose(head: Head) -> Iterator[Candidate]:
 
 def _hold_items(stem: str, columns: list[Column]) -> bool:
     """Different things in a row, and not the same thing all down a column."""
-    if mentions(stem, _HIGH_IS_BETTER | _LOW_IS_BETTER) or describes_the_row(stem) and not mentions(stem, _ITEMS):
+    if mentions(stem, _HIGH_IS_BETTER | _LOW_IS_BETTER) or (describes_the_row(stem) and not mentions(stem, _ITEMS)):
         return False
     if len(columns[0].cells) > 1 and all(len(column.vocabulary) < 2 for column in columns):
         return False
@@ -236,7 +236,7 @@ def propose_with_scores(head: Head) -> Iterator[Candidate]:
         is_named = mentions(value_stem, _HIGH_IS_BETTER | _LOW_IS_BETTER)
         is_sorted = _run_best_first(value_stem, head.of(values))
         has_fractions = bool((matrix(head.of(values)) % 1 > 0).any())
-        if not (is_named or is_sorted and has_fractions) or not _hold_items(item_stem, head.of(items)):
+        if not (is_named or (is_sorted and has_fractions)) or not _hold_items(item_stem, head.of(items)):
             continue
         title, shape = title_of(head, items), f"{listed(values, 2)} are the values of the items in {listed(items, 2)}"
         if is_sorted and (not head.layout or head.is_told(ORDERS)):

@@ -172,7 +172,7 @@ def _by_position(head: Head, columns: list[Column]) -> Iterator[Candidate]:
         is_told = _is_a_person(names[0]) and not _is_a_person(names[1])
     else:
         is_told = _says(names[2], AMOUNT_WORDS) and not _says(names[1], AMOUNT_WORDS)
-    if head.is_told(EVENTS) or head.options.column and is_told:
+    if head.is_told(EVENTS) or (head.options.column and is_told):
         yield Candidate(names, EVENTS, Standing.LOGGED, "its columns are in a log's order", vouched=True)
 
 

@@ -134,7 +134,7 @@ def _with_neighbours(head: Head, chosen: list[str], free: list[str]) -> list[str
             if previous in inside and name not in inside and name in free and not describes_the_row(name):
                 has_ranks = bool(column.ends) or np.isfinite(column.any_numbers).any()
                 is_worded = has_ranks and not column.is_numeric and len(column.stray_words) <= 3
-                if column.blank or is_worded and _is_small(head, name, len(inside) + 3):
+                if column.blank or (is_worded and _is_small(head, name, len(inside) + 3)):
                     inside.add(name)
     return [name for name in names if name in inside]
 
@@ -161,7 +161,7 @@ def _standing(told: str | None, named: str | None, fits: bool, is_question: bool
         if named == "scores":
             return Standing.RANKED
         return Standing.RATED if is_question and not fits else Standing.NUMBERS
-    if named == "ranks" or fits and named is None:
+    if named == "ranks" or (fits and named is None):
         return Standing.RANKED
     return Standing.RATED if is_question else Standing.NUMBERS
 
@@ -180,7 +180,7 @@ def _rankings_in(head: Head, question: list[str]) -> list[list[str]]:
     """A question may hold several. One that only a word such as 'rank' ties together may have a stray column."""
     parts = _apart(head, question)
     is_loosely_tied = mentions(question[0], _TELLING) and "[" not in question[0]
-    return parts if len(parts) > 1 or is_loosely_tied and len(parts[0]) > 2 else [question]
+    return parts if len(parts) > 1 or (is_loosely_tied and len(parts[0]) > 2) else [question]
 
 
 def propose(head: Head) -> Iterator[Candidate]:

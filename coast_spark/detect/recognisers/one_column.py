@@ -50,7 +50,7 @@ def find_separator(cells: Sequence[str], named: bool = True) -> str | None:
         return " "
     # ODK and Kobo put spaces between names. So does one name of two words, but its words stay in one order.
     pairs = {pair for row in rows for pair in zip(row, row[1:])}
-    return " " if _are_permutations(rows) or named and any(pair[::-1] in pairs for pair in pairs) else None
+    return " " if _are_permutations(rows) or (named and any(pair[::-1] in pairs for pair in pairs)) else None
 
 
 def _says_ranking(head: Head, name: str) -> bool:
@@ -71,7 +71,7 @@ def _of_text(head: Head, column: Column, named: bool) -> tuple[Standing, str] | 
     seldom_recur = len(set(parts)) > max(0.7 * len(parts), 1)
     if seldom_recur and not named and len(head.columns) > 1 and not _are_permutations(rows):
         return None  # comments have commas too, but their parts do not come back
-    is_ranked = named or _are_permutations(rows) or separator == ">" and len(rows) < 3
+    is_ranked = named or _are_permutations(rows) or (separator == ">" and len(rows) < 3)
     return Standing.RANKED if is_ranked else Standing.LISTED, f"its cells list names, with {separator!r} between them"
 
 
@@ -79,7 +79,9 @@ def propose(head: Head) -> Iterator[Candidate]:
     layout, alone = head.layout, len(head.columns) == 1
     for name, column in head.columns.items():
         container, named = container_of(column.values.type), _says_ranking(head, name)
-        typed = container in ("list", "groups") or container in ("map", "pairs", "struct") and not head.is_told(ORDERS)
+        typed = container in ("list", "groups") or (
+            container in ("map", "pairs", "struct") and not head.is_told(ORDERS)
+        )
         is_empty_ranking = pa.types.is_null(column.values.type) and name.lower() == "ranking"
         standing_and_why = (Standing.LISTED, "each cell is a collection") if typed or is_empty_ranking else None
         standing_and_why = standing_and_why or (_of_text(head, column, named) if container == "text" else None)

@@ -80,7 +80,7 @@ def side_words(first: str, second: str) -> tuple[str, str] | None:
 
 def _side_of(key: str, first: str, second: str) -> float | None:
     """What an outcome says, if it names a side by its column or by the word that tells the columns apart."""
-    if is_tie(key) or key in _DRAW_MARKS and key not in (side_words(first, second) or ()):
+    if is_tie(key) or (key in _DRAW_MARKS and key not in (side_words(first, second) or ())):
         return TIE
     if len(re.findall(r"\d+", key)) > 1 and key not in (word_key(first), word_key(second)):
         return None  # the 1 in '1.5' or in '3-1' is not side 1
@@ -198,7 +198,7 @@ def _winners_and_losers(columns: list[Column]) -> Iterator[Candidate]:
 def _by_outcome(first: Column, second: Column, others: list[Column]) -> Candidate | None:
     """A column that is called an outcome may hold codes. Any other counts only if it names the winning item."""
     has_sides = bool(side_words(first.name, second.name))
-    codes_can_tell = has_sides or is_unnamed(first.name) and is_unnamed(second.name)
+    codes_can_tell = has_sides or (is_unnamed(first.name) and is_unnamed(second.name))
     headers = {first.name.casefold(), second.name.casefold()}
     named = [column for column in others if mentions(column.name, OUTCOME_WORDS)]
     unnamed = [
@@ -212,7 +212,7 @@ def _by_outcome(first: Column, second: Column, others: list[Column]) -> Candidat
         codes = outcome_codes(first, second, outcome)
         if codes is None or all(map(is_tie, outcome.vocabulary)):
             continue
-        if not codes or outcome in named and (codes_can_tell or outcome.vocabulary & headers):
+        if not codes or (outcome in named and (codes_can_tell or outcome.vocabulary & headers)):
             return _candidate([first, second, outcome], f"{outcome.name!r} says which of two won", codes)
     return None
 
@@ -270,8 +270,7 @@ def _with_unclear_outcome(first: Column, second: Column, others: list[Column]) -
     if (
         outcome is None
         or not side_words(first.name, second.name)
-        or _are_sides(outcome, first)
-        and _are_sides(outcome, second)
+        or (_are_sides(outcome, first) and _are_sides(outcome, second))
     ):
         return None
     if names_the_loser(outcome):
@@ -286,12 +285,12 @@ def _with_unclear_outcome(first: Column, second: Column, others: list[Column]) -
 
 
 def _may_be_sides(first: Column, second: Column) -> bool:
-    if mentions(f"{first.name} {second.name}", WINS) or holds_score_lines(first) and holds_score_lines(second):
+    if mentions(f"{first.name} {second.name}", WINS) or (holds_score_lines(first) and holds_score_lines(second)):
         return False
     by_name = bool(side_words(first.name, second.name)) and not mentions(first.name, _TALLIES)
     if by_name and not first.is_numeric and len(first.cells) < _ENOUGH_ROWS:
         return True
-    return (by_name or not first.is_numeric and not second.is_numeric) and _are_sides(first, second)
+    return (by_name or (not first.is_numeric and not second.is_numeric)) and _are_sides(first, second)
 
 
 def _is_third_side(column: Column, first: Column, second: Column) -> bool:

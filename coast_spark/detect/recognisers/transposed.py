@@ -51,7 +51,7 @@ def _of_names(columns: list[Column]) -> str | None:
     are_places = any(
         says_a_place(column.name) or is_unnamed(column.name) or numbered(column.name) for column in columns
     )
-    may_be_rankers = _are_people(columns) or not are_places and len(columns[0].cells) > 2
+    may_be_rankers = _are_people(columns) or (not are_places and len(columns[0].cells) > 2)
     return "each column lists the same items, once each" if never_repeat and share_items and may_be_rankers else None
 
 
