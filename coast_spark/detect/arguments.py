@@ -17,11 +17,7 @@ import pyarrow as pa
 from ..data.values import flat, is_number
 from ..formats.table import ArrowTable
 from ..ingest.cells import Lists, container_of
-from ..ingest.layouts import (
-    LAYOUTS,
-    ORDERS,
-    RowLayout,
-)
+from ..ingest.layouts import LAYOUTS, ORDERS, RowLayout
 from ..ingest.people import grouped_by_person
 from ..ingest.spec import InputSpec, Rules
 from ..runtime.errors import CoastError, counted, listed

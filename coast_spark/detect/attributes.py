@@ -64,7 +64,7 @@ def text_shapes(table: Table, names: Sequence[str]) -> dict[str, Counter[str]]:
 
 
 def is_a_number(text: str) -> bool:
-    """A leading zero marks a code."""
+    """Whether a shape is that of a number. A leading zero marks a code."""
     try:
         parse_number(text, "," if text.rfind(",") > text.rfind(".") else ".")
     except ValueError:
@@ -73,7 +73,7 @@ def is_a_number(text: str) -> bool:
 
 
 def filled_shapes(shapes: Counter[str], attribute: Attribute) -> Counter[str]:
-    """Without those that stand for no value."""
+    """The shapes of a column's cells, without those that stand for no value."""
     blanks = {*BLANKS, *attribute.missing}
     return Counter({cell: rows for cell, rows in shapes.items() if word_key(cell) not in blanks})
 
@@ -98,7 +98,7 @@ def category(name: str, options: ReadOptions) -> Attribute:
 
 
 def attribute_of(name: str, kind: pa.DataType, shapes: Counter[str] | None, options: ReadOptions) -> Attribute:
-    """From a column's type, and its `text_shapes` if it has any."""
+    """A column as an attribute, whose kind follows from its type and from its `text_shapes` if it has any."""
     attribute, kind = category(name, options), kind.value_type if pa.types.is_dictionary(kind) else kind
     if shapes is not None:
         return _of_text(attribute, shapes)

@@ -22,7 +22,7 @@ _JUDGED_NAMES = 20_000
 
 
 def _having(names: pa.Array, pattern: str) -> list[str]:
-    """The first few in an order that does not depend on the rows'."""
+    """The first few names with a pattern, in an order that does not depend on the rows'."""
     matching = names.filter(pc.match_substring_regex(names, pattern))
     return matching.take(pc.sort_indices(matching)[:_JUDGED_NAMES]).to_pylist()
 
@@ -56,7 +56,10 @@ def _parts(name: str, mark: str) -> list[str]:
 
 
 def _lists_with(mark: str, names: pa.Array) -> HiddenLists | None:
-    """The parts of a list are named alone too, or change places. Those of 'Smith, John' do neither."""
+    """The names that are lists with this mark.
+
+    The parts of a list are named alone too, or change places. Those of 'Smith, John' do neither.
+    """
     joined = {name: _parts(name, mark) for name in _having(names, re.escape(mark))}
     if not joined:
         return None

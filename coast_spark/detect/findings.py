@@ -9,18 +9,11 @@ from typing import Any
 
 from ..formats.transpose import transposed
 from ..ingest.cells import container_of
-from ..ingest.layouts import (
-    BEST_WORST,
-    EVENTS,
-    LONG,
-    ORDERS,
-    PAIRS,
-    RowLayout,
-)
+from ..ingest.layouts import BEST_WORST, EVENTS, LONG, ORDERS, PAIRS, RowLayout
 from ..ingest.spec import InputSpec
 from ..runtime.errors import CoastError, EmptyInputError, suggestion
 from ..runtime.options import ReadOptions, read_options
-from .head import HEAD_ROWS, Candidate, Head, Standing
+from .head import HEAD_ROWS, Candidate, Head, Priority
 from .interpret import fields_in, interpretations
 from .judge import Case, Trial, doubt_about, is_called_a_ranking, padding_word
 from .recognisers import best_worst, candidates, events, pairs
@@ -49,7 +42,7 @@ class Finding:
     candidate: Candidate
     offers: list[Offer] = field(default_factory=list)
     doubt: str | None = None
-    is_grave: bool = False  # the doubt holds even though the user named the layout
+    is_decisive: bool = False  # the doubt holds even though the user named the layout
     error: CoastError | None = None  # that reading it gives
 
     @property
@@ -58,7 +51,7 @@ class Finding:
 
 
 def with_declared(head: Head) -> Head:
-    """What the table's format declares holds unless an option overrides it."""
+    """The head with what the table's format declares, unless an option overrides it."""
     table, options = head.table, head.options
     if "layout" in table.declared and options.layout not in (None, table.declared["layout"]):
         raise CoastError(f"The rankings of {table.name} are orders. Leave out layout={options.layout!r}.")
@@ -83,7 +76,10 @@ def _recognised(head: Head, names: tuple[str, ...]) -> Iterator[Candidate]:
 
 
 def _in_records(head: Head, paths: Sequence[str]) -> Candidate | None:
-    """From 'events.aid', the items in a list of records; and with 'events.score' after it, their values."""
+    """The candidate for paths such as 'events.aid', the items in a list of records.
+
+    A second path names their values.
+    """
     name, layout = paths[0].rpartition(".")[0], head.layout
     if paths[0] in head.names or name not in head.names or container_of(head.table.column_type(name)) != "pairs":
         return None
@@ -98,7 +94,9 @@ def _in_records(head: Head, paths: Sequence[str]) -> Candidate | None:
             f"Of the records in {name!r}, give the item's field for orders, and also its value's for ranks or scores."
         )
     layout, evidence = ORDERS if len(fields) == 1 else layout, "the column option names it"
-    return Candidate((name,), layout, Standing.NAMED, evidence, vouched=True, spec_fields={"record_fields": fields})
+    return Candidate(
+        (name,), layout, Priority.NAMED, evidence, is_proved_by_names=True, spec_fields={"record_fields": fields}
+    )
 
 
 def _check_not_in_records(head: Head, paths: Sequence[str]) -> None:
@@ -111,7 +109,10 @@ def _check_not_in_records(head: Head, paths: Sequence[str]) -> None:
 
 
 def _given(head: Head) -> list[Candidate]:
-    """From the columns that the user named. Without a layout, it is what a recogniser makes of them."""
+    """The candidates for the columns that the user named.
+
+    Without a layout, they are what a recogniser makes of them.
+    """
     options = head.options
     if in_records := _in_records(head, paths := options.column or ()):
         return [in_records]
@@ -128,11 +129,11 @@ def _given(head: Head) -> list[Candidate]:
     if layout == BEST_WORST:
         return [best_worst.given(head, names)]
     if layout is None and len(names) > 1:
-        recognised = [replace(candidate, standing=Standing.NAMED) for candidate in _recognised(head, names)]
+        recognised = [replace(candidate, priority=Priority.NAMED) for candidate in _recognised(head, names)]
         if recognised:
             return [recognised[0], *(other for other in recognised[1:] if other.layout == EVENTS)]
         layout = _layout_of_unrecognised(head, names)
-    return [Candidate(names, layout, Standing.NAMED, "the column option names it", vouched=True)]
+    return [Candidate(names, layout, Priority.NAMED, "the column option names it", is_proved_by_names=True)]
 
 
 def _layout_of_unrecognised(head: Head, names: tuple[str, ...]) -> RowLayout | None:
@@ -159,7 +160,7 @@ def _offers_with(head: Head, added: dict[str, Any]) -> list[Offer]:
 
 
 def _asking_about(word: str, head: Head, candidate: Candidate, as_an_item: Offer) -> Finding:
-    """With two offers: that the word means 'not ranked', and that it is an item."""
+    """A finding with two offers: that the word means 'not ranked', and that it is an item."""
     spelled_out = {"column": list(candidate.columns), "layout": "orders"}
     as_missing = _offers_with(head, {"missing": [*(head.options.missing or ()), word]} | spelled_out)
     evidence = f"{word!r} fills the rest of many rows and starts none, so it seems to mean 'not ranked'"
@@ -167,7 +168,10 @@ def _asking_about(word: str, head: Head, candidate: Candidate, as_an_item: Offer
 
 
 def _if_it_succeeds(offer: Offer) -> Offer | None:
-    """An offer of a log must work on the rows seen, if need be without a few. A column may be empty only so far."""
+    """The offer, unless it is of a log and fails on the rows seen.
+
+    A few may be skipped, and a column may be empty only so far.
+    """
     trial, amount = offer.trial, offer.spec.value_column if offer.spec.layout == EVENTS else None
     is_unseen = amount and offer.head.all_columns[amount].blank and len(offer.head.rows) == HEAD_ROWS
     if offer.spec.layout != EVENTS or not trial.problems or is_unseen or offer.head.options.on_invalid == "skip":
@@ -177,8 +181,9 @@ def _if_it_succeeds(offer: Offer) -> Offer | None:
 
 
 def _tried(head: Head, candidate: Candidate, is_beside_log: bool = False) -> Finding:
+    """The finding for one candidate: its specs, tried on the first rows, and any doubt about them."""
     if candidate.fault:
-        return Finding(candidate, doubt=candidate.fault, is_grave=True)
+        return Finding(candidate, doubt=candidate.fault, is_decisive=True)
     try:
         if candidate.asks_for:
             tried = _offers_with(head, candidate.asks_for)
@@ -198,45 +203,49 @@ def _tried(head: Head, candidate: Candidate, is_beside_log: bool = False) -> Fin
         raise
     except CoastError as error:
         doubt_text = str(error).rstrip(".")
-        return Finding(candidate, doubt=doubt_text, is_grave=True, error=None if candidate.asks_for else error)
+        return Finding(candidate, doubt=doubt_text, is_decisive=True, error=None if candidate.asks_for else error)
 
 
 def _gives_way(earlier: Finding, log: Candidate) -> bool:
-    """A long table that would have to ask what its numbers are, to a log whose names say that they are amounts."""
+    """Whether a long table yields to a log.
+
+    It does if it would have to ask what its numbers are, and the log's names say that they are amounts.
+    """
     is_explained = log.layout == EVENTS and not log.asks_for and set(earlier.candidate.columns) <= set(log.columns)
     return is_explained and not earlier.is_unambiguous
 
 
 def _keeps_out(earlier: Finding, later: Candidate) -> bool:
+    """Whether an earlier finding has a claim on the later candidate's columns."""
     holder = earlier.candidate
     if (earlier.doubt and not holder.fault) or {*holder.columns, *holder.explains}.isdisjoint(later.columns):
         return False
     # Two questions may share the items shown, and two specs of a long table or a log their columns.
     shares_columns = holder.layout is not None and (holder.layout.is_long or holder.layout == BEST_WORST)
     is_alike = holder.layout == later.layout or (holder.is_long_table and later.is_long_table)
-    return not (shares_columns and is_alike and holder.standing == later.standing)
+    return not (shares_columns and is_alike and holder.priority == later.priority)
 
 
 def _shows_a_log(head: Head, candidate: Candidate) -> bool:
-    if candidate.layout != EVENTS or candidate.standing != Standing.LOGGED:
+    if candidate.layout != EVENTS or candidate.priority != Priority.LOGGED:
         return False
     person = head.all_columns[candidate.columns[0]]
     return len(person.vocabulary) < len(person.texts)
 
 
 def _beside_a_log(head: Head, candidate: Candidate) -> Candidate:
-    """A list that nothing calls a ranking, such as a dish's toppings, stands no higher than the log that it is in."""
-    is_unproved = candidate.standing == Standing.LISTED and not is_called_a_ranking(head, candidate)
-    return replace(candidate, standing=Standing.LOGGED) if is_unproved else candidate
+    """The candidate, lowered to the log's priority if it is a list that nothing calls a ranking, such as toppings."""
+    is_unproved = candidate.priority == Priority.LISTED and not is_called_a_ranking(head, candidate)
+    return replace(candidate, priority=Priority.LOGGED) if is_unproved else candidate
 
 
 def _may_be_a_log_too(head: Head, finding: Finding) -> bool:
-    """Some columns of numbers; or a long table whose names say nothing, or whose people repeat an item."""
+    """Whether a finding is mere columns of numbers, or a long table whose names say nothing or whose items repeat."""
     candidate = finding.candidate
-    if finding.is_unambiguous or candidate.vouched or candidate.standing >= Standing.RANKED:
+    if finding.is_unambiguous or candidate.is_proved_by_names or candidate.priority >= Priority.RANKED:
         return False
     if not candidate.is_long_table:
-        return candidate.standing <= Standing.NUMBERS
+        return candidate.priority <= Priority.NUMBERS
     *keys, value = head.of(candidate.columns)
     says_nothing = not is_unnamed(value.name) and not mentions(value.name, RANK_WORDS | SCORE_WORDS)
     return says_nothing or distinct_share(*keys) < 1
@@ -247,20 +256,23 @@ def _may_be_an_unnamed_log(head: Head, judged: list[Finding]) -> bool:
     options = head.options
     if options.column or options.question or options.values or head.layout not in (None, EVENTS):
         return False
-    sound = [finding for finding in judged if not finding.doubt and finding.candidate.standing > Standing.SUGGESTED]
+    sound = [finding for finding in judged if not finding.doubt and finding.candidate.priority > Priority.SUGGESTED]
     return all(_may_be_a_log_too(head, finding) for finding in sound)
 
 
 def findings(head: Head) -> list[Finding]:
-    """Those that stand highest come first. Of two that claim a column, the later one is dropped."""
+    """Every candidate with its judgement, in order of priority.
+
+    Of two that claim a column, the later one is dropped.
+    """
     proposed = _given(head) if head.options.column else candidates(head)
     if has_log := any(_shows_a_log(head, candidate) for candidate in proposed):
         proposed = [_beside_a_log(head, candidate) for candidate in proposed]
     judged: list[Finding] = []
-    for candidate in sorted(proposed, key=lambda candidate: -candidate.standing):
+    for candidate in sorted(proposed, key=lambda candidate: -candidate.priority):
         judged = [earlier for earlier in judged if not _gives_way(earlier, candidate)]
         if not any(_keeps_out(earlier, candidate) for earlier in judged):
             judged.append(_tried(head, candidate, has_log))
     if _may_be_an_unnamed_log(head, judged):
         judged += [_tried(head, candidate) for candidate in events.suggest(head)]
-    return [finding for finding in judged if not finding.doubt or finding.candidate.standing > Standing.SUGGESTED]
+    return [finding for finding in judged if not finding.doubt or finding.candidate.priority > Priority.SUGGESTED]

@@ -20,10 +20,7 @@ from ..data.missing import BLANKS, NO_CHOICE
 from ..data.values import flat, is_number, is_text, parse_number
 from ..formats.table import PROBLEM, Table
 from ..ingest.cells import Wording, container_of
-from ..ingest.layouts import (
-    LAYOUTS,
-    RowLayout,
-)
+from ..ingest.layouts import LAYOUTS, RowLayout
 from ..ingest.tasks import TICKED, UNTICKED
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, suggestion
@@ -58,7 +55,7 @@ class Column:
 
     @cached_property
     def cells(self) -> list[str]:
-        """Each row's, as an item's key; empty where it is blank."""
+        """Each row's cell as an item's key, which is empty where the cell is blank."""
         if not any(test(self.values.type) for test in (is_text, is_number, pa.types.is_boolean)):
             return [""] * len(self.values)
         blanks = BLANKS | NO_CHOICE | {word_key(text) for text in self.missing}
@@ -76,7 +73,10 @@ class Column:
 
     @cached_property
     def _read(self) -> tuple[Array, dict[int, str]]:
-        """Only plain numbers: a price, a time of day or a flag beside some ranks is no sign of another item."""
+        """The cells as plain numbers, and why the others are not.
+
+        A price, a time of day or a flag beside some ranks is no sign of another item.
+        """
         if not is_text(self.values.type) and not is_number(self.values.type):
             return np.full(len(self.values), np.nan), dict.fromkeys(range(len(self.values)), "")
         values, causes = Wording(self.decimal or ".", self.missing, parse=parse_number).numbers(self.values)
@@ -87,7 +87,7 @@ class Column:
 
     @property
     def any_numbers(self) -> Array:
-        """NaN where a cell is blank or a word."""
+        """The cells as numbers, with NaN where one is blank or a word."""
         return self._read[0]
 
     @cached_property
@@ -130,7 +130,10 @@ class Column:
 
 
 def matrix(columns: Sequence[Column]) -> Array:
-    """A row for each row. A word for the best counts as 1, and one for the worst as the number of columns."""
+    """The columns' numbers, a row for each row.
+
+    A word for the best counts as 1, and one for the worst as the number of columns.
+    """
     values = np.stack([column.any_numbers for column in columns], axis=1)
     for index, column in enumerate(columns):
         for row, end in column.ends.items():
@@ -162,15 +165,20 @@ def _set_aside(names: Sequence[str]) -> dict[str, str]:
 
 
 def _values_of(name: str, column: pa.ChunkedArray) -> pa.Array:
-    """A struct that is named for a person is their id, and not a number for each item."""
+    """A column's cells. A struct that is named for a person is their id, and not a number for each item."""
     is_record = pa.types.is_struct(column.type) or pa.types.is_map(column.type)
     is_named_so = bool(words(name)) and set(words(name)) <= PERSON_WORDS | {"id", "key"}
     return ids_of(column) if is_record and is_named_so else flat(column)
 
 
 class Head:
+    """The first rows of a table, by column, with the user's options."""
+
     def __init__(self, table: Table, options: ReadOptions, whole: bool = True) -> None:
-        """`whole` allows a look at all of a long table, whose first rows may not hold anyone's whole ranking."""
+        """Reads no row yet.
+
+        `whole` allows a look at all of a long table, whose first rows may not hold anyone's whole ranking.
+        """
         self.table, self.options, self.whole = table, options, whole
         self.names = dict.fromkeys(table.columns)  # in order, and quick to search among thousands
         self.weight = self.resolve(options.weight) if options.weight else None
@@ -184,7 +192,7 @@ class Head:
 
     @property
     def told_numbers(self) -> str | None:
-        """'ranks' or 'scores', if the user named such a layout."""
+        """What the user's layout says that the numbers are: 'ranks', 'scores' or None."""
         return self.layout.numbers if self.layout else None
 
     def is_told(self, layout: RowLayout) -> bool:
@@ -214,14 +222,14 @@ class Head:
 
     @cached_property
     def columns(self) -> dict[str, Column]:
-        """Those that may hold rankings."""
+        """The columns that may hold rankings."""
         return {
             name: column for name, column in self.all_columns.items() if name not in self.aside and name != self.weight
         }
 
     @property
     def filled(self) -> list[Column]:
-        """Those of them with one value in a cell, and not only blanks."""
+        """The columns that may hold rankings, have one value in a cell, and are not all blank."""
         return [column for column in self.columns.values() if column.is_plain and column.vocabulary]
 
     def of(self, names: Iterable[str]) -> list[Column]:
@@ -248,8 +256,11 @@ Codes = tuple[tuple[str, float], ...]
 """Words that cells may hold, each with the number that it stands for."""
 
 
-class Standing(IntEnum):
-    """A sound candidate is read in preference to those that stand lower. Two that stand alike are a question."""
+class Priority(IntEnum):
+    """How strong a candidate's evidence is.
+
+    The sound one of highest priority is read, and two that are level are a question.
+    """
 
     SUGGESTED = -1  # never read unasked, and only offered beside a refusal
     LAST_RESORT = 0
@@ -263,12 +274,14 @@ class Standing(IntEnum):
 
 @dataclass(frozen=True)
 class Candidate:
+    """Some columns that a recogniser proposes to read as rankings."""
+
     columns: tuple[str, ...]
     layout: RowLayout | None  # None where that is for the values to say
-    standing: Standing
+    priority: Priority
     evidence: str
     title: str = ""  # of its question
-    vouched: bool = False  # its names say that it is a ranking, so its few first rows need not prove it
+    is_proved_by_names: bool = False  # its names say that it is a ranking, so its few first rows need not prove it
     spec_fields: dict[str, Any] = field(default_factory=dict)  # those of its InputSpec that the shape fixes
     asks_for: dict[str, Any] = field(default_factory=dict)  # options without which it is not read
     explains: tuple[str, ...] = ()  # columns that are not read, but belong to this ranking and to no other
@@ -280,4 +293,4 @@ class Candidate:
 
     @property
     def is_called_the_ranking(self) -> bool:
-        return self.standing == Standing.NAMED and self.vouched
+        return self.priority == Priority.NAMED and self.is_proved_by_names

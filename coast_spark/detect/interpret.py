@@ -18,17 +18,7 @@ from ..formats.memory import SPARSE_FIELDS
 from ..formats.table import ArrowTable
 from ..ingest.cells import Entries, Lists, container_of, worded_number
 from ..ingest.entries import entries_of
-from ..ingest.layouts import (
-    BASKETS,
-    EVENTS,
-    LAYOUTS,
-    LONG,
-    ORDERS,
-    PAIRS,
-    RANKS,
-    SCORES,
-    RowLayout,
-)
+from ..ingest.layouts import BASKETS, EVENTS, LAYOUTS, LONG, ORDERS, PAIRS, RANKS, SCORES, RowLayout
 from ..ingest.long_tables import first_rankings
 from ..ingest.people import are_codes
 from ..ingest.remarks import ZeroEvidence
@@ -78,7 +68,7 @@ _POSITION_STEMS = RANK_WORDS | {"", "column", "col", "c", "v", "x", "r", "p", "t
 
 
 def is_numbered(cells: list[str], separator: str) -> bool:
-    """As '1. tea, 2. milk', in every cell."""
+    """Whether every cell counts its items, as '1. tea, 2. milk' does."""
     rows = [list(filter(str.strip, cell.split(separator))) for cell in cells]
     counts_up = (re.match(rf"\s*{place}[.:)]\s+\S", part) for row in rows for place, part in enumerate(row, 1))
     return any(len(row) > 1 for row in rows) and all(counts_up)
@@ -113,6 +103,7 @@ class Interpretation:
 
 
 def as_orders(head: Head, spec: InputSpec) -> InputSpec:
+    """The spec as orders, with any separator of ties and any padding that the first rows show."""
     spec = replace(spec, layout=ORDERS, names=None)
     if spec.container == "text":
         spec = checked_lists(head, spec)
@@ -126,7 +117,7 @@ def as_orders(head: Head, spec: InputSpec) -> InputSpec:
     codes = entries.padded(entries.codes, -1)
 
     def pads(text: str) -> bool:
-        """Again and again at the end of a row."""
+        """Whether the text comes again and again at the end of a row, with no item after it."""
         is_text_cell = np.isin(codes, [code for code, label in enumerate(labels) if label == text])
         repeats = (is_text_cell.sum(axis=1) > 1).any()
         has_items_after = (is_text_cell[:, :-1] & ~is_text_cell[:, 1:] & (codes[:, 1:] >= 0)).any()
@@ -148,7 +139,7 @@ def _is_worded(text: str) -> bool:
 
 
 def are_numbered_names(texts: set[str]) -> bool:
-    """'1 - Prologue' and '2 - The Storm' are items, though they are written as '1 - best' is."""
+    """Whether texts are items such as '1 - Prologue' and '2 - The Storm', though written as '1 - best' is."""
     return bool(texts) and all(map(_is_worded, texts)) and not labelled_direction(texts)
 
 
@@ -159,26 +150,26 @@ def _could_be_orders(values: Array) -> bool:
 
 
 def _may_be_choices(head: Head, spec: InputSpec, values: Array) -> bool:
-    """Columns that are only numbered, with whole numbers that never repeat in a row."""
+    """Whether the columns are only numbered, and hold whole numbers that never repeat in a row."""
     stems = {(numbered(without_remark(name)) or (name,))[0] for name in spec.columns}
     is_bare = len(stems) == 1 and not head.table.labels and not spec.worded
     return is_bare and _could_be_orders(values) and not tied_share(values)
 
 
 def _are_one_set_of_ids(values: Array) -> bool:
-    """Every row has the same large numbers, which neither ranks nor scores would."""
+    """Whether every row has the same large numbers, which neither ranks nor scores would."""
     is_one_set = len(values) >= 5 and bool((np.sort(values, axis=1) == np.sort(values[0])).all())
     return is_one_set and values.shape[1] > 2 and bool(np.nanmin(values) > values.shape[1])
 
 
 def _are_recommended_ids(spec: InputSpec, values: Array) -> bool:
-    """In a column that is named for items, numbers that no row repeats and that are too large to be ranks."""
+    """Whether a column that is named for items has numbers that no row repeats, and too large to be ranks."""
     is_named_so = spec.container != "columns" and mentions(spec.columns[0], RECOMMENDED_WORDS)
     return is_named_so and not tied_share(values) and bool(np.nanmax(values, initial=0) > 2 * values.shape[1])
 
 
 def _values_of(entries: Entries) -> Array:
-    """A row for each ranking. One with a word in it still shows what its numbers are."""
+    """The entries' numbers, a row for each ranking. One with a word in it still shows what its numbers are."""
     assert entries.values is not None
     values = entries.padded(entries.values, np.nan).astype(float)
     sound = np.delete(values, list(entries.problems), axis=0)
@@ -186,7 +177,10 @@ def _values_of(entries: Entries) -> Array:
 
 
 def _long_entries(head: Head, spec: InputSpec, whole: bool) -> Entries:
-    """A ranker's rows may be anywhere, so the whole table may have to be grouped."""
+    """The entries of a long table's first rankings.
+
+    A ranker's rows may be anywhere, so the whole table may have to be grouped.
+    """
     table = head.table if whole and head.whole and len(head.rows) * 2 > HEAD_ROWS else ArrowTable(head.rows)
     return entries_of(first_rankings(table, spec, HEAD_ROWS), spec)
 
@@ -198,7 +192,7 @@ def _value_columns(head: Head, spec: InputSpec) -> list[Column]:
 
 
 def stated_direction(head: Head, spec: InputSpec) -> str | None:
-    """What the cells' own words say, or else the question's."""
+    """Whether the cells' own words, or else the question's, say 'ranks' or 'scores'."""
     columns = _value_columns(head, spec)
     texts = {text for column in columns if is_text(column.values.type) for text in column.texts}
     return labelled_direction(texts) or titled_direction(title_of(head, [column.name for column in columns]))
@@ -217,7 +211,10 @@ def _direction_by_name(head: Head, spec: InputSpec) -> str | None:
 
 
 def _directed(spec: InputSpec, direction: str, ends: dict[str, str]) -> InputSpec:
-    """As ranks or as scores. `ends` are words for the best and the worst, which become the lowest or highest value."""
+    """The spec as ranks or as scores.
+
+    `ends` are words for the best and the worst, which become the lowest or highest value.
+    """
     highest = 1e6 if spec.layout.is_long_table else float(len(spec.columns))
     lowest_end = "best" if direction == "ranks" else "worst"
     codes = tuple((word, 1.0 if end == lowest_end else highest) for word, end in ends.items())
@@ -227,7 +224,7 @@ def _directed(spec: InputSpec, direction: str, ends: dict[str, str]) -> InputSpe
 
 
 def _with_unranked_marks(spec: InputSpec, values: Array, codes: list[float]) -> InputSpec:
-    """With the codes for 'not ranked', and a first guess at what 0 means, which the full pass checks."""
+    """The spec with the codes for 'not ranked', and a first guess at what 0 means, which the full pass checks."""
     if spec.numbers == "ranks" and spec.container == "columns":
         codes = codes + foreseen_codes(values)
     marks = (f"{code:g}" for code in codes)
@@ -239,7 +236,7 @@ def _with_unranked_marks(spec: InputSpec, values: Array, codes: list[float]) -> 
 
 
 def _are_amounts(head: Head, spec: InputSpec, values: Array) -> bool:
-    """Plays or purchases, if they are scores: by their name, or because no scale of ratings goes so high."""
+    """Whether scores would be plays or purchases: by their name, or because no scale of ratings goes so high."""
     if spec.record_fields == SPARSE_FIELDS:
         return True
     if spec.is_long and (mentions(spec.columns[-1], AMOUNT_WORDS) or head.options.combine == "sum"):
@@ -250,7 +247,10 @@ def _are_amounts(head: Head, spec: InputSpec, values: Array) -> bool:
 
 
 def _of_numbers(head: Head, spec: InputSpec, bare: bool) -> list[Interpretation]:
-    """The user's word decides, then the cells' words, the names, and last the values. `bare` numbers may be items."""
+    """What some numbers may be.
+
+    The user's word decides, then the cells' words, the names, and last the values. `bare` numbers may be items.
+    """
     is_long, options = spec.layout.is_long_table, head.options
     columns = _value_columns(head, spec)
     texts = {text for column in columns if is_text(column.values.type) for text in column.texts}
@@ -297,7 +297,7 @@ def _of_numbers(head: Head, spec: InputSpec, bare: bool) -> list[Interpretation]
 
 
 def _weight(head: Head, candidate: Candidate) -> str | None:
-    """In a log, a column called weight is an event's and not a person's."""
+    """The column of people's weights. In a log, a column called weight is an event's and not a person's."""
     if head.options.weight is not None or candidate.layout == EVENTS:
         return head.weight
     columns = candidate.columns
@@ -326,7 +326,7 @@ def _decimal_mark(head: Head, spec: InputSpec) -> str | None:
 
 
 def _outline(head: Head, candidate: Candidate) -> InputSpec:
-    """All that does not depend on what the numbers mean."""
+    """A candidate's spec, with all that does not depend on what its numbers mean."""
     options, names, layout = head.options, candidate.columns, candidate.layout or RANKS
     for written, count in Counter(map(as_written, head.names)).items():
         if count > 1 and written in map(as_written, names):
@@ -371,7 +371,7 @@ def _positions(head: Head, width: int) -> tuple[str, ...]:
 
 
 def _named_columns(head: Head, spec: InputSpec) -> tuple[InputSpec, bool]:
-    """With its items' names; and whether the columns are only numbered, and so could be places."""
+    """The spec with its items' names; and whether the columns are only numbered, and so could be places."""
     items, numbers = head.options.items, list(map(numbered, spec.columns))
     if items and not head.options.column and all(numbers):  # `items` names Q1_1, Q1_2, ... wherever they stand
         spec = replace(spec, columns=tuple(sorted(spec.columns, key=lambda name: numbered(name) or ("", 0))))
@@ -386,7 +386,7 @@ def _named_columns(head: Head, spec: InputSpec) -> tuple[InputSpec, bool]:
 
 
 def fields_in(column: pa.Array) -> list[str]:
-    """Of a column of lists of records."""
+    """The names of the fields in a column of lists of records."""
     records = Lists.of(column).inner
     if pa.types.is_map(records.type):
         return Lists.of(records).inner.field(0).unique().to_pylist()
@@ -394,7 +394,7 @@ def fields_in(column: pa.Array) -> list[str]:
 
 
 def _record_fields(name: str, column: pa.Array) -> tuple[str, str]:
-    """In a list of records, the field with the item and the field with its rank or score."""
+    """The field with the item, and the field with its rank or score, in a list of records."""
     fields = fields_in(column)
     values = [field for field in fields if mentions(field, RANK_WORDS | SCORE_WORDS | {"value"})] or fields[1:]
     items = [field for field in fields if field not in values]
@@ -408,7 +408,10 @@ def _record_fields(name: str, column: pa.Array) -> tuple[str, str]:
 
 
 def _named_cells(head: Head, spec: InputSpec, layout: RowLayout | None) -> tuple[InputSpec, bool]:
-    """As `_named_columns`, for one column. Where its cells can only be orders, the spec says so."""
+    """The spec of one column with its items' names, and whether its numbers could be items.
+
+    Where the cells can only be orders, the spec says so.
+    """
     (source,) = head.of(spec.columns)
     column = source.values
     if spec.container == "text":
@@ -438,7 +441,10 @@ def _named_cells(head: Head, spec: InputSpec, layout: RowLayout | None) -> tuple
 
 
 def _as_baskets(head: Head, spec: InputSpec) -> InputSpec:
-    """A column of ticks for each item is read as scores, with a tick for 1 and anything else not ranked."""
+    """The spec as baskets.
+
+    A column of ticks for each item is read as scores, with a tick for 1 and anything else not ranked.
+    """
     columns = head.of(spec.columns)
     if len(columns) < 2 or not all(column.is_ticks or column.blank for column in columns):
         return replace(as_orders(head, spec), layout=BASKETS, tie_separator=None)

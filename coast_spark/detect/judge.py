@@ -15,11 +15,12 @@ from ..data.items import item_key, item_keys, word_key
 from ..formats.table import ArrowTable
 from ..ingest.cells import worded_number
 from ..ingest.long_tables import first_rankings
+from ..ingest.notices import abridged
 from ..ingest.parse import parse
 from ..ingest.people import rebatched
 from ..ingest.spec import InputSpec
 from ..runtime.errors import listed
-from .head import Candidate, Column, Head, Standing, matrix
+from .head import Candidate, Column, Head, Priority, matrix
 from .recognisers.pairs import holds_score_lines
 from .values import are_rankings, long_keys, may_be_key, missing_codes, numbers_rows, rank_like
 from .words import (
@@ -42,10 +43,12 @@ from .words import (
     words,
 )
 
-_ROWS, _LEADING = 300, 20  # rankings that are looked at, and the items of each whose pairs are
+_ROWS = 300  # rankings that are looked at
+_LEADING = 20  # items of each ranking whose pairs are counted
 Tiers = list[list[str]]
 
-_ENOUGH_ROWS, _ENOUGH_REPEATED_PAIRS = 10, 8
+_ENOUGH_ROWS = 10  # fewer prove nothing against a candidate
+_ENOUGH_REPEATED_PAIRS = 8  # that come again in the same order, before that says something
 _PAIRS_FOR_ONE_ORDER = 50  # that come again, before hardly any reversal says something
 _REVERSED_SHARE = 0.05  # of those pairs: a catalogue's order has a few exceptions
 _ALIKE_STARTS = 0.8  # of the lists
@@ -66,6 +69,8 @@ _A_PLACE = re.compile(r"(?i)\d+(st|nd|rd|th)\b|\d+ \(|first\b|second\b|third\b")
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """The first rankings of a table, as the real parser reads them by one spec."""
+
     spec: InputSpec
     items: list[str]
     rankings: list[Tiers]  # the valid ones
@@ -92,7 +97,7 @@ class Trial:
         return cls(spec, items, rankings, list(parsed.problems.values()))
 
     @cached_property
-    def sightings(self) -> Counter[str]:
+    def item_counts(self) -> Counter[str]:
         return Counter(item for tiers in self.rankings for tier in tiers for item in tier)
 
     @cached_property
@@ -126,7 +131,7 @@ class Trial:
         return self.pairs.total() - len(self.pairs)
 
     def in_words(self, count: int) -> list[str]:
-        """Such as 'a > b = c', for the first rankings that have more than one item."""
+        """The first rankings that have more than one item, written as 'a > b = c'."""
         several = [tiers for tiers in self.rankings if sum(map(len, tiers)) > 1] or self.rankings
         return [_in_words(tiers) for tiers in several[:count]]
 
@@ -135,8 +140,8 @@ def _in_words(tiers: Tiers) -> str:
     def name(item: str) -> str:
         return f"item {item}" if item_key(item, True).isdecimal() else item
 
-    steps = [" = ".join(map(name, tier[:6])) + " = ..." * (len(tier) > 6) for tier in tiers[:8]]
-    return " > ".join(steps) + " > ..." * (len(tiers) > 8) if steps else "(nothing ranked)"
+    steps = [abridged(list(map(name, tier)), " = ", 6) for tier in tiers]
+    return abridged(steps, " > ", 8) or "(nothing ranked)"
 
 
 # The checks
@@ -144,6 +149,8 @@ def _in_words(tiers: Tiers) -> str:
 
 @dataclass(frozen=True)
 class Case:
+    """All that a check looks at."""
+
     head: Head
     candidate: Candidate
     trial: Trial
@@ -166,25 +173,25 @@ class Case:
 def _unreadable(case: Case) -> str | None:
     """A ranking that the names or the values show is kept, so that its rows' own errors are seen."""
     problems = [] if case.trial.spec.layout.is_log else case.trial.problems  # a log is known by its names
-    doubtful = case.candidate.standing < Standing.RANKED and len(case.head.columns) > len(case.candidate.columns)
+    doubtful = case.candidate.priority < Priority.RANKED and len(case.head.columns) > len(case.candidate.columns)
     return f"most rows cannot be read: {problems[0]}" if doubtful and len(problems) > len(case.trial.rankings) else None
 
 
 def _items_do_not_recur(case: Case) -> str | None:
     trial = case.trial
     is_text = trial.spec.container in ("text", "columns")
-    if case.candidate.vouched or not is_text or len(trial.lengths) < _ENOUGH_ROWS:
+    if case.candidate.is_proved_by_names or not is_text or len(trial.lengths) < _ENOUGH_ROWS:
         return None
     has_arrows = trial.spec.separator == ">" and max(trial.lengths) > 1
     if has_arrows or mentions(case.candidate.title, ORDERING_WORDS - {"order"}):
         return None
-    return "nothing in it comes up twice" if len(trial.sightings) >= 0.98 * trial.sightings.total() else None
+    return "nothing in it comes up twice" if len(trial.item_counts) >= 0.98 * trial.item_counts.total() else None
 
 
 def _single_items(case: Case) -> str | None:
     """One column of first choices is a poll, but among other columns it could be anything."""
     lengths = case.trial.lengths
-    if case.candidate.vouched or case.is_alone or case.is_numbers:
+    if case.candidate.is_proved_by_names or case.is_alone or case.is_numbers:
         return None
     return "no row has more than one item" if lengths and max(lengths) < 2 else None
 
@@ -192,17 +199,17 @@ def _single_items(case: Case) -> str | None:
 def _never_reordered(case: Case) -> str | None:
     """Tick boxes, tags and paths always come in one order, and so do measurements on different scales."""
     trial, candidate, spec = case.trial, case.candidate, case.trial.spec
-    if candidate.vouched or trial.has_reversal or spec.layout.is_long_table or not trial.pairs:
+    if candidate.is_proved_by_names or trial.has_reversal or spec.layout.is_long_table or not trial.pairs:
         return None
     if case.is_numbers:
-        is_shown = trial.repeated_pairs >= _ENOUGH_REPEATED_PAIRS and candidate.standing < Standing.RATED
+        is_shown = trial.repeated_pairs >= _ENOUGH_REPEATED_PAIRS and candidate.priority < Priority.RATED
         return "the columns never change places" if is_shown else None
     if case.is_choices and all(map(says_a_place, candidate.columns)):
         return None
     is_alone = case.is_alone
     is_plain_text = spec.container == "text" and spec.separator != ">"
     is_unanimous = len({str(tiers) for tiers in trial.rankings if tiers}) == 1
-    if is_unanimous and (not is_plain_text or is_alone or candidate.standing >= Standing.RANKED):
+    if is_unanimous and (not is_plain_text or is_alone or candidate.priority >= Priority.RANKED):
         return None
     if spec.separator == ">" and is_alone:
         return None
@@ -223,11 +230,11 @@ def _in_a_catalogues_order(case: Case) -> str | None:
 def is_called_a_ranking(head: Head, candidate: Candidate) -> bool:
     """Whether the columns' names say so, or make them one question."""
     labels = list(map(head.label, candidate.columns))
-    is_question = candidate.standing == Standing.RATED or all(re.search(r"\[.+\]$| - ", label) for label in labels)
+    is_question = candidate.priority == Priority.RATED or all(re.search(r"\[.+\]$| - ", label) for label in labels)
     is_labelled = all(name in head.table.labels for name in candidate.columns)
     says_so = any(says_a_place(label) or mentions(label, ORDERING_WORDS - {"order"}) for label in labels)
     is_numbered = all(numbered(label) and not is_unnamed(label) for label in labels)
-    return candidate.vouched or is_question or is_labelled or says_so or is_numbered
+    return candidate.is_proved_by_names or is_question or is_labelled or says_so or is_numbered
 
 
 def _shows_a_ranking(case: Case) -> bool:
@@ -258,8 +265,8 @@ def _stray_columns(case: Case) -> str | None:
 
 
 def _keys_for_items(case: Case) -> str | None:
-    """Two columns of ids and one of money, as in a log whose names are not known."""
-    if not case.is_numbers or case.candidate.standing != Standing.NUMBERS or case.candidate.vouched:
+    """Doubts two columns of ids beside one of money, as in a log whose names are not known."""
+    if not case.is_numbers or case.candidate.priority != Priority.NUMBERS or case.candidate.is_proved_by_names:
         return None
     columns = case.head.of(case.candidate.columns)
     keys = [column.name for column in columns if may_be_key(column) and len(column.vocabulary) >= _FEWEST_IDS]
@@ -270,12 +277,12 @@ def _keys_for_items(case: Case) -> str | None:
 
 
 def _ticks_for_items(case: Case) -> str | None:
-    names = {item.lower() for item in case.trial.sightings}
+    names = {item.lower() for item in case.trial.item_counts}
     return "the columns hold only TRUE and FALSE" if names and names <= {"true", "false"} else None
 
 
 def _ticks(case: Case) -> str | None:
-    if not case.is_numbers or case.candidate.vouched:
+    if not case.is_numbers or case.candidate.is_proved_by_names:
         return None
     values = matrix(case.head.of(case.candidate.columns))
     values = np.where(np.isin(values, [-99, *missing_codes(values)]), np.nan, values)
@@ -296,14 +303,14 @@ def _measurements(case: Case) -> str | None:
         is_measured = mentions(spec.columns[-1], MEASURE_WORDS) and not mentions(spec.columns[-1], SCORE_WORDS)
         is_measured = is_measured and not is_asked_for
         return f"{spec.columns[-1]!r} is a measurement, and nobody's rank or score" if is_measured else None
-    if not case.is_numbers or case.candidate.standing != Standing.NUMBERS:
+    if not case.is_numbers or case.candidate.priority != Priority.NUMBERS:
         return None
     measured = [name for name in spec.columns if mentions(name, MEASURE_WORDS)]
     return f"{listed(measured, 4)} are measurements" if len(measured) * 2 >= len(spec.columns) else None
 
 
 def _other_scales(case: Case) -> str | None:
-    if not case.is_numbers or case.candidate.standing != Standing.NUMBERS or case.candidate.vouched:
+    if not case.is_numbers or case.candidate.priority != Priority.NUMBERS or case.candidate.is_proved_by_names:
         return None
     columns = [column for column in case.head.of(case.candidate.columns) if np.isfinite(column.any_numbers).any()]
     values = matrix(columns)
@@ -324,36 +331,36 @@ def _is_a_level(item: str) -> bool:
 
 def _not_names(case: Case) -> str | None:
     trial = case.trial
-    if not trial.spec.lists_items or case.candidate.standing == Standing.NAMED:
+    if not trial.spec.lists_items or case.candidate.priority == Priority.NAMED:
         return None
     odd = [
         item
-        for item in trial.sightings
+        for item in trial.item_counts
         if _NOT_A_NAME.fullmatch(item) or (_A_PLACE.match(item) and worded_number(item))
     ]
-    return f"{listed(odd, 3)} are not the names of items" if len(odd) * 2 > len(trial.sightings) else None
+    return f"{listed(odd, 3)} are not the names of items" if len(odd) * 2 > len(trial.item_counts) else None
 
 
 def _levels_for_items(case: Case) -> str | None:
-    """Under a column for each item, 'High' or 'Gold' is its rank, in words that are not understood."""
+    """Doubts choices such as 'High' or 'Gold', which under a column for each item are ranks in unknown words."""
     if not case.is_choices or all(numbered(case.head.label(name)) for name in case.candidate.columns[1:]):
         return None
     is_grid = all(name.endswith("]") for name in case.candidate.columns)
-    levels = [item for item in case.trial.sightings if _is_a_level(item) or (is_grid and numbered(item))]
-    if len(levels) < max(2, 0.75 * len(case.trial.sightings)):
+    levels = [item for item in case.trial.item_counts if _is_a_level(item) or (is_grid and numbered(item))]
+    if len(levels) < max(2, 0.75 * len(case.trial.item_counts)):
         return None
     return f"{listed(levels, 3)} seem to be ranks, and not items. Write them as numbers"
 
 
 def _figures_for_items(case: Case) -> str | None:
-    """'Position' may be a thing to rank, but only where the rows show a ranking."""
+    """Doubts columns such as 'Position' and 'Clicks', which are things to rank only where the rows show a ranking."""
     names = case.candidate.columns
     if not case.is_numbers:
         return None
     figures = [name for name in names if name.lower() in _FIGURES]
     # In a name such as 'n_clicks' the word counts too, unless it is what all the columns share.
     coded = [name for name in names if re.fullmatch(r"[a-z\d_.]+", name) and mentions(name, _FIGURES)]
-    figures = figures or (coded if len(coded) < len(names) and not case.candidate.vouched else [])
+    figures = figures or (coded if len(coded) < len(names) and not case.candidate.is_proved_by_names else [])
     is_all = all(name.lower() in RANK_WORDS | SCORE_WORDS for name in names)
     if is_all or (figures and not are_rankings(case.head.of(names))):
         return f"the numbers in {listed(figures)} are about the row, and these are not items"
@@ -362,7 +369,7 @@ def _figures_for_items(case: Case) -> str | None:
 
 
 def _ids_for_items(case: Case) -> str | None:
-    if not case.is_numbers or case.candidate.standing != Standing.NUMBERS:
+    if not case.is_numbers or case.candidate.priority != Priority.NUMBERS:
         return None
     columns = case.head.of(case.candidate.columns)
     ids = [one.name for one in columns if numbers_rows(one, [other for other in columns if other is not one])]
@@ -370,7 +377,7 @@ def _ids_for_items(case: Case) -> str | None:
 
 
 def _tallies_for_items(case: Case) -> str | None:
-    """'wins_first' and 'wins_second' are numbered as choices are."""
+    """Doubts columns such as 'wins_first' and 'wins_second', which are numbered as choices are."""
     names = case.candidate.columns
     if not case.is_choices or not all(column.is_numeric for column in case.head.of(names)):
         return None
@@ -379,17 +386,17 @@ def _tallies_for_items(case: Case) -> str | None:
 
 
 def _set_scores_for_items(case: Case) -> str | None:
-    """'6-3 7-5'. Ranges such as '18-24' may be items, and always rise."""
-    spec, sightings = case.trial.spec, case.trial.sightings
+    """Doubts items such as '6-3 7-5'. Ranges such as '18-24' may be items, and always rise."""
+    spec, item_counts = case.trial.spec, case.trial.item_counts
     if spec.container == "text" and holds_score_lines(*case.head.of(spec.columns)):
         return "its cells are the scores of matches"
     if not spec.layout.is_ordered or spec.separator == ">":
         return None
-    scores = {item: match for item in sightings if (match := _SET_SCORE.fullmatch(item))}
+    scores = {item: match for item in item_counts if (match := _SET_SCORE.fullmatch(item))}
     is_named = all(mentions(name, _TALLIES - {"rank"} | {"result", "sets"}) for name in spec.columns)
     some_fall = any(int(match[1]) > int(match[2]) for match in scores.values())
-    are_scores = is_named or (some_fall and not case.candidate.vouched and not case.is_alone)
-    if are_scores and sum(sightings[item] for item in scores) * 2 > sightings.total():
+    are_scores = is_named or (some_fall and not case.candidate.is_proved_by_names and not case.is_alone)
+    if are_scores and sum(item_counts[item] for item in scores) * 2 > item_counts.total():
         return f"{listed(list(scores), 3)} are the scores of a match, and not items"
     return None
 
@@ -412,7 +419,7 @@ def _asked_to_tick(case: Case) -> str | None:
 def _order_unsaid(case: Case) -> str | None:
     """Two columns of the same things may be an origin and a destination."""
     names = case.candidate.columns
-    if not case.is_choices or case.candidate.vouched or len(names) > 2 or all(map(is_unnamed, names)):
+    if not case.is_choices or case.candidate.is_proved_by_names or len(names) > 2 or all(map(is_unnamed, names)):
         return None
     if {words(name) for name in names} == {("first",), ("last",)}:
         return "these seem to be people's names"
@@ -432,7 +439,7 @@ def _may_be_outcome(column: Column, choices: list[Column]) -> bool:
 
 
 def _meaning_reversed(case: Case) -> str | None:
-    """Columns of things in no order, beside a column that says which was preferred."""
+    """Doubts columns of things in no order, beside a column that says which was preferred."""
     names, head = case.candidate.columns, case.head
     may_be_sides = list(map(words, names)) == [("first",), ("second",)]
     if not case.is_choices or (all(says_a_place(head.label(name)) for name in names) and not may_be_sides):
@@ -451,11 +458,34 @@ def _meaning_reversed(case: Case) -> str | None:
 
 Check = Callable[[Case], str | None]
 _EVEN_IF_NAMED: list[Check] = [_set_scores_for_items]
-_ALWAYS: list[Check] = [*_EVEN_IF_NAMED, _unreadable, _not_names, _meaning_reversed, _other_scales, _ids_for_items]
-_ALWAYS += [_ticks_for_items]
-_UNLESS_TOLD: list[Check] = [_ticks, _measurements, _single_items, _items_do_not_recur, _order_unsaid, _never_reordered]
-_UNLESS_TOLD += [_levels_for_items, _figures_for_items, _tallies_for_items, _rows_are_items, _asked_to_tick]
-_UNLESS_TOLD += [_in_a_catalogues_order, _stray_columns, _keys_for_items]
+"""The only checks of a column that is called the ranking."""
+_ALWAYS: list[Check] = [
+    *_EVEN_IF_NAMED,
+    _unreadable,
+    _not_names,
+    _meaning_reversed,
+    _other_scales,
+    _ids_for_items,
+    _ticks_for_items,
+]
+"""The checks whose doubt holds even if the user has named the layout."""
+_UNLESS_TOLD: list[Check] = [
+    _ticks,
+    _measurements,
+    _single_items,
+    _items_do_not_recur,
+    _order_unsaid,
+    _never_reordered,
+    _levels_for_items,
+    _figures_for_items,
+    _tallies_for_items,
+    _rows_are_items,
+    _asked_to_tick,
+    _in_a_catalogues_order,
+    _stray_columns,
+    _keys_for_items,
+]
+"""The checks that give way to the user's word."""
 
 
 def doubt_about(case: Case) -> tuple[str, bool] | None:

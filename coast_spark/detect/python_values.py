@@ -17,10 +17,7 @@ from ..data.ids import ids_of
 from ..data.items import Items
 from ..data.values import parse_number
 from ..formats.memory import arrow_column, from_memory, plain_ranking
-from ..ingest.layouts import (
-    BASKETS,
-    ORDERS,
-)
+from ..ingest.layouts import BASKETS, ORDERS
 from ..ingest.spec import InputSpec
 from ..runtime.errors import CoastError, listed, shown
 from ..runtime.session import is_spark_frame

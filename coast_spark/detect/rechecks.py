@@ -22,7 +22,7 @@ _REPEATING_SHARE = 0.1  # of the people. Fewer who repeat an item have revised i
 
 
 def _separator(result: PassResult) -> InputSpec:
-    """Single choices show no separator, and lists may come only after them."""
+    """Finds a separator that came late. Single choices show none, and lists may come only after them."""
     spec, inventory = result.spec, result.inventory
     if not result.is_strings or not (lists := hidden_lists(result.names, spec.separator)):
         return spec
@@ -42,7 +42,7 @@ def _separator(result: PassResult) -> InputSpec:
 
 
 def _leftover_marks(result: PassResult) -> InputSpec:
-    """With the separator found, no other mark may be left between items."""
+    """Refuses names that still have a mark between items, now that the separator is found."""
     spec, names = result.spec, result.names
     if not result.is_strings:
         return spec
@@ -61,11 +61,13 @@ def _leftover_marks(result: PassResult) -> InputSpec:
 
 
 def _numbering(result: PassResult) -> InputSpec:
+    """Finds numbers before the names, as in '1. tea, 2. milk'."""
     is_numbered = result.is_strings and are_numbered(result.names)
     return replace(result.spec, worded=True) if is_numbered else result.spec
 
 
 def _ties(result: PassResult) -> InputSpec:
+    """Finds a mark between two names in one choice."""
     spec = result.spec
     if not spec.layout.is_ordered or spec.container != "columns":
         return spec
@@ -79,7 +81,10 @@ def _ties(result: PassResult) -> InputSpec:
 
 
 def _decimal_mark(result: PassResult) -> InputSpec:
-    """1.234 is a little over one, unless some other number shows that the table has decimal commas."""
+    """Settles the decimal mark.
+
+    A number such as 1.234 is a little over one, unless another shows that the table has decimal commas.
+    """
     marks = result.inventory.remarks.notation.decimal_marks
     proved = [mark for mark in ".," if marks[mark]]
     # Without a decimal mark, 1.234 was read as if there were a point, and 1,234 made its row invalid.
@@ -88,7 +93,10 @@ def _decimal_mark(result: PassResult) -> InputSpec:
 
 
 def _codes(result: PassResult) -> InputSpec:
-    """-99 may first come far down the table. And 99 is no code, if the later scores go up to 100."""
+    """Settles the codes for 'not ranked'.
+
+    A -99 may first come far down the table, and 99 is no code if the later scores go up to 100.
+    """
     spec, scale = result.spec, result.inventory.remarks.notation.scale
     if not spec.numbers:
         return spec
@@ -105,7 +113,7 @@ def _only_ends_rankings(name: str, result: PassResult) -> bool:
 
 
 def _padding(result: PassResult) -> InputSpec:
-    """What fills the rest of a ranking again and again, and has no item after it."""
+    """Finds padding: what fills the rest of a ranking again and again, and has no item after it."""
     spec, names = result.spec, result.names
     if not spec.lists_items or spec.container == "marks" or spec.declared:
         return spec
@@ -127,7 +135,7 @@ def _padding(result: PassResult) -> InputSpec:
 
 
 def _repeats(result: PassResult) -> InputSpec:
-    """A table that only its first rows showed to have one row for each person and item may be a log."""
+    """Refuses a long table that turns out to be a log, though its first rows had one row for each person and item."""
     spec, options, inventory = result.spec, result.options, result.inventory
     is_guessed = not (options.layout or options.column or options.values or options.combine)
     if (
@@ -146,7 +154,7 @@ def _repeats(result: PassResult) -> InputSpec:
 
 
 def _meaning_of_zero(result: PassResult) -> InputSpec:
-    """Every row is evidence of whether a rank of 0 is the first rank, or marks an unranked item."""
+    """Settles from every row whether a rank of 0 is the first rank, or marks an unranked item."""
     if result.spec.numbers != "ranks" or result.options.zero is not None:
         return result.spec
     return replace(result.spec, zero=result.inventory.remarks.zeros.verdict())

@@ -9,12 +9,7 @@ import pyarrow as pa
 from ..data.items import Items, item_key
 from ..formats.table import Table
 from ..ingest.cells import container_of, is_list
-from ..ingest.layouts import (
-    BASKETS,
-    EVENTS,
-    LAYOUTS,
-    ORDERS,
-)
+from ..ingest.layouts import BASKETS, EVENTS, LAYOUTS, ORDERS
 from ..ingest.people import are_codes
 from ..ingest.spec import InputSpec, Rules
 from ..runtime.errors import CoastError, EmptyInputError, listed
@@ -76,7 +71,10 @@ def _more_items(own: InputSpec, table: Table, options: ReadOptions) -> bool:
 
 
 def _as_labelled(spec: InputSpec, table: Table, options: ReadOptions) -> InputSpec:
-    """Another wave of a survey may have the same columns for other items, or the scale turned round, and say so."""
+    """The spec as this table's labels have it.
+
+    Another wave of a survey may have the same columns for other items, or the scale turned round.
+    """
     if spec.container != "columns" or not spec.numbers:
         return spec
     head = Head(table, options)
@@ -141,7 +139,7 @@ def _user(own: InputSpec, table: Table, options: ReadOptions, columns: tuple[str
 
 
 def _rules_that_carry_over(own: InputSpec, detected: InputSpec) -> Rules:
-    """A log with other columns is ranked by the model's rules. Any other list is only cut as the model's were."""
+    """The model's rules for a log with other columns. Any other list is only cut as the model's were."""
     if detected.layout == LAYOUTS[own.layout.name]:
         return own.rules
     return Rules(keep_top=None if detected.layout.is_task else own.rules.keep_top)
@@ -203,7 +201,7 @@ def spec_for(own: InputSpec, items: Items, table: Table, options: ReadOptions, w
 
 
 def _named(spec: InputSpec, own: InputSpec, items: Items, table: Table) -> InputSpec:
-    """Bare positions mean what they meant in the model's data."""
+    """The spec, with bare positions meaning what they meant in the model's data."""
     if not spec.names or spec.names != tuple(map(str, range(len(spec.names)))):
         return spec
     if own.names and len(own.names) == len(spec.names):

@@ -23,11 +23,12 @@ from .words import KIND_WORDS, TIME_WORDS, mentions, words
 
 _OPTIONS = [field.name for field in fields(Rules) if hasattr(ReadOptions, field.name)]
 _COMPACT_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])")
-_MOST_KINDS, _MOST_DATES = 30, 40_000
+_MOST_KINDS = 30  # values of a column that is taken for the kind of event
+_MOST_DATES = 40_000  # different dates that Spark collects: those of a century
 
 
 def row_options(options: ReadOptions) -> list[str]:
-    """Those given that only a log or a long table can take."""
+    """The names of the given options that only a log or a long table can take."""
     return [name for name in _OPTIONS if name != "keep_top" and getattr(options, name) is not None]
 
 
@@ -79,7 +80,10 @@ def with_date_order(options: ReadOptions, order: str | None) -> ReadOptions:
 
 
 def date_order_in(table: Table, name: str, known: str | None) -> str | None:
-    """Of a column of text. A log's first rows are all of one day, so every date in it has a say."""
+    """Whether the day or the month comes first in a column of text.
+
+    A log's first rows are all of one day, so every date in it has a say.
+    """
     dates = _slashed_dates(table, name)
     order = settled_date_order(dates, known)
     if not order and len(unread := np.flatnonzero(np.isnan(moments_of(texts(dates), True)))):
@@ -121,7 +125,10 @@ def _check_suits(rules: Rules, spec: InputSpec) -> None:
 
 
 def with_rules(head: Head, spec: InputSpec, may_look: bool = True) -> InputSpec:
-    """The options take the place of the spec's own rules. Without `may_look`, no row is read unless one must be."""
+    """The spec, with the options in the place of its own rules.
+
+    Without `may_look`, no row is read unless one must be.
+    """
     options = head.options
     given = {name: value for name in _OPTIONS if (value := getattr(options, name)) is not None}
     given |= {name: head.resolve(given[name]) if given[name] else None for name in given.keys() & {"time", "event"}}
@@ -131,7 +138,8 @@ def with_rules(head: Head, spec: InputSpec, may_look: bool = True) -> InputSpec:
     _check_suits(rules, spec)
 
     timed = [name for name in ("since", "until", "half_life_days") if getattr(rules, name)]
-    timed += [f"combine={rules.combine!r}"] * rules.is_by_time
+    if rules.is_by_time:
+        timed.append(f"combine={rules.combine!r}")
     if not timed and "time" not in given:  # a model's column of times may have served only its window
         rules = replace(rules, time=None)
     if timed and not rules.time:

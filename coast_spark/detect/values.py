@@ -16,7 +16,8 @@ from .words import MEASURE_WORDS, OCCASION_WORDS, PERSON_WORDS, THING_WORDS, des
 
 _USUAL_CODES = (-999, -99, 99, 999)
 
-_ENOUGH_ROWS, _SEARCHED_KEYS = 10, 12
+_ENOUGH_ROWS = 10  # fewer cannot show that a column counts the rows
+_SEARCHED_KEYS = 12  # the first columns that are tried as the keys of a long table
 _TELLING_REPEATS = 3  # where chance would give so many repeats, having none is no accident
 
 
@@ -50,7 +51,7 @@ def rank_like(values: Array) -> float:
 
 
 def valued_direction(values: Array) -> str | None:
-    """'ranks' or 'scores', when the numbers can only be one of them."""
+    """Whether the numbers are 'ranks' or 'scores', if they can only be one of them."""
     if rank_like(values) >= 0.9:
         return "ranks"
     numbers = values[np.isfinite(values)]
@@ -102,7 +103,7 @@ def determines(one: Column, other: Column) -> bool:
 
 
 def _chance_alike(*columns: Column) -> float:
-    """That two rows agree in all these columns."""
+    """The probability that two rows agree in all these columns."""
     times = Counter(zip(*(column.cells for column in columns)))
     return sum(comb(count, 2) for count in times.values()) / max(comb(len(columns[0].cells), 2), 1)
 
@@ -124,7 +125,7 @@ def comes_in_runs(column: Column) -> bool:
 
 
 def numbers_rows(column: Column, others: Sequence[Column]) -> bool:
-    """Whole numbers that count the rows or label runs of them, and are not on the scale of the other columns."""
+    """Whether a column counts the rows or labels runs of them, in whole numbers that are off the others' scale."""
     values = column.any_numbers
     if len(values) < _ENOUGH_ROWS or not (values % 1 == 0).all():
         return False
@@ -134,7 +135,7 @@ def numbers_rows(column: Column, others: Sequence[Column]) -> bool:
 
 
 def are_serial(cells: Sequence[str]) -> bool:
-    """Whole numbers that rise from each row to the next, as the ids of rows do and no first item would."""
+    """Whether cells are whole numbers that rise from row to row, as the ids of rows do and no first item would."""
     if len(cells) < _ENOUGH_ROWS or not all(map(str.isdecimal, cells)):
         return False
     return all(int(cell) < int(following) for cell, following in zip(cells, cells[1:]))
@@ -149,7 +150,7 @@ def are_rankings(columns: Sequence[Column]) -> bool:
 
 
 def are_ids(columns: Sequence[Column]) -> bool:
-    """Whole numbers from one pool, of which each row takes some, and none twice though chance would have it so."""
+    """Whether each row takes some whole numbers from one pool, and none twice though chance would have it so."""
     values = matrix(columns)
     values = np.where(np.isin(values, [0, *missing_codes(values)]), np.nan, values)
     pool, times = np.unique(values[np.isfinite(values)], return_counts=True)
@@ -165,7 +166,7 @@ def are_ids(columns: Sequence[Column]) -> bool:
 
 
 def _never_repeat(ranker: Sequence[Column], item: Column) -> bool:
-    """Both come again and again; but not together, though chance would have it so."""
+    """Whether both columns' values come again and again; but not together, though chance would have it so."""
     pairs = comb(len(item.cells), 2)
     by_chance = pairs * _chance_alike(*ranker) * _chance_alike(item)
     return by_chance >= _TELLING_REPEATS and pairs * _chance_alike(*ranker, item) <= 0.05 * by_chance

@@ -12,19 +12,14 @@ from typing import Any
 from ..data.attributes import Attribute, as_text
 from ..formats.grid import is_captions
 from ..formats.table import Table
-from ..ingest.layouts import (
-    BASKETS,
-    EVENTS,
-    LAYOUTS,
-    ORDERS,
-)
+from ..ingest.layouts import BASKETS, EVENTS, LAYOUTS, ORDERS
 from ..ingest.spec import InputSpec
 from ..runtime.errors import CoastError, counted, listed, shown, suggestion
 from ..runtime.options import ReadOptions, read_options
 from ..storage.locations import TABLE
 from .attributes import attribute_of, category, text_shapes
 from .findings import Finding, Offer, findings, with_declared
-from .head import HEAD_ROWS, Head, Standing
+from .head import HEAD_ROWS, Head, Priority
 from .judge import AS_BASKETS
 from .words import COUNT_WORDS, PERSON_WORDS, describes_the_row, mentions, words
 
@@ -33,7 +28,8 @@ _MEANINGS = {
     "scores": "As scores, higher is better",
     None: "As an order, best first",
 }
-_MOST_SHOWN, _SEARCHED_ROWS = 6, 100
+_MOST_SHOWN = 6  # findings that an error lists
+_SEARCHED_ROWS = 100  # among which a preview looks for one that tells the offers apart
 
 _AS_CATEGORY = ":category"
 
@@ -97,7 +93,7 @@ def _doubt_of(finding: Finding) -> str:
 
 
 def _command(head: Head, added: Mapping[str, Any]) -> list[str]:
-    """For a file or a table, the line with a command that takes the first offer."""
+    """The line with a command that takes the first offer, if the input is a file or a table."""
     if not head.table.sources:
         return []
     plain, source = ReadOptions(), head.table.sources[0]
@@ -108,7 +104,7 @@ def _command(head: Head, added: Mapping[str, Any]) -> list[str]:
 
 def _suggestions(head: Head, findings: Sequence[Finding]) -> list[str]:
     """The lines for what the table may be, though nothing in it says so."""
-    suggested = [finding for finding in findings if finding.candidate.standing == Standing.SUGGESTED]
+    suggested = [finding for finding in findings if finding.candidate.priority == Priority.SUGGESTED]
     if not suggested:
         return []
     question = "If it is a log, which column is the person, which the item, and which the amount? The likeliest:"
@@ -170,7 +166,7 @@ def _stem(finding: Finding) -> str:
 
 
 def _asked_for(head: Head, findings: list[Finding], question: str) -> list[Finding]:
-    """Those whose title or stem is the question; failing that, those whose title has its words in a row."""
+    """The findings whose title or stem is the question; failing that, those whose title has its words in a row."""
     asked = words(question)
     exact = [finding for finding in findings if asked in (words(finding.candidate.title), words(_stem(finding)))]
     partly = [
@@ -184,19 +180,19 @@ def _asked_for(head: Head, findings: list[Finding], question: str) -> list[Findi
 
 
 def contenders(head: Head, findings: list[Finding]) -> list[Finding]:
-    """The sound findings that stand highest. A doubt gives way to the user's word, unless it is grave."""
+    """The sound findings of the highest priority. A doubt gives way to the user's word, unless it is decisive."""
     options, every_finding = head.options, findings
-    findings = [finding for finding in findings if finding.candidate.standing > Standing.SUGGESTED]
+    findings = [finding for finding in findings if finding.candidate.priority > Priority.SUGGESTED]
     if options.question is not None and not options.column:
         findings = _asked_for(head, findings, options.question)
     sound = [finding for finding in findings if not finding.doubt]
     if not sound and options.layout:
-        sound = [finding for finding in findings if not finding.is_grave and finding.offers]
+        sound = [finding for finding in findings if not finding.is_decisive and finding.offers]
     # A ranking that is there but cannot be read is not passed over for something lesser.
     broken = [finding for finding in findings if finding.error or finding.candidate.fault]
-    if not sound or (broken and broken[0].candidate.standing > sound[0].candidate.standing):
+    if not sound or (broken and broken[0].candidate.priority > sound[0].candidate.priority):
         raise none_found(head, broken if sound else findings, _suggestions(head, every_finding))
-    return [finding for finding in sound if finding.candidate.standing == sound[0].candidate.standing]
+    return [finding for finding in sound if finding.candidate.priority == sound[0].candidate.priority]
 
 
 def _gives(head: Head, added: dict[str, Any], spec: InputSpec) -> bool:
@@ -245,7 +241,10 @@ def _unused_weights_and_users(head: Head, spec: InputSpec, unused: list[str]) ->
 
 
 def _empty_neighbours(head: Head, spec: InputSpec, unused: list[str]) -> list[str]:
-    """A last choice, a worst or a flag for ties may be filled only further down."""
+    """The empty columns that follow the spec's.
+
+    A last choice, a worst or a flag for ties may be filled only further down.
+    """
     names = list(head.names)
     following = [name for before, name in zip(names, names[1:]) if before in spec.columns and name in unused]
     if len(head.rows) < HEAD_ROWS or spec.container != "columns":
@@ -295,6 +294,10 @@ def _check_no_captions(head: Head, spec: InputSpec) -> None:
 
 
 def detect(table: Table, options: ReadOptions, notes: list[str]) -> InputSpec:
+    """The one spec that the table's first rows support.
+
+    Raises the question for the user if there are several, or none.
+    """
     head = with_declared(Head(table, options))
     every_finding = findings(head)
     chosen = contenders(head, every_finding)
@@ -331,7 +334,10 @@ def _is_empty(table: Table, name: str, shapes: Counter[str] | None) -> bool:
 def detect_with_attributes(
     table: Table, options: ReadOptions, split_on: Sequence[str], notes: list[str], earlier: Sequence[Attribute] = ()
 ) -> InputSpec:
-    """The attributes are no part of the ranking, whatever they look like. An empty one keeps its `earlier` kind."""
+    """The spec of a table with attributes, which are no part of the ranking whatever they look like.
+
+    An empty one keeps its `earlier` kind.
+    """
     if not split_on:
         return detect(table, options, notes)
     names = [name if name in table.columns else name.removesuffix(_AS_CATEGORY) for name in split_on]

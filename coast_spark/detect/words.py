@@ -131,7 +131,7 @@ def _run_together(word: str) -> tuple[str, ...] | None:
 
 @lru_cache(maxsize=2**14)
 def log_words(name: str) -> tuple[str, ...]:
-    """As `words`, but without accents, and with 'CUSTOMERNAME' or 'visitorid' taken apart."""
+    """The `words` of a name without accents, and with 'CUSTOMERNAME' or 'visitorid' taken apart."""
     bare = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
     parts = (part for word in words(bare) for part in _run_together(word) or (word,))
     return tuple(part for part in parts if part not in JOINING_WORDS)
@@ -142,7 +142,7 @@ def mentions(name: str, vocabulary: Iterable[str]) -> bool:
 
 
 def describes_the_row(name: str) -> bool:
-    """'user_id' or 'Start Date', but not 'Country Music' or 'user 3'."""
+    """Whether a name is like 'user_id' or 'Start Date', and not like 'Country Music' or 'user 3'."""
     parts = words(name)
     if parts[-1:] == ("id",) or parts[:1] == ("unnamed",) or (not parts and name.strip() == "#"):
         return True
@@ -150,12 +150,12 @@ def describes_the_row(name: str) -> bool:
 
 
 def without_remark(name: str) -> str:
-    """'Choice 4' of 'Choice 4 (optional)' or 'Choice 4*'."""
+    """The name without a remark: 'Choice 4' of 'Choice 4 (optional)' or 'Choice 4*'."""
     return re.sub(r"\s*(\([^\d()]*\)|\*)$", "", name)
 
 
 def is_unnamed(name: str) -> bool:
-    """Of a table without a header."""
+    """Whether a name was made up for a table without a header."""
     return bool(re.fullmatch(r"column_\d+|\d+|_c\d+", name))
 
 
@@ -164,7 +164,7 @@ def without_contest_id(name: str) -> str:
 
 
 def numbered(name: str) -> tuple[str, int] | None:
-    """'2nd choice' -> ('choice', 2), 'rank_3' -> ('rank', 3), 'Choice 1 of 5 (0243)' -> ('choice of 5', 1)."""
+    """A name's stem and number, such as ('choice', 2) of '2nd choice', and ('choice of 5', 1) of 'Choice 1 of 5'."""
     parts = list(words(without_contest_id(name))) if re.search(r"\d.*\(\d+\)$", name) else list(words(name))
     suffixed = {index - 1 for index, part in enumerate(parts) if part in _SUFFIXES}
     spelled = {index for index, part in enumerate(parts) if part in ORDINALS}
@@ -183,7 +183,7 @@ def is_ordinal(name: str) -> bool:
 
 
 def says_a_place(name: str) -> bool:
-    """Also 'Erstwunsch', 'gold', 'top3' and 'runner_up'."""
+    """Whether a name says a place, as 'first' does, and also 'Erstwunsch', 'gold', 'top3' and 'runner_up'."""
     if re.search(r"(?i)(\b|_)(top|best)[ _]?\d", name):
         return True
     return (
@@ -194,14 +194,14 @@ def says_a_place(name: str) -> bool:
 
 
 def end_of(text: str) -> str | None:
-    """'best' or 'worst', for words such as 'Most preferred' and 'least'."""
+    """Whether words such as 'Most preferred' and 'least' mean the 'best' or the 'worst'."""
     if mentions(text, WORST_WORDS | {"last", "poor", "terrible"}):
         return "worst"
     return "best" if mentions(text, BEST_WORDS | {"excellent"}) else None
 
 
 def named_direction(names: Iterable[str]) -> str | None:
-    """'ranks' or 'scores', when every one of the names says so."""
+    """Whether names say 'ranks' or 'scores', if every one of them does."""
     names = list(names)
     ranks, scores = (all(mentions(name, vocabulary) for name in names) for vocabulary in (RANK_WORDS, SCORE_WORDS))
     return None if ranks == scores else "ranks" if ranks else "scores"
@@ -211,7 +211,7 @@ def named_direction(names: Iterable[str]) -> str | None:
 
 
 def _end_of_label(label: str) -> str | None:
-    """Beside a number, 'high' and 'low' are ends too."""
+    """The end of a scale that a number's label names. There 'high' and 'low' are ends too."""
     return end_of(label) or ("best" if mentions(label, {"high"}) else "worst" if mentions(label, {"low"}) else None)
 
 
@@ -224,7 +224,7 @@ def _by_ends(ends: dict[str, float]) -> str | None:
 
 
 def labelled_direction(texts: Iterable[str]) -> str | None:
-    """From such as '1 (best)', '5 - most important', '3 points' and '2nd choice'."""
+    """Whether cells such as '1 (best)', '5 - most important', '3 points' and '2nd choice' are 'ranks' or 'scores'."""
     worded = {text: as_number for text in sorted(texts) if (as_number := worded_number(text))}
     ends = {end: float(number.replace(",", ".")) for number, label in worded.values() if (end := _end_of_label(label))}
     if ends:
@@ -235,7 +235,7 @@ def labelled_direction(texts: Iterable[str]) -> str | None:
 
 
 def titled_direction(title: str) -> str | None:
-    """From such as 'Rank from 1 (least important) to 5 (most important)'."""
+    """Whether a title such as 'Rank from 1 (least important) to 5 (most important)' asks for 'ranks' or 'scores'."""
     explained = [(float(number), link, _end_of_label(words)) for number, link, words in _EXPLAINED.findall(title)]
     explained = [(number, link, end) for number, link, end in explained if end]
     if len(explained) == 1 and explained[0][0] > 1 and explained[0][1].lower() in ("(", "for", "the"):

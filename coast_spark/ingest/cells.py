@@ -75,7 +75,7 @@ class Wording:
         return [float(key) for key in self.missing_keys if re.match(NUMBER, key)]
 
     def number(self, text: str) -> float:
-        """NaN for a blank or a mark. Raises ValueError with the cause."""
+        """The number in a cell, or NaN for a blank or a mark. Raises ValueError with the cause."""
         key = word_key(text)
         if key in self.missing_keys or key in NO_PLACE:
             return math.nan
@@ -96,7 +96,7 @@ class Wording:
                 self.seen[key] += int(count)
 
     def numbers(self, column: pa.Array) -> tuple[Array, dict[int, str]]:
-        """As `to_numbers`."""
+        """A column's numbers, with NaN for blanks and marks, and the cause at each cell that is neither."""
         column = flat(column)
         if not is_number(column.type) and not pa.types.is_nested(column.type):
             distinct = column.cast(pa.string()).value_counts()
@@ -131,7 +131,7 @@ class Entries:
 
     @classmethod
     def of_matrix(cls, names: Sequence[str], values: Array, problems: dict[int, str]) -> Entries:
-        """From a column of values for each name."""
+        """The entries of a matrix with a column of values for each name."""
         return cls(tidied(texts(names)), np.full(len(values), len(names)), None, values.ravel(), problems)
 
     def padded(self, flat: Array, fill: float) -> Array:
@@ -144,7 +144,7 @@ class Entries:
         return matrix
 
     def first_in_rows(self, marked: Array) -> Iterator[tuple[int, int]]:
-        """Each row that has a marked entry, with the first of them."""
+        """The rows that have a marked entry, each with the first of them."""
         entries = np.flatnonzero(marked)
         rows, firsts = np.unique(np.searchsorted(np.cumsum(self.lengths), entries, side="right"), return_index=True)
         return zip(rows.tolist(), entries[firsts].tolist())
@@ -191,7 +191,7 @@ def container_of(kind: pa.DataType) -> str | None:
 
 
 def present_texts(column: pa.Array) -> dict[int, str]:
-    """By row, the cells that are not null."""
+    """The cells that are not null, by row."""
     if column.null_count == len(column):
         return {}
     rows = np.flatnonzero(column.is_valid().to_numpy(zero_copy_only=False))
@@ -239,6 +239,6 @@ def row_by_row(columns: list[pa.Array]) -> pa.Array:
 
 
 def choice_codes(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> tuple[pa.Array, Array]:
-    """Of columns that each name an item, row by row."""
+    """The labels and the codes, row by row, of columns that each name an item."""
     labels, codes = encode(pa.concat_arrays(list(map(item_text, columns))), blanks_of(spec, True), wording)
     return labels, codes.reshape(len(columns), -1).T.ravel()

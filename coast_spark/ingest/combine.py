@@ -16,13 +16,14 @@ from ..data.items import item_keys
 from ..data.sample import key_hashes, mixed
 from ..runtime.arrays import Array, Summable, offsets_of, order_within
 from .cells import Entries
-from .events import ERA
+from .events import PERIOD
 from .spec import InputSpec
 
-_OLDEST_ERA = -3  # before a person's last. An older one counts as this one, or its values would underflow to 0
+_OLDEST_PERIOD = -3  # before a person's last. An older one counts as this one, or its values would underflow to 0
 # A total's rounding error, as a share of the sum of its terms' sizes. Each addition adds at most 2**-53, and the
-# least allowance covers the powers of the decay, whose exponents go up to ERA.
-_ERROR_OF_A_TERM, _LEAST_ERROR = 2.0**-53, 2.0**-42
+# least allowance covers the powers of the decay, whose exponents go up to PERIOD.
+_ERROR_OF_A_TERM = 2.0**-53
+_LEAST_ERROR = 2.0**-42
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class _Runs(NamedTuple):
         return cls(used[order], starts, rankings[starts])
 
     def reduced(self, operation: np.ufunc, values: Array) -> Array:
-        """`values` are in the order of `entries`."""
+        """One value for each run, from `values` that are in the order of `entries`."""
         return values if len(self.starts) == len(values) else operation.reduceat(values, self.starts)
 
     def spread(self, values: Array) -> Array:
@@ -70,19 +71,19 @@ def _field(source: pa.StructArray, name: str) -> Array | None:
 
 
 def _row_values(entries: Entries, source: pa.StructArray) -> Array:
-    """Times their factors, with each person's eras on one scale."""
+    """The entries' values times their factors, with each person's periods of decay on one scale."""
     assert entries.values is not None
-    values, factors, eras = entries.values.astype(float), _field(source, "factor"), _field(source, "era")
+    values, factors, periods = entries.values.astype(float), _field(source, "factor"), _field(source, "period")
     if factors is not None:
         values *= factors
-    if eras is not None:
-        last = np.repeat(np.fmax.reduceat(eras, offsets_of(entries.lengths)[:-1]), entries.lengths)
-        values *= np.exp2(ERA * np.maximum(eras - last, _OLDEST_ERA))
+    if periods is not None:
+        last = np.repeat(np.fmax.reduceat(periods, offsets_of(entries.lengths)[:-1]), entries.lengths)
+        values *= np.exp2(PERIOD * np.maximum(periods - last, _OLDEST_PERIOD))
     return values
 
 
-def _standing(runs: _Runs, values: Array, moments: Array, spec: InputSpec) -> Array:
-    """For 'latest' and 'earliest'. Of rows with the same time, the best stands."""
+def _by_time(runs: _Runs, values: Array, moments: Array, spec: InputSpec) -> Array:
+    """The value of each run's latest or earliest row. Of rows with the same time, the best stands."""
     moments = moments if spec.rules.combine == "latest" else -moments
     ends = runs.reduced(np.maximum, moments)
     if not spec.value_column:
@@ -105,14 +106,17 @@ def _with_ties(totals: Array, errors: Array, lengths: Array) -> Array:
 
 
 def _first_spellings(runs: _Runs, entries: Entries) -> Array:
-    """Of each run's labels, the one that sorts first, since the order of the rows must not decide."""
+    """The label of each run that sorts first, since the order of the rows must not decide."""
     assert entries.codes is not None
     by_spelling = pc.sort_indices(entries.labels).to_numpy().astype(np.int64)
     return by_spelling[runs.reduced(np.minimum, np.argsort(by_spelling)[entries.codes[runs.entries]])]
 
 
 def combined(entries: Entries, source: pa.StructArray, spec: InputSpec) -> Combined:
-    """`source` has the fields of `long_tables.as_rankings` for each entry."""
+    """The entries with one value for each person and item.
+
+    `source` has the fields of `long_tables.as_rankings` for each entry.
+    """
     assert entries.codes is not None and entries.values is not None
     rule, n_rankings, values = spec.rules.combine or "max", len(entries.lengths), _row_values(entries, source)
     items = np.append(item_keys(entries.labels, spec.match_case).dictionary_encode().indices.to_numpy(), -1)
@@ -133,7 +137,7 @@ def combined(entries: Entries, source: pa.StructArray, spec: InputSpec) -> Combi
         errors = np.abs(totals) * _LEAST_ERROR
     else:
         assert moments is not None
-        totals = _standing(runs, values, moments[runs.entries], spec)
+        totals = _by_time(runs, values, moments[runs.entries], spec)
         errors = np.abs(totals) * (_LEAST_ERROR if spec.value_column else 0.0)
 
     is_listed = totals > errors if rule == "sum" else np.ones(len(totals), bool)

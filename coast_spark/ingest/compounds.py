@@ -61,7 +61,10 @@ def _respellings(labels: pa.Array, spec: InputSpec, known: pa.Array) -> dict[int
     known_parts = set(parts.filter(pa.array(positions_in(item_keys(parts, spec.match_case), known) >= 0)).to_pylist())
 
     def is_borne_out(mark: str, tiers: Tiers) -> bool:
-        """'Paris, Texas' may be a new item beside 'Paris', but names seldom have '>' or '|' in them."""
+        """Whether enough parts are known items.
+
+        'Paris, Texas' may be a new item beside 'Paris', but names seldom have '>' or '|' in them.
+        """
         are_known = [part in known_parts for tier in tiers for part in tier]
         if mark in (">", "|"):
             return any(are_known)
@@ -76,7 +79,7 @@ def _respellings(labels: pa.Array, spec: InputSpec, known: pa.Array) -> dict[int
 
 
 def _spliced(entries: Entries, respellings: dict[int, Tiers], is_respelled: Array) -> Entries:
-    """With the parts of a name in the place of each entry that is marked."""
+    """The entries, with the parts of a name in the place of each one that is marked."""
     assert entries.codes is not None
     parts = [
         (part, place / len(tiers))
@@ -104,7 +107,7 @@ def _spliced(entries: Entries, respellings: dict[int, Tiers], is_respelled: Arra
 
 
 def _as_whole_numbers(entries: Entries, known: pa.Array) -> Entries:
-    """Where all of a model's items are integers, '91.00' can only be 91."""
+    """The entries with '91.00' read as 91, where all of a model's items are integers."""
     labels = without_zero_fractions(entries.labels)
     if labels.equals(entries.labels) or not are_whole_numbers(known):
         return entries
@@ -112,7 +115,7 @@ def _as_whole_numbers(entries: Entries, known: pa.Array) -> Entries:
 
 
 def respelled(entries: Entries, spec: InputSpec, known: pa.Array) -> Entries:
-    """With lists, ties and numbering taken apart, where the parts are among the keys of the `known` items."""
+    """The entries with lists, ties and numbering taken apart, where the parts are among the `known` items' keys."""
     entries = _as_whole_numbers(entries, known)
     if not spec.lists_items or spec.container not in ("text", "columns") or spec.names:
         return entries

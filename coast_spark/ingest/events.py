@@ -5,7 +5,7 @@ those arrive here with their results in the columns of `SUMS`.
 
 A row's decay is 0.5 ** (days before `until` / half-life). Another `until` scales all of a person's values alike and so
 changes no ranking, which spares a pass to find the last day. To keep the powers within a float's range, time is cut
-into *eras* of `ERA` half-lives. A row's factor counts from the start of its era, and `combine` joins the eras.
+into *periods* of `PERIOD` half-lives. A row's factor counts from the start of its period, and `combine` joins them.
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ from .cells import Wording, item_text, present_texts
 from .people import is_nobody
 from .spec import InputSpec, Rules
 
-ERA = 256
-SUMS = {name: f"_coast_{name}" for name in ("amount", "rows", "moment", "era")}
+PERIOD = 256  # half-lives. A float64 holds four such periods of decay
+SUMS = {name: f"_coast_{name}" for name in ("amount", "rows", "moment", "period")}
 """Field of an entry -> its column in what Spark has combined. The amount is null in a row that Spark left unread."""
 _KINDS_NAMED = 20
 
@@ -49,16 +49,16 @@ class LeftOut(Summable):
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """For each row of a batch."""
+    """What each row of a batch is worth, and whether it counts."""
 
     counts: Array  # whether it is in a ranking or invalid, and not left out
     problems: dict[int, str]
-    fields: dict[str, Array]  # 'amount', 'factor', 'moment', 'era' and 'rows', where the rules need them
+    fields: dict[str, Array]  # 'amount', 'factor', 'moment', 'period' and 'rows', where the rules need them
     left_out: LeftOut
 
 
 def kind_weights(rules: Rules) -> dict[str, float]:
-    """By each kind's id, in lower case."""
+    """The weight of each kind of event, by its id in lower case."""
     return {id_of(kind).lower(): weight for kind, weight in rules.event_weights}
 
 
@@ -68,14 +68,17 @@ def window_of(rules: Rules) -> tuple[float, float]:
 
 
 def moments_in_window(batch: pa.RecordBatch, rules: Rules) -> tuple[Array, Array]:
-    """Each row's moment, and whether that is outside the window. A time that cannot be read is not."""
+    """The moment of each row, and whether that is outside the window. A time that cannot be read is not."""
     moments, (first, last) = moments_of(batch.column(rules.time), rules.needs_days, rules.date_order), window_of(rules)
     days = np.floor(moments / DAY)
     return moments, (days < first) | (days > last)
 
 
 def _weights_of_kinds(column: pa.Array, rules: Rules, rows: Array) -> tuple[Array, LeftOut]:
-    """NaN for a kind that is not named. `rows` is how many rows of the input each one counts for."""
+    """The weight of each row's kind, or NaN if it is not named.
+
+    `rows` is how many rows of the input each one counts for.
+    """
     encoded, named = item_text(flat(column)).fill_null("").dictionary_encode(), kind_weights(rules)
     kinds, codes = ids_of(encoded.dictionary).to_pylist(), encoded.indices.to_numpy()
     weights = np.array([named.get(kind.lower(), np.nan) for kind in kinds], float)
@@ -87,7 +90,7 @@ def _weights_of_kinds(column: pa.Array, rules: Rules, rows: Array) -> tuple[Arra
 
 
 def _amounts(column: pa.Array, spec: InputSpec, wording: Wording) -> tuple[Array, dict[int, str]]:
-    """An amount that `missing` names is NaN and no problem."""
+    """A column's amounts, and the cause at each bad one. One that `missing` names is NaN and no problem."""
     amounts, causes = wording.numbers(column)
     if len(empty := np.flatnonzero(np.isnan(amounts))):
         plain, worded = to_numbers(column.take(empty), spec.decimal)
@@ -98,7 +101,7 @@ def _amounts(column: pa.Array, spec: InputSpec, wording: Wording) -> tuple[Array
 
 
 def _item_problems(batch: pa.RecordBatch, spec: InputSpec, counts: Array) -> dict[int, str]:
-    """Among the rows that count, those whose item is missing or rounded."""
+    """The cause at each row that counts and whose item is missing or rounded."""
     column, name = flat(batch.column(spec.item_column)), spec.item_column
     if pa.types.is_integer(column.type) and not column.null_count:
         return {}
@@ -112,7 +115,10 @@ def _item_problems(batch: pa.RecordBatch, spec: InputSpec, counts: Array) -> dic
 
 
 def _read(batch: pa.RecordBatch, spec: InputSpec, rows: Array) -> Events:
-    """A row that is left out cannot be invalid: a guest's view needs no amount."""
+    """The events of rows that Spark has not read.
+
+    A row that is left out cannot be invalid: a guest's view needs no amount.
+    """
     rules, left_out = spec.rules, LeftOut()
     malformed = present_texts(batch.column(PROBLEM)) if PROBLEM in batch.schema.names else {}
     counts, fields, problems = np.ones(len(batch), bool), dict[str, Array](), dict[int, str]()
@@ -124,9 +130,9 @@ def _read(batch: pa.RecordBatch, spec: InputSpec, rows: Array) -> Events:
         fields["factor"], left_out = _weights_of_kinds(batch.column(rules.event), rules, rows * counts)
         counts &= ~np.isnan(fields["factor"])
     if rules.half_life_days:
-        days, span = np.floor(fields["moment"] / DAY), ERA * rules.half_life_days
-        fields["era"] = np.floor(days / span)
-        fields["factor"] = fields.get("factor", 1.0) * np.exp2((days - fields["era"] * span) / rules.half_life_days)
+        days, span = np.floor(fields["moment"] / DAY), PERIOD * rules.half_life_days
+        fields["period"] = np.floor(days / span)
+        fields["factor"] = fields.get("factor", 1.0) * np.exp2((days - fields["period"] * span) / rules.half_life_days)
 
     if spec.layout.is_log:
         is_guest = counts & is_nobody(batch.column(spec.columns[0]), spec)

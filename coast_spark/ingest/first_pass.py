@@ -186,7 +186,10 @@ class FirstPass:
         return packing
 
     def _with_codes_noted(self, packing: Packing) -> Packing:
-        """A model's spec stands, since a few new rows may not show the whole scale."""
+        """The packing with a notice of any codes.
+
+        A model's spec stands, since a few new rows may not show the whole scale.
+        """
         codes = packing.inventory.remarks.notation.scale.far_codes(packing.spec)
         if not codes:
             return packing
@@ -195,7 +198,7 @@ class FirstPass:
         return replace(packing, notes=(*packing.notes, note))
 
     def _within_max_items(self, packing: Packing) -> Packing:
-        """Where the driver has all the names, it tallies them itself."""
+        """The packing cut to `max_items`, where the driver has all the names and so tallies them itself."""
         spec, limit, declared = packing.spec, self._options.max_items or MAX_ITEMS, texts(packing.spec.declared or ())
         spellings = packing.inventory.spellings.followed_by(Spellings(declared, np.zeros(len(declared))))
         if packing.items_cut or len(spellings) <= limit:

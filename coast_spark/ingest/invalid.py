@@ -20,7 +20,10 @@ from .new_columns import NewColumns
 from .parse import parse
 from .spec import InputSpec
 
-LOCATION, REASON, WHOLE_LINE = "invalid_place", "invalid_reason", "invalid_text"
+# The columns that are added to invalid rows.
+LOCATION = "invalid_place"
+REASON = "invalid_reason"
+WHOLE_LINE = "invalid_text"
 MEND_OR_SKIP = "Mend them, or set them aside with on_invalid='skip' (--on-invalid skip)."
 
 
@@ -55,7 +58,7 @@ def _faulty_entries(users: pa.RecordBatch, causes: list[str], spec: InputSpec, f
 def locations_of(
     located: LocatedBatch, problems: Mapping[int, str], spec: InputSpec | None, fitting: bool
 ) -> dict[int, str]:
-    """For each row of the batch that has a problem. Rows of attributes alone have no `spec`."""
+    """The location of each row of the batch that has a problem. Rows of attributes alone have no `spec`."""
     if not problems:
         return {}
     invalid = located.batch.take(list(problems))
@@ -109,14 +112,14 @@ def set_aside(table: Table, spec: InputSpec, wanted: pa.Array | None, fitting: b
         return [texts_by_row(locations, len(located.batch)), texts_by_row(problems, len(located.batch))]
 
     taken = set(map(str.lower, table.all_columns))
-    location, reason = ("coast_" * (name in taken) + name for name in (LOCATION, REASON))
+    location, reason = (f"coast_{name}" if name in taken else name for name in (LOCATION, REASON))
     added = pa.schema([(location, pa.string()), (reason, pa.string())])
     invalid = NewColumns(spec, added, compute, by).on_rows(table).where_not_null(reason)
     return with_whole_lines(invalid) if TEXT in table.all_columns else invalid
 
 
 def with_whole_lines(table: Table) -> Table:
-    """With the text of each malformed line in a column that is written out, under a name that is free."""
+    """The table with the text of each malformed line in a column that is written out, under a free name."""
     name = WHOLE_LINE
     while name in map(str.lower, table.all_columns):
         name = "coast_" + name

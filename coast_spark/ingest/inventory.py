@@ -70,7 +70,7 @@ class Mentions:
 
 
 class Position(NamedTuple):
-    """Of a batch, to put what partitions found in the order of the input."""
+    """Where a batch is, to put what partitions found in the order of the input."""
 
     partition: int
     first_row: int

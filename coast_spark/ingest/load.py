@@ -56,7 +56,7 @@ class ModelItems:
 
     @classmethod
     def of(cls, spec: InputSpec, own: InputSpec, items: Items, open_ended: bool) -> ModelItems:
-        """For rows that are read by `spec`, where `own` is the spec of the model's data."""
+        """What a model fixes about rows that are read by `spec`, where `own` is the spec of its own data."""
         return cls(spec, items, open_ended, (spec.layout.name, spec.columns) == (own.layout.name, own.columns))
 
     def new_items(self, name: str, others: Spellings, has_known_items: bool) -> list[str]:

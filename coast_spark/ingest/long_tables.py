@@ -114,11 +114,12 @@ def first_rankings(table: Table, spec: InputSpec, most: int) -> pa.RecordBatch:
         rows = table.select(spec.inputs).head(most)
     rankings = as_rankings(rows.combine_chunks().to_batches()[0], spec).rankings
     is_cut_short = len(rows) == _FIRST_ROWS and len(rankings) > 1
-    return rankings[: min(most, len(rankings) - is_cut_short)]
+    whole = rankings[:-1] if is_cut_short else rankings
+    return whole[:most]
 
 
 def within_window(table: Table, spec: InputSpec) -> Table:
-    """Just the rows that a pass counts, for work that must count them too."""
+    """The table with just the rows that a pass counts, for work that must count them too."""
     rules = spec.rules
     if not rules.has_window:
         return table

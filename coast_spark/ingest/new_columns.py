@@ -35,7 +35,10 @@ def _first_spellings(column: pa.Array, starts: Array) -> pa.Array:
 
 @dataclass(frozen=True, eq=False)
 class NewColumns:
-    """Computed from each ranking and its `by` columns. All of them are null for a ranking that is nobody's."""
+    """Columns that are computed from each ranking and its `by` columns.
+
+    All of them are null for a ranking that is nobody's.
+    """
 
     spec: InputSpec
     added: pa.Schema
@@ -57,7 +60,7 @@ class NewColumns:
         return self.compute(replace(located, batch=rankings))
 
     def for_rows(self, located: LocatedBatch) -> Sequence[pa.Array]:
-        """Of a batch of whole people."""
+        """The new columns for each row of a batch of whole people."""
         grouped = as_rankings(located.batch, self.spec, self.by)
         columns = self._of_rankings(located, grouped.rankings)
         if (rankings := grouped.ranking_of_row) is None:
@@ -99,7 +102,10 @@ class NewColumns:
         return list(dict.fromkeys([*self.by, *self.spec.person_columns]))
 
     def for_people(self, located: LocatedBatch) -> Iterator[pa.RecordBatch]:
-        """Of a batch of whole people. Where a person has several rankings, a valid one stands for them."""
+        """A row for each person in a batch of whole people.
+
+        Where a person has several rankings, a valid one stands for them.
+        """
         spec, grouped = self.spec, as_rankings(located.batch, self.spec, self.by)
         columns, rankings = self._of_rankings(located, grouped.rankings), grouped.rankings
         is_somebody = np.any([column.is_valid().to_numpy(zero_copy_only=False) for column in columns], axis=0)
@@ -110,7 +116,7 @@ class NewColumns:
             return
         firsts = starts_of_runs(rankings.select(self.keys).take(rows), spec.person_columns, self.by)
         is_valid = columns[0].is_valid().to_numpy(zero_copy_only=False)[rows]
-        standing = np.minimum.reduceat(rows + len(rankings) * ~is_valid, firsts) % len(rankings)
+        chosen = np.minimum.reduceat(np.where(is_valid, rows, rows + len(rankings)), firsts) % len(rankings)
 
         batch, ranking_of_row = located.batch, grouped.ranking_of_row
         if ranking_of_row is None:
@@ -118,7 +124,7 @@ class NewColumns:
         batch = batch.select(self.keys).filter(pa.array(np.append(is_somebody, False)[ranking_of_row]))
         starts = starts_of_runs(batch, spec.person_columns, self.by)
         keys = [_first_spellings(column, starts) for column in batch.columns]
-        yield pa.RecordBatch.from_arrays([*keys, *(each.take(standing) for each in columns)], self._names)
+        yield pa.RecordBatch.from_arrays([*keys, *(each.take(chosen) for each in columns)], self._names)
 
     @property
     def _names(self) -> list[str]:

@@ -22,7 +22,8 @@ _JUDGED_ROWS = 4096
 
 _QUOTED = 6  # tiers of the first ranking, and items of each
 
-_MANY_ROWS, _HEAVY = 30, 5
+_MANY_ROWS = 30  # among which counts of people would include a small one
+_HEAVY = 5  # the least weight that is not small
 
 _LOG_OPTIONS = "The options combine, time, since, until, half_life_days, event, event_weights and keep_top change that."
 
@@ -33,13 +34,19 @@ def how_it_was_read(table: Table, packing: Packing, items: Items) -> Notice:
     return Notice(f"Read {table.name} as {packing.spec.describe()}.{options}", first)
 
 
+def abridged(parts: list[str], separator: str, most: int, ending: str | None = None) -> str:
+    """The first few parts, joined, and then dots if there are more."""
+    text = separator.join(parts[:most])
+    return text if len(parts) <= most else text + (ending or f"{separator}...")
+
+
 def _first_ranking(inventory: Inventory, items: Items) -> str:
     steps = []
     for keys in inventory.first.tiers if inventory.first else []:
         positions = positions_in(texts(keys), items.keys)
         if tier := sorted(positions[positions >= 0].tolist()):
-            steps.append(" = ".join(map(str, items.named(tier[:_QUOTED]))) + " = ..." * (len(tier) > _QUOTED))
-    return ", then ".join(steps[:_QUOTED]) + ", ..." * (len(steps) > _QUOTED) or "empty"
+            steps.append(abridged(list(map(str, items.named(tier))), " = ", _QUOTED))
+    return abridged(steps, ", then ", _QUOTED, ", ...") or "empty"
 
 
 def left_out_of_lists(packing: Packing) -> Iterator[str]:
@@ -99,7 +106,10 @@ def untidy_rows(packing: Packing, mentions: Mentions, items: Items) -> Iterator[
 
 
 def doubtful_weights(table: Table, packing: Packing) -> Iterator[str]:
-    """Counts of people nearly always include some small ones."""
+    """The notice for whole weights that look like a survey's.
+
+    Counts of people nearly always include some small ones.
+    """
     spec, totals, lightest = packing.spec, packing.inventory.totals, packing.inventory.lightest
     if spec.weight_kind or totals.fractional or table.declared or spec.user:
         return
@@ -112,7 +122,10 @@ def doubtful_weights(table: Table, packing: Packing) -> Iterator[str]:
 
 
 def look_like_shown_subsets(sample: Block) -> bool:
-    """In lists of favourites, the items that come high are listed more often. In shown subsets they are not."""
+    """Whether each person seems to have been shown only some items.
+
+    In lists of favourites, the items that come high are listed more often. In shown subsets they are not.
+    """
     lists = sample.take(slice(_JUDGED_ROWS)).ragged()
     lists = lists.take(lists.lengths > 1)
     if not lists.size:
@@ -132,7 +145,7 @@ def look_like_shown_subsets(sample: Block) -> bool:
 
 
 def unranked_items(packing: Packing, population: Population, assumed: bool) -> Iterator[str]:
-    """For rankings that leave items out. `assumed` says that the user has not chosen what that means."""
+    """The notice for rankings that leave items out. `assumed` says that the user has not chosen what that means."""
     if packing.inventory.shortest < len(population.items) and packing.spec.layout.expects_every_item:
         yield _unranked_meaning(packing.spec, population.sample("lists", representative=False).block, assumed)
 

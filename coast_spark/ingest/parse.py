@@ -164,7 +164,7 @@ def _weights(batch: pa.RecordBatch, spec: InputSpec) -> tuple[Array | None, dict
 
 
 def attribute_cells(batch: pa.RecordBatch, spec: InputSpec) -> list[pa.Array]:
-    """Each attribute's column. In a long table it has a cell for each of a user's rows."""
+    """The column of each attribute. In a long table it has a cell for each of a user's rows."""
     if not spec.is_long:
         return [batch.column(name) for name in spec.attribute_names]
     entries = Lists.of(batch.column(ENTRIES)).inner
@@ -172,7 +172,7 @@ def attribute_cells(batch: pa.RecordBatch, spec: InputSpec) -> list[pa.Array]:
 
 
 def _commonest(values: Array, entries: Lists) -> Array:
-    """For each ranking, the value that most of its rows have; of several such, the lowest."""
+    """The value that most of each ranking's rows have; of several such, the lowest."""
     import pandas as pd
 
     rankings = np.repeat(np.arange(len(entries.lengths)), entries.lengths)
@@ -184,7 +184,7 @@ def _commonest(values: Array, entries: Lists) -> Array:
 
 
 def _attributes(batch: pa.RecordBatch, spec: InputSpec) -> tuple[Array | None, dict[int, str], Counter[str]]:
-    """Their values, the problems, and for a log how many people have several values of each."""
+    """The attributes' values, the problems, and for a log how many people have several values of each."""
     columns, problems, changed = [], dict[int, str](), Counter[str]()
     for attribute, cells in zip(spec.attributes, attribute_cells(batch, spec) if spec.attributes else ()):
         values, causes = attribute.read(cells)

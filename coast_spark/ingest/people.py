@@ -42,7 +42,10 @@ def _words_for_no_id(spec: InputSpec) -> list[str]:
 
 
 def _ids_named_missing(spec: InputSpec) -> list[str]:
-    """In lower case. Outside a log only words count, since 0 may stand for no rating and still be someone's id."""
+    """The ids that `missing` names, in lower case.
+
+    Outside a log only words count, since 0 may stand for no rating and still be someone's id.
+    """
     ids = (id_of(text).lower() for text in spec.missing)
     return [text for text in ids if spec.layout.is_log or not re.match(NUMBER, text)]
 
@@ -82,7 +85,7 @@ def id_problems(column: pa.Array, name: str, spec: InputSpec) -> dict[int, str]:
 
 
 def with_ids_only(table: Table, spec: InputSpec) -> Table:
-    """Without the rows that are nobody's."""
+    """The table without the rows that are nobody's."""
     data = table.data
     for name in spec.id_columns:
         if isinstance(table, SparkTable):
@@ -195,7 +198,7 @@ def id_hashes(columns: Sequence[pa.Array]) -> Array:
 
 
 def marks_of(ids: pa.Array, contents: Array) -> Array:
-    """From each ranking's person, and a hash of what it says."""
+    """The 64-bit key of each ranking, from its person and a hash of what it says."""
     encoded = ids.dictionary_encode()
     names = encoded.dictionary.to_pylist()
     digests = b"".join(hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)

@@ -41,7 +41,7 @@ class ZeroEvidence(Summable):
 
     @classmethod
     def of(cls, ranks: Array, lengths: Array, width: int) -> ZeroEvidence:
-        """From the rows' ranks end to end. A row of `width` ranks is full."""
+        """The evidence in some rows' ranks, given end to end. A row of `width` ranks is full."""
         rows = np.repeat(np.arange(len(lengths)), lengths)
         n_zeros = np.bincount(rows[ranks == 0], minlength=len(lengths))
         n_positive = np.bincount(rows[ranks > 0], minlength=len(lengths))
@@ -66,7 +66,7 @@ class ZeroEvidence(Summable):
         )
 
     def verdict(self, final: bool = True) -> str | None:
-        """'rank', 'unranked', or None without zeros. Mixed evidence is an error when it is `final`."""
+        """What 0 means: 'rank', 'unranked', or None without zeros. Mixed evidence is an error when it is `final`."""
         once, several, absent = self.once, self.several, self.absent_full + self.absent_short
         if not once + several:
             return None
@@ -128,7 +128,7 @@ class Scale:
         )
 
     def far_codes(self, spec: InputSpec) -> list[float]:
-        """Those that stand far outside a small scale."""
+        """The codes that stand far outside a small scale."""
         if self.has_fractions or self.lowest >= self.highest:
             return []
         below = [code for code in self.codes if code < -50 and self.lowest >= -10 and self.highest <= 100]

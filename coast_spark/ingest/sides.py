@@ -49,7 +49,10 @@ def ids_of(block: Block) -> Array:
 
 
 def drawn_by_id(rate: float, stream: int, block: Block) -> Block:
-    """Each person with probability `rate`. Their id decides, so any side or night draws the same people."""
+    """A block with each person kept with probability `rate`.
+
+    Their id decides, so any side or night draws the same people.
+    """
     draws = mixed((ids_of(block) | _SIDE) + mixed(np.array([stream + 1], np.uint64)))
     return block if rate >= 1 else block.take(draws < np.uint64(rate * 2.0**64))
 
@@ -83,7 +86,7 @@ class Both:
         return in_a, slots[in_a]
 
     def in_parts(self, rows: int) -> Iterator[Both]:
-        """Of about so many rankings a side, with each person's in one part."""
+        """The rankings in parts of about so many a side, with each person's in one part."""
         if not self.is_paired:
             for side, block in self:
                 for people in slices(block.n_people, rows * block.n_people // len(block)):
@@ -131,7 +134,7 @@ class Sides:
 
     @classmethod
     def paired_in_process(cls, populations: list[Population], blocks: list[Block]) -> Sides:
-        """From all their rankings. Those who are on one side only stay."""
+        """Paired sides, from all their rankings. Those who are on one side only stay."""
         both = Both(blocks, True).map(_without_side).map(_by_id)
         return cls(populations, LocalEngine([_packed(populations[0].items.keys, both)]))
 
@@ -182,7 +185,7 @@ def _dealt(
 
 
 def _matched(keys: pa.Array, parts: list[tuple[int, Block]]) -> Packed:
-    """Of one bucket, the people who are on both sides."""
+    """The people of one bucket who are on both sides."""
     nobody = parts[0][1].take(slice(0))
     blocks = [joined([nobody, *(block for its_side, block in parts if its_side == side)]) for side in range(2)]
     both = Both(blocks, True).map(_by_id)
@@ -223,7 +226,10 @@ class _SideSize(Summable):
 
 @contextmanager
 def same_people(populations: list[Population], name: str) -> Iterator[Sides]:
-    """Only the people who are in both. The populations are `identified`, over the same items, on one kind of engine."""
+    """Sides with only the people who are in both.
+
+    The populations are `identified`, over the same items, on one kind of engine.
+    """
     first, second = populations
     keys, entries = first.items.keys, sum(side.rankings * (1 + side.mean_length) for side in populations)
     buckets = math.ceil(entries / _BUCKET_ENTRIES)

@@ -23,13 +23,17 @@ from ..data.values import spark_numbers
 from ..formats.arrow_spark import spark_column
 from ..formats.table import BOOKKEEPING, PROBLEM, SparkTable, Table
 from .cells import Wording
-from .events import ERA, SUMS, kind_weights, window_of
+from .events import PERIOD, SUMS, kind_weights, window_of
 from .spec import InputSpec, Rules
 
 if TYPE_CHECKING:
     from pyspark.sql import Column
 
-_AMOUNT, _MOMENT, _WEIGHT, _IS_READ = (f"_coast_plain_{name}" for name in ("amount", "moment", "weight", "row"))
+# The columns of what Spark has read of each row.
+_AMOUNT = "_coast_plain_amount"
+_MOMENT = "_coast_plain_moment"
+_WEIGHT = "_coast_plain_weight"
+_IS_READ = "_coast_plain_row"
 
 
 # Plain cells. Each expression is null where a cell is not plain, and none fails in ANSI mode.
@@ -59,7 +63,10 @@ def _weights_of_kinds(table: Table, rules: Rules) -> Column:
 
 
 def near_days(table: Table, name: str, first: float, last: float) -> Table:
-    """On Spark, without the rows that it can tell are on other days. Times that it cannot read stay."""
+    """The table without the rows that Spark can tell are on other days.
+
+    Times that it cannot read stay, and so do all rows in process.
+    """
     if not isinstance(table, SparkTable):
         return table
     keeps = spark_may_be_within(spark_column(name), table.column_type(name), first, last)
@@ -69,7 +76,7 @@ def near_days(table: Table, name: str, first: float, last: float) -> Table:
 
 
 def near_window(table: Table, rules: Rules) -> Table:
-    """`near_days` for the window of the rules, if they have one."""
+    """The table cut by `near_days` to the window of the rules, if they have one."""
     return near_days(table, rules.time, *window_of(rules)) if rules.time and rules.has_window else table
 
 
@@ -120,10 +127,10 @@ def summed(table: Table, spec: InputSpec, by: Sequence[str] = ()) -> Table:
     rules, keys = spec.rules, _keys(table, spec, by)
     value = f.when(f.col(_IS_READ), f.col(_AMOUNT) * f.col(_WEIGHT))
     if rules.half_life_days:
-        days, span = f.floor(f.col(_MOMENT) / DAY), ERA * rules.half_life_days
-        era = f.floor(days / span).cast("double")
-        value *= f.pow(2.0, (days - era * span) / rules.half_life_days)
-        keys.append(era.alias(SUMS["era"]))
+        days, span = f.floor(f.col(_MOMENT) / DAY), PERIOD * rules.half_life_days
+        period = f.floor(days / span).cast("double")
+        value *= f.pow(2.0, (days - period * span) / rules.half_life_days)
+        keys.append(period.alias(SUMS["period"]))
     keys.append((value < 0).alias("_coast_is_return"))  # kept apart, to count them and to bound the rounding error
 
     results = {"amount": f.max(value) if rules.combine == "max" else f.sum(value), "rows": f.count("*")}
@@ -131,8 +138,8 @@ def summed(table: Table, spec: InputSpec, by: Sequence[str] = ()) -> Table:
         sign = 1 if rules.combine == "latest" else -1
         moment = sign * f.col(_MOMENT)
         if spec.value_column:  # of rows with the same time, the highest stands
-            standing = f.max(f.struct(moment.alias("moment"), value.alias("value")))
-            results |= {"amount": standing["value"], "moment": sign * standing["moment"]}
+            last = f.max(f.struct(moment.alias("moment"), value.alias("value")))
+            results |= {"amount": last["value"], "moment": sign * last["moment"]}
         else:
             results |= {"amount": f.max(value), "moment": sign * f.max(moment)}
     groups = _with_plain_cells(table, spec).data.groupBy(keys)

@@ -108,12 +108,12 @@ def set_members(cell: str) -> list[str]:
 
 
 def without_numbering(column: pa.Array, separator: str) -> pa.Array:
-    """'1. tea, 2. milk' as 'tea,milk'."""
+    """The strings without their numbering, so that '1. tea, 2. milk' becomes 'tea,milk'."""
     return pc.replace_substring_regex(column.cast(pa.string()), rf"(^|[{separator}])\s*\d+[.:)]\s+", r"\1")
 
 
 def _form_of_most(values: list[Any], orders: bool) -> type:
-    """`Records`, `dict` for maps from item to number, or `list`."""
+    """How most of the values are written: as `Records`, as a `dict` from item to number, or as a `list`."""
     if any(isinstance(value, Records) for value in values):
         return Records
     maps = sum(isinstance(value, dict) for value in values)

@@ -37,12 +37,12 @@ def score_line(key: str) -> tuple[int, int] | None:
 
 
 def is_tie(key: str) -> bool:
-    """Also 'tie (bothbad)' and 'both_good'."""
+    """Whether an outcome says that the sides tied, as 'tie (bothbad)' and 'both_good' do too."""
     return any(key == word or (key.startswith(word) and not key[len(word)].isalpha()) for word in TIE_WORDS)
 
 
 def _plain_outcome(key: str) -> float:
-    """Of a cell that means the same in any table: a word for a tie, or a score line. NaN for any other."""
+    """The outcome of a cell that means the same in any table: a word for a tie, or a score line. NaN for any other."""
     if scores := score_line(key):
         return FIRST if scores[0] > scores[1] else SECOND if scores[0] < scores[1] else TIE
     return TIE if is_tie(key) else np.nan
@@ -62,7 +62,7 @@ def _same_items(labels: pa.Array, codes: Array, spec: InputSpec) -> Array:
 
 
 def _outcomes(column: pa.Array, labels: pa.Array, sides: Array, spec: InputSpec) -> Array:
-    """FIRST, SECOND, TIE or NaN. A cell names the item that won, or else the side or the score."""
+    """The outcome of each row, or NaN. A cell names the item that won, or else the side or the score."""
     winners, keys, codes = _as_items(column, labels, spec)
     said = dict(spec.codes)
     by_word = np.array([said.get(key, _plain_outcome(key)) for key in [*keys, ""]])[codes]
@@ -74,7 +74,10 @@ def _outcomes(column: pa.Array, labels: pa.Array, sides: Array, spec: InputSpec)
 
 
 def pair_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
-    """Two columns are the winner and the loser; a third says who won; a third and a fourth are their scores."""
+    """The entries of comparisons.
+
+    Two columns are the winner and the loser; a third says who won; a third and a fourth are their scores.
+    """
     rows, problems = len(columns[0]), dict[int, str]()
     labels, codes = choice_codes(columns[:2], spec, wording)
     sides = codes.reshape(rows, 2)
@@ -117,7 +120,10 @@ def _shown_items(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> 
 
 
 def best_worst_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
-    """The items shown, then the picks that `spec.picks` names. The items between the two picks are tied."""
+    """The entries of tasks whose columns are the items shown, and then the spec's `picks`.
+
+    The items between the two picks are tied.
+    """
     picks = spec.picks or DEFAULT_PICKS
     entries = _shown_items(columns[: -len(picks)], spec, wording)
     assert entries.codes is not None
@@ -167,7 +173,7 @@ def flagged_entries(tasks: Lists, spec: InputSpec) -> Entries:
 
 
 def mark_entries(columns: list[pa.Array], spec: InputSpec, wording: Wording) -> Entries:
-    """A column of 0 and 1 for each item and place, as some ballot scanners write."""
+    """The entries of ballots with a column of 0 and 1 for each item and place, as some scanners write."""
     assert spec.names and spec.places
     read = [wording.numbers(column) for column in columns]
     marked = np.nan_to_num(np.stack([values for values, _ in read], axis=1)) != 0

@@ -23,7 +23,8 @@ from ..model.prediction import CellPairModel, log_odds
 from ..runtime.arrays import Array, offsets_of, runs, slices
 from ..runtime.options import MAX_TREE_ITEMS
 
-_CELLS, _ROWS_AT_ONCE = 2**22, 512
+_CELLS = 2**22  # of the largest matrix that is built at once, which bounds the memory
+_ROWS_AT_ONCE = 512  # rankings whose leading items are searched together
 _LIKELY = 0.5  # over the number of leaders: the responsibility past which a taste's own leaders are looked at
 NEXT_ITEMS = 10
 """How many are listed by default, where the catalogue is too large to be ordered for each row."""
@@ -47,7 +48,8 @@ class Completer(ABC):
         self.most = min(most or (n if n <= MAX_TREE_ITEMS else NEXT_ITEMS), n)
         self.depth = n if n <= MAX_TREE_ITEMS else self.most  # of `completed`, past the stated items
         self.pair_model, self.predictor = fitted.pair_model(), fitted.predictor
-        self.row_cost, self.renamed_on_conflict = self.depth // 4, ["next_labels"]
+        self.row_cost = self.depth // 4
+        self.renamed_on_conflict = ["next_labels"]
 
     @abstractmethod
     def completion(self, lists: Ragged) -> Completion: ...
@@ -55,7 +57,7 @@ class Completer(ABC):
     @property
     def schema(self) -> pa.Schema:
         order = pa.list_(pa.int64() if isinstance(self.names[0], int) else pa.string())
-        titles = [("next_labels", pa.list_(pa.string()))] * bool(self.labels)
+        titles = [("next_labels", pa.list_(pa.string()))] if self.labels else []
         probabilities = [(name, pa.float64()) for name in self.pair_columns]
         return pa.schema([("completed", order), ("next_items", order), *titles, *probabilities])
 
@@ -195,7 +197,7 @@ class ByTastes(Completer):
 
 
 def _merits(responsibilities: Array, worths: Array) -> Array:
-    """In float32, so that items of equal worth tie however the product was computed."""
+    """The expected worth of each item, in float32 so that equal worths tie however the product was computed."""
     return (responsibilities @ worths.T).astype(np.float32)
 
 

@@ -127,7 +127,7 @@ SCORE_COLUMNS = (
 
 
 def score_schema(groups: bool, probabilities: bool, families: bool, requested: bool = False) -> pa.Schema:
-    """For a model that has or lacks groups, probabilities of membership, and families."""
+    """The score columns of a model that has or lacks groups, probabilities of membership, and families."""
     return pa.schema(
         (column.name, column.type)
         for column in SCORE_COLUMNS
@@ -156,7 +156,7 @@ class Scorer:
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without the terms, which are quicker to make again than to send."""
+        """Pickles the scorer without its terms, which are quicker to make again than to send."""
         return Scorer, (self.fitted, self.anomaly_rate, self.probabilities)
 
     @cached_property
@@ -175,11 +175,12 @@ class Scorer:
 
     @property
     def row_cost(self) -> int:
-        return len(self.fitted.ids_of("group")) * self.probabilities
+        return len(self.fitted.ids_of("group")) if self.probabilities else 0
 
     @property
     def renamed_on_conflict(self) -> list[str]:
-        return ["group_probability", "family"] + ["group"] * (self.fitted.options.groups is None)
+        unasked = ["group_probability", "family"]
+        return [*unasked, "group"] if self.fitted.options.groups is None else unasked
 
     @property
     def _matrix_bytes(self) -> int:
@@ -221,7 +222,7 @@ class Scorer:
         return score_anomalies(self.fitted.calibration.bands, block, nearest)
 
     def anomalies(self, block: Block) -> AnomalyScores:
-        """These alone, which need no attributes."""
+        """The anomaly scores alone, which need no attributes."""
         return self._anomalies(block, Likelihoods.of(self.fitted, block))
 
     def __call__(self, block: Block) -> dict[str, Array]:
@@ -345,7 +346,8 @@ class AddedColumns:
     @staticmethod
     def schema_of(measured: pa.Schema, skip: bool) -> pa.Schema:
         of_a_ranking = [] if OF_A_PERSON.issuperset(measured.names) else [UNKNOWN]
-        return pa.schema([*measured, *of_a_ranking, *[(REASON, pa.string())] * skip])
+        of_invalid_rows = [(REASON, pa.string())] if skip else []
+        return pa.schema([*measured, *of_a_ranking, *of_invalid_rows])
 
     @property
     def schema(self) -> pa.Schema:
@@ -414,7 +416,7 @@ def named_for(table: Table, schema: pa.Schema, prefix: str, renamed_on_conflict:
 
 
 def of_whole_people(spec: InputSpec, measure: ColumnSource) -> ColumnSource:
-    """For a row that stands for several rankings, only the columns that all of them share."""
+    """The columns that all of a person's rankings share, for a row that stands for several."""
     if not spec.user:
         return measure
     shared = [column for column in measure.schema if column.name in OF_A_PERSON]

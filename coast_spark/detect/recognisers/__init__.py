@@ -1,20 +1,10 @@
-"""One recogniser for each shape. Where two that stand alike claim a column, the one that comes first here has it."""
+"""One recogniser for each shape. Where two of one priority claim a column, the one that comes first here has it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from ...ingest.layouts import (
-    BASKETS,
-    BEST_WORST,
-    EVENTS,
-    LONG,
-    ORDERS,
-    PAIRS,
-    RANKS,
-    SCORES,
-    RowLayout,
-)
+from ...ingest.layouts import BASKETS, BEST_WORST, EVENTS, LONG, ORDERS, PAIRS, RANKS, SCORES, RowLayout
 from ..head import Candidate, Head
 from ..rules import row_options
 from . import baskets, best_worst, choices, events, item_columns, long, one_column, pairs, transposed

@@ -6,10 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ...ingest.cells import container_of
-from ...ingest.layouts import (
-    BASKETS,
-)
-from ..head import Candidate, Head, Standing
+from ...ingest.layouts import BASKETS
+from ..head import Candidate, Head, Priority
 from ..values import are_serial
 from ..words import describes_the_row, is_unnamed, mentions, words
 from . import choices, one_column
@@ -26,9 +24,9 @@ def _is_called_a_basket(name: str) -> bool:
 def _called_so(head: Head) -> Iterator[Candidate]:
     for candidate in one_column.propose(head.only(filter(_is_called_a_basket, head.columns))):
         (column,) = head.of(candidate.columns)
-        is_listed = candidate.standing > Standing.LAST_RESORT or head.options.layout
+        is_listed = candidate.priority > Priority.LAST_RESORT or head.options.layout
         if is_listed and container_of(column.values.type) in ("list", "groups", "text"):
-            yield Candidate(candidate.columns, BASKETS, Standing.LISTED, "it is called a basket", column.name, True)
+            yield Candidate(candidate.columns, BASKETS, Priority.LISTED, "it is called a basket", column.name, True)
 
 
 def _of_ticks(head: Head) -> Iterator[Candidate]:
@@ -37,11 +35,13 @@ def _of_ticks(head: Head) -> Iterator[Candidate]:
     names = tuple(column.name for column in others if column.is_ticks)
     if len(names) < _FEWEST_TICKED_ITEMS or all(map(is_unnamed, names)):
         return
-    candidate = Candidate(names, BASKETS, Standing.LISTED, "each column ticks the rows with its item", vouched=True)
+    candidate = Candidate(
+        names, BASKETS, Priority.LISTED, "each column ticks the rows with its item", is_proved_by_names=True
+    )
     if head.options.layout:
         yield candidate
     elif len(names) * 2 > len(others):
-        yield replace(candidate, standing=Standing.SUGGESTED, asks_for={"layout": "baskets"})
+        yield replace(candidate, priority=Priority.SUGGESTED, asks_for={"layout": "baskets"})
 
 
 def _of_lines(head: Head) -> Iterator[Candidate]:
@@ -49,7 +49,7 @@ def _of_lines(head: Head) -> Iterator[Candidate]:
     names = [name for name in head.columns if name != head.user]
     if len(names) > 1 and all(map(is_unnamed, names)):
         names = names[1:] if are_serial(head.columns[names[0]].cells) else names
-        yield Candidate(tuple(names), BASKETS, Standing.LISTED, "each line lists items", vouched=True)
+        yield Candidate(tuple(names), BASKETS, Priority.LISTED, "each line lists items", is_proved_by_names=True)
 
 
 def propose(head: Head) -> Iterator[Candidate]:
@@ -60,4 +60,4 @@ def propose(head: Head) -> Iterator[Candidate]:
     yield from _of_lines(head)
     as_orders = head.with_options(replace(head.options, layout="orders"))
     for candidate in (*choices.propose(as_orders), *one_column.propose(as_orders)):
-        yield replace(candidate, layout=BASKETS, standing=min(candidate.standing, Standing.LISTED))
+        yield replace(candidate, layout=BASKETS, priority=min(candidate.priority, Priority.LISTED))

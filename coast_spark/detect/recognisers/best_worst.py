@@ -11,13 +11,10 @@ from typing import Any
 
 from ...data.items import item_key, word_key
 from ...ingest.cells import container_of
-from ...ingest.layouts import (
-    BEST_WORST,
-    FLAGGED_TASKS,
-)
+from ...ingest.layouts import BEST_WORST, FLAGGED_TASKS
 from ...ingest.tasks import TICKED, UNTICKED
 from ...runtime.errors import listed
-from ..head import Candidate, Codes, Column, Head, Standing
+from ..head import Candidate, Codes, Column, Head, Priority
 from ..values import distinct_share, may_be_item
 from ..words import (
     BEST_WORDS,
@@ -35,14 +32,15 @@ from ..words import (
 from .choices import families
 from .one_column import find_separator
 
-_BEST, _WORST = BEST_WORDS | {"pos"}, WORST_WORDS | {"neg"}
+_BEST = BEST_WORDS | {"pos"}
+_WORST = WORST_WORDS | {"neg"}
 _SHOWN = {"shown", "options", "set", "offered", "alternatives"}
 
 _SEARCHED_COLUMNS = 12
 
 
 def _shown_in(columns: Sequence[Column]) -> list[list[str]]:
-    """Each row's items."""
+    """The items that each row shows."""
     if len(columns) > 1:
         return [list(row) for row in zip(*(column.cells for column in columns))]
     if container_of(columns[0].values.type) == "list":
@@ -57,7 +55,7 @@ def _seldom_repeat(columns: Sequence[Column]) -> bool:
 
 
 def _positions(shown: Sequence[Column], width: int, picks: Sequence[Column]) -> Codes | None:
-    """Where the picks are letters, numbers from 1, or the names of columns: the position that each stands for."""
+    """The position that each pick stands for, where the picks are letters, numbers from 1, or the names of columns."""
     used = set().union(*(pick.vocabulary for pick in picks))
     names = [word_key(column.name) for column in shown]
     last_words = [(words(column.name) or ("",))[-1] for column in shown]
@@ -78,11 +76,16 @@ def of_columns(shown: Sequence[Column], picks: dict[str, Column]) -> Candidate:
     if len(shown) == 1 and shown[0].is_plain:
         spec_fields["separator"] = find_separator(shown[0].texts) or ","
     names, evidence = (*shown_names, *pick_names), "the picks are among the items shown"
-    return Candidate(names, BEST_WORST, Standing.RANKED, evidence, vouched=True, spec_fields=spec_fields, fault=fault)
+    return Candidate(
+        names, BEST_WORST, Priority.RANKED, evidence, is_proved_by_names=True, spec_fields=spec_fields, fault=fault
+    )
 
 
 def given(head: Head, names: Sequence[str]) -> Candidate:
-    """From the columns that the user named: those shown, the best and the worst. A last 'best' has no worst."""
+    """The candidate for columns that the user named: those shown, the best and the worst.
+
+    A last 'best' has no worst.
+    """
     *shown, best, worst = columns = head.of(names)
     if mentions(best.name, WORST_WORDS) and not mentions(worst.name, WORST_WORDS):
         best, worst = worst, best
@@ -112,7 +115,7 @@ def _possible_sets(others: list[Column], has_worst: bool) -> list[list[Column]]:
 
 
 def _topic(name: str, end_words: frozenset[str]) -> list[str]:
-    """'yield' of best_yield."""
+    """The other words of a pick's name, such as 'yield' of best_yield."""
     return [word for word in words(name) if word not in end_words]
 
 
@@ -120,7 +123,10 @@ def _task(head: Head, picks: dict[str, Column], others: list[Column]) -> Candida
     places, best = {name: position for position, name in enumerate(head.columns)}, picks["best"]
 
     def unsureness(candidate: Candidate) -> tuple[bool, int]:
-        """Names are surer than positions, and positions in the nearest columns surer than those in others."""
+        """A sort key.
+
+        Names are surer than positions, and positions in the nearest columns surer than those in others.
+        """
         last_shown = candidate.columns[-len(picks) - 1]
         return bool(candidate.spec_fields["codes"]), abs(places[last_shown] + 1 - places[best.name])
 
@@ -179,15 +185,15 @@ def _flagged_candidate(head: Head, task: Column, item: Column, best: Column, wor
     return Candidate(
         (task.name, item.name, best.name),
         FLAGGED_TASKS,
-        Standing.NAMED,
+        Priority.NAMED,
         evidence,
-        vouched=True,
+        is_proved_by_names=True,
         spec_fields=spec_fields,
     )
 
 
 def given_flagged(head: Head, names: Sequence[str]) -> Candidate | None:
-    """From the columns that the user named, if they are the task, the item and the two flags."""
+    """The candidate for columns that the user named, if they are the task, the item and the two flags."""
     if len(names) != 4:
         return None
     task, item, best, worst = head.of(names)
@@ -196,7 +202,7 @@ def given_flagged(head: Head, names: Sequence[str]) -> Candidate | None:
 
 
 def _person_and_task(head: Head, others: list[Column], flags: list[Column]) -> tuple[Column | None, Column] | None:
-    """Tasks may be numbered through the whole table, or afresh for each person."""
+    """The columns that tell tasks apart. Tasks may be numbered through the whole table, or afresh for each person."""
     people = head.of([head.user] if head.user else [])
     others = sorted(others, key=lambda column: not mentions(column.name, OCCASION_WORDS))
     if task := next((task for task in others if _parts_tasks([*people, task], flags)), None):
@@ -214,7 +220,7 @@ def _likeness_to_a_task(column: Column) -> tuple[bool, bool, int]:
 
 
 def _unlikeness_to_an_item(column: Column) -> tuple[bool, bool, int]:
-    """Names come before ids, and ids before the position in the task, which has fewer values."""
+    """A sort key. Names come before ids, and ids before the position in the task, which has fewer values."""
     return column.is_numeric, mentions(column.name, RANK_WORDS), -len(column.vocabulary)
 
 

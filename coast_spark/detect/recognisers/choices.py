@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...ingest.cells import worded_number
-from ...ingest.layouts import (
-    ORDERS,
-)
+from ...ingest.layouts import ORDERS
 from ...runtime.errors import listed
-from ..head import Candidate, Column, Head, Standing, matrix
+from ..head import Candidate, Column, Head, Priority, matrix
 from ..values import are_ids, tied_share
 from ..words import (
     CHOICE_WORDS,
@@ -89,7 +87,10 @@ class _Place(NamedTuple):
 
 
 def _stem_and_place(head: Head, name: str) -> tuple[str, _Place] | None:
-    """A label's place counts before a name's, and a remark such as '(optional)' not at all."""
+    """The stem and the place of a numbered column.
+
+    A label's place counts before a name's, and a remark such as '(optional)' not at all.
+    """
     label = head.label(name)
     if (grid := re.fullmatch(r"(.*)\[(\d.*)\]", label)) and (worded := worded_number(grid[2])):
         stem = " ".join(words(grid[1])) + " choice" * mentions(grid[2], CHOICE_WORDS)
@@ -100,7 +101,7 @@ def _stem_and_place(head: Head, name: str) -> tuple[str, _Place] | None:
 
 
 def _with_first_choice(head: Head, names: list[str]) -> list[str]:
-    """A run that starts at 2 follows a first choice that is worded otherwise: 'Favourite', or 'Winner'."""
+    """The run with its first choice, which is worded otherwise if the run starts at 2: 'Favourite', or 'Winner'."""
     every = list(head.columns)
     before = every[: every.index(names[0])][-1:]
     is_choice = bool(before) and head.columns[before[0]].is_plain and before[0] in sharing(head.of(before + names))
@@ -108,7 +109,7 @@ def _with_first_choice(head: Head, names: list[str]) -> list[str]:
 
 
 def _join_remarked(head: Head, stems: dict[str, list[_Place]]) -> None:
-    """'Option 4 (reserve)' has a stem of its own, but goes on from 'Option 3' if it holds the same things."""
+    """Joins a column such as 'Option 4 (reserve)' to the run that ends in 'Option 3', if it holds the same things."""
     alone = [(places[0], stem) for stem, places in stems.items() if len(set(places)) == 1]
     for place, stem in sorted(alone):
         for shorter, run in stems.items():
@@ -127,7 +128,7 @@ def _join_remarked(head: Head, stems: dict[str, list[_Place]]) -> None:
 
 
 def numbered_runs(head: Head) -> dict[str, list[str]]:
-    """Each run of columns such as 'choice 1', 'choice 2', best first, by its stem."""
+    """The runs of columns such as 'choice 1', 'choice 2', each best first, by their stems."""
     stems: dict[str, list[_Place]] = defaultdict(list)
     for name, column in head.columns.items():
         if column.is_plain and (parts := _stem_and_place(head, name)) and parts[0] != "unnamed":
@@ -170,13 +171,13 @@ def _numbered(head: Head) -> Iterator[Candidate]:
         if not (ordinal or head.is_told(ORDERS) or (textual and len(sharing(columns)) > 1)):
             if not textual and not head.table.labels and not mentions(stem, SCORE_WORDS) and are_ids(filled):
                 evidence, title = "the numbers never repeat in a row, as with the ids of items", title_of(head, names)
-                yield Candidate(tuple(names), ORDERS, Standing.LISTED, evidence, title, asks_for={"layout": "orders"})
+                yield Candidate(tuple(names), ORDERS, Priority.LISTED, evidence, title, asks_for={"layout": "orders"})
             continue
         placed = ordinal or all(map(says_a_place, labels))
         is_long_run = len(names) > 2 and (textual or head.table.labels)
-        standing = Standing.RANKED if placed or is_long_run else Standing.LISTED
-        evidence, vouched = "the columns are numbered choices", ordinal and (textual or says_choice)
-        yield Candidate(tuple(names), ORDERS, standing, evidence, title_of(head, names), vouched)
+        priority = Priority.RANKED if placed or is_long_run else Priority.LISTED
+        evidence, is_proved_by_names = "the columns are numbered choices", ordinal and (textual or says_choice)
+        yield Candidate(tuple(names), ORDERS, priority, evidence, title_of(head, names), is_proved_by_names)
 
 
 def _unnumbered(head: Head, taken: set[str]) -> Iterator[Candidate]:
@@ -192,8 +193,8 @@ def _unnumbered(head: Head, taken: set[str]) -> Iterator[Candidate]:
             chosen = names[first:]
         else:
             chosen = [name for name in names[first : last + 1] if name in shared or head.columns[name].blank]
-        standing = Standing.RANKED if any(map(says_a_place, chosen)) else Standing.LISTED
-        yield Candidate(tuple(chosen), ORDERS, standing, "the columns share their values", title_of(head, chosen))
+        priority = Priority.RANKED if any(map(says_a_place, chosen)) else Priority.LISTED
+        yield Candidate(tuple(chosen), ORDERS, priority, "the columns share their values", title_of(head, chosen))
 
 
 def propose(head: Head) -> Iterator[Candidate]:
@@ -206,7 +207,7 @@ def propose(head: Head) -> Iterator[Candidate]:
 
 
 def _hold_items(stem: str, columns: list[Column]) -> bool:
-    """Different things in a row, and not the same thing all down a column."""
+    """Whether the columns have different things in a row, and not the same thing all down a column."""
     if mentions(stem, _HIGH_IS_BETTER | _LOW_IS_BETTER) or (describes_the_row(stem) and not mentions(stem, _ITEMS)):
         return False
     if len(columns[0].cells) > 1 and all(len(column.vocabulary) < 2 for column in columns):
@@ -241,10 +242,10 @@ def propose_with_scores(head: Head) -> Iterator[Candidate]:
         title, shape = title_of(head, items), f"{listed(values, 2)} are the values of the items in {listed(items, 2)}"
         if is_sorted and (not head.layout or head.is_told(ORDERS)):
             evidence = f"{shape}, best first"
-            yield Candidate(tuple(items), ORDERS, Standing.RANKED, evidence, title, True, explains=tuple(values))
+            yield Candidate(tuple(items), ORDERS, Priority.RANKED, evidence, title, True, explains=tuple(values))
         elif is_sorted or mentions(item_stem, _ITEMS) or sharing(head.of(items)):
             way_out = "Give layout='orders'" if is_sorted else "Make it a long table, with a row for each item"
-            yield Candidate((*items, *values), None, Standing.RANKED, "", title, fault=f"{shape}. {way_out}")
+            yield Candidate((*items, *values), None, Priority.RANKED, "", title, fault=f"{shape}. {way_out}")
 
 
 # A column of 0 and 1 for each candidate and place, as ballot scanners and expanded survey grids have
@@ -261,4 +262,6 @@ def propose_marks(head: Head) -> Iterator[Candidate]:
         if 1 < len(set(items)) < len(items) and len(set(places)) > 1:
             spec_fields = {"container": "marks", "names": items, "places": places}
             evidence = "each column marks one candidate in one place"
-            yield Candidate(columns, ORDERS, Standing.RANKED, evidence, contest, vouched=True, spec_fields=spec_fields)
+            yield Candidate(
+                columns, ORDERS, Priority.RANKED, evidence, contest, is_proved_by_names=True, spec_fields=spec_fields
+            )

@@ -11,10 +11,8 @@ from itertools import product
 
 import numpy as np
 
-from ...ingest.layouts import (
-    EVENTS,
-)
-from ..head import Candidate, Column, Head, Standing
+from ...ingest.layouts import EVENTS
+from ..head import Candidate, Column, Head, Priority
 from ..rules import holds_kinds, holds_times
 from ..values import comes_in_runs, determines, may_be_key
 from ..words import (
@@ -56,7 +54,7 @@ def _says(name: str, vocabulary: frozenset[str]) -> bool:
 
 
 def _only(vocabulary: frozenset[str]) -> Subject:
-    """For names such as 'product_id' or 'visitorid', and not 'user_agent'."""
+    """A test for names made of these words alone, such as 'product_id' or 'visitorid', and not 'user_agent'."""
 
     def subject(name: str) -> frozenset[str]:
         parts = frozenset(log_words(name))
@@ -67,7 +65,7 @@ def _only(vocabulary: frozenset[str]) -> Subject:
 
 
 def _ends_as_an_item(name: str) -> frozenset[str]:
-    """For names such as 'master_metadata_track_name'."""
+    """The noun of a name such as 'master_metadata_track_name'."""
     *_, noun, suffix = "", "", *log_words(name)
     return frozenset({noun}) & CATALOGUE_WORDS if suffix in ID_WORDS | NAME_WORDS else frozenset()
 
@@ -90,7 +88,10 @@ def _is_mostly_empty(column: Column) -> bool:
 
 
 def _named_as(columns: list[Column], *subjects: Subject) -> list[Column]:
-    """By the first kind of name that any has. Of several for one thing, an id that most rows have."""
+    """The columns with the first kind of name that any has.
+
+    Of several for one thing, an id that most rows have stands.
+    """
     for subject_of in subjects:
         by_subject: dict[frozenset[str], Column] = {}
         for column in sorted(columns, key=lambda column: (_is_mostly_empty(column), _says(column.name, NAME_WORDS))):
@@ -102,7 +103,10 @@ def _named_as(columns: list[Column], *subjects: Subject) -> list[Column]:
 
 
 def _items_among(columns: list[Column]) -> list[Column]:
-    """A column that is nearly empty, such as that of podcasts among tracks, only if there is no other."""
+    """The columns that are named as items.
+
+    A nearly empty one, such as podcasts among tracks, counts only if there is no other.
+    """
     filled = [column for column in columns if not _is_mostly_empty(column)]
     return _named_as(filled, *_ITEM_NAMES) or _named_as(columns, *_ITEM_NAMES[:2])
 
@@ -126,7 +130,10 @@ def _owners_of(receipt: Column, columns: list[Column]) -> list[Column]:
 
 
 def _people_among(columns: list[Column]) -> list[Column]:
-    """A receipt stands for a person only beside any column that may be the real one."""
+    """The columns that are named as people.
+
+    A receipt stands for a person only beside any column that may be the real one.
+    """
     if people := _named_as(columns, *_PERSON_NAMES):
         return people
     receipts = [column for column in _named_as(columns, _RECEIPT_NAME) if may_be_key(column)]
@@ -135,14 +142,20 @@ def _people_among(columns: list[Column]) -> list[Column]:
 
 
 def _is_log_like(head: Head, person: Column, others: list[Column]) -> bool:
-    """People come again, or it has a log's other columns. In the first rows of a large one, nobody need repeat."""
+    """Whether people come again, or the table has a log's other columns.
+
+    In the first rows of a large one, nobody need repeat.
+    """
     if head.options.layout or head.options.column or len(person.vocabulary) < len(person.texts):
         return True
     return any(holds_times(each) or holds_kinds(each) or _says(each.name, AMOUNT_WORDS) for each in others)
 
 
 def _has_figures(column: Column) -> bool:
-    """'$3' too, and an empty column, so that an amount that cannot be read is not passed over."""
+    """Whether most cells have a digit.
+
+    '$3' and an empty column count, so that an amount that cannot be read is not passed over.
+    """
     return sum(any(map(str.isdigit, text)) for text in column.texts) * 2 >= len(column.texts)
 
 
@@ -162,7 +175,7 @@ def _figures(columns: list[Column]) -> tuple[list[str], list[str]]:
 
 
 def _by_position(head: Head, columns: list[Column]) -> Iterator[Candidate]:
-    """Where the user has said that it is a log, or has named its columns and one of them says so."""
+    """A log by the order of its columns, if the user has said that it is one, or named columns that say so."""
     names = tuple(column.name for column in columns if not holds_times(column))
     if len(names) not in (2, 3):
         return
@@ -173,7 +186,7 @@ def _by_position(head: Head, columns: list[Column]) -> Iterator[Candidate]:
     else:
         is_told = _says(names[2], AMOUNT_WORDS) and not _says(names[1], AMOUNT_WORDS)
     if head.is_told(EVENTS) or (head.options.column and is_told):
-        yield Candidate(names, EVENTS, Standing.LOGGED, "its columns are in a log's order", vouched=True)
+        yield Candidate(names, EVENTS, Priority.LOGGED, "its columns are in a log's order", is_proved_by_names=True)
 
 
 def propose(head: Head) -> Iterator[Candidate]:
@@ -200,25 +213,25 @@ def propose(head: Head) -> Iterator[Candidate]:
     choices = [(person.name, item.name, *rest) for person, item, rest in product(people, items, measures or [()])]
 
     # Several other columns of numbers may be a survey's answers, beside its respondent and their usual brand.
-    standing = Standing.LAST_RESORT if len(unknown) > 1 and not options.layout else Standing.LOGGED
+    priority = Priority.LAST_RESORT if len(unknown) > 1 and not options.layout else Priority.LOGGED
     for names in choices[:_MOST_OFFERS]:
         evidence = f"{names[0]!r} names a person and {names[1]!r} an item"
         asks_for = {"layout": "events", "column": list(names)} if len(choices) > 1 else {}
-        yield Candidate(names, EVENTS, standing, evidence, vouched=True, asks_for=asks_for)
+        yield Candidate(names, EVENTS, priority, evidence, is_proved_by_names=True, asks_for=asks_for)
 
 
 # Roles by the values alone, which need no known name
 
 
 def _is_a_count(column: Column) -> bool:
-    """Small whole numbers, of which the least are the commonest, as quantities are and ids are not."""
+    """Whether a column has small whole numbers, the least of them the commonest, as quantities have and ids not."""
     values = column.any_numbers[np.isfinite(column.any_numbers)]
     are_small = column.is_numeric and len(values) > 0 and bool(np.mean(values <= 3) > 0.3)
     return are_small and not comes_in_runs(column)
 
 
 def _likely_people(keys: list[Column]) -> list[Column]:
-    """The rows of one visit stand together, and a customer has several visits."""
+    """The columns that may be people: the rows of one visit stand together, and a customer has several visits."""
     if named := _people_among(keys):
         return named
     keys = [column for column in keys if not _is_an_item(column.name)]
@@ -230,7 +243,7 @@ def _likely_people(keys: list[Column]) -> list[Column]:
 
 
 def _likely_item(person: Column, keys: list[Column]) -> Column | None:
-    """Each person has several, and it has several people."""
+    """The column that is most like an item: each person has several of its values, and each has several people."""
 
     crossed = [column for column in keys if not determines(person, column) and not determines(column, person)]
     # Each kind of evidence narrows the choice, unless none has it.
@@ -241,7 +254,10 @@ def _likely_item(person: Column, keys: list[Column]) -> Column | None:
 
 
 def _likely_amount(columns: list[Column]) -> Column | None:
-    """A whole number that is neither named as an amount nor small may as well be a code."""
+    """The column that is most like an amount.
+
+    A whole number that is neither named as one nor small may as well be a code.
+    """
     varied = [column for column in columns if column.has_amounts and len(column.vocabulary) > 1 and not column.is_ticks]
     varied = [column for column in varied if not _says(column.name, ID_WORDS)]
     named = _figures(varied)[0]
@@ -275,7 +291,7 @@ def suggest(head: Head) -> list[Candidate]:
         Candidate(
             names,
             EVENTS,
-            Standing.SUGGESTED,
+            Priority.SUGGESTED,
             f"both {names[0]!r} and {names[1]!r} repeat, as a log's people and items do",
             asks_for={"layout": "events", "column": list(names)},
         )

@@ -11,13 +11,14 @@ from itertools import combinations
 import numpy as np
 
 from ...runtime.arrays import Array
-from ..head import Candidate, Head, Standing, matrix
+from ..head import Candidate, Head, Priority, matrix
 from ..values import are_strict_ranks, missing_codes, rank_like, tied_share
 from ..words import RANK_WORDS, SCORE_WORDS, describes_the_row, mentions, named_direction, words
 from .choices import title_of
 
 _TELLING = RANK_WORDS | SCORE_WORDS
-_SEARCHED_COLUMNS, _FEWEST_ROWS = 200, 5
+_SEARCHED_COLUMNS = 200  # a wider question is not searched for separate rankings
+_FEWEST_ROWS = 5  # that can show which columns are ranks among themselves
 _LIKELY_CODES = (-999, -99, -98, -97, -88, -77, -9, -8, -1, 9, 77, 88, 97, 98, 99, 999)
 
 
@@ -65,7 +66,7 @@ def _question_of(head: Head, name: str) -> str | None:
 
 
 def _questions(head: Head) -> list[list[str]]:
-    """A column of words among columns of numbers stays in its question, for the parser to explain."""
+    """The columns of each question. One of words among those of numbers stays, for the parser to explain."""
     members: dict[str, list[str]] = defaultdict(list)
     for name, column in head.columns.items():
         if column.is_plain and name != head.user and (question := _question_of(head, name)):
@@ -96,14 +97,17 @@ def _strict_runs(head: Head, names: list[str]) -> list[list[str]]:
 
 
 def _ranks_several(values: Array) -> bool:
-    """Strict ranks, with more than one item in many rows, and not the same in all."""
+    """Whether the columns are strict ranks, with more than one item in many rows, and not the same in all."""
     if not are_strict_ranks(values) or np.mean((values > 0).sum(axis=1) > 1) <= 0.3:
         return False
     return bool(np.nanstd(values[:, np.isfinite(values).any(axis=0)], axis=0).any())
 
 
 def _apart(head: Head, names: list[str]) -> list[list[str]]:
-    """Two questions side by side, or a coded answer among ranks, tie in row after row."""
+    """The columns in separate rankings.
+
+    Two questions side by side, or a coded answer among ranks, tie in row after row.
+    """
     values = _values(head, names)
     if not 2 < len(names) <= _SEARCHED_COLUMNS or head.told_numbers == "scores" or tied_share(values) <= 0.05:
         return [names]
@@ -126,7 +130,7 @@ def _is_small(head: Head, name: str, most: int) -> bool:
 
 
 def _with_neighbours(head: Head, chosen: list[str], free: list[str]) -> list[str]:
-    """Beside the items, an empty column is one that nobody ranked, and one of words is one that few did."""
+    """The items' columns, with those beside them that nobody ranked, which are empty, or few did, which hold words."""
     inside, names = set(chosen), list(head.columns)
     for run in (names, names[::-1]):
         for previous, name in zip(run, run[1:]):
@@ -140,7 +144,7 @@ def _with_neighbours(head: Head, chosen: list[str], free: list[str]) -> list[str
 
 
 def _loose(head: Head, free: list[str]) -> list[list[str]]:
-    """Among columns that no name ties together: those whose values fit together as ranks, or else all the numbers."""
+    """The columns that no name ties together, but whose values fit together as ranks; or else all the numbers."""
     filled = [column.name for column in head.of(free) if column.is_numeric and not column.blank]
     likely = [name for name in filled if not describes_the_row(name)]
     small = [name for name in filled if _is_small(head, name, len(free))]
@@ -155,15 +159,15 @@ def _loose(head: Head, free: list[str]) -> list[list[str]]:
     return [_with_neighbours(head, likely, free)] if len(likely) > 1 else []
 
 
-def _standing(told: str | None, named: str | None, fits: bool, is_question: bool) -> Standing:
+def _priority(told: str | None, named: str | None, fits: bool, is_question: bool) -> Priority:
     """How strong the evidence is, from what the user and the names call the numbers, and whether they `fit` ranks."""
     if told == "scores":
         if named == "scores":
-            return Standing.RANKED
-        return Standing.RATED if is_question and not fits else Standing.NUMBERS
+            return Priority.RANKED
+        return Priority.RATED if is_question and not fits else Priority.NUMBERS
     if named == "ranks" or (fits and named is None):
-        return Standing.RANKED
-    return Standing.RATED if is_question else Standing.NUMBERS
+        return Priority.RANKED
+    return Priority.RATED if is_question else Priority.NUMBERS
 
 
 def _candidate(head: Head, names: list[str], is_question: bool) -> Candidate:
@@ -172,12 +176,14 @@ def _candidate(head: Head, names: list[str], is_question: bool) -> Candidate:
         evidence = "each row counts 1, 2, 3 across the columns"
     else:
         evidence = "the columns are one question's numbers" if is_question else "the columns hold numbers"
-    standing = _standing(head.told_numbers, named, fits, is_question)
-    return Candidate(tuple(names), head.layout, standing, evidence, title_of(head, names), vouched=bool(named))
+    priority = _priority(head.told_numbers, named, fits, is_question)
+    return Candidate(
+        tuple(names), head.layout, priority, evidence, title_of(head, names), is_proved_by_names=bool(named)
+    )
 
 
 def _rankings_in(head: Head, question: list[str]) -> list[list[str]]:
-    """A question may hold several. One that only a word such as 'rank' ties together may have a stray column."""
+    """The rankings in one question. One that only a word such as 'rank' ties together may have a stray column."""
     parts = _apart(head, question)
     is_loosely_tied = mentions(question[0], _TELLING) and "[" not in question[0]
     return parts if len(parts) > 1 or (is_loosely_tied and len(parts[0]) > 2) else [question]

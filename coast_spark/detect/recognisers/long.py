@@ -10,10 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...ingest.layouts import (
-    LONG,
-)
-from ..head import Candidate, Column, Head, Standing
+from ...ingest.layouts import LONG
+from ..head import Candidate, Column, Head, Priority
 from ..rules import holds_times
 from ..values import determines, distinct_share, long_keys, may_be_item, may_be_key, rank_like, tied_share
 from ..words import (
@@ -54,7 +52,7 @@ def _one(vocabulary: frozenset[str], among: Sequence[str]) -> str | None:
 
 
 def _is_of_a_purchase(head: Head, name: str) -> bool:
-    """As 'order_id' and 'sales_value' are, which are no order of preference and no score."""
+    """Whether a column is like 'order_id' and 'sales_value', which are no order of preference and no score."""
     if mentions(name, RANK_WORDS | SCORE_WORDS):
         return False
     if mentions(name, AMOUNT_WORDS | MEASURE_WORDS) and mentions(name, _VALUE_WORDS):
@@ -91,7 +89,7 @@ def _by_names(head: Head, plain: list[str]) -> tuple[str, ...] | None:
 
 
 def _is_crossed(user: Column, item: Column) -> bool:
-    """Both come again and again, and seldom twice together."""
+    """Whether both columns' values come again and again, and seldom twice together."""
     return distinct_share(user) < 1 and distinct_share(item) < 1 and distinct_share(user, item) >= 0.95
 
 
@@ -108,7 +106,7 @@ def _counts_up(user: Column, value: Column) -> bool:
 
 
 def _without_aliases(columns: list[Column]) -> list[Column]:
-    """Of an id and a name that always go together, the name."""
+    """The columns, without an id that always goes together with a name."""
 
     def are_aliases(one: Column, other: Column) -> bool:
         return distinct_share(one) == distinct_share(one, other) == distinct_share(other)
@@ -131,16 +129,19 @@ def _possible_roles(keys: list[Column], values: list[Column]) -> Iterator[_Roles
 
 
 def _with_several_values(head: Head, values: list[Column]) -> Iterator[Candidate]:
-    """These are a column for each item, unless the other columns show a row for each ranker and item."""
+    """Offers of a long table with several columns of values, if other columns show a row for each ranker and item."""
     keys = long_keys(head, [value.name for value in values]) or ()
     for value in values[:4] if len(keys) == 2 else ():
         user, item, _ = names = (keys[0].name, keys[1].name, value.name)
         evidence = f"each {user!r} has a row for several of {item!r}"
-        yield Candidate(names, LONG, Standing.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
+        yield Candidate(names, LONG, Priority.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
 
 
 def _trec_run(head: Head) -> Candidate | None:
-    """Query, Q0, document, rank, score and the run's name. Where the ranks do not count up, the scores decide."""
+    """A TREC run: query, Q0, document, rank, score and the run's name.
+
+    Where the ranks do not count up, the scores decide.
+    """
     if len(head.filled) != 6 or not all(map(is_unnamed, head.columns)):
         return None
     query, constant, document, rank, score, run = head.filled
@@ -148,11 +149,14 @@ def _trec_run(head: Head) -> Candidate | None:
         return None
     value, meaning = (rank, "ranks") if _counts_up(query, rank) else (score, "scores")
     names, evidence = (query.name, document.name, value.name), "the columns are those of a TREC run"
-    return Candidate(names, LONG, Standing.RANKED, evidence, vouched=True, spec_fields={"values": meaning})
+    return Candidate(names, LONG, Priority.RANKED, evidence, is_proved_by_names=True, spec_fields={"values": meaning})
 
 
 def _by_shape(head: Head, plain: list[str]) -> Iterator[Candidate]:
-    """Where names are unusual. Values that count up show who ranks; with scores, only a name or the user can."""
+    """Long tables whose names are unusual.
+
+    Values that count up show who ranks; with scores, only a name or the user can.
+    """
     headerless = all(map(is_unnamed, plain))
     columns = [column for column in head.of(plain) if column.vocabulary]
     values = [column for column in columns if column.is_numeric and not _is_of_a_purchase(head, column.name)]
@@ -183,14 +187,14 @@ def _by_shape(head: Head, plain: list[str]) -> Iterator[Candidate]:
                 f"{value!r} counts 1, 2, 3 for each {user!r}",
                 {"values": "ranks"} if headerless else {},
             )
-            yield Candidate(names, LONG, Standing.RANKED, evidence, spec_fields=spec_fields)
+            yield Candidate(names, LONG, Priority.RANKED, evidence, spec_fields=spec_fields)
         elif not headerless or names == tuple(plain[:3]):
             evidence = f"each {user!r} has a row for several of {item!r}"
-            yield Candidate(names, LONG, Standing.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
+            yield Candidate(names, LONG, Priority.RATED, evidence, asks_for={"layout": "long", "column": list(names)})
 
 
 def _of_tasks(head: Head, candidate: Candidate) -> Iterator[Candidate]:
-    """Where one ranker has an item again and again, some other column parts their rankings."""
+    """Offers to part each ranker's rankings by some other column, where one ranker has an item again and again."""
     user, item, value = head.of(candidate.columns)
     if head.options.combine or distinct_share(user, item, *head.of([head.user] if head.user else [])) >= 0.8:
         return
@@ -214,19 +218,19 @@ def _of_three_columns(head: Head, roles: _Roles) -> Candidate | None:
     if not _counts_up(user, value) and _counts_up(item, value):
         user, item = item, user
     is_shown = declared or mentions(value.name, _VALUE_WORDS | _PLACE_WORDS) or _counts_up(user, value)
-    standing = Standing.RANKED if is_shown else Standing.RATED
+    priority = Priority.RANKED if is_shown else Priority.RATED
     evidence = f"each {user.name!r} has a row for several of {item.name!r}"
-    return Candidate((user.name, item.name, value.name), LONG, standing, evidence, vouched=declared)
+    return Candidate((user.name, item.name, value.name), LONG, priority, evidence, is_proved_by_names=declared)
 
 
 def _tasks_with_any_item(head: Head, plain: list[str]) -> Iterator[Candidate]:
-    """The person and the value are named, and any column of words may be the item."""
+    """Offers of tasks where the person and the value are named, and any column of words may be the item."""
     value, user = _one(_VALUE_WORDS, plain), _one(USER_WORDS | {"id"}, plain)
     if len(plain) < 4 or not value or not user or not head.columns[value].is_numeric:
         return
     for item in head.of(plain):
         if item.name not in (value, user) and not item.is_numeric:
-            yield from _of_tasks(head, Candidate((user, item.name, value), LONG, Standing.RANKED, ""))
+            yield from _of_tasks(head, Candidate((user, item.name, value), LONG, Priority.RANKED, ""))
 
 
 def propose(head: Head) -> list[Candidate]:
@@ -237,7 +241,7 @@ def propose(head: Head) -> list[Candidate]:
     plain = [name for name in every if head.columns[name].is_plain and (numbered(name) is None or is_unnamed(name))]
     if names := _by_names(head, plain):
         evidence = "the columns are named as a user, an item and a value"
-        named = Candidate(names, LONG, Standing.RANKED, evidence, vouched=True)
+        named = Candidate(names, LONG, Priority.RANKED, evidence, is_proved_by_names=True)
         return list(_of_tasks(head, named)) or [named]
     if len(every) == len(plain) == 3 and (candidate := _of_three_columns(head, _Roles(*head.of(plain)))):
         return [candidate]

@@ -8,10 +8,8 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 
 from ...ingest.cells import container_of
-from ...ingest.layouts import (
-    ORDERS,
-)
-from ..head import Candidate, Column, Head, Standing
+from ...ingest.layouts import ORDERS
+from ..head import Candidate, Column, Head, Priority
 from ..words import ORDERING_WORDS, RANKING_WORDS, RECOMMENDED_WORDS, mentions, words
 
 _SEPARATORS = (">", "|", ";", ",")
@@ -24,7 +22,7 @@ def _parts(cells: Sequence[str], separator: str) -> list[list[str]]:
 
 
 def _are_permutations(rows: list[list[str]]) -> bool:
-    """The same few things in every cell, once each, and not always in one order."""
+    """Whether every cell has the same few things, once each, and not always in one order."""
     longest: list[str] = max(rows, key=len)
     whole = [row for row in rows if sorted(row) == sorted(set(longest))]
     return len(whole) >= 0.9 * len(rows) and len(set(map(tuple, whole))) > 1
@@ -59,7 +57,7 @@ def _says_ranking(head: Head, name: str) -> bool:
     return mentions(label, ORDERING_WORDS if is_sentence else RANKING_WORDS) or mentions(name, ORDERING_WORDS)
 
 
-def _of_text(head: Head, column: Column, named: bool) -> tuple[Standing, str] | None:
+def _of_text(head: Head, column: Column, named: bool) -> tuple[Priority, str] | None:
     # '339 142 378' is also one number, with spaces between its thousands.
     is_a_number = column.is_numeric and not (mentions(column.name, RECOMMENDED_WORDS) and " " in "".join(column.texts))
     if is_a_number or not (separator := find_separator(column.texts, named)):
@@ -67,12 +65,12 @@ def _of_text(head: Head, column: Column, named: bool) -> tuple[Standing, str] | 
     rows = _parts(column.texts, separator)
     parts = [part for row in rows for part in row]
     if mentions(column.name, RECOMMENDED_WORDS) and all(map(str.isdecimal, parts)) and len(parts) > len(rows):
-        return Standing.NAMED, f"its cells list ids, with {separator!r} between them"
+        return Priority.NAMED, f"its cells list ids, with {separator!r} between them"
     seldom_recur = len(set(parts)) > max(0.7 * len(parts), 1)
     if seldom_recur and not named and len(head.columns) > 1 and not _are_permutations(rows):
         return None  # comments have commas too, but their parts do not come back
     is_ranked = named or _are_permutations(rows) or (separator == ">" and len(rows) < 3)
-    return Standing.RANKED if is_ranked else Standing.LISTED, f"its cells list names, with {separator!r} between them"
+    return Priority.RANKED if is_ranked else Priority.LISTED, f"its cells list names, with {separator!r} between them"
 
 
 def propose(head: Head) -> Iterator[Candidate]:
@@ -83,14 +81,14 @@ def propose(head: Head) -> Iterator[Candidate]:
             container in ("map", "pairs", "struct") and not head.is_told(ORDERS)
         )
         is_empty_ranking = pa.types.is_null(column.values.type) and name.lower() == "ranking"
-        standing_and_why = (Standing.LISTED, "each cell is a collection") if typed or is_empty_ranking else None
-        standing_and_why = standing_and_why or (_of_text(head, column, named) if container == "text" else None)
-        if standing_and_why:
-            standing, evidence = standing_and_why
+        priority_and_why = (Priority.LISTED, "each cell is a collection") if typed or is_empty_ranking else None
+        priority_and_why = priority_and_why or (_of_text(head, column, named) if container == "text" else None)
+        if priority_and_why:
+            priority, evidence = priority_and_why
             if named and (typed or set(words(name)) <= _PLAIN_WORDS):
-                standing = Standing.NAMED
+                priority = Priority.NAMED
             elif head.told_numbers and not named:
-                standing = Standing.LAST_RESORT
-            yield Candidate((name,), layout, standing, evidence, head.label(name), standing == Standing.NAMED)
+                priority = Priority.LAST_RESORT
+            yield Candidate((name,), layout, priority, evidence, head.label(name), priority == Priority.NAMED)
         elif alone:
-            yield Candidate((name,), layout, Standing.LAST_RESORT, "it is the only column", name, named)
+            yield Candidate((name,), layout, Priority.LAST_RESORT, "it is the only column", name, named)

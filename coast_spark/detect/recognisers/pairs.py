@@ -8,12 +8,10 @@ from dataclasses import replace
 from itertools import combinations
 
 from ...data.items import word_key
-from ...ingest.layouts import (
-    PAIRS,
-)
+from ...ingest.layouts import PAIRS
 from ...ingest.tasks import FIRST, SECOND, TIE, is_tie, score_line
 from ...runtime.errors import listed
-from ..head import Candidate, Codes, Column, Head, Standing
+from ..head import Candidate, Codes, Column, Head, Priority
 from ..words import (
     COUNT_WORDS,
     OUTCOME_WORDS,
@@ -57,7 +55,8 @@ _TALLIES = SCORE_WORDS | WINS | {"goals", "pts", "runs", "sets"}
 _PARTS_OF_A_MATCH = SCORE_WORDS | {"goals", "pts", "runs", "sets", "games", "frames", "legs", "rounds", "maps"}
 _COUNTS = COUNT_WORDS | {"games", "matches", "played", "total", "draws", "ties", "losses", "round", "week"}
 _FINAL_SCORE = OUTCOME_WORDS | _TALLIES | {"ft", "final", "full", "fulltime", "scoreline"}
-_SEARCHED_COLUMNS, _ENOUGH_ROWS = 80, 10
+_SEARCHED_COLUMNS = 80  # the first of a table, among which every pair is tried for the two sides
+_ENOUGH_ROWS = 10  # with fewer, only the columns' names are evidence
 
 
 # Which side an outcome gives the win to: 'left', 'model_a', 'H', '2-1' or a flag
@@ -69,7 +68,7 @@ def differences(first: str, second: str) -> tuple[set[str], set[str]]:
 
 
 def side_words(first: str, second: str) -> tuple[str, str] | None:
-    """('home', 'away') of home_team and away_team."""
+    """The words that tell two sides apart, such as ('home', 'away') of home_team and away_team."""
     own, other = differences(first, second)
     for one, two in _SIDES:
         for pair in ((one, two), (two, one)):
@@ -110,7 +109,7 @@ def holds_score_lines(column: Column) -> bool:
 
 
 def _flag_codes(first: str, second: str, outcome: Column) -> Codes | None:
-    """Of a column such as 'home_win', whose name has the side and whose cells say yes or no; or 'tie'."""
+    """The outcomes of a column such as 'home_win' or 'tie', whose name has the side and whose cells say yes or no."""
     own, other = differences(first, second)
     if is_tie_flag(outcome) and mentions(first, WINS):
         return (("", FIRST), *((key, FIRST if lost else TIE) for key, lost in _HOW_FAR_LOST.items()))
@@ -123,7 +122,7 @@ def _flag_codes(first: str, second: str, outcome: Column) -> Codes | None:
 
 
 def _word_codes(first: str, second: str, said: set[str]) -> dict[str, float]:
-    """Of the words seen, and of those that a later row may well have."""
+    """The outcomes of the words seen, and of those that a later row may well have."""
     own, other = differences(first, second)
     keys = [word_key(first), word_key(second), *sorted(own | other), *sorted(said)]
     codes = {key: side for key in keys if (side := _side_of(key, first, second)) is not None}
@@ -156,7 +155,7 @@ def outcome_codes(first: Column, second: Column, outcome: Column) -> Codes | Non
 
 
 def _are_sides(first: Column, second: Column) -> bool:
-    """Two columns of the same things, and different ones in a row."""
+    """Whether two columns hold the same things, and different ones in a row."""
     rows = [pair for pair in zip(first.cells, second.cells) if all(pair)]
     seldom_equal = sum(a == b for a, b in rows) * 4 <= len(rows)
     shared = len(first.vocabulary & second.vocabulary)
@@ -165,7 +164,9 @@ def _are_sides(first: Column, second: Column) -> bool:
 
 def _candidate(columns: Sequence[Column], evidence: str, codes: Codes = (), fault: str | None = None) -> Candidate:
     names = tuple(column.name for column in columns)
-    return Candidate(names, PAIRS, Standing.RANKED, evidence, vouched=True, spec_fields={"codes": codes}, fault=fault)
+    return Candidate(
+        names, PAIRS, Priority.RANKED, evidence, is_proved_by_names=True, spec_fields={"codes": codes}, fault=fault
+    )
 
 
 def _named_winner_and_loser(winner: str, loser: str) -> bool:
@@ -294,7 +295,7 @@ def _may_be_sides(first: Column, second: Column) -> bool:
 
 
 def _is_third_side(column: Column, first: Column, second: Column) -> bool:
-    """A third column of the same things, unless it is the outcome, makes it a larger task."""
+    """Whether a third column holds the same things, and so makes it a larger task, unless it is the outcome."""
     stems = {(numbered(side.name) or (side.name,))[0] for side in (first, second, column)}
     if len(stems) == 1 and not is_unnamed(column.name):  # rec3 beside rec1 and rec2, though no item comes up twice
         return True
@@ -331,7 +332,7 @@ def _two_sides(columns: list[Column]) -> Iterator[Candidate]:
 
 
 def given(head: Head, names: Sequence[str]) -> Candidate:
-    """From the columns that the user named."""
+    """The candidate for columns that the user named."""
     columns = head.of(names)
     if len(names) != 3:
         return _candidate(columns, "")

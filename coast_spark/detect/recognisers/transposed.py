@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...formats.transpose import has_a_cell_for_each_ranker
-from ..head import Candidate, Column, Head, Standing, matrix
+from ..head import Candidate, Column, Head, Priority, matrix
 from ..values import rank_like, tied_share
 from ..words import PERSON_WORDS, THING_WORDS, describes_the_row, is_unnamed, mentions, numbered, says_a_place
 
@@ -15,7 +15,7 @@ _ONLY_PEOPLE = PERSON_WORDS - {"subject", "member", "worker", "customer", "user"
 
 
 def _is_a_person(name: str) -> bool:
-    """'Judge Ann', or 'customer 3'; but 'customer service' may be a thing to rank."""
+    """Whether a name is like 'Judge Ann' or 'customer 3'. But 'customer service' may be a thing to rank."""
     return mentions(name, PERSON_WORDS if numbered(name) else _ONLY_PEOPLE)
 
 
@@ -60,7 +60,7 @@ def propose(head: Head) -> Iterator[Candidate]:
         return
     if len(head.names) > 1 and has_a_cell_for_each_ranker(head.rows.select(list(head.names))):
         why = "the only row has a ranking in each column"
-        yield Candidate(tuple(head.names), None, Standing.RANKED, why, asks_for={"transpose": True})
+        yield Candidate(tuple(head.names), None, Priority.RANKED, why, asks_for={"transpose": True})
         return
     numeric = [column for column in head.filled if column.is_numeric and not describes_the_row(column.name)]
     worded = [column for column in head.filled if not column.is_numeric]
@@ -72,4 +72,4 @@ def propose(head: Head) -> Iterator[Candidate]:
     else:
         return
     columns = tuple(column.name for column in rankers)
-    yield Candidate(columns, None, Standing.RANKED, evidence, asks_for={"transpose": True})
+    yield Candidate(columns, None, Priority.RANKED, evidence, asks_for={"transpose": True})
