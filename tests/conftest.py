@@ -1,7 +1,7 @@
 import os
-import random
 import warnings
 from collections import defaultdict
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
@@ -39,7 +39,7 @@ def _one_case_of_each(items):
     cases = defaultdict(list)
     for item in items:
         engine = _parameters(item).get("engine")
-        if any(item.get_closest_marker(name) for name in ("long", "slow")):  # they run nowhere else
+        if any(item.get_closest_marker(name) for name in ("long", "slow")):  # `make test` leaves these out
             cases[item].append(item)
         elif item.get_closest_marker("spark") and item.path.parent.name in ENGINE_BLIND:
             cases[item.path].append(item)
@@ -48,20 +48,33 @@ def _one_case_of_each(items):
     return [alike[-1] for alike in cases.values()]  # the last case is seldom the plainest
 
 
-def _mark_most_cases_long(items):
-    cases = defaultdict(list)
-    for item in items:
-        if item.get_closest_marker("many_cases") and not item.get_closest_marker("long"):
-            cases[item.path, item.originalname, _parameters(item).get("engine")].append(item)
-    for alike in cases.values():
-        quick = random.Random(0).sample(alike, -(-len(alike) // 3))  # a fixed step could always skip one parameter
-        for item in set(alike) - set(quick):
-            item.add_marker(pytest.mark.long)
+def _mark_unnamed_cases_long(cases, names):
+    """Of one test's cases, keep in `make test` those whose id is among `names`, where * stands for any text."""
+    ids = {case: case.callspec.id for case in cases if _parameters(case) and not case.get_closest_marker("long")}
+    quick = set()
+    for name in names:
+        matches = {case for case, case_id in ids.items() if fnmatchcase(case_id, name)}
+        if not matches:
+            raise pytest.Collector.CollectError(
+                f"quick_cases of {cases[0].originalname} names {name!r}, which matches none of its cases. "
+                f"Those that are not marked long are {list(ids.values())}."
+            )
+        quick |= matches
+    for case in ids.keys() - quick:
+        case.add_marker(pytest.mark.long)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Apply `quick_cases`. This hook sees all of a test's cases, even when the command line asks for only one."""
+    cases = yield
+    if isinstance(cases, list) and cases and (marker := cases[0].get_closest_marker("quick_cases")):
+        _mark_unnamed_cases_long(cases, marker.args)
+    return cases
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    _mark_most_cases_long(items)
     for item in items:
         if "spark" in item.fixturenames or _parameters(item).get("engine") == "spark":
             item.add_marker(pytest.mark.spark)

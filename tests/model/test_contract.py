@@ -19,7 +19,7 @@ from coast_spark.scoring.score import Scorer, load_for
 
 
 def population(seed, day, **shape):
-    """Tastes whose sizes fall steeply, to a few people."""
+    """Simulate tastes whose sizes fall steeply, to a few people."""
     rng = np.random.default_rng(seed)
     shares = [1, *np.sort(10 ** rng.uniform(-2, 0, rng.integers(2, 5)))[::-1]]
     rows = int(rng.integers(250, 600))
@@ -157,7 +157,7 @@ def test_scores_follow_the_schema_and_do_not_depend_on_the_batch(case, training_
 
 
 def plain(frame):
-    """A dict of Python values for each row."""
+    """The rows of a frame, each as a dict of Python values."""
     return pa.Table.from_pandas(frame, preserve_index=False).to_pylist()
 
 
@@ -213,7 +213,7 @@ def test_the_udf_and_transform_on_spark_give_what_transform_gives(case, people, 
         assert {name: value for name, value in row["by_udf"].asDict().items() if value is not None} == expected
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("tree-0", "mixture-0", "many groups-0", "attributes-0", "long table-0")
 @pytest.mark.usefixtures("no_pictures")
 def test_save_load_score_prune_report_and_two_nights(case, tmp_path):
     _, options, days, model = case
