@@ -11,7 +11,7 @@ CLIENTS ?= .venv-clients
 FRAME_TESTS := tests/formats/test_other_sources.py tests/ingest tests/api/test_fit_by.py \
 	tests/describe/test_describe.py tests/scoring/test_score.py tests/api/test_reference.py tests/api/test_pandas.py
 
-.PHONY: demo docs test lint test-pandas2 test-connect test-slow test-s3 test-clients test-oldest test-floors cluster-wheel dist bench experiments clean
+.PHONY: demo docs test lint test-pandas2 test-connect test-long-spark test-slow test-s3 test-clients test-oldest test-floors cluster-wheel dist bench experiments clean
 
 .venv/ready: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -60,9 +60,13 @@ test-pandas2: .venv/ready
 test-connect: .venv/ready
 	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q --one-case -m "spark and not slow" -k "not real_data"
 
+# The long Spark tests on an ordinary session, which caches. `test-oldest` does that for those marked `oldest`.
+test-long-spark: .venv/ready
+	$(BIN)/python -m pytest -q -m "spark and long and not (slow or oldest)"
+
 # Local and standalone clusters, killed processes, fresh installs, MovieLens, and the long tests that need no Spark.
 test-slow: dist .venv-oldest/ready
-	$(BIN)/python -m pytest -q -m "(slow or long and not spark) and not (s3 or clients)"
+	$(BIN)/python -m pytest -q -m "(slow or (long and not spark)) and not (s3 or clients)"
 
 # Spark 3.5 against an S3 server on loopback, killed at each step of publishing.
 test-s3: .venv/ready .venv-oldest/ready
