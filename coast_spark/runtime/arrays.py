@@ -10,8 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 import numpy.typing as npt
 
-# The name of an array in annotations, slices that bound memory, and lists of many lengths laid end to end.
-
 Array = npt.NDArray[Any]
 
 
@@ -23,7 +21,8 @@ def slices(length: int, step: int) -> Iterator[slice]:
 
 def slices_costing(costs: Array, budget: float) -> Iterator[slice]:
     """Consecutive slices whose costs add up to at most `budget`, or that have one element."""
-    spent, start = offsets_of(costs), 0
+    spent = offsets_of(costs)
+    start = 0
     while start < len(costs):
         end = max(start + 1, int(np.searchsorted(spent, spent[start] + budget, side="right")) - 1)
         yield slice(start, end)
@@ -31,14 +30,14 @@ def slices_costing(costs: Array, budget: float) -> Iterator[slice]:
 
 
 def offsets_of(lengths: Array) -> Array:
-    """Where each list starts, and then where the last one ends."""
+    """The offset at which each list starts, followed by the offset at which the last one ends."""
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
 
 
 def runs(starts: Array, lengths: Array) -> Array:
-    """start, start + 1, ... for each start and length, end to end."""
+    """The ranges start, start + 1, ... of the given lengths, concatenated."""
     offsets = offsets_of(lengths)
     return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
 
@@ -62,23 +61,26 @@ def order_within(lengths: Array, values: Array) -> Array:
 
 
 def dot(first: Array, second: Array) -> float:
-    """Of two vectors, without BLAS: its threads would spin beside Spark's tasks, and their number changes the sum."""
+    """The dot product of two vectors, computed without BLAS.
+
+    BLAS's threads would spin beside Spark's tasks, and their number changes the sum.
+    """
     return float(np.einsum("i,i->", first, second))
 
 
 def rounded(values: Array, bits: int) -> Array:
-    """To so many significant bits."""
+    """The values rounded to `bits` significant bits."""
     fractions, exponents = np.frexp(values)
     return np.ldexp(np.round(fractions * 2.0**bits), exponents - bits)
 
-
-# Records that add up field by field, as the partial results of batches and partitions do.
 
 S = TypeVar("S", bound="Summable")
 
 
 @dataclass(frozen=True, eq=False)
 class Summable:
+    """A record that adds up field by field, as the partial results of batches and partitions do."""
+
     def _combined(self: S, other: S, combine: Callable[[Any, Any], Any]) -> S:
         return type(self)(*(combine(getattr(self, field.name), getattr(other, field.name)) for field in fields(self)))
 

@@ -11,7 +11,7 @@ from .interrupts import interruptible
 
 
 def printable(text: object) -> str:
-    """Without control characters, which could drive a terminal or break an SVG."""
+    """The text with its control characters replaced, since they could drive a terminal or break an SVG."""
     return re.sub(
         r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]", "\ufffd", str(text)
     )
@@ -64,35 +64,81 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 
 def shown(value: object, width: int = 80) -> str:
-    """A value as an error quotes it."""
+    """The value's repr, cut to `width` characters, for an error to quote."""
     text = repr(value)
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
 def counted(count: float, noun: str, plural: str | None = None) -> str:
-    """'1 row', '2,000 rows'."""
+    """A count with its noun, such as '1 row' or '2,000 rows'."""
     number = f"{count:,.0f}" if count == int(count) else f"{count:,.2f}"
-    return f"{number} {noun if count == 1 else plural or noun + 's'}"
+    if count == 1:
+        return f"{number} {noun}"
+    return f"{number} {plural or noun + 's'}"
 
 
 def percent(share: float) -> str:
-    """Never 0% or 100% for a share that is not."""
-    if 0 < share < 0.0005 or 0.9995 <= share < 1 - 1e-9:
-        return "<0.1%" if share < 0.5 else ">99.9%"
-    return f"{share:.1%}" if 0 < share < 0.0995 or 0.995 < share < 0.9995 else f"{share:.0%}"
+    """A share as a percentage, which is never rounded to 0% or 100%."""
+    if 0 < share < 0.0005:
+        return "<0.1%"
+    if 0.9995 <= share < 1 - 1e-9:
+        return ">99.9%"
+    needs_a_decimal = 0 < share < 0.0995 or 0.995 < share < 0.9995
+    return f"{share:.1%}" if needs_a_decimal else f"{share:.0%}"
 
 
-_OURS = re.compile(r"coast_spark\w*\.runtime\.errors\.(\w+): (.*?)(?:\n\s*\n|\n\s+at |\Z)", re.DOTALL)
+# The class and message of one of these errors, in the traceback of a task. Spark passes on only that text.
+_OWN_ERROR = re.compile(r"coast_spark\w*\.runtime\.errors\.(\w+): (.*?)(?:\n\s*\n|\n\s+at |\Z)", re.DOTALL)
+# Spark's error classes and messages that blame the input, and not the cluster.
 _BAD_INPUT = re.compile(
     r"PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND|UNABLE_TO_INFER_SCHEMA|DATA_SOURCE_NOT_FOUND|CANNOT_READ_FILE_FOOTER"
     r"|CANNOT_MERGE|FAILED_READ_FILE|PARSE_SYNTAX_ERROR|SCHEMA_NOT_FOUND|UNSUPPORTED_DATA_TYPE|COLUMN_ALREADY_EXISTS"
     r"|is not a Parquet file|No FileSystem for scheme|Failed to find (the )?data source"
 )
+_MAX_QUOTED_CHARACTERS = 600  # of Spark's own message
 
 
 def is_missing_format(error: Exception) -> bool:
     """Whether Spark lacks the library for a format, such as Delta's."""
     return bool(re.search(r"Failed to find (the )?data source", str(error)))
+
+
+def _missing_module_error(module: str) -> EngineError:
+    if "." in module:  # Python names the library alone if all of it is missing
+        library = module.partition(".")[0]
+        return EngineError(
+            f"The executors' version of {library} has no {module!r}, which the driver's objects need. "
+            f"Install the driver's version of {library} on every node."
+        )
+    return EngineError(
+        f"The executors' Python has no module {module!r}. Install it on every node, or point "
+        "PYSPARK_PYTHON at a Python that has NumPy, pandas, PyArrow and SciPy."
+    )
+
+
+def _bad_input_error(line: str, match: re.Match[str]) -> CoastError:
+    """The error for a line of Spark's that blames the input, without the names of Java's exceptions before it."""
+    prefix = "Exception: "
+    start = line.rfind(prefix, 0, match.start()) + len(prefix) if prefix in line else 0
+    kind = EmptyInputError if match[0] == "PATH_NOT_FOUND" else CoastError
+    return kind(f"Spark says: {line[start:][:_MAX_QUOTED_CHARACTERS]}")
+
+
+def _translated(error: Exception) -> CoastError | EngineError:
+    """The one-line error that stands for an exception of PySpark or Py4J."""
+    text = str(error)
+    if own := _OWN_ERROR.search(text):
+        kind = {"InvalidRowsError": InvalidRowsError, "EmptyInputError": EmptyInputError}.get(own[1], CoastError)
+        return kind(own[2].strip())
+    if missing := re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", text):
+        return _missing_module_error(missing[1])
+    # Java's stack frames are left out.
+    lines = [line.strip(": ") for line in text.splitlines() if line.strip() and not re.match(r"\s+(at |\.\.\.)", line)]
+    for line in lines:
+        if match := _BAD_INPUT.search(line):
+            return _bad_input_error(line, match)
+    causes = [line for line in lines if re.search(r"(Error|Exception)\b[:\]]", line)] or lines or [repr(error)]
+    return EngineError(f"Spark failed: {causes[-1][:_MAX_QUOTED_CHARACTERS]}")
 
 
 @contextmanager
@@ -112,28 +158,4 @@ def spark_call() -> Iterator[None]:
     except Exception as error:
         if not type(error).__module__.startswith(("pyspark", "py4j")):
             raise
-        text = str(error)
-        if ours := _OURS.search(text):
-            kind = {"InvalidRowsError": InvalidRowsError, "EmptyInputError": EmptyInputError}.get(ours[1], CoastError)
-            raise kind(ours[2].strip()) from None
-        if missing := re.search(r"ModuleNotFoundError: No module named '([\w.]+)'", text):
-            if "." in missing[1]:  # Python names the library alone if all of it is missing
-                library = missing[1].partition(".")[0]
-                raise EngineError(
-                    f"The executors' version of {library} has no {missing[1]!r}, which the driver's objects need. "
-                    f"Install the driver's version of {library} on every node."
-                ) from None
-            raise EngineError(
-                f"The executors' Python has no module {missing[1]!r}. Install it on every node, or point "
-                "PYSPARK_PYTHON at a Python that has NumPy, pandas, PyArrow and SciPy."
-            ) from None
-        lines = [
-            line.strip(": ") for line in text.splitlines() if line.strip() and not re.match(r"\s+(at |\.\.\.)", line)
-        ]
-        for line in lines:
-            if match := _BAD_INPUT.search(line):
-                start = max(line.rfind("Exception: ", 0, match.start()) + len("Exception: "), 0)
-                kind = EmptyInputError if match[0] == "PATH_NOT_FOUND" else CoastError
-                raise kind(f"Spark says: {line[start if 'Exception: ' in line else 0 :][:600]}") from None
-        causes = [line for line in lines if re.search(r"(Error|Exception)\b[:\]]", line)] or lines or [repr(error)]
-        raise EngineError(f"Spark failed: {causes[-1][:600]}") from None
+        raise _translated(error) from None

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 BatchTask = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
-_warning_filters = threading.Lock()  # they are the whole process's
+_warning_filters = threading.Lock()  # warning filters are shared by the whole process
 
 
 def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:
@@ -40,7 +40,7 @@ def _sources(folder: Any, path: str) -> Iterator[tuple[str, bytes]]:
 
 @cache
 def _package_zip() -> tuple[bytes, str]:
-    """The source, with paths from inside the package, and its digest."""
+    """A zip of the package's source, with paths from inside the package, and the zip's digest."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
         for name, source in _sources(files(pickling.PACKAGE), ""):
@@ -49,7 +49,7 @@ def _package_zip() -> tuple[bytes, str]:
 
 
 def _self_contained(task: BatchTask, names: list[str] | None) -> BatchTask:
-    """The task with this package's source, which is a fifth of a megabyte.
+    """The task bundled with this package's source, which is a fifth of a megabyte.
 
     `addArtifacts` is missing from classic Spark 3.5, and changes the user's session. This needs neither. The inner
     functions are pickled by value, so they must use nothing of this package.
@@ -57,11 +57,15 @@ def _self_contained(task: BatchTask, names: list[str] | None) -> BatchTask:
     Where a worker has another version, the driver's is imported beside it under a name of its own. So the user's UDFs
     keep the one that they have, and the package must import its own modules by relative names only.
     """
-    package, (package_zip, digest), pickled_task = pickling.PACKAGE, _package_zip(), pickling.dumps_with_code(task)
+    package = pickling.PACKAGE
+    package_zip, digest = _package_zip()
+    pickled_task = pickling.dumps_with_code(task)
     own_name = f"{package}_{digest}"
 
     def is_drivers(installed: Any) -> bool:
-        archive, folder = zipfile.ZipFile(io.BytesIO(package_zip)), os.path.dirname(installed.origin)
+        """Whether the installed package has the same source as the driver's."""
+        archive = zipfile.ZipFile(io.BytesIO(package_zip))
+        folder = os.path.dirname(installed.origin)
         try:
             return all(
                 installed.loader.get_data(os.path.join(folder, name)) == archive.read(name)
@@ -71,7 +75,7 @@ def _self_contained(task: BatchTask, names: list[str] | None) -> BatchTask:
             return False
 
     def unpack(name: str) -> str:
-        """Once for each executor, where Numba can keep its compiled code and Spark cleans up."""
+        """Unzip the source once for each executor, where Numba can cache its code and Spark cleans up."""
         import contextlib
         import tempfile
 
@@ -94,11 +98,13 @@ def _self_contained(task: BatchTask, names: list[str] | None) -> BatchTask:
         import sys
 
         # Files say nothing of a package that is imported already: they may have been upgraded since.
-        name, origin = own_name, None
+        name = own_name
+        origin = None
         if package not in sys.modules:
             installed = importlib.util.find_spec(package)
             if not (installed and installed.origin) or is_drivers(installed):
-                name, origin = package, installed and installed.origin
+                name = package
+                origin = installed.origin if installed else None
         if not (origin and os.path.isfile(origin)):  # Numba can keep nothing in a zip
             origin = os.path.join(unpack(name), name, "__init__.py")
         spec: Any = importlib.util.spec_from_file_location(name, origin)
@@ -126,7 +132,7 @@ def _self_contained(task: BatchTask, names: list[str] | None) -> BatchTask:
 
 @contextmanager
 def _without_needless_warnings() -> Iterator[None]:
-    """PySpark warns of pandas 3 even where no pandas object is sent, and of a UDF whose kind is given outright."""
+    """Silence PySpark's warnings of pandas 3, where no pandas object is sent, and of a UDF with an explicit kind."""
     with _warning_filters, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas", FutureWarning)
         warnings.filterwarnings("ignore", ".*preferred to specify type hints", UserWarning)
@@ -141,7 +147,7 @@ def _map_in_arrow(frame: DataFrame, task: BatchTask, schema: Any) -> DataFrame:
 
 
 def map_batches(frame: DataFrame, task: BatchTask, schema: Any) -> DataFrame:
-    """`mapInArrow`, for columns of any name and executors with or without this package."""
+    """Call `mapInArrow` in a way that suits columns of any name, and executors with or without this package."""
     names = frame.columns
     if not any(re.search(r"[.`*]", name) for name in names):
         return _map_in_arrow(frame, _self_contained(task, None), schema)
@@ -153,7 +159,8 @@ def iterator_udf(task: Callable[[Iterator[Any]], Iterator[Any]], kind: Any, is_a
     """A scalar UDF over batches of Arrow arrays or pandas Series, for executors with or without this package."""
     from pyspark.sql.pandas import functions
 
-    run, module = _self_contained(task, None), cast(Any, functions)
+    module = cast(Any, functions)
+    run = _self_contained(task, None)
     run.__name__ = "coast_scores"  # in plans, and as the name of a column that is given none
     with _without_needless_warnings():
         if is_arrow:
@@ -178,7 +185,8 @@ def executors_see(spark: SparkSession, path: Path) -> bool:
     """Whether a task in every slot finds this file or folder of the driver's disk, and a file at the same size."""
     if _one_machine(spark) or path.parts[:2] == ("/", "Volumes"):
         return True
-    name, size = os.path.abspath(path), path.stat().st_size if path.is_file() else None
+    name = os.path.abspath(path)
+    size = path.stat().st_size if path.is_file() else None
 
     def look(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for _ in batches:

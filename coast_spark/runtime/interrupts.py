@@ -26,9 +26,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-POLL_SECONDS = 0.1
-PATIENCE = 10.0  # seconds after a signal, past which we no longer wait for Spark or protect the clean-up
-_SPARK_CLIENTS = ("py4j.", "pyspark.sql.connect.client")
+POLL_SECONDS = 0.1  # between checks for a signal, and between attempts to cancel jobs
+GRACE_SECONDS = 10.0  # this long after a signal, we no longer wait for Spark or protect the clean-up
+_SPARK_CLIENTS = ("py4j.", "pyspark.sql.connect.client")  # the modules that send requests to Spark
 _exit_steps: list[Callable[[], object]] = []
 
 
@@ -42,7 +42,10 @@ def _inside_request(frame: FrameType | None) -> bool:
 
 
 def _tag_methods(spark: Any) -> tuple[Callable[[str], object], ...]:
-    """Add, remove and cancel. A classic session has them only from Spark 4, and only for some of its jobs."""
+    """The methods that add a job tag, remove it, and cancel the jobs that have it.
+
+    A classic session has its own only from Spark 4, and only for some of its jobs, so its context's are used.
+    """
     if ".connect." in type(spark).__module__:
         return spark.addTag, spark.removeTag, spark.interruptTag
     context = spark.sparkContext
@@ -60,7 +63,8 @@ class _Call:
         self._tag = f"coast-{uuid.uuid4().hex}"
         self._tagged: set[tuple[Any, threading.Thread]] = set()  # Spark keeps tags for each thread
         self._handlers: dict[int, Any] = {}  # to put back
-        self._raised, self._deadline = False, 0.0
+        self._raised = False
+        self._deadline = 0.0
         self._canceller: threading.Thread | None = None
 
     def take_signals(self) -> None:
@@ -73,8 +77,11 @@ class _Call:
         self._take_from_pyspark()
 
     def _take_from_pyspark(self) -> None:
-        """PySpark sets its handler when a session starts, whoever had one. It cancels every job of the application,
-        through a connection that the interrupted thread may be using."""
+        """Take SIGINT back from PySpark, which sets its handler when a session starts, whoever had one.
+
+        That handler cancels every job of the application, through a connection that the interrupted thread may be
+        using.
+        """
         if threading.current_thread() is not threading.main_thread() or signal.SIGINT not in self._handlers:
             return
         if _is_pysparks(handler := signal.getsignal(signal.SIGINT)):
@@ -100,16 +107,18 @@ class _Call:
                 cancel(self._tag)
 
     def exception(self) -> BaseException:
+        """The exception that the signal becomes. A shell reports death by a signal as 128 plus its number."""
         return SystemExit(128 + signal.SIGTERM) if self.signal_number == signal.SIGTERM else KeyboardInterrupt()
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         if self.signal_number is None:
-            self._deadline = time.monotonic() + PATIENCE
+            self._deadline = time.monotonic() + GRACE_SECONDS
         if self.signal_number != signal.SIGTERM:
             self.signal_number = number
         self.stopping = True
         cleaning_up = sys.exc_info()[1] not in (None, self._callers_error)
-        if time.monotonic() > self._deadline or not (self._raised or cleaning_up or _inside_request(frame)):
+        is_overdue = time.monotonic() > self._deadline
+        if is_overdue or not (self._raised or cleaning_up or _inside_request(frame)):
             self._raised = True
             raise self.exception()
         if not self._raised and self._canceller is None:
@@ -117,7 +126,7 @@ class _Call:
             self._canceller.start()
 
     def _cancel_until_raised(self, number: int) -> None:
-        """A request that is still being planned has no job to cancel yet."""
+        """Cancel and signal again and again, since a request that is still being planned has no job yet."""
         while not self._raised:
             self.cancel_jobs()
             time.sleep(POLL_SECONDS)
@@ -129,16 +138,18 @@ class _Call:
                 _thread.interrupt_main(signal.Signals(number))
 
     def stop(self) -> None:
-        """An exception is on its way up. The jobs that clean up after it must not be cancelled."""
+        """Cancel the jobs one last time as an exception propagates, so that those that clean up are spared."""
         self.stopping = True
         if threading.current_thread() is self._thread:
             self._raised = True
             if self._canceller:
-                self._canceller.join(PATIENCE)
+                self._canceller.join(GRACE_SECONDS)
             self.cancel_jobs()
 
     def end(self) -> None:
-        was_raised, self._raised = self._raised, True  # from here on a signal is only noted
+        """Remove the tags and restore the handlers. After SIGTERM, end the process."""
+        was_raised = self._raised
+        self._raised = True  # from here on a signal is only noted
         if self.signal_number and not was_raised:
             self.stop()
         for spark, thread in self._tagged.copy():
@@ -161,8 +172,11 @@ _call: ContextVar[_Call | None] = ContextVar("call", default=None)
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Work that has something to clean up. A signal leaves it as KeyboardInterrupt or SystemExit, whatever error
-    it caused on the way; after SIGTERM, the outermost of these contexts ends the process."""
+    """A context for work that has something to clean up.
+
+    A signal leaves it as KeyboardInterrupt or SystemExit, whatever error it caused on the way. After SIGTERM, the
+    outermost of these contexts ends the process.
+    """
     outer = _call.get()
     call = outer or _Call()
     try:
@@ -198,7 +212,7 @@ def is_stopping() -> bool:
 
 
 def stop_if_interrupted() -> None:
-    """For threads other than the main one, which get no signals."""
+    """Raise if the call was interrupted. Threads other than the main one get no signals, so they must ask."""
     if (call := _call.get()) and call.stopping:
         raise call.exception()
 
@@ -209,6 +223,6 @@ def cancel_jobs() -> None:
 
 
 def at_exit(step: Callable[[], object]) -> None:
-    """As `atexit.register`, but also when SIGTERM ends the process during a call."""
+    """Run `step` at exit, as `atexit.register` does, and also when SIGTERM ends the process during a call."""
     atexit.register(step)
     _exit_steps.append(step)

@@ -25,13 +25,19 @@ exec {java} "$@"
 
 
 def _supported() -> range:
+    """The major versions of Java that the installed Spark runs on."""
     from pyspark.version import __version__  # a Spark distribution's PySpark has no package metadata
 
     spark = tuple(int(part) for part in __version__.split(".")[:2])
-    return range(8, 18) if spark < (4, 0) else range(17, 22) if spark < (4, 2) else range(17, 26)
+    if spark < (4, 0):
+        return range(8, 18)
+    if spark < (4, 2):
+        return range(17, 22)
+    return range(17, 26)
 
 
 def _suits(java: str | Path | None) -> bool:
+    """Whether this program runs, and is a supported version of Java."""
     try:
         said = subprocess.run([str(java), "-version"], capture_output=True, text=True, check=True).stderr
     except (OSError, subprocess.CalledProcessError):

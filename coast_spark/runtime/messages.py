@@ -16,12 +16,14 @@ from .errors import printable
 
 log = logging.getLogger("coast_spark")
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
-_CLEAR_LINE = "\r\x1b[K"
+_CLEAR_LINE = "\r\x1b[K"  # return to the start of a terminal's line, and erase it
 _PATIENCE = 2.0  # seconds of work before progress is worth a line
+_LOG_INTERVAL_SECONDS = 30.0  # between later lines of progress in a log
+_TERMINAL_INTERVAL_SECONDS = 0.5  # between redraws of the line in a terminal
 
 
 def to_standard_error(text: str, end: str = "\n") -> None:
-    """The work goes on when nobody is listening any more, as after `2>&1 | head -1`."""
+    """Print to standard error, and carry on if nobody is listening any more, as after `2>&1 | head -1`."""
     try:
         print(text, end=end, file=sys.stderr, flush=True)
     except OSError:
@@ -67,17 +69,19 @@ def progress(text: str) -> Iterator[None]:
     if _quiet.get() or not log.isEnabledFor(logging.INFO):
         yield
         return
-    done, started, terminal = threading.Event(), time.monotonic(), sys.stderr.isatty()
+    done = threading.Event()
+    started = time.monotonic()
+    terminal = sys.stderr.isatty()
 
     def tick() -> None:
-        wait = 0.5 if terminal else _PATIENCE
+        wait = _TERMINAL_INTERVAL_SECONDS if terminal else _PATIENCE
         while not done.wait(wait):
             line = f"{printable(text)} ... {time.monotonic() - started:.0f} s"
             if terminal:
                 to_standard_error(_CLEAR_LINE + line, end="")
             else:
                 log.info("%s", line)
-                wait = 30.0
+                wait = _LOG_INTERVAL_SECONDS
         if terminal:
             to_standard_error(_CLEAR_LINE, end="")
 

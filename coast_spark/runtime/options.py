@@ -22,13 +22,19 @@ Per = Literal["row", "person"]
 EngineName = Literal["auto", "spark", "local"]
 
 MAX_ITEMS = 200_000
-MAX_LEAVES, MAX_GROUPS, MAX_NEAREST_GROUPS = 2000, 1000, 200
+"""The most items in a model. Past it, only the most-ranked are kept."""
+MAX_LEAVES = 2000
+"""The most leaves in a tree."""
+MAX_GROUPS = 1000
+"""The most groups that the mixture finds."""
+MAX_NEAREST_GROUPS = 200
+"""The most groups that k-medians finds."""
 MAX_LENGTH = 50_000
 """The most items in one ranking: a place has 16 bits."""
 MAX_TREE_ITEMS = 1000
 """The most items that anything defined on pairs can cover: every cell keeps a count for each pair."""
 TREE_ITEMS = 200
-"""How many it covers by default, in a catalogue past that limit."""
+"""How many items the tree covers by default, in a catalogue of more than `MAX_TREE_ITEMS`."""
 
 
 Kind = Literal["word", "solver", "whole", "number", "switch", "text", "location", "names", "table", "date", "weights"]
@@ -36,11 +42,13 @@ Kind = Literal["word", "solver", "whole", "number", "switch", "text", "location"
 
 @dataclass(frozen=True)
 class Option:
+    """The definition of one option: its name, the values that it takes, and its help."""
+
     name: str
     kind: Kind
     help: str = ""
     choices: tuple[str, ...] = ()  # the words that it takes, beside whatever its kind does
-    least: int = 0  # of a number
+    least: int = 0  # the smallest number that it takes
     default: Any = None
 
 
@@ -49,7 +57,7 @@ def _option(default: Any, kind: Kind, help: str, *choices: str, least: int = 0) 
 
 
 def options_of(*records: type) -> list[Option]:
-    """Of `ReadOptions`, `FitOptions` or both."""
+    """The options that are the fields of these records: `ReadOptions`, `FitOptions` or both."""
     return [
         Option(member.name, default=member.default, **member.metadata)
         for record in records
@@ -223,7 +231,7 @@ def _checked_names(option: Option, value: Any) -> tuple[str, ...] | None:
 
 
 def _checked_date(option: Option, value: Any) -> str:
-    """A timestamp at midnight is a day too, as pandas gives one."""
+    """The day as YYYY-MM-DD. A timestamp at midnight is a day too, since pandas gives days so."""
     if match := re.fullmatch(r"(\d{4})-?(\d\d)-?(\d\d)([T ]00:00(:00(\.0+)?)?)?", str(value)):
         with suppress(ValueError):
             return datetime.date(*map(int, match.groups()[:3])).isoformat()
@@ -267,7 +275,8 @@ def _checked(option: Option, value: Any) -> Any:
             return value
         case "text" | "location" if isinstance(value, str | os.PathLike):
             return os.fspath(value)
-    raise CoastError(f"{option.name} must be {'true or false' if option.kind == 'switch' else 'text'}, not {value!r}.")
+    expected = "true or false" if option.kind == "switch" else "text"
+    raise CoastError(f"{option.name} must be {expected}, not {value!r}.")
 
 
 def _check_known(given: Mapping[str, Any], *records: type) -> None:
@@ -277,12 +286,13 @@ def _check_known(given: Mapping[str, Any], *records: type) -> None:
 
 
 def _values(given: Mapping[str, Any], record: type) -> dict[str, Any]:
-    """None stands for the default."""
+    """The checked values of the record's options that were given. None stands for the default, and is left out."""
     options = [option for option in options_of(record) if given.get(option.name) is not None]
     return {option.name: _checked(option, given[option.name]) for option in options}
 
 
 def _consistent(read: ReadOptions) -> ReadOptions:
+    """The same options, once they are known to be within their limits and not to contradict one another."""
     if read.max_items is not None and read.max_items > MAX_ITEMS:
         raise CoastError(f"max_items={read.max_items} is past the limit of {MAX_ITEMS:,} items.")
     if read.since and read.until and read.since > read.until:
@@ -303,7 +313,8 @@ def read_options(given: Mapping[str, Any]) -> ReadOptions:
 def all_options(given: Mapping[str, Any]) -> tuple[ReadOptions, FitOptions]:
     """Validate the keywords of a function that reads rankings and fits."""
     _check_known(given, ReadOptions, FitOptions)
-    read, fit = ReadOptions(**_values(given, ReadOptions)), FitOptions(**_values(given, FitOptions))
+    read = ReadOptions(**_values(given, ReadOptions))
+    fit = FitOptions(**_values(given, FitOptions))
     if fit.tree_items is not None and fit.tree_items > MAX_TREE_ITEMS:
         raise CoastError(
             f"tree_items={fit.tree_items} is past the limit of {MAX_TREE_ITEMS:,}, since the tree counts every pair. "

@@ -19,14 +19,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-PACKAGE = __name__.partition(".")[0]
-_ANY_COPY = re.compile(r"^coast_spark(_[0-9a-f]{16})?(?=\.|$)")
-_ANY_NUMPY_CORE = re.compile(r"^numpy\._?core(?=\.|$)")
-_NUMPY_CORE = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"
+PACKAGE = __name__.partition(".")[0]  # the name that this copy of the package was imported under
+_ANY_COPY = re.compile(r"^coast_spark(_[0-9a-f]{16})?(?=\.|$)")  # the package, with or without a digest
+_ANY_NUMPY_CORE = re.compile(r"^numpy\._?core(?=\.|$)")  # NumPy 1's name, or NumPy 2's
+_NUMPY_CORE = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"  # its name in this process
 
 
 @cache
 def _name_here(module: str) -> str:
+    """The name that a pickle's module has in this process."""
     return _ANY_NUMPY_CORE.sub(_NUMPY_CORE, _ANY_COPY.sub(PACKAGE, module))
 
 
@@ -99,7 +100,7 @@ def dumps(value: Any) -> bytes:
 
 
 def dumps_with_code(task: Any) -> bytes:
-    """As `dumps`, but also for closures and for the functions of the user's script."""
+    """Pickle as `dumps` does, but also closures and the functions of the user's script."""
     from pyspark import cloudpickle
 
     class TaskPickler(cloudpickle.CloudPickler):

@@ -25,12 +25,13 @@ if TYPE_CHECKING:
 
 # spark-submit, Spark Connect, Databricks and a configured Spark install each choose the master themselves.
 _MANAGED = ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION", "SPARK_CONF_DIR", "MASTER")
-CATALOG = "spark.sql.catalogImplementation"
+CATALOG = "spark.sql.catalogImplementation"  # the setting that chooses Hive's catalog or the in-memory one
+_MAX_LAUNCH_LOG_BYTES = 2000  # of the JVM's standard error, quoted when Spark does not start
 _started_here: WeakSet[SparkSession] = WeakSet()
 
 
 def is_spark_frame(data: Any) -> bool:
-    """True for classic and Connect DataFrames, without importing Spark."""
+    """Whether this is a classic or a Connect DataFrame. It does not import Spark."""
     return any(
         kind.__name__ == "DataFrame" and kind.__module__.startswith("pyspark.sql") for kind in type(data).__mro__
     )
@@ -55,7 +56,7 @@ def _is_installed(package: str) -> bool:
 
 
 def _is_databricks_client() -> bool:
-    """Databricks Connect brings a PySpark of its own, which cannot start a Spark."""
+    """Whether the installed PySpark is Databricks Connect's own, which cannot start a Spark."""
     in_workspace = "DATABRICKS_RUNTIME_VERSION" in os.environ
     return not in_workspace and _is_installed("databricks-connect") and not _is_installed("pyspark")
 
@@ -92,7 +93,10 @@ def is_cluster_mode() -> bool:
 
 
 def _submitted_settings(settings: dict[str, str]) -> Any:
-    """Only the JVM knows what spark-submit and its files have set. PySpark's own shell asks it in the same way."""
+    """The SparkConf with what spark-submit and its files have set.
+
+    Only the JVM knows that. PySpark's own shell asks it in the same way.
+    """
     from pyspark import SparkConf, SparkContext
 
     SparkContext._ensure_initialized(conf=SparkConf().setAll(list(settings.items())))
@@ -101,7 +105,8 @@ def _submitted_settings(settings: dict[str, str]) -> Any:
 
 def _spark_home() -> Path:
     spec = find_spec("pyspark")
-    return Path(os.environ.get("SPARK_HOME") or (spec and spec.origin and os.path.dirname(spec.origin)) or "")
+    installed = os.path.dirname(spec.origin) if spec and spec.origin else ""
+    return Path(os.environ.get("SPARK_HOME") or installed)
 
 
 def _installed_defaults() -> dict[str, str]:
@@ -114,6 +119,7 @@ def _installed_defaults() -> dict[str, str]:
 
 
 def _defaults() -> dict[str, str]:
+    """The installed defaults, with the master that PYSPARK_SUBMIT_ARGS names, if any."""
     master = re.search(
         r"""(?:--master[ =]+|spark\.master=)["']?([^\s"']+)""", os.environ.get("PYSPARK_SUBMIT_ARGS", "")
     )
@@ -166,19 +172,24 @@ def _launch_log() -> Iterator[None]:
             yield
         except Exception as error:
             file.seek(0)
-            raise EngineError(f"Spark did not start: {error} {file.read(2000).decode(errors='replace')}") from None
+            printed = file.read(_MAX_LAUNCH_LOG_BYTES).decode(errors="replace")
+            raise EngineError(f"Spark did not start: {error} {printed}") from None
         finally:
             os.dup2(terminal, 2)
             os.close(terminal)
 
 
 def _remote_address() -> str:
+    """The Spark Connect address that the environment names, or an empty text."""
     given = re.search(r"""--remote[ =]+["']?(\S+)""", os.environ.get("PYSPARK_SUBMIT_ARGS", ""))
     return os.environ.get("SPARK_REMOTE") or (given[1] if given else _defaults().get("spark.remote", ""))
 
 
 def _with_lasting_catalog(builder: SparkSession.Builder, settings: dict[str, str]) -> SparkSession.Builder:
-    """Hive's catalog, if this Spark has it and nobody chose another. Spark opens it only when a table is named."""
+    """The builder with Hive's catalog, if this Spark has it and nobody chose another.
+
+    Spark opens the catalog only when a table is named.
+    """
     if _remote_address() or "DATABRICKS_RUNTIME_VERSION" in os.environ or CATALOG in settings:
         return builder
     if not any(_spark_home().glob("jars/spark-hive_*.jar")):
@@ -187,7 +198,7 @@ def _with_lasting_catalog(builder: SparkSession.Builder, settings: dict[str, str
 
 
 def _databricks_session() -> SparkSession:
-    """The compute that the environment or the Databricks configuration names."""
+    """A session on the compute that the environment or the Databricks configuration names."""
     try:
         from databricks.connect import DatabricksSession
 

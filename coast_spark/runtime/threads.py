@@ -14,20 +14,23 @@ from functools import cached_property
 from itertools import chain, islice
 from typing import Any, Protocol, TypeVar
 
-from .interrupts import PATIENCE, POLL_SECONDS, cancel_jobs, interruptible, is_stopping, stop_if_interrupted
+from .interrupts import GRACE_SECONDS, POLL_SECONDS, cancel_jobs, interruptible, is_stopping, stop_if_interrupted
 
 T = TypeVar("T")
 U = TypeVar("U")
-_MOST_THREADS = 16  # each holds a batch or a partial result
+_MAX_THREADS = 16  # each holds a batch or a partial result
 
 
 def thread_count() -> int:
-    """As in scikit-learn, OMP_NUM_THREADS limits it. Spark sets that to the cores of a task."""
+    """The number of threads to work on.
+
+    As in scikit-learn, OMP_NUM_THREADS limits it. Spark sets that to the cores of a task.
+    """
     limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     if limit.isdecimal() and int(limit) > 0:
-        return min(int(limit), _MOST_THREADS)
+        return min(int(limit), _MAX_THREADS)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return min(cores or 1, _MAX_THREADS)
 
 
 class _OneBlasThread:
@@ -38,7 +41,8 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._inside = 0  # how many have entered and not yet left
         self._limit = ExitStack()
 
     @cached_property
@@ -66,11 +70,12 @@ one_blas_thread = _OneBlasThread()
 
 
 def map_in_order(function: Callable[[T], U], inputs: Iterable[T]) -> Iterator[U]:
-    """`map` on several threads, which stay only a few inputs ahead of the caller."""
+    """Map a function over the inputs on several threads, which stay only a few inputs ahead of the caller."""
     stop_if_interrupted()
-    threads, remaining = thread_count(), iter(inputs)
+    threads = thread_count()
+    remaining = iter(inputs)
     first = list(islice(remaining, 2 if threads > 1 else 0))
-    if len(first) < 2:
+    if len(first) < 2:  # one thread or one input needs no pool
         yield from map(function, chain(first, remaining))
         return
     with one_blas_thread, ThreadPoolExecutor(threads) as pool:
@@ -89,19 +94,26 @@ class Launcher(Protocol):
 
 
 def _wait_for(running: list[Future[Any]]) -> None:
-    """A job that outlived the fit would fill the cache, or read the scratch files, after their release."""
+    """Wait for the work to end, and cancel its Spark jobs if the call is interrupted.
+
+    A job that outlived the fit would fill the cache, or read the scratch files, after their release.
+    """
     while not is_stopping():
         if not wait(running, POLL_SECONDS).not_done:
             return
-    deadline = time.monotonic() + PATIENCE  # by then only work in this process is left, which can start no job
+    deadline = time.monotonic() + GRACE_SECONDS  # by then only work in this process is left, which can start no job
     while wait(running, POLL_SECONDS).not_done and time.monotonic() < deadline:
         cancel_jobs()
 
 
 @contextmanager
 def side_work(at_once: bool) -> Iterator[Launcher]:
-    """For work whose result is needed only later. Unless `at_once`, it is done when its result is asked for."""
-    pool, started = ThreadPoolExecutor(2), list[Future[Any]]()
+    """A context that gives a launcher, for work whose result is needed only later.
+
+    With `at_once` the work starts on another thread. Otherwise it is done when its result is asked for.
+    """
+    pool = ThreadPoolExecutor(2)
+    started: list[Future[Any]] = []
 
     def start(work: Callable[[], T]) -> Callable[[], T]:
         if not at_once:
