@@ -27,10 +27,11 @@ from .times import days_of, is_typed_time
 from .values import NUMBER, flat, is_number, parse_number, to_numbers
 
 KINDS = ("number", "date", "instant", "category")
-"""An instant is a timestamp with a zone. It counts as its date in UTC."""
+"""The kinds of attribute. An instant is a timestamp with a zone, and counts as its date in UTC."""
 EXACT_VALUES = 256
 """A number or a date with at most so many different values may be cut between any two."""
 MOST_CATEGORIES = 50_000
+"""A column with more categories is refused, as an identifier or free text."""
 
 
 @lru_cache(maxsize=2**17)
@@ -41,6 +42,8 @@ def _hashed(key: str) -> float:
 
 @dataclass(frozen=True)
 class Attribute:
+    """One column of `split_on`, and how its cells are read."""
+
     name: str
     kind: str
     missing: tuple[str, ...] = ()  # words that stand for no value
@@ -52,7 +55,7 @@ class Attribute:
         return self.kind == "category"
 
     def also_missing(self, words: Iterable[str] | None) -> Attribute:
-        """Only words count: 99 may stand for no rank, and still be an age."""
+        """The attribute with more words for a missing value, but no numbers: 99 may mean no rank, and be an age."""
         keys = [word_key(word) for word in words or () if not re.match(NUMBER, word)]
         return replace(self, missing=tuple(dict.fromkeys([*self.missing, *keys])))
 
@@ -60,9 +63,10 @@ class Attribute:
         return _hashed(word_key(category, self.match_case))
 
     def _of_text(self, text: str) -> float:
-        """Of any text but a date. Raises ValueError with the cause. Among categories, 'NA' may well be a place."""
+        """The value of any text but a date. Raises ValueError with the cause."""
         key = word_key(text)
-        if not key or key in self.missing or key in BLANKS and not self.is_category:
+        is_blank = key in BLANKS and not self.is_category  # among categories, 'NA' may well be a place
+        if not key or key in self.missing or is_blank:
             return math.nan
         if self.is_category:
             return self.code(text)
@@ -91,7 +95,8 @@ class Attribute:
             causes = {row: f"{values[row]} is not a finite number" for row in np.flatnonzero(np.isinf(values)).tolist()}
         elif self.kind in ("date", "instant"):
             column = column if is_typed_time(column.type) else as_text(column)
-            unread = np.flatnonzero(np.isnan(values := self._days(column)))
+            values = self._days(column)
+            unread = np.flatnonzero(np.isnan(values))
             _, causes = to_numbers(as_text(column.take(unread)), None, self._of_text_or_advice)
             causes = {int(unread[row]): cause for row, cause in causes.items()}
         else:
@@ -111,16 +116,16 @@ class SeenValues:
 
     most: int
     weights: Counter[float] = field(default_factory=Counter)
-    names: dict[float, str] = field(default_factory=dict)  # of categories: the spelling that sorts first
+    names: dict[float, str] = field(default_factory=dict)  # each category's spelling that sorts first
     too_many: bool = False
 
     @classmethod
     def of(cls, attribute: Attribute, values: Array, weights: Array, column: pa.Array) -> SeenValues:
-        """`column` has the cells as they were written."""
+        """The different values of one batch. `column` has its cells as they were written."""
         most = MOST_CATEGORIES if attribute.is_category else EXACT_VALUES
         encoded = pa.array(values).dictionary_encode()
         distinct = encoded.dictionary.to_pylist()
-        if len(distinct) > most + 1:
+        if len(distinct) > most + 1:  # one may be NaN
             return cls(most, too_many=True)
         totals = np.bincount(encoded.indices.to_numpy(), weights, len(distinct)).tolist()
         seen = cls(most, Counter({value: total for value, total in zip(distinct, totals) if not math.isnan(value)}))
@@ -133,4 +138,6 @@ class SeenValues:
         self.weights.update(other.weights)
         self.names |= {code: min(name, self.names.get(code, name)) for code, name in other.names.items()}
         if self.too_many or other.too_many or len(self.weights) > self.most:
-            self.weights, self.names, self.too_many = Counter(), {}, True
+            self.weights = Counter()
+            self.names = {}
+            self.too_many = True

@@ -19,13 +19,17 @@ from ..runtime.options import MAX_TREE_ITEMS
 
 B = TypeVar("B", bound="Block")
 PERSON_SHIFT = np.uint64(18)
-"""The bits of a mark below those that say whose ranking it is; see `people`."""
+"""How many low bits of an entry of `Block.marks` number the ranking. Those above are a hash of its person."""
 
 SPARSE = 8
 """Lists are kept ragged when they rank, on average, at most one item in this many."""
 
+_GATHERED_CELLS = 2**22
+"""The work, in dense places, at which `gathered` stops joining blocks."""
+
 
 def place_type(longest: int) -> type[np.unsignedinteger]:
+    """The narrowest type for the places of rankings of this length. Its maximum is kept to mean unranked."""
     return np.uint8 if longest <= 255 else np.uint16
 
 
@@ -35,11 +39,13 @@ def are_short(mean_length: float, n_items: int) -> bool:
 
 
 class Block(ABC):
+    """A batch of rankings over the same items, with what is known of each."""
+
     n_items: int
     weights: Array | None  # None when every weight is 1
     unknown: bool  # a pair with an unranked item says nothing, instead of putting it last
     lengths: Array  # how many items each ranking ranks
-    marks: Array | None  # None when each ranking is a person of its own
+    marks: Array | None  # each ranking's 64-bit key (see PERSON_SHIFT); None when each is a person of its own
     attributes: Array | None  # [attribute, ranking], as `attributes` codes them; None unless a tree asks about them
     ids: Array | None  # a 64-bit hash of the id of each ranking's person; None unless it was asked for
 
@@ -47,7 +53,7 @@ class Block(ABC):
     def __len__(self) -> int: ...
 
     def __getstate__(self) -> dict[str, object]:
-        """Without the cached arrays, which are quicker to make again than to send."""
+        """The fields without the cached arrays, which are quicker to make again than to send."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
 
     @property
@@ -66,7 +72,7 @@ class Block(ABC):
 
     @abstractmethod
     def dense_in(self, items: Array) -> Dense:
-        """The places of a few different items, not closed up: enough to answer questions about them."""
+        """The places of a few different items, with gaps where others were: enough to answer questions about them."""
 
     @abstractmethod
     def take(self: B, rows: Array | slice) -> B: ...
@@ -146,7 +152,7 @@ class Block(ABC):
 
     @cached_property
     def person_offsets(self) -> Array:
-        """Where each person's rankings start, and then where the last one's end."""
+        """The row at which each person's rankings start, followed by the number of rows."""
         if self.marks is None or not len(self):
             return np.arange(len(self) + 1)
         people = self.marks >> PERSON_SHIFT
@@ -167,9 +173,9 @@ class Block(ABC):
     @property
     def person_weights(self) -> Array:
         """What a person counts for as one person: the mean weight of their rankings."""
-        return (
-            self.row_weights if self.marks is None else self.by_person(self.row_weights) / np.diff(self.person_offsets)
-        )
+        if self.marks is None:
+            return self.row_weights
+        return self.by_person(self.row_weights) / np.diff(self.person_offsets)
 
     @property
     def squared_weight(self) -> float:
@@ -187,11 +193,11 @@ class Block(ABC):
         return self.take(self.rows_of_people(people))
 
     def evenly(self, count: int) -> Array:
-        """`count` rows at even steps through the weight, so a heavy ranking is never missed and may repeat."""
+        """Pick `count` rows at even steps through the weight, so a heavy ranking is never missed and may repeat."""
         return np.searchsorted(np.cumsum(self.row_weights), (np.arange(count) + 0.5) * self.total / count)
 
     def at_most(self: B, count: int) -> B:
-        """The block, or so many rankings that stand for it, up to the scale of the weights."""
+        """The block, or about `count` rankings that represent it, up to the scale of the weights."""
         if len(self) <= count:
             return self
         if self.marks is not None:
@@ -224,7 +230,10 @@ class Block(ABC):
 
 
 def suits_ragged(lengths: Array, n_items: int) -> bool:
-    """Counting the pairs within each list costs its length squared, against the items squared when dense."""
+    """Whether the ragged form is the cheaper for lists of these lengths.
+
+    Counting the pairs within each list costs its length squared, against the items squared when dense.
+    """
     squares = float(np.square(lengths, dtype=float).sum())
     return n_items > MAX_TREE_ITEMS or squares * SPARSE**2 <= len(lengths) * n_items**2
 
@@ -244,7 +253,7 @@ def places_from(values: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Dense(Block):
-    """`places[i, r]` is the place of item i in ranking r; the type's maximum if unranked."""
+    """Rankings as a matrix: `places[i, r]` is item i's place in ranking r, or the type's maximum if unranked."""
 
     places: Array
     weights: Array | None = None
@@ -274,7 +283,8 @@ class Dense(Block):
 
     @property
     def unranked(self) -> int:
-        return (1 << 8 * self.places.itemsize) - 1
+        """The sentinel place of an unranked item: the type's maximum."""
+        return (1 << (8 * self.places.itemsize)) - 1
 
     @cached_property
     def ranked(self) -> Array:
@@ -292,7 +302,7 @@ class Dense(Block):
 
     @property
     def holds_permutations(self) -> bool:
-        """Whether every ranking's places are 0 to n - 1. A complete ranking may have the unranked mark for its last."""
+        """Whether every ranking's places are 0 to n - 1. A complete ranking may leave its last item unranked."""
         return self._ranks_all and bool(self.complete.all())
 
     @cached_property
@@ -306,7 +316,7 @@ class Dense(Block):
 
     def sum_over_entries(self, factors: Array) -> Array:
         sums = np.zeros(len(self), factors.dtype)
-        from_one = self.places + self.places.dtype.type(1)  # the mark of an unranked item wraps to 0
+        from_one = self.places + self.places.dtype.type(1)  # an unranked item's sentinel wraps to 0
         for factor, places in zip(factors, from_one):
             sums += np.multiply(places, factor, dtype=factors.dtype)
         return sums
@@ -326,6 +336,7 @@ class Dense(Block):
         return Dense(places, **self._about(rows))
 
     def widened(self, kind: np.dtype) -> Array:
+        """The places in a wider type, with that type's sentinel for unranked items."""
         if kind == self.places.dtype:
             return self.places
         return np.where(self.ranked, self.places.astype(kind), kind.type(np.iinfo(kind).max))
@@ -339,7 +350,7 @@ class Dense(Block):
         source = self.places[kept]
         if self.ranked[~kept].any():
             closed = places_from(np.where(self.ranked[kept], source, np.nan).T).T
-            source = closed.astype(source.dtype)  # -1 wraps to the mark of an unranked item
+            source = closed.astype(source.dtype)  # -1 wraps to an unranked item's sentinel
         places = np.full((n_items, len(self)), self.unranked, self.places.dtype)
         places[positions[kept]] = source
         return replace(self, places=places)
@@ -365,8 +376,8 @@ class Ragged(Block):
 
     n_items: int
     lengths: Array
-    items: Array  # of each entry
-    places: Array
+    items: Array  # each entry's item
+    places: Array  # each entry's place
     weights: Array | None = None
     unknown: bool = False
     marks: Array | None = None
@@ -415,7 +426,8 @@ class Ragged(Block):
 
     def row_sums(self, values: Array) -> Array:
         """The sum of each ranking's values, given one for each entry."""
-        sums, filled = np.zeros(len(self), values.dtype), self.lengths > 0
+        sums = np.zeros(len(self), values.dtype)
+        filled = self.lengths > 0
         if self.size:
             sums[filled] = np.add.reduceat(values, self.offsets[:-1][filled])
         return sums
@@ -445,7 +457,7 @@ class Ragged(Block):
         return Ragged(self.n_items, self.lengths[rows], self.items[entries], self.places[entries], **self._about(rows))
 
     def keeping(self, entries: Array) -> Ragged:
-        """Only the entries marked, with the later places closed up."""
+        """The rankings with only the entries in a boolean mask, and later places moved up to fill the gaps."""
         if entries.all():
             return self
         kept = np.flatnonzero(entries)
@@ -464,7 +476,7 @@ class Ragged(Block):
         return self if suits_ragged(self.lengths, self.n_items) else self.dense()
 
     def in_item_order(self) -> Ragged:
-        """With each tier in the order of its items, so that sums over a ranking do not depend on its source."""
+        """The block with each tier sorted by item, so that sums over a ranking do not depend on its source."""
         if self.opens_tier.all():
             return self
         tier_starts = np.cumsum(self.opens_tier) * self.n_items
@@ -473,7 +485,7 @@ class Ragged(Block):
     def random_pairs(
         self, draws: int, rng: np.random.Generator, by_popularity: bool = False
     ) -> tuple[Array, Array, Array]:
-        """Of so many random pairs, those that are put in order: the ranking, the item above and the item below.
+        """Draw random pairs, and return for each that is in strict order its ranking, upper item and lower item.
 
         `by_popularity` draws the item below as often as it is listed, since it says little to be above an obscure one.
         """
@@ -481,7 +493,8 @@ class Ragged(Block):
         rows = self.rows[entries]
         if self.unknown:
             others = self.offsets[rows] + rng.integers(self.lengths[rows])
-            below, stated = self.items[others], self.places[others] > self.places[entries]
+            below = self.items[others]
+            stated = self.places[others] > self.places[entries]
         else:
             rivals = self.items if by_popularity and self.size else np.arange(self.n_items)
             below = rivals[rng.integers(len(rivals), size=len(rows))]
@@ -494,7 +507,8 @@ class Ragged(Block):
         if not suits_ragged(self.lengths, self.n_items):  # a table of all the places is small, and saves a search
             return self.dense().places[items, rows]
         cells = self.rows.astype(np.int64) * self.n_items + self.items
-        wanted, order = rows.astype(np.int64) * self.n_items + items, np.argsort(cells)
+        wanted = rows.astype(np.int64) * self.n_items + items
+        order = np.argsort(cells)
         entries = order[np.searchsorted(cells[order], wanted).clip(max=self.size - 1)]
         return np.where(cells[entries] == wanted, self.places[entries], np.iinfo(self.places.dtype).max)
 
@@ -515,34 +529,36 @@ class Ragged(Block):
 
 
 def _end_to_end(arrays: list[Array | None]) -> Array | None:
-    """None unless every block has the same kind."""
+    """The blocks' arrays concatenated, or None unless every block has one, with the same leading shape."""
     present = [array for array in arrays if array is not None]
     is_whole = len(present) == len(arrays) and len({array.shape[:-1] for array in present}) == 1
     return np.concatenate(present, axis=-1) if is_whole else None
 
 
 def joined(blocks: Sequence[Block]) -> Block:
-    """Blocks over the same items as one."""
+    """One block with the rankings of several, which must be over the same items."""
     if len(blocks) == 1:
         return blocks[0]
-    n_items, unknown = blocks[0].n_items, blocks[0].unknown
+    n_items = blocks[0].n_items
     plain = all(block.weights is None for block in blocks)
     weights = None if plain else np.concatenate([block.row_weights for block in blocks])
     marks = _end_to_end([block.marks for block in blocks])
     attributes = _end_to_end([block.attributes for block in blocks])
-    about = weights, unknown, marks, attributes, _end_to_end([block.ids for block in blocks])
+    ids = _end_to_end([block.ids for block in blocks])
+    about = weights, blocks[0].unknown, marks, attributes, ids
     lengths = np.concatenate([block.lengths for block in blocks])
     if suits_ragged(lengths, n_items):
         lists = [block.ragged() for block in blocks]
-        items, places = np.concatenate([each.items for each in lists]), np.concatenate([each.places for each in lists])
+        items = np.concatenate([each.items for each in lists])
+        places = np.concatenate([each.places for each in lists])
         return Ragged(n_items, lengths, items, places, *about)
     dense = [block.dense() for block in blocks]
     kind = np.result_type(*(each.places.dtype for each in dense))
     return Dense(np.concatenate([each.widened(kind) for each in dense], axis=1), *about)
 
 
-def gathered(blocks: Iterable[Block], cells: int = 2**22) -> Iterator[Block]:
-    """Small blocks joined, so that the fixed cost of a kernel call is paid seldom."""
+def gathered(blocks: Iterable[Block], cells: int = _GATHERED_CELLS) -> Iterator[Block]:
+    """The same rankings with small blocks joined, so that the fixed cost of a kernel call is paid seldom."""
     waiting: list[Block] = []
     held = 0
     for block in blocks:
@@ -550,6 +566,7 @@ def gathered(blocks: Iterable[Block], cells: int = 2**22) -> Iterator[Block]:
         held += block.work
         if held >= cells:
             yield joined(waiting)
-            waiting, held = [], 0
+            waiting = []
+            held = 0
     if waiting:
         yield joined(waiting)

@@ -26,20 +26,22 @@ if TYPE_CHECKING:
 SPACES = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\0"
 """What is trimmed from a cell: Unicode's white space, and characters that show as nothing."""
 _HARD_SPACE = "\u00a0"
+"""The no-break space, which counts as a plain one inside an id."""
 _FLOAT = r"^-?((0|[1-9][0-9]*)\.0|[1-9](\.[0-9]+)?[eE]\+[0-9][0-9]?|[1-9]\.[0-9]+E([7-9]|[1-9][0-9]))$"
 """A whole number as pandas, Arrow, R or Java write a float."""
 _ROUNDED = r"^-?[1-9]((\.[0-9]{1,6})?E\+0[7-9]|(\.[0-9]{1,9})?E\+[1-9][0-9])$"
-"""As a spreadsheet saves a long number, with fewer digits than it had: 4.00638E+12."""
+"""A long number as a spreadsheet saves it, with fewer digits than it had: 4.00638E+12."""
 _AS_ROUNDED = "%.6E"
+"""The format that writes a float so that `_ROUNDED` matches it."""
 _EXACT_BELOW = {16: 2.0**11, 32: 2.0**24, 64: 2.0**53}
-"""By a float's width in bits. From there on, several whole numbers become one float."""
+"""For each width of float in bits, the size from which several whole numbers become one float."""
 
 
 # Any cell as text
 
 
 def cell_text(value: Any) -> str:
-    """`cell_texts` for one value that is not null."""
+    """The text of one value that is not null, as `cell_texts` writes it."""
     is_fractional_type = isinstance(value, float | np.floating | Decimal)
     if is_fractional_type and abs(float(value)) < _EXACT_BELOW[64] and value == int(value):
         return str(int(value))
@@ -66,7 +68,7 @@ def cell_texts(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def spark_cell_texts(column: Column, kind: pa.DataType) -> Column:
-    """`cell_texts` on Spark. The cast also drops any collation, under which 'u1' might equal 'U1'."""
+    """The Spark form of `cell_texts`. The cast also drops any collation, under which 'u1' might equal 'U1'."""
     from pyspark.sql import functions as f
 
     text = column.cast("string")
@@ -82,12 +84,13 @@ def spark_cell_texts(column: Column, kind: pa.DataType) -> Column:
 
 
 def _record_text(record: Any) -> str:
-    values = record.values() if isinstance(record, dict) else record or ()
+    """A struct or a list as JSON, or an empty text if it holds only nulls."""
+    values = record.values() if isinstance(record, dict) else (record or ())
     return json.dumps(record, ensure_ascii=False, default=str) if any(value is not None for value in values) else ""
 
 
 def written_ids(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """As `cell_texts`, but a float that may have lost digits is written so that `lost_digits` knows it."""
+    """Ids as untrimmed text. A float that may have lost digits is written so that `lost_digits` knows it."""
     column = flat(column)
     if pa.types.is_nested(column.type):
         return pa.array(map(_record_text, column.to_pylist()), pa.string())
@@ -101,7 +104,7 @@ def written_ids(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def spark_written_ids(column: Column, kind: pa.DataType) -> Column:
-    """`written_ids` on Spark."""
+    """The Spark form of `written_ids`."""
     from pyspark.sql import functions as f
 
     text = spark_cell_texts(column, kind)
@@ -112,7 +115,7 @@ def spark_written_ids(column: Column, kind: pa.DataType) -> Column:
 
 
 def id_of(text: str) -> str:
-    """`ids_of` for one text."""
+    """The id in one text, as `ids_of` reads it."""
     text = text.replace(_HARD_SPACE, " ").strip(SPACES)
     if not re.match(_FLOAT, text) or re.match(_ROUNDED, text):
         return text
@@ -141,7 +144,8 @@ def ids_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         return texts
     texts = pc.utf8_trim(pc.replace_substring(texts, _HARD_SPACE, " "), SPACES)
     rows, values = _floats_in(texts)
-    if not (is_whole := np.isfinite(values) & (values == np.floor(values))).any():
+    is_whole = np.isfinite(values) & (values == np.floor(values))
+    if not is_whole.any():
         return texts
     is_replaced = np.zeros(len(texts), bool)
     is_replaced[rows[is_whole]] = True
@@ -150,7 +154,7 @@ def ids_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def spark_ids(column: Column, kind: pa.DataType) -> Column:
-    """`ids_of` on Spark. No part of it fails in ANSI mode."""
+    """The Spark form of `ids_of`. No part of it fails in ANSI mode."""
     from pyspark.sql import functions as f
 
     text = spark_written_ids(column, kind)
@@ -159,12 +163,13 @@ def spark_ids(column: Column, kind: pa.DataType) -> Column:
         is_float = (text.contains(".") | text.contains("+")) & text.rlike(_FLOAT) & ~text.rlike(_ROUNDED)
         number = text.cast("double")
         is_whole = (f.abs(number) < _EXACT_BELOW[64]) & (number % 1 == 0)
-        text = f.when(is_float, f.when(is_whole, number.cast("long").cast("string")).otherwise(text)).otherwise(text)
+        digits = f.when(is_whole, number.cast("long").cast("string")).otherwise(text)
+        text = f.when(is_float, digits).otherwise(text)
     return f.coalesce(text, f.lit(""))
 
 
 def lost_digits(ids: pa.Array) -> dict[int, str]:
-    """Of trimmed texts, the rows whose number was rounded, each with the cause."""
+    """The rows whose id is a number that was rounded, each with the cause. The ids must be trimmed texts."""
     rows, values = _floats_in(ids)
     rows = rows[np.isinf(values)]
     cause = (

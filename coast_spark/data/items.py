@@ -18,12 +18,12 @@ from ..runtime.errors import CoastError, suggestion
 from ..runtime.results import Name as Name
 from .ids import SPACES, cell_text, id_of
 
-_WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"
-_MOST_DIGITS = 30
-_DIGITS = re.compile(rf"[0-9]{{1,{_MOST_DIGITS}}}")
+_WHOLE = r"^(0|-?[1-9][0-9]{0,17})$"  # an integer that surely fits in 64 bits
+_SORTED_DIGITS = 30  # the width that numbers within names are padded to, for natural order
+_DIGITS = re.compile(rf"[0-9]{{1,{_SORTED_DIGITS}}}")  # one such number
 _PLAIN = r"^[!-&(-~][!-~]*( [!-~]+)*$"  # ASCII that is tidy already
-_MAY_BE_FLOAT = r"^-?[0-9][0-9.]*([eE]\+?[0-9]+|\.0)$"
-_ZERO_FRACTION = r"^(-?[0-9]+)\.0+$"
+_MAY_BE_FLOAT = r"^-?[0-9][0-9.]*([eE]\+?[0-9]+|\.0)$"  # a name that `id_of` may rewrite
+_ZERO_FRACTION = r"^(-?[0-9]+)\.0+$"  # a whole number written as 3.00
 
 
 @lru_cache(maxsize=2**18)
@@ -47,7 +47,7 @@ def word_key(text: str, match_case: bool = False) -> str:
 
 
 def _patched(quick: pa.Array, names: pa.Array, plain: pa.Array, slow: Callable[[str], str]) -> pa.Array:
-    """`quick` for the plain names, and what `slow` makes of the others."""
+    """The array `quick` where a name is plain, and elsewhere what `slow` makes of the name."""
     others = pc.invert(plain)
     if not pc.any(others).as_py():
         return quick
@@ -55,24 +55,27 @@ def _patched(quick: pa.Array, names: pa.Array, plain: pa.Array, slow: Callable[[
 
 
 def _are_words(names: pa.Array, without: bytes) -> bool:
-    """Whether all are printable ASCII with no space, and none of these bytes. Far quicker than a pattern for each."""
+    """Whether all names are printable ASCII with no space, and none of the bytes in `without`.
+
+    It reads Arrow's buffers, which is far quicker than matching a pattern against each name.
+    """
     if names.type != pa.string() or not len(names) or (text := names.buffers()[2]) is None:
         return False
-    start, end = np.frombuffer(names.buffers()[1], np.int32, len(names) + 1, 4 * names.offset)[[0, -1]]
-    letters = np.frombuffer(text, np.uint8)[start:end]
+    offsets = np.frombuffer(names.buffers()[1], np.int32, count=len(names) + 1, offset=4 * names.offset)
+    letters = np.frombuffer(text, np.uint8)[offsets[0] : offsets[-1]]
     is_printable = letters.min(initial=ord("!")) >= ord("!") and letters.max(initial=0) <= ord("~")
     return is_printable and not any((letters == byte).any() for byte in without)
 
 
 def tidied(names: pa.Array) -> pa.Array:
-    """`tidy` of many names."""
+    """The names, each as `tidy` gives it."""
     if _are_words(names, without=b"'"):
         return names
     return _patched(names, names, pc.match_substring_regex(names, _PLAIN), tidy)
 
 
 def item_keys(names: pa.Array, match_case: bool) -> pa.Array:
-    """`item_key` of many names."""
+    """The `item_key` of each name."""
     quick = names if match_case else pc.ascii_lower(names)
     if _are_words(names, without=b"'.+"):
         return quick
@@ -81,17 +84,17 @@ def item_keys(names: pa.Array, match_case: bool) -> pa.Array:
 
 
 def without_zero_fractions(names: pa.Array) -> pa.Array:
-    """With '3' for '3.00'."""
+    """The names with any fraction of zeros dropped: '3' for '3.00'."""
     return names if _are_words(names, without=b".") else pc.replace_substring_regex(names, _ZERO_FRACTION, r"\1")
 
 
 def word_keys(names: pa.Array) -> pa.Array:
-    """`word_key` of many texts."""
+    """The `word_key` of each text."""
     return without_zero_fractions(item_keys(names, False))
 
 
 def are_whole_numbers(keys: pa.Array) -> bool:
-    """Whether all are the digits of an integer that fits in 64 bits."""
+    """Whether all keys are the digits of an integer that fits in 64 bits."""
     return bool(pc.all(pc.match_substring_regex(keys, _WHOLE)).as_py())
 
 
@@ -100,18 +103,21 @@ def texts(names: Iterable[object]) -> pa.Array:
 
 
 def positions_in(keys: pa.Array, among: pa.Array) -> Array:
-    """Where each key is, or -1."""
+    """The position of each key in `among`, or -1 if it is not there."""
     return pc.index_in(keys, among).fill_null(-1).to_numpy()
 
 
 def first_in_order(names: pa.Array, count: int) -> Array:
-    """The positions, in no order, of so many names that are first by their bytes."""
+    """The positions, in no order, of the `count` names that sort first by their bytes."""
     return pc.partition_nth_indices(names, pivot=min(count, len(names))).to_numpy()[:count].astype(np.intp)
 
 
 def _natural(key: str) -> str:
-    """Sorts as the key's texts and numbers do, one by one, and then as the key. No key has a NUL."""
-    return _DIGITS.sub(lambda digits: "\0\1" + digits[0].zfill(_MOST_DIGITS), key) + "\0\0" + key
+    """The sort key of natural order: by the key's texts and numbers, one by one, and then by the key itself.
+
+    NUL can separate the parts, since no key has one.
+    """
+    return _DIGITS.sub(lambda digits: "\0\1" + digits[0].zfill(_SORTED_DIGITS), key) + "\0\0" + key
 
 
 @dataclass(frozen=True)
@@ -123,7 +129,7 @@ class Items:
 
     @classmethod
     def of(cls, spellings: Iterable[str], match_case: bool) -> Items:
-        """Names are integers when all of them read as integers, whatever the source."""
+        """The items with these spellings. Names are integers when all read as integers, whatever the source."""
         spellings = list(spellings)
         keys = item_keys(texts(spellings), match_case)
         by_key = dict(zip(keys.to_pylist(), spellings))
@@ -142,16 +148,19 @@ class Items:
 
     @cached_property
     def keys(self) -> pa.Array:
-        keys = item_keys(names := texts(self.names), self.match_case)
+        """The key of each item, in order."""
+        names = texts(self.names)
+        keys = item_keys(names, self.match_case)
         if len(keys.unique()) == len(keys):
             return keys
         # An earlier release took 4.006381333082e+12 and 4006381333082 for two items, and its model may have both.
-        is_shared = np.bincount(firsts := positions_in(keys, keys))[firsts] > 1
+        firsts = positions_in(keys, keys)
+        is_shared = np.bincount(firsts)[firsts] > 1
         return pc.if_else(pc.and_(pa.array(is_shared), pc.match_substring_regex(names, _MAY_BE_FLOAT)), names, keys)
 
     @cached_property
     def index(self) -> dict[str, int]:
-        """Key -> position."""
+        """The position of each item, by its key."""
         return {key: position for position, key in enumerate(self.keys.to_pylist())}
 
     def find(self, name: Name) -> int | None:
@@ -166,7 +175,7 @@ class Items:
         return [self.names[position] for position in order]
 
     def only(self, positions: Array) -> Items:
-        """Some of the items, given in ascending order."""
+        """The items at these positions, which must ascend."""
         return self if len(positions) == len(self) else Items(tuple(self.named(positions.tolist())), self.match_case)
 
 

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 NO_NAME = frozenset({"", "NULL", "null", "\\N", "NaN", "nan", "<NA>", "#N/A"})
-"""In the place of a log's item or a title. Letter case counts, and 'None', 'NA' and 'Null' may be titles."""
+"""Words for a missing item or title in a log. Letter case counts, and 'None', 'NA' and 'Null' may be titles."""
 
 NO_ID = NO_NAME | {"Null", "(null)", "None", "undefined", "NAN", "NaT", "NA", "N/A", "n/a"}
-"""In the place of a person's id. Letter case counts: Nan is a name."""
+"""Words for a missing id of a person. Letter case counts: Nan is a name."""
 
 # The others are in lower case, and match in any.
 
 BLANKS = frozenset(word.lower() for word in NO_NAME) | {"na", "n/a", "-", "\u2013", "\u2014"}
-"""In a cell that someone may have typed."""
+"""Words for an empty cell, where someone may have typed it."""
 
 NO_NUMBER = BLANKS | {word.lower() for word in NO_ID} | {".", "n.a.", "unranked"}
-"""In the place of a number or a time."""
+"""Words for a missing number or time."""
 
 NO_ITEM_ATTRIBUTE = BLANKS | {"none", "unknown"}
-"""In the place of an item's genre or brand."""
+"""Words for a missing genre or brand of an item."""
 
 NO_CHOICE = frozenset({"undervote", "overvote", "skipped", "undervoted", "overvoted", "under vote", "over vote"})
-"""Marks in the place of an item on a ballot. Unlike blanks, they are counted in a notice."""
+"""Words that a ballot has in place of an item. Unlike blanks, they are counted in a notice."""
 
 NO_PLACE = NO_CHOICE | {
     *("dnf", "dsq", "dq", "dns", "dnq", "dnp", "nc", "ret", "retired", "disqualified"),
     *("not ranked", "no rank", "no ranking", "not rated", "no rating", "unrated"),
 }
-"""Marks in the place of a rank or a score."""
+"""Words that a result has in place of a rank or a score."""

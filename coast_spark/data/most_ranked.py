@@ -16,7 +16,10 @@ from ..runtime.arrays import Array, rounded
 from .items import first_in_order, item_keys, texts
 
 WEIGHT_BITS = 40
-"""Of an item's weight. Fractions add up a little differently on each engine, which must not decide a tie."""
+"""The significant bits that an item's weight is rounded to.
+
+Fractions add up a little differently on each engine, which must not decide a tie.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +38,14 @@ class Spellings:
         return Spellings(encoded.dictionary, np.bincount(encoded.indices.to_numpy(), both.weights))
 
     def followed_by(self, other: Spellings) -> Spellings:
-        """As `+`, but equal names are not merged."""
+        """Both sets of spellings concatenated. Unlike with `+`, equal names are not merged."""
         return Spellings(pa.concat_arrays([self.names, other.names]), np.append(self.weights, other.weights))
 
     def where(self, is_kept: Array) -> Spellings:
         return Spellings(self.names.filter(pa.array(is_kept)), self.weights[is_kept])
 
     def first_with(self, other: Spellings, count: int) -> Spellings:
-        """Of the two together, so many names that are first by their bytes. No order of merging changes them."""
+        """The `count` names of both that sort first by their bytes. No order of merging changes them."""
         if len(self) == count:  # only an earlier name can get in
             other = other.where(pc.less_equal(other.names, pc.max(self.names)).to_numpy(zero_copy_only=False))
         both = self + other
@@ -50,7 +53,7 @@ class Spellings:
         return Spellings(both.names.take(first), both.weights[first])
 
     def exceed(self, limit: int, match_case: bool) -> bool:
-        """Whether they are of more than so many items."""
+        """Whether the spellings name more than `limit` different items."""
         return len(self.names) > limit and len(item_keys(self.names, match_case).unique()) > limit
 
 
@@ -69,7 +72,7 @@ class MostRanked:
 
     @classmethod
     def of(cls, rows: Iterable[pa.RecordBatch], count: int) -> MostRanked:
-        """From `keyed` rows, which must be all that their items have."""
+        """The `count` most-ranked items in rows from `keyed`, which must be all the rows of their items."""
         batches = list(rows)
         # The keys of a whole input may pass the 2 GB of a string array.
         keys = [batch.column("key").cast(pa.large_string()) for batch in batches]
@@ -80,14 +83,16 @@ class MostRanked:
         return replace(best, keys=best.keys.cast(pa.string()))
 
     def merged(self, other: MostRanked, count: int) -> MostRanked:
-        """With the best of other items."""
-        keys, weights = pa.concat_arrays([self.keys, other.keys]), np.append(self.weights, other.weights)
+        """The `count` most-ranked items of both, which must have no item in common."""
+        keys = pa.concat_arrays([self.keys, other.keys])
+        weights = np.append(self.weights, other.weights)
         return MostRanked(keys, weights, self.among + other.among)._best(count)
 
     def _best(self, count: int) -> MostRanked:
         if len(self.keys) <= count:
             return self
         least = np.sort(self.weights)[-count]
-        above, tied = np.flatnonzero(self.weights > least), np.flatnonzero(self.weights == least)
+        above = np.flatnonzero(self.weights > least)
+        tied = np.flatnonzero(self.weights == least)
         kept = np.append(above, tied[first_in_order(self.keys.take(tied), count - len(above))])
         return MostRanked(self.keys.take(kept), self.weights[kept], self.among)

@@ -15,7 +15,9 @@ from .items import positions_in
 
 @dataclass(frozen=True, eq=False)
 class Packed:
-    keys: pa.Array  # of each item of the block
+    """A block with the keys of its own items. It pickles compactly, since Spark caches it so."""
+
+    keys: pa.Array  # one for each item of the block
     block: Block
     hash_sum: int = 0  # as in `Totals`, to tell whether a later pass sees the same rankings
 
@@ -29,16 +31,12 @@ class Packed:
             block = replace(block, items=block.items.astype(np.uint16))
         if block.attributes is None:
             return Packed, (self.keys, block, self.hash_sum)
-        return _with_attributes, (
-            self.keys,
-            block.with_attributes(None),
-            self.hash_sum,
-            list(map(_coded, block.attributes)),
-        )
+        coded = list(map(_coded, block.attributes))
+        return _with_attributes, (self.keys, block.with_attributes(None), self.hash_sum, coded)
 
 
 def _coded(values: Array) -> tuple[Array, Array | None]:
-    """The distinct values and a small code for each row, where that is shorter."""
+    """The distinct values and a small code for each row, if that is shorter; or else the values and None."""
     encoded = pa.array(values).dictionary_encode()
     if len(encoded.dictionary) * 2 > len(values):
         return values, None

@@ -14,13 +14,16 @@ from ..runtime.arrays import Array
 from ..runtime.options import MAX_ITEMS, MAX_TREE_ITEMS
 from .block import PERSON_SHIFT, Block, Ragged, joined
 
-SAMPLE_ROWS = 16_384
-_ENTRIES_A_ROW = 32  # the budget for entries is this many times SAMPLE_ROWS
+SAMPLE_ROWS = 16_384  # the distinct rankings in a sample of few items; every other budget is scaled from it
+_MAX_ITEMS_FOR_FULL_SAMPLE = 128  # past this, a sample for work on pairs holds a quarter as many
+_ENTRIES_PER_ROW = 32  # the budget for entries is this many times SAMPLE_ROWS
+_MIN_EFFECTIVE_SHARE = 0.25  # a representative sample's effective size is at least this share of its people
+_MAX_STANDARD_ERRORS = 4  # a representative sample estimates the total weight to within this many
 
 
 def sample_size(n_items: int) -> int:
-    """The rankings that a sample for work on pairs holds."""
-    return SAMPLE_ROWS if n_items <= 128 else SAMPLE_ROWS // 4
+    """The number of rankings that a sample for work on pairs holds."""
+    return SAMPLE_ROWS if n_items <= _MAX_ITEMS_FOR_FULL_SAMPLE else SAMPLE_ROWS // 4
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,12 @@ class Budget:
 
     @classmethod
     def for_lists(cls, n_items: int) -> Budget:
-        """More rankings, since a short one says less. It never grows with the items, so a partition that has seen
-        only some of them keeps enough."""
+        """The budget for short lists, which allows more rankings, since a short one says less.
+
+        It never grows with the items, so a partition that has seen only some of them keeps enough.
+        """
         least = sample_size(n_items) if n_items <= MAX_TREE_ITEMS else SAMPLE_ROWS // 64
-        return cls(least, 2 * SAMPLE_ROWS, _ENTRIES_A_ROW * SAMPLE_ROWS)
+        return cls(least, 2 * SAMPLE_ROWS, _ENTRIES_PER_ROW * SAMPLE_ROWS)
 
     def rows(self, lengths: Array) -> int:
         """How many of these rankings to keep."""
@@ -65,14 +70,15 @@ _multipliers = lru_cache(maxsize=2)(_Multipliers)
 
 
 def key_hashes(keys: pa.Array, seed: int) -> Array:
-    """64 bits for each item."""
+    """A 64-bit hash of each item's key."""
     return np.fromiter(map(_multipliers(seed).__getitem__, keys.to_numpy(zero_copy_only=False)), np.uint64, len(keys))
 
 
 def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
-    """64 bits for each ranking, which ignore the order of the items and the unranked ones."""
+    """A 64-bit hash of each ranking, which ignores the order of the items and the unranked ones."""
     if isinstance(block, Ragged) and block.size < len(keys):  # then most of the catalogue needs no hash
-        hashes, listed = np.zeros(len(keys), np.uint64), np.unique(block.items)
+        hashes = np.zeros(len(keys), np.uint64)
+        listed = np.unique(block.items)
         hashes[listed] = key_hashes(keys.take(listed), seed)
     else:
         hashes = key_hashes(keys, seed)
@@ -80,18 +86,21 @@ def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
 
 
 def sample_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
-    """What a sample is drawn by. People are drawn whole, and their equal rankings are not merged."""
+    """The hashes that a sample is drawn by. People are drawn whole, and their equal rankings are not merged."""
     if block.marks is None:
         hashes = content_hashes(block, keys, seed)
-        for values in () if block.attributes is None else block.attributes:  # only rows alike in these too may merge
-            hashes = mixed(hashes + np.ascontiguousarray(values).view(np.uint64))
+        if block.attributes is not None:  # only rows alike in these too may merge
+            for values in block.attributes:
+                hashes = mixed(hashes + np.ascontiguousarray(values).view(np.uint64))
         return hashes
     people = mixed((block.marks >> PERSON_SHIFT) + np.uint64(_multipliers(seed)[""]))
-    return people << PERSON_SHIFT | block.marks % (np.uint64(1) << PERSON_SHIFT)
+    number_within_person = block.marks % (np.uint64(1) << PERSON_SHIFT)
+    return (people << PERSON_SHIFT) | number_within_person
 
 
 def mixed(hashes: Array) -> Array:
-    for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's finaliser
+    """The hashes with their bits mixed by SplitMix64's finaliser."""
+    for shift, odd in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(odd)
     return hashes ^ (hashes >> np.uint64(31))
 
@@ -133,13 +142,17 @@ class Sample:
         return replace(self, is_representative=self._represents(total))
 
     def _represents(self, total: float) -> bool:
-        """False when the weight sits on a few rankings, which a draw among distinct ones may miss."""
+        """Whether the sample represents a population of this weight.
+
+        It does not when the weight sits on a few rankings, which a draw among distinct ones may miss.
+        """
         if self.is_everything:
             return True
         weights = self.block.by_person(self.block.row_weights)
         estimate = weights.sum() * 2.0**64 / float(self.hashes[-1])
         effective = weights.sum() ** 2 / (weights**2).sum()
-        return effective >= len(weights) / 4 and abs(estimate / total - 1) <= 4 / np.sqrt(effective)
+        is_even = effective >= len(weights) * _MIN_EFFECTIVE_SHARE
+        return is_even and abs(estimate / total - 1) <= _MAX_STANDARD_ERRORS / np.sqrt(effective)
 
     def _priorities(self) -> Array:
         return self.block.row_weights / ((self.hashes.astype(float) + 1) / 2.0**64)
@@ -153,5 +166,6 @@ class Sample:
         """Finish priority sampling (Duffield, Lund and Thorup): the lowest priority becomes the least weight."""
         priorities = self._priorities()
         kept = priorities > priorities.min()
-        weights = np.maximum(self.block.row_weights[kept], np.round(priorities.min() * 1024) / 1024 or priorities.min())
+        least_weight = (np.round(priorities.min() * 1024) / 1024) or priorities.min()  # never rounded to 0
+        weights = np.maximum(self.block.row_weights[kept], least_weight)
         return Sample(self.block.take(kept).weighted(weights), self.hashes[kept], False, is_representative=True)

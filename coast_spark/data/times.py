@@ -30,30 +30,43 @@ if TYPE_CHECKING:
     from pyspark.sql import Column
 
 EPOCH = datetime.date(1970, 1, 1)
+"""The day that clocks and day numbers count from."""
 DAY = 86_400 * 10**6
+"""The microseconds in a day."""
 EPOCH_UNITS = {10**0: 1e6, 10**3: 1e3, 10**6: 1.0, 10**9: 1e-3}
-"""Units in a second -> microseconds in one."""
+"""The units of an epoch number: how many make a second, and the microseconds in one."""
 EPOCH_SECONDS = (3 * 10**8, 10**10)
-"""From 1979 to 2286. No number is in this span in two units, nor is a date such as 202503010900 in any."""
+"""The span of epoch seconds that are read as times, from 1979 to 2286.
+
+No number is in this span in two units, nor is a date such as 202503010900 in any.
+"""
 COMPACT_DATES = (1900_01_01, 2200_01_01)
+"""The span of numbers that are read as dates written YYYYMMDD."""
 ISO = r"^\d{4}-\d\d-\d\d([T ]([01]\d|2[0-3]):[0-5]\d:[0-5]\d(\.\d{1,6})?(Z|[+-](0\d|1[0-4]):[0-5]\d)?)?$"
-"""What Spark, Arrow and the patterns below all read alike."""
+"""The ISO text that Spark, Arrow and the patterns below all read alike."""
 SLASHED = r"^\s*(\d\d?)[/-](\d\d?)[/-]\d{4}"
 """The start of a date whose day may come first or second."""
 ISO_DATE = r"^\s*(?P<date>\d{4}-\d\d-\d\d)"
-_OVERRULING_SHARE = 0.1  # of the dates. Fewer that contradict a known order of day and month are taken for slips
-_FIRST_DAY, _LAST_DAY = -719_161, 2_932_895  # of the years 1 to 9999, with a day to spare
-_SKIPPED_YEARS = 20  # of ISO text before a window, which Spark is told that it need not read
+"""An ISO date at the start of a text, whatever follows it."""
+_OVERRULING_SHARE = 0.1  # a smaller share of dates that contradict a known order of day and month is taken for slips
+_FIRST_DAY = -719_161  # the day number of the start of the year 1, with a day to spare
+_LAST_DAY = 2_932_895  # the day number of the end of the year 9999, with a day to spare
+_SKIPPED_YEARS = 20  # Spark is told that it need not read ISO text of this many years before a window
 
+# The patterns of a time in lower-case text: one of the dates, and then `_CLOCK`.
 _MONTHS = pa.array(["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"])
-_YEAR, _MONTH, _DAY, _NAMED = r"(?P<year>\d{4})", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)", r"(?P<month>[a-z]{3})[a-z]*"
+_YEAR = r"(?P<year>\d{4})"
+_MONTH = r"(?P<month>\d\d?)"
+_DAY = r"(?P<day>\d\d?)"
+_MONTH_NAME = r"(?P<month>[a-z]{3})[a-z]*"  # known by its first three letters
 _WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+# A pattern and its replacement, which put the dashes and colons into 20250301t090507.
 _COMPACT_TIME = r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)", r"\1-\2-\3t\4:\5:\6"
 _DATES = (
-    f"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}",
-    rf"{_DAY}\.{_MONTH}\.{_YEAR}",
-    f"{_WEEKDAY}{_DAY}[ /-]{_NAMED}[ /-]{_YEAR}",
-    f"{_WEEKDAY}{_NAMED} {_DAY},? {_YEAR}",
+    f"{_YEAR}[-/.]{_MONTH}[-/.]{_DAY}",  # 2025-03-01
+    rf"{_DAY}\.{_MONTH}\.{_YEAR}",  # 1.3.2025
+    f"{_WEEKDAY}{_DAY}[ /-]{_MONTH_NAME}[ /-]{_YEAR}",  # sat, 1 mar 2025
+    f"{_WEEKDAY}{_MONTH_NAME} {_DAY},? {_YEAR}",  # march 1, 2025
 )
 _SLASHED_DATES = {"day_first": f"{_DAY}[/-]{_MONTH}[/-]{_YEAR}", "month_first": f"{_MONTH}[/-]{_DAY}[/-]{_YEAR}"}
 _CLOCK = (
@@ -64,7 +77,7 @@ _CLOCK = (
 
 
 class Times(NamedTuple):
-    """Of each cell of a column."""
+    """The clock and the offset from UTC of each cell of a column."""
 
     clocks: Array  # NaN where the cell is no time
     offsets: Array  # NaN where it has no zone
@@ -86,7 +99,7 @@ def day_number(date: str) -> int:
 
 
 def _midnights(years: Array, months: Array, days: Array) -> Array:
-    """NaN for a date that no calendar has."""
+    """The clock at the start of each date, or NaN for a date that no calendar has."""
     month = ((years - 1970) * 12 + months - 1).astype(np.int64).astype("datetime64[M]")
     first, following = (each.astype("datetime64[D]").astype(np.int64) for each in (month, month + 1))
     exists = (months >= 1) & (months <= 12) & (days >= 1) & (days <= following - first)
@@ -96,7 +109,8 @@ def _midnights(years: Array, months: Array, days: Array) -> Array:
 def _of_numbers(numbers: Array, as_dates: bool) -> Times:
     if not as_dates:
         return Times.unzoned(np.where(np.isfinite(numbers), numbers, np.nan))
-    moments, (earliest, latest) = np.full(len(numbers), np.nan), EPOCH_SECONDS
+    moments = np.full(len(numbers), np.nan)
+    earliest, latest = EPOCH_SECONDS
     for units, microseconds in EPOCH_UNITS.items():
         in_unit = (numbers >= float(earliest * units)) & (numbers < float(latest * units))
         moments[in_unit] = numbers[in_unit] * microseconds
@@ -104,7 +118,9 @@ def _of_numbers(numbers: Array, as_dates: bool) -> Times:
     for clock_digits in (1, 10**6):  # 20250301, and 20250301090507
         is_compact = (numbers >= COMPACT_DATES[0] * clock_digits) & (numbers < COMPACT_DATES[1] * clock_digits)
         dates, clock = np.divmod(np.floor(numbers[is_compact]), clock_digits)
-        hours, minutes, seconds = clock // 10_000, clock // 100 % 100, clock % 100
+        hours = clock // 10_000
+        minutes = clock // 100 % 100
+        seconds = clock % 100
         in_day = np.where((hours < 24) & (minutes < 60) & (seconds < 61), (hours * 60 + minutes) * 60 + seconds, np.nan)
         moments[is_compact] = _midnights(dates // 10_000, dates // 100 % 100, dates % 100) + in_day * 1e6
     return Times(moments, offsets)
@@ -117,7 +133,7 @@ def _of_typed(column: pa.Array) -> Times:
 
 
 def _of_parts(parts: pa.StructArray) -> Times:
-    """From the groups of a date's pattern and the clock's."""
+    """The times in the named groups that a date's pattern and the clock's have matched."""
 
     def number(name: str) -> Array:
         digits = pc.if_else(pc.ascii_is_alpha(parts.field(name)), "", parts.field(name))
@@ -127,7 +143,8 @@ def _of_parts(parts: pa.StructArray) -> Times:
         return pc.equal(parts.field(name), text).to_numpy(zero_copy_only=False)
 
     months = number("month") + pc.index_in(parts.field("month"), _MONTHS).fill_null(-1).to_numpy() + 1
-    hours, minutes, seconds, is_24 = number("hour"), number("minute"), number("second"), says("half", "")
+    hours, minutes, seconds = map(number, ("hour", "minute", "second"))
+    is_24 = says("half", "")  # neither am nor pm
     exists = (hours < np.where(is_24, 24, 13)) & (minutes < 60) & (seconds < 61)
     hours = np.where(is_24, hours, hours % 12 + 12 * says("half", "pm"))
     zone = np.where(says("sign", "-"), -1, 1) * (60 * number("zone_hours") + number("zone_minutes"))
@@ -137,7 +154,10 @@ def _of_parts(parts: pa.StructArray) -> Times:
 
 
 def _of_iso(texts: pa.Array) -> Times | None:
-    """If all are ISO text with a zone, or all without. Arrow's parser is ten times as fast as the patterns."""
+    """The times, if all are ISO text with a zone or all without; or else None.
+
+    Arrow's parser is ten times as fast as the patterns.
+    """
     if not pc.all(pc.match_substring_regex(texts, ISO)).as_py():
         return None
     with suppress(pa.ArrowInvalid):
@@ -153,7 +173,8 @@ def _of_iso(texts: pa.Array) -> Times | None:
 def _of_texts(texts: pa.Array, as_dates: bool, date_order: str | None) -> Times:
     if (times := _of_iso(texts)) is not None:
         return times
-    texts, times = pc.ascii_lower(tidied(texts)), Times.unzoned(np.full(len(texts), np.nan))
+    texts = pc.ascii_lower(tidied(texts))
+    times = Times.unzoned(np.full(len(texts), np.nan))
     numbers = np.flatnonzero(pc.match_substring_regex(texts, NUMBER).to_numpy(zero_copy_only=False))
     times.put(numbers, _of_numbers(texts.take(numbers).cast(pa.float64()).to_numpy(), as_dates))
     texts = pc.replace_substring_regex(texts, *_COMPACT_TIME)
@@ -182,17 +203,18 @@ def times_of(column: pa.Array, as_dates: bool, date_order: str | None = None) ->
     if not is_text(column.type):
         raise CoastError(f"A time must be a date, a timestamp, text or a number, not {column.type}.")
     encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
-    codes, (clocks, offsets) = encoded.indices.to_numpy(), _of_texts(encoded.dictionary, as_dates, date_order)
+    codes = encoded.indices.to_numpy()
+    clocks, offsets = _of_texts(encoded.dictionary, as_dates, date_order)
     return Times(clocks[codes], offsets[codes])
 
 
 def moments_of(column: pa.Array, as_dates: bool, date_order: str | None = None) -> Array:
-    """NaN where a cell is no time."""
+    """The moment of each cell, or NaN where a cell is no time."""
     return times_of(column, as_dates, date_order).moments
 
 
 def spark_moments(column: Column, kind: pa.DataType, as_dates: bool) -> Column:
-    """`moments_of` on Spark, and null for a cell that it does not read. The session's time zone plays no part."""
+    """The Spark form of `moments_of`, with null for a cell that it does not read. The session's zone plays no part."""
     from pyspark.sql import functions as f
 
     if pa.types.is_date(kind):
@@ -224,16 +246,20 @@ def spark_moments(column: Column, kind: pa.DataType, as_dates: bool) -> Column:
 
 
 def _in_zone(moments: Array, zone: datetime.tzinfo) -> Array:
-    """The clock there. A zone's offset changes only on a quarter of an hour, so each of those is looked up once."""
-    quarter = 900e6
+    """The clock in the zone at each moment.
+
+    A zone's offset changes only on a quarter of an hour, so each of those is looked up once.
+    """
+    quarter_seconds = 900
+    quarter = quarter_seconds * 1e6
     quarters, which = np.unique(np.floor(moments.clip(0, _LAST_DAY * float(DAY)) / quarter), return_inverse=True)
-    starts = (datetime.datetime.fromtimestamp(900 * each, zone) for each in quarters.tolist())
+    starts = (datetime.datetime.fromtimestamp(quarter_seconds * each, zone) for each in quarters.tolist())
     offsets = np.array([(start.utcoffset() or datetime.timedelta()).total_seconds() * 1e6 for start in starts])
     return moments + offsets[which]
 
 
 def _abbreviations(zone: datetime.tzinfo) -> set[str]:
-    """Of its winter and its summer, such as EST and EDT."""
+    """The zone's abbreviations in winter and in summer, such as EST and EDT."""
     names = (datetime.datetime(2020, month, 1, tzinfo=zone).tzname() or "" for month in (1, 7))
     return {name for name in names if name.isalpha()}
 
@@ -254,7 +280,7 @@ def days_of(column: pa.Array, zone: datetime.tzinfo | None, date_order: str | No
 
 
 def spark_days(column: Column, kind: pa.DataType, zone: str) -> Column:
-    """`days_of` on Spark, for a typed column."""
+    """The Spark form of `days_of`, for a typed column."""
     from pyspark.sql import functions as f
 
     clocks = f.from_utc_timestamp(column, zone) if getattr(kind, "tz", None) else column
@@ -262,22 +288,25 @@ def spark_days(column: Column, kind: pa.DataType, zone: str) -> Column:
 
 
 def _outside_in_numbers(column: Column, first: int, end: int) -> list[Column]:
-    """For each notation, the spans on either side of the days."""
+    """Conditions, for each notation of a time as a number, that it is before day `first` or from day `end` on."""
     compact = [int((EPOCH + datetime.timedelta(day)).isoformat().replace("-", "")) for day in (first, end)]
-    notations = [(COMPACT_DATES, compact)] + [
-        (tuple(seconds * units for seconds in EPOCH_SECONDS), [day * 86_400 * units for day in (first, end)])
-        for units in EPOCH_UNITS
-    ]
-    spans = [
-        (low, min(high, 2**63 - 1))
-        for (least, most), (start, stop) in notations
-        for low, high in ((least, min(start, most)), (max(stop, least), most))
-    ]
+    notations = [(COMPACT_DATES, compact)]  # the span of each notation, and that of the days in it
+    earliest, latest = EPOCH_SECONDS
+    for units in EPOCH_UNITS:
+        notations.append(((earliest * units, latest * units), [day * 86_400 * units for day in (first, end)]))
+    spans = []
+    for (least, most), (start, stop) in notations:
+        before = (least, min(start, most))
+        after = (max(stop, least), most)
+        spans += [(low, min(high, 2**63 - 1)) for low, high in (before, after)]  # a literal must fit Spark's long
     return [(column >= low) & (column < high) for low, high in spans if low < high]
 
 
 def _before_in_iso_text(column: Column, first: int) -> list[Column]:
-    """Text that starts with a year and a dash is earlier if it sorts earlier; but '2026-1-5' sorts late."""
+    """Conditions, one for each year, that ISO text is before day `first`.
+
+    Text that starts with a year and a dash is earlier if it sorts earlier; but '2026-1-5' sorts late.
+    """
     start = EPOCH + datetime.timedelta(max(first - 1, _FIRST_DAY))  # an offset may move a time to the next day
     years = range(max(start.year - _SKIPPED_YEARS, 1000), start.year + 1)
     return [(column >= f"{year}-") & (column < min(f"{year}.", start.isoformat())) for year in years]
@@ -297,27 +326,32 @@ def spark_is_within(column: Column, kind: pa.DataType, first: float, last: float
         return f.lit(date.isoformat()).cast("date" if pa.types.is_date(kind) else "timestamp_ntz")
 
     is_late_enough = column >= midnight(first) if first > _FIRST_DAY else f.lit(True)
-    return is_late_enough & (column < midnight(last + 1) if last < _LAST_DAY else f.lit(True))
+    is_early_enough = column < midnight(last + 1) if last < _LAST_DAY else f.lit(True)
+    return is_late_enough & is_early_enough
 
 
 def spark_may_be_within(column: Column, kind: pa.DataType, first: float, last: float) -> Column:
-    """False only where a moment is surely not on these days. For a typed time, that is wherever it is not."""
+    """A filter that is false only where a moment is surely not on these days. For a typed time it is exact."""
     from pyspark.sql import functions as f
 
     if is_typed_time(kind):
         return spark_is_within(column, kind, first, last, datetime.timezone.utc) | column.isNull()
-    start, end = int(max(first, _FIRST_DAY)), int(min(last, _LAST_DAY)) + 1
+    start = int(max(first, _FIRST_DAY))
+    end = int(min(last, _LAST_DAY)) + 1
     outside = _outside_in_numbers(column, start, end) if is_number(kind) else []
     outside += _before_in_iso_text(column, start) if is_text(kind) else []
     is_within = f.floor(spark_moments(column, kind, True) / DAY).between(float(first), float(last))
-    return (~reduce(operator.or_, outside, f.lit(False)) | column.isNull()) & f.coalesce(is_within, f.lit(True))
+    is_surely_outside = reduce(operator.or_, outside, f.lit(False))
+    return (~is_surely_outside | column.isNull()) & f.coalesce(is_within, f.lit(True))
 
 
 # Times that cannot be read
 
 
 def why_no_time(cell: object, date_order: str | None) -> str:
-    text = "" if cell is None or cell != cell else str(cell).strip()
+    """The reason that a cell could not be read as a time."""
+    is_missing = cell is None or cell != cell  # only NaN differs from itself
+    text = "" if is_missing else str(cell).strip()
     if not text:
         return "the time is missing"
     if re.match(NUMBER, text):
@@ -332,7 +366,8 @@ def settled_date_order(dates: Mapping[str, int], known: str | None) -> str | Non
 
     Numbers over 12 show it. Where they do not, the `known` order stands.
     """
-    lead = total = 0  # of the rows that have the day first over those that have the month first; and all
+    lead = 0  # the rows that have the day first, less those that have the month first
+    total = 0
     for text, rows in dates.items():
         if match := re.match(SLASHED, text):
             first, second = int(match[1]), int(match[2])
@@ -341,6 +376,7 @@ def settled_date_order(dates: Mapping[str, int], known: str | None) -> str | Non
                 lead += rows
             elif first <= 12 < second <= 31:
                 lead -= rows
-    if abs(lead) <= (_OVERRULING_SHARE * total if known else 0):
+    tolerance = _OVERRULING_SHARE * total if known else 0
+    if abs(lead) <= tolerance:
         return known
     return "day_first" if lead > 0 else "month_first"

@@ -26,24 +26,33 @@ if TYPE_CHECKING:
     from pyspark.sql import Column
 
 NUMBER = r"^-?\d+(\.\d+)?$"
-"""What Python, Arrow and Spark all read alike."""
+"""A number that Python, Arrow and Spark all read alike."""
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+"""A number that `float` reads, other than NaN and infinity."""
 _THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{other}\d*)?") for mark, other in (",.", ".,")}
+"""For each thousands separator, the numbers that are grouped by it."""
 _PROOFS = {mark: rf"^[-+(]*(0?[{mark}]\d+|[\d.,' ]*\d[{mark}](\d{{1,2}}|\d{{4,}}))\)?$" for mark in ".,"}
-"""By decimal mark, the numbers in which it can be nothing else."""
+"""For each decimal mark, the numbers in which it can be nothing else."""
 _UNPROVED = r"^[-+(]*[1-9]\d{0,2}[.,]\d{3}\)?$"
+"""A number such as 1.234, which may have a decimal mark or a thousands separator."""
 _CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿₴₦₱]|USD|EUR|GBP|JPY|CHF|CAD|AUD|BRL|INR|kr|zł)"
+"""The sign or code of a currency."""
 _PRICE = re.compile(rf"([-+\u2212]?)\s*(?:{_CURRENCY}\s*([-+]?[\d.,].*)|([\d.,].*?)\s*{_CURRENCY})")
+"""A price. Its groups are the sign, the figures after a currency, and the figures before one."""
 _DURATION = re.compile(r"(?:(\d+) days?,? )?(?:(\d+):([0-5]\d)|(\d+)):([0-5]\d(?:\.\d+)?)")
+"""A duration. Its groups are days, hours, minutes, minutes with no hours before them, and seconds."""
 _FLAGS = {"true": 1.0, "false": 0.0}
+"""The amount that each word for a boolean stands for."""
 _SECONDS_IN_UNIT = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+"""The seconds in each unit of Arrow's durations."""
 
 
 def parse_number(text: str, decimal: str | None) -> float:
-    """NaN for a blank. Raises ValueError with the cause."""
+    """The number in a text, or NaN for a blank. Raises ValueError with the cause."""
     word = unicodedata.normalize("NFKC", text).strip().lower().replace("\u2212", "-")
     if word in NO_NUMBER:
         return math.nan
+    # Drop a spreadsheet's leading apostrophe, spaces or apostrophes between thousands, and an ordinal's ending.
     word = re.sub(r"^'|(?<=\d)[ '\u2019](?=\d{3}\b)|(?<=\d)(st|nd|rd|th)$", "", word)
     if decimal == "," and _THOUSANDS["."].fullmatch(word):
         word = word.replace(".", "")
@@ -59,7 +68,7 @@ def parse_number(text: str, decimal: str | None) -> float:
 
 
 def parse_amount(text: str, decimal: str | None) -> float:
-    """As `parse_number`, but also '$2.39', '($2.39)' for a refund, '1:14:04', '14:04' in minutes, and 'TRUE'."""
+    """The amount in a text: a number, '$2.39', '($2.39)' for a refund, '1:14:04', '14:04' in minutes, or 'TRUE'."""
     word = text.strip()
     if word.lower() in _FLAGS:
         return _FLAGS[word.lower()]
@@ -68,7 +77,9 @@ def parse_amount(text: str, decimal: str | None) -> float:
         return ((24 * days + hours) * 60 + minutes + minutes_alone) * 60 + seconds
     is_bracketed = word.startswith("(") and word.endswith(")")
     if price := _PRICE.fullmatch(word[1:-1] if is_bracketed else word):
-        return parse_number(("-" if is_bracketed else price[1]) + (price[2] or price[3]), decimal)
+        sign = "-" if is_bracketed else price[1]
+        figures = price[2] or price[3]
+        return parse_number(sign + figures, decimal)
     return parse_number(text, decimal)
 
 
@@ -121,7 +132,7 @@ def is_number(kind: pa.DataType) -> bool:
 
 
 def _bytes_as_text(value: bytes) -> str:
-    """Some writers store text as bytes. Any other id is written as a UUID if it is as long as one, or else in hex."""
+    """The text that some writers store as bytes. Other bytes give a UUID if they are as long as one, or else hex."""
     with suppress(UnicodeDecodeError):
         if (text := value.decode()).isprintable():
             return text
@@ -158,7 +169,8 @@ def to_numbers(
     if pa.types.is_nested(column.type):
         raise CoastError(f"A rank, score or weight must be a number, not {column.type}.")
     encoded = column.cast(pa.string()).fill_null("").dictionary_encode()
-    distinct, causes = np.full(len(encoded.dictionary), np.nan), {}
+    distinct = np.full(len(encoded.dictionary), np.nan)
+    causes = {}
     for code, text in enumerate(encoded.dictionary.to_pylist()):
         try:
             distinct[code] = parse(text) if parse else parse_amount(text, decimal)
