@@ -36,11 +36,14 @@ from .storage.text_files import read_text, write_text
 __all__ = ["Coast", "CoastEvaluator", "CoastModel"]
 
 Stage = TypeVar("Stage", bound="_Stage")
-_PREDICTION, _OUTPUT_PARAMS = "prediction", ("predictionCol", "outputCol")
-_DEFAULTS = {"predictionCol": _PREDICTION}
+_PREDICTION = "prediction"  # MLlib's usual name for the column of predictions
+_OUTPUT_PARAMS = ("predictionCol", "outputCol")  # the Params by which MLlib's stages name a column that they write
+_DEFAULTS = {"predictionCol": _PREDICTION}  # what a getter returns for a Param that is not set, if not None
+_DEFAULT_ANOMALY_RATE = 0.01  # as in `Model.transform`
 
 
 def _as_json(name: str, about_items: Any) -> Any:
+    """The value of `labels` or `itemAttributes` in a form that JSON can hold."""
     if isinstance(about_items, Mapping):
         return {str(item): about for item, about in about_items.items()}
     if isinstance(about_items, str | os.PathLike | None):
@@ -49,14 +52,15 @@ def _as_json(name: str, about_items: Any) -> Any:
 
 
 class _Writer(MLWriter):
-    """Writes with the DataFrame API alone: MLWriter's own overwriting needs a JVM handle that Connect lacks."""
+    """A writer that uses only the DataFrame API: MLWriter's own overwriting needs a JVM handle that Connect lacks."""
 
     def __init__(self, stage: _Stage) -> None:
         super().__init__()
         self.stage = stage
 
     def save(self, path: str) -> None:
-        spark, stage = self.sparkSession, self.stage
+        spark = self.sparkSession
+        stage = self.stage
         settings = {param.name: value for param, value in stage.extractParamMap().items()}
         if callable(settings.get("median")):
             raise CoastError("An estimator with a median function cannot be saved. Save the fitted model instead.")
@@ -72,7 +76,8 @@ class _Writer(MLWriter):
         }
         texts = {"model": file.dumps(stage.model._fitted)} if isinstance(stage, CoastModel) else {}
         texts["metadata"] = json.dumps(metadata)
-        folder, kinds = OnCluster(path), {"model": guard.MODEL, "metadata": guard.STAGE}  # as for any stage's path
+        folder = OnCluster(path)  # Spark resolves it, as it does any stage's path
+        kinds = {"model": guard.MODEL, "metadata": guard.STAGE}
         for name in texts:
             if not self.shouldOverwrite and has(folder, name):
                 raise FileExistsError(f"{path} already exists. To replace it, use write().overwrite().save(path).")
@@ -155,7 +160,7 @@ def _written_by_a_neighbour(column: str) -> bool:
     MLlib's stages refuse a table that has their column already, and a stage is told nothing of its pipeline.
     """
     caller = inspect.currentframe()
-    while caller := caller and caller.f_back:
+    while caller and (caller := caller.f_back):
         pipeline = caller.f_locals.get("self") if caller.f_code.co_name in ("_fit", "_transform") else None
         if isinstance(pipeline, Pipeline | PipelineModel):
             stages = pipeline.getStages() if isinstance(pipeline, Pipeline) else pipeline.stages
@@ -178,26 +183,28 @@ class CoastModel(Model, _Stage, ModelParams, options=MODEL):
         return self.model.summary()
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        rate, prefix = self._value("anomalyRate"), self._value("outputPrefix") or ""
+        rate = self._value("anomalyRate")
+        prefix = self._value("outputPrefix") or ""
         scored = self.model.transform(
             dataset,
-            anomaly_rate=0.01 if rate is None else rate,
+            anomaly_rate=_DEFAULT_ANOMALY_RATE if rate is None else rate,
             prefix=prefix,
             probabilities=self._value("probabilities") or False,
             **self._options(),
         )
-        name, taken = self._value("predictionCol"), {column.lower() for column in scored.columns}
+        name = self._value("predictionCol")
+        taken = {column.lower() for column in scored.columns}
         if name is None:
             name = "" if _PREDICTION in taken or _written_by_a_neighbour(_PREDICTION) else _PREDICTION
         if name.lower() in taken:
             raise CoastError(f"The DataFrame already has the column {name!r}. Set another predictionCol.")
+        if not name:
+            return scored
         segment = prefix + ("group" if self.model._fitted.groups else "leaf")
         added = scored.columns[len(dataset.columns) :]
-        return (
-            scored.withColumn(name, spark_column(segment if segment in added else "coast_" + segment))
-            if name
-            else scored
-        )
+        if segment not in added:  # the input has a column of that name, so the score was renamed
+            segment = "coast_" + segment
+        return scored.withColumn(name, spark_column(segment))
 
 
 class Coast(Estimator[CoastModel], _Stage, EstimatorParams, options=ESTIMATOR):
@@ -217,7 +224,7 @@ class Coast(Estimator[CoastModel], _Stage, EstimatorParams, options=ESTIMATOR):
 class CoastEvaluator(Evaluator, _Stage, EvaluatorParams, options=EVALUATOR):
     """The mean of a score column over a transformed DataFrame."""
 
-    _METRICS = {"distortion": "distance", "localDepth": "local_depth"}
+    _METRICS = {"distortion": "distance", "localDepth": "local_depth"}  # the score column behind each metric
 
     def __init__(self, **params: Unpack[EvaluatorKeywords]) -> None:
         super().__init__()

@@ -47,15 +47,16 @@ if TYPE_CHECKING:
 __all__ = ["FLAVOR_NAME", "get_default_pip_requirements", "load_model", "log_model", "save_model"]
 
 FLAVOR_NAME = "coast_spark"
-_FILE = "model.json"
-_LIBRARIES = ("numpy", "pandas", "pyarrow", "scipy")
+_FILE = "model.json"  # the model's file, within the MLflow model's data folder
+_LIBRARIES = ("numpy", "pandas", "pyarrow", "scipy")  # all that scoring needs
+# The options of `transform` that a request may set, with their defaults.
 _PARAMS = (
     ParamSpec("anomaly_rate", "double", 0.01),
     ParamSpec("per", "string", "row"),
     ParamSpec("probabilities", "boolean", False),
     ParamSpec("on_invalid", "string", "error"),
 )
-_OUTPUT_TYPES = {pa.int32(): "integer", pa.float64(): "double", pa.bool_(): "boolean"}
+_OUTPUT_TYPES = {pa.int32(): "integer", pa.float64(): "double", pa.bool_(): "boolean"}  # MLflow's names for them
 _PREFIX = "coast score: "  # keeps the new columns apart from an input's own 'distance' or 'group'
 
 
@@ -63,6 +64,8 @@ _PREFIX = "coast score: "  # keeps the new columns apart from an input's own 'di
 
 
 class _Pyfunc:
+    """A model behind the interface that MLflow's pyfunc flavour calls."""
+
     def __init__(self, model: Model) -> None:
         self.model = model
 
@@ -89,10 +92,10 @@ class _Pyfunc:
 
 
 def _with_json_nulls(frame: pd.DataFrame) -> pd.DataFrame:
-    """MLflow's server writes pandas' NA as null, but NaN as itself, which is not JSON."""
+    """The frame with NA for NaN. MLflow's server writes NA as null, but NaN as itself, which is not JSON."""
     nullable = {"float64": "Float64", "str": "string"}
-    gappy = (name for name in frame.columns if frame[name].hasnans and str(frame[name].dtype) in nullable)
-    return frame.astype({name: nullable[str(frame[name].dtype)] for name in gappy})
+    with_nulls = (name for name in frame.columns if frame[name].hasnans and str(frame[name].dtype) in nullable)
+    return frame.astype({name: nullable[str(frame[name].dtype)] for name in with_nulls})
 
 
 def _read(path: Path) -> Model:
@@ -100,7 +103,7 @@ def _read(path: Path) -> Model:
 
 
 def _load_pyfunc(path: str) -> _Pyfunc:
-    """MLflow calls this by name."""
+    """Load the pyfunc from the model's file. MLflow calls this function by name."""
     return _Pyfunc(_read(Path(path)))
 
 
@@ -108,7 +111,10 @@ def _load_pyfunc(path: str) -> _Pyfunc:
 
 
 def _input_type(example: pd.DataFrame | None, name: str) -> Any:
-    """A model reads ids as text or numbers, and lists with or without ties. Only MLflow's Any allows all of them."""
+    """MLflow's type for an input column: that of the example's plain values, or else Any.
+
+    A model reads ids as text or numbers, and lists with or without ties. Only Any allows all of them.
+    """
     if example is not None and not example[name].map(pd.api.types.is_list_like).any():  # few rows show few shapes
         with suppress(MlflowException, TypeError, ValueError):  # MLflow has no type for this column
             schema = infer_signature(example[[name]]).inputs
@@ -133,7 +139,7 @@ def _signature(model: Model, example: pd.DataFrame | None) -> ModelSignature:
 
 
 def _copy_package(source: Any, target: Path) -> None:
-    """From a folder, or from the zip that spark-submit was given."""
+    """Copy the package's files from a folder, or from the zip that spark-submit was given."""
     target.mkdir()
     for entry in source.iterdir():
         if entry.is_file():
@@ -184,7 +190,8 @@ def save_model(
     mlflow_model = mlflow_model or MlflowModel()
     mlflow_model.add_flavor(FLAVOR_NAME, coast_spark_version=__version__, data=f"data/{_FILE}")
     with tempfile.TemporaryDirectory() as folder:
-        data, code = Path(folder, _FILE), Path(folder, __package__)
+        data = Path(folder, _FILE)
+        code = Path(folder, __package__)
         data.write_text(file.dumps(model._fitted), encoding="utf-8")
         _copy_package(files(__package__), code)
         mlflow.pyfunc.save_model(

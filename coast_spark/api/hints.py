@@ -65,6 +65,8 @@ Day = str | datetime.date
 Solver = Callable[[Any], Any]
 Smoothing = Literal["mallows", "depth"]
 
+_DOCSTRING_WIDTH = 112  # the column at which an option's help is wrapped
+# The annotation for each kind of option. A word has only its choices.
 _TYPES = {
     "solver": "Solver",
     "whole": "int",
@@ -80,12 +82,14 @@ _TYPES = {
 
 
 def type_of(option: Option) -> str:
-    """As it is written in an annotation."""
+    """The option's type, as it is written in an annotation."""
     words = ", ".join(f'"{choice}"' for choice in option.choices)
-    return " | ".join(filter(None, [_TYPES.get(option.kind), words and f"Literal[{words}]", "None"]))
+    literal = f"Literal[{words}]" if words else None
+    return " | ".join(filter(None, [_TYPES.get(option.kind), literal, "None"]))
 
 
 def described(option: Option) -> str:
+    """The option's help as a sentence, followed by its default."""
     default = "" if option.default is None else f" Default: {option.default}."
     return f"{option.help[0].upper()}{option.help[1:]}.{default}"
 
@@ -101,7 +105,8 @@ def takes(*records: type) -> Callable[[Function], Function]:
     """Spell out a function's `**options` in its signature and its docstring. Its behaviour stays as it is."""
 
     def spell_out(function: Function) -> Function:
-        signature, options = inspect.signature(function), options_of(*records)
+        signature = inspect.signature(function)
+        options = options_of(*records)
         *named, _ = signature.parameters.values()
         keywords = [
             inspect.Parameter(
@@ -114,7 +119,12 @@ def takes(*records: type) -> Callable[[Function], Function]:
         ]
         function.__signature__ = signature.replace(parameters=[*named, *keywords])  # type: ignore[attr-defined]
         lines = [
-            textwrap.fill(f"{option.name}: {described(option)}", 112, initial_indent=" " * 4, subsequent_indent=" " * 8)
+            textwrap.fill(
+                f"{option.name}: {described(option)}",
+                _DOCSTRING_WIDTH,
+                initial_indent=" " * 4,
+                subsequent_indent=" " * 8,
+            )
             for option in options
         ]
         function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", "Options:", *lines])

@@ -6,9 +6,11 @@ import re
 
 from ..runtime.options import FitOptions, Option, ReadOptions, options_of
 
+# The options about files and engines, which a stage has no use for.
 _NOT_FOR_DATAFRAMES = {"format", "encoding", "delimiter", "header", "sheet", "engine", "transpose"}
-_RENAMED = {"column", "weight"}  # as MLlib names them
+_RENAMED = {"column", "weight"}  # these are inputCol, inputCols and weightCol, as MLlib names them
 
+# The options of `fit` that are Params, by their names in camelCase.
 FIT_OPTIONS = {
     re.sub(r"_(\w)", lambda letter: letter[1].upper(), option.name): option
     for option in options_of(ReadOptions, FitOptions)
@@ -40,6 +42,7 @@ _OUTPUT = _by_name(
     ),
 )
 
+# The Params of each stage.
 ESTIMATOR = _INPUT | _WEIGHT | _OUTPUT | FIT_OPTIONS
 MODEL = _INPUT | _OUTPUT | {name: FIT_OPTIONS[name] for name in ("onInvalid", "user")}
 EVALUATOR = _WEIGHT | _by_name(

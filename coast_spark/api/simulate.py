@@ -27,10 +27,15 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 FAMILIES = ("mallows", "plackett_luce", "catalogue")
-_HEAD = 10  # popularity falls as 1 / (rank + this)
-_WIDEST_SPREAD = 3.0  # of the log-worths about their popularity, at phi 0
-_DEFAULT_TOP = 10
-_CHUNK = 10_000
+_POPULARITY_OFFSET = 10  # popularity falls as 1 / (rank + this)
+_WIDEST_SPREAD = 3.0  # the standard deviation of the log-worths about their popularity, at phi 0
+_DEFAULT_TOP = 10  # the length of a list from a catalogue, unless `top` is given
+_CHUNK_ROWS = 10_000  # rows drawn from one random stream; another size would give other rows for the same seed
+_MAX_DECAY = 1000.0  # a fall in log-worth so steep that every ranking is its centre
+_NEGLIGIBLE_LOG_WORTH = 40  # an item this far below the last place of a list is never drawn
+_MAX_LOG_WORTH_RANGE = 600  # over a wider range the worths come near to underflow, so their logs are used
+_DRAWS_PER_TASK = 2**25  # about how many random numbers one Spark task draws
+_MIN_TASKS = 4  # on Spark, if there are that many chunks
 
 
 @lru_cache(maxsize=64)
@@ -39,22 +44,27 @@ def luce_decay(phi: float, n_items: int) -> float:
     from scipy.optimize import brentq
     from scipy.special import expit
 
-    gaps, wanted = np.arange(1, n_items), mean_distance(phi, n_items)
-    if wanted < 1e-12 or phi == 1:
-        return 0.0 if phi == 1 else 1000.0
-    return float(brentq(lambda decay: (n_items - gaps) @ expit(-decay * gaps) - wanted, -1.0, 1000.0))
+    gaps = np.arange(1, n_items)
+    wanted = mean_distance(phi, n_items)
+    if phi == 1:
+        return 0.0
+    if wanted < 1e-12:
+        return _MAX_DECAY
+    return float(brentq(lambda decay: (n_items - gaps) @ expit(-decay * gaps) - wanted, -1.0, _MAX_DECAY))
 
 
 def _geometric_tops(decay: float, n_items: int, length: int, rows: int, rng: np.random.Generator) -> Array:
     """The first places of Plackett-Luce rankings whose log-worths fall by `decay` from one item to the next."""
-    reach = min(n_items, length + math.ceil(40 / max(decay, 1e-9)))  # an item further down is never drawn
-    if decay * reach < 600:
+    reach = min(n_items, length + math.ceil(_NEGLIGIBLE_LOG_WORTH / max(decay, 1e-9)))
+    if decay * reach < _MAX_LOG_WORTH_RANGE:
         return top_items(np.exp(-decay * np.arange(reach)), length, rows, rng)
-    return np.argsort(decay * np.arange(reach) - rng.gumbel(size=(rows, reach)), axis=1)[:, :length]  # worths underflow
+    return np.argsort(decay * np.arange(reach) - rng.gumbel(size=(rows, reach)), axis=1)[:, :length]
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
+    """A mixture to draw rankings from, in this process or on Spark."""
+
     names: list[str]
     centres: Array  # (components, items): item positions, best first
     phis: Array
@@ -101,8 +111,10 @@ class Simulation:
 
     def tops(self, rows: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each list's component, and its items, best first."""
-        n, length = len(self.names), self.top or len(self.names)
-        components, items = rng.choice(len(self.shares), rows, p=self.shares), np.empty((rows, length), np.int32)
+        n = len(self.names)
+        length = self.top or n
+        components = rng.choice(len(self.shares), rows, p=self.shares)
+        items = np.empty((rows, length), np.int32)
         for component, (centre, phi) in enumerate(zip(self.centres, self.phis)):
             members = np.flatnonzero(components == component)
             if self.worths is not None:
@@ -126,11 +138,13 @@ class Simulation:
             components, places = self.places(rows, rng)
         if self.layout == "orders":
             return components, self._names.take(np.argsort(places, axis=1)[:, : self.top].ravel())
-        return components, pa.array(places.ravel() + 1, mask=places.ravel() >= self.top if self.top else None)
+        is_unranked = (places.ravel() >= self.top) if self.top else None
+        return components, pa.array(places.ravel() + 1, mask=is_unranked)
 
     def chunk(self, number: int, total: int) -> pa.RecordBatch:
-        start = number * _CHUNK
-        rows = min(_CHUNK, total - start)
+        """The rows of one chunk, of a table that has `total` rows."""
+        start = number * _CHUNK_ROWS
+        rows = min(_CHUNK_ROWS, total - start)
         components, values = self._values(rows, np.random.default_rng([self.seed, 1, number]))
         ranking = pa.ListArray.from_arrays(np.arange(rows + 1, dtype=np.int32) * (len(values) // rows), values)
         return pa.RecordBatch.from_arrays(
@@ -138,19 +152,20 @@ class Simulation:
         )
 
     def table(self, rows: int) -> pa.Table:
-        chunks = [self.chunk(number, rows) for number in range(math.ceil(rows / _CHUNK))]
+        chunks = [self.chunk(number, rows) for number in range(math.ceil(rows / _CHUNK_ROWS))]
         return pa.Table.from_batches(chunks, self.schema)
 
     def frame(self, rows: int, spark: SparkSession) -> DataFrame:
         def run(batches: Any) -> Iterator[pa.RecordBatch]:
             return (self.chunk(number, rows) for batch in batches for number in batch.column(0).to_pylist())
 
-        chunks = math.ceil(rows / _CHUNK)
-        tasks = max(min(chunks, 4), math.ceil(rows * self.work / 2**25))
+        chunks = math.ceil(rows / _CHUNK_ROWS)
+        tasks = max(min(chunks, _MIN_TASKS), math.ceil(rows * self.work / _DRAWS_PER_TASK))
         return map_batches(spark.range(0, chunks, 1, tasks), run, spark_schema(self.schema))
 
 
-def _each(name: str, value: float | Sequence[float], count: int, most: float) -> Array:
+def _for_each_component(name: str, value: float | Sequence[float], count: int, most: float) -> Array:
+    """One number from 0 to `most` for each component, from one for all or one for each."""
     try:
         values = np.broadcast_to(np.asarray(value, float), count)
     except (TypeError, ValueError):
@@ -179,11 +194,12 @@ def mixture(
     for name, value, choices in (("family", family, FAMILIES), ("layout", layout, ("orders", "ranks"))):
         if value not in choices:
             raise CoastError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
-    if not 2 <= count <= MAX_ITEMS or isinstance(items, Sequence) and len(set(items)) < count:
+    if not 2 <= count <= MAX_ITEMS or (isinstance(items, Sequence) and len(set(items)) < count):
         raise CoastError(f"items must be 2 to {MAX_ITEMS:,} different items.")
     names = list(map(str, items)) if isinstance(items, Sequence) else [f"item_{number}" for number in range(count)]
     seed = check_whole("seed", seed, 0)
-    rng = np.random.default_rng([seed if centre_seed is None else check_whole("centre_seed", centre_seed, 0), 0])
+    centre_seed = seed if centre_seed is None else check_whole("centre_seed", centre_seed, 0)
+    rng = np.random.default_rng([centre_seed, 0])
     if isinstance(components, Sequence):
         if not components or any(sorted(map(str, centre)) != sorted(names) for centre in components):
             raise CoastError("Each centre in components must list every item once, best first.")
@@ -191,18 +207,22 @@ def mixture(
         centres = np.array([[positions[str(name)] for name in centre] for centre in components])
     else:
         centres = np.stack([rng.permutation(count) for _ in range(check_whole("components", components))])
-    weights = _each("shares", 1.0 if shares is None else shares, len(centres), math.inf)
+    weights = _for_each_component("shares", 1.0 if shares is None else shares, len(centres), math.inf)
     if not weights.any():
         raise CoastError("shares must not all be 0.")
-    phis, top = _each("phi", phi, len(centres), 1), _checked_top(top, count, family, layout)
+    phis = _for_each_component("phi", phi, len(centres), 1)
+    top = _checked_top(top, count, family, layout)
     worths = None
     if family == "catalogue":
         popularity = np.argsort(centres, axis=1) if isinstance(components, Sequence) else np.arange(count)
-        worths = rng.lognormal(0, _WIDEST_SPREAD * (1 - phis[:, None]), centres.shape) / (popularity + _HEAD)
+        worths = rng.lognormal(0, _WIDEST_SPREAD * (1 - phis[:, None]), centres.shape) / (
+            popularity + _POPULARITY_OFFSET
+        )
     return Simulation(names, centres, phis, weights / weights.sum(), family, layout, top, seed, worths)
 
 
 def _checked_top(top: int | None, n_items: int, family: str, layout: str) -> int | None:
+    """The length of each list, or None for whole rankings."""
     if n_items > MAX_TREE_ITEMS and layout != "orders":
         raise CoastError(
             f"Past {MAX_TREE_ITEMS:,} items, simulate writes orders: ranks would need a number for every item."

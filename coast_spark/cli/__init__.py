@@ -11,6 +11,8 @@ from ..runtime.errors import CoastError, EngineError, printable, spark_call
 from ..runtime.messages import silence, to_standard_error
 from .parser import parse
 
+_INTERRUPTED_EXIT_CODE = 130  # 128 plus SIGINT's number, as a shell reports Ctrl-C
+
 
 def _print_result(text: str) -> None:
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -23,6 +25,7 @@ def _print_result(text: str) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
     try:
         with spark_call():
             command, flags, options = parse(sys.argv[1:] if arguments is None else list(arguments))
@@ -32,12 +35,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         to_standard_error(f"coast: {printable(error)}")
         return error.exit_code
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED_EXIT_CODE
     return 0
 
 
 def _is_not_py4js(record: logging.LogRecord) -> bool:
-    """When the JVM dies, Py4J gives the root logger the trace of an error that it also raises."""
+    """Whether a record is from outside Py4J, which logs the trace of an error that it also raises if the JVM dies."""
     return os.path.basename(os.path.dirname(record.pathname)) != "py4j"
 
 
@@ -49,7 +52,10 @@ def run(arguments: Sequence[str] | None = None) -> None:
 
 
 def run_on_spark(arguments: Sequence[str]) -> None:
-    """For the scripts in jobs/: whoever submits to a cluster means it to be used, however small the input."""
+    """Run a command on Spark unless it names an engine, for the scripts in jobs/.
+
+    Whoever submits to a cluster means it to be used, however small the input.
+    """
     os.environ.setdefault("COAST_SPARK_LOG", "ERROR")
     chosen = any(word.partition("=")[0] == "--engine" for word in arguments)
     run(arguments if chosen else [*arguments, "--engine", "spark"])

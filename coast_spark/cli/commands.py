@@ -34,7 +34,10 @@ from ..storage import guard
 from ..storage.locations import holds, table_name
 
 Options = dict[str, Any]
-_LOCAL_CELLS = 2 * 10**7  # rankings times items that are simulated sooner than a JVM starts
+_MAX_LOCAL_CELLS = 2 * 10**7  # rankings times items that are simulated sooner than a JVM starts
+_PREVIEW_ROWS = 100  # rows that are scored first, to learn the output's columns
+_PRINTED_ITEMS = 10  # the default --top of `items`, where it prints its table
+_PRINTED_GROUP_IDS = 12  # the most that a night's summary lists
 
 
 def _json(value: Any) -> str:
@@ -66,7 +69,7 @@ def _write(table: Table, output: Output) -> None:
 
 
 def _check_nothing_is_lost(table: Table, flags: Namespace) -> None:
-    """A file may be scored onto itself only if its table holds all that it says."""
+    """Refuse to score a file onto itself unless its table holds all that the file says."""
     refusal = f"{flags.output} is the input, and writing over it would lose"
     if omission := next((note for note in table.notes if isinstance(note, Omission)), None):
         raise CoastError(f"{refusal} a part of it. {omission} Name a new place.")
@@ -75,15 +78,21 @@ def _check_nothing_is_lost(table: Table, flags: Namespace) -> None:
 
 
 def _columns_to_come(add: Callable[..., Any], table: Table, prefix: str, options: Options) -> list[str] | None:
-    """From the first rows, so that a catalog table that needs another column is refused before the work."""
+    """The output's column names, found by scoring the first rows; or None if those cannot be scored.
+
+    With them, a catalog table that needs another column is refused before the work.
+    """
     harmless = {name: value for name, value in options.items() if name not in ("quarantine", "scratch", "engine")}
     with quiet(), suppress(CoastError):  # the work itself will say what is wrong with the rows
-        return ArrowTable(add(table.with_data(table.head(100)), prefix=prefix, **harmless)).columns
+        return ArrowTable(add(table.with_data(table.head(_PREVIEW_ROWS)), prefix=prefix, **harmless)).columns
     return None
 
 
 def _add_columns(add: Callable[..., Any], flags: Namespace, options: Options, per_person: bool = False) -> None:
-    """The input is opened as a Table, so that it keeps its column types on the way to the output."""
+    """Write the input with the columns that `add` gives it.
+
+    The input is opened as a Table, so that it keeps its column types on the way to the output.
+    """
     _keep_apart(flags, "output")
     table = open_table(flags.input, read_options(options))
     columns = _columns_to_come(add, table, flags.prefix, options) if table_name(flags.output) else None
@@ -93,18 +102,20 @@ def _add_columns(add: Callable[..., Any], flags: Namespace, options: Options, pe
         _check_nothing_is_lost(table, flags)
     scored = Table.of(add(table, prefix=flags.prefix, **options))
     if per_person:  # only the work tells how many rows there are, so it is kept between the count and the write
-        with (replace(scored, lazy=True) if isinstance(scored, SparkTable) else scored).cached() as people:
+        if isinstance(scored, SparkTable):
+            scored = replace(scored, lazy=True)
+        with scored.cached() as people:
             return _write(people, output)
     if is_onto_itself and table.first_malformed():
         scored = with_whole_lines(scored)
     _write(scored.with_known_count(table.count()), output)
 
 
-def _described(flags: Namespace) -> api.Model:
+def _load_with_labels(flags: Namespace) -> api.Model:
     return api.load(flags.model, labels=flags.labels, item_attributes=flags.item_attributes)
 
 
-def _shown(model: api.Model, flags: Namespace, location: str | None) -> str:
+def _save_and_show(model: api.Model, flags: Namespace, location: str | None) -> str:
     if location:
         model.save(location)
         notice(f"Saved the model to {location}.")
@@ -121,7 +132,7 @@ def fit(flags: Namespace, options: Options) -> str | None:
         if flags.model:
             guard.check_apart(flags.model, table.read_from(), "an input")
             guard.check_replaceable(flags.model, guard.MODEL)
-        return _shown(api.fit(table, start_from=flags.start_from, **options), flags, flags.model)
+        return _save_and_show(api.fit(table, start_from=flags.start_from, **options), flags, flags.model)
     if flags.start_from:
         raise CoastError("--start-from updates one model, and --by fits many. Leave one out.")
     if not flags.model:
@@ -134,9 +145,8 @@ def fit(flags: Namespace, options: Options) -> str | None:
     written = open_table(flags.model, ReadOptions()) if is_lazy else models
     rows = written.drop("model", *BOOKKEEPING.names).collect().to_pylist()
     if is_lazy:
-        report_failures(
-            [{name: row[name] for name in (*flags.by, "error")} for row in rows if row.get("error")], len(rows)
-        )
+        failures = [{name: row[name] for name in (*flags.by, "error")} for row in rows if row.get("error")]
+        report_failures(failures, len(rows))
     notice(f"Saved the models to {flags.model}.")
     return json.dumps(rows, indent=2, default=str) if flags.json else None
 
@@ -151,19 +161,17 @@ def score(flags: Namespace, options: Options) -> None:
     """Write the input with each ranking's leaf, depths and anomaly score."""
     if flags.by and flags.probabilities:
         raise CoastError("--probabilities are of one model's groups, and --by scores with many. Leave one out.")
-    transform = (
-        partial(api.transform_by, models=flags.model, by=flags.by)
-        if flags.by
-        else partial(api.load(flags.model).transform, probabilities=flags.probabilities)
-    )
-    _add_columns(
-        partial(transform, per=flags.per, anomaly_rate=flags.anomaly_rate), flags, options, check_per(flags.per)
-    )
+    if flags.by:
+        transform = partial(api.transform_by, models=flags.model, by=flags.by)
+    else:
+        transform = partial(api.load(flags.model).transform, probabilities=flags.probabilities)
+    add = partial(transform, per=flags.per, anomaly_rate=flags.anomaly_rate)
+    _add_columns(add, flags, options, per_person=check_per(flags.per))
 
 
 def assign(flags: Namespace, options: Options) -> None:
     """Write people's attributes with their leaf and its top items, by a model fitted with --split-on."""
-    _add_columns(partial(_described(flags).assign, top=flags.top), flags, options)
+    _add_columns(partial(_load_with_labels(flags).assign, top=flags.top), flags, options)
 
 
 def name(flags: Namespace, options: Options) -> str:
@@ -172,7 +180,7 @@ def name(flags: Namespace, options: Options) -> str:
     if faulty := [key for key, sign, _ in pairs if not sign]:
         raise CoastError(f"Write each name as ID=NAME, such as '0=Sweet tooth', and not {faulty[0]!r}.")
     model = api.load(flags.model).named({key.strip(): text for key, _, text in pairs}, of=flags.of)
-    return _shown(model, flags, flags.output or flags.model)
+    return _save_and_show(model, flags, flags.output or flags.model)
 
 
 def compare(flags: Namespace, options: Options) -> str:
@@ -184,8 +192,9 @@ def compare(flags: Namespace, options: Options) -> str:
 
 def show(flags: Namespace, options: Options) -> str:
     """Print a saved model, what sets each leaf apart, and its diagnostics."""
-    model = _described(flags)
-    contrasts, diagnostics = model.contrasts(), model.diagnostics()
+    model = _load_with_labels(flags)
+    contrasts = model.contrasts()
+    diagnostics = model.diagnostics()
     if flags.json:
         return _json({**model.summary(), "contrasts": _records(contrasts), "diagnostics": _records(diagnostics)})
     words = "\n".join(f"{titled(row.name, 'leaf', row.leaf)}: {row.text}" for row in contrasts.itertuples())
@@ -199,7 +208,8 @@ def evaluate(flags: Namespace, options: Options) -> str:
     """Measure a model on other rankings: distortion by size, likelihood and Wasserstein distance."""
     fitted = api.load(flags.model)._fitted
     with load_for(fitted, flags.input, read_options(options)) as population:
-        evaluation, curve = evaluating.evaluate(fitted, population), frame(evaluating.curve(fitted, population))
+        evaluation = evaluating.evaluate(fitted, population)
+        curve = frame(evaluating.curve(fitted, population))
     if flags.json:
         finite = json.loads(json.dumps(evaluation), parse_constant=lambda _: None)
         return _json(finite | {"curve": _records(curve)})
@@ -208,15 +218,16 @@ def evaluate(flags: Namespace, options: Options) -> str:
 
 def prune(flags: Namespace, options: Options) -> str:
     """Cut a model back to fewer leaves, without its data."""
-    return _shown(_described(flags).prune(leaves=flags.leaves, penalty=flags.penalty), flags, flags.output)
+    return _save_and_show(
+        _load_with_labels(flags).prune(leaves=flags.leaves, penalty=flags.penalty), flags, flags.output
+    )
 
 
 def complete(flags: Namespace, options: Options) -> None:
     """Predict the rest of each partial ranking."""
-    model = _described(flags)
-    _add_columns(
-        partial(model.complete, per=flags.per, top=flags.top, pairs=flags.pair), flags, options, check_per(flags.per)
-    )
+    model = _load_with_labels(flags)
+    add = partial(model.complete, per=flags.per, top=flags.top, pairs=flags.pair)
+    _add_columns(add, flags, options, per_person=check_per(flags.per))
 
 
 def profile(flags: Namespace, options: Options) -> str:
@@ -227,8 +238,8 @@ def profile(flags: Namespace, options: Options) -> str:
 
 def items(flags: Namespace, options: Options) -> str | None:
     """Tabulate how each segment ranks each item, or find those that favour one."""
-    top = 10 if flags.top is None and not flags.output else flags.top
-    stats = _described(flags).item_stats(flags.of, item=flags.item, by=flags.by, top=top)
+    top = _PRINTED_ITEMS if flags.top is None and not flags.output else flags.top
+    stats = _load_with_labels(flags).item_stats(flags.of, item=flags.item, by=flags.by, top=top)
     if flags.output:
         _keep_apart(flags, "output")
         output = Output.checked(flags.output, guard.ITEMS, flags.output_format)
@@ -273,19 +284,25 @@ def simulate(flags: Namespace, options: Options) -> None:
         flags.seed,
         flags.centre_seed,
     )
-    rows, engine = check_whole("rankings", flags.rankings), read_options({"engine": flags.engine}).engine
-    local = engine == "local" or engine == "auto" and rows * described.work <= _LOCAL_CELLS
-    _write(
-        ArrowTable(described.table(rows)) if local else SparkTable(described.frame(rows, get_session()), rows=rows),
-        output,
-    )
+    rows = check_whole("rankings", flags.rankings)
+    engine = read_options({"engine": flags.engine}).engine
+    is_small = rows * described.work <= _MAX_LOCAL_CELLS
+    if engine == "local" or (engine == "auto" and is_small):
+        _write(ArrowTable(described.table(rows)), output)
+    else:
+        _write(SparkTable(described.frame(rows, get_session()), rows=rows), output)
 
 
 def _night_text(record: Run) -> str:
-    p_value, of = record["drift_p_value"], record["leading"]
-    drift = "not tested" if p_value is None else f"{'yes' if record['drift'] else 'no'} (p = {p_value:.2g})"
+    """The summary of a published night, with a line for each alert."""
+    p_value = record["drift_p_value"]
+    verdict = "yes" if record["drift"] else "no"
+    drift = "not tested" if p_value is None else f"{verdict} (p = {p_value:.2g})"
     model = f"refitted ({record['refit_reason']})" if record["refitted"] else "kept"
-    segments = f"groups {listed(record['group_ids'], 12)}" if of == "group" else f"leaves {record['leaf_ids']}"
+    if record["leading"] == "group":
+        segments = f"groups {listed(record['group_ids'], _PRINTED_GROUP_IDS)}"
+    else:
+        segments = f"leaves {record['leaf_ids']}"
     summary = (
         f"{record['date']}: {record['rows_used']:,} rows used, {record['rows_set_aside']:,} set aside. Drift: {drift}. "
         f"Model {model}, with {segments}. Published at {record['location']}"

@@ -13,8 +13,8 @@ from ..runtime.options import FitOptions, ReadOptions, options_of
 from . import commands
 
 Command = Callable[[argparse.Namespace, dict[str, Any]], str | None]
-_INPUT = "a file, folder, glob, URI, table:NAME, or - for standard input"
-_OUTPUT = "a .parquet, .csv, .tsv or .jsonl location, or table:NAME"
+_INPUT_HELP = "a file, folder, glob, URI, table:NAME, or - for standard input"
+_OUTPUT_HELP = "a .parquet, .csv, .tsv or .jsonl location, or table:NAME"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,7 +27,7 @@ def _names(text: str) -> list[str]:
 
 
 def _number(text: str) -> Any:
-    """Words pass through, for the option's own check to accept ('auto') or explain."""
+    """The text as an int or a float. A word passes through, for the option's check to accept ('auto') or explain."""
     for kind in (int, float):
         try:
             return kind(text)
@@ -41,13 +41,23 @@ def _numbers(text: str) -> list[Any]:
 
 
 def _weights(text: str) -> Any:
-    """From view=1,purchase=5. Anything else passes through, for the option's own check to explain."""
+    """The mapping in view=1,purchase=5. Anything else passes through, for the option's own check to explain."""
     pairs = [name.rpartition("=") for name in _names(text)]
     return {kind: _number(weight) for kind, _, weight in pairs} if all(sign for _, sign, _ in pairs) else text
 
 
-_PLACEHOLDERS = {"whole": "N", "number": "X", "names": "A,B,...", "text": "TEXT", "location": "TEXT"}
-_PLACEHOLDERS |= {"table": "FILE|COLUMN", "date": "YYYY-MM-DD", "weights": "KIND=X,..."}
+# What the help shows for the value of each kind of option.
+_PLACEHOLDERS = {
+    "whole": "N",
+    "number": "X",
+    "names": "A,B,...",
+    "text": "TEXT",
+    "location": "TEXT",
+    "table": "FILE|COLUMN",
+    "date": "YYYY-MM-DD",
+    "weights": "KIND=X,...",
+}
+# What parses the value of each kind of option. The other kinds stay text.
 _CONVERTERS: dict[str, Any] = {"whole": _number, "number": _number, "names": _names, "weights": _weights}
 
 
@@ -78,7 +88,7 @@ class _Flags:
 
     def reads(self, *inputs: str) -> _Flags:
         for name in inputs:
-            self.add(name, metavar=name.upper(), help=_INPUT)
+            self.add(name, metavar=name.upper(), help=_INPUT_HELP)
         return self.options(ReadOptions, "the input")
 
     def model(self, required: bool = True) -> _Flags:
@@ -94,7 +104,7 @@ class _Flags:
         return self.add("--item-attributes", metavar="FILE", help=text)
 
     def writes_table(self, required: bool = True) -> _Flags:
-        self.add("--output", required=required, help=_OUTPUT)
+        self.add("--output", required=required, help=_OUTPUT_HELP)
         return self.add("--output-format", help="the format to write, such as delta, where the name does not say")
 
     def adds_columns(self) -> _Flags:
@@ -173,7 +183,7 @@ def _commands_on_a_model(command: _NewCommand) -> None:
 
     report = command(commands.report).model().labels().reads()
     report.add("--output", required=True, help="the HTML file")
-    report.add("--data", help="rankings, to say who is in each segment and to quote the oddest: " + _INPUT)
+    report.add("--data", help="rankings, to say who is in each segment and to quote the oddest: " + _INPUT_HELP)
     report.add("--no-oddest", dest="oddest", action="store_false", help="quote no individual's ranking")
     report.add("--title", default="How people rank", help="the report's heading")
 
@@ -201,10 +211,12 @@ def parsers_by_command() -> tuple[_Parser, dict[str, _Parser]]:
     """The parser of `coast`, and that of each command."""
     top = _Parser(prog="coast", description="Understand a population of rankings.", allow_abbrev=False)
     top.add_argument("--version", action="version", version=f"coast {__version__}")
-    subparsers, parsers = top.add_subparsers(metavar="COMMAND", required=True), {}
+    subparsers = top.add_subparsers(metavar="COMMAND", required=True)
+    parsers = {}
 
     def command(action: Command) -> _Flags:
-        name, text = action.__name__, action.__doc__
+        name = action.__name__
+        text = action.__doc__
         parsers[name] = subparsers.add_parser(name, help=text, description=text, allow_abbrev=False)
         parsers[name].set_defaults(command=action)
         return _Flags(parsers[name])
@@ -221,7 +233,8 @@ def parse(arguments: list[str]) -> tuple[Command, argparse.Namespace, dict[str, 
         raise CoastError(f"There is no command {arguments[0]!r}. {suggestion(arguments[0], parsers)}")
     flags, unknown = top.parse_known_args(arguments or ["--help"])
     if unknown:
-        parser, word = parsers[flags.command.__name__], unknown[0].partition("=")[0]
+        parser = parsers[flags.command.__name__]
+        word = unknown[0].partition("=")[0]
         if not word.startswith("-"):
             parser.error(f"{word!r} is one argument too many; put a glob in quotes")
         raise CoastError(f"There is no flag {word}. {suggestion(word, parser._option_string_actions)}")
