@@ -15,7 +15,8 @@ from coast_spark.nightly.drift import Drift, Reference, measure_drift
 from coast_spark.runtime.options import FitOptions, read_options
 
 Sides = Callable[[np.random.Generator], list[pd.DataFrame]]
-ITEMS, WINDOW = 2000, 28
+ITEMS = 2000  # the size of the catalogue
+WINDOW = 28  # the days of a log that one night reads
 # Four tastes of unequal sizes, which share a long tail of popularity.
 _SHARES = [0.5, 0.3, 0.15, 0.05]
 _WORTHS = np.random.default_rng(0).lognormal(0, 1.5, (4, ITEMS)) / (np.arange(ITEMS) + 10)
@@ -109,7 +110,8 @@ def reversed_logs(rng: np.random.Generator) -> list[pd.DataFrame]:
 
 
 # A tree over all the items would take most of each run's time.
-_ORDERS, _LOGS = {"layout": "orders", "column": "ranking", "tree_items": 20}, LOG | {"tree_items": 20}
+_ORDERS = {"layout": "orders", "column": "ranking", "tree_items": 20}
+_LOGS = LOG | {"tree_items": 20}
 _RANKS = {"column": "ranking", "paired": "person"}
 EQUAL: dict[str, tuple[Sides, dict[str, Any]]] = {
     "top 10 of 2,000": (catalogues, _ORDERS),

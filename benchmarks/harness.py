@@ -13,8 +13,8 @@ from typing import Any
 import coast_spark as cs
 from coast_spark.runtime.session import get_session
 
-DATA = Path("out/bench")
-REAL = Path(__file__).parents[2] / "shared" / "data"
+DATA = Path("out/bench")  # where generated inputs and outputs are kept
+REAL = Path(__file__).parents[2] / "shared" / "data"  # the real data sets, outside the repository
 MILLION = 1_000_000
 FIT: dict[str, Any] = {"layout": "ranks", "max_leaves": 8}
 

@@ -15,7 +15,7 @@ from .harness import REAL, report
 from .populations import FAMILIES, FORMS, draw, ranks_of, survey, two_tastes, utilities
 from .quality import ballots
 
-_TRIALS = 400
+_TRIALS = 400  # the comparisons from which a rate of rejection is estimated
 NULLS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "no weights": ("plain", "plain", {}),
     "whole survey weights": ("whole survey weights", "whole survey weights", {"weight_kind": "survey"}),

@@ -12,7 +12,8 @@ import coast_spark as cs
 from .harness import MILLION, drain, parquet, race, ratio, report, require, spark
 from .scale import apart, memory
 
-_EVENTS_A_PERSON, _LISTED = 20, 30
+_EVENTS_A_PERSON = 20  # on average
+_LISTED = 30  # the length of the list that a person's events are drawn from
 FIT: dict[str, Any] = {"layout": "events", "column": ["user", "item", "quantity"], "groups": 8}
 
 

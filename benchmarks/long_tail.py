@@ -9,7 +9,8 @@ import coast_spark as cs
 from .harness import MILLION, parquet, report, require, spark
 from .scale import apart, memory
 
-_LISTS, _OWN_IDS = 4 * MILLION, 5
+_LISTS = 4 * MILLION  # the rows of the input
+_OWN_IDS = 5  # the items on each list that no other list has
 
 
 def _lists() -> Any:

@@ -68,7 +68,9 @@ def replay() -> None:
     lines = _lines()
     rankings = [_rankings(_between(lines, day, -27, 0)) for day in FRIDAYS]
     for groups in (6, None):
-        config, what = _job(f"replay-{groups}", _RETAIL + f"groups = {groups}\n" * bool(groups)), f"groups={groups}"
+        setting = f"groups = {groups}\n" if groups else ""
+        config = _job(f"replay-{groups}", _RETAIL + setting)
+        what = f"groups={groups}"
         records = [nightly.run(config, day) for day in FRIDAYS]
         moved = []
         for record, before, now in zip(records[1:], rankings, rankings[1:]):

@@ -14,7 +14,7 @@ import coast_spark as cs
 
 from .harness import REAL, report, require, spark, timed
 
-NOISY = ((50, 0.9), (20, 0.8))
+NOISY = ((50, 0.9), (20, 0.8))  # the number of items and Mallows' phi, for each noisy population
 
 
 def size() -> None:

@@ -12,7 +12,7 @@ import coast_spark as cs
 from .catalogue import lists
 from .harness import MILLION, drain, race, ratio, report, require, spark
 
-_CALLS = 100
+_CALLS = 100  # the calls, each with one ranking, that a time is averaged over
 
 
 def predict() -> None:

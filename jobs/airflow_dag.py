@@ -6,8 +6,9 @@ from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOpe
 from airflow.sdk import DAG, task
 
 HOME = "/opt/coast_spark"  # a checkout in which `make dist` has run
-SETTINGS, OUTPUT = "/opt/settings/nightly.toml", "s3a://bucket/segments"  # your settings, and their `output`
-DAY = "{{ macros.ds_add(ds, -1) }}"
+SETTINGS = "/opt/settings/nightly.toml"  # your settings
+OUTPUT = "s3a://bucket/segments"  # the `output` in those settings
+DAY = "{{ macros.ds_add(ds, -1) }}"  # the day before the run's date
 
 with DAG("coast_nightly", schedule="0 3 * * *", start_date=datetime.datetime(2026, 1, 1), max_active_runs=1):
     submit = SparkSubmitOperator(
