@@ -11,7 +11,7 @@ from ..data.packed import Packed
 from ..runtime.arrays import slices
 from ..runtime.interrupts import stop_if_interrupted
 from ..runtime.threads import map_in_order
-from .packing import PackSummary, PackTask, Rows, Summary
+from .packing import InputRows, PackSummary, PackTask, Summary
 
 T = TypeVar("T")
 Task = Callable[[Iterator[Packed]], Iterable[tuple[int, T]]]
@@ -24,7 +24,7 @@ _PARTIAL_BYTES = 2**27  # of the results of all the partitions
 class Engine(Protocol):
     name: str
 
-    def pack(self, rows: Rows, packer: PackTask[Summary]) -> Summary:
+    def pack(self, rows: InputRows, packer: PackTask[Summary]) -> Summary:
         """Read the rows once and keep its blocks, in place of any kept before."""
 
     def most_ranked(self, summary: PackSummary, count: int, match_case: bool) -> MostRanked:
@@ -81,7 +81,7 @@ class LocalEngine:
         self._blocks = list(blocks)
         self._spills: list[Spellings] = []
 
-    def pack(self, rows: Rows, packer: PackTask[Summary]) -> Summary:
+    def pack(self, rows: InputRows, packer: PackTask[Summary]) -> Summary:
         self.release()
         outputs = list(packer(rows.batches()))
         self._blocks = [output for output in outputs if isinstance(output, Packed)]

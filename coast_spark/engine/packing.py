@@ -103,7 +103,7 @@ class PackTask(Protocol[Summary]):
         """The summary of an empty input."""
 
 
-class Rows(Protocol):
+class InputRows(Protocol):
     """An input, in the form that each engine takes."""
 
     def batches(self) -> Iterator[pa.RecordBatch]:

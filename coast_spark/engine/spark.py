@@ -43,7 +43,7 @@ from ..runtime.executors import map_batches, partition_id, task_slots
 from ..runtime.interrupts import is_stopping, watch
 from ..runtime.messages import notice
 from .base import Engine, Task, by_key, fold, fold_finished
-from .packing import PackSummary, PackTask, Rows, Scratch, Summary, Totals
+from .packing import InputRows, PackSummary, PackTask, Scratch, Summary, Totals
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -254,7 +254,7 @@ class SparkEngine:
     def _piece_bytes(self) -> int:
         return 2**30 if self._scratch else _PIECE_BYTES  # a file may be read back split between any two rows
 
-    def pack(self, rows: Rows, packer: PackTask[Summary]) -> Summary:
+    def pack(self, rows: InputRows, packer: PackTask[Summary]) -> Summary:
         self.release()
         task = partial(_pack_partition, packer, self._piece_bytes)
         self._packed = packed = self._keep(rows.map_partitions(task, "block binary, summary binary"))

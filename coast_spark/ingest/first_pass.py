@@ -43,7 +43,7 @@ _NEARLY_ALL_DISTINCT = 0.9
 
 @dataclass(frozen=True, eq=False)
 class _TableRows:
-    """A table as the `Rows` that an engine takes."""
+    """A table as the `InputRows` that an engine takes."""
 
     table: Table
 

@@ -231,7 +231,7 @@ class FlaggedTasks(LongTable):
         return "its highest score was kept."
 
 
-class Log(RowLayout):
+class EventLog(RowLayout):
     """A log: a row for each thing that a person did with an item, and perhaps its amount."""
 
     name = "events"
@@ -322,7 +322,7 @@ ORDERS = Orders()
 BASKETS = Baskets()
 RANKS = ItemRanks()
 SCORES = ItemScores()
-EVENTS = Log()
+EVENTS = EventLog()
 LONG = LongTable()
 FLAGGED_TASKS = FlaggedTasks()  # goes by the name of LONG
 PAIRS = Comparisons()

@@ -66,7 +66,7 @@ _DOCUMENT = {
     "item_attributes?": [{"name": str, "values": [str]}],
     "covered": ([_ID], None),
     "reading": {
-        "layout": tuple(LAYOUTS),
+        "layout": lambda value: isinstance(value, str) and value in LAYOUTS,
         "columns": [str],
         "container": ("list", "groups", "map", "pairs", "struct", "text", "columns", "long", "marks"),
         **dict.fromkeys(["weight", "separator", "decimal"], _TEXT),
