@@ -20,82 +20,27 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
 
 import numpy as np
 
-from ...data.block import Ragged, joined
-from ...runtime.arrays import Array, dot
+from ...data.block import joined
+from ...runtime.arrays import Array
+from .component import _SKETCH, Component, _sketch_of_both, lead_between, loss_of_merging
 from .e_step import Estimate, TasteTotals
 from .scopes import Scope
-from .sums import Prior, TasteSums
-from .trial import SplitTrial, TrialSplit, Verdict, best_split
+from .sums import TasteSums
+from .trial import SplitTrial, Verdict, best_split
 
-_MAX_ROUNDS, _LEVELS = 24, 4
+_MAX_ROUNDS = 24
 _ROUND_EFFORT, _MAX_STEPS = 2**20, 10  # a round takes as many steps of EM as the first allows; see `Scope.cost`
 _MANY = 16  # groups
 _CATCH_ALL_SHARE, _CATCH_ALL_LEVELS, _CATCH_ALL_GROWTH = 0.1, 7, 0.1  # it is used for as long as the groups grow so
 NEEDED_Z = 3.0  # standard errors by which held-out lists must miss a group
-_SKETCH, _SAME_MEMBERS = 256, 0.8  # the lowest hashes of two samples, and the Jaccard index at which they count as one
 # In log-likelihood for each choice, by which two groups' members prefer their own. Doubles are far below this; a higher
 # bound would cost trials of groups that plainly differ.
 _CLOSE_LEAD = 0.35
-
-
-@dataclass(eq=False)
-class Component:
-    sums: TasteSums
-    coverage: float = 1.0  # as in `Estimate`
-    tried: tuple[Array, ...] = ()  # a sketch of each sample that it or its forebears were tried on
-    split: TrialSplit | None = None  # of the last trial
-    levels: int = _LEVELS  # that a trial may go down
-    # From the last pass:
-    people: Ragged | None = None
-    sketch: Array = field(default_factory=lambda: np.zeros(0, np.uint64))
-    rivals: dict[Component, tuple[float, float]] = field(
-        default_factory=dict
-    )  # as in `TasteTotals`, for the commonest few
-
-    @property
-    def weight(self) -> float:
-        return self.sums.weight / self.coverage
-
-    @property
-    def sampled_share(self) -> float:
-        """Of its people, in the sample that `split` was found on."""
-        assert self.split
-        return min(1.0, sum(half.sums.weight for half in self.split.halves) / self.weight)
-
-    def was_tried_on(self, sketch: Array) -> bool:
-        return any(_jaccard(sketch, earlier) >= _SAME_MEMBERS for earlier in self.tried)
-
-    def with_other(self, other: Component) -> Component:
-        coverage = min(self.coverage, other.coverage)
-        sums = TasteSums.total([self.sums, other.sums], [coverage / self.coverage, coverage / other.coverage])
-        tried = (*self.tried, *other.tried, _sketch_of_both(self, other))
-        return Component(sums.quantised(), coverage, tried, rivals=self.rivals | other.rivals)
-
-
-def _jaccard(first: Array, second: Array) -> float:
-    if not len(first) or not len(second):
-        return float(len(first) == len(second))
-    ours, theirs = (set(hashes[hashes <= min(first[-1], second[-1])].tolist()) for hashes in (first, second))
-    return len(ours & theirs) / len(ours | theirs)
-
-
-def lead_between(first: Component, second: Component) -> float:
-    """In log-likelihood for each choice, by which those whose second likeliest is the other group prefer their own."""
-    (weight, lead), (weight_back, lead_back) = (
-        first.rivals.get(second, (0.0, 0.0)),
-        second.rivals.get(first, (0.0, 0.0)),
-    )
-    return (lead + lead_back) / (weight + weight_back) if weight + weight_back else np.inf
-
-
-def _sketch_of_both(first: Component, second: Component) -> Array:
-    return np.union1d(first.sketch, second.sketch)[:_SKETCH]
 
 
 class Search:
@@ -305,17 +250,3 @@ class Search:
             losses |= {pair: loss_of_merging(*pair, self.prior) for pair in pairs if pair not in losses}
             self._merge([pair := min(pairs, key=losses.__getitem__)])
             successors |= dict.fromkeys(pair, self.groups[-1])
-
-
-def _fit_of(sums: TasteSums, prior: Prior) -> float:
-    """About the held-out log-likelihood of a taste's own lists, up to a constant, taking its wins as Poisson counts."""
-    wins, exposures, rarities = sums.wins.astype(float), sums.exposures, prior.rarities[sums.items]
-    others = np.maximum(wins - 1, 0) + prior.strength
-    taste = prior.taste(sums)
-    return dot(wins, np.log(others / (exposures + rarities) * taste.scale / prior.strength))
-
-
-def loss_of_merging(first: Component, second: Component, prior: Prior) -> float:
-    both = first.with_other(second)
-    apart = sum(_fit_of(group.sums, prior) / group.coverage for group in (first, second))
-    return float(np.float32(apart - _fit_of(both.sums, prior) / both.coverage))

@@ -17,9 +17,10 @@ from ...runtime.arrays import Array, dot
 from ...runtime.errors import percent
 from .carry import EarlierTastes
 from .choices import Choices
+from .component import Component, lead_between, loss_of_merging
 from .e_step import Estimate, TasteTotals
 from .scopes import Scope
-from .search import NEEDED_Z, Component, Search, lead_between, loss_of_merging
+from .search import NEEDED_Z, Search
 from .sums import DenseTaste, TasteSums
 from .trial import TrialSplit, Verdict
 
