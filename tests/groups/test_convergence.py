@@ -1,11 +1,11 @@
 import logging
+from dataclasses import replace
 
 import pytest
 
 import coast_spark as cs
 from coast_spark.fitting import fit
 from coast_spark.groups import kmedians
-from coast_spark.groups.mixture import em
 from coast_spark.groups.mixture import fit as mixture
 
 
@@ -35,9 +35,9 @@ def test_em_converges_in_silence(results_of, caplog):
 
 @pytest.mark.parametrize(("groups", "meaning"), [(1, "worths are approximate"), (2, "Fewer groups")])
 def test_em_says_when_it_ran_out_of_steps(groups, meaning, results_of, caplog, monkeypatch):
-    monkeypatch.setattr(mixture, "fit_one_taste", lambda *given, **limits: em.fit_one_taste(*given[:3], -1.0, 2))
-    for name, value in {"_MEMBERS_TOL": -1.0, "_PLAIN_STEPS": 1, "_MOST_STEPS": 1}.items():
-        monkeypatch.setattr(em, name, value)
+    never_converges = {"driver_one_taste_tol": -1.0, "members_tol": -1.0}
+    two_steps = {"driver_one_taste_max_iter": 2, "max_cheap_steps": 1, "max_plain_steps": 1}
+    monkeypatch.setattr(mixture, "SETTINGS", replace(mixture.SETTINGS, **never_converges, **two_steps))
     fits = results_of("fit_mixture")
     [message] = em_notices(caplog, groups)
     assert "limit of 2 steps" in message and meaning in message

@@ -1,5 +1,7 @@
 """How many groups `auto` finds, and what it says of them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import coast_spark as cs
 from benchmarks.populations import cloud, comparisons, found_tastes, unequal_tastes, with_junk
 from coast_spark.data import sample
-from coast_spark.groups.mixture import scopes, search
+from coast_spark.groups.mixture import fit as mixture
 from tests.cases import long_but_the_last
 from tests.oracle import assert_close
 
@@ -43,7 +45,7 @@ def test_the_passes_find_tastes_that_the_drivers_sample_does_not_show(sixteen, s
 
 @pytest.mark.long
 def test_engines_and_partitions_search_alike(spark, sixteen, small_sample, monkeypatch):
-    monkeypatch.setattr(scopes, "_FIRST_STAGE_ROWS", 1500)
+    monkeypatch.setattr(mixture, "SETTINGS", replace(mixture.SETTINGS, first_stage_rows=1500))
     monkeypatch.setattr("coast_spark.engine.spark._COLLECTED_BYTES", 10**5)
     frame = unequal_tastes(8000, 16, items=3000, spark=spark).repartition(5)
     in_process, on_spark = fit(sixteen), fit(frame)
@@ -92,7 +94,7 @@ def test_the_least_size_holds_for_nearest_medians_and_needs_auto():
 
 
 def test_a_search_that_is_cut_short_says_so(sixteen, monkeypatch):
-    monkeypatch.setattr(search, "_MAX_ROUNDS", 1)
+    monkeypatch.setattr(mixture, "SETTINGS", replace(mixture.SETTINGS, max_rounds=1))
     assert "further splits may hold" in fit(sixteen[:2000]).summary()["group_reason"]
 
 
@@ -157,7 +159,7 @@ def check_junk(lists, model):
     caught = (scored["is_anomaly"] | (kinds == scored["kind"]) & (kinds != "taste")).groupby(scored["kind"]).mean()
     assert caught.drop("taste").min() >= 0.8
     assert (scored["is_anomaly"] | (kinds != "taste"))[scored["kind"] == "taste"].mean() < 0.08
-    assert scored.query("kind == 'scatter'")["anomaly_score"].median() > 2.3  # a scatter does not vouch for its members
+    assert scored.query("kind == 'scatter'")["anomaly_score"].median() > 2.3  # a scatter does not excuse its members
     assert not model.groups.query("kind != 'taste'")["name"].str.contains("fans of").any()
 
 

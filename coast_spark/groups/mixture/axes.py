@@ -19,11 +19,10 @@ from ...data.block import Ragged
 from ...runtime.arrays import Array, dot
 from .choices import Choices
 from .draws import null_replicate
+from .settings import SearchSettings
 
-_ADDED_VARIANCE = 4.0  # wins' worth, added to each item's so that a few rare items cannot make an axis
-_LANCZOS_STEPS = 12
-_POWERS = (1.0, 1.15, 1.3, 1.5, 1.8, 2.2, 3.0, 4.0, 6.0)  # see `_power_for_ties`
-_POWER_ENTRIES = 2**14
+_POWERS = (1.0, 1.15, 1.3, 1.5, 1.8, 2.2, 3.0, 4.0, 6.0)  # the grid that `_power_for_ties` searches
+_POWER_ENTRIES = 2**14  # about so many entries are compared in that search
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,26 +45,33 @@ def _residuals(choices: Choices, worths: Array) -> tuple[Any, Array]:
     return listed, lists.by_person(terms.unlisted_exposures)
 
 
-def main_axes(choices: Choices, weights: Array, worths: Array, count: int, rng: np.random.Generator) -> list[Axis]:
-    """By Lanczos's method, from a random start, given each person's weight. Equal lists have none."""
+def main_axes(
+    choices: Choices, weights: Array, worths: Array, count: int, rng: np.random.Generator, settings: SearchSettings
+) -> list[Axis]:
+    """The `count` main axes of the residuals, given each person's weight. Equal lists have none.
+
+    They are found by Lanczos's method, from a random start.
+    """
     listed, of_unlisted = _residuals(choices, worths)
     by_item = listed.T
     # A long list says more, but it is still one person.
     squares = weights / weights.mean() / np.maximum(choices.person_counts, 1)
-    row_scale, lengths, items = np.sqrt(squares), np.diff(listed.indptr), listed.indices.astype(np.intp)
+    row_scale = np.sqrt(squares)
+    lengths, items = np.diff(listed.indptr), listed.indices.astype(np.intp)
     means = (by_item @ squares - worths * dot(of_unlisted, squares)) / squares.sum()
     # The square of (listed - worth * unlisted), with the last term summed over all the people at once.
     cross = listed.data * (listed.data - 2 * worths[items] * np.repeat(of_unlisted, lengths))
     variances = np.bincount(items, np.repeat(squares, lengths) * cross, len(worths))
     variances += worths**2 * dot(squares, of_unlisted**2) - means**2 * squares.sum()
-    precisions = 1 / (variances.clip(min=0) + _ADDED_VARIANCE * squares.mean())
+    precisions = 1 / (variances.clip(min=0) + settings.added_item_variance * squares.mean())
 
     def image(positions: Array) -> Array:
+        """The product of the people's Gram matrix, centred and scaled, with a vector."""
         scaled = positions * row_scale
         direction = (by_item @ scaled - worths * dot(of_unlisted, scaled) - means * scaled.sum()) * precisions
         return (listed @ direction - of_unlisted * dot(worths, direction) - dot(means, direction)) * row_scale
 
-    steps = min(_LANCZOS_STEPS, len(weights))
+    steps = min(settings.lanczos_steps, len(weights))
     basis, images = np.empty((2, steps, len(weights)))
     positions = image(rng.normal(size=len(weights)))
     for step in range(steps):
@@ -89,8 +95,10 @@ def main_axes(choices: Choices, weights: Array, worths: Array, count: int, rng: 
 
 
 def _power_for_ties(choices: Choices, worths: Array, rng: np.random.Generator) -> float:
-    """Worths fitted to ties are too flat, so a replicate with ties is drawn from a power of them: the first that fits
-    the taste as well as the lists do."""
+    """The power of the worths to draw a replicate from: the first whose lists fit the taste as well as these do.
+
+    Worths fitted to ties are too flat, so the power may be above 1.
+    """
     lists = choices.lists
     if lists.opens_tier.all():
         return 1.0
@@ -108,9 +116,17 @@ def _replicate(lists: Ragged, worths: Array, power: float, rng: np.random.Genera
     return null_replicate(lists, np.maximum(worths**power, 1e-300), rng)
 
 
-def null_variances(choices: Choices, weights: Array, worths: Array, rng: np.random.Generator) -> Iterator[float]:
+def _n_replicates(n_people: int) -> int:
+    if n_people >= 1000:
+        return 1
+    return 2 if n_people >= 200 else 4
+
+
+def null_variances(
+    choices: Choices, weights: Array, worths: Array, rng: np.random.Generator, settings: SearchSettings
+) -> Iterator[float]:
     """The variance along the main axis that one taste would give: of several replicates, where the people are few."""
-    people, power = choices.lists.n_people, _power_for_ties(choices, worths, rng)
-    for _ in range(1 if people >= 1000 else 2 if people >= 200 else 4):
-        axes = main_axes(Choices(_replicate(choices.lists, worths, power, rng)), weights, worths, 1, rng)
+    power = _power_for_ties(choices, worths, rng)
+    for _ in range(_n_replicates(choices.lists.n_people)):
+        axes = main_axes(Choices(_replicate(choices.lists, worths, power, rng)), weights, worths, 1, rng, settings)
         yield max([1.0, *(axis.variance for axis in axes)])

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -70,6 +70,9 @@ class Estimate:
         if tastes == list(range(len(self))):
             return self
         return Estimate([self.sums[taste] for taste in tastes], self.prior, self.coverages[tastes])
+
+    def with_strength(self, strength: float) -> Estimate:
+        return replace(self, prior=self.prior.with_strength(strength))
 
     def dense(self, taste: int) -> DenseTaste:
         scale = self.mixture.tastes[taste].scale / self.prior.strength
@@ -141,14 +144,18 @@ class TasteTotals:
     losses: Array
 
     def __add__(self, other: TasteTotals) -> TasteTotals:
-        sample = (
-            self.sample.merged(other.sample, self.budget)
-            if self.sample and other.sample
-            else self.sample or other.sample
-        )
+        if self.sample and other.sample:
+            sample: Sample | None = self.sample.merged(other.sample, self.budget)
+        else:
+            sample = self.sample or other.sample
         return TasteTotals(
             self.sums + other.sums, self.rivals + other.rivals, sample, self.budget, self.losses + other.losses
         )
+
+    def would_be_missed(self, weight: float, z: float) -> bool:
+        """Whether the held-out likelihood would fall by `z` standard errors if the others took over this weight."""
+        loss, squares = self.losses
+        return bool(loss - weight > z * np.sqrt(squares))
 
 
 @dataclass(frozen=True, eq=False)

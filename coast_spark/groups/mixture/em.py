@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -13,18 +13,14 @@ from .choices import LEAST_WORTH, Choices
 from .e_step import Estimate
 from .people import Influence
 from .scopes import Scope
+from .settings import SearchSettings
 from .sums import DenseTaste, TasteSums
-
-# The limits are heuristic, and trade digits for time: a step is cheap on the driver, and else a pass over the data.
-_EFFORT = 2**21  # of all the steps; see `Scope.cost`
-_PLAIN_STEPS, _MOST_STEPS = 8, 60
-_STRENGTHS, _JUDGED_TASTES = (0.25, 0.5, 1.0, 2.0, 4.0, 16.0, 64.0), 12
-_MEMBERS_TOL = 0.02  # the share of lists that may still change group in the last step
-_WORTHS_TOL = 2e-3  # while steps are cheap, they go on to this root mean square change of the log-worths
 
 
 @dataclass(frozen=True)
 class Convergence:
+    """How a run of EM ended."""
+
     converged: bool
     n_iter: int  # E steps
     last_change: float
@@ -32,6 +28,7 @@ class Convergence:
 
 
 def _change_of_worths(before: Array, after: Array, wins: Array) -> float:
+    """The root mean square change of the log-worths, weighted by the items' wins."""
     return float(np.sqrt(dot(np.log(after / before) ** 2, wins) / max(float(wins.sum()), 1e-300)))
 
 
@@ -51,18 +48,30 @@ def _squarem_step(path: list[Array], wins: Array) -> Array:
 def fit_one_taste(
     scope: Scope, worths: Array, strength: float, tol: float, max_iter: int
 ) -> tuple[Estimate, Convergence]:
-    """Minorise-maximise steps from these worths, with an extrapolation after every two. One that lowers the likelihood
-    is taken back."""
-    path, extrapolated, estimate = [worths], None, None
-    change, n_iter, best = np.inf, 0, -np.inf
+    """Fit one taste by minorise-maximise steps from these worths, with an extrapolation after every two.
+
+    An extrapolation that lowers the likelihood is taken back.
+    """
+    path = [worths]  # the plain steps since the last extrapolation
+    extrapolated: Array | None = None
+    estimate: Estimate | None = None
+    best_log_likelihood = -np.inf
+    change = np.inf
+    n_iter = 0
     while change > tol and n_iter < max_iter:
-        current, n_iter = path[-1] if extrapolated is None else extrapolated, n_iter + 1
-        sums, log_likelihood = scope.under_one_taste(current)
-        if extrapolated is not None and log_likelihood < best:
-            path, extrapolated = path[-1:], None
-            continue
-        estimate, best, wins = scope.estimate([sums], strength), log_likelihood, sums.for_every_item()[0]
-        path = [*(path if extrapolated is None else []), estimate.mixture.of_taste(0)]
+        n_iter += 1
+        current = path[-1] if extrapolated is None else extrapolated
+        sums, log_likelihood = scope.one_taste_e_step(current)
+        if extrapolated is not None:
+            if log_likelihood < best_log_likelihood:
+                path = path[-1:]
+                extrapolated = None
+                continue
+            path = []
+        best_log_likelihood = log_likelihood
+        estimate = scope.m_step([sums], strength)
+        path.append(estimate.mixture.of_taste(0))
+        wins = sums.for_every_item()[0]
         change = _change_of_worths(current, path[-1], wins)
         extrapolated = _squarem_step(path, wins) if len(path) == 3 and change > tol else None
     assert estimate
@@ -73,51 +82,62 @@ def fit_one_taste(
 
 
 def moved_share(before: Estimate, after: Estimate, watched: Block) -> float:
+    """The share of the watched lists whose likeliest taste differs between two estimates."""
     return float(
         np.average(before.mixture.predict(watched) != after.mixture.predict(watched), weights=watched.row_weights)
     )
 
 
-def _worths_are_steady(before: Estimate, after: Estimate) -> bool:
+def _worths_are_steady(before: Estimate, after: Estimate, tol: float) -> bool:
     def change(taste: int, sums: TasteSums) -> float:
         return _change_of_worths(before.worths(taste)[sums.items], after.worths(taste)[sums.items], sums.wins)
 
     changes = [change(taste, sums) for taste, sums in enumerate(after.sums)]
-    return dot(np.square(changes), after.mixture.shares) <= _WORTHS_TOL**2
+    return dot(np.square(changes), after.mixture.shares) <= tol**2
 
 
 def fit_tastes(
     scope: Scope, before: Estimate | None, estimate: Estimate, watched: Block, held_out: bool
 ) -> tuple[Estimate, Convergence]:
-    """Until few of the watched lists change group. `before` is given if `estimate` is the step after it.
+    """Run EM until few of the watched lists change group. `before` is given if `estimate` is the step after it.
 
     Held out, people on a border may change sides for ever. So the last steps are plain EM, which does converge.
     """
-    cheap_steps, n_iter = min(int(_EFFORT / scope.cost(len(estimate))), _MOST_STEPS), 0
+    settings = scope.settings
+    cheap_steps = min(int(settings.final_work / scope.cost(len(estimate))), settings.max_cheap_steps)
+    n_iter = 0
     while True:
-        is_comparable = before is not None and len(before) == len(estimate)
-        if n_iter >= cheap_steps or before and is_comparable and _worths_are_steady(before, estimate):
-            moved = moved_share(before, estimate, watched) if before and is_comparable else 1.0
-            if moved <= _MEMBERS_TOL or n_iter >= cheap_steps + _PLAIN_STEPS:
-                return estimate, Convergence(moved <= _MEMBERS_TOL, n_iter, moved, "members")
-        sums = [tally.sums for tally in scope.tallies(estimate, held_out=held_out and n_iter < cheap_steps).values()]
-        before, estimate, n_iter = estimate, scope.estimate(sums, estimate.prior.strength), n_iter + 1
+        if before is not None and len(before) != len(estimate):  # a taste was dropped, so the two do not compare
+            before = None
+        is_cheap = n_iter < cheap_steps
+        if not is_cheap or (before and _worths_are_steady(before, estimate, settings.worths_tol)):
+            moved = moved_share(before, estimate, watched) if before else 1.0
+            converged = moved <= settings.members_tol
+            if converged or n_iter >= cheap_steps + settings.max_plain_steps:
+                return estimate, Convergence(converged, n_iter, moved, "members")
+        totals = scope.e_step(estimate, held_out=held_out and is_cheap)
+        before = estimate
+        estimate = scope.m_step([total.sums for total in totals.values()], estimate.prior.strength)
+        n_iter += 1
 
 
-def with_best_strength(estimate: Estimate, influence: Influence, watched: Block) -> Estimate:
-    """With the prior under which some members of the largest groups are likeliest, each held out of their own group."""
-    lists, scores = watched.ragged(), np.zeros(len(_STRENGTHS))
-    groups, ones = estimate.mixture.predict(lists)[lists.person_offsets[:-1]], np.ones(lists.n_items)
-    for taste in np.argsort(-np.bincount(groups), kind="stable")[
-        : min(_JUDGED_TASTES, len(np.unique(groups)))
-    ].tolist():
-        choices, sums = Choices(lists.take_people(np.flatnonzero(groups == taste))), estimate.sums[taste].dense()
-        own, people = influence.own_weights(choices), np.arange(choices.lists.n_people)
+def with_best_strength(estimate: Estimate, influence: Influence, watched: Block, settings: SearchSettings) -> Estimate:
+    """The estimate with the prior under which members of the largest groups are likeliest, each held out."""
+    lists = watched.ragged()
+    scores = np.zeros(len(settings.prior_strengths))
+    ones = np.ones(lists.n_items)
+    groups = estimate.mixture.predict(lists)[lists.person_offsets[:-1]]
+    n_judged = min(settings.groups_for_strength, len(np.unique(groups)))
+    for taste in np.argsort(-np.bincount(groups), kind="stable")[:n_judged].tolist():
+        choices = Choices(lists.take_people(np.flatnonzero(groups == taste)))
+        sums = estimate.sums[taste].dense()
+        own = influence.own_weights(choices)
+        people = np.arange(choices.lists.n_people)
         rarities = estimate.prior.held_out_rarities(choices, own, estimate.worths(taste))
-        for number, strength in enumerate(_STRENGTHS):
+        for number, strength in enumerate(settings.prior_strengths):
             dense = DenseTaste.of(sums, estimate.prior.with_strength(strength), ones)
             log_likelihoods = dense.held_out(
                 choices, people, own, np.ones(len(people)), np.float32(strength) * rarities
             )
             scores[number] += dot(choices.lists.weighted(own).person_weights, log_likelihoods)
-    return replace(estimate, prior=estimate.prior.with_strength(_STRENGTHS[int(scores.astype(np.float32).argmax())]))
+    return estimate.with_strength(settings.prior_strengths[int(scores.astype(np.float32).argmax())])

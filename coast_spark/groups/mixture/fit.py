@@ -15,83 +15,90 @@ from ...runtime.options import MAX_GROUPS
 from ...tree.size import ONE_CHOICE_GROUP, ONE_SLIGHT_GROUP, ONE_TASTE_GROUP, SizeReason
 from .carry import EarlierTastes
 from .choices import Choices
+from .component import components_of
 from .continuum import few_people, is_continuum
 from .e_step import Estimate
 from .em import Convergence, fit_one_taste, fit_tastes, moved_share, with_best_strength
 from .people import Influence, copied_lists, people_of, spread_over
 from .plackett_luce import PlackettLuceMixture
+from .policy import FreshFitPolicy
 from .scopes import PopulationScope, SampleScope, Scope
 from .search import Search
+from .settings import SearchSettings
 from .sums import TasteSums
 from .trial import Verdict
-from .update import Ending, Origin, Update
+from .update import Ending, Origin, UpdatePolicy
 
-_FEWEST_PEOPLE = 5
-_WATCHED_LISTS = 4096  # whose changes of group tell whether EM has converged
-_FEWEST_JUDGED = 1000  # lists, for counting tastes. Fewer would be quicker, and miss small tastes
-_CHOICES_A_WIN, _STRONGEST = 40, 4.0  # see `_strength_for_search`
-# The share of many groups that a round must change, for another to be worth its time: on the driver's sample, on a part
-# of the rankings, and on all of them.
-_SAMPLE_GROWTH, _STAGE_GROWTH, _LAST_GROWTH = 0.6, 0.1, 0.02
-_STEPS_FROM_LABELS = 8
-# An update goes on while a step moves this share of the lists, or adds this much to the log-likelihood of a choice.
-_UPDATE_MOVES, _UPDATE_GAIN, _UPDATE_STEPS = 0.1, 0.003, 12
+SETTINGS = SearchSettings()
+"""The settings of every fit and update. Only this module reads them; the others are given them."""
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """How many groups."""
+    """The number of groups that a fit asks for."""
 
     count: int | None = None  # None for as many as the lists bear out
-    least_share: float = 0.0  # of a group, then
+    least_share: float = 0.0  # of a group, where no count is given
     limit: int = MAX_GROUPS
 
     @property
     def most(self) -> int:
-        """To grow. Splits are greedy, so a given number is better reached from above."""
+        """The most groups to grow. Splits are greedy, so a given number is better reached from above."""
         return self.limit if self.count is None else self.count + self.count // 3
 
     def least_weight(self, scope: Scope) -> float:
-        return max(_FEWEST_PEOPLE, self.least_share * scope.weight)
+        return max(scope.settings.min_group_people, self.least_share * scope.weight)
 
 
 # On the driver's sample
 
 
 def _strength_for_search(people: Ragged) -> float:
-    """The choices of a long list come in runs, such as the films of a series, and say less than their number. A
-    stronger prior then gives groups that two samples agree on better (docs/quality.md). With `unknown`, an item is
-    compared with few others."""
+    """The strength of the prior during a search.
+
+    The choices of a long list come in runs, such as the films of a series, and say less than their number. A stronger
+    prior then gives groups that two samples agree on better (docs/quality.md). With `unknown`, an item is compared with
+    few others.
+    """
+    if people.unknown:
+        return SETTINGS.max_prior_strength
     choices = people.size / people.n_people
-    return _STRONGEST if people.unknown else float(np.clip(round(choices / _CHOICES_A_WIN), 1, _STRONGEST))
+    return float(np.clip(round(choices / SETTINGS.choices_per_prior_win), 1, SETTINGS.max_prior_strength))
 
 
 def _one_taste(people: Ragged, population: Population) -> tuple[SampleScope, Estimate]:
-    scope = SampleScope(people, population.items.keys, population.seed, Influence.of(population))
+    """The scope of these people, and one taste fitted to them all."""
+    scope = SampleScope(SETTINGS, people, population.items.keys, population.seed, Influence.of(population))
     even = np.full(people.n_items, 1 / people.n_items)
-    return scope, fit_one_taste(scope, even, _strength_for_search(people), tol=1e-3, max_iter=40)[0]
+    strength = _strength_for_search(people)
+    return scope, fit_one_taste(scope, even, strength, SETTINGS.start_tol, SETTINGS.start_max_iter)[0]
 
 
-def _search_people(people: Ragged, population: Population, wanted: Wanted, least_growth: float = 0.0) -> Search:
+def _fresh_search(scope: Scope, start: Estimate, wanted: Wanted) -> Search:
+    return Search(scope, components_of(start), start.prior, wanted.least_weight(scope), FreshFitPolicy())
+
+
+def _search_people(people: Ragged, population: Population, wanted: Wanted, tol: float = 0.0) -> Search:
     scope, start = _one_taste(people, population)
-    search = Search(scope, start, wanted.least_weight(scope))
+    search = _fresh_search(scope, start, wanted)
     if wanted.most > 1 and Choices(people).person_counts.max(initial=0) > 1:
-        search.grow(wanted.most, least_growth)
+        search.grow(wanted.most, tol)
     return search
 
 
 def _is_small(population: Population) -> bool:
+    """Whether the driver's sample has every distinct ranking."""
     return population.sample("lists", representative=False).is_everything
 
 
 def search_sample(population: Population, wanted: Wanted) -> Search:
-    return _search_people(
-        people_of(population, independent=True), population, wanted, 0.0 if _is_small(population) else _SAMPLE_GROWTH
-    )
+    """Search the driver's sample: to the end if it has every ranking, and else while the groups multiply."""
+    people = people_of(population, independent=True)
+    return _search_people(people, population, wanted, 0.0 if _is_small(population) else SETTINGS.sample_tol)
 
 
 def _reason(search: Search, wanted: Wanted, count: int) -> SizeReason:
-    """`count` groups are left of those that the search ended with."""
+    """Say why there are `count` groups, which are left of those that the search ended with."""
     verdicts = search.verdicts()
     if not search.rounds:
         return ONE_CHOICE_GROUP
@@ -127,10 +134,11 @@ class RealTastes:
 
 
 def real_tastes(population: Population, wanted: Wanted, entries: int, unknown: bool | None = None) -> RealTastes:
-    """From about so many entries of the sample, read with another meaning of `unknown` if one is given."""
+    """Count the tastes in about so many entries of the sample, read with another meaning of `unknown` if given."""
     people = people_of(population, independent=True)
-    rows = max(_FEWEST_JUDGED, int(entries / max(population.mean_length, 2)))
-    count = min(people.n_people, max(_FEWEST_JUDGED, rows * people.n_people // len(people)))
+    min_lists = SETTINGS.min_lists_to_count_tastes
+    rows = max(min_lists, int(entries / max(population.mean_length, 2)))
+    count = min(people.n_people, max(min_lists, rows * people.n_people // len(people)))
     people = spread_over(people, count)
     search = _search_people(people if unknown is None else replace(people, unknown=unknown), population, wanted)
     reason = _reason(search, wanted, len(search.groups))
@@ -138,16 +146,18 @@ def real_tastes(population: Population, wanted: Wanted, entries: int, unknown: b
 
 
 def cut_a_continuum(population: Population, route: Callable[[Block], Array], is_taste: Array) -> bool:
-    """For groups that are no mixture's: by the tastes that EM reaches from them."""
+    """Whether groups that are no mixture's cut a continuum, judged by the tastes that EM reaches from them."""
     people = few_people(people_of(population, independent=True))
-    (scope, everyone), labels = _one_taste(people, population), route(people)
-    present, worths = np.unique(labels).tolist(), everyone.worths(0)
+    scope, everyone = _one_taste(people, population)
+    labels = route(people)
+    present = np.unique(labels).tolist()
+    worths = everyone.worths(0)
     sums = [TasteSums.of(Choices(people.take(labels == group)), scope.influence, worths) for group in present]
-    estimate = scope.estimate(sums, everyone.prior.strength)
-    for _ in range(_STEPS_FROM_LABELS):
-        tallies = scope.tallies(estimate)
-        present = [present[taste] for taste in tallies]
-        estimate = scope.estimate([tally.sums for tally in tallies.values()], estimate.prior.strength)
+    estimate = scope.m_step(sums, everyone.prior.strength)
+    for _ in range(SETTINGS.em_steps_from_labels):
+        totals = scope.e_step(estimate)
+        present = [present[taste] for taste in totals]
+        estimate = scope.m_step([total.sums for total in totals.values()], estimate.prior.strength)
     return is_continuum(estimate, scope.influence, people, is_taste[present])
 
 
@@ -156,6 +166,8 @@ def cut_a_continuum(population: Population, route: Callable[[Block], Array], is_
 
 @dataclass(frozen=True, eq=False)
 class MixtureFit:
+    """A fitted mixture, with how it was reached. After an update, it has the evidence of each taste's descent."""
+
     estimate: Estimate
     influence: Influence
     convergence: Convergence
@@ -192,87 +204,129 @@ class MixtureFit:
         return is_continuum(self.estimate, replace(self.influence, unit=1.0), people, is_taste)
 
 
-def _copies(scope: PopulationScope, found: Estimate, wanted: Wanted) -> list[TasteSums]:
+def _sums_of_copied_lists(scope: PopulationScope, found: Estimate, wanted: Wanted) -> list[TasteSums]:
     """With no number given, a much-copied list gets its own taste, or at its full weight it would take over one."""
     copied = [] if wanted.count else copied_lists(scope.population, found.mixture, wanted.least_share)
     copies = (Choices(lists.weighted(lists.row_weights * scope.share)) for lists in copied)
     return [TasteSums.of(choices, scope.influence, found.worths(0)) for choices in copies]
 
 
-def _carried_on(search: Search, scope: PopulationScope, wanted: Wanted) -> Estimate:
-    """The tastes of a search, for more people. The driver's sample counted a much-copied list once."""
+def _start_for(search: Search, scope: PopulationScope, wanted: Wanted) -> Estimate:
+    """The tastes of a search, as the start for more people. The driver's sample counted a much-copied list once."""
     found = search.estimate
-    sums = _copies(scope, found, wanted) if isinstance(search.scope, SampleScope) else []
+    sums = _sums_of_copied_lists(scope, found, wanted) if isinstance(search.scope, SampleScope) else []
     seen_share = search.scope.weight / max(scope.weight - sum(each.weight for each in sums), search.scope.weight)
     return Estimate([*found.sums, *sums], found.prior, np.append(found.coverages * seen_share, np.ones(len(sums))))
 
 
+def _watched_lists(population: Population) -> Block:
+    """The lists whose changes of group tell whether EM has converged."""
+    return population.sample("lists").block.at_most(SETTINGS.watched_lists)
+
+
+def _search_in_stages(search: Search, scope: PopulationScope, wanted: Wanted) -> Search:
+    """Go on from a search of the sample, over ever more of the rankings."""
+    for stage in scope.stages():
+        search = _fresh_search(stage, _start_for(search, stage, wanted), wanted)
+        search.grow(wanted.most, SETTINGS.population_tol if stage is scope else SETTINGS.stage_tol)
+    search.confirm()
+    search.resize(wanted.count)
+    return search
+
+
+def _refine_one_taste(scope: PopulationScope, estimate: Estimate) -> tuple[Estimate, Convergence]:
+    if _is_small(scope.population):
+        tol, max_iter = SETTINGS.driver_one_taste_tol, SETTINGS.driver_one_taste_max_iter
+    else:
+        tol, max_iter = SETTINGS.one_taste_tol, SETTINGS.one_taste_max_iter
+    return fit_one_taste(scope, estimate.worths(0), strength=1.0, tol=tol, max_iter=max_iter)
+
+
 def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
-    sampled = search_sample(population, wanted)
-    scope, search, before = PopulationScope(population, Influence.of(population)), sampled, None
+    search = search_sample(population, wanted)
+    scope = PopulationScope(SETTINGS, population, Influence.of(population))
     # A taste that the sample does not show would not be worth merging two that it does.
-    has_enough = len(sampled.groups) >= (wanted.count or np.inf)
-    if _is_small(population) or has_enough or not sampled.rounds:
+    has_enough = len(search.groups) >= (wanted.count or np.inf)
+    if _is_small(population) or has_enough or not search.rounds:
         search.resize(wanted.count)
-        estimate = _carried_on(search, scope, wanted)
+        estimate = _start_for(search, scope, wanted)
+        before = None
     else:
         with progress("Searching for groups"):
-            for stage in scope.stages():
-                search = Search(stage, _carried_on(search, stage, wanted), wanted.least_weight(stage))
-                search.grow(wanted.most, _LAST_GROWTH if stage is scope else _STAGE_GROWTH)
-            search.confirm()
-            search.resize(wanted.count)
-        estimate, before = search.estimate, search.one_step_back
+            search = _search_in_stages(search, scope, wanted)
+        estimate = search.estimate
+        before = search.one_step_back
     with progress("Refining the groups by EM"):
         if len(estimate) == 1:
-            tol, max_iter = (3e-7, 300) if _is_small(population) else (2e-5, 24)
-            estimate, convergence = fit_one_taste(scope, estimate.worths(0), 1.0, tol, max_iter)
+            estimate, convergence = _refine_one_taste(scope, estimate)
         else:
-            watched = population.sample("lists").block.at_most(_WATCHED_LISTS)
+            watched = _watched_lists(population)
             estimate, convergence = fit_tastes(scope, before, estimate, watched, held_out=not search.has_forced)
-            estimate = with_best_strength(estimate, scope.influence, watched)
+            estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
     return MixtureFit(estimate, scope.influence, convergence, search, wanted)
 
 
-def _has_converged(before: Estimate, after: Estimate, watched: Block, moved: float) -> bool:
-    """On short lists from a catalogue, one step of EM takes the worths nearly all the way. On others it may not."""
-    if moved > _UPDATE_MOVES:
+# From an earlier mixture
+
+
+def _update_has_converged(before: Estimate, after: Estimate, watched: Block, moved: float) -> bool:
+    """Whether an update needs no further step of EM, after one that moved this share of the watched lists.
+
+    On short lists from a catalogue, one step takes the worths nearly all the way. On others it may not.
+    """
+    if moved > SETTINGS.update_members_tol:
         return False
     if not watched.unknown and are_short(float(watched.lengths.mean()), watched.n_items):
         return True
     gains = after.mixture.log_likelihoods(watched) - before.mixture.log_likelihoods(watched)
-    return dot(gains, watched.person_weights) <= _UPDATE_GAIN * dot(
-        Choices(watched).person_counts, watched.person_weights
-    )
+    n_choices = dot(Choices(watched).person_counts, watched.person_weights)
+    return dot(gains, watched.person_weights) <= SETTINGS.update_gain_tol * n_choices
+
+
+def _finish_update(
+    search: Search, policy: UpdatePolicy, model_strength: float, watched: Block
+) -> tuple[Estimate, Convergence]:
+    """Take steps of EM over all the groups, if the search's last step did not converge.
+
+    The estimates have the earlier model's strength of prior, since another would move people.
+    """
+    n_iter = 1
+    while True:
+        estimate = search.estimate.with_strength(model_strength)
+        before = search.one_step_back.with_strength(model_strength) if search.one_step_back else None
+        moved = moved_share(before, estimate, watched) if before else 1.0
+        is_done = before is not None and _update_has_converged(before, estimate, watched, moved)
+        if is_done or n_iter >= SETTINGS.update_max_iter:
+            return estimate, Convergence(moved <= SETTINGS.update_members_tol, n_iter, moved, "members")
+        policy.unfreeze()
+        search.run_em()
+        n_iter += 1
 
 
 def update_mixture(population: Population, wanted: Wanted, earlier: EarlierTastes) -> MixtureFit:
-    scope, watched = (
-        PopulationScope(population, Influence.of(population)),
-        population.sample("lists").block.at_most(_WATCHED_LISTS),
-    )
+    scope = PopulationScope(SETTINGS, population, Influence.of(population))
+    watched = _watched_lists(population)
     start = earlier.estimate(len(population.items), scope.weight)
-    start = Estimate.of([*start.sums, *_copies(scope, start, wanted)], start.prior)
-    strength = _strength_for_search(watched.ragged())
-    search = Update(scope, start, earlier, wanted.least_weight(scope), bool(wanted.count), strength)
+    start = Estimate.of([*start.sums, *_sums_of_copied_lists(scope, start, wanted)], start.prior)
+    groups = components_of(start)
+    least_weight = wanted.least_weight(scope)
+    policy = UpdatePolicy(
+        scope,
+        start,
+        groups,
+        earlier,
+        least_weight,
+        is_count_given=bool(wanted.count),
+        max_prior_strength=_strength_for_search(watched.ragged()),
+    )
+    search = Search(scope, groups, start.prior, least_weight, policy)
     with progress("Updating the groups"):
-        search.grow(max(wanted.most, (wanted.count or 0) + 1), _LAST_GROWTH)
+        search.grow(max(wanted.most, (wanted.count or 0) + 1), SETTINGS.population_tol)
         search.confirm()
         search.resize(wanted.count)
-        for n_iter in range(1, _UPDATE_STEPS + 1):
-            before, estimate = (
-                search.one_step_back and search.as_model(search.one_step_back),
-                search.as_model(search.estimate),
-            )
-            moved = moved_share(before, estimate, watched) if before else 1.0
-            if before and _has_converged(before, estimate, watched, moved) or n_iter == _UPDATE_STEPS:
-                break
-            search.step_all()
-        search.end_the_replaced()
-    if search.tastes_have_changed:  # people move in any case
-        estimate = with_best_strength(estimate, scope.influence, watched)
-    convergence, origins = (
-        Convergence(moved <= _UPDATE_MOVES, n_iter, moved, "members"),
-        list(map(search.origin, search.groups)),
-    )
-    return MixtureFit(estimate, scope.influence, convergence, search, wanted, origins, search.endings)
+        estimate, convergence = _finish_update(search, policy, start.prior.strength, watched)
+        policy.record_replacements(search.groups)
+    if policy.tastes_have_changed:  # people move in any case
+        estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
+    origins = [policy.origin(group) for group in search.groups]
+    return MixtureFit(estimate, scope.influence, convergence, search, wanted, origins, policy.endings)

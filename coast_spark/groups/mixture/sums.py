@@ -86,7 +86,7 @@ class TasteSums:
         """Of the items that these lists have."""
         return self._keeping(np.bincount(lists.items, minlength=self.n_items)[self.items] > 0)
 
-    def without_traces(self) -> TasteSums:
+    def without_negligible(self) -> TasteSums:
         """Of the items that only people who are unlikely to have this taste listed."""
         return self._keeping((self.wins > _TRACE) | (np.abs(self.extra_exposures) > _TRACE * (self.exposure + 1)))
 

@@ -31,26 +31,13 @@ from ...runtime.arrays import Array, dot
 from .axes import main_axes, null_variances
 from .choices import LEAST_WORTH, Choices
 from .people import Influence
+from .settings import SearchSettings
 from .sums import DenseTaste, Prior, TasteSums, dense_sums
-
-# The thresholds are checked together, on simulated tastes and on real ballots (docs/quality.md, "Size"). Raising one
-# gives fewer false groups, and misses more real ones.
-_LEAST_Z, _SURE_Z = 3.0, 5.0  # standard errors by which a split raises the held-out likelihood
-_MARGIN = 1.3  # over a null replicate's variance
-_NARROW_MARGIN, _LARGE_GAIN = 1.12, 0.02  # is enough in a large catalogue, or for this share of the log-likelihood
-_FEWER_REVERSED, _FAR_FEWER_REVERSED = 0.004, 0.08  # of the stated pairs
-_HUGE_GAIN = 0.5  # for each choice of the smaller half
-_FEWEST_PEOPLE = 3  # in a half, or it has withered
-_PAIRS = 2**14  # drawn to tell
-_PLAIN_MARGIN = 1.7  # which further replicates would not bring under the others
-
-_MAX_ITER, _TOL = 16, 2e-3  # of EM, which stops when a step adds less than this much to a person's log-likelihood
-_MAX_PLAIN_ITER, _HOPE, _UNLIKELY = 60, 3, 0.01
-_CROWD, _SPARSE, _MOST_UNEVEN = 6000, 100, 0.8  # people, and items for each entry of theirs, that may hide many tastes
-_AXES, _STRONGER = 2, 4.0  # the other starts and prior to try, where the members plainly vary
 
 
 class Verdict(Enum):
+    """What a trial says of a split. Of the splits from several starts, the one with the earliest verdict is kept."""
+
     REAL = auto()
     SLIGHT = auto()  # held-out lists bear it out, but one taste could give as much
     SMALL = auto()  # real, but a half is below the least size
@@ -59,6 +46,8 @@ class Verdict(Enum):
 
 @dataclass(frozen=True, eq=False)
 class TrialSplit:
+    """The best split that a trial found of a group."""
+
     verdict: Verdict
     gain: float  # in the sample's held-out log-likelihood
     z: float  # its standard errors
@@ -86,18 +75,20 @@ class SplitTrial:
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
+class _HeldOutFit:
+    """A mixture of one or two tastes, fitted to a sample."""
+
     tastes: list[DenseTaste]
     responsibilities: Array  # [taste, person]
     log_likelihoods: Array  # of each person, held out
     score: float  # their mean
 
 
-class _Found(NamedTuple):
+class _JudgedSplit(NamedTuple):
     verdict: Verdict
     gain: float
     z: float
-    fit: _Fit
+    fit: _HeldOutFit
 
 
 class _Members:
@@ -106,9 +97,11 @@ class _Members:
     The other items still hold some of each taste's worth. Those of like rarity stand together as one item.
     """
 
-    def __init__(self, lists: Ragged, prior: Prior, influence: Influence, rng: np.random.Generator) -> None:
+    def __init__(self, settings: SearchSettings, lists: Ragged, prior: Prior, influence: Influence) -> None:
+        self._settings = settings
         is_listed = np.bincount(lists.items, minlength=lists.n_items) > 0
-        self.items, self.n_items, self.rng = np.flatnonzero(is_listed), lists.n_items, rng
+        self.items = np.flatnonzero(is_listed)
+        self.n_items = lists.n_items
         worths = prior.strength / prior.rarities[~is_listed].astype(float)
         classes = np.frexp(worths)[1]
         counts, totals = (np.bincount(classes - classes.min(initial=0), each) for each in (None, worths))
@@ -120,47 +113,63 @@ class _Members:
         self.lists = replace(lists, n_items=len(self.multiples), items=own_items)
         self.choices = Choices(self.lists)
         self.weights = lists.row_weights * influence.damping(self.choices)
-        self.person_weights, self.people = self.lists.weighted(self.weights).person_weights, np.arange(lists.n_people)
+        self.person_weights = self.lists.weighted(self.weights).person_weights
+        self.people = np.arange(lists.n_people)
 
     def dense_sums(self, responsibilities: Array, worths: Array) -> Array:
         return dense_sums(self.choices, self.people, self.weights, responsibilities, worths)
 
     def sums(self, responsibilities: Array, worths: Array) -> TasteSums:
-        """Over the whole catalogue."""
-        counted = responsibilities * (responsibilities > _UNLIKELY)
+        """A half's sums, over the whole catalogue."""
+        counted = responsibilities * (responsibilities > self._settings.min_responsibility)
         own = TasteSums.of_dense(self.dense_sums(counted, worths), dot(self.person_weights, counted))
         items = self.items[own.items].astype(np.min_scalar_type(self.n_items))
         return replace(own, n_items=self.n_items, items=items).quantised()
 
     def one_taste(self, start: TasteSums) -> DenseTaste:
-        """By EM, from the worths that some other sums give."""
+        """Fit one taste to all the members by EM, from the worths that some other sums give."""
         of_others = np.zeros((len(self.multiples) - len(self.items), 2))
         sums = start.dense()
         taste = DenseTaste.of(np.vstack([sums[self.items], of_others, sums[-1:]]), self.prior, self.multiples)
-        for step in range(_MAX_PLAIN_ITER):
+        for step in range(self._settings.trial_one_taste_max_iter):
             before, sums = taste.worths, self.dense_sums(np.ones(len(self.people)), taste.worths)
             taste = DenseTaste.of(sums, self.prior, self.multiples)
             gain = dot(np.log(taste.worths / before) ** 2, sums[:-1, 0]) / 2  # about, in log-likelihood
-            if step and gain < _TOL / 2 * self.person_weights.sum():
+            if step > 0 and gain < self._settings.trial_tol / 2 * self.person_weights.sum():
                 break
         return taste
 
 
-class _Test:
-    def __init__(self, members: _Members, start: TasteSums) -> None:
-        self.members, self.choices, self.weights = members, members.choices, members.person_weights
-        self.taste, self._is_like_everyone = members.one_taste(start), False
+class _SplitTest:
+    """Finds splits of one sample, and gives each its verdict."""
+
+    def __init__(self, settings: SearchSettings, members: _Members, start: TasteSums, rng: np.random.Generator) -> None:
+        self._settings = settings
+        self._rng = rng
+        self.members = members
+        self.choices = members.choices
+        self.weights = members.person_weights
+        self.taste = members.one_taste(start)
+        self._is_like_everyone = False  # known once the first split has failed
         # A null replicate would list an item that stands for many.
         self.worths = np.where(np.arange(len(members.multiples)) < len(members.items), self.taste.worths, LEAST_WORTH)
         self.worths /= self.worths.sum()
-        self.axes = main_axes(self.choices, self.weights, self.worths, _AXES, members.rng)
-        self._is_sparse = len(members.items) > _SPARSE * members.lists.size / len(self.weights)
+        self.axes = main_axes(self.choices, self.weights, self.worths, settings.start_axes, rng, settings)
+        many_items = settings.large_catalogue_ratio * members.lists.size / len(self.weights)
+        self._is_large_catalogue = len(members.items) > many_items
         self._rarities = members.prior.held_out_rarities(self.choices, members.weights, self.taste.worths)
 
-    def _held_out_em(self, responsibilities: Array, strength: float, max_iter: int, to_beat: float = -np.inf) -> _Fit:
-        members, total = self.members, self.weights.sum()
-        prior, rarities = members.prior.with_strength(strength), np.float32(strength) * self._rarities
-        tastes, score = [self.taste] * len(responsibilities), -np.inf
+    def _held_out_em(
+        self, responsibilities: Array, strength: float, max_iter: int, to_beat: float = -np.inf
+    ) -> _HeldOutFit:
+        """Run EM from these responsibilities, with each person held out. Give up early if it will not reach
+        `to_beat`."""
+        settings, members = self._settings, self.members
+        total = self.weights.sum()
+        prior = members.prior.with_strength(strength)
+        rarities = np.float32(strength) * self._rarities
+        tastes = [self.taste] * len(responsibilities)
+        score = -np.inf
         for step in range(max_iter):
             sums = [members.dense_sums(counted, taste.worths) for taste, counted in zip(tastes, responsibilities)]
             tastes = [DenseTaste.of(each, prior, members.multiples) for each in sums]
@@ -172,83 +181,106 @@ class _Test:
             log_likelihoods = reduce(np.logaddexp, log_joints)
             responsibilities = np.exp(np.stack(log_joints) - log_likelihoods)
             previous, score = score, dot(self.weights, log_likelihoods) / total
-            # EM's steps shrink, and a half that withers only closes the gap.
-            is_hopeless = score + _HOPE * (score - previous) < to_beat
-            if step and (abs(score - previous) < _TOL * max(1, 5 * (score - to_beat)) or is_hopeless):
+            # EM's steps shrink, and a half that is being emptied only closes the gap.
+            is_hopeless = score + settings.early_stop_lookahead * (score - previous) < to_beat
+            # A fit that is far ahead already needs fewer digits.
+            has_converged = abs(score - previous) < settings.trial_tol * max(1, 5 * (score - to_beat))
+            if step > 0 and (has_converged or is_hopeless):
                 break
-        return _Fit(tastes, responsibilities, log_likelihoods, score)
+        return _HeldOutFit(tastes, responsibilities, log_likelihoods, score)
 
-    def _one_taste(self, strength: float) -> _Fit:
+    def _one_taste_fit(self, strength: float) -> _HeldOutFit:
         return self._held_out_em(np.ones((1, len(self.weights))), strength, 1)
 
     @cached_property
-    def _excess(self) -> float:
+    def _variance_ratio(self) -> float:
         """The variance along the main axis, over a null replicate's."""
-        excess = np.inf
-        for null_variance in null_variances(self.choices, self.weights, self.worths, self.members.rng):
-            excess = min(excess, self.axes[0].variance / null_variance)
-            if not _NARROW_MARGIN < excess < _PLAIN_MARGIN:
+        ratio = np.inf
+        for null_variance in null_variances(self.choices, self.weights, self.worths, self._rng, self._settings):
+            ratio = min(ratio, self.axes[0].variance / null_variance)
+            if not self._settings.lenient_variance_ratio < ratio < self._settings.clear_variance_ratio:
                 break
-        return excess
+        return ratio
 
-    def _fewer_reversed(self, two: _Fit) -> float:
-        """Of the stated pairs, how many fewer a person's own half has the other way round than one taste has."""
+    def _corrected_share(self, two: _HeldOutFit) -> float:
+        """The share of the stated pairs that one taste has the other way round, less that share for a person's own
+        half."""
         lists = self.choices.lists
-        rows, above, below = lists.random_pairs(min(_PAIRS, 8 * lists.size), self.members.rng, by_popularity=True)
+        n_pairs = min(self._settings.sampled_pairs, 8 * lists.size)
+        rows, above, below = lists.random_pairs(n_pairs, self._rng, by_popularity=True)
         halves = lists.to_rankings(two.responsibilities[1] > 0.5)[rows].astype(np.intp)
         one, worths = self.taste.worths, np.stack([taste.worths for taste in two.tastes])
-        mended = (one[above] < one[below]).astype(float) - (worths[halves, above] < worths[halves, below])
-        return float(np.average(mended, weights=self.members.weights[rows])) if len(rows) else 0.0
+        corrected = (one[above] < one[below]).astype(float) - (worths[halves, above] < worths[halves, below])
+        return float(np.average(corrected, weights=self.members.weights[rows])) if len(rows) else 0.0
 
-    def _standard_errors(self, one: _Fit, two: _Fit) -> float:
+    def _z_of_gain(self, one: _HeldOutFit, two: _HeldOutFit) -> float:
+        """The gain of two tastes over one in held-out log-likelihood, in standard errors."""
         gains, gain = two.log_likelihoods - one.log_likelihoods, two.score - one.score
         return float(gain * self.weights.sum() / max(np.sqrt(dot(self.weights**2, (gains - gain) ** 2)), 1e-9))
 
-    def _verdict(self, one: _Fit, two: _Fit, least_weight: float) -> Verdict:
-        weights, gain, z = self.weights, two.score - one.score, self._standard_errors(one, two)
+    def _verdict(self, one: _HeldOutFit, two: _HeldOutFit, least_weight: float) -> Verdict:
+        """Apply the three tests that the module's docstring lists."""
+        settings, weights = self._settings, self.weights
+        gain = two.score - one.score
+        z = self._z_of_gain(one, two)
         smaller = min(dot(weights, half) for half in two.responsibilities)
-        if z <= _LEAST_Z or smaller < _FEWEST_PEOPLE * np.median(weights):
+        if z <= settings.min_split_z or smaller < settings.min_half_people * np.median(weights):
             return Verdict.NONE
-        fewer_reversed, smaller_share = self._fewer_reversed(two), smaller / weights.sum()
-        is_plain = z > _SURE_Z and fewer_reversed > _FAR_FEWER_REVERSED
-        # A small half can mend only its own pairs.
-        disagree = fewer_reversed > _FEWER_REVERSED * min(1, 4 * smaller_share)
-        disagree |= gain > _HUGE_GAIN * smaller_share * np.average(self.choices.person_counts, weights=weights)
-        is_large = self._is_sparse or gain > -_LARGE_GAIN * one.score
-        if is_plain or disagree and self._excess > (_NARROW_MARGIN if is_large else _MARGIN):
-            return Verdict.REAL if smaller >= least_weight else Verdict.SMALL
-        return Verdict.SLIGHT
 
-    def _split(self, sides: Array, strength: float, one: _Fit, least_weight: float) -> _Found:
+        real = Verdict.REAL if smaller >= least_weight else Verdict.SMALL
+        corrected = self._corrected_share(two)
+        if z > settings.clear_split_z and corrected > settings.clear_corrected_pairs:
+            return real
+
+        smaller_share = smaller / weights.sum()
+        # A small half can correct only its own pairs.
+        halves_disagree = corrected > settings.min_corrected_pairs * min(1, 4 * smaller_share)
+        mean_choices = np.average(self.choices.person_counts, weights=weights)
+        has_huge_gain = gain > settings.huge_gain * smaller_share * mean_choices
+        if not (halves_disagree or has_huge_gain):
+            return Verdict.SLIGHT
+
+        is_lenient = self._is_large_catalogue or gain > -settings.large_gain_share * one.score
+        needed_ratio = settings.lenient_variance_ratio if is_lenient else settings.variance_ratio
+        return real if self._variance_ratio > needed_ratio else Verdict.SLIGHT
+
+    def _split_from(self, sides: Array, strength: float, one: _HeldOutFit, least_weight: float) -> _JudgedSplit:
+        """Refit two halves from a side for each person, and judge them."""
         start = np.stack([sides, ~sides]).astype(float)
-        two = self._held_out_em(start, strength, _MAX_ITER, one.score)
+        two = self._held_out_em(start, strength, self._settings.trial_max_iter, one.score)
         verdict = self._verdict(one, two, least_weight)
-        if verdict is Verdict.NONE:  # EM may have let a half wither. If a split must be made, this one is even
+        if verdict is Verdict.NONE:  # EM may have emptied a half. If a split must be made, this one is even
             two = replace(two, responsibilities=start)
-        return _Found(verdict, (two.score - one.score) * self.weights.sum(), self._standard_errors(one, two), two)
+        return _JudgedSplit(verdict, (two.score - one.score) * self.weights.sum(), self._z_of_gain(one, two), two)
 
-    def splits(self, sides: Array | None, least_weight: float) -> Iterator[_Found]:
-        """From one start after another."""
+    def splits(self, sides: Array | None, least_weight: float) -> Iterator[_JudgedSplit]:
+        """Yield the split from one start after another: the given sides, the main axis, and then others."""
         strength = self.members.prior.strength
-        one = self._one_taste(strength)
+        one = self._one_taste_fit(strength)
         if sides is not None:
-            yield self._split(sides, strength, one, least_weight)
-        yield (first := self._split(self.axes[0].positions > 0, strength, one, least_weight))
+            yield self._split_from(sides, strength, one, least_weight)
+        across_main_axis = self.axes[0].positions > 0
+        first = self._split_from(across_main_axis, strength, one, least_weight)
+        yield first
         # A group of many tastes may fail its first split, since it and its halves are all nearly like everyone.
-        stronger = self._one_taste(_STRONGER * strength)
-        if is_like_everyone := stronger.score >= one.score - _TOL:
-            self._is_like_everyone = True
-            yield self._split(self.axes[0].positions > 0, _STRONGER * strength, stronger, least_weight)
-        if is_like_everyone or first.verdict is Verdict.SMALL:
-            yield from (self._split(axis.positions > 0, strength, one, least_weight) for axis in self.axes[1:])
+        higher_strength = self._settings.retry_strength_factor * strength
+        stronger = self._one_taste_fit(higher_strength)
+        self._is_like_everyone = stronger.score >= one.score - self._settings.trial_tol
+        if self._is_like_everyone:
+            yield self._split_from(across_main_axis, higher_strength, stronger, least_weight)
+        if self._is_like_everyone or first.verdict is Verdict.SMALL:
+            yield from (self._split_from(axis.positions > 0, strength, one, least_weight) for axis in self.axes[1:])
 
     def may_hide_many(self, verdict: Verdict) -> bool:
         """Whether to look below a split that failed."""
+        if not self._is_large_catalogue:
+            return False
         if verdict is Verdict.SLIGHT:
-            return self._is_sparse and len(self.weights) >= _CROWD // 8
-        return self._is_sparse and self._is_like_everyone and len(self.weights) >= _CROWD
+            return len(self.weights) >= self._settings.slight_crowd_people
+        return self._is_like_everyone and len(self.weights) >= self._settings.crowd_people
 
-    def best_split(self, sides: Array | None, least_weight: float) -> _Found | None:
+    def best_split(self, sides: Array | None, least_weight: float) -> _JudgedSplit | None:
+        """The first real split, or else the first with the best verdict."""
         found = []
         for each in self.splits(sides, least_weight) if self.axes else ():
             if each.verdict is Verdict.REAL:
@@ -257,25 +289,33 @@ class _Test:
         return min(found, key=lambda each: each.verdict.value, default=None)
 
 
-def best_split(prior: Prior, influence: Influence, trial: SplitTrial) -> TrialSplit | None:
-    """None if the members are all alike."""
+def best_split(settings: SearchSettings, prior: Prior, influence: Influence, trial: SplitTrial) -> TrialSplit | None:
+    """Run a trial: the group's best split, with those of its halves below it. None if the members are all alike."""
     if trial.lists.n_people < 2:
         return None
-    members = _Members(trial.lists, prior, influence, np.random.default_rng(trial.seed))
-    test = _Test(members, trial.start)
+    rng = np.random.default_rng(trial.seed)
+    members = _Members(settings, trial.lists, prior, influence)
+    test = _SplitTest(settings, members, trial.start, rng)
     if not (found := test.best_split(trial.sides, trial.least_weight)):
         return None
     verdict, gain, z, fit = found
-    levels = trial.levels - 1 if verdict is Verdict.REAL else trial.levels * test.may_hide_many(verdict)
+    if verdict is Verdict.REAL:
+        levels_below = trial.levels - 1
+    elif test.may_hide_many(verdict):
+        levels_below = trial.levels  # a failed split uses up no level
+    else:
+        levels_below = 0
+
     # Each person is drawn into a half by their responsibilities, so that its members are a fair sample of its taste.
-    is_first, halves = members.rng.random(trial.lists.n_people) < fit.responsibilities[0], []
+    is_first = rng.random(trial.lists.n_people) < fit.responsibilities[0]
+    halves = []
     for half, is_inside in enumerate((is_first, ~is_first)):
-        sums, below = members.sums(fit.responsibilities[half], fit.tastes[half].worths), None
-        if levels and (verdict is Verdict.REAL or is_inside.mean() < _MOST_UNEVEN):
+        sums = members.sums(fit.responsibilities[half], fit.tastes[half].worths)
+        below = None
+        if levels_below and (verdict is Verdict.REAL or is_inside.mean() < settings.max_half_share):
             lists = trial.lists.take_people(np.flatnonzero(is_inside))
-            below = best_split(
-                prior, influence, SplitTrial(lists, sums, trial.least_weight, levels, (*trial.seed, half))
-            )
+            of_half = SplitTrial(lists, sums, trial.least_weight, levels_below, (*trial.seed, half))
+            below = best_split(settings, prior, influence, of_half)
         halves.append(FittedPart(sums, below))
     is_borne_out = any(half.split and half.split.verdict is Verdict.REAL for half in halves)
     return TrialSplit(Verdict.REAL if is_borne_out else verdict, gain, z, (halves[0], halves[1]))
