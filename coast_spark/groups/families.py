@@ -20,8 +20,8 @@ from .kinds import GroupKind
 
 MAX_FAMILIES = 12
 """With no more groups than this, a model has no families."""
-_TELLING_ITEMS = 1000  # of a group; bounds the cost of comparing every two, and the rest are mostly noise
-_MAX_SWEEPS = 50
+_MAX_COMPARED_ITEMS = 1000  # of a group; bounds the cost of comparing every two, and the rest are mostly noise
+_MAX_SWEEPS = 50  # of Hartigan's method, over all the groups
 _GRID = 2.0**30  # inner products on it add exactly, so rounding cannot break a tie
 
 
@@ -34,19 +34,23 @@ def _gains(members: ItemCounts, unknown: bool) -> tuple[Array, Array]:
     entries = max(ranked.sum(), 1e-300)
     left_out = places.sum() / entries if unknown else (members.n_items + entries / members.weight + 1) / 2
     gains = rounded((ranked * left_out - places) / entries, 24)
-    telling = np.sort(np.argsort(-np.abs(gains), kind="stable")[:_TELLING_ITEMS])
+    telling = np.sort(np.argsort(-np.abs(gains), kind="stable")[:_MAX_COMPARED_ITEMS])
     return members.items[telling], gains[telling]
 
 
 def _inner_products(groups: Sequence[ItemCounts], shares: Array, unknown: bool) -> Array:
-    """[group, group], of the weighted unit vectors. Items count by inverse popularity, as in a chi-squared distance."""
+    """The inner products of the weighted unit vectors, as [group, group].
+
+    Items count by inverse popularity, as in a chi-squared distance.
+    """
     from scipy.sparse import csr_matrix
 
     popularity = np.zeros(groups[0].n_items)
     for members in groups:
         popularity[members.items] += members.sums[0]
     items, gains = zip(*(_gains(members, unknown) for members in groups))
-    columns, offsets = np.concatenate(items), offsets_of(np.array(list(map(len, items))))
+    columns = np.concatenate(items)
+    offsets = offsets_of(np.array(list(map(len, items))))
     values = np.concatenate(gains) / np.sqrt(rounded(popularity[columns], 24))
     vectors = csr_matrix((values, columns, offsets), shape=(len(groups), len(popularity)))
     inner = (vectors @ vectors.T).toarray()
@@ -63,8 +67,9 @@ def _length(squared: Array) -> Array:
 
 
 def _agglomerated(inner: Array, count: int) -> Array:
-    """Merge the two families whose union loses least length, until `count` are left. Gives each group's, from 0."""
-    inner, labels = inner.copy(), np.arange(len(inner))
+    """Merge the two families whose union loses least length, until `count` are left. Returns each group's family."""
+    inner = inner.copy()
+    labels = np.arange(len(inner))
 
     def losses_with(family: int) -> Array:
         squared = inner.diagonal()
@@ -86,7 +91,8 @@ def _agglomerated(inner: Array, count: int) -> Array:
 
 def _refined(inner: Array, labels: Array) -> Array:
     """Hartigan's method: move each group in turn to the family where it adds most length, until none moves."""
-    families, labels = range(labels.max() + 1), labels.copy()
+    families = range(labels.max() + 1)
+    labels = labels.copy()
     pulls = np.stack([inner[labels == family].sum(axis=0) for family in families])  # [family, group]
     squared = np.array([pulls[family, labels == family].sum() for family in families])
     for _ in range(_MAX_SWEEPS):
@@ -105,8 +111,8 @@ def _refined(inner: Array, labels: Array) -> Array:
     return labels
 
 
-def _as_before(inner: Array, earlier: Array) -> Array:
-    """A group with no earlier family, given as -1, joins the one that it adds most length to."""
+def _earlier_families_extended(inner: Array, earlier: Array) -> Array:
+    """Each group's family: its earlier one or, where that is -1, the one that it adds most length to."""
     labels = np.unique(np.append(earlier, -1), return_inverse=True)[1][:-1] - 1
     for group in np.flatnonzero(labels < 0).tolist():
         members = [labels == family for family in range(labels.max() + 1)]
@@ -135,7 +141,7 @@ def families_of(
         inner = _inner_products([item_counts[group] for group in tastes], weights / weights.sum(), unknown)
         before = np.array(earlier or [-1] * len(kinds))[tastes]
         stay = count / 2 < len(set(before.tolist()) - {-1}) <= MAX_FAMILIES - len(other_kinds)
-        labels = _as_before(inner, before) if stay else _refined(inner, _agglomerated(inner, count))
-        families += (families > 0) * (labels.max() + 1 - count)
+        labels = _earlier_families_extended(inner, before) if stay else _refined(inner, _agglomerated(inner, count))
+        families[families > 0] += labels.max() + 1 - count  # the other kinds come after the tastes' families
         families[tastes] = np.argsort(np.argsort(-np.bincount(labels, weights), kind="stable"))[labels]
     return families.tolist()

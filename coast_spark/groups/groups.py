@@ -25,8 +25,10 @@ from .kinds import GroupKind
 from .mixture.plackett_luce import PlackettLuceMixture
 
 GroupMethod = Literal["nearest", "mixture"]
-_WORK_A_GROUP, _GATHERED_GROUPS = 2**19, 32  # blocks are joined, since each group has a fixed cost in each
 MedianSolver = Callable[[list[Counts]], list[Median]]
+
+_WORK_PER_GROUP = 2**19  # blocks are joined to this size for each group, since a group has a fixed cost in each block
+_MAX_GATHERED_GROUPS = 32  # past this many groups, the joined blocks grow no larger
 
 
 def nearest_of(orders: Array, block: Block) -> Array:
@@ -36,6 +38,8 @@ def nearest_of(orders: Array, block: Block) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Groups:
+    """The groups of a fitted model, by either method. Its lists have an entry for each group."""
+
     ids: list[int]
     covered: list[Array]  # for each group, the catalogue's items that its counts and its median are over
     counts: list[Counts]
@@ -73,11 +77,11 @@ class Groups:
         return nearest_of(orders, block.only(self.covered[0]))
 
     def router(self) -> Groups:
-        """Only what `route` needs, to send to a task."""
+        """A copy with only what `route` needs, to send to a task."""
         return replace(self, counts=[], overlap={}, item_counts=None)
 
     def distances_to_own(self, block: Block) -> Array:
-        """From each ranking to its group's median."""
+        """The distance from each ranking to its group's median."""
         to_own = np.zeros(len(block))
         for group, rows in rows_by_label(self.route(block)):
             to_own[rows] = distances(block.take(rows).only(self.covered[group]), self.medians[group].order[None])[0]
@@ -101,7 +105,7 @@ class GroupStats:
 
 
 class CollectedStats(NamedTuple):
-    """Of the leaves and the groups that have members."""
+    """The sums of the leaves and of the groups that have members."""
 
     leaves: dict[Cell, ItemCounts]
     groups: dict[int, GroupStats]
@@ -109,7 +113,7 @@ class CollectedStats(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SegmentStats:
-    """The task. Its keys are the leaves in their order, and then the groups."""
+    """The task that sums each segment's statistics. Its keys are the leaves in their order, and then the groups."""
 
     shape: Tree  # routes rankings of the whole catalogue
     route: Callable[[Block], Array] | None = None
@@ -117,25 +121,28 @@ class SegmentStats:
     with_leaves: bool = True
 
     def _of_block(self, block: Block) -> Iterator[tuple[int, GroupStats]]:
-        leaves, n_leaves = self.shape.route(block), len(self.shape.leaves)
+        leaves = self.shape.route(block)
+        n_leaves = len(self.shape.leaves)
         if self.with_leaves:
             for leaf, item_counts in ItemCounts.by_label(block, leaves):
                 yield leaf, GroupStats(item_counts, np.zeros(0))
         if self.route and self.covered:
             for group, rows in rows_by_label(self.route(block)):
                 if group in self.covered:
-                    part, covered = block.take(rows), self.covered[group]
+                    part = block.take(rows)
+                    covered = self.covered[group]
                     by_leaf = np.bincount(leaves[rows], part.weights, n_leaves).astype(float)
                     counts = None if covered is None else count_block(part.only(covered), Pairs(len(covered), False))
                     yield n_leaves + group, GroupStats(ItemCounts.of(part), by_leaf, counts)
 
     def __call__(self, blocks: Iterator[Block]) -> Iterator[tuple[int, GroupStats]]:
-        blocks = gathered(blocks, _WORK_A_GROUP * min(len(self.covered or ()), _GATHERED_GROUPS))
+        blocks = gathered(blocks, _WORK_PER_GROUP * min(len(self.covered or ()), _MAX_GATHERED_GROUPS))
         return iter(fold((keyed for block in blocks for keyed in self._of_block(block)), operator.add).items())
 
     def collect(self, population: Population) -> CollectedStats:
         """Run the pass. Pair counts past the memory budget take further passes."""
-        groups, leaves = list((self.covered or {}).items()), self.shape.leaves
+        groups = list((self.covered or {}).items())
+        leaves = self.shape.leaves
         pair_bytes = max((8 * len(covered) ** 2 for _, covered in groups if covered is not None), default=1)
         by_key: dict[int, GroupStats] = {}
         for part in slices(len(groups) or 1, PASS_BYTES // pair_bytes):

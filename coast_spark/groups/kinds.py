@@ -18,31 +18,36 @@ from ..runtime.arrays import Array
 GroupKind = Literal["taste", "copies", "scatter"]
 
 # Checked on MovieLens with bots and random lists added (the benchmark `junk`).
-_COPIES_LIKENESS, _COPIES_OVER_TYPICAL = 0.6, 2.5
-_COPIES_UNLIKENESS = 0.15  # of the typical group's, where that is so tight that no group could be several times tighter
+_COPIES_LIKENESS = 0.6  # a group of copies has a higher likeness than this
+_COPIES_OVER_TYPICAL = 2.5  # and than so many times the typical group's
+# Where the typical group is so tight that none could be several times tighter, copies have less than this share of its
+# distance from a likeness of 1.
+_COPIES_UNLIKENESS = 0.15
 SHORTEST_COPY = 3  # items: many people arrive at the same shorter list on their own
-_SCATTER_OF_TYPICAL = 0.1
-_SCATTER_LIFT = 2.0  # over chance. Real people with very short lists share little, but many times what chance gives
+_SCATTER_OF_TYPICAL = 0.1  # a scatter has less than this share of the typical group's likeness
+# And its overlap is less than so many times chance. Real people with very short lists share little, but far more.
+_SCATTER_LIFT = 2.0
 
 
 class MemberOverlap(NamedTuple):
-    """Between two members of a group, on average."""
+    """The mean agreement between two members of a group, and what chance would give."""
 
     observed: float
     by_chance: float
 
     @classmethod
-    def on_items(cls, members: ItemCounts, itself: float, most_entries: float) -> MemberOverlap:
+    def on_items(cls, members: ItemCounts, own_weight: float, most_entries: float) -> MemberOverlap:
         """The share of one's list that is on the other's. `most_entries` keeps one huge list from diluting it."""
         listings = members.sums[0]
         entries = min(listings.sum(), most_entries)
-        pairs, by_chance = entries * (members.weight - itself), float(entries / members.weight / members.n_items)
-        return cls(float((listings * (listings - itself)).sum() / pairs) if pairs > 0 else np.nan, by_chance)
+        pairs = entries * (members.weight - own_weight)
+        by_chance = float(entries / members.weight / members.n_items)
+        return cls(float((listings * (listings - own_weight)).sum() / pairs) if pairs > 0 else np.nan, by_chance)
 
     @classmethod
-    def on_order(cls, members: Counts, itself: float) -> MemberOverlap:
-        """The share of the pairs that both order, which they order alike. `itself` is the weight of one member."""
-        alike = (members.before * (members.before - itself).clip(min=0)).sum()
+    def on_order(cls, members: Counts, own_weight: float) -> MemberOverlap:
+        """The share of the pairs that both order, which they order alike. `own_weight` is the weight of one member."""
+        alike = (members.before * (members.before - own_weight).clip(min=0)).sum()
         unlike = (members.before * members.before.T).sum()
         return cls(float(alike / (alike + unlike)) if alike + unlike > 0 else np.nan, 0.5)
 
@@ -54,11 +59,12 @@ class MemberOverlap(NamedTuple):
 def kinds_of(
     counts: Sequence[Counts], item_counts: Sequence[ItemCounts], by_items: bool, survey: bool, most_entries: Array
 ) -> list[GroupKind]:
-    """`by_items` where a list says most by which items it has, and not by their order."""
+    """The kind of each group. `by_items` is for lists that say most by which items they have, and not by their
+    order."""
     own_weights = [members.squared_weight / members.weight if survey else 1.0 for members in item_counts]
     agreements = [
-        MemberOverlap.on_items(members, itself, most) if by_items else MemberOverlap.on_order(pairs, itself)
-        for pairs, members, itself, most in zip(counts, item_counts, own_weights, most_entries)
+        MemberOverlap.on_items(members, own_weight, most) if by_items else MemberOverlap.on_order(pairs, own_weight)
+        for pairs, members, own_weight, most in zip(counts, item_counts, own_weights, most_entries)
     ]
     likenesses = np.array([agreement.likeness for agreement in agreements])
     weights = np.array([members.weight for members in item_counts]) * np.isfinite(likenesses)

@@ -31,12 +31,14 @@ from .groups import Groups, MedianSolver, SegmentStats, nearest_of
 from .mixture.fit import Wanted, real_tastes
 
 # Bounds on cost, all heuristic: higher ones would find a slightly lower distortion, more slowly.
-_MAX_LLOYD_ITER = 50  # on the sample
-_MAX_PASSES = 21  # over all the rankings
-_EFFORT = 6e8  # rankings times pairs times trials
-_SEARCH_ROWS, _SEARCH_ANSWERS = 4096, 2**27  # rankings, and rankings times pairs
-_MAX_AUTO_GROUPS, _JUDGED_ENTRIES = 24, 2**18  # for `auto`, which counts tastes on so many entries of the sample
-_LEAST_AUTO_SHARE = 0.01
+_MAX_LLOYD_ITER = 50  # Lloyd's steps on the sample
+_MAX_PASSES = 21  # Lloyd's steps over all the rankings
+_SEARCH_WORK = 6e8  # rankings times pairs times trials, for the search of the sample
+_SEARCH_ROWS = 4096  # the rankings that are searched, unless the sample has them all
+_SEARCH_ANSWERS = 2**27  # the most rankings times pairs that are searched
+_MAX_AUTO_GROUPS = 24  # the most that `auto` takes
+_AUTO_ENTRIES = 2**18  # `auto` counts tastes on so many entries of the sample
+_MIN_AUTO_SHARE = 0.01  # of a taste that `auto` counts
 # Heuristic: the share of the distortion that better medians must save to be worth another pass over the data.
 _PASS_TOL = 1e-4
 # Heuristic: the share of the distortion that an update must save to add or move a median, and may lose to drop one.
@@ -45,6 +47,8 @@ _UPDATE_GAIN = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """Some medians, with the sampled rankings assigned to them."""
+
     orders: Array  # (K, n)
     distances: Array  # (K, rankings)
     labels: Array
@@ -67,13 +71,18 @@ def ward(cells: list[Counts], count: int) -> list[Counts]:
 
 
 class KMediansSearch:
+    """A local search for medians, on rankings that the driver holds."""
+
     def __init__(self, block: Block, seed: int) -> None:
-        self.block, self.weights, self.ranks = block, block.row_weights, block.mean_ranks()
+        self.block = block
+        self.weights = block.row_weights
+        self.ranks = block.mean_ranks()
         self.pairs = Pairs(block.n_items, bool(block.complete.all()))
         self.rng = np.random.default_rng(seed)
-        self.effort = _EFFORT / (len(block) * len(self.pairs))
+        self.effort = _SEARCH_WORK / (len(block) * len(self.pairs))
 
     def _margins(self, rows: Array, membership: Array) -> Array:
+        """The margins of these rows, as [group, pair], each row counted by its `membership` of the group."""
         factors = membership * self.weights[rows]
         exact_in_float32 = self.block.weights is None
         yes = sum_over_rankings(
@@ -82,18 +91,24 @@ class KMediansSearch:
         return self.pairs.margins(yes, factors.sum(axis=1))
 
     def _square(self, margins: Array) -> Array:
+        """The margins as an antisymmetric matrix over the items."""
         square = np.zeros((self.block.n_items,) * 2)
         square[self.pairs.first[: self.pairs.m], self.pairs.second[: self.pairs.m]] = margins
         return square - square.T
 
     def lloyd(self, orders: Array, near: Solution | None = None) -> Solution:
         """Alternate assignment and medians. Only what differs from a `near` solution is computed again."""
-        orders, groups = orders.copy(), np.arange(len(orders))[:, None]
-        to_orders, margins = np.zeros((len(orders), len(self.block))), np.zeros((len(orders), self.pairs.m))
-        labels, moved = np.full(len(self.block), -1), np.ones(len(orders), bool)
+        orders = orders.copy()
+        groups = np.arange(len(orders))[:, None]
+        to_orders = np.zeros((len(orders), len(self.block)))
+        margins = np.zeros((len(orders), self.pairs.m))
+        labels = np.full(len(self.block), -1)
+        moved = np.ones(len(orders), bool)  # the medians whose distances are out of date
         if near is not None:
             known = len(near.orders)
-            to_orders[:known], margins[:known], labels = near.distances, near.margins, near.labels
+            to_orders[:known] = near.distances
+            margins[:known] = near.margins
+            labels = near.labels
             moved[:known] = (orders[:known] != near.orders).any(axis=1)
         for rounds_left in range(_MAX_LLOYD_ITER, -1, -1):
             if not moved.any():
@@ -105,16 +120,21 @@ class KMediansSearch:
             touched = np.flatnonzero(change.any(axis=1))
             if len(rows):
                 margins[touched] += self._margins(rows, change[touched])
-            stale, moved = np.union1d(touched, np.flatnonzero(moved)), np.zeros(len(orders), bool)
-            for group in stale if rounds_left else ():
+            if not rounds_left:
+                break
+            stale = np.union1d(touched, np.flatnonzero(moved))
+            moved = np.zeros(len(orders), bool)
+            for group in stale:
                 better = improve(self._square(margins[group]), orders[group])
-                moved[group], orders[group] = (better != orders[group]).any(), better
+                moved[group] = (better != orders[group]).any()
+                orders[group] = better
         return Solution(orders, to_orders, labels, margins, float(to_orders.min(axis=0) @ self.weights))
 
     def _draw(self, odds: Array, size: int | None = None) -> Array:
         return np.asarray(self.rng.choice(len(odds), size, p=odds / odds.sum()))
 
     def _by_ranks(self, rows: Array) -> Array:
+        """The order of the items by their mean rank in these rows."""
         return np.argsort(self.weights[rows] @ self.ranks[rows], kind="stable")
 
     def _relocated(self, solution: Solution, slot: int, worst: bool = False) -> Array:
@@ -123,7 +143,7 @@ class KMediansSearch:
         others = np.delete(solution.distances, slot, axis=0) if slot < len(solution.orders) else solution.distances
         costs = self.weights * solution.distances.min(axis=0)
         by_group = np.bincount(solution.labels, costs, len(orders)) * (np.arange(len(orders)) != slot)
-        if not by_group.any() or not worst and self.rng.random() < 0.4:
+        if not by_group.any() or (not worst and self.rng.random() < 0.4):
             nearest = others.min(axis=0)
             candidates = np.argsort(self.ranks[self._draw(self.weights * (nearest + 1e-9), 8)], axis=1, kind="stable")
             orders[slot] = candidates[(np.minimum(distances(self.block, candidates), nearest) @ self.weights).argmin()]
@@ -144,11 +164,13 @@ class KMediansSearch:
         return orders
 
     def one_more(self, solution: Solution, tries: int = 3) -> Solution:
+        """The best of a few solutions with one more median. The first try splits the costliest group."""
         slot = len(solution.orders)
-        grown = (self.lloyd(self._relocated(solution, slot, not attempt), solution) for attempt in range(tries))
+        grown = (self.lloyd(self._relocated(solution, slot, worst=attempt == 0), solution) for attempt in range(tries))
         return min(grown, key=lambda solution: solution.cost)
 
     def from_cells(self, cells: list[Counts], count: int) -> Solution:
+        """A solution that starts from a tree's cells, merged or added to until there are `count`."""
         solution = self.lloyd(np.stack([borda(cell.margins) for cell in ward(cells, count)]))
         while len(solution.orders) < count:
             solution = self.one_more(solution, 1)
@@ -182,11 +204,16 @@ class KMediansSearch:
             loss = self._losses(best)
             slot = int(loss.argmin() if not failures else self._draw(1 / (loss + 1e-9 + loss.mean() / 4)))
             trial = self.lloyd(self._relocated(best, slot), best)
-            best, failures = (trial, 0) if trial.cost < best.cost * (1 - 1e-9) else (best, failures + 1)
+            if trial.cost < best.cost * (1 - 1e-9):
+                best = trial
+                failures = 0
+            else:
+                failures += 1
         return best
 
     def updated(self, orders: Array, count: int, is_given: bool) -> Solution:
-        """From earlier medians. Unless the number `is_given`, it changes only where that clearly pays."""
+        """The solution from earlier medians. Unless their number `is_given`, it changes only where that clearly
+        pays."""
         best = self.lloyd(orders)
         while len(best.orders) != count:
             if len(best.orders) < count:
@@ -202,7 +229,10 @@ class KMediansSearch:
         return moved if moved.cost < (1 - _UPDATE_GAIN) * best.cost else best
 
     def best(self, leaves: list[Counts], count: int, thorough: bool) -> Solution:
-        """`thorough` when these are all the rankings; on a sample, the last fraction of a percent is noise."""
+        """The best solution from several starts, refined.
+
+        `thorough` is for when these are all the rankings; on a sample, the last fraction of a percent is noise.
+        """
         effort = self.effort if thorough else self.effort / 24
         starts = [self.from_cells(leaves, count)]
         starts += [self._from_kmeans(count) for _ in range(int(np.clip(effort / 10, 1, 6)))]
@@ -211,27 +241,28 @@ class KMediansSearch:
 
 def _group_counts(orders: Array, shape: Tree, pairs: Pairs, block: Block) -> Array:
     """For each group, its weight in each leaf and then its counts."""
-    labels, leaves, n_leaves = nearest_of(orders, block), shape.route(block), len(shape.leaves)
-    tally = np.zeros((len(orders), n_leaves + len(pairs)))
+    labels = nearest_of(orders, block)
+    leaves = shape.route(block)
+    n_leaves = len(shape.leaves)
+    totals = np.zeros((len(orders), n_leaves + len(pairs)))
     for group in np.unique(labels):
         part = block.take(labels == group)
-        tally[group, :n_leaves] = np.bincount(leaves[labels == group], part.weights, n_leaves)
-        tally[group, n_leaves:] = yes_counts(part, pairs)
-    return tally
+        totals[group, :n_leaves] = np.bincount(leaves[labels == group], part.weights, n_leaves)
+        totals[group, n_leaves:] = yes_counts(part, pairs)
+    return totals
 
 
 def _search_of(population: Population) -> tuple[KMediansSearch, bool]:
-    """And whether it has all the rankings."""
+    """A search of the population's sample, and whether it has all the rankings."""
     sample = population.sample()
-    rows = min(
-        len(sample.block) if sample.is_everything else _SEARCH_ROWS, max(500, _SEARCH_ANSWERS // len(population.pairs))
-    )
+    wanted_rows = len(sample.block) if sample.is_everything else _SEARCH_ROWS
+    rows = min(wanted_rows, max(500, _SEARCH_ANSWERS // len(population.pairs)))
     block = sample.block.at_most(rows)
     return KMediansSearch(block, population.seed), block is sample.block and sample.is_everything
 
 
 def search_orders(population: Population, leaves: list[Counts], count: int) -> Array:
-    """[group, place]: the best medians that a search of the sample finds."""
+    """The best medians that a search of the sample finds, as [group, place]."""
     search, thorough = _search_of(population)
     return search.best(leaves, min(count, len(search.block)), thorough).orders
 
@@ -239,8 +270,8 @@ def search_orders(population: Population, leaves: list[Counts], count: int) -> A
 def _group_count(population: Population, wanted: Wanted) -> tuple[int, SizeReason | None]:
     if wanted.count:
         return wanted.count, None
-    least_share = max(wanted.least_share, _LEAST_AUTO_SHARE)
-    tastes = real_tastes(population, Wanted(None, least_share, _MAX_AUTO_GROUPS), _JUDGED_ENTRIES)
+    least_share = max(wanted.least_share, _MIN_AUTO_SHARE)
+    tastes = real_tastes(population, Wanted(None, least_share, _MAX_AUTO_GROUPS), _AUTO_ENTRIES)
     return len(tastes), tastes.reason
 
 
@@ -248,22 +279,26 @@ def _lloyd_passes(
     population: Population, covered: Array, tree: Tree, orders: Array, solve: MedianSolver
 ) -> tuple[Groups, bool, int]:
     """The groups, whether they converged, and after how many passes. `population` is over the `covered` items."""
-    pairs, n_leaves, shape = population.pairs, len(tree.leaves), tree.shape()
+    pairs = population.pairs
+    n_leaves = len(tree.leaves)
+    shape = tree.shape()
     tol = 1e-12 if population.sample().is_everything else _PASS_TOL
-    converged, n_iter = False, 0
+    converged = False
+    n_iter = 0
     while not converged and n_iter < _MAX_PASSES:
         with progress("Counting pairs in each group"):
-            tally = population.total(partial(_group_counts, orders, shape, pairs), 8 * len(orders) * len(pairs))
-        weights = tally[:, :n_leaves].sum(axis=1)
-        orders, tally, weights = orders[weights > 0], tally[weights > 0], weights[weights > 0]
-        counts = [pairs.counts(row[n_leaves:], weight) for row, weight in zip(tally, weights)]
+            totals = population.total(partial(_group_counts, orders, shape, pairs), 8 * len(orders) * len(pairs))
+        weights = totals[:, :n_leaves].sum(axis=1)
+        orders, totals, weights = orders[weights > 0], totals[weights > 0], weights[weights > 0]
+        counts = [pairs.counts(row[n_leaves:], weight) for row, weight in zip(totals, weights)]
         solved = solve(counts)
         # The groups keep the orders that their members were assigned by, so that the counts stay theirs.
         medians = [Median.of(order, counted, best.lower_bound) for order, counted, best in zip(orders, counts, solved)]
         current, improved = (np.array([median.distortion for median in each]) for each in (medians, solved))
-        converged, n_iter = bool(weights @ (current - improved).clip(min=0) <= tol * (weights @ current)), n_iter + 1
+        converged = bool(weights @ (current - improved).clip(min=0) <= tol * (weights @ current))
+        n_iter += 1
         orders = np.where((improved < current)[:, None], np.stack([median.order for median in solved]), orders)
-    overlap = dict(zip(tree.leaves, tally[:, :n_leaves].T))
+    overlap = dict(zip(tree.leaves, totals[:, :n_leaves].T))
     return Groups(list(range(len(orders))), [covered] * len(orders), counts, medians, overlap), converged, n_iter
 
 
@@ -283,8 +318,10 @@ def fit_kmedians(
     solve: MedianSolver,
     earlier: Array | None = None,
 ) -> KMediansFit:
-    """Distances are over the tree's items, which are the `covered` ones of the catalogue. An update starts from the
-    `earlier` medians."""
+    """Fit the groups. Distances are over the tree's items, which are the `covered` ones of the catalogue.
+
+    An update starts from the `earlier` medians.
+    """
     narrow = population.over(population.items.only(covered))
     with progress("Searching for groups"):
         count, reason = _group_count(narrow, wanted)

@@ -11,7 +11,7 @@ N_ITEMS = 150
 
 
 def counts_of(log_worths, size, rng, form="top"):
-    """Of Plackett-Luce lists: the top 10, all the items, or 10 that were shown at random."""
+    """Item counts of Plackett-Luce lists: the top 10, all the items, or 10 that were shown at random."""
     utilities = log_worths + rng.gumbel(size=(size, N_ITEMS))
     if form == "shown":
         utilities[np.argsort(rng.random(utilities.shape), axis=1) >= 10] = -np.inf
@@ -22,10 +22,10 @@ def counts_of(log_worths, size, rng, form="top"):
 
 
 def population(true_families, form="top"):
-    """Groups of unequal size, whose tastes share a popularity and their family's leaning."""
+    """Groups of unequal size, whose tastes share a popularity and their family's preferences."""
     rng = np.random.default_rng(0)
-    leanings, popularity = rng.normal(size=(max(true_families) + 1, N_ITEMS)), -np.log(np.arange(N_ITEMS) + 5)
-    tastes = popularity + leanings[true_families] + 0.7 * rng.normal(size=(len(true_families), N_ITEMS))
+    preferences, popularity = rng.normal(size=(max(true_families) + 1, N_ITEMS)), -np.log(np.arange(N_ITEMS) + 5)
+    tastes = popularity + preferences[true_families] + 0.7 * rng.normal(size=(len(true_families), N_ITEMS))
     return [counts_of(taste, 60 + 600 // (at + 3), rng, form) for at, taste in enumerate(tastes)]
 
 

@@ -17,12 +17,15 @@ from .e_step import Estimate
 from .plackett_luce import PlackettLuceMixture, Taste
 from .sums import OUTWEIGHED, Prior, TasteSums, exposures_for
 
-# Times the largest exposure. An item this rare has one worth for every taste, so it moves nobody.
+# A new item's least rarity, in multiples of the largest exposure.
+# An item this rare has one worth for every taste, so it moves nobody.
 _NEW_RARITY = 50
 
 
 @dataclass(frozen=True, eq=False)
 class EarlierTastes:
+    """An earlier model's mixture, with what an update needs to rebuild its sums."""
+
     mixture: PlackettLuceMixture
     ids: Sequence[int]
     members: Sequence[ItemCounts]
@@ -31,11 +34,11 @@ class EarlierTastes:
 
     @property
     def _has_every_worth(self) -> bool:
-        """As a model of format version 2 has, with no prior."""
+        """Whether the mixture stores every worth and has no prior, as in format version 2."""
         return bool((self.mixture.rarities == 1).all())
 
     def estimate(self, n_items: int, weight: float) -> Estimate:
-        """Whose mixture is the earlier one, over today's items and for today's weight of people."""
+        """An estimate whose mixture is the earlier one, over today's items and for today's weight of people."""
         rarities = self.mixture.rarities.astype(float)
         if self._has_every_worth:
             rarities = 1 / (self.mixture.of_items(np.arange(len(rarities))) @ self.mixture.shares)
@@ -45,19 +48,25 @@ class EarlierTastes:
             for taste, members, share in zip(self.mixture.tastes, self.members, self.mixture.shares)
         ]
         of_new_items = max(float(np.median(rarities)), _NEW_RARITY * max(each.exposure for each in sums))
-        todays, stays = np.full(n_items, of_new_items), self.positions >= 0
+        todays = np.full(n_items, of_new_items)
+        stays = self.positions >= 0
         todays[self.positions[stays]] = rarities[stays]
         return Estimate.of(sums, Prior(strength, np.ones(n_items, np.float32), (todays / strength).astype(np.float32)))
 
     def _sums(
         self, taste: Taste, members: ItemCounts, weight: float, strength: float, rarities: Array, n_items: int
     ) -> TasteSums:
-        rarities, worths = rarities[taste.items], taste.worths.astype(float) * strength / taste.scale
+        """The sums that would give a taste its worths, over today's items."""
+        rarities = rarities[taste.items]
+        worths = taste.worths.astype(float) * strength / taste.scale
         # In a catalogue every item has about the exposure of an unlisted one, which tells the wins carried over too.
         implied = worths * taste.exposure + np.minimum(worths * rarities - strength, OUTWEIGHED * strength)
         implied /= 1 - np.minimum(worths, 0.99)  # or the exposure would be below the wins
         wins = np.maximum(members.at(taste.items)[0] / self.unit, implied)
         extra_exposures = exposures_for(worths, wins, strength, rarities) - taste.exposure
-        sums, items = np.zeros((n_items + 1, 2)), self.positions[taste.items]
-        sums[items[items >= 0]], sums[-1, 1] = np.column_stack([wins, extra_exposures])[items >= 0], taste.exposure
+        items = self.positions[taste.items]
+        stays = items >= 0
+        sums = np.zeros((n_items + 1, 2))
+        sums[items[stays]] = np.column_stack([wins, extra_exposures])[stays]
+        sums[-1, 1] = taste.exposure
         return TasteSums.of_dense(sums, weight).quantised()

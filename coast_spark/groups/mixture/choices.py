@@ -25,12 +25,15 @@ from ...runtime.arrays import Array, offsets_of, runs, slices
 from ...runtime.interrupts import stop_if_interrupted
 
 LEAST_WORTH = 2.0**-40  # of a total of 1: below it, what is left after a list's own items would be rounding
-_FACTORS = 24  # choices that share one division and one logarithm: LEAST_WORTH ** 24 = 2 ** -960 does not underflow
-_SHEET_ENTRIES, _SHEET_CELLS = 2**13, 2**20  # entries, and entries times tastes, in one array
+_CHOICES_PER_PRODUCT = 24  # they share one division and one logarithm: LEAST_WORTH ** 24 = 2 ** -960 does not underflow
+_MAX_PADDED_ENTRIES = 2**13  # in one `_PaddedLists`
+_MAX_PADDED_CELLS = 2**20  # entries times tastes, in one array of worths
 _GRID = 2.0**28  # multiples of 1 / _GRID add exactly, up to 2 ** 25
-# What each step of the high half of a float's bits adds to its logarithm, and by how much that line is too low.
-_LOG_OF_A_BIT, _MEAN_SHORTFALL, _TASTE_BITS = np.log(2) / 2**20, 0.04, 12
-_ANSWERS_A_CELL, _ANSWERS_AN_ENTRY = 6, 25  # NumPy's time for them, in the unit of `compiled_for`
+_LOG_OF_A_BIT = np.log(2) / 2**20  # what each step of the high half of a float's bits adds to its logarithm
+_MEAN_SHORTFALL = 0.04  # by which that straight line is below the logarithm, on average
+_TASTE_BITS = 12  # the low bits of a sort key, which hold the taste's number
+_WORK_PER_CELL = 6  # NumPy's time for an entry under one taste, in the unit of `compiled_for`
+_WORK_PER_ENTRY = 25  # NumPy's fixed time for an entry, in that unit
 
 
 def unchosen_worths(scales: Array | np.float32, exposures: Array | np.float32, rarities: Array) -> Array:
@@ -52,7 +55,7 @@ class WorthTable(NamedTuple):
     totals: Array
 
     def rows(self, items: Array) -> Array:
-        """[item, taste]"""
+        """The worths of these items, as [item, taste]."""
         slots = self.slots[items]
         rows = self.full.take(slots, axis=0)
         if len(sparse := np.flatnonzero(slots < 0)):
@@ -79,7 +82,7 @@ class _PaddedLists:
     tier_starts: Array | None  # the row whose denominator each cell shares; None without ties
     choices: Array  # how many choices are made with this entry and all the later ones available
     unlisted: Array  # how many items are available although not on the list
-    factors: Array  # [run of _FACTORS places, list]: the row of their product, or -1
+    factors: Array  # [run of _CHOICES_PER_PRODUCT places, list]: the row of their product, or -1
 
     def choose(self, worths: Array, totals: Array, products: Array) -> Array:
         """From worths as [place, list, taste], fill in the products, and return the denominators."""
@@ -92,13 +95,13 @@ class _PaddedLists:
         available += np.where(least > 0, np.maximum(totals - available[0], least), 1e-300)
         below = available.copy() if self.tier_starts is None else available[self.tier_starts, np.arange(len(self.rows))]
         worths[self.no_choice] = below[self.no_choice] = 1
-        for rows, places in zip(self.factors, slices(len(worths), _FACTORS)):
+        for rows, places in zip(self.factors, slices(len(worths), _CHOICES_PER_PRODUCT)):
             products[rows] = worths[places][::-1].prod(axis=0) / below[places][::-1].prod(axis=0)
         return available
 
 
 def _running_sums(values: Array) -> Array:
-    """Down the first axis, in place. Adding whole rows is several times quicker than `cumsum` when they are long."""
+    """The cumulative sums down the first axis, in place. Adding long rows is several times quicker than `cumsum`."""
     if values[0].size < 64:
         return np.cumsum(values, axis=0, out=values)
     for above, row in zip(values, values[1:]):
@@ -116,7 +119,7 @@ class Choices:
         if not self.unlisted.all():
             in_last_tier = lists.places + lists.tier_sizes == lists.lengths[lists.rows]
             self.won = ~in_last_tier | (self.unlisted > 0)[lists.rows]
-        self._product_offsets = offsets_of(np.maximum(-(-lists.lengths // _FACTORS), 1))
+        self._product_offsets = offsets_of(np.maximum(-(-lists.lengths // _CHOICES_PER_PRODUCT), 1))
 
     @cached_property
     def counts(self) -> Array:
@@ -129,20 +132,23 @@ class Choices:
 
     @cached_property
     def log_likelihoods_at_random(self) -> Array:
-        """Of each list, if all items had one worth."""
+        """The log-likelihood of each list, if all items had one worth."""
         lists = self.lists
         available = (lists.lengths + self.unlisted)[lists.rows] - lists.places
         return -lists.row_sums(np.log(available.astype(float)) * self.won)
 
     def pooled(self, log_likelihoods: Array) -> Array:
-        """By person, who has one taste for all their lists; on a grid, so that the order of those does not matter."""
+        """The log-likelihoods summed by person, who has one taste for all their lists.
+
+        They are added on a grid, so that the order of the lists does not matter.
+        """
         if self.lists.marks is None:
             return log_likelihoods
         return self.lists.by_person(np.round(log_likelihoods * _GRID) / _GRID)
 
     @cached_property
     def items(self) -> Array:
-        """Of the entries, in the type that NumPy indexes with."""
+        """The item of each entry, in the type that NumPy indexes with."""
         return self.lists.items.astype(np.intp)
 
     def of_same_person(self, values: Array) -> Array:
@@ -155,18 +161,20 @@ class Choices:
         return np.unique(people * self.lists.n_items + self.items, return_inverse=True)[1]
 
     def log_likelihoods(self, table: WorthTable) -> Array:
-        """[list, taste]"""
+        """The log-likelihoods, as [list, taste]."""
         return self._logarithms(self._products(table))
 
     def likeliest(self, table: WorthTable, log_shares: Array) -> tuple[Array, Array]:
         """Each person's likeliest four tastes, and about their log-probabilities with the lists, as [rank, person].
 
-        The bits of a float are a straight-line stand-in for its logarithm, within 0.04 of it, at a tenth of the cost.
+        The bits of a float are a linear approximation of its logarithm, within 0.04, at a tenth of the cost.
         With the taste's number below them, they make a key that sorts as a whole number.
         """
-        bits, starts = self._products(table)[:-1].view(np.int64), self._product_offsets[self.lists.person_offsets]
+        bits = self._products(table)[:-1].view(np.int64)
+        starts = self._product_offsets[self.lists.person_offsets]
         offsets = (np.round(log_shares / _LOG_OF_A_BIT).astype(np.int64) << _TASTE_BITS) - np.arange(len(log_shares))
-        keys, compiled = np.empty((4, len(starts) - 1), np.int64), compiled_for(bits.size * _ANSWERS_A_CELL)
+        keys = np.empty((4, len(starts) - 1), np.int64)
+        compiled = compiled_for(bits.size * _WORK_PER_CELL)
         if not (compiled and ran(compiled.highest_keys, bits, starts, offsets, _TASTE_BITS, keys)):
             each = bits >> 32 << _TASTE_BITS
             each = (each if len(each) == len(starts) - 1 else np.add.reduceat(each, starts[:-1], axis=0)) + offsets
@@ -175,14 +183,15 @@ class Choices:
         return tastes, -negated * _LOG_OF_A_BIT + (_MEAN_SHORTFALL - 1023 * np.log(2)) * np.diff(starts)
 
     def _products(self, table: WorthTable) -> Array:
+        """The probability of each run of a list's choices, as [run, taste], with a last row for the padding."""
         n_tastes = len(table.totals)
         products = np.empty((self._product_offsets[-1] + 1, n_tastes))
-        compiled = compiled_for(self.lists.size * (_ANSWERS_A_CELL * n_tastes + _ANSWERS_AN_ENTRY))
+        compiled = compiled_for(self.lists.size * (_WORK_PER_CELL * n_tastes + _WORK_PER_ENTRY))
         if not (compiled and ran(compiled.choose_by_each_taste, *self._layout, self._narrow_items, *table, products)):
             products[:] = 1
-            for sheet in self._sheets(min(_SHEET_ENTRIES, _SHEET_CELLS // n_tastes)):
-                worths = table.rows(self._narrow_items[sheet.entries].ravel()).astype(float)
-                sheet.choose(worths.reshape(*sheet.entries.shape, n_tastes), table.totals, products)
+            for padded in self._padded_parts(min(_MAX_PADDED_ENTRIES, _MAX_PADDED_CELLS // n_tastes)):
+                worths = table.rows(self._narrow_items[padded.entries].ravel()).astype(float)
+                padded.choose(worths.reshape(*padded.entries.shape, n_tastes), table.totals, products)
         return products
 
     @cached_property
@@ -195,27 +204,31 @@ class Choices:
         return self.lists.person_offsets, *self._layout[:-1], self._narrow_items
 
     def of_people(self, people: Array) -> Choices:
-        """`people` are ascending."""
+        """The choices of some people, who are given in ascending order."""
         return self if len(people) == self.lists.n_people else Choices(self.lists.take_people(people))
 
     def under(self, worths: Array, totals: Array | None = None) -> OneTasteTerms:
-        """Each list under one taste, which may be its own: given each entry's worth, and each list's total if not 1."""
+        """The terms of each list under one taste, which may be its own.
+
+        `worths` has each entry's worth, and `totals` the total worth for each list, if it is not 1.
+        """
         totals = np.ones(len(self.lists)) if totals is None else totals
-        products, of_unlisted = np.ones(self._product_offsets[-1] + 1), np.zeros(len(self.lists))
+        products = np.ones(self._product_offsets[-1] + 1)
+        of_unlisted = np.zeros(len(self.lists))
         extra = np.empty(len(worths) + 1)
-        compiled = compiled_for(len(worths) * _ANSWERS_AN_ENTRY)
+        compiled = compiled_for(len(worths) * _WORK_PER_ENTRY)
         if not (
             compiled and ran(compiled.choose_by_own_taste, *self._layout, worths, totals, products, of_unlisted, extra)
         ):
-            for sheet in self._kept_sheets:
-                available = sheet.choose(worths[sheet.entries, None], totals[sheet.rows, None], products[:, None])
-                exposures = _running_sums(sheet.choices / available[..., 0])
-                of_unlisted[sheet.rows] = exposures[-1] * (sheet.unlisted > 0)
-                extra[sheet.entries] = exposures - of_unlisted[sheet.rows]
+            for padded in self._kept_padded_parts:
+                available = padded.choose(worths[padded.entries, None], totals[padded.rows, None], products[:, None])
+                exposures = _running_sums(padded.choices / available[..., 0])
+                of_unlisted[padded.rows] = exposures[-1] * (padded.unlisted > 0)
+                extra[padded.entries] = exposures - of_unlisted[padded.rows]
         return OneTasteTerms(self._logarithms(products), of_unlisted, extra[:-1])
 
     def _logarithms(self, products: Array) -> Array:
-        """Added up by list. The last row of the products is where the sheets' padding goes."""
+        """The logarithms of the products, added up by list. The last row of the products is where the padding goes."""
         logarithms = np.log(products[:-1], out=products[:-1])
         if len(logarithms) == len(self.lists):
             return logarithms
@@ -228,19 +241,22 @@ class Choices:
         return lists.offsets, lists.opens_tier, self.won, self.unlisted * LEAST_WORTH, self._product_offsets
 
     @cached_property
-    def _kept_sheets(self) -> list[_PaddedLists]:
-        return list(self._sheets(_SHEET_ENTRIES))
+    def _kept_padded_parts(self) -> list[_PaddedLists]:
+        return list(self._padded_parts(_MAX_PADDED_ENTRIES))
 
-    def _sheets(self, most_entries: int) -> Iterator[_PaddedLists]:
+    def _padded_parts(self, most_entries: int) -> Iterator[_PaddedLists]:
         lists = self.lists
         step = 2 ** np.maximum(np.frexp(lists.lengths)[1] - 3, 0)  # so padding adds at most a quarter
         heights = -(-lists.lengths // step) * step
-        no_choice, has_ties = np.append(~self.won, True), not lists.opens_tier.all()
+        no_choice = np.append(~self.won, True)
+        has_ties = not lists.opens_tier.all()
         choices = np.append(lists.tier_sizes * (lists.opens_tier & self.won), 0).astype(float)
         for height in np.unique(heights[heights > 0]).tolist():
-            alike, places = np.flatnonzero(heights == height), np.arange(height)[:, None]
+            alike = np.flatnonzero(heights == height)
+            places = np.arange(height)[:, None]
             for part in slices(len(alike), most_entries // height):
-                rows, firsts = alike[part], places[::_FACTORS]
+                rows = alike[part]
+                firsts = places[::_CHOICES_PER_PRODUCT]
                 entries = np.where(places < lists.lengths[rows], lists.offsets[rows] + places, -1)
                 yield _PaddedLists(
                     rows=rows,
@@ -250,6 +266,6 @@ class Choices:
                     choices=choices[entries],
                     unlisted=self.unlisted[rows],
                     factors=np.where(
-                        firsts < lists.lengths[rows], self._product_offsets[rows] + firsts // _FACTORS, -1
+                        firsts < lists.lengths[rows], self._product_offsets[rows] + firsts // _CHOICES_PER_PRODUCT, -1
                     ),
                 )

@@ -9,16 +9,17 @@ import numpy as np
 from ...data.block import Ragged
 from ...runtime.arrays import Array, order_within, slices
 
-_DRAWN_CELLS = 2**21  # random numbers in memory at once
+_MAX_DRAWS_AT_ONCE = 2**21  # random numbers; bounds the memory
 
 
-def _landing(reach: Array, uniforms: Array) -> Array:
+def _drawn_items(cumulative: Array, uniforms: Array) -> Array:
     """The item that each draw lands on, given cumulative worths. A guide table spares most of them a binary search."""
     steps = 1 << (len(uniforms) // 4).bit_length()
-    guide = np.searchsorted(reach[:-1], np.arange(steps) / steps * reach[-1], side="right")
-    items, points = guide[(uniforms * steps).astype(np.intp)], uniforms * reach[-1]
-    further = np.flatnonzero(reach[items] <= points)
-    items[further] = np.searchsorted(reach[:-1], points[further], side="right")
+    guide = np.searchsorted(cumulative[:-1], np.arange(steps) / steps * cumulative[-1], side="right")
+    items = guide[(uniforms * steps).astype(np.intp)]
+    points = uniforms * cumulative[-1]
+    further = np.flatnonzero(cumulative[items] <= points)
+    items[further] = np.searchsorted(cumulative[:-1], points[further], side="right")
     return items
 
 
@@ -34,13 +35,15 @@ def top_items(worths: Array, length: int, rows: int, rng: np.random.Generator) -
         head, tail = np.arange(len(worths)), np.zeros(0, int)
     else:
         tail, head = np.split(np.argsort(worths, kind="stable"), [-n_head])
-    reach, tops = np.cumsum(worths[tail]), np.empty((rows, length), np.int32)
-    for part in slices(rows, _DRAWN_CELLS // (len(head) + n_head)):
+    cumulative = np.cumsum(worths[tail])
+    tops = np.empty((rows, length), np.int32)
+    for part in slices(rows, _MAX_DRAWS_AT_ONCE // (len(head) + n_head)):
         count = part.stop - part.start
-        times, items = rng.exponential(size=(count, len(head))) / worths[head], np.tile(head, (count, 1))
+        times = rng.exponential(size=(count, len(head))) / worths[head]
+        items = np.tile(head, (count, 1))
         if len(tail):
-            arrivals = np.cumsum(rng.exponential(size=(count, n_head)), axis=1) / reach[-1]
-            drawn = _landing(reach, rng.random(count * n_head)).reshape(count, n_head)
+            arrivals = np.cumsum(rng.exponential(size=(count, n_head)), axis=1) / cumulative[-1]
+            drawn = _drawn_items(cumulative, rng.random(count * n_head)).reshape(count, n_head)
             drawn, turn = np.divmod(np.sort(drawn * n_head + np.arange(n_head), axis=1), n_head)
             arrivals = np.take_along_axis(arrivals, turn, axis=1)
             arrivals[:, 1:][drawn[:, 1:] == drawn[:, :-1]] = np.inf
@@ -54,7 +57,8 @@ def null_replicate(lists: Ragged, worths: Array, rng: np.random.Generator) -> Ra
     if lists.unknown:
         times = rng.exponential(size=lists.size) / worths[lists.items]
         return replace(lists, items=lists.items[order_within(lists.lengths, times)])
-    items, classes = np.empty_like(lists.items), np.frexp(lists.lengths)[1]
+    items = np.empty_like(lists.items)
+    classes = np.frexp(lists.lengths)[1]  # lengths within a factor of two are drawn together
     for size_class in np.unique(classes[lists.lengths > 0]):
         rows = classes == size_class
         lengths = lists.lengths[rows]

@@ -27,12 +27,14 @@ from .people import Influence
 from .plackett_luce import PlackettLuceMixture
 from .sums import DenseTaste, Prior, TasteSums, dense_sums
 
-_UNLIKELY = 4.7  # nats below a person's likeliest taste, which is under 1%: such a taste does not count them
-_UNUSUAL = 4  # times the usual novelty, which few lists pass
-_SAFE_LEAD = 3.0  # nats, past all that a person could owe to being remembered, at which they need no second judgement
-_SUREST = 0.999  # so that a dozen people are needed to keep a taste, however well it suits them
+_UNLIKELY_NATS = 4.7  # below a person's likeliest taste, which is under 1%: such a taste does not count them
+_MAX_NOVELTY_FACTOR = 4  # few lists pass so many times their taste's usual novelty
+# A person needs no second judgement if their likeliest taste leads by this much, past all that it could owe to having
+# counted them.
+_SAFE_LEAD_NATS = 3.0
+_MAX_RESPONSIBILITY = 0.999  # in the losses, so that a dozen people are needed to keep a taste, however well it suits
 TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
-_GATHERED_WORK = 2**24  # about two million entries, to share out each taste's fixed cost
+_GATHERED_WORK = 2**24  # blocks are joined to about two million entries, to share out each taste's fixed cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Estimate:
         return DenseTaste(self.sums[taste].dense(), self.prior, self.worths(taste), scale)
 
     def worths(self, taste: int) -> Array:
-        """Adding up to 1 exactly, which the float32 of a taste do not."""
+        """A taste's worths for every item, adding up to 1 exactly, which its stored float32 do not."""
         return self.mixture.of_taste(taste) / self.mixture.tastes[taste].total
 
 
@@ -96,34 +98,38 @@ class Candidates(NamedTuple):
 
     def responsibilities(self) -> Array:
         below = self.log_joints - self.log_joints.max(axis=0)
-        odds = np.exp(below, out=np.zeros(below.shape), where=below >= -_UNLIKELY)
+        odds = np.exp(below, out=np.zeros(below.shape), where=below >= -_UNLIKELY_NATS)
         return odds / odds.sum(axis=0)
 
     def best_two(self) -> tuple[Array, Array, Array]:
         """Each person's likeliest taste, their second likeliest, and the first's lead over it."""
-        people, others = np.arange(self.tastes.shape[1]), self.log_joints.copy()
-        first = _highest(others)
+        people = np.arange(self.tastes.shape[1])
+        others = self.log_joints.copy()
+        first = _argmax_of_rows(others)
         others[first, people] = -np.inf
-        second = _highest(others)
+        second = _argmax_of_rows(others)
         leads = self.log_joints[first, people] - self.log_joints[second, people]
         return self.tastes[first, people], self.tastes[second, people], leads
 
     def by_taste(self, chosen: Array) -> Iterator[tuple[int, Array, Array]]:
-        """For each taste that some chosen cells have: their people, ascending, and their ranks."""
+        """Yield each taste that some chosen cells have, with their people, ascending, and their ranks."""
         people, ranks = np.nonzero(chosen.T)
         return ((taste, people[part], ranks[part]) for taste, part in rows_by_label(self.tastes[ranks, people]))
 
 
 def held_out_candidates(estimate: Estimate, influence: Influence, choices: Choices) -> Candidates:
-    candidates, lists = Candidates.of(estimate.mixture, choices.lists), choices.lists
+    """Each person's likeliest tastes, judged again without their own part of the sums where the call is close."""
+    lists = choices.lists
+    candidates = Candidates.of(estimate.mixture, lists)
     if len(estimate) > 1:
-        counted, log_shares = candidates.responsibilities(), np.log(estimate.mixture.shares)
+        counted = candidates.responsibilities()
+        log_shares = np.log(estimate.mixture.shares)
         own = influence.own_weights(choices)
         # What a person owes to being remembered is at most this, and in a large taste far less.
         likeliest = lists.to_rankings(candidates.tastes[0])
-        owed = np.minimum(1 / estimate.prior.strength, _UNUSUAL * estimate.novelties[likeliest])
+        owed = np.minimum(1 / estimate.prior.strength, _MAX_NOVELTY_FACTOR * estimate.novelties[likeliest])
         owed = np.log1p(own * owed * estimate.coverages[likeliest]) * choices.counts
-        is_close = candidates.log_joints[0] - candidates.log_joints[1] < lists.by_person(owed) + _SAFE_LEAD
+        is_close = candidates.log_joints[0] - candidates.log_joints[1] < lists.by_person(owed) + _SAFE_LEAD_NATS
         for taste, people, ranks in candidates.by_taste((counted > 0) & is_close):
             factors = counted[ranks, people] * estimate.coverages[taste]
             log_likelihoods = estimate.dense(taste).held_out(choices, people, own, factors)
@@ -173,6 +179,8 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class EStep:
+    """The E step as a task: from blocks to each taste's totals."""
+
     estimate: Estimate
     influence: Influence
     sampling: Sampling | None = None
@@ -182,53 +190,58 @@ class EStep:
         return fold((keyed for choices in parts for keyed in self.of_choices(choices)), operator.add).items()
 
     def of_choices(self, choices: Choices, hashes: Array | None = None) -> Iterator[tuple[int, TasteTotals]]:
-        """`hashes` are for lists that are people already, among whom equal lists are not to be merged."""
-        candidates, weights = (
-            held_out_candidates(self.estimate, self.influence, choices),
-            self.influence.weights(choices),
-        )
-        responsibilities, person_weights = candidates.responsibilities(), choices.lists.weighted(weights).person_weights
-        rivals = (
-            self._rivals(candidates, choices, person_weights) if self.sampling else np.zeros((2, len(self.estimate), 0))
-        )
+        """Yield each taste's totals over some lists.
+
+        `hashes` are for lists that are people already, among whom equal lists are not to be merged.
+        """
+        candidates = held_out_candidates(self.estimate, self.influence, choices)
+        responsibilities = candidates.responsibilities()
+        weights = self.influence.weights(choices)
+        person_weights = choices.lists.weighted(weights).person_weights
+        if self.sampling:
+            rivals = self._rivals(candidates, choices, person_weights)
+        else:
+            rivals = np.zeros((2, len(self.estimate), 0))
         samples = dict(self._samples(candidates, responsibilities, choices.lists, hashes))
         for taste, people, ranks in candidates.by_taste(responsibilities > 0):
             factors = responsibilities[ranks, people]
             sums = dense_sums(choices, people, weights, factors, self.estimate.worths(taste))
             weight = dot(person_weights[people], factors)
-            lost = -np.log1p(-np.minimum(factors, _SUREST))
+            lost = -np.log1p(-np.minimum(factors, _MAX_RESPONSIBILITY))
             losses = np.array([dot(person_weights[people], lost), dot(person_weights[people], lost**2)])
             budget = self.sampling.budgets[taste] if self.sampling else None
-            yield (
-                taste,
-                TasteTotals(TasteSums.of_dense(sums, weight), rivals[:, taste], samples.get(taste), budget, losses),
-            )
+            taste_sums = TasteSums.of_dense(sums, weight)
+            yield taste, TasteTotals(taste_sums, rivals[:, taste], samples.get(taste), budget, losses)
 
     def _rivals(self, candidates: Candidates, choices: Choices, weights: Array) -> Array:
-        (first, second, leads), count = candidates.best_two(), len(self.estimate)
+        """The members' weight and lead, as [weight or lead, likeliest taste, second likeliest]."""
+        first, second, leads = candidates.best_two()
+        count = len(self.estimate)
         summed = weights, weights * leads / np.maximum(choices.person_counts, 1)
         return np.stack([np.bincount(first * count + second, each, count**2).reshape(count, count) for each in summed])
 
     def _samples(
         self, candidates: Candidates, responsibilities: Array, lists: Ragged, hashes: Array | None
     ) -> Iterator[tuple[int, Sample]]:
-        """Each person is drawn into a taste by their responsibilities, so that its members are a fair sample of it."""
+        """Yield each taste's sample. A person is drawn into a taste by their responsibilities, so that it is fair."""
         if not (sampling := self.sampling):
             return
         hashes = sampling.hashes(lists) if hashes is None else hashes
         of_people = hashes[lists.person_offsets[:-1]] >> PERSON_SHIFT
-        uniform, reached = (mixed(of_people) >> PERSON_SHIFT) * TO_UNIT, np.cumsum(responsibilities, axis=0)
+        uniform = (mixed(of_people) >> PERSON_SHIFT) * TO_UNIT
+        reached = np.cumsum(responsibilities, axis=0)
         is_drawn = np.diff(reached > uniform * reached[-1], axis=0, prepend=False)
-        for taste, people, _ in candidates.by_taste(
-            is_drawn & (of_people * TO_UNIT < sampling.rates[candidates.tastes])
-        ):
+        is_sampled = is_drawn & (of_people * TO_UNIT < sampling.rates[candidates.tastes])
+        for taste, people, _ in candidates.by_taste(is_sampled):
             rows = lists.rows_of_people(people)
             yield taste, Sample.of(lists.take(rows), hashes[rows], sampling.budgets[taste])
 
 
-def _highest(values: Array) -> Array:
-    """`argmax` down a few rows, which NumPy is slow at."""
-    ranks, best = np.zeros(values.shape[1], np.intp), values[0]
+def _argmax_of_rows(values: Array) -> Array:
+    """The `argmax` down a few rows, which NumPy is slow at."""
+    ranks = np.zeros(values.shape[1], np.intp)
+    best = values[0]
     for rank, row in enumerate(values[1:], 1):
-        ranks[row > best], best = rank, np.maximum(best, row)
+        ranks[row > best] = rank
+        best = np.maximum(best, row)
     return ranks

@@ -16,7 +16,7 @@ from .sums import TasteSums
 
 
 def _most_chosen(sums: TasteSums, count: int) -> Array:
-    """Ascending. Items that nobody chose make up the number."""
+    """The `count` items with the most wins, ascending. Items that nobody chose make up the number."""
     chosen = sums.items[most_ranked(rounded(sums.wins, 20), count)].astype(np.intp)
     return np.union1d(chosen, np.setdiff1d(np.arange(count), chosen)[: count - len(chosen)])
 
@@ -31,10 +31,12 @@ def mixture_groups(
     covered = [_most_chosen(sums, n_covered) for sums in mixture.estimate.sums]
     leaves, members = SegmentStats(shape, mixture.tastes.predict, dict(enumerate(covered))).collect(population)
     weights = {taste: float(f"{stats.item_counts.weight:.10e}") for taste, stats in members.items()}
-    kept, least = sorted(members, key=lambda taste: -weights[taste]), mixture.wanted.least_share * population.weight
+    kept = sorted(members, key=lambda taste: -weights[taste])
+    least = mixture.wanted.least_share * population.weight
     if len(kept) > 1 and weights[kept[-1]] < least * (1 - 1e-6):  # the search went by expected numbers of members
         return mixture_groups(population, shape, mixture.only(kept[:-1]), n_covered, solve)
-    counts, mixture = [counts for taste in kept if (counts := members[taste].counts)], mixture.only(kept)
+    counts = [counts for taste in kept if (counts := members[taste].counts)]
+    mixture = mixture.only(kept)
     groups = Groups(
         ids=list(range(len(kept))),
         covered=[covered[taste] for taste in kept],

@@ -20,13 +20,14 @@ from ...runtime.arrays import Array, offsets_of, rounded, slices_costing
 from .choices import LEAST_WORTH, Choices, WorthTable, unchosen_worths
 
 _KEPT_BITS = 24  # as in float32, so that the rounding errors of sums lie far below the last one
-_TABLE_CELLS = 2**23  # in the full rows of a table
-_PART_CELLS = 2**18  # lists times tastes
+_TABLE_CELLS = 2**23  # the most items times tastes in the full rows of a `WorthTable`
+_PART_CELLS = 2**18  # lists times tastes that are scored at once, to fit the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
 class Taste:
-    """Its numbers are float32, which drops the bits that depend on the order in which partitions were added."""
+    """One component's worths, in float32, which drops the bits that depend on the order in which partitions were
+    added."""
 
     items: Array  # that have a worth of their own, ascending
     worths: Array
@@ -61,7 +62,7 @@ class PlackettLuceMixture:
 
     @classmethod
     def of_worths(cls, shares: Array, worths: Array) -> PlackettLuceMixture:
-        """From every worth, as [taste, item]."""
+        """The mixture with every worth given, as [taste, item]."""
         items, rarities = np.arange(worths.shape[1]), np.ones(worths.shape[1], np.float32)
         return cls(shares, [Taste.of(items, row, 1.0, 0.0, rarities) for row in worths], rarities)
 
@@ -77,11 +78,11 @@ class PlackettLuceMixture:
         )
 
     def of_taste(self, taste: int) -> Array:
-        """The worth of every item."""
+        """The worth of every item under one taste."""
         return self.tastes[taste].for_every_item(self.rarities)
 
     def of_items(self, items: Array) -> Array:
-        """[item, taste]"""
+        """The worths of these items, as [item, taste]."""
         return self.table.rows(items).astype(float)
 
     @cached_property
@@ -91,10 +92,15 @@ class PlackettLuceMixture:
         choosers = np.zeros(n_items, np.int64)
         for taste in tastes:
             choosers[taste.items] += 1
-        leading, slots = most_ranked(choosers, _TABLE_CELLS // len(tastes)), np.full(n_items, -1, np.int32)
-        slots[leading], choosers[leading] = np.arange(len(leading)), 0
-        full, starts = unchosen_worths(scales, exposures, self.rarities[leading, None]), offsets_of(choosers)
-        whose, worths, ends = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32), starts[:-1].copy()
+        leading = most_ranked(choosers, _TABLE_CELLS // len(tastes))
+        slots = np.full(n_items, -1, np.int32)
+        slots[leading] = np.arange(len(leading))
+        choosers[leading] = 0
+        full = unchosen_worths(scales, exposures, self.rarities[leading, None])
+        starts = offsets_of(choosers)
+        whose = np.empty(starts[-1], np.int32)
+        worths = np.empty(starts[-1], np.float32)
+        ends = starts[:-1].copy()  # of each item's cells so far
         for number, taste in enumerate(tastes):
             rows = slots[taste.items]
             full[rows[rows >= 0], number] = taste.worths[rows >= 0]
@@ -105,7 +111,7 @@ class PlackettLuceMixture:
         return WorthTable(slots, full, starts, whose, worths, self.rarities.copy(), scales, exposures, totals)
 
     def posteriors(self, log_likelihoods: Array) -> tuple[Array, Array]:
-        """From log-likelihoods as [person, taste]: the responsibilities, and the mixture's log-likelihoods."""
+        """The responsibilities and the mixture's log-likelihoods, from log-likelihoods as [person, taste]."""
         joints = log_likelihoods + np.log(self.shares)
         best = joints.max(axis=1, keepdims=True)
         odds = np.exp(joints - best)
@@ -113,22 +119,22 @@ class PlackettLuceMixture:
         return odds / total, (best + np.log(total))[:, 0]
 
     def parts_of(self, block: Block) -> Iterator[Choices]:
-        """So few people at a time that their likelihoods under every taste fit the processor's cache."""
+        """Yield so few people at a time that their likelihoods under every taste fit the processor's cache."""
         lists = block.ragged()
         for people in slices_costing(lists.by_person(1 + lists.lengths // 16) * (len(self) + 8), _PART_CELLS):
             yield Choices(lists.take_people(people))
 
     def _log_likelihoods(self, block: Block) -> Iterator[Array]:
-        """In parts, as [person, taste]."""
+        """Yield the log-likelihoods in parts, as [person, taste]."""
         return (choices.pooled(choices.log_likelihoods(self.table)) for choices in self.parts_of(block))
 
     def responsibilities(self, block: Block) -> Array:
-        """[ranking, taste]: the posterior of its person."""
+        """The posterior of each ranking's person, as [ranking, taste]."""
         parts = [self.posteriors(log_likelihoods)[0] for log_likelihoods in self._log_likelihoods(block)]
         return block.to_rankings(np.concatenate([np.zeros((0, len(self))), *parts]))
 
     def log_likelihoods(self, block: Block) -> Array:
-        """Of each person, under the whole mixture."""
+        """The log-likelihood of each person under the whole mixture."""
         return np.concatenate([np.zeros(0), *(self.posteriors(part)[1] for part in self._log_likelihoods(block))])
 
     def predict(self, block: Block) -> Array:
