@@ -14,7 +14,7 @@ from ..runtime.errors import printable
 from ..runtime.interrupts import stop_if_interrupted
 from ..runtime.messages import log
 
-_WORTH_COMPILING = 2e8  # answers handled by this process
+_WORTH_COMPILING = 2e8  # the answers that a process handles before loading Numba repays its cost
 _work_done = 0.0
 _is_counted: ContextVar[bool] = ContextVar("is_counted", default=True)
 _has_failed = False  # in this process
@@ -28,7 +28,7 @@ def failure() -> str | None:
 
 
 def leave_notice_to_driver() -> None:
-    """For an executor that sends `failure()` along with its results."""
+    """Log no failure in this process: an executor sends `failure()` along with its results."""
     global _announces
     _announces = False
 
@@ -36,7 +36,8 @@ def leave_notice_to_driver() -> None:
 def report_failure(cause: str, place: str = "") -> None:
     global _failure
     with _lock:
-        is_first, _failure = _failure is None, _failure or cause
+        is_first = _failure is None
+        _failure = _failure or cause
     if is_first and _announces:  # not as a `notice`, which an inner fit would silence for good
         log.info(
             "%s",
@@ -66,7 +67,7 @@ def _load_compiled() -> ModuleType | None:
 
 @contextmanager
 def uncounted() -> Iterator[None]:
-    """For quick calls that must stay quick: however many there are, none of them waits for Numba to load."""
+    """Leave the work inside out of the count, so that no number of quick calls makes one wait for Numba to load."""
     token = _is_counted.set(False)
     try:
         yield
@@ -77,9 +78,10 @@ def uncounted() -> Iterator[None]:
 def compiled_for(answers: float) -> ModuleType | None:
     """The compiled kernels, if they should handle this many more answers. Call them through `ran`."""
     global _work_done
-    _work_done += answers * _is_counted.get()
+    if _is_counted.get():
+        _work_done += answers
     setting = os.environ.get("COAST_NUMBA")
-    is_wanted = setting == "1" or setting != "0" and _work_done > _WORTH_COMPILING
+    is_wanted = setting == "1" or (setting != "0" and _work_done > _WORTH_COMPILING)
     return _load_compiled() if is_wanted and not _has_failed else None
 
 

@@ -24,7 +24,7 @@ class Condition:
 
     def met_by(self, values: Array) -> Array:
         met = np.isin(values, self.among) if self.below is None else values < self.below
-        return met | np.isnan(values) if self.if_missing else met
+        return (met | np.isnan(values)) if self.if_missing else met
 
 
 Question = tuple[int, Any]

@@ -33,12 +33,12 @@ from .vectors import (
 
 ROW_MULTIPLE = 512  # callers pad the rows to this with places that are before nothing
 QUESTION_MULTIPLE = 32  # and the questions to this, with an item against itself
-_TILE_ROWS = 16_384
-_TILE_PAIRS = 64
+_TILE_ROWS = 16_384  # the rankings whose answers are packed into bits at once
+_TILE_PAIRS = 64  # the questions whose bits are counted together
 _SETTINGS: dict[str, Any] = {
     "nogil": True,
-    "error_model": "numpy",
-}  # a check for zero keeps a division from vectorising
+    "error_model": "numpy",  # a check for zero keeps a division from vectorising
+}
 
 if config.DISABLE_JIT:  # the kernels would run as plain Python
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -57,7 +57,7 @@ _inlined = njit(**_SETTINGS, inline="always")  # a call would count the referenc
 
 @_kernel
 def _aligned(rows: int, width: int) -> Array:
-    """Bytes that start on a cache line, so that no vector straddles two."""
+    """Allocate bytes that start on a cache line, so that no vector straddles two."""
     space = np.empty(rows * width + 64, np.uint8)
     skip = (64 - np.int64(space.ctypes.data) % 64) % 64
     return space[skip : skip + rows * width].reshape(rows, width)
@@ -87,6 +87,7 @@ def _pack_rows(places: Array, behind: Array, first: Array, second: Array, start:
 
 @_kernel
 def _and_count(asked: Array, bits: Array, out: Array, offset: int, rows: int) -> None:
+    """Add to out[a, offset + b] the bits that row a of `asked` and row b of `bits` both have."""
     last_a, last_b = rows - 1, len(bits) - 1
     for a in range(0, rows, 4):
         these = (a, min(a + 1, last_a), min(a + 2, last_a), min(a + 3, last_a))
@@ -155,10 +156,10 @@ def sum_squared_covariances(
 def count_weighted(
     places: Array, behind: Array, first: Array, second: Array, asked: Array, weights: Array, out: Array
 ) -> None:
-    """`count_unweighted` with weights; its row 8 p + f is out[p, :, f].
+    """Do what `count_unweighted` does, with weights; its row 8 p + f is out[p, :, f].
 
-    For each four rows, a table holds the weights of every subset of them, so half a byte costs one
-    addition. Sixteen such tables fit the nearest cache, where those of whole bytes would not.
+    For each four rows, a table holds the weights of every subset of them, so half a byte costs one addition. Sixteen
+    such tables fit the nearest cache, where those of whole bytes would not.
     """
     tables, terms = _aligned_zeros(16 * 16 * 8), _aligned_zeros(4 * 8)
     step = ROW_MULTIPLE * (9 if len(first) <= 2**15 else 1)  # odd, or the rows of `bits` would evict one another
@@ -290,7 +291,7 @@ def sum_by_answer(
     questions: Array,
     sums: Array,
 ) -> None:
-    """As in `ragged`. The rows of `sums` are those of the cells, of the anchors, and of what each question loses."""
+    """Do the sums of `ragged.sum_by_answer`: rows for the cells, for the anchors, and for what each question loses."""
     n_cells, n_anchors, targets = len(insides), len(anchor_cells), np.empty(len(sums) + 1, np.int64)
     for row in range(len(offsets) - 1):
         first, end, weight = offsets[row], offsets[row + 1], weights[row]
@@ -315,8 +316,11 @@ def sum_by_answer(
 
 # Plackett-Luce choices. `groups.mixture.choices` describes the arguments, and has the same steps in NumPy.
 
-_FACTORS, _LEAST_WORTH, _OUTWEIGHED = 24, np.float32(2.0**-40), 9
-_AHEAD = 12  # entries: a row of worths is seldom in the cache, and arrives in the time that these take
+# These three must equal their namesakes in `groups.mixture`, which this folder may not import.
+_CHOICES_PER_PRODUCT = 24  # in `choices.py`: the choices that share one division and one logarithm
+_LEAST_WORTH = np.float32(2.0**-40)  # in `choices.py`: the floor of a worth
+_OUTWEIGHED = 9  # in `sums.py`: with so many times the prior's wins, a worth keeps half of what its data say
+_PREFETCH_ENTRIES = 12  # a row of worths is seldom in the cache, and arrives in the time that these take
 
 
 @_kernel
@@ -348,7 +352,7 @@ def choose_by_each_taste(
     for row in range(len(offsets) - 1):
         first, length, n_won = offsets[row], offsets[row + 1] - offsets[row], 0
         for place in range(length - 1, -1, -1):
-            coming = table_address + slots[items[min(first + place + _AHEAD, len(items) - 1)]] * row_bytes
+            coming = table_address + slots[items[min(first + place + _PREFETCH_ENTRIES, len(items) - 1)]] * row_bytes
             for line in range(0, row_bytes + 63, 64):
                 prefetch(coming + line)
             item = items[first + place]
@@ -379,7 +383,9 @@ def choose_by_each_taste(
                 if least > 0:
                     rest = minus(load_lanes(padded_totals, low), load_lanes(listed, length * width + low))
                     rest = larger(rest, in_every_lane(least))
-                for place in range(min(n_won, (run + 1) * _FACTORS) - 1, run * _FACTORS - 1, -1):
+                for place in range(
+                    min(n_won, (run + 1) * _CHOICES_PER_PRODUCT) - 1, run * _CHOICES_PER_PRODUCT - 1, -1
+                ):
                     above = times(above, load_lanes(rows, place * width + low))
                     under = times(under, plus(load_lanes(listed, tier_rows[np.uint64(place)] + low), rest))
                 store_lanes(of_run, low, over(above, under))
@@ -400,7 +406,7 @@ def choose_by_own_taste(
     unlisted_exposures: Array,
     extra_exposures: Array,
 ) -> None:
-    """The same products for one taste a list, and the exposures."""
+    """Fill in the products of `choose_by_each_taste` for one taste a list, and the exposures."""
     below = np.ones(len(products))
     for row in range(len(offsets) - 1):
         first, end, listed = offsets[row], offsets[row + 1], 0.0
@@ -417,7 +423,7 @@ def choose_by_own_taste(
             if won[entry]:
                 extra_exposures[entry] = (tier_end - entry) / (listed + rest)
                 for tied in range(tier_end - 1, entry - 1, -1):
-                    product = product_offsets[row] + (tied - first) // _FACTORS
+                    product = product_offsets[row] + (tied - first) // _CHOICES_PER_PRODUCT
                     products[product] *= worths[tied]
                     below[product] *= listed + rest
             tier_end = entry
@@ -569,7 +575,7 @@ def judge_members(
     scale: float,
     log_likelihoods: Array,
 ) -> None:
-    """Of each of the people, under the worths that the sums give without them."""
+    """Fill in each person's log-likelihood under the worths that the sums give without them."""
     bounds, longest = _gather_rows(person_offsets, offsets, people)
     own, extra, own_wins = np.empty(longest), np.empty(longest), np.empty(longest)
     has_several, of_unlisted = len(person_offsets) < len(offsets), sums[-1, 1]
@@ -593,7 +599,7 @@ def judge_members(
                 own_wins[entry], extra[entry] = by_item[items[start + entry], 0], by_item[items[start + entry], 1]
             for entry in range(size):
                 by_item[items[start + entry], 0] = by_item[items[start + entry], 1] = 0.0
-        total, product, factors_left = 0.0, 1.0, _FACTORS
+        total, product, factors_left = 0.0, 1.0, _CHOICES_PER_PRODUCT
         for row in range(first_row, end_row):
             first, end, listed, least = offsets[row] - start, offsets[row + 1] - start, 0.0, least_unlisted[row]
             for entry in range(first, end):
@@ -611,6 +617,6 @@ def judge_members(
                 for tied in range(entry, tier_end if won[start + entry] else entry):
                     product, factors_left = product * (own[tied] / available), factors_left - 1
                     if not factors_left:
-                        total, product, factors_left = total + np.log(product), 1.0, _FACTORS
+                        total, product, factors_left = total + np.log(product), 1.0, _CHOICES_PER_PRODUCT
                 tier_end = entry
         log_likelihoods[member] = total + np.log(product)

@@ -11,17 +11,19 @@ from ..runtime.arrays import Array, slices
 from .accelerator import compiled_for, ran
 from .pairs import Pairs
 
-_TILE = 2**18  # yes/no answers in a tile, sized for the processor's cache
+_TILE_ANSWERS = 2**18  # yes/no answers in a tile, sized for the processor's cache
 
 
 def _tiles(block: Dense, pairs: Pairs, kind: type) -> Iterator[tuple[slice, slice, Array]]:
+    """Yield the yes/no answers in tiles, each with its questions and its rows."""
     for rows in slices(len(block), 2048):
         places, behind = block.places[:, rows], block.behind[:, rows]
-        for questions in slices(len(pairs), _TILE // places.shape[1]):
+        for questions in slices(len(pairs), _TILE_ANSWERS // places.shape[1]):
             yield questions, rows, (places[pairs.first[questions]] < behind[pairs.second[questions]]).astype(kind)
 
 
 def _padded(block: Dense, multiple: int) -> tuple[Array, Array]:
+    """The block's `places` and `behind`, with the rows padded to a multiple, as the compiled kernels take them."""
     rows = -(-len(block) // multiple) * multiple
 
     def pad(places: Array) -> Array:
@@ -48,12 +50,14 @@ def sum_over_rankings(block: Dense, pairs: Pairs, factors: Array) -> Array:
 
 
 def _added_compiled(block: Dense, pairs: Pairs, asked: Array, out: Array) -> bool:
+    """Add the joint counts to `out` by a compiled kernel. Returns False if none ran."""
     if not (compiled := compiled_for(len(block) * len(pairs) * (1 + len(asked) / 32))):
         return False
     places, behind = _padded(block, compiled.ROW_MULTIPLE)
     if block.weights is None:
         return ran(compiled.count_unweighted, places, behind, pairs.first, pairs.second, asked, out)
-    weights, parts = np.zeros(places.shape[1]), np.zeros((len(asked) // 8 + 1, len(pairs), 8))
+    weights = np.zeros(places.shape[1])
+    parts = np.zeros((len(asked) // 8 + 1, len(pairs), 8))
     weights[: len(block)] = block.weights
     if not ran(compiled.count_weighted, places, behind, pairs.first, pairs.second, asked, weights, parts):
         return False
@@ -79,20 +83,22 @@ def compiled_squared_covariances(block: Dense, pairs: Pairs) -> tuple[Array, Arr
     if not (compiled := compiled_for(0)):
         return None
     first, second = _padded_questions(pairs, compiled.QUESTION_MULTIPLE)
-    (places, behind), (yes, squares) = _padded(block, compiled.ROW_MULTIPLE), np.zeros((2, len(first)))
+    places, behind = _padded(block, compiled.ROW_MULTIPLE)
+    yes, squares = np.zeros((2, len(first)))
     if not ran(compiled.sum_squared_covariances, places, behind, first, second, len(block), yes, squares):
         return None
     return yes[: len(pairs)], squares[: len(pairs)]
 
 
 def _in_parts(matrix: Array, width: int, length: int) -> Array:
-    """(k, n) to (parts, length, width), padded with zeros."""
+    """Reshape a (k, n) matrix to (parts, length, width), padded with zeros."""
     padded = np.zeros((-(-len(matrix) // width) * width, length))
     padded[: len(matrix), : matrix.shape[1]] = matrix
     return np.ascontiguousarray(padded.reshape(-1, width, length).transpose(0, 2, 1))
 
 
 def _from_parts(parts: Array, count: int) -> Array:
+    """Undo `_in_parts`, keeping the first `count` rows."""
     return parts.transpose(0, 2, 1).reshape(-1, parts.shape[1])[:count]
 
 
@@ -122,7 +128,8 @@ def compiled_distances(block: Dense, orders: Array) -> Array | None:
     if not (compiled := compiled_for(len(block) * len(pairs))):
         return None
     first, second = _padded_questions(pairs, compiled.QUESTION_MULTIPLE)
-    ranks, out = np.argsort(orders, axis=1), np.zeros((len(orders), len(block)), np.int32)
+    ranks = np.argsort(orders, axis=1)
+    out = np.zeros((len(orders), len(block)), np.int32)
     answers = np.ascontiguousarray(np.packbits(ranks[:, first] < ranks[:, second], axis=1, bitorder="little"))
     if not ran(compiled.count_differences, *_padded(block, 1), first, second, answers, out):
         return None

@@ -11,7 +11,7 @@ from ..data.block import Block, Dense
 from ..runtime.arrays import Array, dot, rounded, rows_by_label
 from .accelerator import compiled_for, ran
 
-_FEW_LABELS = 24  # the compiled kernel reads the places once for each
+_FEW_LABELS = 24  # the most for the compiled kernel, which reads the places once for each label
 _KEPT_BITS = 32  # of fractional sums: as much as the two engines agree on, and half as much to store
 
 
@@ -27,7 +27,7 @@ class ItemCounts:
 
     @classmethod
     def of(cls, block: Block, person_totals: Array | None = None) -> ItemCounts:
-        """Tied items share the mean of their places.
+        """The sums of a block, in which tied items share the mean of their places.
 
         `person_totals` has the whole weight of each ranking's person, where the block has only some of their rankings.
         """
@@ -39,7 +39,9 @@ class ItemCounts:
             places = block.places.sum(axis=1, dtype=np.int64) if block.weights is None else block.places @ block.weights
             return cls.of_sums(block.total, squared, np.stack([np.full(n, block.total), firsts, places + block.total]))
         lists = block.ragged()
-        items, weights, on_top = lists.items.astype(np.intp), lists.entry_weights, lists.places == 0
+        items = lists.items.astype(np.intp)
+        weights = lists.entry_weights
+        on_top = lists.places == 0
         places = lists.places + (1.0 if lists.opens_tier.all() else (lists.tier_sizes + 1) / 2)
         sums = [
             np.bincount(items, weights, n),
@@ -50,15 +52,12 @@ class ItemCounts:
 
     @classmethod
     def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, ItemCounts]]:
-        """For each label that some ranking has."""
+        """Yield the sums of the rankings with each label, for the labels that some ranking has."""
         is_plain = (
             isinstance(block, Dense) and block.weights is None and block.marks is None and block.holds_permutations
         )
-        if (
-            is_plain
-            and labels.max(initial=0) < _FEW_LABELS
-            and (found := cls._by_label_compiled(block.dense(), labels))
-        ):
+        suits_kernel = is_plain and labels.max(initial=0) < _FEW_LABELS
+        if suits_kernel and (found := cls._by_label_compiled(block.dense(), labels)):
             yield from found.items()
             return
         totals = None if block.marks is None else block.to_rankings(block.by_person(block.row_weights))
@@ -67,10 +66,12 @@ class ItemCounts:
 
     @classmethod
     def _by_label_compiled(cls, block: Dense, labels: Array) -> dict[int, ItemCounts] | None:
-        """For permutations without weights, with no copy of each label's rows. None without the compiled kernels."""
+        """The sums by label for unweighted permutations, with no copy of the rows. None without the compiled
+        kernels."""
         if not (compiled := compiled_for(block.size)):
             return None
-        sizes, rows = np.bincount(labels), np.require(block.places, requirements=["C", "W"])
+        sizes = np.bincount(labels)
+        rows = np.require(block.places, requirements=["C", "W"])
         firsts, places = np.zeros((2, len(sizes), block.n_items))
         if not ran(compiled.sum_places, rows, labels.astype(np.uint8), firsts, places):
             return None
@@ -83,7 +84,7 @@ class ItemCounts:
 
     @classmethod
     def of_sums(cls, weight: float, squared_weight: float, sums: Array) -> ItemCounts:
-        """From sums for every item."""
+        """The counts from sums that have a column for every item."""
         items = np.flatnonzero(sums[0] > 0).astype(np.int32)
         return cls(sums.shape[1], weight, squared_weight, items, sums[:, items].astype(float))
 
@@ -99,7 +100,7 @@ class ItemCounts:
 
     @classmethod
     def total(cls, parts: Sequence[ItemCounts]) -> ItemCounts:
-        """Their sum, at a cost that follows their entries and not their number times the catalogue."""
+        """The sum of several counts, at a cost that follows their entries and not their number times the catalogue."""
         sums = np.zeros((3, parts[0].n_items))
         for part in parts:
             sums[:, part.items] += part.sums
@@ -113,7 +114,7 @@ class ItemCounts:
         return self.sums[:, slots] * (self.items[slots] == items)
 
     def quantised(self) -> ItemCounts:
-        """Without the last bits of fractional sums, which depend on the order of the additions."""
+        """The counts without the last bits of fractional sums, which depend on the order of the additions."""
         if (self.sums * 2 % 1 == 0).all():
             return self
         return replace(self, sums=rounded(self.sums, _KEPT_BITS))

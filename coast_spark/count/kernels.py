@@ -21,7 +21,7 @@ NOTHING = np.empty(0, np.int64)
 """No questions asked: only a cell's own counts are wanted."""
 _MANY_QUESTIONS = 256  # past which bits are quicker than taking each yes side apart
 _UNCACHED_QUESTIONS = 512  # past which the joint counts of every two, at 2 MB, outgrow the processor's cache
-_DENSE_CELLS = 2**24
+_DENSE_CELLS = 2**24  # the most rankings times items that are made dense at once; bounds the memory
 
 
 def _dense_parts(block: Block) -> Iterator[Dense]:
@@ -32,14 +32,14 @@ def _dense_parts(block: Block) -> Iterator[Dense]:
 
 
 def sum_over_rankings(block: Block, pairs: Pairs, factors: Array) -> Array:
-    """out[k, q]: the sum of factors[k, r] over the rankings r that say yes to question q."""
+    """Return out[k, q], the sum of factors[k, r] over the rankings r that say yes to question q."""
     if isinstance(block, Ragged):
         return ragged.sum_over_rankings(block, pairs, factors)
     return dense.sum_over_rankings(block.dense(), pairs, factors)
 
 
 def joint_counts(block: Block, pairs: Pairs, asked: Array, out: Array | None = None) -> Array:
-    """Row 0: the weight that says yes to each question. Row 1 + a: the same among those that say yes to asked[a].
+    """The weight that says yes to each question: in row 0 among all, and in row 1 + a among the yeses to asked[a].
 
     The counts are added to `out`, if given.
     """
@@ -77,7 +77,7 @@ def count_block(block: Block, pairs: Pairs | None = None) -> Counts:
 
 
 def sum_over_pairs(block: Block, terms: Array | Terms) -> Array:
-    """out[k, r]: the sum of terms[k, i, j] over the pairs that ranking r has as i strictly before j."""
+    """Return out[k, r], the sum of terms[k, i, j] over the pairs that ranking r has as i strictly before j."""
     terms = terms if isinstance(terms, Terms) else Terms.of(terms)
     if len(block) == 1:
         return ragged.sum_over_pairs_of_one(block.ragged(), terms) / terms.scale
@@ -87,7 +87,7 @@ def sum_over_pairs(block: Block, terms: Array | Terms) -> Array:
 
 
 def distances(block: Block, orders: Array) -> Array:
-    """out[k, r]: the distance from ranking r to the strict order orders[k]."""
+    """Return out[k, r], the distance from ranking r to the strict order orders[k]."""
     if isinstance(block, Ragged) or len(block) == 1:
         return ragged.distances(block.ragged(), orders)
     if (compiled := dense.compiled_distances(block.dense(), orders)) is not None:
@@ -122,7 +122,7 @@ class Joint:
         return Joint(self.weight + other.weight, np.add(self.yes, other.yes, dtype=float))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Whole counts travel in half the bytes."""
+        """Pickle whole counts in half the bytes."""
         small = self.yes.astype(np.uint32) if self.weight < 2**32 else self.yes
         return Joint, (self.weight, small if np.array_equal(small, self.yes) else self.yes)
 

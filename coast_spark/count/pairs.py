@@ -21,6 +21,7 @@ class Pairs:
 
     @property
     def m(self) -> int:
+        """The number of unordered pairs."""
         return self.n_items * (self.n_items - 1) // 2
 
     def __len__(self) -> int:
@@ -45,7 +46,8 @@ class Pairs:
         return low * (2 * self.n_items - low - 1) // 2 + high - low - 1 + self.m * np.greater(first, second)
 
     def precedence(self, questions: Array) -> Array:
-        """Lower for the question that wins a tie: the lowest pair, and i before j ahead of j before i."""
+        """A number that is lower for the question that wins a tie: the lowest pair, and i before j ahead of the
+        reverse."""
         return 2 * (questions % self.m) + questions // self.m
 
     def margins(self, yes: Array, weight: Array | float) -> Array:
@@ -86,7 +88,7 @@ class Counts:
         return Counts(self.weight - other.weight, np.maximum(self.before - other.before, 0))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Whole counts travel in the narrowest type that holds them."""
+        """Pickle whole counts in the narrowest type that holds them."""
         if self.before.size > 2**12 and self.weight < 2**32:
             narrow = self.before.astype(np.min_scalar_type(int(self.before.max())))
             if np.array_equal(narrow, self.before):
@@ -98,7 +100,7 @@ class Counts:
         return cls(0.0, np.zeros((n_items, n_items)))
 
     def among(self, items: Array) -> Counts:
-        """Over some of the items, given in ascending order."""
+        """The counts over some of the items, which are given in ascending order."""
         return self if len(items) == self.n_items else Counts(self.weight, self.before[np.ix_(items, items)])
 
     @property
@@ -142,8 +144,10 @@ class Counts:
         return float(self.before.sum() / self.weight)
 
     def reversed_pairs(self, distortion: float) -> float:
-        """How many of those it has the other way round from an order with this distortion. The rest of the
-        distortion is half of each undecided pair."""
+        """How many pairs a ranking has the other way round from an order with this distortion, on average.
+
+        The rest of the distortion is half of each undecided pair.
+        """
         return max(distortion - (self.n_pairs - self.stated_pairs) / 2, 0.0)
 
     def distortion(self, order: Array) -> float:
@@ -174,7 +178,7 @@ class Terms:
 
     @cached_property
     def over_all_others(self) -> Array:
-        """[k, i]: the sum for item i before every other item."""
+        """For each [k, i], the sum for item i before every other item."""
         return self.grid.sum(axis=2) - self.grid.diagonal(axis1=1, axis2=2)
 
 

@@ -17,9 +17,9 @@ from .accelerator import compiled_for, ran
 from .cells import Answers
 from .pairs import Pairs, Terms
 
-_CHUNK = 2**20  # pairs
+_MAX_PAIRS_AT_ONCE = 2**20  # in one `Within`; bounds the memory
 _FEW_PAIRS = 2**15  # with fewer than these, several orders are taken at a time
-_ANSWERS_A_PAIR = 16  # a pair within a list costs NumPy as much as this many answers of a dense block
+_WORK_PER_PAIR = 16  # a pair within a list costs NumPy as much as this many answers of a dense block
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +33,12 @@ class Within:
 
 
 def pairs_within(block: Ragged) -> Iterator[Within]:
+    """Yield the pairs within each list, for some lists of one length at a time."""
     has_ties = not block.opens_tier.all()
     for length in np.unique(block.lengths[block.lengths > 1]).tolist():
-        alike, (earlier, later) = np.flatnonzero(block.lengths == length), np.triu_indices(length, 1)
-        for part in slices(len(alike), _CHUNK // len(earlier)):
+        alike = np.flatnonzero(block.lengths == length)
+        earlier, later = np.triu_indices(length, 1)
+        for part in slices(len(alike), _MAX_PAIRS_AT_ONCE // len(earlier)):
             entries = block.offsets[alike[part], None] + np.arange(length)
             items, places = block.items[entries], block.places[entries]
             tied = places[:, earlier] == places[:, later] if has_ties else None
@@ -44,8 +46,10 @@ def pairs_within(block: Ragged) -> Iterator[Within]:
 
 
 def _exceptions(within: Within, n: int, unknown: bool) -> Iterator[tuple[Array, Array | None]]:
-    """Cells i * n + j, and which of them count. With `unknown`: i is before j. With `last`: i is listed, but not
-    before j."""
+    """Yield the exceptions as cells i * n + j, with which of them count.
+
+    With `unknown`, i is before j. With `last`, i is listed, but not before j.
+    """
     if unknown:
         yield within.upper * n + within.lower, None if within.tied is None else ~within.tied
         return
@@ -55,14 +59,14 @@ def _exceptions(within: Within, n: int, unknown: bool) -> Iterator[tuple[Array, 
 
 
 def _writable(items: Array) -> Array:
-    """Numba would compile again for a read-only array."""
+    """The items as a writable array, since Numba would compile again for a read-only one."""
     return np.require(items, np.int32, ("C", "W"))
 
 
 def _sum_of_exceptions(block: Ragged, weights: Array | None) -> Array:
     n = block.n_items
     sums = np.zeros(n * n)
-    if compiled := compiled_for(_ANSWERS_A_PAIR * float(np.square(block.lengths, dtype=float).sum()) / 2):
+    if compiled := compiled_for(_WORK_PER_PAIR * float(np.square(block.lengths, dtype=float).sum()) / 2):
         each = np.ones(len(block)) if weights is None else np.array(weights, float)
         places = block.places.astype(np.uint16)
         if ran(
@@ -79,7 +83,7 @@ def _sum_of_exceptions(block: Ragged, weights: Array | None) -> Array:
 
 
 def _sum_of_answers(block: Ragged, factors: Array | None) -> Array:
-    """[i, j]: the sum of the factors of the rankings that have i strictly before j."""
+    """For each [i, j], the sum of the factors of the rankings that have i strictly before j."""
     exceptions = _sum_of_exceptions(block, factors)
     if block.unknown:
         return exceptions
@@ -111,8 +115,9 @@ def add_joint_counts(block: Ragged, pairs: Pairs, asked: Array, out: Array) -> N
 
 
 def sum_over_pairs_of_one(block: Ragged, terms: Terms) -> Array:
-    """For a block of one list, which is quicker done than sorted into lists of one length."""
-    items, is_before = block.items.astype(np.intp), block.places[:, None] < block.places
+    """The result of `sum_over_pairs` for a block of one list, without the cost of sorting lists by length."""
+    items = block.items.astype(np.intp)
+    is_before = block.places[:, None] < block.places
     counted = is_before if block.unknown else ~(is_before | np.eye(len(items), dtype=bool))
     cells = (items[:, None] * block.n_items + items)[counted]
     sums = terms.grid.reshape(len(terms.grid), -1).take(cells, axis=1).sum(axis=1, keepdims=True)
@@ -120,7 +125,8 @@ def sum_over_pairs_of_one(block: Ragged, terms: Terms) -> Array:
 
 
 def sum_over_pairs(block: Ragged, terms: Terms) -> Array:
-    out, flat = np.zeros((len(terms.grid), len(block))), terms.grid.reshape(len(terms.grid), -1)
+    out = np.zeros((len(terms.grid), len(block)))
+    flat = terms.grid.reshape(len(terms.grid), -1)
     for within in pairs_within(block):
         for cells, counted in _exceptions(within, block.n_items, block.unknown):
             for sums, each in zip(out, flat):
@@ -131,8 +137,12 @@ def sum_over_pairs(block: Ragged, terms: Terms) -> Array:
 
 
 def distances(block: Ragged, orders: Array) -> Array:
-    """Half of all the pairs, plus half a pair for each that a list reverses, less half for each that it keeps."""
-    n, ranks = block.n_items, np.argsort(orders, axis=1).astype(np.int32)
+    """The distance from each list to each order, as [order, list].
+
+    It is half of all the pairs, plus half a pair for each that the list reverses, less half for each that it keeps.
+    """
+    n = block.n_items
+    ranks = np.argsort(orders, axis=1).astype(np.int32)
     excess = np.zeros((len(orders), len(block)))
     for within in pairs_within(block):
         for part in slices(len(orders), _FEW_PAIRS // within.upper.size):
@@ -165,7 +175,7 @@ def sum_by_answer(
     questions = np.full((len(anchors), n), -1, np.int32)
     questions[anchor_of, seconds] = np.arange(len(firsts))
     weights, stated = np.array(block.row_weights), block.stated.astype(float)
-    compiled = compiled_for(_ANSWERS_A_PAIR * block.size * n_cells)
+    compiled = compiled_for(_WORK_PER_PAIR * block.size * n_cells)
     lists = block.offsets, _writable(block.items), block.places.astype(np.uint16), weights, stated, values
     by_item = np.searchsorted(anchors, np.arange(n + 1) * n_cells), anchors % n_cells, questions
     if not (compiled and ran(compiled.sum_by_answer, *lists, insides, owners, *by_item, sums)):
@@ -179,7 +189,8 @@ def sum_by_answer(
         for cell, row in enumerate(owned):
             add(row, np.flatnonzero(owners == cell))
         for anchor, (first, cell) in enumerate(zip(*np.divmod(anchors, n_cells))):
-            add(having[anchor], members := np.flatnonzero(insides[cell] & answers.listed(first)))
+            members = np.flatnonzero(insides[cell] & answers.listed(first))
+            add(having[anchor], members)
             for second in np.flatnonzero(questions[anchor] >= 0).tolist():
                 add(losing[questions[anchor, second]], members[~answers.before(first, second, members)])
     yes_sides = having[anchor_of] - losing[questions[anchor_of, seconds]]

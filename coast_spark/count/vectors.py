@@ -22,7 +22,10 @@ def popcount(context: Any, word: Any) -> Any:
 
 
 def _row_adder(width: int) -> Any:
-    """The width is not an argument, because Numba 0.57 does not pass a constant to an intrinsic as a literal."""
+    """Make an intrinsic that adds rows of this width.
+
+    The width is not its argument, because Numba 0.57 does not pass a constant to an intrinsic as a literal.
+    """
 
     @intrinsic
     def add_rows(context: Any, out: Any, to: Any, base: Any, offset: Any, terms: Any, rows: Any) -> Any:
@@ -46,12 +49,13 @@ def _row_adder(width: int) -> Any:
     return add_rows
 
 
-add_rows_of_4, add_rows_of_8 = _row_adder(4), _row_adder(8)
+add_rows_of_4 = _row_adder(4)
+add_rows_of_8 = _row_adder(8)
 
 
-# Eight floats as one value, so that a loop can carry them in registers.
+# Eight floats as one SIMD value, so that a loop can carry them in registers. Each is a *lane*, as LLVM calls it.
 
-LANES = 8
+LANES = 8  # float64 in 512 bits
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -72,7 +76,7 @@ def _lanes_address(context: Any, builder: Any, kind: Any, array: Any, start: Any
 
 @intrinsic
 def load_lanes(context: Any, array: Any, start: Any) -> Any:
-    """From a flat position in an array of float32 or float64."""
+    """Load a vector from a flat position in an array of float32 or float64."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         loaded = builder.load(_lanes_address(context, builder, array, *args), align=4)
@@ -115,8 +119,10 @@ def _lane_by_lane(operation: Callable[[Any, Any, Any], Any]) -> Any:
     return apply
 
 
-plus, minus = _lane_by_lane(ir.IRBuilder.fadd), _lane_by_lane(ir.IRBuilder.fsub)
-times, over = _lane_by_lane(ir.IRBuilder.fmul), _lane_by_lane(ir.IRBuilder.fdiv)
+plus = _lane_by_lane(ir.IRBuilder.fadd)
+minus = _lane_by_lane(ir.IRBuilder.fsub)
+times = _lane_by_lane(ir.IRBuilder.fmul)
+over = _lane_by_lane(ir.IRBuilder.fdiv)
 larger = _lane_by_lane(lambda builder, left, right: builder.select(builder.fcmp_ordered(">", left, right), left, right))
 
 

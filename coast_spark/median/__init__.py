@@ -24,6 +24,8 @@ HEURISTICS: dict[str, Callable[[Array, np.random.Generator], Array]] = {
 
 @dataclass(frozen=True, eq=False)
 class Median:
+    """A consensus order, with its mean distance to the rankings and a proved bound on the best possible."""
+
     order: Array  # item positions, best first
     distortion: float
     lower_bound: float  # no order has a lower distortion
@@ -39,19 +41,18 @@ class Median:
 
 
 def _clean_margins(counts: Counts) -> Array:
-    """Fractional weights leave rounding noise that would break tied pairs differently on each engine."""
+    """The margins without the rounding noise of fractional weights, which would break ties differently on each
+    engine."""
     margins = counts.margins
     return margins if (margins % 1 == 0).all() else np.round(margins / counts.weight * 2**36) * (counts.weight / 2**36)
 
 
 def _own_order(function: Callable[[Array], Any], counts: Counts) -> Array:
+    """The order that a user's function gives, checked to be a permutation."""
     given = function(counts.probabilities)
     order = np.asarray(given)
-    if (
-        order.shape != (counts.n_items,)
-        or order.dtype.kind not in "iu"
-        or set(order.tolist()) != set(range(len(order)))
-    ):
+    has_whole_numbers = order.shape == (counts.n_items,) and order.dtype.kind in "iu"
+    if not has_whole_numbers or set(order.tolist()) != set(range(len(order))):
         raise CoastError(
             f"The median function must return each of the positions 0 to {counts.n_items - 1} once, best first; "
             f"it returned {shown(given)}."
@@ -65,7 +66,10 @@ def needs_no_search(counts: Counts) -> bool:
 
 
 def solve(counts: Counts, method: str | Callable[[Array], Any], seconds: float, seed: int) -> Median:
-    margins, rng, overruled = _clean_margins(counts), np.random.default_rng(seed), 0.0
+    """The median by a named method or by a user's function. `seconds` limits the exact solver."""
+    margins = _clean_margins(counts)
+    rng = np.random.default_rng(seed)
+    overruled = 0.0  # a proved lower bound on the majorities that any order overrules
     if callable(method):
         order = _own_order(method, counts)
     elif method == "exact":

@@ -15,8 +15,9 @@ from ..runtime.arrays import Array
 from .heuristics import borda, disagreement, improve, local_search
 
 # Heuristics on cost: n items have 2^n subsets, and their integer program has about n^3 / 6 possible constraints.
-_SUBSET_ITEMS, _PROGRAM_ITEMS = 13, 300
-_NEW_CYCLES = 20_000  # constraints added in one round
+_SUBSET_ITEMS = 13  # the largest component that is solved by dynamic programming
+_PROGRAM_ITEMS = 300  # the largest that is given to HiGHS; past it, local search is all
+_NEW_CYCLES = 20_000  # the most constraints that are added in one round
 
 
 def majority_order(margins: Array) -> Array | None:
@@ -27,11 +28,12 @@ def majority_order(margins: Array) -> Array | None:
 
 
 def components(margins: Array) -> Iterator[Array]:
-    """In an order that no majority contradicts; where there is a choice, by mean rank."""
+    """Yield the strongly connected components in an order that no majority contradicts, and else by mean rank."""
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import connected_components
 
-    beats, preferred = margins > 0, borda(margins)
+    beats = margins > 0
+    preferred = borda(margins)
     component = connected_components(csr_matrix(beats), connection="strong")[1]
     beats &= component[:, None] != component
     above = np.bincount(component, beats.sum(axis=0))  # majorities over each component that are still to be placed
@@ -44,17 +46,21 @@ def components(margins: Array) -> Iterator[Array]:
 
 
 def _by_subsets(margins: Array) -> Array:
-    """least[S] is the least cost of putting the items of S first."""
+    """The best order, by dynamic programming: least[S] is the least cost of putting the items of S first."""
     n = len(margins)
-    subsets, bit = np.arange(1 << n), 1 << np.arange(n)
+    subsets = np.arange(1 << n)
+    bit = 1 << np.arange(n)
     member = (subsets[:, None] & bit) > 0
     overruled = member @ margins.clip(min=0).T  # [S, i]: the cost of putting i after all of S
-    least, last, sizes = np.zeros(1 << n), np.zeros(1 << n, int), member.sum(axis=1)
+    least = np.zeros(1 << n)
+    last = np.zeros(1 << n, int)  # of each subset: the last item in its best order
+    sizes = member.sum(axis=1)
     for size in range(1, n + 1):
         layer = subsets[sizes == size]
         costs = np.where(member[layer], least[layer[:, None] ^ bit] + overruled[layer], np.inf)
         least[layer], last[layer] = costs.min(axis=1), costs.argmin(axis=1)
-    order, subset = [], (1 << n) - 1
+    order = []
+    subset = (1 << n) - 1
     while subset:
         order.append(last[subset])
         subset ^= 1 << order[-1]
@@ -74,17 +80,24 @@ def _cycles(ahead: Array) -> Array:
 
 
 def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, float]:
-    """Add the broken 3-cycle constraints round by round, first to the relaxation and then with integers."""
+    """Improve on `best` by an integer program. Returns the best order found, and a proved lower bound.
+
+    The broken 3-cycle constraints are added round by round, first to the relaxation and then with integers.
+    """
     from scipy.optimize import Bounds, LinearConstraint, milp
     from scipy.sparse import csr_matrix
 
-    n, upper = len(margins), np.triu_indices(len(margins), 1)
+    n = len(margins)
+    upper = np.triu_indices(n, 1)
     whole = bool((margins % 1 == 0).all())
     scale = 1.0 if whole else 1e6 / np.abs(margins).max()  # HiGHS's tolerances are absolute
     variable = np.zeros((n, n), np.int32)
     variable[upper] = np.arange(len(upper[0]))
-    objective, constant = -margins[upper] * scale, margins[upper].clip(min=0).sum()
-    cost, bound, integral = disagreement(margins, best), 0.0, False
+    objective = -margins[upper] * scale
+    constant = margins[upper].clip(min=0).sum()
+    cost = disagreement(margins, best)
+    bound = 0.0
+    integral = False
     ahead = np.triu(best.argsort()[:, None] < best.argsort(), 1).astype(float)
     ahead[upper] = np.where(margins[upper] == 0, ahead[upper], margins[upper] > 0)
     triples = _cycles(ahead)
@@ -96,11 +109,16 @@ def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, fl
         result = milp(
             objective,
             constraints=LinearConstraint(rows, 0, 1),
-            integrality=np.full(len(objective), int(integral)),
+            integrality=np.full(len(objective), 1 if integral else 0),
             bounds=Bounds(0, 1),
             options={"time_limit": seconds, "mip_rel_gap": 0},
         )
-        proved = result.fun if result.status == 0 else result.mip_dual_bound if integral else None
+        if result.status == 0:  # solved to optimality
+            proved = result.fun
+        elif integral:
+            proved = result.mip_dual_bound
+        else:
+            proved = None
         if proved is not None and np.isfinite(proved):
             relaxed = constant + proved / scale
             bound = max(bound, np.ceil(relaxed - 1e-6 - 1e-9 * abs(relaxed)) if whole else relaxed)
@@ -124,9 +142,12 @@ def kemeny(margins: Array, rng: np.random.Generator, seconds: float) -> tuple[Ar
     """The best order found in the time, and a proved lower bound on any order's `disagreement`."""
     if (transitive := majority_order(margins)) is not None:
         return transitive, 0.0
-    deadline, order, bound = time.monotonic() + seconds, [], 0.0
+    deadline = time.monotonic() + seconds
+    order = []
+    bound = 0.0
     for members in components(margins):
-        inner, within = margins[np.ix_(members, members)], np.zeros(1, int)
+        inner = margins[np.ix_(members, members)]
+        within = np.zeros(1, int)
         if 1 < len(members) <= _SUBSET_ITEMS:
             within = _by_subsets(inner)
             bound += disagreement(inner, within)

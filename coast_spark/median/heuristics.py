@@ -15,18 +15,19 @@ def disagreement(margins: Array, order: Array) -> float:
 
 
 def borda(margins: Array) -> Array:
-    """By mean rank."""
+    """The order by mean rank."""
     return np.argsort(-margins.sum(axis=1), kind="stable")
 
 
 def copeland(margins: Array) -> Array:
-    """By majorities won less majorities lost, then by mean rank."""
+    """The order by majorities won less majorities lost, and then by mean rank."""
     return np.lexsort((-margins.sum(axis=1), -np.sign(margins).sum(axis=1)))
 
 
 def improve(margins: Array, order: Array) -> Array:
     """Move one item at a time to its best place, until no move helps."""
-    order, tolerance = order.copy(), 1e-12 * np.abs(margins).max(initial=0)
+    order = order.copy()
+    tolerance = 1e-12 * np.abs(margins).max(initial=0)
     passed = np.zeros((len(order), len(order) + 1))  # [a, s]: the margins of item a over the first s items
     while True:
         np.cumsum(margins[order][:, order], axis=1, out=passed[:, 1:])
@@ -36,12 +37,15 @@ def improve(margins: Array, order: Array) -> Array:
         row = np.zeros(len(order) + 1)
         for item in movable.tolist():
             np.cumsum(margins[item, order], out=row[1:])
-            here, slot = int((order == item).argmax()), int(row.argmin())
+            here = int((order == item).argmax())
+            slot = int(row.argmin())
             if row[here] - row[slot] > tolerance:
                 if slot > here:
-                    order[here : slot - 1], order[slot - 1] = order[here + 1 : slot], item
+                    order[here : slot - 1] = order[here + 1 : slot]
+                    order[slot - 1] = item
                 else:
-                    order[slot + 1 : here + 1], order[slot] = order[slot:here], item
+                    order[slot + 1 : here + 1] = order[slot:here]
+                    order[slot] = item
 
 
 def local_search(margins: Array, rng: np.random.Generator, kicks: int = 20) -> Array:
@@ -53,7 +57,8 @@ def local_search(margins: Array, rng: np.random.Generator, kicks: int = 20) -> A
     for _ in range(kicks if len(best) <= 200 else 0):
         if cost == 0:
             break
-        trial, start = best.copy(), rng.integers(max(1, len(best) - 8))
+        trial = best.copy()
+        start = rng.integers(max(1, len(best) - 8))
         rng.shuffle(trial[start : start + 16])
         trial = improve(margins, trial)
         if (trial_cost := disagreement(margins, trial)) < cost:

@@ -19,9 +19,10 @@ from ..runtime.arrays import Array, slices
 
 TIE = 1e-11
 """Gains this close, relatively, are equal; and a side this small is what rounding left of an empty one."""
-_CHUNK = 2**22  # numbers in the largest temporary
+_MAX_TEMPORARY_SIZE = 2**22  # numbers in the largest temporary array
 # Heuristics: more of either gives a better shortlist and a slower driver. The benchmark `screening` measures the loss.
-_SKETCH_ROWS, _SKETCH_AXES = 2048, 12
+_SKETCH_ROWS = 2048  # the rankings that `sketched_gains` reads
+_SKETCH_AXES = 12  # the principal axes that it measures questions against
 
 
 class CellSums(Protocol):
@@ -37,7 +38,7 @@ class CellSums(Protocol):
 
 
 def comparable(gain: float) -> float:
-    """Without the last digits, which depend on the order of the additions."""
+    """The gain without its last digits, which depend on the order of the additions."""
     return float(f"{gain:.10e}")
 
 
@@ -53,12 +54,14 @@ def _variability_gain(side: Array, side_weight: Array, whole: Array, weight: flo
 
 
 def _minority_gain(side: Array, side_weight: Array, whole: Array, weight: float) -> Array:
-    """A pair's minority weighs (W - |M|) / 2, so the split gains (|m| + |M - m| - |M|) / 2 on it."""
+    """The fall in the pairs' minorities. One weighs (W - |M|) / 2, so a split gains (|m| + |M - m| - |M|) / 2 on it."""
     return (np.abs(side) + np.abs(whole - side) - np.abs(whole)).sum(axis=1) / 2
 
 
 @dataclass(frozen=True)
 class Criterion:
+    """What a tree minimises: a cell's value, and what a split takes off it."""
+
     gain: Callable[[Array, Array, Array, float], Array]
     value: Callable[[Any], float]  # of a cell's counts
 
@@ -70,14 +73,15 @@ CRITERIA = {
 
 
 def allowed(side_weight: Array, weight: float, min_weight: float) -> Array:
-    """Both sides are non-empty and heavy enough."""
+    """Whether both sides of each split are non-empty and heavy enough."""
     smaller = np.minimum(side_weight, weight - side_weight)
     return (smaller > TIE * weight) & (smaller >= min_weight * (1 - TIE))
 
 
 def gains(joint: Joint, pairs: Pairs, asked: Array, criterion: Criterion, min_weight: float) -> Array:
     """The gain of each question asked; minus infinity where the split is not allowed."""
-    side_weight, by_question = joint.yes[0, asked], np.full(len(asked), -np.inf)
+    side_weight = joint.yes[0, asked]
+    by_question = np.full(len(asked), -np.inf)
     whole = pairs.margins(joint.yes[0], joint.weight)
     usable = np.flatnonzero(allowed(side_weight, joint.weight, min_weight))
     for part in np.array_split(usable, 1 + len(usable) * len(pairs) // 2**17):
@@ -105,11 +109,13 @@ def balance(yes: Array, weight: float, min_weight: float) -> Array:
 
 
 def exhaustive_work(rows: int, pairs: Pairs) -> int:
+    """About the number of operations that `all_gains` takes on so many rankings."""
     return rows * len(pairs) * min(rows, len(pairs))
 
 
 def gains_of(block: Block, pairs: Pairs, asked: Array, criterion: Criterion, min_weight: float) -> Array:
-    parts = [asked[part] for part in slices(len(asked), _CHUNK // len(pairs))]
+    """The gain of each question asked, counted on these rankings."""
+    parts = [asked[part] for part in slices(len(asked), _MAX_TEMPORARY_SIZE // len(pairs))]
     by_part = [
         gains(Joint(block.total, joint_counts(block, pairs, part)), pairs, part, criterion, min_weight)
         for part in parts
@@ -124,15 +130,21 @@ def all_gains(block: Block, pairs: Pairs, criterion: Criterion, min_weight: floa
             return _gram_gains(block, pairs, min_weight)
         if found := squared_covariances(block, pairs):
             # On strict rankings, the W m - w M of `_variability_gain` is twice the question's row of covariances.
-            (yes, squares), weight = found, block.total
+            yes, squares = found
+            weight = block.total
             usable = allowed(yes, weight, min_weight)
             return np.divide(squares, weight * yes * (weight - yes), out=np.full(len(pairs), -np.inf), where=usable)
     return gains_of(block, pairs, np.arange(len(pairs)), criterion, min_weight)
 
 
 def _gram_gains(block: Block, pairs: Pairs, min_weight: float) -> Array:
-    """With G the centred, weighted Gram matrix of the pair vectors, a yes side b gains b'Gb (1/yes + 1/no)."""
-    weights, min_weight, step = block.row_weights / block.total, min_weight / block.total, _CHUNK // len(block)
+    """Every question's gain, from pairs of rankings.
+
+    With G the centred, weighted Gram matrix of the pair vectors, a yes side b gains b'Gb (1/yes + 1/no).
+    """
+    weights = block.row_weights / block.total
+    min_weight = min_weight / block.total
+    step = _MAX_TEMPORARY_SIZE // len(block)
     gram = np.zeros((len(block), len(block)))
     for part in slices(pairs.m, step):
         first, second = pairs.first[part], pairs.second[part]
@@ -144,12 +156,14 @@ def _gram_gains(block: Block, pairs: Pairs, min_weight: float) -> Array:
 
     def forms(asked: Array, matrix: Array) -> tuple[Array, Array]:
         """The gains, and a bound on their rounding error."""
-        estimates, error = np.full(len(asked), -np.inf), np.zeros(len(asked))
+        estimates = np.full(len(asked), -np.inf)
+        error = np.zeros(len(asked))
         for part in slices(len(asked), step):
             yes = block.before(pairs.first[asked[part]], pairs.second[asked[part]])
             side = yes @ weights
             usable = np.flatnonzero(allowed(side, 1.0, min_weight))
-            sides, factor = yes[usable].astype(matrix.dtype), 1 / (side * (1 - side))[usable]
+            sides = yes[usable].astype(matrix.dtype)
+            factor = 1 / (side * (1 - side))[usable]
             estimates[part.start + usable] = np.einsum("ar,ar->a", sides @ matrix, sides) * factor
             error[part.start + usable] = (sides @ lengths) ** 2 * factor * 2 * len(block) * np.finfo(matrix.dtype).eps
         return estimates, error
@@ -173,9 +187,8 @@ def sketched_gains(block: Block, pairs: Pairs, min_weight: float) -> Array:
     ranks = part.mean_ranks()
     ranks -= weights @ ranks
     axes = np.linalg.eigh((ranks.T * weights) @ ranks)[1][:, -_SKETCH_AXES:]
-    sums = sum_over_rankings(
-        part, pairs, (np.vstack([np.ones(len(part)), (ranks @ axes).T]) * weights).astype(np.float32)
-    )
+    factors = np.vstack([np.ones(len(part)), (ranks @ axes).T]) * weights
+    sums = sum_over_rankings(part, pairs, factors.astype(np.float32))
     side = np.clip(sums[0], 1e-5, 1 - 1e-5)
     usable = (side == sums[0]) & allowed(side, 1.0, min_weight / block.total)
     return np.where(usable, (sums[1:] ** 2).sum(axis=0) / (side * (1 - side)), -np.inf)

@@ -35,7 +35,7 @@ from .tree import Tree, children
 
 # When a tree stops growing: the stopping rule, and the most leaves that the driver can hold.
 
-_COUNT_BYTES = 4 * 10**9  # of all the cells of a tree
+_MAX_COUNT_BYTES = 4 * 10**9  # of the driver's memory, for the pair counts of all the cells of a tree
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,9 @@ class StoppingRule:
 
 
 def most_leaves(n_items: int) -> int:
-    """A tree has two cells for each leaf, and a cell has 8 bytes for each ordered pair."""
-    return min(MAX_LEAVES, _COUNT_BYTES // (16 * n_items**2))
+    """The most leaves that a tree may have. It has two cells for each leaf, and a cell 8 bytes for each ordered
+    pair."""
+    return min(MAX_LEAVES, _MAX_COUNT_BYTES // (16 * n_items**2))
 
 
 def check_size(leaves: float, n_items: int) -> None:
@@ -109,7 +110,7 @@ class Splitter(ABC):
     name: str  # of the split rule that runs
 
     def prepare(self, stopping: StoppingRule, max_leaves: float) -> None:  # noqa: B027
-        """Called before the first draft of a tree."""
+        """Get ready for a tree, before its first draft."""
 
     def adopt(self, cell: Cell, counts: Counts) -> CellSums:
         """Take note of a cell that is in the tree without this splitter's doing. Returns its sums."""
@@ -137,7 +138,7 @@ class Splitter(ABC):
 
 @dataclass(frozen=True)
 class Grower:
-    """Growing a larger tree goes on from the counts of a smaller one."""
+    """Grows trees best first. A larger tree goes on from the counts of a smaller one."""
 
     splitter: Splitter
     stopping: StoppingRule
@@ -150,7 +151,9 @@ class Grower:
 
     def draft(self, max_leaves: float) -> Draft:
         """Split the leaf of largest gain until a limit stops it. Makes no pass."""
-        draft, arrivals, largest_gain = Draft(), count(), 0.0
+        draft = Draft()
+        arrivals = count()
+        largest_gain = 0.0
         queue: list[tuple[float, tuple[Any, ...], int, Cell, QueuedLeaf, Iterator[QueuedLeaf]]] = []
 
         def queue_next(cell: Cell, search: Iterator[QueuedLeaf]) -> None:

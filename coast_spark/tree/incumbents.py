@@ -18,8 +18,8 @@ from .tree import Tree, summed_up
 
 # Heuristics. Many questions divide the same tastes about equally well, and chance decides which is best on a day. One
 # that gains less than this share of the best often cuts through a taste, which then needs two leaves.
-_NEAR = 0.9
-_HOLDS = 0.6  # of what a question explained, for its cell to stay split
+_MIN_SHARE_OF_BEST = 0.9
+_MIN_SHARE_OF_EARLIER = 0.6  # the least share of what a question explained, for its cell to stay split
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,25 +31,34 @@ class EarlierTree:
 
 
 def explained_by(tree: Tree, cell: Cell) -> float:
+    """The share of the whole variability that a cell's question explains."""
     if not all(tree.counts[child].weight > 0 for child in tree.children(cell)):
         return 0.0
     return max(tree.gain(cell), 0.0) / (tree.root.variability or 1.0)
 
 
 class Incumbents(Splitter):
-    """Another splitter, but for the earlier questions that stay."""
+    """A splitter that keeps the earlier questions that are good enough, and asks a challenger for the others."""
 
     def __init__(self, challenger: Splitter, earlier: EarlierTree, options: FitOptions) -> None:
-        self.population, self.name = challenger.population, challenger.name
-        self._challenger, self._earlier, self._criterion = challenger, earlier, CRITERIA[options.criterion]
+        self.population = challenger.population
+        self.name = challenger.name
+        self._challenger = challenger
+        self._earlier = earlier
+        self._criterion = CRITERIA[options.criterion]
         leaves = self.population.in_process_if_small.count_cells(Tree({}, earlier.questions).leaves)
-        self.today, self._min_weight = summed_up(earlier.questions, leaves), 0.0
+        self.today = summed_up(earlier.questions, leaves)  # the earlier tree, with today's counts
+        self._min_weight = 0.0
 
     @property
-    def holding(self) -> set[Cell]:
+    def still_explaining(self) -> set[Cell]:
         """The cells whose earlier question explains nearly as much as it did."""
         earlier = self._earlier.explained
-        return {cell for cell, explained in earlier.items() if explained_by(self.today, cell) > _HOLDS * explained}
+        return {
+            cell
+            for cell, explained in earlier.items()
+            if explained_by(self.today, cell) > _MIN_SHARE_OF_EARLIER * explained
+        }
 
     def prepare(self, stopping: StoppingRule, max_leaves: float) -> None:
         self._min_weight = stopping.min_weight
@@ -59,7 +68,7 @@ class Incumbents(Splitter):
         return self._challenger.adopt((), self.today.root)
 
     def _gain(self, cell: Cell) -> float | None:
-        """Of the cell's earlier question; None if it has none, or that leaves a side too small."""
+        """The gain of the cell's earlier question; None if it has none, or if that leaves a side too small."""
         if cell not in self._earlier.questions:
             return None
         whole, yes, no = (self.today.counts[each] for each in (cell, *self.today.children(cell)))
@@ -74,20 +83,19 @@ class Incumbents(Splitter):
             yield from challenges
             return
         for challenge in challenges:
-            if gain >= _NEAR * challenge.gain:
+            if gain >= _MIN_SHARE_OF_BEST * challenge.gain:
                 break
             if challenge.question:
                 yield challenge
                 return
         else:  # no question at all is worth asking, unless this one is as good as it was
-            if cell not in self.holding:
+            if cell not in self.still_explaining:
                 return
         yes, no = self.today.children(cell)
         self._challenger.adopt(no, self.today.counts[no])
+        yes_sums = self._challenger.adopt(yes, self.today.counts[yes])
         # Its gain is raised, so that it also keeps its place among a given number of leaves.
-        yield QueuedLeaf(
-            gain / _NEAR, (), self.today.questions[cell], self._challenger.adopt(yes, self.today.counts[yes])
-        )
+        yield QueuedLeaf(gain / _MIN_SHARE_OF_BEST, question=self.today.questions[cell], yes=yes_sums)
 
     def run_pass(self, draft: Draft) -> None:
         self._challenger.run_pass(draft)

@@ -45,15 +45,17 @@ from .tree import Tree, summed_up
 
 # All are heuristics, with no record of tuning. They trade time against the risk of missing the best question; the
 # tests hold a sampled tree to within 0.1% of the exact one's variability.
-_LONGEST = 30  # the root mean square length past which the pairs within lists are too many
-_LOOKED_AT, _ANCHORS, _SECONDS = 64, 6, 8  # items screened as anchors; anchors shortlisted; second items of each
-_CLOSE = 0.8  # of the best gain on the sample, for an anchor to be shortlisted
+_MAX_RMS_LENGTH = 30  # the root mean square length past which the pairs within lists are too many
+_SCREENED_ANCHORS = 64  # the most-listed items, which are screened as anchors
+_SHORTLISTED_ANCHORS = 6  # the anchors whose questions a pass counts
+_SECONDS_PER_ANCHOR = 8  # the second items that it counts for each
+_MIN_SHARE_OF_BEST = 0.8  # of the best gain on the sample, for an anchor to be shortlisted
 _REST_ROWS = 2048  # the sampled lists that the rest is estimated from
 _REST_NEGLIGIBLE = 50  # items for each entry of a list, past which the rest is under a thousandth of a gain
-_COMMON = 0.3  # of the lists, for an item's order against another to matter as much as its presence
-_RARE = 0.02  # of the lists, for a second item to make next to no difference to a question
-_PAIRS_OF_PAIRS = 10**7  # the most that a search of every question may visit
-_LEAF_BLOCK = 2**25  # places in a block whose pairs are counted: large, since each leaf has a fixed cost
+_COMMON_SHARE = 0.3  # of the lists, for an item's order against another to matter as much as its presence
+_RARE_SHARE = 0.02  # of the lists, for a second item to make next to no difference to a question
+_MAX_PAIRS_OF_PAIRS = 10**7  # the most that a search of every question may visit
+_LEAF_BLOCK_SIZE = 2**25  # places in a block whose pairs are counted: large, since each leaf has a fixed cost
 
 # Gains from sparse features
 
@@ -65,12 +67,12 @@ def _sparse_rows(values: Array, columns: Array, lengths: Array, width: int) -> A
 
 
 def _net_wins(lists: Ragged) -> Array:
-    """t: for each entry, the listed items below it less those above it."""
+    """The t of each entry: the listed items below it less those above it."""
     return np.repeat(lists.lengths, lists.lengths) - 2.0 * lists.places - lists.tier_sizes
 
 
 def _rank_values(lists: Ragged) -> Array:
-    """u, for each entry."""
+    """The u of each entry, as the module's docstring defines it."""
     return lists.n_items + _net_wins(lists)
 
 
@@ -81,7 +83,7 @@ def _rank_norms(sums: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """One bracket: the squared norm of a sum of rows is the sum of their squares times `signs`."""
+    """The features of one bracket: the squared norm of a sum of rows is the sum of their squares times `signs`."""
 
     lists: Ragged
     rows: Any  # sparse, a row for each list
@@ -100,7 +102,9 @@ class Features:
         from scipy.sparse import csr_matrix
 
         n = lists.n_items
-        rows, pairs, values = [lists.rows], [lists.items - n], [_net_wins(lists)]  # t comes first, below any pair
+        rows = [lists.rows]
+        pairs = [lists.items - n]  # t comes first, below any pair
+        values = [_net_wins(lists)]
         for within in pairs_within(lists):
             low, high = np.minimum(within.upper, within.lower), np.maximum(within.upper, within.lower)
             signs = np.where(within.upper < within.lower, 1.0, -1.0)
@@ -128,7 +132,7 @@ class Features:
         return norms - 2 * weights * along_mean + weights**2 * self.mean_norm
 
     def excess_of_sets(self, sets: Any) -> Array:
-        """|Y_set - p Y|^2 for each sparse row of the lists' weights."""
+        """The excess |Y_set - p Y|^2 of each set, given as a sparse row of the lists' weights."""
         sums = sets @ self.rows
         return self._centred(_squared(sums) @ self.signs, sets @ self.along_mean, sets @ np.ones(sets.shape[1]))
 
@@ -137,7 +141,8 @@ class Features:
         lists = self.lists
         entries = np.flatnonzero(lists.items == anchor)
         members = lists.rows[entries]
-        weights, own = lists.row_weights[members], self.rows[members]
+        weights = lists.row_weights[members]
+        own = self.rows[members]
         reach = lists.places[entries] + lists.tier_sizes[entries]  # the entries at or above the anchor
         above = lists.items[runs(lists.offsets[members], reach)]
         lost = _sparse_rows(np.repeat(weights, reach), above, reach, lists.n_items).T.tocsr()
@@ -200,7 +205,7 @@ def gains_within_lists(lists: Ragged, pairs: Pairs, min_weight: float) -> tuple[
     costs = np.bincount(which, lists.stated[row], len(asked))
     by_weight = np.argsort(-yes_weights, kind="stable")
     by_weight = by_weight[allowed(yes_weights, lists.total, min_weight)[by_weight]]
-    kept = by_weight[: 1 + np.searchsorted(np.cumsum(costs[by_weight]), _PAIRS_OF_PAIRS)]
+    kept = by_weight[: 1 + np.searchsorted(np.cumsum(costs[by_weight]), _MAX_PAIRS_OF_PAIRS)]
     sets = csr_matrix((lists.row_weights[row], (which, row)), shape=(len(asked), len(lists)))[kept]
     excess = Features(lists, signs, np.ones(len(used))).excess_of_sets(sets)
     return asked[kept], _gains_from(excess, yes_weights[kept], lists.total)
@@ -208,7 +213,7 @@ def gains_within_lists(lists: Ragged, pairs: Pairs, min_weight: float) -> tuple[
 
 def _mostly_alike(lists: Ragged) -> bool:
     """Whether two items are so common that their order may matter as much as their presence."""
-    return bool(np.count_nonzero(_listed_weights(lists) > _COMMON * lists.total) > 1)
+    return bool(np.count_nonzero(_listed_weights(lists) > _COMMON_SHARE * lists.total) > 1)
 
 
 def _likely_gain_bounds(ranks: Features) -> Array:
@@ -218,12 +223,15 @@ def _likely_gain_bounds(ranks: Features) -> Array:
     there is to gain where every list has the same items.
     """
     listed = _listed_weights(ranks.lists)
-    common = np.argsort(-listed, kind="stable")[: min(_LOOKED_AT, np.count_nonzero(listed))]
-    bounds, shares = np.zeros(len(listed)), listed[common] / ranks.lists.total
+    common = np.argsort(-listed, kind="stable")[: min(_SCREENED_ANCHORS, np.count_nonzero(listed))]
+    bounds = np.zeros(len(listed))
+    shares = listed[common] / ranks.lists.total
     # An anchor that most lists have may split far better against a second item that many have too.
     by_second = listed[common] * ranks.lists.n_items * shares**2
     bounds[common] = (
-        _gains_of_having(ranks, common) / _CLOSE + listed[common] + np.where(shares > _COMMON, by_second, 0)
+        _gains_of_having(ranks, common) / _MIN_SHARE_OF_BEST
+        + listed[common]
+        + np.where(shares > _COMMON_SHARE, by_second, 0)
     )
     return bounds
 
@@ -244,7 +252,7 @@ class RankSums:
 
     @property
     def variability(self) -> float:
-        """From above, which is all that the grower needs."""
+        """An upper bound on the cell's variability, which is all that the grower needs."""
         return max(float(self.stated / self.weight - _rank_norms(self.ranks) / self.weight**2) / 4, 0.0)
 
     @classmethod
@@ -286,7 +294,7 @@ def _task(requests: list[_RankRequest], leaves: list[Cell], blocks: Iterator[Blo
         return block
 
     if leaves:
-        large_blocks = gathered(map(after_summing_ranks, blocks), _LEAF_BLOCK)
+        large_blocks = gathered(map(after_summing_ranks, blocks), _LEAF_BLOCK_SIZE)
         parts = (inside for block in large_blocks for inside in blocks_in(block, leaves))
         counts = ((len(requests) + leaves.index(leaf), count_block(part)) for leaf, part in parts)
         yield from fold(counts, operator.add).items()
@@ -303,10 +311,10 @@ def suits_list_rule(population: Population, options: FitOptions, split: str) -> 
     sample = population.sample("lists", representative=False)
     if population.spec.unranked != "last" or options.criterion != "variability" or options.epsilon:
         return False
-    if split not in ("exact", "screened") or split == "exact" and not sample.is_everything:
+    if split not in ("exact", "screened") or (split == "exact" and not sample.is_everything):
         return False
     length = np.sqrt(np.square(sample.block.lengths, dtype=float).mean())
-    return bool(length <= min(_LONGEST, len(population.items) / SPARSE))
+    return bool(length <= min(_MAX_RMS_LENGTH, len(population.items) / SPARSE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -329,7 +337,7 @@ class ListRule(Rule):
         return RankSums(counts.weight, float(counts.before.sum()), counts.margins.sum(axis=1))
 
     def sharing_key(self, cell: Cell) -> Cell:
-        return tuple(step._replace(against=-1) if self.shares[step.against] < _RARE else step for step in cell)
+        return tuple(step._replace(against=-1) if self.shares[step.against] < _RARE_SHARE else step for step in cell)
 
     def estimate(self, sample: CellSample) -> CellSums:
         return RankSums.of_row(self._sums_on(sample, NOTHING)[0])
@@ -350,17 +358,19 @@ class ListRule(Rule):
         return ListGuess(asked, self._pick(sums, asked, rest_gains * sample.scale), rest_gains * sample.scale)
 
     def _shortlist(self, sample: CellSample, ranks: Features) -> tuple[Array, Array]:
-        """Questions, and what the rest adds to their gains."""
-        lists, min_weight = ranks.lists, self.min_weight / sample.scale
+        """The most promising questions on the sample, and what the rest adds to their gains."""
+        lists = ranks.lists
+        min_weight = self.min_weight / sample.scale
         pairs_of_pairs = float((lists.lengths.astype(float) ** 4).sum()) / 4
-        exhaustive = sample.is_everything and (self.exact or pairs_of_pairs <= _PAIRS_OF_PAIRS)
+        exhaustive = sample.is_everything and (self.exact or pairs_of_pairs <= _MAX_PAIRS_OF_PAIRS)
         rest = None
         if sample.is_everything or lists.n_items < _REST_NEGLIGIBLE * lists.size / len(lists) or _mostly_alike(lists):
             rest = Features.of_the_rest(lists if sample.is_everything else lists.at_most(_REST_ROWS))
         bounds = _gain_bounds(ranks, rest) if rest and exhaustive else _likely_gain_bounds(ranks)
         anchors = np.argsort(-bounds, kind="stable")[: np.count_nonzero(bounds)]
 
-        best, kept = 0.0, list[tuple[Array, Array, Array]]()
+        best = 0.0
+        kept: list[tuple[Array, Array, Array]] = []  # for each anchor: questions, their gains, and the rest's part
         for anchor in anchors.tolist():
             if bounds[anchor] < best * (1 - 1e-6):
                 break
@@ -377,31 +387,32 @@ class ListRule(Rule):
             if len(seconds):
                 best = max(best, gains[seconds].max())
                 kept.append((questions[seconds], gains[seconds], rest_gains[seconds]))
-                if len(kept) == _ANCHORS and not exhaustive:
+                if len(kept) == _SHORTLISTED_ANCHORS and not exhaustive:
                     break
-        close = [each for each in kept if each[1].max() >= best * (1 - 1e-6 if sample.is_everything else _CLOSE)]
+        least_gain = best * (1 - 1e-6 if sample.is_everything else _MIN_SHARE_OF_BEST)
+        close = [of_anchor for of_anchor in kept if of_anchor[1].max() >= least_gain]
         if not close:
             return NOTHING, np.zeros(0)
         questions, gains, rest_gains = map(np.concatenate, zip(*close))
-        chosen = best_first(questions, gains, self.pairs, 1e-9)[: _ANCHORS * _SECONDS]
+        chosen = best_first(questions, gains, self.pairs, 1e-9)[: _SHORTLISTED_ANCHORS * _SECONDS_PER_ANCHOR]
         return questions[chosen], rest_gains[chosen]
 
     def _seconds(self, questions: Array, gains: Array, is_everything: bool) -> Array:
         """The best second items of one anchor. A sample cannot tell the rare ones apart, so the rarest join them."""
         best = best_first(questions, gains, self.pairs, 1e-9)
         if is_everything:
-            return best[:_SECONDS]
+            return best[:_SECONDS_PER_ANCHOR]
         rarest = best[np.lexsort((best, self.shares[best]))]
-        return np.union1d(best[: _SECONDS // 2], rarest[: _SECONDS // 2])
+        return np.union1d(best[: _SECONDS_PER_ANCHOR // 2], rarest[: _SECONDS_PER_ANCHOR // 2])
 
     def _pick(self, sums: Array, asked: Array, rest_gains: Array) -> PairSplit | None:
-        """From the rows of `RankSums` of a cell and of each yes side."""
-        whole, yes_weights = RankSums.of_row(sums[0]), sums[1:, 0]
+        """The best allowed split, from the rows of `RankSums` of a cell and of each yes side."""
+        whole = RankSums.of_row(sums[0])
+        yes_weights = sums[1:, 0]
         excess = _rank_norms(sums[1:, 2:] * whole.weight - yes_weights[:, None] * whole.ranks)
         gains = _gains_from(excess / (whole.weight or 1) ** 2, yes_weights, whole.weight) + rest_gains
-        best = best_first(
-            asked, np.where(allowed(yes_weights, whole.weight, self.min_weight), gains, -np.inf), self.pairs
-        )
+        is_allowed = allowed(yes_weights, whole.weight, self.min_weight)
+        best = best_first(asked, np.where(is_allowed, gains, -np.inf), self.pairs)
         if not len(best):
             return None
         return PairSplit(int(asked[best[0]]), float(gains[best[0]]), RankSums.of_row(sums[1 + best[0]]))
@@ -412,21 +423,27 @@ class ListRule(Rule):
     def count(
         self, population: Population, guesses: Mapping[Cell, Guess], likely_leaves: Sequence[Cell]
     ) -> Iterator[CountedCell]:
-        """Counts often change the rare second item of a question, which moves a few rankings in a thousand and so
-        makes new cells of all those below. The pass that confirms their splits also counts the pairs in the likely
-        leaves, which saves `tree` its own pass."""
-        cells, n = sorted(guesses, key=len), self.pairs.n_items
+        """Sum the ranks in each cell and on each yes side, and count the pairs in the likely leaves.
+
+        Counts often change the rare second item of a question, which moves a few rankings in a thousand and so makes
+        new cells of all those below. The pass that confirms their splits also counts the likely leaves, which saves
+        `tree` its own pass.
+        """
+        cells = sorted(guesses, key=len)
+        n = self.pairs.n_items
         requests = [self._request(cell, guesses[cell].asked) for cell in cells]
         n_sums = n * sum(1 + len(request.firsts) for request in requests)
         leaves = [leaf for leaf in likely_leaves if leaf not in self._leaves]
         if 8 * (n_sums + len(leaves) * n * n) > PASS_BYTES:
             leaves = []
-        task, result_bytes = partial(_task, requests, leaves), n_sums + len(leaves) * n * n
+        task = partial(_task, requests, leaves)
+        result_bytes = n_sums + len(leaves) * n * n
         merged = population.reduce(task, operator.add, result_bytes, len(cells) + len(leaves))
         self._leaves.update({leaf: merged.get(key) or Counts.empty(n) for key, leaf in enumerate(leaves, len(cells))})
         for key, cell in enumerate(cells):
-            sums, guess = merged[key].copy(), guesses[cell]
-            sums[0] = sum(merged[key][0] for key, inner in enumerate(cells) if inner[: len(cell)] == cell)
+            sums = merged[key].copy()
+            guess = guesses[cell]
+            sums[0] = sum(merged[inner_key][0] for inner_key, inner in enumerate(cells) if inner[: len(cell)] == cell)
             rest_gains = guess.rest if isinstance(guess, ListGuess) else np.zeros(0)
             yield CountedCell(cell, RankSums.of_row(sums[0]), self._pick(sums, guess.asked, rest_gains), NOTHING)
 

@@ -24,14 +24,16 @@ from .list_rule import ListRule, gains_within_lists, suits_list_rule
 from .pair_splitter import CellSample, CountedCell, Guess, PairSplit, PairSplitter, Rule
 from .tree import Tree
 
-# With the row of totals, a shortlist fills the kernels' tiles. The second is for a sample that is everything.
-_SHORTLIST, _EXACT_SHORTLIST = 31, 7
+# With the row of totals, a shortlist of either length fills the kernels' tiles.
+_SHORTLIST = 31  # the questions that a pass counts in a cell
+_EXACT_SHORTLIST = 7  # the same, where the sample has all of the cell's rankings
 # The rest are heuristics that trade time against the risk of missing the best question; the benchmark `screening`
 # measures the loss.
-_SKETCHED = 160  # the questions that go on from the sketch to have their gains computed on the sample
-_CHEAP_WORK, _CHEAP_QUESTIONS = 10**10, 400  # of `exhaustive_work`, and in all: up to either, `auto` is `exact`
+_SKETCH_SHORTLIST = 160  # the questions that go on from the sketch to have their gains computed on the sample
+_CHEAP_WORK = 10**10  # `auto` is `exact` up to this `exhaustive_work`, if the sample has every ranking
+_CHEAP_QUESTIONS = 400  # and up to so many questions in any case
 _MANY_QUESTIONS = 2**17  # past which shortlists shrink
-_PAIRS_WITHIN = 10**7  # of all the sampled lists, up to which they are searched one by one
+_MAX_PAIRS_WITHIN_LISTS = 10**7  # of all the sampled lists, up to which they are searched one by one
 
 
 class Screened(Rule):
@@ -67,19 +69,21 @@ class Screened(Rule):
         return Tree(cast(dict[Cell, Counts], draft.sums), draft.questions)
 
     def at_most(self, count: int) -> int:
-        """Fewer candidates where there are so many pairs that their counts would not fit a pass."""
+        """The number of candidates to keep: `count`, or fewer where so many pairs' counts would not fit a pass."""
         return max(3, min(count, count * _MANY_QUESTIONS // len(self.pairs)))
 
     def shortlist(self, sample: CellSample) -> Array:
         """The most promising questions on the sample, best first."""
-        block, min_weight, everything = sample.block, self.min_weight / sample.scale, np.arange(len(self.pairs))
+        block = sample.block
+        min_weight = self.min_weight / sample.scale
+        everything = np.arange(len(self.pairs))
         if self.tries_every_question(sample):
             asked, merits = everything, all_gains(block, self.pairs, self.criterion, min_weight)
         elif self._within_lists(block):
             asked, merits = gains_within_lists(block.ragged(), self.pairs, min_weight)
         else:
             sketch = sketched_gains(block, self.pairs, min_weight)
-            asked = best_first(everything, sketch, self.pairs)[: self.at_most(_SKETCHED)]
+            asked = best_first(everything, sketch, self.pairs)[: self.at_most(_SKETCH_SHORTLIST)]
             merits = gains_of(block, self.pairs, asked, self.criterion, min_weight)
         ranked = best_first(asked, merits, self.pairs, 1e-9)
         # On all the rankings of a cell the gains are already the true ones, up to rounding.
@@ -88,18 +92,19 @@ class Screened(Rule):
     def _within_lists(self, block: Block) -> bool:
         """Whether there are so many questions that only those which the lists answer should be looked at."""
         many = len(self.pairs) > _MANY_QUESTIONS and self.criterion is CRITERIA["variability"]
-        return many and block.unknown and np.square(block.lengths, dtype=float).sum() <= _PAIRS_WITHIN
+        return many and block.unknown and np.square(block.lengths, dtype=float).sum() <= _MAX_PAIRS_WITHIN_LISTS
 
     def tries_every_question(self, sample: CellSample) -> bool:
         return exhaustive_work(len(sample.block), self.pairs) <= _CHEAP_WORK / (1 if sample.is_everything else 20)
 
     def most_balanced(self, yes: Array, weight: float, scale: float = 1.0) -> Array:
+        """A shortlist of the questions whose answers are closest to even, best first."""
         everything = np.arange(len(self.pairs))
-        return best_first(everything, balance(yes, weight, self.min_weight / scale), self.pairs)[
-            : self.at_most(_SHORTLIST)
-        ]
+        ranked = best_first(everything, balance(yes, weight, self.min_weight / scale), self.pairs)
+        return ranked[: self.at_most(_SHORTLIST)]
 
     def pick(self, joint: Joint, asked: Array, scale: float = 1.0) -> PairSplit | None:
+        """The best allowed split among the questions asked, with its counts multiplied by `scale`."""
         merits = gains(joint, self.pairs, asked, self.criterion, self.min_weight / scale)
         best = best_first(asked, merits, self.pairs)
         return self.split(joint, asked, best[0], merits[best[0]], scale) if len(best) else None
@@ -110,7 +115,7 @@ class Screened(Rule):
 
 
 class Exact(Screened):
-    """The true best question."""
+    """The rule that finds the true best question."""
 
     needs_sample = False
 
@@ -125,13 +130,14 @@ class Exact(Screened):
 
 
 class Balanced(Screened):
-    """The question whose answers are closest to even."""
+    """The rule that asks the question whose answers are closest to even."""
 
     needs_sample = False
 
     def shortlist(self, sample: CellSample) -> Array:
         yes = yes_counts(sample.block, self.pairs)
-        return self.most_balanced(yes, sample.block.total, sample.scale)[: 1 if sample.is_everything else None]
+        ranked = self.most_balanced(yes, sample.block.total, sample.scale)
+        return ranked[:1] if sample.is_everything else ranked
 
     def gain_bound(self, sample: CellSample, guess: PairSplit) -> float:
         return super().gain_bound(sample, guess) if sample.is_everything else np.inf
@@ -151,14 +157,17 @@ def _rule_name(split: str, population: Population) -> str:
     """What `auto` means for this population: `exact` where it is cheap."""
     if split != "auto":
         return split
-    pairs, sample = population.pairs, population.sample(representative=False)
+    pairs = population.pairs
+    sample = population.sample(representative=False)
     few_rankings = sample.is_everything and exhaustive_work(len(sample.block), pairs) <= _CHEAP_WORK
     return "exact" if few_rankings or len(pairs) <= _CHEAP_QUESTIONS else "screened"
 
 
 def pair_splitter(population: Population, options: FitOptions) -> PairSplitter:
     name = _rule_name(options.split, population)
-    pairs, criterion, min_weight = population.pairs, CRITERIA[options.criterion], options.min_leaf_size or 0.0
+    pairs = population.pairs
+    criterion = CRITERIA[options.criterion]
+    min_weight = options.min_leaf_size or 0.0
     if suits_list_rule(population, options, name):
         shares = population.ranked / population.weight
         return PairSplitter(population, name, ListRule(pairs, criterion, min_weight, name == "exact", shares))

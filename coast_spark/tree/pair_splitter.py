@@ -109,13 +109,14 @@ class Rule(ABC):
         """The finished tree, with the pair counts of every cell."""
 
     def adopt(self, cell: Cell, counts: Counts) -> CellSums:
-        """As `Splitter.adopt`."""
+        """Take note of a cell that is in the tree without this rule's doing. Returns its sums."""
         return counts
 
     def sample_of(self, population: Population) -> CellSample:
         return CellSample.of(population.sample(), population.weight)
 
     def to_count(self, sample: CellSample, shortlist: Array) -> Array:
+        """The questions that a pass must count in a cell, given the sample's shortlist."""
         return shortlist
 
     def gain_bound(self, sample: CellSample, guess: PairSplit) -> float:
@@ -127,19 +128,19 @@ class Rule(ABC):
         return False
 
     def sharing_key(self, cell: Cell) -> Cell:
-        """Cells with one key hold so nearly the same rankings that they can share a guess."""
+        """A key that is equal for cells which hold so nearly the same rankings that they can share a guess."""
         return cell
 
     def items_of(self, split: PairSplit) -> tuple[int, int]:
         return int(self.pairs.first[split.question]), int(self.pairs.second[split.question])
 
     def precedence(self, split: PairSplit) -> int:
-        """Of splits that gain the same, the lowest wins."""
+        """A number that breaks ties: of splits that gain the same, the lowest wins."""
         return int(self.pairs.precedence(np.array(split.question)))
 
 
 class _SearchStage(IntEnum):
-    """Of a leaf's search. Among equal gains a bound goes first, since it may hide a split of higher precedence."""
+    """How far a leaf's search has come. Among equal gains a bound goes first, since it may hide a better split."""
 
     WHOLE_LEAF = 0  # no split gains more than the leaf's whole criterion
     SAMPLE_BOUND = 1
@@ -158,7 +159,10 @@ class _SharedGuess:
 class PairSplitter(Splitter):
     def __init__(self, population: Population, name: str, rule: Rule, pilot: PairSplitter | None = None) -> None:
         """The tree of a `pilot`, which has a cheaper rule, is grown first and serves as the guess."""
-        self.population, self.name, self._rule, self._pilot = population, name, rule, pilot
+        self.population = population
+        self.name = name
+        self._rule = rule
+        self._pilot = pilot
         sample = rule.sample_of(population)
         self._root: CellSums | None = rule.estimate(sample) if rule.is_exact_on(sample) else None  # once it is counted
         self._decided: dict[Cell, PairSplit | None] = {}  # None for a cell that cannot be split
@@ -187,7 +191,8 @@ class PairSplitter(Splitter):
         return self._rule.estimate(self._samples[()])
 
     def search(self, cell: Cell, draft: Draft) -> Iterator[QueuedLeaf]:
-        rule, sums = self._rule, draft.sums[cell]
+        rule = self._rule
+        sums = draft.sums[cell]
         whole_leaf = sums.weight * rule.criterion.value(sums)
         yield QueuedLeaf(whole_leaf, (_SearchStage.WHOLE_LEAF, cell))
 
@@ -248,7 +253,7 @@ class PairSplitter(Splitter):
         return self._guesses[cell].guess
 
     def _count(self, draft: Draft) -> None:
-        """One pass, which decides the cells that the draft noted."""
+        """Run one pass, which decides the cells that the draft noted."""
         best: dict[Cell, PairSplit] = {}
         fallbacks: dict[Cell, Array] = {}
         for result in self._rule.count(self.population, draft.to_count, self._likely_leaves(draft)):
@@ -277,7 +282,8 @@ class PairSplitter(Splitter):
         self._decided[cell] = split
         if self._rule.sharing_key(cell) != cell:  # it is the best guess there is for the cells like this one
             shared = self._guesses[cell]
-            shared.guess, shared.is_counted = replace(shared.guess, split=split), True
+            shared.guess = replace(shared.guess, split=split)
+            shared.is_counted = True
 
     def _beats(self, split: PairSplit, other: PairSplit) -> bool:
         is_tie = abs(split.gain - other.gain) <= TIE * other.gain
@@ -290,7 +296,8 @@ def _refuse_runaway(rule: Rule, sample: CellSample, stopping: StoppingRule, max_
     A few sampled rankings are followed down to their leaves. If most end among 1 / k of the sample, there are at
     least about k / 2 leaves.
     """
-    n_items, n_sampled = rule.pairs.n_items, len(sample.block)
+    n_items = rule.pairs.n_items
+    n_sampled = len(sample.block)
     most = most_leaves(n_items)
     by_depth = np.inf if stopping.max_depth is None else 2.0 ** min(stopping.max_depth, 64)
     if min(max_leaves, n_sampled / 2, by_depth) <= most:

@@ -40,6 +40,8 @@ from .tree import Tree, by_value
 
 
 class SizeCause(Enum):
+    """What a reason for a size means, for code that acts on it."""
+
     ONE_TASTE = auto()
     ONE_CHOICE = auto()  # no ranking makes more than one, so the tastes cannot be counted
     OTHER = auto()
@@ -47,12 +49,14 @@ class SizeCause(Enum):
 
 @dataclass(frozen=True)
 class SizeReason:
+    """Why a size was chosen: a sentence for the user, and its cause."""
+
     text: str
     finding: SizeCause = SizeCause.OTHER
 
     @classmethod
     def from_text(cls, text: str) -> SizeReason:
-        """The model file keeps only the sentence, so these must keep their wording or be migrated."""
+        """The reason that a model file stores. It keeps only the sentence, so these must keep their wording."""
         known = (ONE_TASTE_LEAF, ONE_TASTE_GROUP, ONE_SLIGHT_GROUP, ONE_CHOICE_LEAF, ONE_CHOICE_GROUP)
         return next((reason for reason in known if reason.text == text), cls(text))
 
@@ -88,9 +92,11 @@ _MIN_SEPARATION = 0.02  # of the variance of the tastes' responsibilities
 _SEPARATION_BY_NOISE = 4  # over the number of lists; a split at random explains about 1 over that number
 _MIN_RELATIVE_GAIN = 0.03  # of an attribute's largest gain: among millions of people, even a trifle is significant
 _MIN_PEOPLE = 10  # in a leaf by attributes, since the test is an approximation for large samples
-# An update is tried every night, so it asks more of a new split: times the threshold, and the level of significance.
-_UPDATE_MARGIN, _UPDATE_LEVEL = 1.6, 0.001
-_MAX_LEAVES, _MAX_ATTRIBUTE_LEAVES = 48, 32
+# An update is tried every night, so it asks more of a new split.
+_UPDATE_MARGIN = 1.6  # times the threshold of a fresh fit
+_UPDATE_SIGNIFICANCE_LEVEL = 0.001  # for a question about an attribute
+_MAX_LEAVES = 48  # the most that `auto` takes
+_MAX_ATTRIBUTE_LEAVES = 32  # the most that it takes in a tree over attributes
 # These trade passes against the risk of stopping before a good split that lies below poor ones.
 _FIRST_SIZE = 11  # the leaves of the first tree, which is doubled until it is large enough
 _LOOK_AHEAD = 3  # the splits that must have been grown in vain
@@ -105,7 +111,7 @@ class Tastes(Protocol):
 
     @property
     def responsibilities(self) -> Array:
-        """[list, taste]"""
+        """The posterior of each list, as [list, taste]."""
 
     @property
     def reason(self) -> SizeReason: ...
@@ -113,6 +119,8 @@ class Tastes(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SizedTree:
+    """A grown tree, with the subtree that was chosen and why."""
+
     grown: Tree
     chosen: Tree  # a subtree of it
     split: str  # the rule that ran
@@ -124,7 +132,7 @@ class SizedTree:
 def grow_to_given_size(population: Population, options: FitOptions, earlier: EarlierTree | None = None) -> SizedTree:
     max_leaves = options.max_leaves if isinstance(options.max_leaves, int) else math.inf
     if options.split_on:
-        return _attribute_tree(population, bins_for(population), options, max_leaves, False, earlier)[0]
+        return _attribute_tree(population, bins_for(population), options, max_leaves, auto=False, earlier=earlier)[0]
     grower = _grower(pair_splitter(population, options), StoppingRule.of(options), options, earlier)
     tree = grower.grow(max_leaves)
     return SizedTree(tree, tree, grower.splitter.name, earlier_today=_earlier_today(grower))
@@ -136,7 +144,7 @@ def grow_to_auto_size(
     find_tastes: Callable[[Population], Tastes] | None,
     earlier: EarlierTree | None = None,
 ) -> SizedTree:
-    """Without `find_tastes`, rankings with gaps or ties are judged as strict ones are."""
+    """Grow a tree and choose its size. Without `find_tastes`, rankings with gaps or ties are judged as strict ones."""
     if options.split_on:
         return grow_significant(population, options, math.inf, earlier)
     grower = _grower(pair_splitter(population, options), StoppingRule.of(options), options, earlier)
@@ -151,17 +159,19 @@ def _grower(splitter: Splitter, stopping: StoppingRule, options: FitOptions, ear
 
 
 def _earlier_today(grower: Grower) -> Tree | None:
+    """In an update, the earlier tree with today's counts; otherwise None."""
     return grower.splitter.today if isinstance(grower.splitter, Incumbents) else None
 
 
 def _with_earlier_splits(sized: SizedTree, grower: Grower) -> SizedTree:
     """In an update, a split that just misses the test of size stays for as long as it explains about as much."""
     sized = replace(sized, earlier_today=_earlier_today(grower))
-    if not isinstance(grower.splitter, Incumbents) or grower.splitter.holding <= sized.chosen.questions.keys():
+    if not isinstance(grower.splitter, Incumbents) or grower.splitter.still_explaining <= sized.chosen.questions.keys():
         return sized
-    wanted = grower.splitter.holding | sized.chosen.questions.keys()
+    wanted = grower.splitter.still_explaining | sized.chosen.questions.keys()
     grown = grower.grow(max(len(sized.grown.leaves), len(wanted) + 1))
-    if len((chosen := grown.keeping(wanted)).leaves) <= len(sized.chosen.leaves):
+    chosen = grown.keeping(wanted)
+    if len(chosen.leaves) <= len(sized.chosen.leaves):
         return sized
     text = f"Kept {len(chosen.leaves)} leaves: an update keeps a question that explains about as much as it did."
     return replace(sized, grown=grown, chosen=chosen, reason=SizeReason(text))
@@ -183,6 +193,7 @@ def _grow_to_plateau(grower: Grower, prune: Callable[[Tree], Tree]) -> tuple[Tre
 
 
 def _against_single_mode(grower: Grower, margin: float) -> SizedTree:
+    """Keep the splits that gain more than a question would around a single mode."""
     unit = grower.splitter.population.unit
     if size := _clear_plateau(grower, margin):
         grown = grower.grow(size + 1)  # one more, to see the next question fall short on all the rows
@@ -235,7 +246,8 @@ def _clear_plateau(grower: Grower, margin: float) -> int | None:
 
 
 def _single_mode_reason(grown: Tree, chosen: Tree, unit: float, margin: float) -> SizeReason:
-    size, whole = counted(len(chosen.leaves), "leaf", "leaves"), grown.root.variability
+    size = counted(len(chosen.leaves), "leaf", "leaves")
+    whole = grown.root.variability
     further = [cell for cell in chosen.leaves if cell in grown.questions]
     if not further:
         why = "that is the most auto takes" if len(grown.leaves) == _MAX_LEAVES else "no further split is possible"
@@ -255,6 +267,7 @@ def _single_mode_reason(grown: Tree, chosen: Tree, unit: float, margin: float) -
 
 
 def _by_tastes(grower: Grower, tastes: Tastes, margin: float) -> SizedTree:
+    """Keep the splits that tell these tastes apart."""
     if tastes.responsibilities.shape[1] == 1:
         grown = grower.grow(2)
         reason = ONE_CHOICE_LEAF if tastes.reason.finding is SizeCause.ONE_CHOICE else ONE_TASTE_LEAF
@@ -294,8 +307,9 @@ def grow_significant(
     population: Population, options: FitOptions, max_leaves: float, earlier: EarlierTree | None = None
 ) -> SizedTree:
     """A tree over attributes that asks only significant questions."""
-    sized = _attribute_tree(population, bins_for(population), options, max_leaves, True, earlier)[0]
-    if (tree := sized.chosen).questions:
+    sized = _attribute_tree(population, bins_for(population), options, max_leaves, auto=True, earlier=earlier)[0]
+    tree = sized.chosen
+    if tree.questions:
         text = (
             f"Chose {len(tree.leaves)} leaves: each question divides the rankings better than chance would, allowing "
             "for the search, and further ones do not or add little."
@@ -313,17 +327,18 @@ def _attribute_tree(
     auto: bool,
     earlier: EarlierTree | None,
 ) -> tuple[SizedTree, AttributeSplitter]:
+    """Grow a tree over attributes. With `auto` it asks only significant questions that gain more than a trifle."""
     stopping = StoppingRule.of(options)
     if auto:
         min_weight = max(stopping.min_weight, _MIN_PEOPLE * population.unit)
         stopping = replace(stopping, min_weight=min_weight, min_relative_gain=_MIN_RELATIVE_GAIN)
         max_leaves = min(max_leaves, _MAX_ATTRIBUTE_LEAVES)
-    level = _UPDATE_LEVEL if earlier and auto else SIGNIFICANCE_LEVEL
+    level = _UPDATE_SIGNIFICANCE_LEVEL if earlier and auto else SIGNIFICANCE_LEVEL
     splitter = AttributeSplitter(population, bins, options, stopping.min_weight, auto, level)
     if not earlier and (sample := splitter.pilot_population()):
         # Whatever the size, only the sample's significant questions are likely to recur on all the rows.
         cheaply = FitOptions(split="screened", max_depth=options.max_depth)
-        piloted, pilot = _attribute_tree(sample, bins, cheaply, max_leaves, True, None)
+        piloted, pilot = _attribute_tree(sample, bins, cheaply, max_leaves, auto=True, earlier=None)
         splitter.expect(piloted.chosen, pilot)
     grower = _grower(splitter, stopping, options, earlier)
     tree = grower.grow(max_leaves)

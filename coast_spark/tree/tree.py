@@ -26,10 +26,12 @@ class Tree:
 
     @cached_property
     def cells(self) -> list[Cell]:
-        """Parents before children, yes before no."""
-        order, waiting = list[Cell](), list[Cell]([()])
+        """All the cells, with parents before children and yes before no."""
+        order: list[Cell] = []
+        waiting: list[Cell] = [()]
         while waiting:
-            order.append(cell := waiting.pop())
+            cell = waiting.pop()
+            order.append(cell)
             waiting.extend(reversed(self.children(cell)))
         return order
 
@@ -90,7 +92,8 @@ class Tree:
 
     def route(self, block: Block) -> Array:
         """Each ranking's index in `leaves`."""
-        index, numbers = {leaf: number for number, leaf in enumerate(self.leaves)}, np.zeros(len(block), np.intp)
+        index = {leaf: number for number, leaf in enumerate(self.leaves)}
+        numbers = np.zeros(len(block), np.intp)
         for leaf, rows in self.rows_by_leaf(block):
             numbers[rows] = index[leaf]
         return numbers
@@ -133,16 +136,20 @@ class BestSubtrees:
             least[cell] = np.array([tree.spread(cell)])
             if cell in tree.questions:
                 yes, no = (least.pop(child) for child in tree.children(cell))
-                costs, choice = np.full(len(yes) + len(no), np.inf), np.zeros(len(yes) + len(no), int)
+                costs = np.full(len(yes) + len(no), np.inf)
+                choice = np.zeros(len(yes) + len(no), int)  # for each size, the leaves on the yes side
                 costs[0] = tree.spread(cell)
                 for count, cost in enumerate(yes, 1):
                     sizes = np.flatnonzero(cost + no < costs[count : count + len(no)])
-                    costs[count + sizes], choice[count + sizes] = cost + no[sizes], count
-                least[cell], self._yes_leaves[cell] = costs, choice
+                    costs[count + sizes] = cost + no[sizes]
+                    choice[count + sizes] = count
+                least[cell] = costs
+                self._yes_leaves[cell] = choice
         self.variability = least[()]  # at index k - 1 for k leaves
 
     def with_leaves(self, count: int) -> Tree:
-        split, waiting = set[Cell](), list[tuple[Cell, int]]([((), min(count, len(self.variability)))])
+        split: set[Cell] = set()
+        waiting: list[tuple[Cell, int]] = [((), min(count, len(self.variability)))]
         while waiting:
             cell, count = waiting.pop()
             if count > 1:
@@ -152,8 +159,9 @@ class BestSubtrees:
         return self._tree.keeping(split)
 
     def weakest_links(self) -> list[tuple[int, float]]:
-        """(leaves, the least penalty that selects them), from the whole tree to the root: the lower convex hull."""
-        size, steps = len(self.variability), [(len(self.variability), 0.0)]
+        """The lower convex hull, as (leaves, the least penalty that selects them), from the whole tree to the root."""
+        size = len(self.variability)
+        steps = [(size, 0.0)]
         while size > 1:
             slopes = (self.variability[: size - 1] - self.variability[size - 1]) / np.arange(size - 1, 0, -1)
             size = int(np.argmax(slopes <= slopes.min() + 1e-12 * self.variability[0])) + 1

@@ -16,7 +16,8 @@ from tests.oracle import random_ranks
 
 needs_numba = pytest.mark.skipif(not importlib.util.find_spec("numba"), reason="Numba is not installed")
 RANKS = random_ranks(np.random.default_rng(0), 100, 6)
-PLAIN, WEIGHTED = dense_block(RANKS), dense_block(RANKS, np.arange(100.0))
+PLAIN = dense_block(RANKS)
+WEIGHTED = dense_block(RANKS, np.arange(100.0))
 WIDE = dense_block(random_ranks(np.random.default_rng(0), 200, 33))
 USES = {
     "count_unweighted": lambda: kernels.joint_counts(PLAIN, Pairs(6, True), np.arange(3), np.ones((4, 15))),

@@ -6,7 +6,7 @@ from tests.oracle import pair_vectors, random_ranks
 
 
 def subtrees(tree, cell=()):
-    """(leaves, variability) of every subtree."""
+    """The number of leaves and the variability of every subtree."""
     found = [(1, tree.counts[cell].weight / tree.root.weight * tree.counts[cell].variability)]
     if cell in tree.questions:
         yes, no = (subtrees(tree, child) for child in tree.children(cell))

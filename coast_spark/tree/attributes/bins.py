@@ -25,10 +25,11 @@ from ...runtime.errors import CoastError
 from ..gains import TIE, Criterion, allowed
 
 # Heuristics, with no record of tuning. More of any gives a finer search, for larger histograms or a slower driver.
-_QUANTILES, _CATEGORIES = 128, 1000  # the bins of a number with many values; the categories that a question may name
-_EVERY_SUBSET = 12  # categories, which can be divided in 2,047 ways
+_QUANTILE_BINS = 128  # the bins of a number with many values
+_MAX_NAMED_CATEGORIES = 1000  # the commonest categories, which a question may name
+_MAX_EXHAUSTIVE_CATEGORIES = 12  # up to so many categories, every division is tried: 2,047 at most
 _KEPT_SUBSETS = 64  # the best of those by variability, which are then judged by the criterion
-_AXES = 3  # the principal axes that more categories are ordered along
+_ORDERING_AXES = 3  # the principal axes that more categories are ordered along
 
 
 def _roundest_number(above: float, at_most: float) -> float:
@@ -55,7 +56,7 @@ def _roundest(attribute: Attribute, above: float, at_most: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """Of numbers or dates. Bin b holds the values from lows[b] to highs[b]."""
+    """The bins of a number or a date. Bin b holds the values from lows[b] to highs[b]."""
 
     attribute: Attribute
     lows: Array
@@ -65,10 +66,11 @@ class Ranges:
         return len(self.lows) + 1
 
     def of(self, values: Array) -> Array:
+        """The bin of each value."""
         return np.where(np.isnan(values), len(self.lows), np.searchsorted(self.lows[1:], values, side="right"))
 
     def condition(self, yes: Array, no: Array, if_missing: bool, saw_missing: bool) -> Condition:
-        """`yes` and `no` are bins that are not empty, without that of missing values."""
+        """The condition that tells two sides apart. `yes` and `no` are filled bins, without that of missing values."""
         if not len(yes):  # the question is only whether the value is missing
             return Condition(None, (), (), if_missing, saw_missing)
         below = _roundest(self.attribute, float(self.highs[yes.max()]), float(self.lows[no.min()]))
@@ -77,7 +79,7 @@ class Ranges:
 
 @dataclass(frozen=True, eq=False)
 class Categories:
-    """A bin for each of the commonest, then one for all the others, which no question names."""
+    """The bins of a category: one for each of the commonest, then one for all the others, which no question names."""
 
     attribute: Attribute
     codes: Array  # ascending
@@ -91,6 +93,7 @@ class Categories:
         return len(self.codes)
 
     def of(self, values: Array) -> Array:
+        """The bin of each value."""
         nearest = np.searchsorted(self.codes, values)
         is_named = np.append(self.codes, np.nan)[nearest] == values
         return np.where(is_named, nearest, self.others + np.isnan(values))
@@ -112,7 +115,7 @@ def _categories(attribute: Attribute, seen: SeenValues) -> Categories:
         )
     codes = np.array(sorted(seen.weights))
     weights = rounded(np.array([seen.weights[code] for code in codes.tolist()], float), 32)
-    commonest = codes[np.sort(np.argsort(-weights, kind="stable")[:_CATEGORIES])]
+    commonest = codes[np.sort(np.argsort(-weights, kind="stable")[:_MAX_NAMED_CATEGORIES])]
     return Categories(attribute, commonest, [seen.names[code] for code in commonest.tolist()])
 
 
@@ -123,13 +126,17 @@ def _quantiles(attribute: Attribute, values: Array, weights: Array) -> Ranges:
         return Ranges(attribute, np.array([-np.inf]), np.array([np.inf]))
     order = known[np.argsort(values[known], kind="stable")]
     reached = np.cumsum(rounded(weights[order], 24))
-    marks = np.unique(values[order[np.searchsorted(reached, reached[-1] * (np.arange(_QUANTILES) + 0.5) / _QUANTILES)]])
-    edges = np.array([_roundest(attribute, low, high) for low, high in zip(marks[:-1].tolist(), marks[1:].tolist())])
+    midpoints = np.unique(
+        values[order[np.searchsorted(reached, reached[-1] * (np.arange(_QUANTILE_BINS) + 0.5) / _QUANTILE_BINS)]]
+    )
+    edges = np.array(
+        [_roundest(attribute, low, high) for low, high in zip(midpoints[:-1].tolist(), midpoints[1:].tolist())]
+    )
     return Ranges(attribute, np.append(-np.inf, edges), np.append(np.nextafter(edges, -np.inf), np.inf))
 
 
 def _bins_of(attribute: Attribute, seen: SeenValues, sampled: Array, weights: Array) -> Bins:
-    """From the values seen in all the rows or, where a number has too many, from those of a sample."""
+    """An attribute's bins, from the values seen in all the rows or, where a number has too many, from a sample's."""
     if attribute.is_category:
         return _categories(attribute, seen)
     if seen.too_many or not 0 < len(seen.weights) <= EXACT_VALUES:
@@ -174,19 +181,21 @@ class _FilledBins:
     criterion: Criterion
 
     def gains(self, sides: Array, side_weights: Array) -> Array:
-        weight, by_side = float(self.weights.sum()), np.full(len(sides), -np.inf)
+        weight = float(self.weights.sum())
+        by_side = np.full(len(sides), -np.inf)
         usable = allowed(side_weights, weight, self.min_weight)
         by_side[usable] = self.criterion.gain(sides[usable], side_weights[usable], self.vectors.sum(axis=0), weight)
         return by_side
 
 
 def _first_best(gains: Array) -> int:
+    """The position of the first gain that ties with the best, or 0 if no split is allowed."""
     return int(np.argmax(gains >= gains.max() - abs(gains.max()) * TIE)) if gains.max() > -np.inf else 0
 
 
 def _best_cut(filled: _FilledBins, has_missing: bool) -> tuple[Array, float, int]:
-    """The yes side, its gain, and the number of cuts."""
-    count = len(filled.weights) - has_missing
+    """The best cut of ordered bins: its yes side, its gain, and the number of cuts that there were."""
+    count = len(filled.weights) - 1 if has_missing else len(filled.weights)
     sides, weights = np.cumsum(filled.vectors[: count - 1], axis=0), np.cumsum(filled.weights[: count - 1])
     flags = np.tri(count - 1, len(filled.weights), dtype=bool)
     if has_missing:  # they may also join any yes side, or be one of their own
@@ -203,7 +212,9 @@ class _Subsets:
     """Between-sides sums of squares from the Gram matrix G of the centred bins: s'Gs / (w_yes w_no), for flags s."""
 
     def __init__(self, filled: _FilledBins) -> None:
-        self.weights, self.min_weight, self.weight = filled.weights, filled.min_weight, float(filled.weights.sum())
+        self.weights = filled.weights
+        self.min_weight = filled.min_weight
+        self.weight = float(filled.weights.sum())
         centred = filled.vectors - np.outer(filled.weights, filled.vectors.sum(axis=0) / self.weight)
         self.gram = rounded(centred @ centred.T, 32)  # the last bits depend on the order of the rows
 
@@ -215,25 +226,32 @@ class _Subsets:
         return self._merits(((flags @ self.gram) * flags).sum(axis=1), flags @ self.weights)
 
     def every(self) -> Array:
+        """The best subsets of all that there are, as rows of flags."""
         count = len(self.weights)
         flags = (np.arange(1, 2 ** (count - 1))[:, None] >> np.arange(count) & 1).astype(bool)
         return flags[np.argsort(-self.merits(flags), kind="stable")[:_KEPT_SUBSETS]]
 
     def _improved(self, flags: Array) -> Array:
-        flags, merit = flags.copy(), self.merits(flags[None])[0]
+        """The subset after moving one category at a time, for as long as that helps."""
+        flags = flags.copy()
+        merit = self.merits(flags[None])[0]
         for _ in range(2 * len(flags)):
-            signs, pulls = 1.0 - 2 * flags, self.gram @ flags
+            signs = 1.0 - 2 * flags
+            pulls = self.gram @ flags
             squares = pulls @ flags + 2 * signs * pulls + self.gram.diagonal()
             moved = self._merits(squares, self.weights @ flags + signs * self.weights)
             best = _first_best(moved)
             if moved[best] <= merit * (1 + 1e-9):
                 break
-            flags[best], merit = not flags[best], moved[best]
+            flags[best] = not flags[best]
+            merit = moved[best]
         return flags
 
     def searched(self) -> Array:
-        roots, count = np.sqrt(self.weights), len(self.weights)
-        axes = np.linalg.eigh(self.gram / np.outer(roots, roots))[1][:, : -_AXES - 1 : -1]
+        """The best subsets that local search finds, from single categories and from cuts along the main axes."""
+        roots = np.sqrt(self.weights)
+        count = len(self.weights)
+        axes = np.linalg.eigh(self.gram / np.outer(roots, roots))[1][:, : -_ORDERING_AXES - 1 : -1]
         starts = [np.eye(count, dtype=bool)]
         starts += [np.tri(count - 1, count, dtype=bool)[:, np.argsort(np.argsort(axis / roots))] for axis in axes.T]
         return np.stack([self._improved(flags[_first_best(self.merits(flags))]) for flags in starts])
@@ -241,7 +259,7 @@ class _Subsets:
 
 def _best_subset(filled: _FilledBins) -> tuple[Array, float]:
     subsets = _Subsets(filled)
-    flags = subsets.every() if len(filled.weights) <= _EVERY_SUBSET else subsets.searched()
+    flags = subsets.every() if len(filled.weights) <= _MAX_EXHAUSTIVE_CATEGORIES else subsets.searched()
     gains = filled.gains(flags @ filled.vectors, flags @ filled.weights)
     best = _first_best(gains)
     return flags[best], float(gains[best])
@@ -260,7 +278,7 @@ def _named_side(bins: Categories, yes: Array, no: Array, weights: Array) -> Arra
 
 
 def _log_subsets(count: int, size: int) -> float:
-    """Of the subsets of this size, times the sizes that there are."""
+    """The logarithm of the number of subsets of this size, times the number of sizes that there are."""
     from scipy.special import gammaln
 
     return float(gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1) + np.log(count / 2))
@@ -273,7 +291,8 @@ def best_bin_split(
     if is_filled.sum() < 2:
         return None
     filled = _FilledBins(weights[is_filled], vectors[is_filled], min_weight, criterion)
-    has_missing, yes = bool(is_filled[-1]), np.zeros(len(weights), bool)
+    has_missing = bool(is_filled[-1])
+    yes = np.zeros(len(weights), bool)
     if isinstance(bins, Categories):
         yes[is_filled], gain = _best_subset(filled)
         yes = _named_side(bins, yes, is_filled & ~yes, weights)

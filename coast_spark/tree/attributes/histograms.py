@@ -25,13 +25,13 @@ from ...runtime.arrays import Array, offsets_of, slices, slices_costing
 from .bins import Bins
 
 _SMALL_ANSWERS = 2**22  # rankings times pairs, up to which one matrix of them is quicker than a count for each bin
-_COVARIANCE_PAIRS = 4096  # a heuristic: more give a steadier covariance, for more of the driver's time
-_BLOCK_CELLS = 2**25  # large, since a count for one bin has a fixed cost
+_COVARIANCE_PAIRS = 4096  # the pairs that a covariance is over; a heuristic: more are steadier, and slower
+_BLOCK_CELLS = 2**25  # blocks are joined to this size, since a count for one bin has a fixed cost
 
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """A row for each bin."""
+    """The sums of one cell's rankings, with a row for each bin of one attribute."""
 
     weights: Array
     squares: Array  # what its people add to the variance of a sum: their number, or their squared survey weights
@@ -43,7 +43,7 @@ class Histogram:
         return Histogram(self.weights + other.weights, self.squares + other.squares, self.norms + other.norms, sums)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Whole counts travel in the narrowest type that holds them."""
+        """Pickle whole counts in the narrowest type that holds them."""
         fits = self.sums.min() >= 0 and self.sums.max() < 2**32
         narrow = self.sums.astype(np.min_scalar_type(int(self.sums.max()))) if fits else self.sums
         sums = narrow if np.array_equal(narrow, self.sums) else self.sums
@@ -59,6 +59,8 @@ def _summed_by(labels: Array, count: int, weights: Array, vectors: Any) -> Array
 
 @dataclass(frozen=True)
 class PairSpace:
+    """Rankings as vectors with a number for each pair of items."""
+
     pairs: Pairs
 
     @property
@@ -77,7 +79,8 @@ class PairSpace:
         rankings = block.with_attributes(None).marked(None)
         for labels, count in labelings:
             in_order = rankings.take(np.argsort(labels.astype(np.uint16), kind="stable"))
-            offsets, sums = offsets_of(np.bincount(labels, minlength=count)), np.zeros((count, self.width))
+            offsets = offsets_of(np.bincount(labels, minlength=count))
+            sums = np.zeros((count, self.width))
             for label in np.flatnonzero(np.diff(offsets)).tolist():
                 sums[label] = yes_counts(in_order.take(slice(offsets[label], offsets[label + 1])), self.pairs)
             yield sums
@@ -92,13 +95,14 @@ class PairSpace:
         return np.random.default_rng(0).permutation(self.pairs.m)[:_COVARIANCE_PAIRS].copy()
 
     def each_vector(self, block: Block) -> Array:
-        first, second, dense = self.pairs.first[self.kept], self.pairs.second[self.kept], block.dense()
+        first, second = self.pairs.first[self.kept], self.pairs.second[self.kept]
+        dense = block.dense()
         return (dense.before(first, second).astype(float) - dense.before(second, first)).T
 
 
 @dataclass(frozen=True)
 class RankSpace:
-    """An item's number is its wins less its losses, over the root of the number of items."""
+    """Rankings as vectors with a number for each item: its wins less its losses, over the root of the item count."""
 
     width: int
 
@@ -160,13 +164,16 @@ class _HistogramTask:
         return attribute * len(self.cells) + cell
 
     def _of_block(self, block: Block) -> Iterator[tuple[int, Histogram]]:
-        weights, answers, free = block.row_weights, Answers(block, ()), np.ones(len(block), bool)
+        weights = block.row_weights
+        answers = Answers(block, ())
+        free = np.ones(len(block), bool)  # the rows that no deeper cell has taken
         squares = weights * block.to_rankings(block.by_person(weights)) if self.survey else weights
         for number, cell in enumerate(self.cells):
             rows = np.flatnonzero(answers.inside(cell) & free)
             if not len(rows):
                 continue
-            free[rows], part = False, block.take(rows)
+            free[rows] = False
+            part = block.take(rows)
             assert part.attributes is not None
             labelings = [(bins.of(part.attributes[attribute]), len(bins)) for attribute, bins in self.bins.items()]
             amounts = weights[rows], squares[rows], weights[rows] * self.space.norms(part)
@@ -197,7 +204,7 @@ def _one_pass(population: Population, task: _HistogramTask) -> Iterator[tuple[Ce
 def histograms(
     population: Population, space: Space, bins: Sequence[Bins], cells: Iterable[Cell]
 ) -> Iterator[tuple[Cell, int, Histogram]]:
-    """Of each cell and attribute, in as few passes as the memory budget allows."""
+    """Yield the histogram of each cell and attribute, in as few passes as the memory budget allows."""
     cells = sorted(cells, key=len, reverse=True)
     sizes = np.array([8 * space.width * len(attribute_bins) for attribute_bins in bins])
     for attributes in slices_costing(sizes, PASS_BYTES):

@@ -26,8 +26,8 @@ from .histograms import Space
 
 # Heuristics, with no record of tuning. The benchmark `attribute_rules` measures how often noise alone gets a split.
 _COVARIANCE_PEOPLE = 320
-"""Enough for the eigenvalues. Fewer make the leading ones too large, which errs on the safe side."""
-_COVARIANCE_NUMBERS = 2**23  # in the vectors of those people's rankings
+"""The people whom a covariance is estimated from. Fewer make its leading eigenvalues too large, which is safe."""
+_COVARIANCE_NUMBERS = 2**23  # the most in the vectors of those people's rankings
 _MIN_CELL_PEOPLE = 30  # a cell with fewer in the sample takes the covariance of the whole population
 _MIN_CORRELATION_PEOPLE = 10  # with fewer, a person's rankings are taken to be copies, which is the safe side
 
@@ -68,7 +68,7 @@ class Covariance:
         return float(np.clip((t * size - cumulants).max() * 2 * variance / size**2, 0, 1))
 
     def log_tail(self, statistic: float, degrees_of_freedom: int, extra_variance: float) -> float:
-        """The least of K(t) - t T, with K the cumulant generating function."""
+        """Chernoff's bound on the log p-value: the least of K(t) - t T, with K the cumulant generating function."""
         t = (1 - np.geomspace(1e-4, 1, 400)) / (2 * self.eigenvalues.max())
         t = np.concatenate([t, t[0] * np.geomspace(1e-4, 0.03, 100)])
         cumulants = (
@@ -91,16 +91,19 @@ class BinSums:
     vectors: Array
 
     def merged(self, flags: Array) -> BinSums:
-        """A bin for each row of flags."""
+        """The sums with a bin for each row of flags."""
         return BinSums(flags @ self.weights, flags @ self.squares, flags @ self.vectors)
 
 
 def _test_between(bins: BinSums, trace: float, covariance: Covariance, discount: float) -> Significance:
+    """Test whether these bins' mean vectors differ, by the statistic T of the module's docstring."""
     filled = bins.weights > 0
     weights = bins.weights[filled]
-    people, means = weights**2 / bins.squares[filled], bins.vectors[filled] / weights[:, None]
+    people = weights**2 / bins.squares[filled]
+    means = bins.vectors[filled] / weights[:, None]
     gaps = means - people @ means / people.sum()
-    statistic, degrees_of_freedom = float(people @ np.einsum("bp,bp->b", gaps, gaps)) / trace, len(weights) - 1
+    statistic = float(people @ np.einsum("bp,bp->b", gaps, gaps)) / trace
+    degrees_of_freedom = len(weights) - 1
     extra_variance = covariance.length_variance * float(
         ((1 - people / people.sum()) ** 2 / np.maximum(people, 1)).sum()
     )
@@ -111,7 +114,7 @@ def _test_between(bins: BinSums, trace: float, covariance: Covariance, discount:
 def significance_of(
     split: BinSplit, bins: BinSums, norm: float, covariance: Covariance, kept: Array, unordered: bool
 ) -> Significance:
-    """`norm` is the cell's sum of squared lengths, and `kept` the coordinates that `covariance` has."""
+    """Test a split. `norm` is the cell's sum of squared lengths, and `kept` the coordinates that `covariance` has."""
     mean = bins.vectors.sum(axis=0) / bins.weights.sum()
     trace = norm / bins.weights.sum() - float(mean @ mean)
     if trace <= 1e-12:
@@ -134,7 +137,8 @@ def _intraclass_correlation(sums: Array, own_norms: Array, totals: Array, own_sq
     For each person: the weighted sum of their centred vectors, the sum of those terms' squared lengths, their weight,
     and the sum of their squared weights.
     """
-    products, pairs = np.einsum("rp,rp->r", sums, sums) - own_norms, totals**2 - own_squares
+    products = np.einsum("rp,rp->r", sums, sums) - own_norms
+    pairs = totals**2 - own_squares
     variance = own_norms.sum() / own_squares.sum()
     if pairs.sum() <= 0 or variance <= 0:
         return 1.0
@@ -144,17 +148,19 @@ def _intraclass_correlation(sums: Array, own_norms: Array, totals: Array, own_sq
 
 
 def covariance_of_people(in_cell: Block, sample: Block, space: Space, by_user: bool) -> tuple[Covariance, float]:
-    """From the part of the sample in a cell; with the correlation of one person's rankings, 1 where each has one."""
+    """The covariance of the sampled people in a cell, and the correlation of one person's rankings (1 if each has
+    one)."""
     people = in_cell if in_cell.n_people >= _MIN_CELL_PEOPLE else sample
     if not by_user:
         few = people.at_most(_COVARIANCE_PEOPLE)
         return Covariance.of(space.each_vector(few), rounded(few.row_weights, 24)), 1.0
     few = people.take_people(slice(_COVARIANCE_PEOPLE)).at_most(_COVARIANCE_NUMBERS // len(space.kept))
-    vectors, weights = space.each_vector(few), rounded(few.row_weights, 24)
+    vectors = space.each_vector(few)
+    weights = rounded(few.row_weights, 24)
     terms = (vectors - weights @ vectors / weights.sum()) * weights[:, None]
     sums, totals = few.by_person(terms), few.by_person(weights)
     own_norms = few.by_person(np.einsum("rp,rp->r", terms, terms))
     correlation = _intraclass_correlation(sums, own_norms, totals, few.by_person(weights**2))
-    return Covariance.of(
-        sums / totals[:, None], totals
-    ), correlation if few.n_people >= _MIN_CORRELATION_PEOPLE else 1.0
+    if few.n_people < _MIN_CORRELATION_PEOPLE:
+        correlation = 1.0
+    return Covariance.of(sums / totals[:, None], totals), correlation

@@ -32,7 +32,8 @@ from .significance import BinSums, Covariance, covariance_of_people, significanc
 
 SIGNIFICANCE_LEVEL = 0.05  # the conventional one, for each cell; shared among the attributes by Bonferroni's rule
 # Heuristics that trade the size of a pass against the risk of missing the best question.
-_EXACT_NUMBERS, _EXACT_IN_PROCESS = 2**21, 2**24  # bins times pairs, up to which `auto` is `exact`
+_MAX_EXACT_SIZE = 2**21  # bins times pairs, up to which `auto` is `exact`
+_MAX_EXACT_SIZE_IN_PROCESS = 2**24  # the same, where the driver has every ranking
 _SHORTLIST = 3  # the attributes whose best question `screened` counts exactly
 
 
@@ -52,8 +53,14 @@ def _rule_name(population: Population, bins: list[Bins], asked: str) -> str:
             f"split='exact' would count {len(population.pairs):,} pairs for each of {max(map(len, bins)):,} values of "
             "an attribute. Give split='screened', or fewer tree_items."
         )
-    most = _EXACT_IN_PROCESS if population.sample("lists", representative=False).is_everything else _EXACT_NUMBERS
-    return asked if asked != "auto" else "exact" if sum(sizes) <= most else "screened"
+    most = (
+        _MAX_EXACT_SIZE_IN_PROCESS
+        if population.sample("lists", representative=False).is_everything
+        else _MAX_EXACT_SIZE
+    )
+    if asked != "auto":
+        return asked
+    return "exact" if sum(sizes) <= most else "screened"
 
 
 class AttributeSplitter(Splitter):
@@ -66,10 +73,14 @@ class AttributeSplitter(Splitter):
         significant_only: bool,
         level: float,
     ) -> None:
-        self.population, self.name = population, _rule_name(population, bins, options.split)
-        self._bins, self._min_weight, self._significant_only = bins, min_weight, significant_only
+        self.population = population
+        self.name = _rule_name(population, bins, options.split)
+        self._bins = bins
+        self._min_weight = min_weight
+        self._significant_only = significant_only
         self._level = level
-        self._is_exact, self._criterion = self.name == "exact", CRITERIA[options.criterion]
+        self._is_exact = self.name == "exact"
+        self._criterion = CRITERIA[options.criterion]
         self._space: Space = PairSpace(population.pairs) if self._is_exact else RankSpace(len(population.items))
         self._first_cells: list[Cell] = [()]
         self._counts: dict[Cell, Counts] = {}
@@ -77,7 +88,8 @@ class AttributeSplitter(Splitter):
 
     def pilot_population(self) -> Population | None:
         """The sample to grow a pilot tree on, or None where passes are too cheap for that to pay."""
-        whole, sample = self.population, self.population.sample()
+        whole = self.population
+        sample = whole.sample()
         if sample.is_everything or whole.engine.name == "local":
             return None
         block = sample.block.weighted(sample.block.row_weights / sample.block.row_weights.mean())
@@ -118,8 +130,10 @@ class AttributeSplitter(Splitter):
 
     def _shortlists(self, cells: list[Cell]) -> dict[Cell, list[_AttributeSplit]]:
         """Each cell's best splits by its histograms, best first, and at most one for an attribute."""
-        population, kept = self.population, 1 if self._is_exact else _SHORTLIST
-        sample, shortlists = population.sample().block, {cell: list[_AttributeSplit]() for cell in cells}
+        population = self.population
+        kept = 1 if self._is_exact else _SHORTLIST
+        sample = population.sample().block
+        shortlists: dict[Cell, list[_AttributeSplit]] = {cell: [] for cell in cells}
         by_user = bool(population.by_user)
         covariances = {
             cell: covariance_of_people(sample.take(rows_in(sample, cell)), sample, self._space, by_user)
@@ -135,12 +149,15 @@ class AttributeSplitter(Splitter):
     def _split_by(
         self, attribute: int, histogram: Histogram, covariance: Covariance, correlation: float
     ) -> _AttributeSplit | None:
-        """`correlation` is that between two rankings of one person."""
-        bins, weights, vectors = self._bins[attribute], histogram.weights, self._space.vectors_of(histogram)
+        """An attribute's best split, with its test. `correlation` is that between two rankings of one person."""
+        bins = self._bins[attribute]
+        weights = histogram.weights
+        vectors = self._space.vectors_of(histogram)
         criterion = self._criterion if self._is_exact else CRITERIA["variability"]
         if (best := best_bin_split(bins, weights, vectors, criterion, self._min_weight)) is None:
             return None
-        norm, unordered = float(histogram.norms.sum()), isinstance(bins, Categories)
+        norm = float(histogram.norms.sum())
+        unordered = isinstance(bins, Categories)
         if_independent = weights * self.population.ranking_unit
         sums = BinSums(weights, correlation * histogram.squares + (1 - correlation) * if_independent, vectors)
         test = significance_of(best, sums, norm, covariance, self._space.kept, unordered)
@@ -149,11 +166,15 @@ class AttributeSplitter(Splitter):
         return _AttributeSplit((attribute, best.condition), best.gain, is_significant, test.signal_share, yes)
 
     def _counts_in(self, histogram: Histogram, bins: Array) -> Counts:
-        yes, weight = histogram.sums[bins].sum(axis=0, dtype=float), histogram.weights[bins].sum()
+        yes = histogram.sums[bins].sum(axis=0, dtype=float)
+        weight = histogram.weights[bins].sum()
         return self.population.pairs.counts(yes, weight)
 
     def _best_first(self, splits: list[_AttributeSplit]) -> list[_AttributeSplit]:
-        """Equal merits go to the earlier attribute. The more values one has, the more of its gain is noise."""
+        """The usable splits, best first. Equal merits go to the earlier attribute.
+
+        The more values an attribute has, the more of its gain is noise.
+        """
 
         def merit(split: _AttributeSplit) -> float:
             return comparable(split.gain * (split.signal_share if self._significant_only else 1))
