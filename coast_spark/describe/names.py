@@ -23,7 +23,7 @@ _MIN_VALUE_GAP = 0.08
 _EXAMPLES = 20  # of a segment's most favoured items, among which one with that value is sought
 _MIN_KEPT_SCORE = 0.4  # the same, for an item of the name that a segment had before an update
 _KEPT_AMONG = 20  # of the strongest items
-_SCATTER = "scattered lists with little in common"
+SCATTER_NAME = "scattered lists with little in common"
 
 
 def titled(name: str, of: str, segment_id: object) -> str:
@@ -70,7 +70,7 @@ class _Namer:
         if segment.is_everyone:
             return ["everyone"]
         if segment.kind == "scatter":
-            return [_SCATTER]
+            return [SCATTER_NAME]
         if segment.kind == "copies":
             if len(segment.parts) > 1 or not order:
                 return [f"copies of {counted(len(segment.parts), 'list')}"]
@@ -170,7 +170,9 @@ def automatic_names(
     by_name: dict[str, list[int]] = defaultdict(list)
     for index, its_phrases in enumerate(phrases):
         by_name[", ".join(its_phrases)].append(index)
-    for namesakes in (indexes for name, indexes in by_name.items() if len(indexes) > 1 and name != _SCATTER):
+    for namesakes in by_name.values():
+        if len(namesakes) == 1 or segments[namesakes[0]].kind == "scatter":
+            continue
         for index, place in zip(namesakes, namer.tie_breakers([orders[index] for index in namesakes])):
             if place:
                 phrases[index] = [phrases[index][0], place]

@@ -17,7 +17,9 @@ from .text import comparison_sentences, rankers
 _MIN_DRIFT_SCALE = 0.1  # a heuristic, which keeps the bars of quiet days short
 _OPEN_ALERTS, _RISERS, _FALLERS, _IN_A_SEGMENT = 6, 6, 4, 3
 _OTHERS = -1  # the segments that have no row of their own
+
 ItemChangeRow = Mapping[str, Any]
+MEAN_PLACE = "mean place"  # the `measure` of a row whose amounts are places; those of any other row are shares
 
 
 @dataclass(frozen=True)
@@ -116,12 +118,13 @@ def _flows(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) ->
 
 
 def _rise(change: ItemChangeRow) -> float:
-    """A lower place is a higher one."""
-    return (change["after"] - change["before"]) * (-1 if "place" in change["measure"] else 1)
+    """How far an item rose: the gain in its share, or the drop in the number of its place."""
+    difference = change["after"] - change["before"]
+    return -difference if change["measure"] == MEAN_PLACE else difference
 
 
 def _amount(change: ItemChangeRow, when: str) -> str:
-    return f"{change[when]:.1f}" if "place" in change["measure"] else percent(change[when])
+    return f"{change[when]:.1f}" if change["measure"] == MEAN_PLACE else percent(change[when])
 
 
 def _risers_and_fallers(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) -> Iterator[Html]:

@@ -28,7 +28,7 @@ from .charts import SegmentCharts
 from .item_index import item_index
 from .markup import Html, bullets, folded, note, notebook_box, style_sheet, tag
 from .sections import first_screen, tree_of_questions
-from .text import explanation_sentences, labeller, ranking_start
+from .text import explanation_reasons, explanation_verdict, labeller, ranking_start
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _FIGURE_SIZE = (3.5, 3.3)  # inches: at a phone's width, its text keeps its size
@@ -165,7 +165,7 @@ def _oddest_rankings(profile: ModelProfile, block: Block) -> Html:
     for row in range(len(block)):
         explanation = explain(profile, scorer, block.take(slice(row, row + 1)), 2)
         if explanation["anomaly_p_value"] <= _ODD_P_VALUE:
-            _, verdict, *reasons = explanation_sentences(explanation)
+            verdict, reasons = explanation_verdict(explanation), explanation_reasons(explanation)
             label = labeller(explanation.get("labels"))
             ranking = ranking_start([list(map(label, tier)) for tier in explanation["ranking"]], _QUOTED_ITEMS)
             quoted.append(tag("div", tag("p", tag("b", ranking)), note(verdict), bullets(reasons), class_="card"))

@@ -48,11 +48,19 @@ def _leaf_distance(leaf: SegmentProfile) -> str:
     return f"reversing {_number(leaf.reversed_pairs)} of the {_number(counts.stated_pairs)} pairs they state in"
 
 
+def _pairs_text(count: float) -> str:
+    """A mean number of pairs, with no decimal place where that would be 0: '1 pair', '6 pairs', '2.5 pairs'."""
+    tenths = round(float(count), 1)
+    if 1 <= count < 100 and tenths.is_integer():
+        return counted(int(tenths), "pair")
+    return f"{_number(count)} pairs"
+
+
 def _reversals(segments: Sequence[SegmentProfile]) -> str:
+    """How many of its stated pairs an average ranking reverses against its segment's median, in words."""
     reversed_pairs = sum(segment.share * segment.reversed_pairs for segment in segments)
     stated = sum(segment.share * segment.counts.stated_pairs for segment in segments)
-    pairs = f"{_number(stated).removesuffix('.0')} pairs"
-    return f"{_number(reversed_pairs)} of the {'1 pair' if pairs == '1 pairs' else pairs} that it puts in order"
+    return f"{_number(reversed_pairs)} of the {_pairs_text(stated)} that it puts in order"
 
 
 def _group_size(fitted: Fitted, group: SegmentProfile) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..count.cells import Cell
 from ..describe.contrasts import Contrast
 from ..describe.items import DistinctiveItem, Metric
-from ..describe.names import titled
+from ..describe.names import SCATTER_NAME, titled
 from ..describe.profile import HIGHLIGHTS, ModelProfile, SegmentProfile
 from ..detect.verdict import as_keywords
 from ..model.fitted import Fitted
@@ -46,10 +46,14 @@ def _ranking_text(tiers: Sequence[Sequence[object]], most: int = 12) -> str:
 
 
 def ranking_start(tiers: Sequence[Sequence[object]], most: int) -> str:
-    """Only its first few items, however they are tied."""
-    steps = [f" {'=' if place else '>'} {item}" for tier in tiers for place, item in enumerate(tier)]
-    rest = f" ... ({len(steps) - most:,} more)" * (len(steps) > most)
-    return "".join(steps[:most]).removeprefix(" > ") + rest or "(nothing ranked)"
+    """The first few items of a ranking as text, however they are tied."""
+    steps: list[str] = []
+    for tier in tiers:
+        for place, item in enumerate(tier):
+            separator = " > " if place == 0 else " = "
+            steps.append(f"{separator}{item}" if steps else f"{item}")
+    rest = f" ... ({len(steps) - most:,} more)" if len(steps) > most else ""
+    return ("".join(steps[:most]) + rest) or "(nothing ranked)"
 
 
 def coverage(fitted: Fitted) -> str:
@@ -156,7 +160,7 @@ def _set_apart_caveat(profile: ModelProfile) -> str | None:
     shares: dict[str | None, float] = defaultdict(float)
     for group in profile.set_apart("group"):
         shares[group.source.kind] += group.share
-    kinds = {"copies": "copies of a list", "scatter": "scattered lists with little in common"}
+    kinds = {"copies": "copies of a list", "scatter": SCATTER_NAME}
     parts = [
         f"{words}, {percent(shares[kind])} of {rankers(profile.fitted)}"
         for kind, words in kinds.items()
@@ -204,7 +208,7 @@ def _places_sentences(fitted: Fitted, contrast: Contrast) -> str:
         for row in contrast.items[:2]
         if f"{row['rank']:.1f}" != f"{row['other_rank']:.1f}"
     ]
-    text = f"Compared with everyone else, they rank {' and '.join(clauses)}." if clauses else ""
+    sentences = [f"Compared with everyone else, they rank {' and '.join(clauses)}."] if clauses else []
     for row in contrast.pairs[:1]:
         who, share, other_share = "", percent(row["share"]), percent(row["other_share"])
         if fitted.spec.unranked == "unknown":
@@ -212,8 +216,8 @@ def _places_sentences(fitted: Fitted, contrast: Contrast) -> str:
             share, other_share = percent(row["share_of_stated"]), percent(row["other_share_of_stated"])
         if share != other_share:
             first, second = fitted.label(row["first"]), fitted.label(row["second"])
-            text += f" {who}{share} put {first} before {second}, against {other_share} of the rest."
-    return text.strip() or "They rank as everyone else does."
+            sentences.append(f"{who}{share} put {first} before {second}, against {other_share} of the rest.")
+    return " ".join(sentences) or "They rank as everyone else does."
 
 
 def contrast_text(fitted: Fitted, segment: SegmentProfile, most: int = HIGHLIGHTS) -> str:
@@ -361,14 +365,19 @@ def comparison_sentences(result: ComparisonSummary, a: str = "A", b: str = "B", 
 # An explanation
 
 
-def explanation_sentences(result: ExplanationSummary) -> list[str]:
-    label = labeller(result.get("labels"))
+def explanation_verdict(result: ExplanationSummary) -> str:
+    """How odd the ranking is, and which segment it is judged against."""
     whom = ": ".join(filter(None, [result["judged_against"], result["segment_name"]]))
-    lines = [
-        _ranking_text([list(map(label, tier)) for tier in result["ranking"]]),
+    return printable(
         f"Anomaly score {result['anomaly_score']:.1f}: {percent(result['anomaly_p_value'])} of ordinary "
-        f"rankings are at least this odd. It is judged against the rankers most like it ({whom}).",
-    ]
+        f"rankings are at least this odd. It is judged against the rankers most like it ({whom})."
+    )
+
+
+def explanation_reasons(result: ExplanationSummary) -> list[str]:
+    """A sentence for the ranking's unknown items, for each rare item, and for each unusual pair."""
+    label = labeller(result.get("labels"))
+    lines = []
     if new := result["new_items"]:
         lines.append(f"The model does not know {listed(new)}, so the score is of the other items.")
     for rare in result["items"]:
@@ -376,11 +385,19 @@ def explanation_sentences(result: ExplanationSummary) -> list[str]:
         lines.append(f"It lists {label(rare['item'])}, which {listers} of them do.")
     for row in result["pairs"]:
         agree, disagree = percent(row["agree"]), percent(row["disagree"])
-        rarity = f"{agree} of them do, and {disagree} do the reverse"
         if result["pairs_are_estimates"]:
             rarity = f"their fitted taste gives that a chance of {agree}"
+        else:
+            rarity = f"{agree} of them do, and {disagree} do the reverse"
         lines.append(f"It puts {label(row['first'])} before {label(row['second'])}; {rarity}.")
     return list(map(printable, lines))
+
+
+def explanation_sentences(result: ExplanationSummary) -> list[str]:
+    """A printed explanation: the ranking, the verdict and the reasons."""
+    label = labeller(result.get("labels"))
+    ranking = _ranking_text([list(map(label, tier)) for tier in result["ranking"]])
+    return [printable(ranking), explanation_verdict(result), *explanation_reasons(result)]
 
 
 # An inspection: how a table would be read

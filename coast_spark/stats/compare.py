@@ -70,6 +70,8 @@ LEAST_OBSERVATIONS = 10  # a side, since the tests are asymptotic
 _MOST_SEGMENTS = 100  # that are told apart, in the test of people's shares of them
 _LEVEL = 0.05  # the conventional one: for whether the sides were shown the same items, and for naming a changed item
 _THROUGH_A_MODEL = ("depth_p_value", "share_p_value", "group_p_value")
+# The tests that the overall p-value may combine, by their keys in the summary.
+_TESTS = (*_THROUGH_A_MODEL, "rank_p_value", "listed_p_value", "order_p_value")
 
 
 class TooFewToSetApartError(CoastError):
@@ -414,7 +416,7 @@ def compare(
         if "listed" in sums.vectors:
             found |= _of_lists(sums.vectors, populations[0].items)
 
-    tests = [name for name in found if name.endswith("_p_value") and name not in ("shown_p_value", *uncounted)]
+    tests = [name for name in _TESTS if name in found and name not in uncounted]
     tests = ["rank_p_value"] if shown_differs(cast(ComparisonSummary, found)) else tests
     summary = cast(
         ComparisonSummary,
