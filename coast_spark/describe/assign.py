@@ -26,9 +26,9 @@ class Assigner:
 
     shape: Tree
     attributes: list[Attribute | None]  # None for those that no question is about
-    of_leaves: pa.Table  # the columns to add, with a row for each leaf
-    skip: bool
-    source: str = ""
+    leaf_columns: pa.Table  # the columns to add, with a row for each leaf
+    skip: bool  # whether an invalid row gets nulls and a reason, instead of raising
+    source: str = ""  # the table's name, for errors
 
     @classmethod
     def of(cls, profile: ModelProfile, top: int, options: ReadOptions) -> Assigner:
@@ -57,8 +57,10 @@ class Assigner:
         return cls(fitted.tree.shape(), attributes, pa.table(columns), options.on_invalid == "skip")
 
     def __call__(self, located: LocatedBatch) -> list[pa.Array]:
+        """The added columns for one batch."""
         batch = located.batch
-        values, problems = np.full((len(self.attributes), len(batch)), np.nan), dict[int, str]()
+        values = np.full((len(self.attributes), len(batch)), np.nan)
+        problems: dict[int, str] = {}
         for index, attribute in enumerate(self.attributes):
             if attribute:
                 values[index], causes = attribute.read(batch.column(attribute.name))
@@ -68,12 +70,18 @@ class Assigner:
         if problems and not self.skip:
             raise invalid_batch_error(self.source, located, problems)
         people = Dense(np.zeros((0, len(batch)), np.uint8), attributes=values)
-        leaves = pa.array(self.shape.route(people), mask=np.isin(np.arange(len(batch)), list(problems)))
+        is_invalid = np.isin(np.arange(len(batch)), list(problems))
+        leaves = pa.array(self.shape.route(people), mask=is_invalid)
         reasons = [texts_by_row(problems, len(batch))] if self.skip else []
-        return [column.combine_chunks().take(leaves) for column in self.of_leaves.columns] + reasons
+        return [column.combine_chunks().take(leaves) for column in self.leaf_columns.columns] + reasons
 
     def added_to(self, table: Table, prefix: str) -> tuple[Table, list[str]]:
+        """The table with the leaf's columns added, and their names."""
         names = [attribute.name for attribute in self.attributes if attribute]
         check_attributes(table, names)
-        added = named_for(table, pa.schema([*self.of_leaves.schema, *[(REASON, pa.string())] * self.skip]), prefix, ())
-        return table.extend(names or table.columns[:1], added, replace(self, source=table.name), iter), added.names
+        fields = list(self.leaf_columns.schema)
+        if self.skip:
+            fields.append(pa.field(REASON, pa.string()))
+        added = named_for(table, pa.schema(fields), prefix, ())
+        inputs = names or table.columns[:1]
+        return table.extend(inputs, added, replace(self, source=table.name), iter), added.names

@@ -20,7 +20,8 @@ from ..model.segment import Segment
 from ..runtime.arrays import Array, rounded
 from ..runtime.errors import CoastError
 
-_WORTH_CELLS = 2**22  # items times tastes. Past it, worths are compared on the most-ranked items, which are the surest
+# Items times tastes. Past it, worths are compared on the most-ranked items, whose estimates are the surest.
+_MAX_WORTH_ENTRIES = 2**22
 
 
 def weight_outside(all_ranked: Array, ranked: Array) -> Array:
@@ -30,24 +31,28 @@ def weight_outside(all_ranked: Array, ranked: Array) -> Array:
 
 
 class LogWorths(NamedTuple):
-    """Each taste's are centred on a typical ranked item, since with `unknown` worths have no common scale."""
+    """The tastes' log-worths, each centred on a typical ranked item, since with `unknown` they share no scale."""
 
     items: Array  # ascending
     by_taste: Array  # [taste, item]
     shares: Array  # of the tastes' groups
-    mean: Array
+    mean: Array  # over the tastes, weighted by `shares`
 
     def inside(self, segment: Segment) -> Array:
+        """The mean log-worths of the segment's tastes."""
         parts = list(segment.parts)
         return self.shares[parts] @ self.by_taste[parts] / self.shares[parts].sum()
 
     def outside(self, segment: Segment) -> Array:
+        """The mean log-worths of all the other tastes."""
         share = self.shares[list(segment.parts)].sum()
         return (self.mean - share * self.inside(segment)) / (1 - share)
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
+    """Everyone's sums by item, each computed when it is first needed."""
+
     fitted: Fitted
     _by_value: dict[str, Array] = field(default_factory=dict)
 
@@ -64,6 +69,7 @@ class Baseline:
 
     @cached_property
     def entries(self) -> float:
+        """The total weight of the entries of all the lists."""
         return float(self.ranked.sum())
 
     def ranked_by_value(self, attribute: ItemAttribute) -> Array:
@@ -74,19 +80,21 @@ class Baseline:
 
     @cached_property
     def _by_popularity(self) -> tuple[Array, Array]:
+        """The items from the least ranked to the most, and the weight that ranks each."""
         order = np.argsort(self.ranked).astype(np.int32)
         return order, self.ranked[order]
 
     def ranked_by_at_least(self, weight: float) -> Array:
+        """The positions of the items that at least this weight ranks."""
         order, weights = self._by_popularity
         return order[np.searchsorted(weights, weight) :]
 
     @cached_property
     def log_worths(self) -> LogWorths:
-        """Only for groups by the mixture."""
+        """The log-worths of the most-ranked items. The model must have groups by the mixture."""
         groups = self.fitted.groups
         assert groups and groups.tastes
-        items = most_ranked(rounded(self.ranked, 32), _WORTH_CELLS // len(groups.tastes))
+        items = most_ranked(rounded(self.ranked, 32), _MAX_WORTH_ENTRIES // len(groups.tastes))
         by_taste = np.ascontiguousarray(np.log(groups.tastes.of_items(items)).T)
         by_taste -= (by_taste @ self.ranked[items] / self.ranked[items].sum())[:, None]
         return LogWorths(items, by_taste, groups.shares, groups.shares @ by_taste)

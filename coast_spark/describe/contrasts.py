@@ -17,7 +17,7 @@ from ..runtime.arrays import Array
 
 class MovedItem(TypedDict):
     item: Name
-    rank: float  # its mean
+    rank: float  # its mean rank
     other_rank: float
 
 
@@ -32,7 +32,7 @@ class MovedPair(TypedDict):
 
 @dataclass(frozen=True)
 class Contrast:
-    """The largest differences first."""
+    """The items and pairs that differ most, the largest differences first."""
 
     items: list[MovedItem]
     pairs: list[MovedPair]
@@ -56,15 +56,20 @@ def moved_pairs(
 
     `among_stated` compares only the rankings that order the pair, and discounts the pairs that few do.
     """
-    here, there = own.before / own.weight, other.before / other.weight
-    of_stated = [counts.before / np.maximum(counts.decided, 1e-300) for counts in (own, other)]
+    here = own.before / own.weight
+    there = other.before / other.weight
+    here_of_stated = own.before / np.maximum(own.decided, 1e-300)
+    there_of_stated = other.before / np.maximum(other.decided, 1e-300)
     if among_stated:
         answers = np.minimum(own.decided / own.weight, other.decided / other.weight)
-        shift = (of_stated[0] - of_stated[1]) * np.sqrt(answers)
+        shift = (here_of_stated - there_of_stated) * np.sqrt(answers)
     else:
         shift = np.minimum(here - there, 2 * (own.probabilities - other.probabilities))
-    shift = np.round(shift if implied is None else shift * ~implied, 9).ravel()
-    least = np.partition(shift, -min(most, len(shift)))[-min(most, len(shift))]
+    if implied is not None:
+        shift = shift * ~implied
+    shift = np.round(shift, 9).ravel()
+    count = min(most, len(shift))
+    least = np.partition(shift, -count)[-count]
     largest = np.flatnonzero((shift >= least) & (shift > 0))
     largest = largest[np.argsort(-shift[largest], kind="stable")[:most]]
     return [
@@ -73,8 +78,8 @@ def moved_pairs(
             "second": items.names[j],
             "share": float(here[i, j]),
             "other_share": float(there[i, j]),
-            "share_of_stated": float(of_stated[0][i, j]),
-            "other_share_of_stated": float(of_stated[1][i, j]),
+            "share_of_stated": float(here_of_stated[i, j]),
+            "other_share_of_stated": float(there_of_stated[i, j]),
         }
         for i, j in zip(*np.divmod(largest, len(items)))
     ]
@@ -82,21 +87,24 @@ def moved_pairs(
 
 def _implied_by(rule: Cell, counts: Counts) -> Array:
     """The pairs that a leaf's questions are about, or that their answers imply: true of it, but no finding."""
-    asked, implied = np.zeros(counts.before.shape, bool), np.zeros(counts.before.shape, bool)
+    asked = np.zeros(counts.before.shape, bool)
+    implied = np.zeros(counts.before.shape, bool)
     for first, second, answer in rule:
         asked[first, second] = asked[second, first] = True
         implied[(first, second) if answer else (second, first)] = True
-    for middle in sorted(set(items_in([rule]))):  # Warshall's closure
+    for middle in sorted(set(items_in([rule]))):  # Warshall's transitive closure
         implied[implied[:, middle]] |= implied[middle]
     return asked | implied
 
 
 def contrast_with_rest(fitted: Fitted, segment: Segment, most: int) -> Contrast:
-    """Over the items that both the segment and the tree cover."""
+    """How a segment differs from everyone else, over the items that both it and the tree cover."""
     shared, in_own, in_tree = np.intersect1d(segment.covered, fitted.covered, return_indices=True)
     if segment.is_everyone or len(shared) < 2:
         return Contrast([], [])
-    own, items = segment.counts.among(in_own), fitted.catalogue.only(shared)
+    own = segment.counts.among(in_own)
+    items = fitted.catalogue.only(shared)
     rest = fitted.tree.root.among(in_tree) - own
-    unknown, implied = fitted.spec.unranked == "unknown", _implied_by(pair_steps(segment.rule), own)
+    unknown = fitted.spec.unranked == "unknown"
+    implied = _implied_by(pair_steps(segment.rule), own)
     return Contrast(moved_items(own, rest, items, most), moved_pairs(own, rest, items, most, unknown, implied))

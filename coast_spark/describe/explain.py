@@ -19,12 +19,15 @@ from ..runtime.results import ExplanationSummary, OddPair, RareItem
 from ..scoring.score import Scorer, depths
 from .profile import ModelProfile
 
-_PAIRED_ENTRIES = 500  # of a long list, whose pairs are looked through
-_ODD_RANKINGS = 8  # that a report quotes
+_MAX_PAIRED_ENTRIES = 500  # evenly spaced entries of a long list, among which odd pairs are sought
+_QUOTED_RANKINGS = 8  # the most odd rankings that a report quotes
+_ODDEST_RESULT_BYTES = 4096  # the size of one task's odd rankings, as told to the engine
 
 
 def _pairs_against_counts(fitted: Fitted, block: Block, counts: Counts, most: int) -> list[OddPair]:
-    names, ranking = fitted.items.names, block.dense()
+    """The ranking's pairs that the segment most surely orders the other way."""
+    names = fitted.items.names
+    ranking = block.dense()
     stated = ranking.places[:, 0, None] < ranking.behind[None, :, 0]
     against = np.where(stated & (counts.margins < 0), counts.probabilities.T, 0)
     first, second = np.nonzero(against)
@@ -39,11 +42,12 @@ def _pairs_against_counts(fitted: Fitted, block: Block, counts: Counts, most: in
 
 
 def _pairs_against_worths(fitted: Fitted, ranking: Ragged, segment: Segment, most: int) -> list[OddPair]:
-    """Pairs on the list, with the probability of their order under the segment's Plackett-Luce worths."""
+    """The list's least probable pairs under the segment's Plackett-Luce worths."""
     all_worths = segment.worths
     assert all_worths is not None
-    entries = np.unique(np.linspace(0, ranking.size - 1, min(ranking.size, _PAIRED_ENTRIES)).astype(int))
-    items, places, names = ranking.items[entries], ranking.places[entries], fitted.catalogue.names
+    entries = np.unique(np.linspace(0, ranking.size - 1, min(ranking.size, _MAX_PAIRED_ENTRIES)).astype(int))
+    items, places = ranking.items[entries], ranking.places[entries]
+    names = fitted.catalogue.names
     worths = all_worths[items]
     probabilities = worths[:, None] / (worths[:, None] + worths)
     first, second = np.nonzero((places[:, None] < places) & (probabilities < 0.5))
@@ -78,26 +82,32 @@ def explain(
     profile: ModelProfile, scorer: Scorer, block: Block, most: int, new_items: Sequence[str] = ()
 ) -> ExplanationSummary:
     """One ranking's scores, the segment that it is judged against, and what is most unlike that segment."""
-    fitted, ranking = profile.fitted, block.ragged().in_item_order()
+    fitted = profile.fitted
+    ranking = block.ragged().in_item_order()
     nearest = int(scorer.anomalies(block).nearest[0])
     leaves, groups = fitted.calibration.leaves, fitted.calibration.groups
     if nearest < len(leaves):
         leaf = leaves[nearest]
-        against_whom = f"leaf {fitted.ids[leaf]}" if leaf in fitted.ids else fitted.rule(leaf)
-        name = profile.by_id("leaf")[fitted.ids[leaf]].name if leaf in fitted.ids else None
+        if leaf in fitted.ids:
+            against_whom = f"leaf {fitted.ids[leaf]}"
+            name = profile.by_id("leaf")[fitted.ids[leaf]].name
+        else:
+            against_whom, name = fitted.rule(leaf), None
         counts = fitted.grown.counts[leaf]
     else:
         segment = segments_of(fitted, "everyone" if fitted.one_taste else "group")[groups[nearest - len(leaves)]]
-        against_whom = "everyone" if segment.id is None else f"group {segment.id}"
-        name = None if segment.id is None else profile.by_id("group")[segment.id].name
+        if segment.id is None:
+            against_whom, name = "everyone", None
+        else:
+            against_whom = f"group {segment.id}"
+            name = profile.by_id("group")[segment.id].name
         counts = segment.counts
     if fitted.tastes:
-        pairs, items = (
-            _pairs_against_worths(fitted, ranking, segment, most),
-            _rare_items(fitted, ranking, segment, most),
-        )
+        pairs = _pairs_against_worths(fitted, ranking, segment, most)
+        items = _rare_items(fitted, ranking, segment, most)
     else:
-        pairs, items = _pairs_against_counts(fitted, block, counts, most), []
+        pairs = _pairs_against_counts(fitted, block, counts, most)
+        items = []
     if fitted.by_attributes and block.attributes is None:  # a ranking alone has no leaf
         anomalies = scorer.anomalies(block)
         columns = {"anomaly_score": anomalies.scores, "anomaly_p_value": anomalies.p_values}
@@ -125,7 +135,7 @@ def explain(
 
 
 def sample_rankings(population: Population, most: int) -> Block:
-    """At most this many distinct rankings, with weights that stand for everyone."""
+    """A sample of at most `most` distinct rankings, reweighted to represent everyone."""
     sample = population.sample()
     return sample.block if len(sample.block) <= most else sample.heaviest(most).reweighted().block
 
@@ -133,11 +143,10 @@ def sample_rankings(population: Population, most: int) -> Block:
 def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, Array]:
     """The points of a DD-plot. Local depth is in each ranking's own leaf or, as in the paper, all in one."""
     scores = Scorer(fitted)(block)
-    local = (
-        scores["local_depth"]
-        if leaf is None
-        else depths(block.only(fitted.covered), fitted.tree.counts[fitted.leaf(leaf)])
-    )
+    if leaf is None:
+        local = scores["local_depth"]
+    else:
+        local = depths(block.only(fitted.covered), fitted.tree.counts[fitted.leaf(leaf)])
     return {
         "leaf": scores["leaf"],
         "local_depth": local,
@@ -147,7 +156,7 @@ def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, A
 
 
 def _oddest_of(scorer: Scorer, most: int, block: Block) -> Block:
-    """Among equal scores, the lowest hash comes first."""
+    """The block's distinct rankings with the highest anomaly scores. Ties go to the lowest hash."""
     block = block.marked(None)
     scores = scorer.anomalies(block).scores
     candidates = block.take(scores >= np.unique(scores)[-most:][0])
@@ -156,6 +165,6 @@ def _oddest_of(scorer: Scorer, most: int, block: Block) -> Block:
 
 
 def oddest(fitted: Fitted) -> Total[Block]:
-    """A few distinct rankings with the highest anomaly scores, among all the rows."""
-    select = partial(_oddest_of, Scorer(fitted), _ODD_RANKINGS)
-    return Total(select, 4096, lambda first, second: select(joined([first, second])))
+    """A pass that finds a few distinct rankings with the highest anomaly scores, among all the rows."""
+    select = partial(_oddest_of, Scorer(fitted), _QUOTED_RANKINGS)
+    return Total(select, _ODDEST_RESULT_BYTES, lambda first, second: select(joined([first, second])))

@@ -20,11 +20,13 @@ from .baseline import Baseline, weight_outside
 from .profile import ModelProfile
 
 Columns = dict[str, Array]
-_MOST_ROWS = 4_000_000  # past it, a segment has rows only for what it ranks. 20 groups of 200,000 items are within it
+
+# Past this many rows, a segment has rows only for what it ranks. 20 groups of 200,000 items are within it.
+_MAX_ROWS = 4_000_000
 
 
 def _attribute_named(fitted: Fitted, name: str) -> ItemAttribute:
-    """As it is written, or else in any case and with or without a final s."""
+    """The items' attribute with this name, or else the only one that matches but for case and a final s."""
     attributes = fitted.item_attributes
     if not attributes:
         raise CoastError(f"by={name!r} needs the items' attributes. Give item_attributes (--item-attributes) first.")
@@ -35,7 +37,7 @@ def _attribute_named(fitted: Fitted, name: str) -> ItemAttribute:
 
 
 def _position_among(texts: Mapping[int, str], sought: Name, what: str) -> int:
-    """Of the text that is `sought`, or else of the only one that contains it."""
+    """The position of the text that equals `sought`, or else of the only one that contains it."""
     key = item_key(str(sought), False)
     near = {position: text for position, text in texts.items() if key in text.casefold()}
     found = [position for position, text in near.items() if text.casefold() == key] or list(near)
@@ -47,11 +49,14 @@ def _position_among(texts: Mapping[int, str], sought: Name, what: str) -> int:
 
 
 def _lifts(shares: Array, outside: Array, other_total: float, segment: Segment) -> Array:
-    return shares / (outside / (other_total if segment.share < 1 - 1e-12 else np.nan))
+    """Each share in the segment over the same share outside it; NaN if nobody is outside."""
+    has_others = segment.share < 1 - 1e-12
+    other_shares = outside / (other_total if has_others else np.nan)
+    return shares / other_shares
 
 
 def _item_position(fitted: Fitted, item: Name) -> int:
-    """By its id, or else by its label."""
+    """An item's position in the catalogue, found by its id or else by its label."""
     catalogue, labels = fitted.catalogue, fitted.labels
     if not labels or catalogue.find(item) is not None:
         return catalogue.position(item)
@@ -61,15 +66,17 @@ def _item_position(fitted: Fitted, item: Name) -> int:
 
 @dataclass(frozen=True, eq=False)
 class _ByItem:
+    """Makes the table with a row for each item, or for the one that is `sought`."""
+
     baseline: Baseline
     sought: Name | None
 
     @cached_property
     def rows(self) -> Array:
         fitted = self.baseline.fitted
-        return (
-            np.arange(len(fitted.catalogue)) if self.sought is None else np.array([_item_position(fitted, self.sought)])
-        )
+        if self.sought is None:
+            return np.arange(len(fitted.catalogue))
+        return np.array([_item_position(fitted, self.sought)])
 
     @cached_property
     def _worths_of_sought(self) -> Array:
@@ -77,25 +84,29 @@ class _ByItem:
         return self.baseline.fitted.tastes.of_items(self.rows)
 
     def _worths(self, segment: Segment, rows: Array) -> Array:
+        """The items' Plackett-Luce worths; NaN unless the segment is a single taste."""
         if not segment.tastes or len(segment.parts) > 1:
             return np.full(len(rows), np.nan)
         (taste,) = segment.parts
         return segment.tastes.of_taste(taste)[rows] if self.sought is None else self._worths_of_sought[:, taste]
 
     def sums(self, segment: Segment, rows: Array | None) -> tuple[Array, Array]:
-        """For these rows, or else for those that the segment ranks."""
+        """The rows and the segment's sums for them. With no `rows`, they are those that the segment ranks."""
         assert segment.item_counts
         members = segment.item_counts
         return (members.items, members.sums) if rows is None else (rows, members.at(rows))
 
     @cached_property
     def _keys(self) -> Columns:
-        fitted, names = self.baseline.fitted, self.baseline.fitted.catalogue.names
+        """The columns that name each item of the catalogue."""
+        fitted = self.baseline.fitted
+        names = fitted.catalogue.names
         labels = {"label": np.array(list(map(fitted.label, names)), object)} if fitted.labels else {}
         return {"item": np.array(names, np.int64 if isinstance(names[0], int) else object), **labels}
 
     def columns(self, segment: Segment, rows: Array, sums: Array) -> Columns:
-        (ranked, firsts, places), weight = sums, segment.counts.weight
+        ranked, firsts, places = sums
+        weight = segment.counts.weight
         outside = weight_outside(self.baseline.ranked[rows], ranked)
         return {
             **{name: values[rows] for name, values in self._keys.items()},
@@ -109,6 +120,8 @@ class _ByItem:
 
 @dataclass(frozen=True, eq=False)
 class _ByValue:
+    """Makes the table with a row for each value of an attribute, or for the one that is `sought`."""
+
     baseline: Baseline
     attribute: ItemAttribute
     heading: str
@@ -131,7 +144,8 @@ class _ByValue:
 
     def columns(self, segment: Segment, rows: Array, sums: Array) -> Columns:
         assert segment.item_counts
-        (ranked, firsts, places), (entries, all_firsts, _) = sums, segment.item_counts.sums.sum(axis=1)
+        ranked, firsts, places = sums
+        entries, all_firsts, _ = segment.item_counts.sums.sum(axis=1)
         outside = weight_outside(self.baseline.ranked_by_value(self.attribute)[rows], ranked)
         measures = {
             "per_ranking": ranked / segment.counts.weight,
@@ -141,23 +155,37 @@ class _ByValue:
             "lift": _lifts(ranked / entries, outside, self.baseline.entries - entries, segment),
         }
         is_taken = self.heading in (*measures, "leaf", "group", "family", "name")
-        return {"item_" * is_taken + self.heading: self._values[rows], **measures}
+        heading = f"item_{self.heading}" if is_taken else self.heading
+        return {heading: self._values[rows], **measures}
 
 
-def _joined(segments: Sequence[Segment], of: str, parts: Sequence[Columns]) -> Columns:
+def _top_rows(sums: Array, weight: float, top: int | None) -> Array:
+    """The indexes of a segment's `top` rows: the most ranked first, and among those the best placed."""
+    ranked, _, places = sums
+    shares = np.round(ranked / weight, 9)
+    least = np.partition(shares, -top)[-top] if top and top < len(shares) else 0
+    best = np.flatnonzero(shares >= least)
+    return best[np.lexsort((places[best] / ranked[best], -shares[best]))[:top]]
+
+
+def _concatenated(segments: Sequence[Segment], of: str, parts: Sequence[Columns]) -> Columns:
+    """The segments' columns end to end, after a column of their ids."""
     lengths = [len(part["lift"]) for part in parts]
     ids = {} if of == "everyone" else {of: np.repeat([segment.id or 0 for segment in segments], lengths)}
     return ids | {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def item_stats(profile: ModelProfile, of: Any, item: Name | None, by: str | None, top: int | None) -> Columns:
-    """Each segment's most-ranked items first. For one item, the segments that rank it most come first."""
+    """The table's columns, with each segment's most-ranked items first.
+
+    For one `item`, the segments that rank it most come first.
+    """
     baseline, fitted = profile.baseline, profile.fitted
     _ = baseline.item_counts  # which a model of format version 1 lacks
     table = _ByItem(baseline, item) if by is None else _ByValue(baseline, _attribute_named(fitted, by), by, item)
     segments = segments_of(fitted, of)
     wanted: Array | None = table.rows
-    if len(segments) * len(table.rows) > _MOST_ROWS:
+    if len(segments) * len(table.rows) > _MAX_ROWS:
         wanted = None
         if top is None:
             notice(f"A row for every {of} and {by or 'item'} would be too many, so each has only those that it ranks.")
@@ -166,11 +194,9 @@ def item_stats(profile: ModelProfile, of: Any, item: Name | None, by: str | None
     with np.errstate(divide="ignore", invalid="ignore"):
         for segment in segments:
             rows, sums = table.sums(segment, wanted)
-            shares = np.round(sums[0] / segment.counts.weight, 9)
-            best = np.flatnonzero(shares >= (np.partition(shares, -top)[-top] if top and top < len(rows) else 0))
-            order = best[np.lexsort((sums[2, best] / sums[0, best], -shares[best]))[:top]]
+            order = _top_rows(sums, segment.counts.weight, top)
             parts.append(table.columns(segment, rows[order], sums[:, order]))
-    columns = _joined(segments, of, parts)
+    columns = _concatenated(segments, of, parts)
     if item is None or of == "everyone":
         return columns
     columns["name"] = np.array(list(profile.names(of).values()), object)

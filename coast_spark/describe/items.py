@@ -40,7 +40,7 @@ _SMOOTHING = 0.25
 _WIN_SHARE_SD = 0.3
 # The correlation between two entries of one ranking, in having a value. A cautious heuristic, by which the longest
 # list counts as 20 observations.
-_INTRACLASS = 0.05
+_INTRACLASS_CORRELATION = 0.05
 
 
 def _top_positive(scores: Array, most: int) -> list[int]:
@@ -52,7 +52,8 @@ def _top_positive(scores: Array, most: int) -> list[int]:
     return positive[np.argsort(-scores[positive], kind="stable")[:most]].tolist()
 
 
-def _at(items: Array, values: Array, position: int) -> float:
+def _value_at(items: Array, values: Array, position: int) -> float:
+    """The value for a position among the ascending `items`; 0 if it is not among them."""
     index = int(np.searchsorted(items, items.dtype.type(position)))
     return float(values[index]) if index < len(items) and items[index] == position else 0.0
 
@@ -87,21 +88,24 @@ class _SegmentAndRest(NamedTuple):
     weights: Array | float  # of the observations behind each
     other_weights: Array | float
 
-    def sizes(self, unit: float) -> Array:
-        """a b / (a + b), where a observations are inside the segment and b outside."""
+    def effective_sizes(self, unit: float) -> Array:
+        """The sample size of each difference: a b / (a + b), for a observations inside the segment and b outside."""
         return self.weights * self.other_weights / np.maximum(self.weights + self.other_weights, 1e-300) / unit
 
 
 def _win_shares(counts: Counts, unknown: bool) -> tuple[Array, Array]:
     """For each item, the share of its pairs that it wins, and about how much weight ranks it."""
     if not unknown:
-        return (counts.n_items - counts.mean_ranks) / (counts.n_items - 1), np.full(counts.n_items, counts.weight)
+        shares = (counts.n_items - counts.mean_ranks) / (counts.n_items - 1)
+        return shares, np.full(counts.n_items, counts.weight)
     stated = counts.decided.sum(axis=1)
     rivals = (np.sqrt(1 + 8 * counts.stated_pairs) - 1) / 2  # in a ranking that states so many pairs
-    return np.where(stated > 0, counts.before.sum(axis=1) / np.maximum(stated, 1e-300), 0.5), stated / max(rivals, 1)
+    shares = np.where(stated > 0, counts.before.sum(axis=1) / np.maximum(stated, 1e-300), 0.5)
+    return shares, stated / max(rivals, 1)
 
 
 def _by_win_share(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
+    """Both sides' win shares, for the items that the segment covers."""
     unknown = baseline.fitted.spec.unranked == "unknown"
     own, weights = _win_shares(segment.counts, unknown)
     if segment.is_everyone:
@@ -111,7 +115,8 @@ def _by_win_share(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
 
 
 def _by_list_share(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
-    """Over the items that it lists, and those so popular that its never listing them could be significant."""
+    """Both sides' list shares, for the items that the segment lists, and for those so popular that its never listing
+    them could be significant."""
     assert segment.item_counts
     fitted, weight = baseline.fitted, segment.counts.weight
     total = fitted.tree.root.weight
@@ -121,20 +126,23 @@ def _by_list_share(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
     unlisted = popular[segment.item_counts.at(popular)[0] == 0]
     items = np.append(segment.item_counts.items, unlisted)
     ascending = np.argsort(items, kind="stable")
-    items, ranked = items[ascending], np.append(segment.item_counts.sums[0], np.zeros(len(unlisted)))[ascending]
+    items = items[ascending]
+    ranked = np.append(segment.item_counts.sums[0], np.zeros(len(unlisted)))[ascending]
     outside = np.minimum(weight_outside(baseline.ranked[items], ranked), other_weight)
     return _SegmentAndRest(items, np.minimum(ranked / weight, 1), outside / other_weight, weight, other_weight)
 
 
 def _by_worth(baseline: Baseline, segment: Segment) -> _SegmentAndRest:
+    """Both sides' log-worths, for the most-ranked items."""
     assert segment.item_counts
     worths = baseline.log_worths
-    own, ranked = worths.inside(segment), segment.item_counts.at(worths.items)[0]
+    own = worths.inside(segment)
+    ranked = segment.item_counts.at(worths.items)[0]
     others = own if segment.is_everyone else worths.outside(segment)
     return _SegmentAndRest(worths.items, own, others, ranked, weight_outside(baseline.ranked[worths.items], ranked))
 
 
-_SIDES = {Metric.WIN_SHARE: _by_win_share, Metric.LIST_SHARE: _by_list_share, Metric.WORTH: _by_worth}
+_SIDES_BY_METRIC = {Metric.WIN_SHARE: _by_win_share, Metric.LIST_SHARE: _by_list_share, Metric.WORTH: _by_worth}
 
 
 # Effects
@@ -153,23 +161,28 @@ class Effects:
     share_at: Callable[[int], float]  # `own`, for any position
 
     def strongest(self, sign: int, most: int) -> list[int]:
-        """Indexes into `items`, by score: of those that the segment favours (1), or disfavours (-1)."""
+        """The indexes into `items` of those that the segment favours (1) or disfavours (-1) most."""
         return _top_positive(sign * self.scores, most)
 
     def effect_at(self, position: int) -> float:
-        return _at(self.items, self.effects, position)
+        return _value_at(self.items, self.effects, position)
 
     def score_at(self, position: int) -> float:
-        return _at(self.items, self.scores, position)
+        return _value_at(self.items, self.scores, position)
 
 
 def _effects(fitted: Fitted, segment: Segment, metric: Metric, sides: _SegmentAndRest) -> Effects:
-    """An effect is a difference of win shares, a smoothed log-ratio of list shares, or a difference of log-worths."""
+    """The effects that pass a z-test.
+
+    An effect is a difference of win shares, a smoothed log-ratio of list shares, or a difference of log-worths.
+    """
     items, own, others, weights, other_weights = sides
-    precisions = np.sqrt(sides.sizes(fitted.ranking_unit if metric is Metric.WIN_SHARE else fitted.unit))
+    unit = fitted.ranking_unit if metric is Metric.WIN_SHARE else fitted.unit
+    precisions = np.sqrt(sides.effective_sizes(unit))
     z_scores = np.abs(own - others) * precisions  # if one observation's standard deviation were 1
     if metric is Metric.WIN_SHARE:
-        is_significant, effects = z_scores > _EFFECT_Z * _WIN_SHARE_SD, own - others
+        is_significant = z_scores > _EFFECT_Z * _WIN_SHARE_SD
+        effects = own - others
         scores = effects * np.sqrt(weights / segment.counts.weight)
     elif metric is Metric.LIST_SHARE:
         listings, other_listings = own * weights, others * other_weights
@@ -179,10 +192,14 @@ def _effects(fitted: Fitted, segment: Segment, metric: Metric, sides: _SegmentAn
         effects = np.log((own + _SMOOTHING * pooled) / (others + _SMOOTHING * pooled))
         scores = effects * np.maximum(own, others)
     else:
-        is_significant, effects = z_scores > _WORTH_Z, own - others
-        own, others, scores = _logistic(own), _logistic(others), effects * precisions
+        is_significant = z_scores > _WORTH_Z
+        effects = own - others
+        scores = effects * precisions
+        own, others = _logistic(own), _logistic(others)
     kept = np.flatnonzero(is_significant & (not segment.is_everyone))
-    return Effects(metric, items[kept], own[kept], others[kept], effects[kept], scores[kept], partial(_at, items, own))
+    return Effects(
+        metric, items[kept], own[kept], others[kept], effects[kept], scores[kept], partial(_value_at, items, own)
+    )
 
 
 def _list_share(members: ItemCounts, position: int) -> float:
@@ -190,43 +207,61 @@ def _list_share(members: ItemCounts, position: int) -> float:
 
 
 def item_effects(baseline: Baseline, segment: Segment) -> Effects:
+    """The items on which a segment differs significantly from everyone else."""
     metric = metric_for(baseline.fitted, segment)
-    effects = _effects(baseline.fitted, segment, metric, _SIDES[metric](baseline, segment))
+    effects = _effects(baseline.fitted, segment, metric, _SIDES_BY_METRIC[metric](baseline, segment))
     if metric is Metric.LIST_SHARE and segment.item_counts:  # a profile keeps this, so it must not copy the counts
         return replace(effects, share_at=partial(_list_share, segment.item_counts))
     return effects
 
 
-def _independent(entries: Array | float, weight: float) -> Array:
-    """What so much weight of entries is worth, in rankings of this total weight: Kish's design effect."""
-    return entries / (1 + _INTRACLASS * np.maximum(entries / max(weight, 1e-300) - 1, 0))
+def _effective_weight(entries: Array | float, weight: float) -> Array:
+    """The weight of `entries` over Kish's design effect, where they come from rankings of this total weight."""
+    return entries / (1 + _INTRACLASS_CORRELATION * np.maximum(entries / max(weight, 1e-300) - 1, 0))
+
+
+def _value_effects_by_list_share(baseline: Baseline, segment: Segment, attribute: ItemAttribute) -> Effects:
+    """The effects on each value's share of the segment's entries."""
+    assert segment.item_counts
+    weight = segment.counts.weight
+    other_weight = baseline.fitted.tree.root.weight - weight
+    ranked = segment.item_counts.sums[:1]
+    inside = attribute.totals(segment.item_counts.items, ranked)[0]
+    outside = weight_outside(baseline.ranked_by_value(attribute), inside)
+    entries = max(ranked.sum(), 1e-300)
+    other_entries = baseline.entries - entries
+    sides = _SegmentAndRest(
+        items=np.arange(len(attribute.values)),
+        own=inside / entries,
+        others=outside / max(other_entries, 1e-9 * baseline.entries),
+        weights=_effective_weight(entries, weight),
+        other_weights=_effective_weight(other_entries, other_weight),
+    )
+    effects = _effects(baseline.fitted, segment, Metric.LIST_SHARE, sides)
+    return replace(effects, scores=effects.scores * entries / weight, share_at=lambda _: np.nan)
 
 
 def value_effects(baseline: Baseline, segment: Segment, attribute: ItemAttribute) -> Effects:
-    """A value's list share is of the segment's entries. Its other metrics are the means over its items.
+    """The values of an attribute of the items on which a segment differs significantly from everyone else.
 
-    The scores are on the scale of the items'.
+    A value's win share or worth is the mean over its items. The scores are on the scale of the items'.
     """
-    fitted, metric = baseline.fitted, metric_for(baseline.fitted, segment)
-    weight, values = segment.counts.weight, np.arange(len(attribute.values))
-    other_weight = fitted.tree.root.weight - weight
+    metric = metric_for(baseline.fitted, segment)
     if metric is Metric.LIST_SHARE:
-        assert segment.item_counts
-        items, ranked = segment.item_counts.items, segment.item_counts.sums[:1]
-        inside, entries = attribute.totals(items, ranked)[0], max(ranked.sum(), 1e-300)
-        outside, other_entries = weight_outside(baseline.ranked_by_value(attribute), inside), baseline.entries - entries
-        own, others = inside / entries, outside / max(other_entries, 1e-9 * baseline.entries)
-        sides = _SegmentAndRest(
-            values, own, others, _independent(entries, weight), _independent(other_entries, other_weight)
-        )
-        effects = _effects(fitted, segment, metric, sides)
-        return replace(effects, scores=effects.scores * entries / weight, share_at=lambda _: np.nan)
-    items, own, others, weights, other_weights = _SIDES[metric](baseline, segment)
+        return _value_effects_by_list_share(baseline, segment, attribute)
+    weight = segment.counts.weight
+    other_weight = baseline.fitted.tree.root.weight - weight
+    items, own, others, weights, other_weights = _SIDES_BY_METRIC[metric](baseline, segment)
     amounts = np.stack(np.broadcast_arrays(own * weights, others * weights, weights, other_weights))
     sums, other_sums, inside, outside = attribute.totals(items, amounts)
-    own, others = sums / np.maximum(inside, 1e-300), other_sums / np.maximum(inside, 1e-300)
-    sides = _SegmentAndRest(values, own, others, _independent(inside, weight), _independent(outside, other_weight))
-    return _effects(fitted, segment, metric, sides)
+    sides = _SegmentAndRest(
+        items=np.arange(len(attribute.values)),
+        own=sums / np.maximum(inside, 1e-300),
+        others=other_sums / np.maximum(inside, 1e-300),
+        weights=_effective_weight(inside, weight),
+        other_weights=_effective_weight(outside, other_weight),
+    )
+    return _effects(baseline.fitted, segment, metric, sides)
 
 
 # Distinctive items
@@ -249,12 +284,17 @@ def distinctive_items(baseline: Baseline, segment: Segment, most: int) -> list[D
 
 
 def _listed_more(baseline: Baseline, segment: Segment, most: int) -> list[DistinctiveItem]:
-    """By share times log-lift, which wants an item both common here and rare elsewhere."""
+    """The best items by share times log-lift, which favours those both common here and rare elsewhere."""
     assert segment.item_counts
-    fitted, items, ranked = baseline.fitted, segment.item_counts.items, segment.item_counts.sums[0]
-    unit, total, all_ranked = fitted.unit, fitted.tree.root.weight, baseline.ranked[items]
-    size, other_size = segment.counts.weight / unit, (total - segment.counts.weight) / unit
-    shares, others = ranked / unit / size, weight_outside(all_ranked, ranked) / unit / other_size
+    fitted = baseline.fitted
+    unit, total = fitted.unit, fitted.tree.root.weight
+    items, ranked = segment.item_counts.items, segment.item_counts.sums[0]
+    all_ranked = baseline.ranked[items]
+    size = segment.counts.weight / unit
+    other_size = (total - segment.counts.weight) / unit
+    shares = ranked / unit / size
+    others = weight_outside(all_ranked, ranked) / unit / other_size
+    # A one-sided z-test of two proportions.
     pooled = (all_ranked / total).clip(0, 1)
     is_significant = shares - others > _DISTINCTIVE_Z * np.sqrt(pooled * (1 - pooled) * (1 / size + 1 / other_size))
     lifts = (shares + 1e-300) / ((others * other_size + 1) / (other_size + 1))  # add-one smoothing keeps them finite
@@ -266,15 +306,16 @@ def _listed_more(baseline: Baseline, segment: Segment, most: int) -> list[Distin
 
 
 def _worth_more(baseline: Baseline, segment: Segment, most: int) -> list[DistinctiveItem]:
-    """By log-worth against the other groups', in standard errors."""
+    """The items whose log-worths exceed the other groups' by the most standard errors."""
     sides = _by_worth(baseline, segment)
-    gaps, sizes = sides.own - sides.others, sides.sizes(baseline.fitted.unit)
+    gaps = sides.own - sides.others
+    sizes = sides.effective_sizes(baseline.fitted.unit)
     z_scores = (gaps - gaps @ sizes / max(sizes.sum(), 1e-300)) * np.sqrt(sizes)
     best = _top_positive(np.where(z_scores > _WORTH_Z, z_scores, 0), most)
     return [DistinctiveItem(name) for name in baseline.fitted.catalogue.named(sides.items[best])]
 
 
 def _placed_higher(fitted: Fitted, segment: Segment, most: int) -> list[DistinctiveItem]:
-    """By mean rank, with no test."""
+    """The items whose mean ranks are furthest above everyone else's, with no test of significance."""
     rises = (fitted.tree.root - segment.counts).mean_ranks - segment.counts.mean_ranks
     return [DistinctiveItem(fitted.items.names[item]) for item in _top_positive(rises, most)]

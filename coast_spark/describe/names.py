@@ -13,40 +13,52 @@ from ..model.segment import Segment
 from ..runtime.errors import counted
 from .items import Effects, Metric
 
-_ITEM_LENGTH, _TWO_ITEMS_LENGTH, _SHARED_LENGTH = 40, 44, 16  # characters
+_MAX_LABEL_LENGTH = 40  # characters; a longer label is cut in the middle
+_MAX_TWO_LABELS_LENGTH = 44  # characters; if two favourites' labels are longer together, only one is named
+_MIN_SHARED_PREFIX = 16  # characters; a prefix of all the labels is dropped if it is this long
+_KEPT_SUFFIX = 10  # characters at the end of a label that is cut
 # The part of the top score that an item needs to be named instead, if it is first or last in this segment alone.
 # A heuristic: 'tea first' reads better than 'milk higher', but may say less.
-_MIN_END_SCORE = 0.5
+_MIN_END_SCORE_RATIO = 0.5
 # How far above everyone else's its share must be, for a genre or the like to be named. On a long list the slightest
-# lean outscores any two items; with less than this, groups of MovieLens were named for a twentieth of their films.
+# bias outscores any two items; with less than this, groups of MovieLens were named for a twentieth of their films.
 _MIN_VALUE_GAP = 0.08
-_EXAMPLES = 20  # of a segment's most favoured items, among which one with that value is sought
-_MIN_KEPT_SCORE = 0.4  # the same, for an item of the name that a segment had before an update
-_KEPT_AMONG = 20  # of the strongest items
+_CANDIDATE_VALUES = 5  # how many of an attribute's most favoured values may name a segment
+_EXAMPLE_CANDIDATES = 20  # how many of a segment's most favoured items are searched for an example of a value
+# After an update, an item stays in a name while it has this part of the top score, and is among so many strongest.
+_MIN_KEPT_SCORE_RATIO = 0.4
+_KEPT_AMONG = 20
 SCATTER_NAME = "scattered lists with little in common"
 
 
 def titled(name: str, of: str, segment_id: object) -> str:
+    """A segment's name with its id: 'tea first (leaf 2)'."""
     return f"{name} ({of} {segment_id})"
 
 
 def _shortened(text: str) -> str:
-    return f"{text[: _ITEM_LENGTH - 13].rstrip()}...{text[-10:].lstrip()}"
+    start = text[: _MAX_LABEL_LENGTH - len("...") - _KEPT_SUFFIX]
+    return f"{start.rstrip()}...{text[-_KEPT_SUFFIX:].lstrip()}"
 
 
 def items_to_name(fitted: Fitted, of: str, segment: Segment, effects: Effects) -> dict[int, list[int]]:
-    """The two most favoured (1) and disfavoured (-1), as indexes of the effects. After an update, the items of the
-    earlier name keep their places for as long as they stand out, so that the name does not change every night."""
-    earlier = [fitted.catalogue.find(name) for name in fitted.named_after.get(of, {}).get(segment.id or 0, ())]
+    """The two most favoured (1) and disfavoured (-1) items, as indexes of the effects.
+
+    After an update, the items of the earlier name keep their places for as long as they stand out, so that the name
+    does not change every night.
+    """
+    earlier_names = fitted.named_after.get(of, {}).get(segment.id or 0, ())
+    earlier = [fitted.catalogue.find(name) for name in earlier_names]
 
     def leading(sign: int) -> list[int]:
         strongest = effects.strongest(sign, _KEPT_AMONG if earlier else 2)
         strong = {
             int(effects.items[index]): index
             for index in strongest
-            if effects.scores[index] / effects.scores[strongest[0]] >= _MIN_KEPT_SCORE
+            if effects.scores[index] / effects.scores[strongest[0]] >= _MIN_KEPT_SCORE_RATIO
         }
-        return list(dict.fromkeys([*(strong[item] for item in earlier if item in strong), *strongest]))[:2]
+        kept = [strong[item] for item in earlier if item in strong]
+        return list(dict.fromkeys([*kept, *strongest]))[:2]
 
     return {sign: leading(sign) for sign in (1, -1)}
 
@@ -59,14 +71,14 @@ class _Namer:
         orders = [order for order in orders if order]
         self.ends = {1: Counter(order[0] for order in orders), -1: Counter(order[-1] for order in orders)}
         labels = list(map(fitted.label, fitted.items.names))
-        self.shortenings = Counter(_shortened(label) for label in labels if len(label) > _ITEM_LENGTH)
+        self.shortenings = Counter(_shortened(label) for label in labels if len(label) > _MAX_LABEL_LENGTH)
         start = os.path.commonprefix(labels).rpartition(" ")[0]
-        self.shared_start = start + " " if len(start) >= _SHARED_LENGTH else ""
+        self.shared_prefix = start + " " if len(start) >= _MIN_SHARED_PREFIX else ""
 
     def phrases(
         self, of: str, segment: Segment, order: list[Name], effects: Effects, values: Mapping[str, Effects]
     ) -> list[str]:
-        """`values` has its effects by each attribute of the items."""
+        """The one or two phrases of a segment's name. `values` has its effects by each attribute of the items."""
         if segment.is_everyone:
             return ["everyone"]
         if segment.kind == "scatter":
@@ -88,7 +100,10 @@ class _Namer:
         return list(filter(None, phrases)) or [f"{self._short_label(order[0])} first"]
 
     def tie_breakers(self, orders: Sequence[list[Name]]) -> list[str | None]:
-        """For segments with one name: the first place of each order that fewest others fill alike, as 'tea second'."""
+        """A phrase such as 'tea second' for each of several segments with one name, or None if it has none.
+
+        It names the first place in the segment's order that fewest of the others fill alike.
+        """
         heads = [list(enumerate(order[: len(ORDINALS)])) for order in orders]
         counts = Counter(placed for head in heads for placed in head)
         rarest = [min(head, key=counts.__getitem__, default=None) for head in heads]
@@ -98,62 +113,70 @@ class _Namer:
         ]
 
     def _short_label(self, item: Name) -> str:
-        """Without a long start that all the items have, and cut in the middle if that confuses it with no other."""
+        """An item's label, without a long prefix that all share, and cut in the middle if it stays distinct."""
         text = self.fitted.label(item)
-        if self.shared_start and text.startswith(self.shared_start):
-            text = "..." + text[self.shared_start.rfind(" ", 0, -1) + 1 :]
-        if len(text) > _ITEM_LENGTH and self.shortenings[_shortened(self.fitted.label(item))] < 2:
+        if self.shared_prefix and text.startswith(self.shared_prefix):
+            text = "..." + text[self.shared_prefix.rfind(" ", 0, -1) + 1 :]
+        if len(text) > _MAX_LABEL_LENGTH and self.shortenings[_shortened(self.fitted.label(item))] < 2:
             return _shortened(text)
-        return f"item {text}" if isinstance(item, int) and item not in self.fitted.labels else text
+        is_bare_number = isinstance(item, int) and item not in self.fitted.labels
+        return f"item {text}" if is_bare_number else text
 
     def _end_or_effect(self, effects: Effects, strongest: list[int], sign: int, end: Name | None) -> str | None:
-        """Such as 'tea first', or 'tea higher'. `end` is the first (1) or the last (-1) item of the order."""
+        """A phrase such as 'tea first' or 'tea higher'. `end` is the order's first (1) or last (-1) item."""
         if not strongest:
             return None
         if end is not None:
             relative_score = effects.score_at(self.fitted.catalogue.position(end)) / effects.scores[strongest[0]]
-            if relative_score >= (_MIN_END_SCORE if self.ends[sign][end] == 1 else 1 - 1e-9):
+            is_only_here = self.ends[sign][end] == 1
+            if relative_score >= (_MIN_END_SCORE_RATIO if is_only_here else 1 - 1e-9):
                 return f"{self._short_label(end)} {'first' if sign > 0 else 'last'}"
         item = self.fitted.catalogue.names[effects.items[strongest[0]]]
         return f"{self._short_label(item)} {'higher' if sign > 0 else 'lower'}"
 
     @property
-    def _verbs(self) -> tuple[str, str]:
-        """Having rated an item is not liking it."""
+    def _verb_phrases(self) -> tuple[str, str]:
+        """The words for favouring and for disfavouring. To have rated an item is not to like it."""
         only_rated = self.fitted.spec.are_ratings and self.fitted.spec.unranked == "last"
         return ("often rate", "seldom rate") if only_rated else ("fans of", "less keen on")
 
     def _by_values(self, effects: Effects, values: Mapping[str, Effects]) -> str | None:
-        """Such as 'fans of Horror, such as Alien', if that value scores more than the two best items together."""
+        """A phrase such as 'fans of Horror, such as Alien', if a value outscores the two best items together."""
         candidates = [
             (round(its.scores[index], 9), name, its.items[index])
             for name, its in values.items()
-            for index in its.strongest(1, 5)
+            for index in its.strongest(1, _CANDIDATE_VALUES)
             if its.own[index] - its.others[index] >= _MIN_VALUE_GAP
         ]
-        favoured = effects.strongest(1, _EXAMPLES)
-        if not candidates or max(candidates)[0] <= effects.scores[favoured[:2]].sum() * (1 + 1e-6):
+        favoured = effects.strongest(1, _EXAMPLE_CANDIDATES)
+        if not candidates:
             return None
-        _, name, code = max(candidates)
+        score, name, code = max(candidates)
+        if score <= effects.scores[favoured[:2]].sum() * (1 + 1e-6):
+            return None
         attribute = self.fitted.item_attributes[name]
         label = attribute.label(code)
-        phrase = f"{self._verbs[0]} {_shortened(label) if len(label) > _ITEM_LENGTH else label}"
+        phrase = f"{self._verb_phrases[0]} {_shortened(label) if len(label) > _MAX_LABEL_LENGTH else label}"
         examples = self.fitted.catalogue.named(
             item for item in effects.items[favoured] if code in attribute.codes_of(item[None])
         )
-        example = min(examples, key=lambda item: len(self.fitted.label(item)) > _ITEM_LENGTH, default=None)
+        example = min(examples, key=lambda item: len(self.fitted.label(item)) > _MAX_LABEL_LENGTH, default=None)
         return phrase if example is None else f"{phrase}, such as {self._short_label(example)}"
 
     def _by_favourites(self, effects: Effects, named: Mapping[int, list[int]]) -> str:
+        """A phrase such as 'fans of Alien and Heat', or else 'less keen on Heat'."""
+
         def strongest(sign: int) -> str:
             items = self.fitted.catalogue.named(effects.items[named[sign]])
             labels = list(map(self._short_label, items))
-            return " and ".join(labels if sum(map(len, labels)) <= _TWO_ITEMS_LENGTH else labels[:1])
+            return " and ".join(labels if sum(map(len, labels)) <= _MAX_TWO_LABELS_LENGTH else labels[:1])
 
-        more, less = self._verbs
+        more, less = self._verb_phrases
         if favoured := strongest(1):
             return f"{more} {favoured}"
-        return f"{less} {disfavoured}" if (disfavoured := strongest(-1)) else "much like everyone"
+        if disfavoured := strongest(-1):
+            return f"{less} {disfavoured}"
+        return "much like everyone"
 
 
 def automatic_names(
@@ -164,7 +187,7 @@ def automatic_names(
     effects: Sequence[Effects],
     values: Sequence[Mapping[str, Effects]],
 ) -> list[str]:
-    """For all the segments of one kind. Equal names are told apart by a place, or else by the leaves' rules."""
+    """The names of all the segments of one kind. Equal ones are told apart by a place, or by the leaves' rules."""
     namer = _Namer(fitted, orders)
     phrases = [namer.phrases(of, *each) for each in zip(segments, orders, effects, values)]
     by_name: dict[str, list[int]] = defaultdict(list)

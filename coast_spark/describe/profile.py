@@ -44,18 +44,22 @@ def _supported_order(fitted: Fitted, segment: Segment) -> list[Name]:
 
 
 def _family_order(baseline: Baseline, family: Segment) -> list[Name]:
-    """Its best items. In a catalogue its groups counted pairs of different items, so it has no median."""
-    fitted, members = baseline.fitted, family.item_counts
-    metric, most = metric_for(fitted, family), GROUP_ITEMS[fitted.spec.unranked]
+    """A family's best items in order. In a catalogue its groups counted different pairs, so it has no median."""
+    fitted = baseline.fitted
+    members = family.item_counts
+    metric = metric_for(fitted, family)
+    most = GROUP_ITEMS[fitted.spec.unranked]
     assert members
     if metric is Metric.WIN_SHARE:
-        return _supported_order(fitted, replace(family, median=solve(family.counts, "local_search", 0, fitted.seed)))
+        median = solve(family.counts, "local_search", 0, fitted.seed)
+        return _supported_order(fitted, replace(family, median=median))
     items, merits = members.items, members.sums[0]
     if metric is Metric.WORTH:
         items, merits = baseline.log_worths.items, baseline.log_worths.inside(family)
     ranked = rounded(members.at(items)[0], 32)
     leading = most_ranked(ranked, min(most, int(np.count_nonzero(ranked))))
-    return fitted.catalogue.named(items[leading[np.argsort(-rounded(merits[leading], 32), kind="stable")]])
+    best_first = leading[np.argsort(-rounded(merits[leading], 32), kind="stable")]
+    return fitted.catalogue.named(items[best_first])
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +115,11 @@ class SegmentProfile:
 
     @property
     def labels(self) -> list[str]:
-        """What to show for `order`."""
+        """The labels of the items in `order`."""
         return list(map(self._fitted.label, self.order))
 
     def distinctive(self, most: int = HIGHLIGHTS) -> list[DistinctiveItem]:
+        """The items that it favours most against everyone else, best first."""
         if most not in self._distinctive:
             self._distinctive[most] = distinctive_items(self._baseline, self.source, most)
         return self._distinctive[most]
@@ -125,6 +130,7 @@ class SegmentProfile:
         return sorted((name for name in best if best[name] > 0), key=lambda name: -best[name])[:most]
 
     def contrast(self, most: int = HIGHLIGHTS) -> Contrast:
+        """The items and pairs on which it differs most from everyone else."""
         if most not in self._contrasts:
             self._contrasts[most] = contrast_with_rest(self._fitted, self.source, most)
         return self._contrasts[most]
@@ -143,10 +149,13 @@ class Fidelity:
     def of(cls, fitted: Fitted) -> Fidelity:
         groups = fitted.groups
         assert groups
-        group_of_leaf, by_leaf, matched = {}, {}, dict.fromkeys(groups.ids, 0.0)
+        group_of_leaf = {}
+        by_leaf = {}
+        matched = dict.fromkeys(groups.ids, 0.0)  # each group's weight in its own leaves
         for cell in fitted.tree.leaves:
             weights = groups.within(cell)
-            leaf_id, main = fitted.ids[cell], int(weights.argmax())
+            leaf_id = fitted.ids[cell]
+            main = int(weights.argmax())
             group_of_leaf[leaf_id] = groups.ids[main]
             by_leaf[leaf_id] = float(weights[main] / weights.sum())
             matched[groups.ids[main]] += float(weights[main])
@@ -161,7 +170,8 @@ class ModelProfile:
     """The profiles of a model's leaves, groups and families, and what is said of the model as a whole."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.baseline = fitted, Baseline(fitted)
+        self.fitted = fitted
+        self.baseline = Baseline(fitted)
         self._segments: dict[Of, dict[int, SegmentProfile]] = {}
 
     def by_id(self, of: Of) -> dict[int, SegmentProfile]:
@@ -170,24 +180,24 @@ class ModelProfile:
         return self._segments[of]
 
     def segments(self, of: Of) -> list[SegmentProfile]:
-        """In the order of the tree's leaves, of the groups, or of the families' ids."""
+        """The segments, in the order of the tree's leaves, of the groups, or of the families' ids."""
         return list(self.by_id(of).values())
 
     def by_size(self, of: Of) -> list[SegmentProfile]:
-        """The largest first."""
+        """The segments, the largest first."""
         return sorted(self.segments(of), key=lambda segment: -round(segment.share, 9))
 
     def tastes(self, of: Of) -> list[SegmentProfile]:
-        """The largest first, without copies and scatters, unless there is nothing else."""
+        """The segments other than copies and scatters, the largest first; or all, if there are no others."""
         return [segment for segment in self.by_size(of) if not segment.source.is_set_apart] or self.by_size(of)
 
     def set_apart(self, of: Of) -> list[SegmentProfile]:
-        """The others, the largest first."""
+        """The segments that `tastes` leaves out, the largest first."""
         tastes = set(self.tastes(of))
         return [segment for segment in self.by_size(of) if segment not in tastes]
 
     def groups_in(self, family: SegmentProfile) -> list[SegmentProfile]:
-        """The largest first."""
+        """A family's groups, the largest first."""
         groups = self.segments("group")
         return sorted((groups[part] for part in family.source.parts), key=lambda group: -round(group.share, 9))
 
@@ -195,12 +205,12 @@ class ModelProfile:
         return {segment.id: segment.name for segment in self.segments(of)}
 
     def names_for_people(self) -> dict[str, dict[int, str]]:
-        """Of the groups and the families if there are any, and of the leaves if they lead."""
+        """The names of any groups and families, and of the leaves if they lead, by kind and id."""
         kinds: list[Of] = ["group", "family", self.fitted.leading]
         return {of: self.names(of) for of in kinds if self.fitted.ids_of(of)}
 
     def metric(self, of: Of) -> Metric:
-        """It is the same for all the leaves, and for all the groups."""
+        """The metric of these segments' effects, which they all share."""
         return self.segments(of)[0].effects.metric
 
     def consensus(self, of: Of) -> list[Name]:
@@ -216,16 +226,16 @@ class ModelProfile:
 
     @cached_property
     def fidelity(self) -> Fidelity:
-        """Only for a model with groups."""
+        """How well the tree reproduces the groups. The model must have groups."""
         return Fidelity.of(self.fitted)
 
     @cached_property
     def _overall_order(self) -> list[Name]:
-        """The one costly part: it solves a median."""
+        """Everyone's median. Solving it is the one costly part of a profile."""
         return _supported_order(self.fitted, everyone(self.fitted, with_order=True))
 
     def _profiles(self, of: Of) -> dict[int, SegmentProfile]:
-        """All at once, because a segment's name depends on the others."""
+        """The profiles by id. They are made all at once, because a segment's name depends on the others."""
         fitted, baseline = self.fitted, self.baseline
         segments = segments_of(fitted, of)
         orders = [
@@ -237,7 +247,8 @@ class ModelProfile:
             for segment in segments
         ]
         names = automatic_names(fitted, of, segments, orders, effects, values)
-        given_names, estimates = fitted.names.get(of, {}), fitted.stability_estimates.get(of)
+        given_names = fitted.names.get(of, {})
+        estimates = fitted.stability_estimates.get(of)
         profiles = {}
         for index, segment in enumerate(segments):
             assert segment.id is not None
@@ -256,8 +267,9 @@ class ModelProfile:
 
 
 def named_as_before(updated: Fitted, earlier: Fitted) -> Fitted:
-    """With a note of the items that each earlier segment was named after."""
-    baseline, named_after = Baseline(earlier), dict[str, dict[int, list[Name]]]()
+    """The updated model, with a record of the items that each earlier segment was named after."""
+    baseline = Baseline(earlier)
+    named_after: dict[str, dict[int, list[Name]]] = {}
     for of in get_args(Of):
         for segment in segments_of(earlier, of):
             if segment.id is not None and segment.id in updated.ids_of(of):

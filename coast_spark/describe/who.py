@@ -32,24 +32,64 @@ from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
 from ..scoring.score import AddedColumns, PlainColumnSource
 
-_MOST_ROWS = 200_000
-COLUMNS = ["segment", "column", "value", "weight", "total"]
-MEAN, MISSING = "(mean)", "(missing)"
+_MAX_ROWS = 200_000  # the most rows of a profile, which the driver collects
+_KEY_COLUMNS = ["segment", "column", "value"]  # what the sums are grouped by
+COLUMNS = [*_KEY_COLUMNS, "weight", "total"]
+MEAN = "(mean)"  # the `value` of a row that holds a mean
+MISSING = "(missing)"  # the `value` of a row that holds the share of empty cells
 
-_HEAD_ROWS, _MOST_COLUMNS = 2000, 20
-_MOST_VALUES, _MOST_CODES, _MOST_WORDS = 250, 4, 4
-_IDENTIFYING = {"id", "uuid", "guid", "key", "email", "mail", "name", "phone", "ip", "address", "ssn", "token", "url"}
-_NOT_OF_PEOPLE = {"comment", "comments", "note", "notes", "feedback", "why", "text", "index", "unnamed", "timestamp"}
-_NUMBERING = PERSON_WORDS | {"no", "nr", "number", "account", "code"}
+# Which columns a report describes the segments by.
+_HEAD_ROWS = 2000  # the first rows, from which the columns are chosen
+_MAX_COLUMNS = 20  # the most that are chosen
+_MAX_CATEGORIES = 250  # a category with more distinct values is taken to identify people
+_MAX_NUMERIC_CODES = 4  # numbers with no more distinct values are taken as categories
+_MAX_MEAN_WORDS = 4  # a column with more words in an average value is free text
+# A column whose name ends with one of these identifies people.
+_IDENTIFIER_WORDS = {
+    "id",
+    "uuid",
+    "guid",
+    "key",
+    "email",
+    "mail",
+    "name",
+    "phone",
+    "ip",
+    "address",
+    "ssn",
+    "token",
+    "url",
+}
+# A column whose name has one of these is free text or bookkeeping.
+_NOT_A_TRAIT_WORDS = {
+    "comment",
+    "comments",
+    "note",
+    "notes",
+    "feedback",
+    "why",
+    "text",
+    "index",
+    "unnamed",
+    "timestamp",
+}
+# Nearly distinct whole numbers under a name with one of these are serial numbers.
+_SERIAL_NUMBER_WORDS = PERSON_WORDS | {"no", "nr", "number", "account", "code"}
 _WRITTEN_DATE = re.compile(r"\d{1,4}[/.-]\d\d?[/.-]\d{2,4}|(19|20)\d\d[01]\d[0-3]\d$")
-_CLEAR, _LEAST_EFFECT = 3.5, 0.15  # standard errors, and standard deviations
+
+# Which differences from everyone a report mentions.
+_MIN_Z = 3.5  # the standard errors that an effect must exceed
+_MIN_EFFECT = 0.15  # the standard deviations that it must exceed
+_MIN_VALUE_SHARE = 0.1  # the share of the segment that must have a value
+_MIN_VALUE_PEOPLE = 5  # the number of its people that must have it
+_MOSTLY_FILLED = 0.9  # the mean of a column that is less filled is said to be 'where it is given'
 
 
 # Profiles: each segment's means and shares, in one aggregation
 
 
-def _profiled(name: str, kind: pa.DataType, shapes: Counter[str] | None, options: ReadOptions) -> Attribute:
-    """As numbers only if every cell is one or is missing, since a mean would pass over the others."""
+def _profiled_column(name: str, kind: pa.DataType, shapes: Counter[str] | None, options: ReadOptions) -> Attribute:
+    """How to read one column: as numbers only if every filled cell is one, since a mean would skip the others."""
     attribute = category(name, options)
     if shapes is None:
         return replace(attribute, kind="number") if is_number(kind) else attribute
@@ -66,17 +106,20 @@ def _profiled(name: str, kind: pa.DataType, shapes: Counter[str] | None, options
 
 
 def profiled_columns(table: Table, names: Sequence[str], options: ReadOptions) -> list[Attribute]:
-    """Each column as numbers, which are averaged, or as categories, which are tallied. All its rows decide."""
+    """How to read each column, judged on all its rows: as numbers to average, or as categories to count."""
     table.check_has(names)
     for name in names:
         if pa.types.is_nested(kind := table.column_type(name)):
             raise CoastError(f"The column {name!r} holds {kind}; a profile needs plain values.")
     shapes = text_shapes(table, names)
-    return [_profiled(name, table.column_type(name), shapes.get(name), options) for name in dict.fromkeys(names)]
+    return [_profiled_column(name, table.column_type(name), shapes.get(name), options) for name in dict.fromkeys(names)]
 
 
 def _values_and_amounts(attributes: Sequence[Attribute], located: LocatedBatch) -> list[pa.Array]:
-    """Two columns for each. A category has its text and an amount of 0, and a number no text."""
+    """A text column and a number column for each attribute.
+
+    A category has its text and an amount of 0. A number has a null text.
+    """
     columns = []
     for attribute in attributes:
         cells = flat(located.batch.column(attribute.name))
@@ -90,17 +133,18 @@ def _values_and_amounts(attributes: Sequence[Attribute], located: LocatedBatch) 
     return columns
 
 
-def _cell_names(number: int) -> tuple[str, str]:
+def _helper_column_names(number: int) -> tuple[str, str]:
     return f"_coast_value_{number}", f"_coast_amount_{number}"
 
 
-def _on_spark(scored: Table, by: str, weight: str, names: list[str], ids: list[str]) -> Any:
+def _sums_on_spark(scored: Table, by: str, weight: str, names: list[str], ids: list[str]) -> Any:
+    """The sums of weight and of weighted amount by segment, column and value, as a pandas DataFrame."""
     import pandas as pd
     from pyspark.sql import Window
     from pyspark.sql import functions as f
 
     def cell(number: int, name: str) -> Any:
-        value, amount = map(f.col, _cell_names(number))
+        value, amount = map(f.col, _helper_column_names(number))
         return f.struct(f.lit(name).alias("column"), value.alias("value"), amount.alias("amount"))
 
     keys = {f"key_{number}": key for number, key in enumerate(spark_keys(scored, ids))}
@@ -112,12 +156,14 @@ def _on_spark(scored: Table, by: str, weight: str, names: list[str], ids: list[s
     )
     known = cells.where("amount is not null and segment is not null")
     if keys:
-        of_user, is_filled = Window.partitionBy(*keys, "column"), f.expr("int(coalesce(value <> '', false))")
-        filled, rows = f.sum(is_filled).over(of_user), f.count("*").over(of_user)
+        of_user = Window.partitionBy(*keys, "column")
+        is_filled = f.expr("int(coalesce(value <> '', false))")
+        filled = f.sum(is_filled).over(of_user)
+        rows = f.count("*").over(of_user)
         part = f.when(filled > 0, is_filled / f.greatest(filled, f.lit(1))).otherwise(1 / rows)
         known = known.withColumn("w", f.col("w") * part).where("w > 0")
-    sums = known.groupBy(*COLUMNS[:3]).agg(f.sum("w"), f.sum(f.col("w") * f.col("amount")))
-    return pd.DataFrame(sums.limit(_MOST_ROWS + 1).collect(), columns=COLUMNS)
+    sums = known.groupBy(*_KEY_COLUMNS).agg(f.sum("w"), f.sum(f.col("w") * f.col("amount")))
+    return pd.DataFrame(sums.limit(_MAX_ROWS + 1).collect(), columns=COLUMNS)
 
 
 def _value_texts(column: pa.Array) -> pa.Array:
@@ -126,34 +172,38 @@ def _value_texts(column: pa.Array) -> pa.Array:
     return cell_texts(column)
 
 
-def _parts_of_users(cells: Any, keys: list[Array]) -> Any:
-    """Each row's part of its user: an equal one among the rows that have a value, or among all if none has."""
+def _row_fractions(cells: Any, keys: list[Array]) -> Any:
+    """Each row's fraction of its user: equal among the rows that have a value, or among all if none has."""
     is_filled = cells["value"].fillna("") != ""
     of_user = is_filled.groupby([key[cells.index] for key in keys])
     filled = of_user.transform("sum")
     return (is_filled / filled).where(filled > 0, 1 / of_user.transform("size"))
 
 
-def _in_process(scored: Table, by: str, weight: str, names: list[str], ids: list[str]) -> Any:
+def _sums_in_process(scored: Table, by: str, weight: str, names: list[str], ids: list[str]) -> Any:
+    """The sums that `_sums_on_spark` returns, for a table in memory."""
     import pandas as pd
 
-    parts, weights = [], scored.data[weight].to_numpy()
+    parts = []
+    weights = scored.data[weight].to_numpy()
     keys = [ids_of(scored.data[name]).dictionary_encode().indices.to_numpy() for name in ids]
     for number, name in enumerate(names):
-        value, amount = (scored.data[column].to_numpy() for column in _cell_names(number))
+        value, amount = (scored.data[column].to_numpy() for column in _helper_column_names(number))
         cells = pd.DataFrame(dict(zip(COLUMNS, (scored.data[by].to_numpy(), name, value, weights, weights * amount))))
         cells = cells.dropna(subset=["segment", "total"])
         if keys:
-            part = _parts_of_users(cells, keys)
+            part = _row_fractions(cells, keys)
             cells = cells.assign(weight=cells["weight"] * part, total=cells["total"] * part)
             cells = cells[cells["weight"] > 0]
         parts.append(cells)
-    return pd.concat(parts).groupby(COLUMNS[:3], dropna=False, as_index=False).sum()
+    return pd.concat(parts).groupby(_KEY_COLUMNS, dropna=False, as_index=False).sum()
 
 
 def _segment_and_weight(fitted: Fitted, of: str) -> PlainColumnSource:
+    """A source of two score columns: each ranking's segment and its weight."""
     segmentation = segmentation_of(fitted, of)
-    ids, route = np.array(segmentation.ids), segmentation.router()
+    ids = np.array(segmentation.ids)
+    route = segmentation.router()
 
     def measure(block: Block) -> dict[str, Any]:
         return {of: ids[route(block)], "weight": block.row_weights}
@@ -162,7 +212,7 @@ def _segment_and_weight(fitted: Fitted, of: str) -> PlainColumnSource:
 
 
 def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
-    """For each segment and column: the mean of a quantity, or the share of each value, beside everyone's.
+    """A table of each segment's means and shares of values in the columns, beside everyone's.
 
     A user of a long table counts once, with the mean or the shares of their own rows. `skip` passes over invalid rows.
     """
@@ -171,10 +221,11 @@ def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Seq
     ids = spec.id_columns if spec.is_long else []
     names = [attribute.name for attribute in columns]
     kinds = (pa.string(), pa.float64())
-    cells = pa.schema(field for number in range(len(names)) for field in zip(_cell_names(number), kinds))
+    cells = pa.schema(field for number in range(len(names)) for field in zip(_helper_column_names(number), kinds))
     scored = scored.select([by, weight, *ids, *names]).extend(names, cells, partial(_values_and_amounts, columns), iter)
-    sums = (_on_spark if isinstance(scored, SparkTable) else _in_process)(scored, by, weight, names, ids)
-    if len(sums) > _MOST_ROWS:
+    aggregate = _sums_on_spark if isinstance(scored, SparkTable) else _sums_in_process
+    sums = aggregate(scored, by, weight, names, ids)
+    if len(sums) > _MAX_ROWS:
         raise CoastError(f"The column {sums['column'].mode()[0]!r} has too many different values for a profile.")
     averaged = sums["column"].isin([attribute.name for attribute in columns if not attribute.is_category])
     sums["value"] = sums["value"].astype(object).where(sums["value"].notna(), MISSING).mask(averaged, MEAN)
@@ -185,7 +236,7 @@ def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Seq
 
     sums["here"] = sums["part"] / over(["segment", "column"], "weight")
     sums["everyone"] = over(["column", "value"], "part") / over(["column"], "weight")
-    result = sums.astype({"segment": int}).sort_values(COLUMNS[:3], ignore_index=True)
+    result = sums.astype({"segment": int}).sort_values(_KEY_COLUMNS, ignore_index=True)
     return result[["segment", "column", "value", "here", "everyone"]]
 
 
@@ -194,17 +245,19 @@ def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Seq
 
 @dataclass(frozen=True)
 class _AttributeScale:
-    deviation: float = 0.0  # of a number; 0 for a category
-    filled: float = 1.0
+    deviation: float = 0.0  # the standard deviation of a number; 0 for a category
+    filled: float = 1.0  # the share of rows that have a value
 
 
 @dataclass(frozen=True)
 class Trait:
+    """A segment's mean of a column, or its share of one value, beside everyone's."""
+
     column: str
     value: str | None  # None for a mean
     here: float
     everyone: float
-    effect: float
+    effect: float  # in standard deviations
     scale: _AttributeScale
 
     def __str__(self) -> str:
@@ -213,41 +266,44 @@ class Trait:
                 f"{self.column} is {self.value} for {percent(self.here)}, against {percent(self.everyone)} of everyone"
             )
         digits = max(0, 1 - math.floor(math.log10(self.scale.deviation)))
-        given = " where it is given" if self.scale.filled < 0.9 else ""
+        given = " where it is given" if self.scale.filled < _MOSTLY_FILLED else ""
         return (
             f"{self.column} averages {self.here:,.{digits}f}{given}, against {self.everyone:,.{digits}f} for everyone"
         )
 
 
 def _varies_within_users(cells: list[str], users: Sequence[tuple[str, ...]]) -> bool:
-    """In a long table a person's column is the same on all their rows, and the first rows must show it."""
-    return len(set(zip(users, cells))) > len(set(users)) or len(set(users)) > 0.9 * len(users)
+    """Whether the first rows of a long table fail to show that a column is constant for each person."""
+    n_users = len(set(users))
+    too_few_repeat_to_tell = n_users > 0.9 * len(users)
+    return len(set(zip(users, cells))) > n_users or too_few_repeat_to_tell
 
 
-def _are_labels(name: str, values: Array, distinct_share: float) -> bool:
+def _are_identifiers(name: str, values: Array, distinct_share: float) -> bool:
     """Whether whole numbers name people and measure nothing."""
     if (values % 1).any():
         return False
-    looks_serial = (np.diff(values) >= 0).all() or values.min() >= 10**6 or mentions(name, _NUMBERING)
-    return bool(distinct_share >= 1 or distinct_share > 0.9 and looks_serial)
+    looks_serial = (np.diff(values) >= 0).all() or values.min() >= 10**6 or mentions(name, _SERIAL_NUMBER_WORDS)
+    return bool(distinct_share >= 1 or (distinct_share > 0.9 and looks_serial))
 
 
 def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _AttributeScale | None:
-    """From its first cells. None for a column that describes nobody."""
+    """A column's scale, from its first cells; None for a column that does not describe people."""
     name = attribute.name
-    is_named_so = mentions(name, _NOT_OF_PEOPLE) or (words(name) or ("id",))[-1] in _IDENTIFYING
+    last_word = (words(name) or ("id",))[-1]
+    is_excluded_by_name = mentions(name, _NOT_A_TRAIT_WORDS) or last_word in _IDENTIFIER_WORDS
     if not any(test(column.type) for test in (is_text, is_number, pa.types.is_boolean)):
         return None
     distinct = set(as_text(column).to_pylist()) - {""}
-    if is_named_so or any(map(_WRITTEN_DATE.match, distinct)) or len(distinct) < 2:
+    if is_excluded_by_name or any(map(_WRITTEN_DATE.match, distinct)) or len(distinct) < 2:
         return None
-    if attribute.is_category or len(distinct) <= _MOST_CODES:
-        is_prose = np.mean([len(text.split()) for text in distinct]) > _MOST_WORDS
-        is_personal = len(distinct) > min(_MOST_VALUES, people / 3) or any("@" in text for text in distinct)
+    if attribute.is_category or len(distinct) <= _MAX_NUMERIC_CODES:
+        is_prose = np.mean([len(text.split()) for text in distinct]) > _MAX_MEAN_WORDS
+        is_personal = len(distinct) > min(_MAX_CATEGORIES, people / 3) or any("@" in text for text in distinct)
         return None if is_prose or is_personal else _AttributeScale()
     values = attribute.read(column)[0]
     values = values[~np.isnan(values)]
-    if not len(values) or _are_labels(name, values, len(distinct) / people) or not values.std():
+    if not len(values) or _are_identifiers(name, values, len(distinct) / people) or not values.std():
         return None
     return _AttributeScale(float(values.std()), len(values) / len(column))
 
@@ -255,6 +311,7 @@ def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _Attribute
 def _describing_columns(
     fitted: Fitted, table: Table, used: list[str], users: list[str]
 ) -> dict[Attribute, _AttributeScale]:
+    """The columns that may describe people, with their scales. Those that the tree may split on come first."""
     aside = Head(table, ReadOptions()).aside
     names = [name for name in table.columns if name not in used and name not in aside]
     names = sorted(names, key=lambda name: name not in fitted.spec.attribute_names)
@@ -265,15 +322,16 @@ def _describing_columns(
     people = list(zip(*(ids_of(head[name]).to_pylist() for name in users)))
     if people:
         names = [name for name in names if not _varies_within_users(as_text(head[name]).to_pylist(), people)]
+    n_people = len(set(people)) if people else len(head)
     scales = {}
     for attribute in profiled_columns(table, names, ReadOptions(missing=fitted.spec.missing or None)):
-        if scale := _scale_of(attribute, flat(head[attribute.name]), len(set(people)) if people else len(head)):
+        if scale := _scale_of(attribute, flat(head[attribute.name]), n_people):
             scales[attribute if scale.deviation else replace(attribute, kind="category")] = scale
-    return dict(list(scales.items())[:_MOST_COLUMNS])
+    return dict(list(scales.items())[:_MAX_COLUMNS])
 
 
 def _trait(column: str, value: str, here: float, everyone: float, scale: _AttributeScale) -> Trait:
-    """Its effect is in standard deviations: of the column for a mean, and of a yes or no for a share."""
+    """A trait, with its effect in standard deviations: of the column for a mean, and of a yes or no for a share."""
     if value == MEAN:
         return Trait(column, None, here, everyone, abs(here - everyone) / scale.deviation, scale)
     deviation = math.sqrt(max(everyone * (1 - everyone), 0))
@@ -281,29 +339,31 @@ def _trait(column: str, value: str, here: float, everyone: float, scale: _Attrib
 
 
 def _is_worth_telling(trait: Trait, share: float, people: float) -> bool:
-    """Of a segment with this share of so many people."""
+    """Whether a trait is significant, large and common enough, in a segment with this share of the people."""
     members = share * people * trait.scale.filled
     standard_error = math.sqrt((1 - share) / members)
-    is_clear = math.isfinite(trait.effect) and trait.effect > max(_LEAST_EFFECT, _CLEAR * standard_error)
-    is_common = trait.value != MISSING and trait.here >= 0.1 and trait.here * members >= 5
+    is_clear = math.isfinite(trait.effect) and trait.effect > max(_MIN_EFFECT, _MIN_Z * standard_error)
+    is_common = trait.value != MISSING and trait.here >= _MIN_VALUE_SHARE and trait.here * members >= _MIN_VALUE_PEOPLE
     return is_clear and (trait.value is None or is_common)
 
 
 def who_is_in(fitted: Fitted, table: Table, spec: InputSpec, people: float) -> dict[int, list[Trait]]:
-    """For each of the report's cards, the columns on which it clearly differs from everyone, the most telling first."""
+    """The traits on which each of the report's segments clearly differs from everyone, the largest effect first."""
     used = [name for name in spec.inputs if name not in spec.attribute_names]
-    users, of = list(spec.key_columns), fitted.outermost(fitted.leading)
+    users = list(spec.key_columns)
+    of = fitted.outermost(fitted.leading)
     segments = {segment.id: segment for segment in segments_of(fitted, of)}
     with quiet():
         if len(segments) < 2 or not (described := _describing_columns(fitted, table, used, users)):
             return {}
-        rows = profile(fitted, table, spec, of, list(described), True)
+        rows = profile(fitted, table, spec, of, list(described), skip=True)
     scales = {attribute.name: scale for attribute, scale in described.items()}
 
     attributes = fitted.spec.attribute_names
     best: dict[int, dict[str, Trait]] = defaultdict(dict)
     for key, column, value, here, everyone in rows.itertuples(index=False):
-        segment, trait = segments[key], _trait(column, value, here, everyone, scales[column])
+        segment = segments[key]
+        trait = _trait(column, value, here, everyone, scales[column])
         is_in_its_rule = bool(attributes) and any(attributes[step.subject] == column for step in segment.rule)
         if not is_in_its_rule and _is_worth_telling(trait, segment.share, people):
             best[key][column] = max(best[key].get(column, trait), trait, key=lambda trait: trait.effect)

@@ -200,7 +200,9 @@ def test_the_nightly_job_refits_for_a_new_hit_but_not_for_rare_items(tmp_path):
     for day in (1, 2, 3):
         data = cs.simulate(800, seed=day, **MIXTURE)
         if day == 3:
-            data["ranking"] = [[*items, *["hit"] * (at % 10 == 0)] for at, items in enumerate(data["ranking"])]
+            data["ranking"] = [
+                [*items, "hit"] if at % 10 == 0 else [*items] for at, items in enumerate(data["ranking"])
+            ]
         data.to_parquet(tmp_path / f"2026-03-0{day}.parquet")
         reasons.append(nightly.run(tmp_path / "n.toml", f"2026-03-0{day}")["refit_reason"])
     assert reasons == ["first run", None, "items changed"]

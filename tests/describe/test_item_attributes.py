@@ -26,7 +26,7 @@ def values_of(model, name):
 
 
 def by_pandas(entries, films, of):
-    """`entries` has a row for each person and item, with its place."""
+    """The table by genre, worked out with pandas. `entries` has a row for each person and item, with its place."""
     entries = entries.assign(first=entries["place"] == entries.groupby("person")["place"].transform("min"))
     tagged = entries.merge(films.explode("genre"), on="item").groupby([of, "genre"])
     counts, sizes = tagged.size(), entries.groupby(of).size()
@@ -61,7 +61,10 @@ def log():
 
 
 FILMS = pd.DataFrame(
-    {"item": range(190), "genre": [["<Horror>"] * (at % 10 < 3) + ["Old"] * (at % 7 == 0) for at in range(190)]}
+    {
+        "item": range(190),
+        "genre": [(["<Horror>"] if at % 10 < 3 else []) + (["Old"] if at % 7 == 0 else []) for at in range(190)],
+    }
 )
 
 

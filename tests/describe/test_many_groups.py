@@ -184,7 +184,7 @@ def test_finding_the_groups_that_favour_an_item(model, scored, tmp_path, capsys)
 
 def test_a_large_table_of_items_has_only_what_each_segment_ranks(model, monkeypatch, caplog):
     whole = model.item_stats()
-    monkeypatch.setattr("coast_spark.describe.item_stats._MOST_ROWS", 100)
+    monkeypatch.setattr("coast_spark.describe.item_stats._MAX_ROWS", 100)
     assert model.item_stats().equals(whole[whole["share_ranked"] > 0].reset_index(drop=True))
     assert "only those that it ranks" in caplog.text
     assert model.item_stats(top=3).equals(whole.groupby("group").head(3).reset_index(drop=True))
