@@ -11,33 +11,44 @@ from ..ingest.sides import Both
 from ..runtime.arrays import Array, Summable, dot, rows_by_label, slices
 from .lists import by_item
 
-_UNLISTED = 2**17  # more than any place
-_CELLS = 2**17  # lists times items that are compared at once
+_UNLISTED = 2**17  # the place of an item that is not on a list, which is more than any real one
+_BATCH_ENTRIES = 2**17  # lists times items that are compared at once
 
 
-def _distances_within(a: Array, b: Array, unknown: bool) -> Array:
-    """From places as [item, person], over the pairs of these items."""
+def _kendall_distances(a: Array, b: Array, unknown: bool) -> Array:
+    """Each person's Kendall distance over the pairs of these items, from places as [item, person].
+
+    A pair that only one list orders counts as a half.
+    """
     twice = np.zeros(a.shape[1], np.int64)
     for item in range(1, len(a)):
-        signs = [np.sign(places[:item] - places[item]) for places in (a, b)]
-        if unknown:
-            signs = [sign * (np.maximum(at[:item], at[item]) < _UNLISTED) for sign, at in zip(signs, (a, b))]
-        twice += np.abs(signs[0] - signs[1]).sum(axis=0)
+        signs_a = np.sign(a[:item] - a[item])
+        signs_b = np.sign(b[:item] - b[item])
+        if unknown:  # a list orders only the pairs of which it has both items
+            signs_a = signs_a * (np.maximum(a[:item], a[item]) < _UNLISTED)
+            signs_b = signs_b * (np.maximum(b[:item], b[item]) < _UNLISTED)
+        twice += np.abs(signs_a - signs_b).sum(axis=0)
     return twice / 2
 
 
 def overlaps_and_distances(a: Block, b: Block) -> tuple[Array, Array]:
-    """Between each ranking of one block and the same row of the other. The overlap is a share of the longer list."""
+    """The overlap and the Kendall distance between each row of one block and the same row of the other.
+
+    The overlap is the number of shared items, as a share of the longer list.
+    """
     # One entry for each item on either list, with both its places from 1, and 0 for none.
     first, second = (by_item(lists, lists.places.astype(np.int64) + 1) for lists in (a.ragged(), b.ragged()))
     either = first * _UNLISTED + second
-    sizes, distances = np.diff(either.indptr).astype(np.int64), np.zeros(len(a))
+    sizes = np.diff(either.indptr).astype(np.int64)
+    distances = np.zeros(len(a))
     for size, alike in rows_by_label(sizes):
-        for part in slices(len(alike), _CELLS // max(size, 1)):
-            both_places = np.divmod(either.data[either.indptr[alike[part]] + np.arange(size)[:, None]], _UNLISTED)
+        for part in slices(len(alike), _BATCH_ENTRIES // max(size, 1)):
+            entries = either.indptr[alike[part]] + np.arange(size)[:, None]
+            both_places = np.divmod(either.data[entries], _UNLISTED)
             in_a, in_b = (np.where(each, each, _UNLISTED).astype(np.int32) for each in both_places)
-            distances[alike[part]] = _distances_within(in_a, in_b, a.unknown)
-    shared, longer = a.lengths + b.lengths - sizes, np.maximum(a.lengths, b.lengths)
+            distances[alike[part]] = _kendall_distances(in_a, in_b, a.unknown)
+    shared = a.lengths + b.lengths - sizes
+    longer = np.maximum(a.lengths, b.lengths)
     if not a.unknown:  # an item on one list only is before those on neither, where the other list is undecided
         distances += (sizes - shared) * (a.n_items - sizes) / 2
     return np.where(longer > 0, shared / np.maximum(longer, 1), 1.0), distances

@@ -23,7 +23,7 @@ from ..runtime.results import Evaluation, Wasserstein
 from ..tree.tree import BestSubtrees, Tree, summed_up
 from .smoothing import LAWS, Smoothed
 
-_TRANSPORT_VARIABLES = 150_000  # the largest linear programme that is solved; past it the distance is only bounded
+_MAX_TRANSPORT_VARIABLES = 150_000  # the largest linear programme that is solved; past it the distance is only bounded
 
 
 # Against rankings, usually held-out ones: distortion by size, likelihood, and transport distance
@@ -35,17 +35,17 @@ def recount(tree: Tree, population: Population) -> dict[Cell, Counts]:
 
 
 def _distortion(fitted: Fitted, leaves: list[Cell], counts: dict[Cell, Counts]) -> float:
+    """The mean distance from the counted rankings to the medians of their leaves."""
     reached = [leaf for leaf in leaves if counts[leaf].weight > 0]
-    return (
-        sum(counts[leaf].weight * counts[leaf].distortion(fitted.median(leaf).order) for leaf in reached)
-        / counts[()].weight
-    )
+    total = sum(counts[leaf].weight * counts[leaf].distortion(fitted.median(leaf).order) for leaf in reached)
+    return total / counts[()].weight
 
 
 def curve(fitted: Fitted, held_out: Population | None) -> list[dict[str, Any]]:
-    """A row for the best subtree of each size; `penalty` marks the weakest-link sequence."""
+    """A row for the best subtree of each size. Those on the cost-complexity pruning path have a `penalty`."""
     subtrees = BestSubtrees(fitted.grown)
-    penalties, counts = dict(subtrees.weakest_links()), held_out and recount(fitted.grown, held_out.over(fitted.items))
+    penalties = dict(subtrees.weakest_links())
+    counts = recount(fitted.grown, held_out.over(fitted.items)) if held_out else None
     rows = []
     for size in range(1, len(fitted.grown.leaves) + 1):
         chosen = size == len(fitted.tree.leaves)
@@ -59,26 +59,30 @@ def curve(fitted: Fitted, held_out: Population | None) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True, eq=False)
 class _EvaluationSums(Summable):
-    """Over the rankings, by their weights."""
+    """Weighted sums over the rankings, of their distances to medians and of their log-densities."""
 
     to_own_median: float
     to_nearest_median: float
     to_group_median: float
     complete: float  # the weight of the strict and complete rankings
     log_densities: Array  # of those, under each law
-    by_leaf: Array
+    by_leaf: Array  # the weight in each
 
 
 @dataclass(frozen=True, eq=False)
 class _ChoiceSums(Summable):
+    """The weighted number of Plackett-Luce choices, and their log-likelihood under two models."""
+
     choices: float
-    by_tastes: float  # log-likelihoods
-    at_random: float
+    by_tastes: float  # under the mixture
+    at_random: float  # under uniform choices
 
 
-def _sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _EvaluationSums:
-    weights, block = catalogue_block.row_weights, catalogue_block.only(fitted.covered)
-    to_medians, leaves = distances(block, fitted.leaf_orders), fitted.tree.route(block)
+def _evaluation_sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _EvaluationSums:
+    weights = catalogue_block.row_weights
+    block = catalogue_block.only(fitted.covered)
+    to_medians = distances(block, fitted.leaf_orders)
+    leaves = fitted.tree.route(block)
     complete = block.take(block.complete)
     return _EvaluationSums(
         to_own_median=float(weights @ to_medians[leaves, np.arange(len(block))]),
@@ -91,13 +95,15 @@ def _sums(fitted: Fitted, laws: list[Smoothed], catalogue_block: Block) -> _Eval
 
 
 def _choice_sums(tastes: PlackettLuceMixture, block: Block) -> _ChoiceSums:
-    choices, by_person = Choices(block), tastes.log_likelihoods(block)
+    choices = Choices(block)
+    by_person = tastes.log_likelihoods(block)
     by_tastes = block.to_rankings(by_person / np.diff(block.person_offsets))
-    return _ChoiceSums(*np.stack([choices.counts, by_tastes, choices.log_likelihoods_at_random]) @ block.row_weights)
+    by_ranking = np.stack([choices.counts, by_tastes, choices.log_likelihoods_at_random])
+    return _ChoiceSums(*(by_ranking @ block.row_weights))
 
 
 def transport_cost(costs: Array, supply: Array, demand: Array) -> float:
-    """The least cost of moving `supply`, one for each row of `costs`, to `demand`, one for each column. By HiGHS."""
+    """The optimal transport cost from `supply`, by row of `costs`, to `demand`, by column, solved by HiGHS."""
     from scipy.optimize import linprog
     from scipy.sparse import eye, kron, vstack
 
@@ -105,20 +111,22 @@ def transport_cost(costs: Array, supply: Array, demand: Array) -> float:
     extra, which = np.unique(costs - nearest[:, None], axis=0, return_inverse=True)  # rows alike move alike
     rows, columns = extra.shape
     scale = float(len(costs))  # keeps the masses well above the solver's tolerance
-    balance = vstack([kron(eye(rows), np.ones((1, columns))), kron(np.ones((1, rows)), eye(columns)).tocsr()[:-1]])
+    row_sums = kron(eye(rows), np.ones((1, columns)))
+    column_sums = kron(np.ones((1, rows)), eye(columns)).tocsr()[:-1]  # the last follows from the others
     masses = np.concatenate([np.bincount(which.ravel(), supply), demand[:-1]]) * scale
-    return float(supply @ nearest + linprog(extra.ravel(), A_eq=balance, b_eq=masses, method="highs-ipm").fun / scale)
+    solution = linprog(extra.ravel(), A_eq=vstack([row_sums, column_sums]), b_eq=masses, method="highs-ipm")
+    return float(supply @ nearest + solution.fun / scale)
 
 
 def _wasserstein(fitted: Fitted, population: Population, sums: _EvaluationSums) -> Wasserstein:
-    """Solved where the driver has all the rankings, and else bounded.
+    """The Wasserstein distance from the rankings to the leaves' medians: exact if small, and else bounded.
 
     No transport beats sending each ranking to its nearest median. One that works sends each to its leaf's median, and
     then evens out the shares at the widest gap between two medians.
     """
     shares, orders = fitted.tree.shares, fitted.leaf_orders
     sample = population.over(fitted.items).sample(representative=False)
-    if sample.is_everything and len(sample.block) * len(shares) <= _TRANSPORT_VARIABLES:
+    if sample.is_everything and len(sample.block) * len(shares) <= _MAX_TRANSPORT_VARIABLES:
         supply = sample.block.row_weights / sample.block.total
         lower = upper = transport_cost(distances(sample.block, orders).T, supply, shares)
     else:
@@ -134,7 +142,8 @@ def _mean(total: float, count: float) -> float | None:
 
 
 def evaluate(fitted: Fitted, population: Population) -> Evaluation:
-    sums = population.total(partial(_sums, fitted, [Smoothed(fitted, kind) for kind in LAWS]))
+    """A model's distortions, Wasserstein distance and mean log-likelihoods, on a population."""
+    sums = population.total(partial(_evaluation_sums, fitted, [Smoothed(fitted, kind) for kind in LAWS]))
     by_law = {kind: _mean(total, sums.complete) for kind, total in zip(LAWS, sums.log_densities)}
     result = Evaluation(
         n_rankings=population.weight,
@@ -158,26 +167,29 @@ def evaluate(fitted: Fitted, population: Population) -> Evaluation:
 # How far to trust each leaf, from its counts alone
 
 
-def wilson(share: float, observations: float, z: float) -> tuple[float, float]:
+def wilson_interval(share: float, observations: float, z: float) -> tuple[float, float]:
     """Wilson's score interval: the two roots in q of (share - q)^2 = z^2 q (1 - q) / observations."""
-    pull = z**2 / observations
-    half = float(z * np.sqrt(max(share * (1 - share), 0) / observations + pull / (4 * observations)))
-    low, high = (share + pull / 2 - half) / (1 + pull), (share + pull / 2 + half) / (1 + pull)
+    shrinkage = z**2 / observations
+    half = float(z * np.sqrt(max(share * (1 - share), 0) / observations + shrinkage / (4 * observations)))
+    low = (share + shrinkage / 2 - half) / (1 + shrinkage)
+    high = (share + shrinkage / 2 + half) / (1 + shrinkage)
     return max(0.0, float(low)), min(1.0, float(high))
 
 
 def transitivity(counts: Counts) -> str:
-    """The paper's definition: 'weak' if p >= 1/2 is transitive, 'strict' if also no p is 1/2, else 'none'."""
+    """The paper's stochastic transitivity: 'weak' if p >= 1/2 is transitive, 'strict' if no p is 1/2 too, or 'none'."""
     at_least = counts.margins >= -1e-11 * counts.weight
     as_numbers = at_least.astype(np.float32)
-    if ((as_numbers @ as_numbers > 0) & ~at_least).any():
+    in_two_steps = as_numbers @ as_numbers > 0
+    if (in_two_steps & ~at_least).any():
         return "none"
     return "strict" if (at_least & at_least.T).sum() == counts.n_items else "weak"
 
 
-def _observations(fitted: Fitted, cell: Cell) -> float:
+def _effective_sample_size(fitted: Fitted, cell: Cell) -> float:
     """How many people of equal weight would estimate the cell's share as well. Survey weights may differ by leaf."""
-    total, share = fitted.tree.root.weight, fitted.grown.share(cell)
+    total = fitted.tree.root.weight
+    share = fitted.grown.share(cell)
     own, everyone = fitted.item_counts_of(cell), fitted.item_counts_of(())
     if fitted.unit == 1 or not own or not everyone or not 0 < share < 1:
         return total / fitted.unit
@@ -186,12 +198,15 @@ def _observations(fitted: Fitted, cell: Cell) -> float:
 
 
 def cell_diagnostics(fitted: Fitted, cell: Cell, confidence: float) -> dict[str, Any]:
+    """A cell's share with its confidence interval, its spread, and the neighbours that are too close to call."""
     z = NormalDist().inv_cdf((1 + confidence) / 2)
-    counts, median, share = fitted.grown.counts[cell], fitted.median(cell), fitted.grown.share(cell)
+    counts = fitted.grown.counts[cell]
+    median = fitted.median(cell)
+    share = fitted.grown.share(cell)
     upper, lower = median.order[:-1], median.order[1:]
     # A sign test among the rankings that decide the pair.
     unsure = counts.margins[upper, lower] <= z * np.sqrt(counts.decided[upper, lower] * fitted.unit)
-    low, high = wilson(share, _observations(fitted, cell), z) if cell else (1.0, 1.0)
+    low, high = wilson_interval(share, _effective_sample_size(fitted, cell), z) if cell else (1.0, 1.0)
     return {
         "weight": share,
         "weight_low": low,

@@ -4,7 +4,7 @@ from scipy import stats
 
 import coast_spark as cs
 from coast_spark.stats import two_sample
-from coast_spark.stats.two_sample import ValueWeights, rank_sum, share_test
+from coast_spark.stats.two_sample import ValueWeights, chi_squared_test, mann_whitney_test
 from tests.oracle import assert_close
 
 MIXTURE = {"items": 8, "components": 2, "phi": 0.3, "centre_seed": 0}
@@ -19,14 +19,14 @@ def test_the_rank_sum_test_matches_scipy(distinct):
     rng = np.random.default_rng(distinct)
     a, b, weights = rng.integers(distinct, size=70), rng.integers(distinct, size=45), rng.integers(1, 4, 70)
     theirs = stats.mannwhitneyu(np.repeat(a, weights), b, method="asymptotic")
-    p_value, higher = rank_sum(
+    p_value, higher = mann_whitney_test(
         ValueWeights.of(a[:30], weights[:30]) + ValueWeights.of(a[30:], weights[30:]), ValueWeights.of(b, np.ones(45))
     )
     assert (p_value, higher) == pytest.approx((theirs.pvalue, theirs.statistic / weights.sum() / 45))
 
 
 def test_a_tally_stays_bounded_whatever_the_order(monkeypatch):
-    monkeypatch.setattr(two_sample, "_MOST_VALUES", 64)
+    monkeypatch.setattr(two_sample, "_MAX_DISTINCT_VALUES", 64)
     values = np.random.default_rng(0).integers(10**6, size=1000)
     whole, parts = (
         ValueWeights.of(values, np.ones(1000)),
@@ -39,7 +39,7 @@ def test_a_tally_stays_bounded_whatever_the_order(monkeypatch):
 
 def test_the_share_test_matches_scipy():
     table = np.array([[50.0, 30, 20], [35, 45, 31]])
-    assert share_test(*table) == pytest.approx(stats.chi2_contingency(table).pvalue)
+    assert chi_squared_test(*table) == pytest.approx(stats.chi2_contingency(table).pvalue)
 
 
 def test_with_an_independent_model_every_row_is_tested(engine):

@@ -24,7 +24,7 @@ def reference_of(data, split_on=None, **options):
 
 
 def drift(before, after, model, split_on=None, **options):
-    """The reference is saved and opened on the way."""
+    """The drift from `before` to `after`, with the reference saved and opened on the way."""
     stored = json.loads(json.dumps(reference_of(before, split_on, **options).record(), allow_nan=False))
     with load(after, read_options({"layout": "orders"} | options), split_on=split_on, identified=True) as today:
         return measure_drift(Reference.from_record(stored), today, model._fitted, FitOptions(), 0.001, 0.02)

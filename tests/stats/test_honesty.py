@@ -48,7 +48,7 @@ def test_the_test_on_means_is_hotellings():
     b += 0.3
     gap, pooled = a.mean(axis=0) - b.mean(axis=0), (np.cov(a.T) + np.cov(b.T)) / 2
     theirs = stats.f.sf(15 * gap @ np.linalg.solve(pooled, gap) * 55 / (4 * 58), 4, 55)
-    assert TwoSamples(*(Moments.of(side, np.ones(30), False) for side in (a, b))).p_value() == pytest.approx(
+    assert TwoSamples(*(Moments.of(side, np.ones(30), False) for side in (a, b))).hotelling_p_value() == pytest.approx(
         theirs, rel=0.3
     )
 
@@ -67,7 +67,7 @@ def test_very_unequal_survey_weights_give_no_absurd_p_value():
     rng, least = np.random.default_rng(0), 1.0
     for _ in range(400):
         a, b = (Moments.of(rng.random((rows, 8)), rng.lognormal(0, 1, rows), True) for rows in (200, 2000))
-        least = min(least, TwoSamples(a, b).p_value())
+        least = min(least, TwoSamples(a, b).hotelling_p_value())
     assert least > 2e-5
 
 

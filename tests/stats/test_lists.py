@@ -76,7 +76,7 @@ def test_a_small_side_against_a_large_one_keeps_the_level():
     rng = np.random.default_rng(0)
     draws = ([1.0 * (rng.random((rows, 20)) < 0.05) for rows in (100, 2000)] for _ in range(300))
     sums = (TwoSamples(*(Moments.of(side, np.ones(len(side)), False) for side in both)) for both in draws)
-    assert 0.01 <= np.mean([each.p_value() < 0.05 for each in sums]) <= 0.07
+    assert 0.01 <= np.mean([each.hotelling_p_value() < 0.05 for each in sums]) <= 0.07
 
 
 def test_q_values_match_scipy():
@@ -128,7 +128,7 @@ def test_overlap_and_distance_are_exact_over_the_people_on_both_sides(unranked, 
     assert found["distance"] == pytest.approx(np.mean([distance(x, y, unranked) for x, y in pairs]))
     assert "Left out 10 who are only in A, and 20 who are only in B" in notices.text
     monkeypatch.setattr(sides, "_BUCKET_ENTRIES", 10**6)
-    monkeypatch.setattr(two_sample, "_CELLS", 900)
+    monkeypatch.setattr(two_sample, "_BATCH_ENTRIES", 900)
     assert_close(found, cs.compare(a, b, **options).summary())
 
 

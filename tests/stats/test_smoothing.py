@@ -92,6 +92,6 @@ def test_wasserstein_matches_an_assignment_and_its_bounds_hold(seed, monkeypatch
     costs = np.abs(pair_vectors(test)[:, None] - pair_vectors(atoms)).sum(axis=2)
     expected = costs[optimize.linear_sum_assignment(costs)].mean()
     assert_close(model.evaluate(test)["wasserstein"], {"lower": expected, "upper": expected, "exact": True})
-    monkeypatch.setattr(evaluate, "_TRANSPORT_VARIABLES", 0)
+    monkeypatch.setattr(evaluate, "_MAX_TRANSPORT_VARIABLES", 0)
     bounds = model.evaluate(test)["wasserstein"]
     assert bounds["lower"] - 1e-9 <= expected <= bounds["upper"] + 1e-9
