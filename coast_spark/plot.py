@@ -59,7 +59,8 @@ def segment(model: Model, segment_id: int, *, of: Of | None = None, ax: Axes | N
     segments = model._profile.by_id(chart.of)
     if segment_id not in segments:
         raise CoastError(f"The model has no {chart.of} {segment_id!r}. Its ids are {listed(sorted(segments), 30)}.")
-    chosen, caption = segments[segment_id], f"{chart.bar_meaning}, here vs everyone else"
+    chosen = segments[segment_id]
+    caption = f"{chart.bar_meaning}, here vs everyone else"
     return plots.diverging(chart.bars(chosen), chosen.title, caption, "vs", ax)
 
 

@@ -13,32 +13,36 @@ from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
 
 from ..runtime.errors import printable
-from .markup import INK, MUTED
+from .markup import INK, MUTED, N_COLOURS
 
-SIZE = 9  # points, for all text
-_MARKERS = "os^DvP"
-_FALLBACKS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "PingFang SC", "Arial Unicode MS")
+FONT_SIZE = 9  # points, for all text
+_MARKERS = "os^DvP"  # matplotlib's codes
+# Fonts for the scripts that DejaVu Sans lacks, used if they are installed.
+_FALLBACK_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "PingFang SC", "Arial Unicode MS")
+_WIDE_ADVANCE = 1.05  # ems, for an East Asian character or one that DejaVu Sans lacks
 
 
 def marker(leaf: int) -> str:
-    """Leaves that share a colour differ in shape."""
-    return _MARKERS[leaf // 10 % len(_MARKERS)]
+    """A leaf's marker, by which leaves that share a colour differ."""
+    return _MARKERS[(leaf // N_COLOURS) % len(_MARKERS)]
 
 
 @cache
 def families() -> list[str]:
+    """The font families to draw text in, in order of preference."""
     installed = {entry.name for entry in fontManager.ttflist}
-    return ["DejaVu Sans", *(name for name in _FALLBACKS if name in installed), "sans-serif"]
+    return ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed), "sans-serif"]
 
 
 def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """`ax`, or the axes of a new figure of this size in inches, in the package's style."""
     if ax is None:
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     ax.spines[["left", "bottom"]].set_color(MUTED)
-    ax.tick_params(labelsize=SIZE, color=MUTED, labelcolor=INK)
+    ax.tick_params(labelsize=FONT_SIZE, color=MUTED, labelcolor=INK)
     return ax
 
 
@@ -50,26 +54,28 @@ def apply_layout(ax: Axes) -> None:
 
 
 def extent(ax: Axes) -> tuple[float, float]:
-    """Width and height in points."""
+    """The axes' width and height in points."""
     scale = 72 / ax.figure.dpi
     return ax.bbox.width * scale, ax.bbox.height * scale
 
 
 @cache
 def _advance(character: str) -> float:
+    """A character's width in ems."""
     face = get_font(findfont(FontProperties(family=["DejaVu Sans"])))
     if unicodedata.east_asian_width(character) in "WF" or not face.get_char_index(ord(character)):
-        return 1.05
+        return _WIDE_ADVANCE
     face.set_size(100, 72)
     return face.load_char(ord(character)).linearHoriAdvance / 65536 / 100
 
 
-def width(text: str, size: float = SIZE) -> float:
+def width(text: str, size: float = FONT_SIZE) -> float:
+    """About how wide a text is drawn, in points."""
     return sum(map(_advance, text)) * size
 
 
-def shorten(name: object, points: float, size: float = SIZE) -> str:
-    """Cut in the middle, since long names often differ at either end."""
+def shorten(name: object, points: float, size: float = FONT_SIZE) -> str:
+    """A name that fits in `points`. It is cut in the middle, since long names often differ at either end."""
     text = whole = printable(name)
     for kept in range(min(len(whole) - 1, int(points / 2)), 1, -1):
         if width(text, size) <= points:
@@ -78,8 +84,11 @@ def shorten(name: object, points: float, size: float = SIZE) -> str:
     return text
 
 
-def shorten_name(name: str, points: float, size: float = SIZE) -> str:
-    """A segment's name. Each half is cut on its own, or 'a higher, b lower' could come to read as 'a lower'."""
+def shorten_name(name: str, points: float, size: float = FONT_SIZE) -> str:
+    """A segment's name that fits in `points`. It may be one that the user gave.
+
+    Each half is cut on its own, or 'a higher, b lower' could come to read as 'a lower'.
+    """
     if width(name, size) > points:
         name = name.replace(", such as ", ": ", 1)
     halves = re.split(r"(?:(?<= first)|(?<= higher)), ", name, maxsplit=1)
@@ -90,36 +99,40 @@ def shorten_name(name: str, points: float, size: float = SIZE) -> str:
     return ", ".join(f"{shorten(item, room - width(' ' + word, size), size)} {word}" for item, _, word in parts)
 
 
-def _told_apart(names: list[str], points: float, size: float) -> list[str]:
-    """Shortened. Those that would look alike lose what they start with instead."""
+def _distinct_labels(names: list[str], points: float, size: float) -> list[str]:
+    """The names, shortened. Those that would then look alike lose their shared start instead."""
     short = [shorten(name, points, size) for name in names]
     for text in [text for text, count in Counter(short).items() if count > 1]:
         alike = [index for index, other in enumerate(short) if other == text]
         start = os.path.commonprefix([names[index] for index in alike]).rfind(" ") + 1
-        for namesake in alike if start else ():
+        if not start:
+            continue
+        for namesake in alike:
             short[namesake] = shorten("\u2026" + names[namesake][start:], points, size)
     return short
 
 
 def literal(text: str) -> str:
-    """Matplotlib would read what lies between two dollars as mathematics."""
+    """The text with its dollars escaped, since matplotlib reads what lies between two as mathematics."""
     return text.replace("$", r"\$")
 
 
-def write(ax: Axes, x: float, y: float, text: str, size: float = SIZE, color: str = INK, **style: Any) -> None:
+def write(ax: Axes, x: float, y: float, text: str, size: float = FONT_SIZE, color: str = INK, **style: Any) -> None:
+    """Draw a text that the automatic layout makes no room for."""
     label = ax.text(x, y, literal(text), va="center", color=color, family=families(), size=size, **style)
     label.set_in_layout(False)
 
 
 def name_ticks(
-    ax: Axes, side: str, positions: Any, names: list[Any], points: float, size: float = SIZE, **style: Any
+    ax: Axes, side: str, positions: Any, names: list[Any], points: float, size: float = FONT_SIZE, **style: Any
 ) -> None:
-    labels = list(map(literal, _told_apart(list(map(str, names)), points, size)))
+    """Label the ticks of the 'x' or the 'y' axis with names, each shortened to `points`."""
+    labels = list(map(literal, _distinct_labels(list(map(str, names)), points, size)))
     getattr(ax, f"set_{side}ticks")(positions, labels, family=families(), size=size, **style)
 
 
 def title(ax: Axes, text: str) -> None:
-    ax.set_title(literal(text), fontsize=SIZE + 1, color=INK, family=families())
+    ax.set_title(literal(text), fontsize=FONT_SIZE + 1, color=INK, family=families())
 
 
 def hide_frame(ax: Axes) -> None:
@@ -128,6 +141,6 @@ def hide_frame(ax: Axes) -> None:
 
 
 def label_axes(ax: Axes, x: str = "", y: str = "") -> Axes:
-    ax.set_xlabel(x, fontsize=SIZE, color=INK)
-    ax.set_ylabel(y, fontsize=SIZE, color=INK)
+    ax.set_xlabel(x, fontsize=FONT_SIZE, color=INK)
+    ax.set_ylabel(y, fontsize=FONT_SIZE, color=INK)
     return ax

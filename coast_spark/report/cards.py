@@ -13,26 +13,32 @@ from ..describe.profile import ModelProfile, SegmentProfile
 from ..describe.who import Trait
 from ..model.fitted import StabilityEstimate
 from ..runtime.errors import counted, percent
+from ..runtime.results import Of
 from ..stats.evaluate import cell_diagnostics
-from .charts import MOST_SEGMENTS, SHOWN_SEGMENTS, Bar, SegmentCharts
+from .charts import MAX_SEGMENTS, SHOWN_SEGMENTS, Bar, SegmentCharts
 from .markup import ABOVE, BELOW, Html, bullets, chip, folded, join, note, tag
 from .text import SET_APART, contrast_text, counted_rankers, rankers
 
-_CATALOGUE_ORDER_ITEMS, _CLOSE_CALLS, _ATTRIBUTES = 20, 5, 2
-_SHORT_RULE = 200  # characters; a longer one is folded away
+_CATALOGUE_ORDER_ITEMS = 20  # the most items of a consensus that a card lists, in a catalogue
+_MAX_CLOSE_CALLS = 5  # the most pairs that a card names as too close to call
+_CHARTED_ATTRIBUTES = 2  # the most attributes of the items that a card has a chart for
+_OPEN_TRAITS = 2  # the traits in a card's sentences; the rest are listed after them
+_MAX_OPEN_RULE_LENGTH = 200  # characters; a longer one is folded away
 _OPEN_GROUPS = 3  # of a family; its smaller ones are folded away
 _CHARTED_GROUPS = 100  # the largest; a thousand charts would make a page slow to open
 
-_CONFIDENCE = 0.95  # of a leaf's share and its close calls: the default of `Model.diagnostics`
-_HIGHLY_STABLE, _STABLE = 0.85, 0.6  # Hennig's bounds for a highly stable cluster, and for one not to be trusted
+_CONFIDENCE_LEVEL = 0.95  # of a leaf's share and its close calls: the default of `Model.diagnostics`
+_HIGHLY_STABLE = 0.85  # Hennig's bound for a highly stable cluster
+_STABLE = 0.6  # Hennig's bound below which a cluster is not to be trusted
 
-_KINDS = {
+_KIND_SENTENCES = {
     "copies": "Their lists are near copies of one another, as from a bot or a default.",
     "scatter": "Their lists share little more than random ones would.",
 }
 
 
 def anchor(segment: SegmentProfile) -> str:
+    """The id of a segment's element, which links point to."""
     return f"{segment.of}-{segment.id}"
 
 
@@ -48,24 +54,29 @@ def diverging_bars(bars: Sequence[Bar], between: str) -> Html:
 
 
 def _figures(charts: SegmentCharts, segment: SegmentProfile) -> Iterator[Html]:
-    """By item, and then by the most telling attributes of the items."""
+    """A segment's bar charts: by item, and then by the most telling attributes of the items."""
     if segment.source.kind == "scatter":  # it differs from everyone only in not liking what is popular
         return
     if bars := charts.bars(segment):
         caption = tag("figcaption", f"{charts.bar_meaning.capitalize()}, here vs everyone else")
         yield tag("figure", caption, diverging_bars(bars, "vs"))
-    for name in segment.telling_attributes(_ATTRIBUTES):
+    for name in segment.telling_attributes(_CHARTED_ATTRIBUTES):
         caption = tag("figcaption", f"By {name}: {charts.value_meaning}")
         yield tag("figure", caption, diverging_bars(charts.value_bars(segment, name), "vs"), class_="values")
 
 
 def _stability_badge(estimate: StabilityEstimate) -> Html:
-    is_stable = estimate.stability >= _STABLE
-    word = "firm" if estimate.stability >= _HIGHLY_STABLE else "fairly firm" if is_stable else "weak"
-    return tag("span", f"{word}: stability {estimate.stability:.2f}", class_="badge" if is_stable else "badge weak")
+    if estimate.stability >= _HIGHLY_STABLE:
+        word, class_ = "firm", "badge"
+    elif estimate.stability >= _STABLE:
+        word, class_ = "fairly firm", "badge"
+    else:
+        word, class_ = "weak", "badge weak"
+    return tag("span", f"{word}: stability {estimate.stability:.2f}", class_=class_)
 
 
 def _full_stop(ending: str) -> str:
+    """A full stop, unless the sentence ends with a label that has its own, as 'Acme Inc.' does."""
     return "" if ending.endswith(".") else "."
 
 
@@ -74,36 +85,38 @@ def _rule(rule: str) -> Html:
 
 
 def _sentences(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait]) -> Iterator[Html]:
-    if segment.source.kind in _KINDS:
-        yield tag("p", _KINDS[segment.source.kind])
+    """What the segment prefers, its rule, and who is in it."""
+    if segment.source.kind in _KIND_SENTENCES:
+        yield tag("p", _KIND_SENTENCES[segment.source.kind])
     elif best := segment.labels[:3]:
-        yield tag(
-            "p", "They prefer ", tag("b", best[0]), *(f", then {item}" for item in best[1:]), _full_stop(best[-1])
-        )
+        next_best = [f", then {item}" for item in best[1:]]
+        yield tag("p", "They prefer ", tag("b", best[0]), *next_best, _full_stop(best[-1]))
     else:
         yield tag("p", "They rank none of these items.")
-    if segment.rule and len(segment.rule) <= _SHORT_RULE:
+    if segment.rule and len(segment.rule) <= _MAX_OPEN_RULE_LENGTH:
         yield _rule(segment.rule)
     elif not segment.is_everyone and not len(segment.effects.items):
         yield tag("p", "On no item do they clearly differ from everyone else.")
     if traits:
-        yield tag("p", "Among them, ", "; ".join(map(str, traits[:2])), ".")
+        yield tag("p", "Among them, ", "; ".join(map(str, traits[:_OPEN_TRAITS])), ".")
 
 
 def _close_calls(charts: SegmentCharts, segment: SegmentProfile, shown: list[str]) -> Iterator[Html]:
+    """Notes on how sure a leaf's share is, and on which of the `shown` items are too close to call."""
     fitted = charts.fitted
-    checks = cell_diagnostics(fitted, segment.source.rule, _CONFIDENCE)
+    checks = cell_diagnostics(fitted, segment.source.rule, _CONFIDENCE_LEVEL)
     if segment.rule and not segment.stability:
         yield note(f"Its true share is likely {percent(checks['weight_low'])} to {percent(checks['weight_high'])}.")
     pairs = [(fitted.label(upper), fitted.label(lower)) for upper, lower in checks["too_close"]]
     if close := [f"{upper} and {lower}" for upper, lower in pairs if lower in shown]:
-        more = f", and {len(close) - _CLOSE_CALLS} more" if len(close) > _CLOSE_CALLS else ""
-        yield note("Too close to call: ", "; ".join(close[:_CLOSE_CALLS]), more, ".")
+        more = f", and {len(close) - _MAX_CLOSE_CALLS} more" if len(close) > _MAX_CLOSE_CALLS else ""
+        yield note("Too close to call: ", "; ".join(close[:_MAX_CLOSE_CALLS]), more, ".")
 
 
 def _details(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait]) -> Iterator[Html]:
+    """What a card folds away: the consensus in full, its uncertainty, and the remaining traits."""
     fitted, counts = charts.fitted, segment.counts
-    if segment.rule and len(segment.rule) > _SHORT_RULE:
+    if segment.rule and len(segment.rule) > _MAX_OPEN_RULE_LENGTH:
         yield _rule(segment.rule)
     proof = "" if segment.median.optimal else ", which is the best found but not proved the best"
     yield note(
@@ -111,7 +124,7 @@ def _details(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Tr
         f"{segment.reversed_pairs:,.1f} of the {counts.stated_pairs:,.0f} pairs that it "
         f"puts in order, against this consensus{proof}:"
     )
-    shown = segment.labels[: _CATALOGUE_ORDER_ITEMS if fitted.open_ended else None]
+    shown = segment.labels[:_CATALOGUE_ORDER_ITEMS] if fitted.open_ended else segment.labels
     yield tag("ol", *(tag("li", name) for name in shown))
     if len(shown) < len(segment.order):
         yield note(f"And {len(segment.order) - len(shown):,} more.")
@@ -123,8 +136,8 @@ def _details(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Tr
             yield note(
                 f"On resamples its share runs from {percent(estimate.share_low)} to {percent(estimate.share_high)}."
             )
-    if len(traits) > 2:
-        yield bullets(map(str, traits[2:]))
+    if more_traits := traits[_OPEN_TRAITS:]:
+        yield bullets(map(str, more_traits))
 
 
 def _badge(segment: SegmentProfile) -> Html:
@@ -133,7 +146,7 @@ def _badge(segment: SegmentProfile) -> Html:
 
 @dataclass(frozen=True, eq=False)
 class _GroupLines:
-    """Groups that have no card of their own."""
+    """Renders the groups that have no card of their own, each as a line that unfolds."""
 
     profile: ModelProfile
     in_full: bool  # or else only the largest few of a family, and no charts
@@ -144,10 +157,12 @@ class _GroupLines:
 
     @cached_property
     def _charted(self) -> set[SegmentProfile]:
-        return set(self.profile.by_size("group")[: _CHARTED_GROUPS if self.in_full else 0])
+        groups = self.profile.by_size("group")
+        return set(groups[:_CHARTED_GROUPS]) if self.in_full else set()
 
     def _line(self, group: SegmentProfile, tint: str) -> Html:
-        charts, body = self._charts, list(_sentences(self._charts, group, ()))
+        charts = self._charts
+        body = list(_sentences(charts, group, ()))
         if group in self._charted:
             body = [*_figures(charts, group), *body, folded("Details", *_details(charts, group, ()))]
         else:
@@ -158,16 +173,20 @@ class _GroupLines:
         return folded(heading, tag("div", _badge(group), *body, id=anchor(group)), class_="member")
 
     def folded(self, groups: Sequence[SegmentProfile], tint: str | None) -> Html:
+        """These groups in one fold, or only their count. With no `tint`, each has its own colour."""
         title = f"{counted(len(groups), 'smaller group')}, with {percent(sum(group.share for group in groups))}"
         if not self.in_full:
             return note(f"And {title}.")
         return folded(title, *(self._line(group, tint or self._charts.colours[group.id]) for group in groups))
 
     def of_family(self, family: SegmentProfile, tint: str) -> Html:
+        """The lines of a family's largest groups, and a fold for the rest."""
         groups = self.profile.groups_in(family)
         shown = len(groups) if len(groups) <= _OPEN_GROUPS + 1 else _OPEN_GROUPS
         lines = [self._line(group, tint) for group in groups[:shown]]
-        return tag("div", *lines, self.folded(groups[shown:], tint) if groups[shown:] else "", class_="members")
+        if smaller := groups[shown:]:
+            lines.append(self.folded(smaller, tint))
+        return tag("div", *lines, class_="members")
 
 
 def _card(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait], lines: _GroupLines) -> Html:
@@ -175,7 +194,8 @@ def _card(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait
     facts = [chip(segment.of, segment.id, tint), " ", tag("b", percent(segment.share)), f" of {rankers(charts.fitted)}"]
     if segment.of == "family":
         facts.append(f", in {counted(len(segment.source.parts), 'group')}")
-        rest = join(bullets(map(str, traits[2:])) if traits[2:] else "", lines.of_family(segment, tint))
+        more_traits = traits[_OPEN_TRAITS:]
+        rest = join(bullets(map(str, more_traits)) if more_traits else "", lines.of_family(segment, tint))
     else:
         rest = folded("Details", *_details(charts, segment, traits))
     return tag(
@@ -186,28 +206,30 @@ def _card(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait
         *_sentences(charts, segment, traits),
         rest,
         id=anchor(segment),
-        class_="card segment" + " apart" * segment.source.is_set_apart,
+        class_="card segment apart" if segment.source.is_set_apart else "card segment",
     )
 
 
 def cards(charts: SegmentCharts, who: Mapping[int, Sequence[Trait]], in_full: bool = True) -> Iterator[Html]:
-    """Unless `in_full`, the smaller of many groups are only counted."""
-    lines, segments = _GroupLines(charts.profile, in_full), charts.segments
+    """The segments' cards, with the smaller ones folded. Unless `in_full`, the smallest groups are only counted."""
+    lines = _GroupLines(charts.profile, in_full)
+    segments = charts.segments
 
     def deck(some: Sequence[SegmentProfile]) -> Html:
         return tag("div", *(_card(charts, each, who.get(each.id, ()), lines) for each in some), class_="cards")
 
     shown = len(segments) if charts.of == "family" else SHOWN_SEGMENTS
     yield deck(segments[:shown])
-    if rest := segments[shown:MOST_SEGMENTS]:
+    if rest := segments[shown:MAX_SEGMENTS]:
         yield folded(counted(len(rest), "smaller segment"), deck(rest), class_="deck")
-    if charts.of == "group" and segments[MOST_SEGMENTS:]:  # in a model from before there were families
-        yield lines.folded(segments[MOST_SEGMENTS:], None)
+    if charts.of == "group" and segments[MAX_SEGMENTS:]:  # in a model from before there were families
+        yield lines.folded(segments[MAX_SEGMENTS:], None)
     if charts.apart:
         yield join(tag("h3", SET_APART), deck(charts.apart))
     if who and not any(who.values()):
         yield note("No other column of the data tells these segments apart.")
-    if charts.fitted.stability_estimates.get("leaf" if charts.of == "leaf" else "group") and len(segments) > 1:
+    measured: Of = "leaf" if charts.of == "leaf" else "group"  # a family has no estimate, but its groups do
+    if charts.fitted.stability_estimates.get(measured) and len(segments) > 1:
         yield note(
             "Stability is how well a segment's members stay together when the people are resampled: 1 is always."
         )

@@ -15,8 +15,11 @@ from .markup import BELOW, FAINT, MUTED, Html, bullets, chip, effect_colour, fol
 from .text import comparison_sentences, rankers
 
 _MIN_DRIFT_SCALE = 0.1  # a heuristic, which keeps the bars of quiet days short
-_OPEN_ALERTS, _RISERS, _FALLERS, _IN_A_SEGMENT = 6, 6, 4, 3
-_OTHERS = -1  # the segments that have no row of their own
+_OPEN_ALERTS = 6  # more are folded away, unless they are the first of their kind
+_MAX_RISERS = 6  # the most items that are charted as having risen
+_MAX_FALLERS = 4  # the most that are charted as having fallen
+_MAX_ITEMS_PER_SEGMENT = 3  # the most items that are named as having moved within one segment
+_OTHER_SEGMENTS = -1  # in the table of who moved, the id for all the segments that have no row of their own
 
 ItemChangeRow = Mapping[str, Any]
 MEAN_PLACE = "mean place"  # the `measure` of a row whose amounts are places; those of any other row are shares
@@ -41,11 +44,13 @@ def _alerts(alerts: Sequence[Alert]) -> Iterator[Html]:
         yield tag("p", tag("b", "No alerts."))
         return
     # One of each kind comes first, so that many surges hide nothing else.
-    seen, turns = Counter[str](), []
+    seen = Counter[str]()
+    turns = []  # for each alert, how many of its kind came before it
     for alert in alerts:
         turns.append(seen[alert["kind"]])
         seen[alert["kind"]] += 1
-    first = sorted(sorted(range(len(alerts)), key=turns.__getitem__)[: max(_OPEN_ALERTS, len(seen))])
+    by_turn = sorted(range(len(alerts)), key=turns.__getitem__)
+    first = sorted(by_turn[: max(_OPEN_ALERTS, len(seen))])
     lines = [tag("li", tag("span", alert["kind"], class_="badge weak"), " ", alert["text"]) for alert in alerts]
     yield tag("ul", *(lines[number] for number in first), class_="alerts")
     if rest := [line for number, line in enumerate(lines) if number not in first]:
@@ -56,8 +61,10 @@ def _alerts(alerts: Sequence[Alert]) -> Iterator[Html]:
 
 
 def _flows(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) -> Iterator[Html]:
-    totals, names = Counter[str](), dict[int, str]()
-    sizes, cells = Counter[int](), Counter[tuple[int | None, int | None]]()
+    """The table of how many people went from each segment to each other. None stands for new or gone."""
+    totals = Counter[str]()  # people, by the kind of change
+    sizes = Counter[int]()
+    names: dict[int, str] = {}
     for move in changes.moves:
         totals[move["change"]] += move["people"]
         for key, name in ((move["previous_segment"], move["previous_name"]), (move["segment"], move["segment_name"])):
@@ -67,16 +74,19 @@ def _flows(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) ->
     if totals.keys() <= {"new"}:
         return
     shown = sorted(key for key, _ in sizes.most_common(SHOWN_SEGMENTS))
-    keys: list[int | None] = [*shown, *[_OTHERS] * (len(sizes) > len(shown)), None]
+    keys: list[int | None] = [*shown, _OTHER_SEGMENTS, None] if len(sizes) > len(shown) else [*shown, None]
+    cells = Counter[tuple[int | None, int | None]]()
     for move in changes.moves:
-        before, now = (key if key in keys else _OTHERS for key in (move["previous_segment"], move["segment"]))
+        before, now = (key if key in keys else _OTHER_SEGMENTS for key in (move["previous_segment"], move["segment"]))
         cells[before, now] += move["people"]
     largest = max([count for (before, now), count in cells.items() if before != now] or [1])
 
     def heading(key: int | None, otherwise: str) -> Html:
-        return join(
-            otherwise if key is None else "other" if key == _OTHERS else chip(charts.of, key, tints.get(key, FAINT))
-        )
+        if key is None:
+            return join(otherwise)
+        if key == _OTHER_SEGMENTS:
+            return join("other")
+        return chip(charts.of, key, tints.get(key, FAINT))
 
     def cell(before: int | None, now: int | None) -> Html:
         text = f"{cells[before, now]:,}" if cells[before, now] else ""
@@ -84,22 +94,14 @@ def _flows(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) ->
             return tag("td", text, class_="all")
         return tag("td", text, style=f"background:{effect_colour(cells[before, now] / largest)}")
 
-    head = tag("tr", tag("td", class_="item"), *(tag("th", heading(key, "gone"), scope="col") for key in keys))
+    def row(before: int | None) -> Html:
+        name = "" if before is None else names.get(before, "")
+        title = tag("th", tag("span", name, class_="name"), " ", heading(before, "new"), scope="row")
+        return tag("tr", title, *(cell(before, now) for now in keys))
+
     names |= charts.profile.names(charts.of)
-    rows = [
-        tag(
-            "tr",
-            tag(
-                "th",
-                tag("span", names.get(key, "") if key is not None else "", class_="name"),
-                " ",
-                heading(key, "new"),
-                scope="row",
-            ),
-            *(cell(key, now) for now in keys),
-        )
-        for key in keys
-    ]
+    head = tag("tr", tag("td", class_="item"), *(tag("th", heading(key, "gone"), scope="col") for key in keys))
+    rows = [row(key) for key in keys]
     yield tag("h3", "Who moved")
     yield tag(
         "p",
@@ -124,16 +126,20 @@ def _rise(change: ItemChangeRow) -> float:
 
 
 def _amount(change: ItemChangeRow, when: str) -> str:
+    """An item's place or share as text. `when` is 'before' or 'after'."""
     return f"{change[when]:.1f}" if change["measure"] == MEAN_PLACE else percent(change[when])
 
 
 def _risers_and_fallers(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) -> Iterator[Html]:
+    """A chart of the items that moved among everyone, and a line for each segment in which some did."""
     in_order = sorted(changes.item_changes, key=lambda change: -_rise(change))
     overall = [change for change in in_order if change["of"] == "everyone"]
     yield tag("h3", "Items that rose and fell")
     if overall:
-        risers, fallers = ([each for each in overall if sign * _rise(each) > 0] for sign in (1, -1))
-        shown, scale = risers[:_RISERS] + fallers[-_FALLERS:], max(abs(_rise(each)) for each in overall)
+        risers = [each for each in overall if _rise(each) > 0]
+        fallers = [each for each in overall if _rise(each) < 0]
+        shown = risers[:_MAX_RISERS] + fallers[-_MAX_FALLERS:]
+        scale = max(abs(_rise(each)) for each in overall)
         bars = [
             Bar(each["label"] or each["item"], _rise(each) / scale, _amount(each, "after"), _amount(each, "before"))
             for each in shown
@@ -150,11 +156,11 @@ def _risers_and_fallers(charts: SegmentCharts, changes: Changes, tints: Mapping[
         own = [each for each in in_order if (each["of"], each["segment"]) == (charts.of, key)]
         words = [
             f"{each['label'] or each['item']}, from {_amount(each, 'before')} to {_amount(each, 'after')}"
-            for each in sorted(own, key=lambda each: -abs(_rise(each)))[:_IN_A_SEGMENT]
+            for each in sorted(own, key=lambda each: -abs(_rise(each)))[:_MAX_ITEMS_PER_SEGMENT]
         ]
-        lines += [
-            join(chip(charts.of, key, tints.get(key, FAINT)), " ", tag("b", name), ": ", "; ".join(words))
-        ] * bool(own)
+        if own:
+            label = chip(charts.of, key, tints.get(key, FAINT))
+            lines.append(join(label, " ", tag("b", name), ": ", "; ".join(words)))
     if lines:
         yield folded("Within each segment", bullets(lines))
 
@@ -170,7 +176,9 @@ def _day_columns(days: Sequence[HistoryDay], columns: list[Html], top: str, clas
 
 
 def _shares(charts: SegmentCharts, days: Sequence[HistoryDay], tints: Mapping[int, str]) -> Html:
-    ids, names = followed_ids(days), charts.profile.names(charts.of)
+    """A stacked column of the segments' shares for each day, with a legend."""
+    ids = followed_ids(days)
+    names = charts.profile.names(charts.of)
     columns = []
     for day in days:
         parts = [(tints[key], day.shares[key]) for key in ids if key in day.shares]
@@ -186,7 +194,7 @@ def _shares(charts: SegmentCharts, days: Sequence[HistoryDay], tints: Mapping[in
         since = f", from {percent(seen[0].shares[key])} on {seen[0].date}" if len(seen) > 1 else ", new today"
         return percent(days[-1].shares[key]) + since
 
-    key = [
+    legend = [
         tag(
             "li",
             chip(charts.of, key, tints[key]),
@@ -200,12 +208,15 @@ def _shares(charts: SegmentCharts, days: Sequence[HistoryDay], tints: Mapping[in
     caption = tag(
         "figcaption",
         f"Each segment's share of {rankers(charts.fitted)}, run by run",
-        "; pale grey is the others" * has_others,
+        "; pale grey is the others" if has_others else "",
     )
-    return tag("figure", caption, _day_columns(days, columns, "100%", "shares"), tag("ul", *key, class_="key always"))
+    return tag(
+        "figure", caption, _day_columns(days, columns, "100%", "shares"), tag("ul", *legend, class_="key always")
+    )
 
 
 def _drifts(days: Sequence[HistoryDay]) -> Html:
+    """A bar for each day's drift, with a dot where the model was refitted."""
     top = max([_MIN_DRIFT_SCALE, *(day.effect or 0 for day in days)])
     columns = []
     for day in days:
@@ -217,6 +228,7 @@ def _drifts(days: Sequence[HistoryDay]) -> Html:
 
 
 def what_changed(charts: SegmentCharts, changes: Changes) -> Iterator[Html]:
+    """The section that opens a night's report. A first night has one only if it raised alerts."""
     days = changes.days
     if len(days) < 2 and not changes.alerts:
         return

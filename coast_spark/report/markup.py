@@ -8,9 +8,12 @@ from importlib.resources import files
 
 from ..runtime.errors import printable
 
-INK, MUTED, FAINT = "#1f2933", "#7b8794", "#e4e7eb"
-ABOVE, BELOW = "#2b83d3", "#e8710a"
-# From Okabe and Ito's and Paul Tol's colour-blind-safe sets.
+INK = "#1f2933"  # near black, for text
+MUTED = "#7b8794"  # grey, for axes and lines
+FAINT = "#e4e7eb"  # pale grey, for everyone or for the rest
+ABOVE = "#2b83d3"  # blue, for higher than everyone else
+BELOW = "#e8710a"  # orange, for lower, and for drift
+# The segments' colours, from Okabe and Ito's and Paul Tol's colour-blind-safe sets.
 _COLOURS = (
     "#0072B2",
     "#E69F00",
@@ -23,21 +26,29 @@ _COLOURS = (
     "#882255",
     "#555555",
 )
-
-
 N_COLOURS = len(_COLOURS)
+
+_MIN_TINT = 0.08  # the part of the full colour that any effect but 0 gets
+_TINT_RANGE = 0.62  # the further part that the strongest gets, which is still pale enough for dark text
+_VOID_ELEMENTS = ("img", "meta", "link")  # those in use that HTML gives no end tag
 
 
 def colours(by_size: Sequence[int], ended: Sequence[int] = ()) -> dict[int, str]:
-    """By segment id. The largest get distinct colours: their id's own if that is free, so that it lasts from night to
-    night. Segments that have `ended` get what is left."""
+    """Each segment's colour, by id.
+
+    The largest get distinct colours: their id's own if that is free, so that it lasts from night to night. Segments
+    that have `ended` get what is left.
+    """
     slots: dict[int, int] = {}
-    for keys in (sorted(by_size[:N_COLOURS]), [key for key in ended if key not in by_size]):
+    largest = sorted(by_size[:N_COLOURS])
+    gone = [key for key in ended if key not in by_size]
+    for keys in (largest, gone):
         for key in keys:
             if key % N_COLOURS not in slots.values():
                 slots[key] = key % N_COLOURS
-        free = (slot for slot in range(N_COLOURS) if slot not in slots.values())
-        slots |= dict(zip([key for key in keys if key not in slots], list(free)))
+        free = [slot for slot in range(N_COLOURS) if slot not in slots.values()]
+        waiting = [key for key in keys if key not in slots]
+        slots |= dict(zip(waiting, free))
     return {key: _COLOURS[slots.get(key, key) % N_COLOURS] for key in (*by_size, *ended)}
 
 
@@ -46,16 +57,17 @@ def _channels(tint: str) -> list[int]:
 
 
 def effect_colour(effect: float) -> str:
-    """From white at 0 to ABOVE at 1, and to BELOW at -1. It stays pale enough for dark text."""
-    amount = 0.62 * min(abs(effect), 1) + 0.08 * bool(effect)
-    return "#" + "".join(
-        f"{round(255 + (full - 255) * amount):02x}" for full in _channels(ABOVE if effect > 0 else BELOW)
-    )
+    """An effect's background colour: white at 0, and towards ABOVE at 1 and BELOW at -1."""
+    amount = _TINT_RANGE * min(abs(effect), 1) + _MIN_TINT if effect else 0.0
+    channels = _channels(ABOVE if effect > 0 else BELOW)
+    return "#" + "".join(f"{round(255 + (full - 255) * amount):02x}" for full in channels)
 
 
 def ink_on(tint: str) -> str:
+    """Black or white, whichever is easier to read on this colour."""
     red, green, blue = _channels(tint)
-    return "#000000" if 0.3 * red + 0.59 * green + 0.11 * blue > 125 else "#ffffff"
+    luma = 0.3 * red + 0.59 * green + 0.11 * blue
+    return "#000000" if luma > 125 else "#ffffff"
 
 
 class Html(str):
@@ -63,12 +75,16 @@ class Html(str):
 
 
 def join(*parts: object) -> Html:
+    """The parts end to end, each escaped unless it is `Html`."""
     return Html("".join(part if isinstance(part, Html) else html.escape(printable(part)) for part in parts))
 
 
 def tag(name: str, /, *children: object, **attributes: str) -> Html:
+    """An element. An attribute's name may end with an underscore, as `class_` must."""
     written = "".join(f' {key.rstrip("_")}="{html.escape(printable(value))}"' for key, value in attributes.items())
-    return Html(f"<{name}{written}>" + ("" if name in ("img", "meta", "link") else f"{join(*children)}</{name}>"))
+    if name in _VOID_ELEMENTS:
+        return Html(f"<{name}{written}>")
+    return Html(f"<{name}{written}>{join(*children)}</{name}>")
 
 
 def note(*words: object) -> Html:
@@ -80,6 +96,7 @@ def bullets(lines: Iterable[object]) -> Html:
 
 
 def folded(summary: object, *content: object, class_: str = "") -> Html:
+    """Content that is hidden until its summary is clicked."""
     return tag("details", tag("summary", summary), *content, class_=class_)
 
 
@@ -95,6 +112,7 @@ def chip(of: str, key: int, tint: str) -> Html:
 
 
 def meter(share: float, tint: str) -> Html:
+    """A bar that fills this share of its width."""
     return tag("div", tag("div", style=f"width:{share:.1%};background:{tint}"), class_="meter")
 
 
@@ -103,5 +121,5 @@ def style_sheet() -> Html:
 
 
 def notebook_box(*children: object) -> Html:
-    """The classes keep Jupyter's MathJax away from dollars in names."""
+    """A wrapper for a notebook's output, whose classes keep Jupyter's MathJax away from dollars in names."""
     return tag("div", *children, class_="tex2jax_ignore mathjax_ignore")

@@ -30,7 +30,8 @@ from .markup import Html, bullets, folded, note, notebook_box, style_sheet, tag
 from .sections import first_screen, tree_of_questions
 from .text import explanation_reasons, explanation_verdict, labeller, ranking_start
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# It lets the page run no script and load nothing from elsewhere.
+_CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _FIGURE_SIZE = (3.5, 3.3)  # inches: at a phone's width, its text keeps its size
 _QUOTED_ITEMS = 5  # of an odd ranking: enough to know it by, and not a person's whole list
 _ODD_P_VALUE = 0.05  # the conventional level; a ranking with a higher one is not quoted, even if it is the oddest
@@ -51,7 +52,9 @@ class Rows:
 
 
 def page(profile: ModelProfile, data: Rows | None, title: str, changes: Changes | None = None) -> str:
-    charts, who = SegmentCharts(profile), {}
+    """The whole report as HTML. `data` adds what needs rows, and `changes` what a night found."""
+    charts = SegmentCharts(profile)
+    who = {}
     if data:
         population = data.population
         who = who_is_in(profile.fitted, data.table, population.spec, population.weight / population.unit)
@@ -61,14 +64,14 @@ def page(profile: ModelProfile, data: Rows | None, title: str, changes: Changes 
         *first_screen(charts),
         *_heading_of_cards(charts),
         *cards(charts, who),
-        *_group_cards(profile, True),
+        *_group_cards(profile, in_full=True),
         *item_index(profile),
         *tree_of_questions(profile),
         *_appendix(profile, data),
     ]
     head = [
         tag("meta", charset="utf-8"),
-        tag("meta", content=_POLICY, **{"http-equiv": "Content-Security-Policy"}),
+        tag("meta", content=_CONTENT_SECURITY_POLICY, **{"http-equiv": "Content-Security-Policy"}),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("link", rel="icon", href="data:,"),
         tag("title", title),
@@ -79,8 +82,9 @@ def page(profile: ModelProfile, data: Rows | None, title: str, changes: Changes 
 
 
 def notebook_view(profile: ModelProfile) -> Html:
+    """The report's first screen, with the cards and the tree folded under it."""
     charts = SegmentCharts(profile)
-    segments = [*cards(charts, {}, in_full=False), *_group_cards(profile, False)]
+    segments = [*cards(charts, {}, in_full=False), *_group_cards(profile, in_full=False)]
     rest = folded("The segments, and the tree", *segments, *tree_of_questions(profile))
     return notebook_box(style_sheet(), tag("div", *first_screen(charts), rest, class_="coast"))
 
@@ -94,10 +98,10 @@ def _heading_of_cards(charts: SegmentCharts) -> Iterator[Html]:
 
 
 def _group_cards(profile: ModelProfile, in_full: bool) -> Iterator[Html]:
-    """Groups that were asked for, where the leaves lead."""
+    """The cards of the groups that were asked for, in a model whose leaves lead."""
     if profile.fitted.groups and not profile.fitted.groups_lead:
         yield tag("h2", "Groups")
-        families = " A family gathers groups that are alike." * bool(profile.fitted.families)
+        families = " A family gathers groups that are alike." if profile.fitted.families else ""
         yield note("A group gathers the people who rank alike, judged on their whole ranking.", families)
         yield from cards(SegmentCharts(profile, profile.fitted.outermost("group")), {}, in_full)
 
@@ -122,11 +126,12 @@ def _appendix(profile: ModelProfile, data: Rows | None) -> Iterator[Html]:
 
 
 def _figure(title: str, words: str, draw: Callable[[Any], object]) -> Html:
-    """As SVG whose text the browser sets, so that every script finds a font."""
+    """A plot with its title and caption, as SVG whose text the browser sets, so that every script finds a font."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure, drawing = Figure(_FIGURE_SIZE, layout="constrained"), io.BytesIO()
+    figure = Figure(_FIGURE_SIZE, layout="constrained")
+    drawing = io.BytesIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "coast", "text.usetex": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(figure.subplots())
@@ -153,15 +158,17 @@ def _figures(fitted: Fitted, population: Population | None) -> Iterator[Html]:
 def _pictures_of_fit(fitted: Fitted, population: Population | None) -> Iterator[Html]:
     if fitted.groups_lead or not (fitted.grown.questions or population):  # they are about leaves
         return
-    has_matplotlib = find_spec("matplotlib") is not None
-    figures = (
-        _figures(fitted, population) if has_matplotlib else [note("These need matplotlib, which is not installed.")]
-    )
+    if find_spec("matplotlib") is None:
+        figures = [note("These need matplotlib, which is not installed.")]
+    else:
+        figures = list(_figures(fitted, population))
     yield folded("Pictures of the fit", tag("div", *figures, class_="figures"))
 
 
 def _oddest_rankings(profile: ModelProfile, block: Block) -> Html:
-    scorer, quoted = Scorer(profile.fitted), []
+    """A card for each of the block's rankings that is significantly odd."""
+    scorer = Scorer(profile.fitted)
+    quoted = []
     for row in range(len(block)):
         explanation = explain(profile, scorer, block.take(slice(row, row + 1)), 2)
         if explanation["anomaly_p_value"] <= _ODD_P_VALUE:

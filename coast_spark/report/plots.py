@@ -5,6 +5,7 @@ Each draws on `ax`, or on a new figure of its natural size, and returns the axes
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -25,21 +26,29 @@ from ..runtime.arrays import Array
 from ..runtime.errors import percent
 from ..runtime.results import ComparisonSummary
 from . import canvas
-from .canvas import SIZE, shorten, shorten_name, write
+from .canvas import FONT_SIZE, shorten, shorten_name, write
 from .charts import Bar, HistoryDay, SegmentCharts, followed_ids, segment_colours
 from .markup import ABOVE, BELOW, FAINT, INK, MUTED, colours, effect_colour
 from .text import ShareChange, moves
 
 Size = tuple[float, float]  # inches
-_CURVE_SIZE, _DEPTHS_SIZE, _MEMBERSHIP_SIZE = (7.0, 3.4), (8.5, 4.6), (7.4, 5.0)
+_CURVE_SIZE = (7.0, 3.4)  # of `curve`
+_DEPTHS_SIZE = (8.5, 4.6)  # of `depth_depth`
+_MEMBERSHIP_SIZE = (7.4, 5.0)  # of `co_membership`
 
 # The most that each plot shows.
-DEPTH_ROWS, _MEMBERSHIP_ROWS = 1500, 200
-_MOST_SEGMENTS, _LEGEND_ROWS, _DRIFT_ROWS = 40, 14, 6
-_BUMP_ITEMS, _BUMP_LEAVES, _HEAT_ITEMS = 15, 12, 40
+DEPTH_ROWS = 1500  # sampled rankings
+_MEMBERSHIP_ROWS = 200  # rankings along each side of `co_membership`
+_OVERVIEW_SEGMENTS = 40  # rows of `overview`
+_LEGEND_ROWS = 14  # leaves in one column of a legend; with more, leaves go by their ids
+_LEGEND_COLUMNS = 4  # a legend that would need more is left out
+_DRIFT_ROWS = 6  # segments in `drift`, and as many items or pairs
+_BUMP_ITEMS = 15  # lines of `bump`
+_BUMP_LEAVES = 12  # columns of `bump`
+_PAIRS_ITEMS = 40  # items of a catalogue in `pairs`
 
 
-def _segment_title(segment: SegmentProfile, points: float, size: float = SIZE) -> str:
+def _segment_title(segment: SegmentProfile, points: float, size: float = FONT_SIZE) -> str:
     return titled(shorten_name(segment.name, points, size), segment.of, segment.id)
 
 
@@ -47,9 +56,10 @@ def _segment_title(segment: SegmentProfile, points: float, size: float = SIZE) -
 
 
 def overview(charts: SegmentCharts, ax: Axes | None) -> Axes:
-    """A row for each segment, which leaves room for its name however many there are."""
-    segments = [*charts.segments, *charts.apart][:_MOST_SEGMENTS]
-    items, largest = charts.items_for(charts.segments[:MAX_FAMILIES]), max(segment.share for segment in segments)
+    """The heatmap of segments by items. Each segment has a row, which leaves room for its name."""
+    segments = [*charts.segments, *charts.apart][:_OVERVIEW_SEGMENTS]
+    items = charts.items_for(charts.segments[:MAX_FAMILIES])
+    largest = max(segment.share for segment in segments)
     ax = canvas.axes(ax, (5.0 + 0.42 * len(items), 2.4 + 0.3 * len(segments)))
     cells = [[charts.cell(segment, item) for item in items] for segment in segments]
     tints = [[to_rgb(FAINT)] * len(items), *([to_rgb(effect_colour(cell.tint)) for cell in row] for row in cells)]
@@ -75,6 +85,7 @@ def overview(charts: SegmentCharts, ax: Axes | None) -> Axes:
 
 
 def diverging(bars: Sequence[Bar], title: str, caption: str, between: str, ax: Axes | None) -> Axes:
+    """Bars to the right or the left of a line. `between` is the word between each one's two amounts."""
     ax = canvas.axes(ax, (6.5, 1.1 + 0.3 * max(len(bars), 2)))
     for y, bar in enumerate(bars):
         ax.barh(y, bar.length, 0.6, color=ABOVE if bar.length > 0 else BELOW)
@@ -85,7 +96,7 @@ def diverging(bars: Sequence[Bar], title: str, caption: str, between: str, ax: A
     ax.axvline(0, color=MUTED, linewidth=0.8)
     ax.set(xlim=(-1.05, 2), ylim=(max(len(bars), 1) - 0.5, -0.5), xticks=[])
     canvas.hide_frame(ax)
-    canvas.title(ax, shorten_name(title, 300, SIZE + 1))
+    canvas.title(ax, shorten_name(title, 300, FONT_SIZE + 1))
     return canvas.label_axes(ax, caption)
 
 
@@ -97,7 +108,7 @@ def _tree_size(fitted: Fitted) -> Size:
 
 
 def _top_items(names: list[Any], points: float, size: float) -> str:
-    """As many whole names as fit, or three shortened ones."""
+    """The head of an order as text: as many whole names as fit in `points`, or three shortened ones."""
     for count in range(min(len(names), 8), 2, -1):
         text = " > ".join(shorten(name, points, size) for name in names[:count])
         if canvas.width(text, size) <= points:
@@ -106,20 +117,27 @@ def _top_items(names: list[Any], points: float, size: float) -> str:
 
 
 def tree(profile: ModelProfile, ax: Axes | None) -> Axes:
-    """Every node has a row of its own, with a question between its two branches, so no labels can meet."""
-    fitted, leaves = profile.fitted, profile.by_id("leaf")
-    ax, shape = canvas.axes(ax, _tree_size(fitted)), fitted.tree
+    """The tree of questions. Each node has its own row, between those of its two branches, so no labels can meet."""
+    fitted = profile.fitted
+    shape = fitted.tree
+    leaves = profile.by_id("leaf")
+    ax = canvas.axes(ax, _tree_size(fitted))
     ax.set_axis_off()
     canvas.apply_layout(ax)
     in_order = sorted(shape.cells, key=lambda cell: [-1 if step.answer else 1 for step in cell] + [0])
     row = {cell: line for line, cell in enumerate(in_order)}
     points, height = canvas.extent(ax)
-    size, deepest = min(SIZE, 0.8 * height / len(row), points / 55), max(map(len, shape.leaves))
+    tints = segment_colours(fitted, "leaf")
+
+    # Across, in points: the branches, and then each leaf's name, the bar of its share, and its top items.
+    size = min(FONT_SIZE, 0.8 * height / len(row), points / 55)
+    deepest = max(map(len, shape.leaves))
     step = min(3.2 * size, 0.2 * points / max(deepest, 1))
     label_x = deepest * step + size
     name_width = 0.27 * points
-    bar_x, bar_width = label_x + name_width + 6 * size, 0.05 * points
-    items_x, tints = bar_x + bar_width + 4.2 * size, segment_colours(fitted, "leaf")
+    bar_x = label_x + name_width + 6 * size
+    bar_width = 0.05 * points
+    items_x = bar_x + bar_width + 4.2 * size
 
     def x_of(cell: Cell) -> float:
         return len(cell) * step + 3 if cell in shape.questions else label_x - size / 2
@@ -127,20 +145,14 @@ def tree(profile: ModelProfile, ax: Axes | None) -> Axes:
     for cell in shape.cells:
         x, y = x_of(cell), row[cell]
         if cell in shape.questions:
-            for child, word in zip(shape.children(cell), ("yes", "no")):
+            for child, word, offset in zip(shape.children(cell), ("yes", "no"), (0.4, -0.45)):
                 ax.plot([x, x, x_of(child)], [y, row[child], row[child]], color=MUTED, linewidth=0.8)
                 if step > 2 * size:
-                    write(ax, x + 2, row[child] + (0.4 if word == "yes" else -0.45), word, size - 2, MUTED)
+                    write(ax, x + 2, row[child] + offset, word, size - 2, MUTED)
             shorten_item = partial(shorten, points=(points - x) / 2.4 - 6 * size, size=size)
             ax.plot(x, y, "o", color=INK, markersize=3.5)
-            write(
-                ax,
-                x + 5,
-                y,
-                shorten(fitted.question(cell, shorten_item), 0.85 * (points - x), size),
-                size,
-                weight="bold",
-            )
+            question = shorten(fitted.question(cell, shorten_item), 0.85 * (points - x), size)
+            write(ax, x + 5, y, question, size, weight="bold")
             continue
         leaf = leaves[fitted.ids[cell]]
         length = bar_width * leaf.share / shape.shares.max()
@@ -153,24 +165,20 @@ def tree(profile: ModelProfile, ax: Axes | None) -> Axes:
 
 
 def curve(rows: list[dict[str, Any]], ax: Axes | None) -> Axes:
-    ax, sizes = canvas.axes(ax, _CURVE_SIZE), [row["leaves"] for row in rows]
+    """Distortion by number of leaves, from the rows of `stats.evaluate.curve`."""
+    ax = canvas.axes(ax, _CURVE_SIZE)
+    sizes = [row["leaves"] for row in rows]
     ax.plot(sizes, [row["distortion"] for row in rows], "o-", color=INK, markersize=4, label="training rankings")
     if "held_out_distortion" in rows[0]:
-        ax.plot(
-            sizes,
-            [row["held_out_distortion"] for row in rows],
-            "s--",
-            color=MUTED,
-            markersize=4,
-            label="other rankings",
-        )
+        held_out = [row["held_out_distortion"] for row in rows]
+        ax.plot(sizes, held_out, "s--", color=MUTED, markersize=4, label="other rankings")
     chosen = next(row["leaves"] for row in rows if row["chosen"])
     ax.axvline(chosen, color=INK, linestyle=":", linewidth=1, label=f"this model: {chosen}")
     ax.set(xlim=(0.5, len(rows) + 0.5), ylim=(0, None))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(
         frameon=False,
-        fontsize=SIZE,
+        fontsize=FONT_SIZE,
         ncols=3 if canvas.extent(ax)[0] > 300 else 1,
         loc="lower left",
         bbox_to_anchor=(0, 1),
@@ -179,6 +187,7 @@ def curve(rows: list[dict[str, Any]], ax: Axes | None) -> Axes:
 
 
 def _largest_leaves(fitted: Fitted) -> list[Cell]:
+    """The leaves that `bump` has room for, in the tree's order."""
     largest = sorted(fitted.tree.leaves, key=fitted.tree.share, reverse=True)[:_BUMP_LEAVES]
     return [leaf for leaf in fitted.tree.leaves if leaf in largest]
 
@@ -190,14 +199,17 @@ def _bump_size(fitted: Fitted) -> Size:
 def bump(profile: ModelProfile, ax: Axes | None) -> Axes:
     """A line for each item through its place in each leaf's median. The colours stay with the leaves."""
     fitted = profile.fitted
-    ax, leaves = canvas.axes(ax, _bump_size(fitted)), _largest_leaves(fitted)
+    ax = canvas.axes(ax, _bump_size(fitted))
+    leaves = _largest_leaves(fitted)
     places = np.stack([np.argsort(fitted.medians[leaf].order) for leaf in leaves])
     shown = np.lexsort((places.mean(axis=0), places.min(axis=0)))
-    if everyone := fitted.item_counts_of(()):
-        shown = shown[everyone.ranked[fitted.covered[shown]] > 0] if everyone.ranked[fitted.covered].any() else shown
+    everyone = fitted.item_counts_of(())
+    if everyone and everyone.ranked[fitted.covered].any():
+        shown = shown[everyone.ranked[fitted.covered[shown]] > 0]
     shown = shown[:_BUMP_ITEMS]
     shown = shown[np.argsort(places[0, shown])]
-    rows, columns = np.argsort(np.argsort(places[:, shown], axis=1), axis=1), np.arange(len(leaves))
+    rows = np.argsort(np.argsort(places[:, shown], axis=1), axis=1)  # [leaf, item]: its place among those shown
+    columns = np.arange(len(leaves))
     tints = segment_colours(fitted, "leaf")
     for index in range(len(shown)):
         ax.plot(columns, rows[:, index], color=MUTED, linewidth=0.8, alpha=0.6, zorder=1)
@@ -211,7 +223,7 @@ def bump(profile: ModelProfile, ax: Axes | None) -> Axes:
                 markeredgecolor=tints[fitted.ids[leaf]],
                 markeredgewidth=1.6,
             )
-            write(ax, column, rows[column, index], chr(ord("A") + index), SIZE - 1.5, ha="center")
+            write(ax, column, rows[column, index], chr(ord("A") + index), FONT_SIZE - 1.5, ha="center")
     names = [f"{chr(ord('A') + index)}: {name}" for index, name in enumerate(fitted.shown(shown))]
     canvas.name_ticks(ax, "y", range(len(shown)), names, min(190, 0.35 * canvas.extent(ax)[0]))
     titles = profile.names("leaf")
@@ -219,36 +231,44 @@ def bump(profile: ModelProfile, ax: Axes | None) -> Axes:
         f"{shorten_name(titles[fitted.ids[leaf]], 130)}\nleaf {fitted.ids[leaf]}, {percent(fitted.tree.share(leaf))}"
         for leaf in leaves
     ]
-    ax.set_xticks(columns, list(map(canvas.literal, headings)), size=SIZE - 1, family=canvas.families(), rotation=90)
+    ax.set_xticks(
+        columns, list(map(canvas.literal, headings)), size=FONT_SIZE - 1, family=canvas.families(), rotation=90
+    )
     ax.set(xlim=(-0.4, len(leaves) - 0.6), ylim=(len(shown) - 0.4, -0.6))
     ax.xaxis.tick_top()
     canvas.hide_frame(ax)
-    notes = [f"{len(shown)} best-placed of {len(fitted.items)} items"] * (len(shown) < len(fitted.items))
-    notes += [f"{len(leaves)} largest of {len(fitted.tree.leaves)} leaves"] * (len(leaves) < len(fitted.tree.leaves))
-    return canvas.label_axes(ax, "; ".join(["best at the top", *notes]))
+    notes = ["best at the top"]
+    if len(shown) < len(fitted.items):
+        notes.append(f"{len(shown)} best-placed of {len(fitted.items)} items")
+    if len(leaves) < len(fitted.tree.leaves):
+        notes.append(f"{len(leaves)} largest of {len(fitted.tree.leaves)} leaves")
+    return canvas.label_axes(ax, "; ".join(notes))
 
 
 def _pairs_size(fitted: Fitted) -> Size:
-    side = 0.16 * min(len(fitted.items), _HEAT_ITEMS)
+    side = 0.16 * min(len(fitted.items), _PAIRS_ITEMS)
     labels = min(130.0, max(map(canvas.width, fitted.shown(range(len(fitted.items)))))) / 72
     return max(side, 2.6) + labels + 1.6, max(side, 2.6) + labels + 0.7
 
 
 def pairs(profile: ModelProfile, cell: Cell, ax: Axes | None) -> Axes:
+    """A heatmap of the share of a cell that puts each item before each other, in the order of its median."""
     fitted = profile.fitted
-    ax, order = canvas.axes(ax, _pairs_size(fitted)), fitted.median(cell).order
-    order = order[:_HEAT_ITEMS] if fitted.open_ended else order  # further down, short lists decide next to nothing
+    ax = canvas.axes(ax, _pairs_size(fitted))
+    order = fitted.median(cell).order
+    if fitted.open_ended:  # further down, short lists decide next to nothing
+        order = order[:_PAIRS_ITEMS]
     shares = fitted.grown.counts[cell].probabilities[np.ix_(order, order)]
     np.fill_diagonal(shares, np.nan)
     ax.set_facecolor(FAINT)
     image = ax.imshow(shares, cmap="PuOr", vmin=0, vmax=1, interpolation="none")
-    every = int(np.ceil(len(order) * (SIZE + 1) / (0.72 * min(canvas.extent(ax)))))
+    every = int(np.ceil(len(order) * (FONT_SIZE + 1) / (0.72 * min(canvas.extent(ax)))))
     ticks = np.arange(0, len(order), every)
-    canvas.name_ticks(ax, "y", ticks, fitted.shown(order[ticks]), 125, SIZE - 1)
-    canvas.name_ticks(ax, "x", ticks, fitted.shown(order[ticks]), 125, SIZE - 1, rotation=90)
+    canvas.name_ticks(ax, "y", ticks, fitted.shown(order[ticks]), 125, FONT_SIZE - 1)
+    canvas.name_ticks(ax, "x", ticks, fitted.shown(order[ticks]), 125, FONT_SIZE - 1, rotation=90)
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6, format=PercentFormatter(1))
-    bar.ax.tick_params(labelsize=SIZE)
-    bar.set_label("put the row before the column", fontsize=SIZE)
+    bar.ax.tick_params(labelsize=FONT_SIZE)
+    bar.set_label("put the row before the column", fontsize=FONT_SIZE)
     is_leaf = cell in fitted.ids
     canvas.title(ax, _segment_title(profile.by_id("leaf")[fitted.ids[cell]], 190) if is_leaf else "everyone")
     return canvas.label_axes(ax, f"one item in {every} is named" if every > 1 else "")
@@ -258,14 +278,16 @@ def pairs(profile: ModelProfile, cell: Cell, ax: Axes | None) -> Axes:
 
 
 def _short_title(names: Mapping[int, str], leaf: int) -> str:
+    """A leaf's name and id, or only its id where there are many leaves or no names."""
     if not 0 < len(names) <= _LEGEND_ROWS:
         return f"leaf {leaf}"
     return canvas.literal(titled(shorten_name(names[leaf], 130), "leaf", leaf))
 
 
 def depth_depth(points: dict[str, Array], leaf: int | None, names: Mapping[int, str], ax: Axes | None) -> Axes:
-    """Without `names` there is no legend."""
-    ax, leaves = canvas.axes(ax, _DEPTHS_SIZE), np.unique(points["leaf"]).tolist()
+    """A scatter plot of local against global depth (a DD-plot). Without `names` it has no legend."""
+    ax = canvas.axes(ax, _DEPTHS_SIZE)
+    leaves = np.unique(points["leaf"]).tolist()
     areas = 9 * np.sqrt(points["weight"] / points["weight"].min()).clip(max=12)
     tints = colours(sorted(leaves, key=lambda key: -points["weight"][points["leaf"] == key].sum()))
     for leaf_id in leaves:
@@ -275,11 +297,11 @@ def depth_depth(points: dict[str, Array], leaf: int | None, names: Mapping[int, 
             points["local_depth"][rows], points["global_depth"][rows], areas[rows], alpha=0.6, rasterized=True, **style
         )
         ax.scatter([], [], 25, label=_short_title(names, leaf_id), **style)
-    columns = -(-len(leaves) // _LEGEND_ROWS)
-    if names and columns <= 4:
+    columns = math.ceil(len(leaves) / _LEGEND_ROWS)
+    if names and columns <= _LEGEND_COLUMNS:
         ax.legend(
             frameon=False,
-            fontsize=SIZE - 1,
+            fontsize=FONT_SIZE - 1,
             ncols=columns,
             loc="upper left",
             bbox_to_anchor=(1, 1),
@@ -291,13 +313,16 @@ def depth_depth(points: dict[str, Array], leaf: int | None, names: Mapping[int, 
 
 
 def co_membership(fitted: Fitted, block: Block, names: Mapping[int, str], ax: Axes | None) -> Axes:
-    """Rankings in order of leaf. Above the diagonal, whether two share a leaf; below it, how far apart they are."""
+    """A matrix of rankings in order of leaf: above the diagonal whether two share one, and below it their distance."""
     block = block.only(fitted.covered).dense()
-    ax, leaves = canvas.axes(ax, _MEMBERSHIP_SIZE), fitted.tree.route(block)
+    ax = canvas.axes(ax, _MEMBERSHIP_SIZE)
+    leaves = fitted.tree.route(block)
     order = np.argsort(leaves, kind="stable")
     rows = order[block.take(order).evenly(_MEMBERSHIP_ROWS)]
-    block, ids = block.take(rows), np.array(list(fitted.ids.values()))[leaves[rows]]
-    agree, stated = np.zeros((len(rows), len(rows))), block.stated
+    block = block.take(rows)
+    ids = np.array(list(fitted.ids.values()))[leaves[rows]]
+    stated = block.stated
+    agree = np.zeros((len(rows), len(rows)))  # the pairs that two rankings both put in the same order
     for item in range(block.n_items):
         ahead = (block.places[item] < block.behind).astype(np.float32)
         agree += ahead.T @ ahead
@@ -310,8 +335,8 @@ def co_membership(fitted: Fitted, block: Block, names: Mapping[int, str], ax: Ax
     tints = np.array([to_rgb(of_leaves[leaf_id]) for leaf_id in ids])[:, None, :] * np.ones((1, len(rows), 1))
     ax.imshow(np.dstack([tints, together]), **style)
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6)
-    bar.ax.tick_params(labelsize=SIZE)
-    bar.set_label("pairs on which two rankings differ", fontsize=SIZE)
+    bar.ax.tick_params(labelsize=FONT_SIZE)
+    bar.set_label("pairs on which two rankings differ", fontsize=FONT_SIZE)
     large = [leaf_id for leaf_id in dict.fromkeys(ids.tolist()) if (ids == leaf_id).mean() >= 0.05]
     ax.set_yticks(
         [np.flatnonzero(ids == leaf_id).mean() for leaf_id in large],
@@ -333,6 +358,7 @@ def _drift_caption(move: ShareChange, points: float) -> str:
 
 
 def drift(result: ComparisonSummary, ax: Axes | None, a: str = "A", b: str = "B") -> Axes:
+    """A dumbbell chart of the shares that moved most between the two sides of a comparison."""
     rows = list(moves(result, _DRIFT_ROWS, _DRIFT_ROWS))
     ax = canvas.axes(ax, (8.0, 1.1 + 0.27 * len(rows)))
     points = 0.2 * canvas.extent(ax)[0]
@@ -348,24 +374,30 @@ def drift(result: ComparisonSummary, ax: Axes | None, a: str = "A", b: str = "B"
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(axis="x", color=FAINT)
-    ax.legend(frameon=False, fontsize=SIZE, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    ax.legend(frameon=False, fontsize=FONT_SIZE, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return canvas.label_axes(ax, "share of rankings")
 
 
 def history(days: Sequence[HistoryDay], titles: Mapping[int, str], ax: Axes | None) -> Axes:
-    ax, x = canvas.axes(ax, (9.5, 3.8)), np.arange(len(days))
+    """A line for each segment's share by day, over bars for the drift and dots for the refits."""
+    ax = canvas.axes(ax, (9.5, 3.8))
+    x = np.arange(len(days))
     keys = followed_ids(days)
     of_segments = colours([key for key in keys if key in days[-1].shares], keys)
     for key in keys:
         shares = [day.shares.get(key, np.nan) for day in days]
         label = canvas.literal(shorten_name(titles[key], 220))
         ax.plot(x, shares, "-", marker=canvas.marker(key), markersize=3, color=of_segments[key], label=label)
-    effects, tints = [day.effect or 0 for day in days], [BELOW if day.drifted else MUTED for day in days]
+    effects = [day.effect or 0 for day in days]
+    tints = [BELOW if day.drifted else MUTED for day in days]
     ax.bar(x, effects, 0.7, color=tints, alpha=0.45, label="drift; orange is beyond chance")
     refits = [index for index, day in enumerate(days) if day.refit_reason]
     ax.plot(refits, [0] * len(refits), "o", color=INK, markersize=4, clip_on=False, label="a new model")
-    ticks = x[::-1][:: -(-len(days) // 5)][::-1]
+    every = math.ceil(len(days) / 5)
+    ticks = x[::-every][::-1]  # counted back from the last day, so that it has one
     ax.set_xticks(ticks, [days[index].date for index in ticks])
     ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
-    ax.legend(frameon=False, prop={"size": SIZE, "family": canvas.families()}, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(
+        frameon=False, prop={"size": FONT_SIZE, "family": canvas.families()}, loc="upper left", bbox_to_anchor=(1, 1)
+    )
     return canvas.label_axes(ax, y="share of rankings")

@@ -22,28 +22,36 @@ from .text import (
     stability_sentences,
 )
 
-_LINE_LENGTH, _INDENT = 120, 15  # characters
-_FAMILY_ITEMS, _FAMILY_GROUPS, _ATTRIBUTES, _VALUES = 3, 4, 2, 3  # the most that a segment shows
+_LINE_LENGTH = 120  # characters, which an order is cut to fit
+_INDENT = 15  # characters, for a label such as 'favourites:'
+_FAMILY_ITEMS = 3  # the most distinctive items that a family shows
+_FAMILY_GROUPS = 4  # the most groups that a family names, unless the model is printed in full
+_SHOWN_ATTRIBUTES = 2  # the most attributes of the items that a segment shows
+_SHOWN_VALUES = 3  # the most values that it shows of each
+_MAX_COUNTED_PAIRS = 200  # where rankings state more, their reversals are given as a percentage
 
 
 def _order_within(names: Sequence[object], width: int) -> str:
-    """As many of the best items as fit, and at least three."""
+    """An order as text, with as many of the best items as fit in `width`, and at least three."""
     options = (order_text(names, most) for most in range(min(len(names), 30), 3, -1))
     return next((line for line in options if len(line) <= width), order_text(names, 3))
 
 
 def _number(value: float) -> str:
-    """With the digits that a reader can use."""
+    """A number as text, with only the digits that a reader can use."""
     if value < 0.005:
         return "0" if value < 1e-9 else "under 0.01"
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
+    if value >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.1f}" if value >= 1 else f"{value:.2f}"
 
 
 def _leaf_distance(leaf: SegmentProfile) -> str:
+    """How far a leaf's rankings are from its median, as words that lead into that order."""
     counts = leaf.counts
     if counts.stated_pairs >= counts.n_pairs * (1 - 1e-9):
         return f"on average {leaf.median.distortion:.1f} swaps away from"
-    if counts.stated_pairs > 200:
+    if counts.stated_pairs > _MAX_COUNTED_PAIRS:
         return f"reversing {percent(leaf.reversed_pairs / counts.stated_pairs)} of the pairs they state in"
     return f"reversing {_number(leaf.reversed_pairs)} of the {_number(counts.stated_pairs)} pairs they state in"
 
@@ -64,23 +72,25 @@ def _reversals(segments: Sequence[SegmentProfile]) -> str:
 
 
 def _group_size(fitted: Fitted, group: SegmentProfile) -> str:
-    words, item_counts = f"{percent(group.share)} of {rankers(fitted)}", group.source.item_counts
+    words = f"{percent(group.share)} of {rankers(fitted)}"
+    item_counts = group.source.item_counts
     if item_counts and len(item_counts.items):
         length = item_counts.sums[0].sum() / group.counts.weight
-        words += f", with {length:,.{0 if length >= 10 else 1}f} items on average"
+        digits = 0 if length >= 10 else 1
+        words += f", with {length:,.{digits}f} items on average"
     return words
 
 
 def _value_lines(fitted: Fitted, segment: SegmentProfile) -> Iterator[str]:
-    """The genres, brands or the like that it favours."""
-    for name in segment.telling_attributes(_ATTRIBUTES):
-        effects, values = segment.value_effects[name], []
-        for index in effects.strongest(1, _VALUES):
-            shares = f" ({percent(effects.own[index])} against {percent(effects.others[index])})"
-            values.append(
-                fitted.item_attributes[name].values[effects.items[index]]
-                + shares * (effects.metric is Metric.LIST_SHARE)
-            )
+    """A line for each telling attribute, with the genres, brands or the like that the segment favours."""
+    for name in segment.telling_attributes(_SHOWN_ATTRIBUTES):
+        effects = segment.value_effects[name]
+        values = []
+        for index in effects.strongest(1, _SHOWN_VALUES):
+            value = fitted.item_attributes[name].values[effects.items[index]]
+            if effects.metric is Metric.LIST_SHARE:
+                value += f" ({percent(effects.own[index])} against {percent(effects.others[index])})"
+            values.append(value)
         yield f"  {name}: ".ljust(_INDENT) + ", ".join(values)
 
 
@@ -95,24 +105,27 @@ def _leaf_lines(fitted: Fitted, leaf: SegmentProfile) -> Iterator[str]:
 
 
 def _labelled(label: str, lines: Sequence[str]) -> Iterator[str]:
+    """The lines, indented, with the label before the first."""
     for index, line in enumerate(lines):
         yield (f"  {label}:" if index == 0 else "").ljust(_INDENT) + line
 
 
 def _listed_groups(groups: Sequence[SegmentProfile], most: int | None) -> list[str]:
-    """A line for each of the largest, and one for the rest."""
+    """A line for each of the largest groups, and one for the rest."""
     most = len(groups) if most is None or len(groups) <= most + 1 else most
     lines = [f"{group.title}: {percent(group.share)}" for group in groups[:most]]
-    rest = groups[most:]
-    return lines + [f"and {len(rest):,} smaller ones: {percent(sum(group.share for group in rest))}"] * bool(rest)
+    if rest := groups[most:]:
+        lines.append(f"and {len(rest):,} smaller ones: {percent(sum(group.share for group in rest))}")
+    return lines
 
 
 def _group_lines(profile: ModelProfile, segment: SegmentProfile, in_full: bool) -> Iterator[str]:
-    """Of a group, or of a family and the groups in it."""
-    fitted, is_family = profile.fitted, segment.of == "family"
+    """The paragraph about a group, or about a family and the groups in it."""
+    fitted = profile.fitted
+    is_family = segment.of == "family"
     yield f"{segment.title}: {_group_size(fitted, segment)}"
     yield from _labelled("favourites", [" > ".join(segment.labels[:HIGHLIGHTS]) or "(nothing ranked)"])
-    distinctive = segment.distinctive()[: _FAMILY_ITEMS if is_family else None]
+    distinctive = segment.distinctive()[:_FAMILY_ITEMS] if is_family else segment.distinctive()
     yield from _labelled("distinctive", [distinctive_text(fitted, item) for item in distinctive])
     yield from _value_lines(fitted, segment)
     if is_family:
@@ -143,10 +156,14 @@ def _tree_lines(profile: ModelProfile) -> Iterator[str]:
 
 
 def _tree_section(profile: ModelProfile) -> Iterator[str]:
+    """The leaves, the drawing of the tree, and how well it fits."""
     fitted, tree = profile.fitted, profile.fitted.tree
     for leaf in profile.by_size("leaf"):
         yield from _leaf_lines(fitted, leaf)
-    yield from ("", *_tree_lines(profile), "") if tree.questions else [""]
+    yield ""
+    if tree.questions:
+        yield from _tree_lines(profile)
+        yield ""
     yield (
         f"The leaves account for {percent(profile.explained)} of the disagreement (variability "
         f"{_number(tree.root.variability)} -> {_number(tree.variability)})."
@@ -157,7 +174,9 @@ def _tree_section(profile: ModelProfile) -> Iterator[str]:
 
 
 def _groups_first(profile: ModelProfile, in_full: bool) -> Iterator[str]:
-    fitted, tree, groups = profile.fitted, profile.fitted.tree, profile.by_size("group")
+    """The body of a printed model whose groups lead."""
+    fitted, tree = profile.fitted, profile.fitted.tree
+    groups = profile.by_size("group")
     for segment in profile.tastes(fitted.outermost("group")):
         yield from _group_lines(profile, segment, in_full)
     yield from _set_apart_lines(profile, in_full)
@@ -184,10 +203,12 @@ def _groups_first(profile: ModelProfile, in_full: bool) -> Iterator[str]:
 
 
 def _leaves_first(profile: ModelProfile, in_full: bool) -> Iterator[str]:
+    """The body of a printed model whose leaves lead."""
     fitted = profile.fitted
     yield from _tree_section(profile)
     if fitted.wide:
-        yield f"The tree covers {coverage(fitted)}." + " Groups would use all of them." * (not fitted.groups)
+        advice = "" if fitted.groups else " Groups would use all of them."
+        yield f"The tree covers {coverage(fitted)}.{advice}"
     if not fitted.groups:
         return
     yield from ("", f"Groups, whose rankings reverse on average {_reversals(profile.segments('group'))}:")
@@ -206,11 +227,14 @@ def _leaves_first(profile: ModelProfile, in_full: bool) -> Iterator[str]:
 
 
 def model_text(profile: ModelProfile, in_full: bool = False) -> str:
-    """Unless `in_full`, a family names only its largest groups, and a tree that nobody asked for is only mentioned."""
+    """The model as text.
+
+    Unless `in_full`, a family names only its largest groups, and a tree that nobody asked for is only mentioned.
+    """
     fitted = profile.fitted
     consensus = _order_within(list(map(fitted.label, profile.consensus(fitted.leading))), _LINE_LENGTH - 20)
     lines = [*finding(profile), *caveats(profile), f"Overall consensus: {consensus or '(nothing ranked)'}", ""]
-    lines += (_groups_first if fitted.groups_lead else _leaves_first)(profile, in_full)
+    lines += _groups_first(profile, in_full) if fitted.groups_lead else _leaves_first(profile, in_full)
     if fitted.stability_estimates:
         lines += ["", *stability_sentences(stability_summary(profile, fitted.stability_estimates))]
     return printable("\n".join(lines))

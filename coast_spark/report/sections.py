@@ -12,30 +12,18 @@ from ..describe.items import Metric
 from ..describe.profile import ModelProfile, SegmentProfile
 from ..runtime.arrays import slices
 from ..runtime.errors import counted, percent
-from .charts import MOST_SEGMENTS, SHOWN_SEGMENTS, SegmentCharts, segment_colours
-from .markup import (
-    Html,
-    chip,
-    effect_colour,
-    folded,
-    join,
-    meter,
-    note,
-    tag,
-)
-from .text import (
-    branch,
-    caveats,
-    coverage,
-    finding,
-    rankers,
-)
+from .charts import MAX_SEGMENTS, SHOWN_SEGMENTS, SegmentCharts, segment_colours
+from .markup import Html, chip, effect_colour, folded, join, meter, note, tag
+from .text import branch, caveats, coverage, finding, rankers
 
-_CONSENSUS_ITEMS = 12
-_CONSENSUS_LENGTH = 130  # characters
-_PHONE_ROOM, _DESKTOP_ROOM = 150, 480  # characters in the columns' headings
-_OPEN_LEAVES = 12  # a larger tree opens only two levels deep
-_ARROW_FROM = 0.3  # of the strongest effect; arrows keep the heatmap legible without colour
+_CONSENSUS_ITEMS = 12  # the most items in the line of the overall consensus
+_CONSENSUS_LENGTH = 130  # the most characters of their labels, unless three are longer
+_PHONE_ROOM = 150  # characters that a heatmap's headings have room for on a phone
+_PHONE_SEGMENTS = 3  # columns that have room for a name on a phone
+_DESKTOP_ROOM = 480  # characters that the headings have room for at any width
+_OPEN_LEAVES = 12  # a tree with more leaves is not unfolded in full
+_OPEN_DEPTH = 2  # the levels of such a tree that are unfolded
+_MIN_ARROW_TINT = 0.3  # of the strongest effect; arrows keep the heatmap legible without colour
 
 
 # The first screen
@@ -54,10 +42,12 @@ def _consensus(charts: SegmentCharts) -> Html:
 
 
 def _attribute_rule(charts: SegmentCharts, segment: SegmentProfile) -> Html:
+    """A leaf's rule if it is about people's attributes, and else nothing."""
     return tag("span", segment.rule, class_="who") if charts.fitted.by_attributes and segment.rule else Html()
 
 
 def _heading(charts: SegmentCharts, segments: Sequence[SegmentProfile]) -> Html:
+    """The heatmap's two rows of headings: the segments' names, and their sizes."""
     largest = charts.segments[0].share
     names = [
         tag("th", tag("span", segment.name, class_="name"), _attribute_rule(charts, segment), scope="col")
@@ -81,9 +71,17 @@ def _heading(charts: SegmentCharts, segments: Sequence[SegmentProfile]) -> Html:
     )
 
 
+def _heading_length(charts: SegmentCharts, segment: SegmentProfile) -> int:
+    """The number of characters above a segment's column."""
+    rule = segment.rule if charts.fitted.by_attributes else None
+    return len(segment.name) + len(rule or "")
+
+
 def _cell(charts: SegmentCharts, segment: SegmentProfile, item: int) -> Html:
     cell = charts.cell(segment, item)
-    direction = "" if abs(cell.tint) < _ARROW_FROM else "up" if cell.tint > 0 else "down"
+    direction = ""
+    if abs(cell.tint) >= _MIN_ARROW_TINT:
+        direction = "up" if cell.tint > 0 else "down"
     return tag("td", cell.text, class_=direction, style=f"background:{effect_colour(cell.tint)}")
 
 
@@ -110,14 +108,18 @@ def _heatmap(charts: SegmentCharts, segments: Sequence[SegmentProfile]) -> Html:
         for segment in segments
     ]
     # Names that would not fit above their columns go below the table: on a phone, or at any width.
-    longest = max(len(segment.name) + len(segment.rule or "") * charts.fitted.by_attributes for segment in segments)
+    longest = max(_heading_length(charts, segment) for segment in segments)
     room = longest * (len(segments) + 1)
-    kinds = ["grid", *["crowded"] * (len(segments) > 3 or room > _PHONE_ROOM), *["keyed"] * (room > _DESKTOP_ROOM)]
+    kinds = ["grid"]
+    if len(segments) > _PHONE_SEGMENTS or room > _PHONE_ROOM:
+        kinds.append("crowded")
+    if room > _DESKTOP_ROOM:
+        kinds.append("keyed")
     return tag("div", table, tag("ul", *key, class_="key"), class_=" ".join(kinds))
 
 
 def _one_segment(charts: SegmentCharts) -> Html:
-    """With nobody to compare with, the picture is how well each item does."""
+    """A bar for how well each item does, which replaces the heatmap when there is nobody to compare with."""
     shares = {item: charts.segments[0].effects.share_at(item) for item in charts.items}
     longest = max([*shares.values(), 1e-9]) if charts.metric is Metric.LIST_SHARE else 1.0
     rows = [
@@ -144,6 +146,7 @@ def _caption(charts: SegmentCharts) -> Html:
 
 
 def first_screen(charts: SegmentCharts) -> Iterator[Html]:
+    """The finding, its caveats, the overall consensus, and the heatmap."""
     segments = charts.segments
     yield tag("p", " ".join(finding(charts.profile)), class_="lead")
     yield from map(note, caveats(charts.profile))
@@ -152,8 +155,9 @@ def first_screen(charts: SegmentCharts) -> Iterator[Html]:
         yield _one_segment(charts)
         return
     yield tag("figure", _heatmap(charts, segments[:SHOWN_SEGMENTS]), _caption(charts), class_="overview")
-    if rest := segments[SHOWN_SEGMENTS:MOST_SEGMENTS]:
-        share, smallest = sum(segment.share for segment in rest), len(segments) - SHOWN_SEGMENTS - len(rest)
+    if rest := segments[SHOWN_SEGMENTS:MAX_SEGMENTS]:
+        share = sum(segment.share for segment in rest)
+        smallest = len(segments) - SHOWN_SEGMENTS - len(rest)
         tables = [_heatmap(charts, rest[part]) for part in slices(len(rest), SHOWN_SEGMENTS)]
         where = "in the tree" if charts.of == "leaf" else "listed"
         left = [note(f"The smallest {smallest:,} are only {where} below.")] if smallest else []
@@ -166,32 +170,28 @@ def first_screen(charts: SegmentCharts) -> Iterator[Html]:
 
 
 def tree_of_questions(profile: ModelProfile) -> Iterator[Html]:
+    """The tree's section, as nested folds. A tree of one leaf has none."""
     fitted, tree = profile.fitted, profile.fitted.tree
     if not tree.questions:
         return
-    names, tints = profile.names("leaf"), segment_colours(fitted, "leaf")
-    open_depth = 0 if fitted.groups_lead else 2 if len(tree.leaves) > _OPEN_LEAVES else len(tree.leaves)
+    names = profile.names("leaf")
+    tints = segment_colours(fitted, "leaf")
+    if fitted.groups_lead:
+        open_depth = 0
+    elif len(tree.leaves) > _OPEN_LEAVES:
+        open_depth = _OPEN_DEPTH
+    else:
+        open_depth = len(tree.leaves)
 
     def node(cell: Cell) -> Html:
-        answer, share = f"{branch(fitted, cell).capitalize()}: " if cell else "", f" ({percent(tree.share(cell))})"
+        answer = f"{branch(fitted, cell).capitalize()}: " if cell else ""
+        share = f" ({percent(tree.share(cell))})"
         if cell not in tree.questions:
-            return tag(
-                "div",
-                answer,
-                names[fitted.ids[cell]],
-                " ",
-                chip("leaf", fitted.ids[cell], tints[fitted.ids[cell]]),
-                share,
-                class_="leaf",
-            )
-        heading, state = tag("summary", answer, tag("b", fitted.question(cell)), share), {"open": ""}
-        return tag(
-            "details",
-            heading,
-            *map(node, tree.children(cell)),
-            class_="branch",
-            **state if len(cell) < open_depth else {},
-        )
+            leaf = fitted.ids[cell]
+            return tag("div", answer, names[leaf], " ", chip("leaf", leaf, tints[leaf]), share, class_="leaf")
+        heading = tag("summary", answer, tag("b", fitted.question(cell)), share)
+        state = {"open": ""} if len(cell) < open_depth else {}
+        return tag("details", heading, *map(node, tree.children(cell)), class_="branch", **state)
 
     about = "who people are" if fitted.by_attributes else f"which of two items comes first, among {coverage(fitted)}"
     yield tag("h2", "The tree of questions")

@@ -21,6 +21,7 @@ from ..runtime.results import (
 
 
 def _measures(fitted: Fitted, segment: SegmentProfile) -> SegmentMeasures:
+    """The fields that a leaf's summary and a group's share."""
     counts, median = segment.counts, segment.median
     return SegmentMeasures(
         weight=segment.share,
@@ -38,7 +39,7 @@ def _measures(fitted: Fitted, segment: SegmentProfile) -> SegmentMeasures:
 
 
 def stability_summary(profile: ModelProfile, estimates: Mapping[Of, list[StabilityEstimate]]) -> StabilitySummary:
-    """The estimates are the fit's own, or those of `Model.stability`."""
+    """A row for each segment and for each place of its median, from the fit's estimates or `Model.stability`'s."""
     segments, places = [], []
     for of in estimates:
         for segment, estimate in zip(profile.segments(of), estimates[of]):
@@ -110,7 +111,7 @@ def _add_groups(summary: ModelSummary, profile: ModelProfile, groups: Groups) ->
 
 
 def summarise(profile: ModelProfile) -> ModelSummary:
-    """It shares no list with the profile, so the caller may change it."""
+    """The model's summary. It shares no list with the profile, so the caller may change it."""
     fitted = profile.fitted
     tree, account = fitted.tree, fitted.account
     summary = ModelSummary(

@@ -27,22 +27,29 @@ from ..runtime.results import (
 from ..stats.compare import shown_differs
 from ..tree.size import SizeCause
 
-_SENTENCE_LENGTH = 110  # characters
-_STABILITY_LINES, _CHANGED_LINES = 50, 5
-SET_APART = "Set apart, as no taste"
+_MAX_FINDING_LENGTH = 110  # characters; if the two largest segments take more, the finding names only one
+_STABILITY_LINES = 50  # the most segments whose stability is printed
+_CHANGED_LINES = 5  # the most items that are named as having changed their share, and as many their place
+_MIN_ORDER_EFFECT = 0.01  # the part of a list's length from which a change of order is mentioned
+SET_APART = "Set apart, as no taste"  # the heading of copies and scatters
 
 # Phrases
 
 
 def order_text(names: Sequence[object], most: int = 10) -> str:
-    return " > ".join(map(str, names[:most])) + (f" > ... ({len(names) - most} more)" if len(names) > most else "")
+    """An order as 'a > b > c', cut after `most` items."""
+    rest = f" > ... ({len(names) - most} more)" if len(names) > most else ""
+    return " > ".join(map(str, names[:most])) + rest
+
+
+def _tier_text(tier: Sequence[object], most: int) -> str:
+    rest = f" = ... ({len(tier) - most} more)" if len(tier) > most else ""
+    return " = ".join(map(str, tier[:most])) + rest
 
 
 def _ranking_text(tiers: Sequence[Sequence[object]], most: int = 12) -> str:
-    tiers = [
-        " = ".join(map(str, tier[:most])) + f" = ... ({len(tier) - most} more)" * (len(tier) > most) for tier in tiers
-    ]
-    return order_text(tiers, most) or "(nothing ranked)"
+    """A ranking as 'a > b = c', cut after `most` tiers, and after as many items in each."""
+    return order_text([_tier_text(tier, most) for tier in tiers], most) or "(nothing ranked)"
 
 
 def ranking_start(tiers: Sequence[Sequence[object]], most: int) -> str:
@@ -57,17 +64,20 @@ def ranking_start(tiers: Sequence[Sequence[object]], most: int) -> str:
 
 
 def coverage(fitted: Fitted) -> str:
+    """The items that the tree covers, in words."""
     return f"the {len(fitted.covered):,} most-ranked items" if fitted.wide else "all the items"
 
 
 def branch(fitted: Fitted, cell: Cell) -> str:
     """The answer that leads to a cell."""
+    if cell[-1].answer:
+        return "yes"
     undecided = fitted.undecided(cell)
-    return "yes" if cell[-1].answer else f"no ({percent(undecided)} of them undecided)" if undecided else "no"
+    return f"no ({percent(undecided)} of them undecided)" if undecided else "no"
 
 
 def labeller(labels: Mapping[str, str] | None) -> Callable[[object], str]:
-    """What to show for the items of a comparison or an explanation."""
+    """A function from an item of a comparison or an explanation to the label to show for it."""
     return lambda name: (labels or {}).get(str(name), str(name))
 
 
@@ -76,7 +86,7 @@ def _p_text(p_value: float) -> str:
 
 
 def rankers(fitted: Fitted) -> str:
-    """What shares are shares of."""
+    """The noun for what a share is a share of: 'people' or 'rankings'."""
     return "people" if fitted.counts_people else "rankings"
 
 
@@ -85,7 +95,9 @@ def counted_rankers(fitted: Fitted, count: float) -> str:
 
 
 def _population_text(fitted: Fitted) -> str:
-    rankings, items = counted(fitted.tree.root.weight, "ranking"), counted(len(fitted.catalogue), "item")
+    """What the model was fitted to, as in '5,000 rankings of 10 items'."""
+    rankings = counted(fitted.tree.root.weight, "ranking")
+    items = counted(len(fitted.catalogue), "item")
     if fitted.counts_people:
         return f"{counted_rankers(fitted, fitted.tree.root.weight)} who rank {items}"
     if fitted.account.n_people is not None:
@@ -128,25 +140,25 @@ def finding(profile: ModelProfile) -> list[str]:
     largest, *second = (
         f'"{segment.name}" ({segment.of} {segment.id}) with {percent(segment.share)}' for segment in outermost[:2]
     )
-    sizes = ", then ".join([largest, *second]) if len("".join([largest, *second])) <= _SENTENCE_LENGTH else largest
+    both_fit = sum(map(len, [largest, *second])) <= _MAX_FINDING_LENGTH
+    sizes = ", then ".join([largest, *second]) if both_fit else largest
     which = "largest family" if outermost[0].of == "family" else "largest"
     return [f"The {_population_text(fitted)} {_division(profile)}.", f"The {which} is {sizes}."]
 
 
 def _division(profile: ModelProfile) -> str:
-    """How the leading segments divide the population."""
-    fitted, count = profile.fitted, len(profile.tastes(profile.fitted.leading))
+    """How the leading segments divide the population, as the predicate of a sentence."""
+    fitted = profile.fitted
+    count = len(profile.tastes(fitted.leading))
     if fitted.by_attributes:
         asked = (fitted.tree.questions[cell][0] for cell in fitted.tree.cells if cell in fitted.tree.questions)
         names = [fitted.spec.attributes[attribute].name for attribute in dict.fromkeys(asked)]
         return f"fall into {count} segments, by {_joined_with_and(names)}"
     is_continuum = fitted.groups and fitted.groups.is_continuum
     if not fitted.groups_lead:
-        return (
-            f"form a continuum, cut here into {count} segments"
-            if is_continuum
-            else f"fall into {count} kinds of rankers"
-        )
+        if is_continuum:
+            return f"form a continuum, cut here into {count} segments"
+        return f"fall into {count} kinds of rankers"
     groups = counted(count, "group")
     division = f"form a continuum, cut here into {groups}" if is_continuum else f"fall into {groups} of like taste"
     if fitted.families:
@@ -170,7 +182,7 @@ def _set_apart_caveat(profile: ModelProfile) -> str | None:
 
 
 def caveats(profile: ModelProfile) -> list[str]:
-    """What a reader of the finding must know."""
+    """The sentences that a reader of the finding must also see."""
     fitted = profile.fitted
     lines = [fitted.warning_of_chance(), _set_apart_caveat(profile)]
     if fitted.groups and fitted.groups.is_continuum:
@@ -186,6 +198,7 @@ def caveats(profile: ModelProfile) -> list[str]:
 
 
 def distinctive_text(fitted: Fitted, distinctive: DistinctiveItem) -> str:
+    """A distinctive item's label, with both its shares if it has them."""
     label = fitted.label(distinctive.item)
     if distinctive.share is None or distinctive.other_share is None:
         return label
@@ -202,6 +215,7 @@ def _distinctive_sentence(fitted: Fitted, items: list[DistinctiveItem]) -> str:
 
 
 def _places_sentences(fitted: Fitted, contrast: Contrast) -> str:
+    """A contrast in words: two items' mean places, and one pair. What rounds to no difference is left out."""
     clauses = [
         f"{fitted.label(row['item'])} {'higher' if row['rank'] < row['other_rank'] else 'lower'} "
         f"(place {row['rank']:.1f} on average, against {row['other_rank']:.1f})"
@@ -210,10 +224,12 @@ def _places_sentences(fitted: Fitted, contrast: Contrast) -> str:
     ]
     sentences = [f"Compared with everyone else, they rank {' and '.join(clauses)}."] if clauses else []
     for row in contrast.pairs[:1]:
-        who, share, other_share = "", percent(row["share"]), percent(row["other_share"])
         if fitted.spec.unranked == "unknown":
             who = "Of those who order the two, "
             share, other_share = percent(row["share_of_stated"]), percent(row["other_share_of_stated"])
+        else:
+            who = ""
+            share, other_share = percent(row["share"]), percent(row["other_share"])
         if share != other_share:
             first, second = fitted.label(row["first"]), fitted.label(row["second"])
             sentences.append(f"{who}{share} put {first} before {second}, against {other_share} of the rest.")
@@ -221,7 +237,7 @@ def _places_sentences(fitted: Fitted, contrast: Contrast) -> str:
 
 
 def contrast_text(fitted: Fitted, segment: SegmentProfile, most: int = HIGHLIGHTS) -> str:
-    """In a catalogue, by its distinctive items. Otherwise by mean places and a pair."""
+    """What sets a segment apart: in a catalogue its distinctive items, and otherwise mean places and a pair."""
     if segment.is_everyone:
         return "This is everyone."
     if fitted.open_ended and (fitted.spec.unranked == "last" or segment.source.tastes):
@@ -230,8 +246,10 @@ def contrast_text(fitted: Fitted, segment: SegmentProfile, most: int = HIGHLIGHT
 
 
 def stability_sentences(stability: StabilitySummary) -> list[str]:
+    """A line on what stability means, and one for each segment."""
     lines = ["On resamples, stability is 1 if a refit always has the same members; under 0.6 is weak."]
-    rows, sizes = stability["segments"], Counter(row["of"] for row in stability["segments"])
+    rows = stability["segments"]
+    sizes = Counter(row["of"] for row in rows)
     for row in rows[:_STABILITY_LINES]:
         title = titled(row["name"], row["of"], row["id"])
         if sizes[row["of"]] == 1:
@@ -291,6 +309,7 @@ def _shares_sentence(of: str, effect: float, p_value: float) -> str:
 
 
 def _test_sentences(result: ComparisonSummary, a: str, b: str, alpha: float) -> Iterator[str]:
+    """A sentence for each test of a comparison."""
     ranks = "How they order the pairs that they state" if "shown_p_value" in result else "The items' mean ranks"
     yield f"{ranks}: {_p_text(result['rank_p_value'])}."
     if shown_differs(result):
@@ -298,7 +317,7 @@ def _test_sentences(result: ComparisonSummary, a: str, b: str, alpha: float) -> 
     if "listed_p_value" in result:
         yield f"Each item's share of the lists, allowing for the number of items: {_p_text(result['listed_p_value'])}."
         yield f"How high items stand within the lists: {_p_text(result['order_p_value'])}."
-        if max(result["p_value"], result["order_p_value"]) < alpha and result["order_effect"] >= 0.01:
+        if max(result["p_value"], result["order_p_value"]) < alpha and result["order_effect"] >= _MIN_ORDER_EFFECT:
             yield f"Some items moved by {percent(result['order_effect'])} of a list's length, or more."
     if "depth_p_value" not in result["tests"]:  # the model had seen these rows, so its p-values mean nothing
         return
@@ -322,8 +341,9 @@ def _pairing_sentence(result: ComparisonSummary) -> str:
 
 
 def _move_sentences(result: ComparisonSummary, a: str, b: str, alpha: float) -> Iterator[str]:
-    """First the items whose move is beyond chance on its own, and then the largest of the other moves."""
-    label, differ = labeller(result.get("labels")), result["p_value"] < alpha
+    """A sentence for each item whose move is significant on its own, and then for the largest other moves."""
+    label = labeller(result.get("labels"))
+    differ = result["p_value"] < alpha
     changed = {
         f"Lists with {label(row['item'])}": row
         for row in result.get("changed", [])
@@ -337,7 +357,8 @@ def _move_sentences(result: ComparisonSummary, a: str, b: str, alpha: float) -> 
             f"{label(row['item'])} stands {percent(row['a'])} of the way down its lists in {a}, and "
             f"{percent(row['b'])} in {b} ({_p_text(row['p_value'])})."
         )
-    others = [move for move in moves(result, 2, 0 if changed or reordered else 3) if percent(move.a) != percent(move.b)]
+    n_items = 0 if changed or reordered else 3
+    others = [move for move in moves(result, segments=2, items=n_items) if percent(move.a) != percent(move.b)]
     if others and not differ:
         yield "The largest differences follow. Among so many comparisons, chance could have made them."
     elif not changed and "listed" in result and any(not move.segment for move in others):
@@ -347,11 +368,13 @@ def _move_sentences(result: ComparisonSummary, a: str, b: str, alpha: float) -> 
 
 
 def comparison_sentences(result: ComparisonSummary, a: str = "A", b: str = "B", alpha: float = 0.05) -> list[str]:
+    """A printed comparison: the verdict at level `alpha`, the tests, and what moved."""
     differ = result["p_value"] < alpha
     verdict = f"{a} and {b} rank differently" if differ else f"There is no clear sign that {a} and {b} differ"
     lines = [f"{verdict[0].upper()}{verdict[1:]} ({_p_text(result['p_value'])})."]
     if shown_differs(result) and result["shown"]:
-        row, label = result["shown"][0], labeller(result.get("labels"))
+        row = result["shown"][0]
+        label = labeller(result.get("labels"))
         lines.append(
             f"They were not shown the same items ({_p_text(result['shown_p_value'])}): {label(row['item'])} "
             f"is ranked by {percent(row['a'])} in {a}, {percent(row['b'])} in {b}. "
@@ -417,15 +440,22 @@ def _ranking_lines(number: int, ranking: RankingFound) -> list[str]:
 
 
 def inspection_lines(inspection: InspectionSummary) -> list[str]:
-    rankings, by_reason = inspection["rankings"], defaultdict(list)
+    """A printed inspection: the rankings that were found, and the columns that were left out."""
+    rankings = inspection["rankings"]
     read = [number for number, ranking in enumerate(rankings, 1) if ranking["is_read"]]
-    outcome = f"fit would read number {read[0]}" if read else "fit needs the options of one of these"
-    outcome = outcome if rankings else "no rankings were recognised"
+    if read:
+        outcome = f"fit would read number {read[0]}"
+    elif rankings:
+        outcome = "fit needs the options of one of these"
+    else:
+        outcome = "no rankings were recognised"
     lines = [f"{inspection['name']}, from {counted(inspection['rows_seen'], 'row')}: {outcome}."]
     for number, ranking in enumerate(rankings, 1):
         lines += _ranking_lines(number, ranking)
+    by_reason = defaultdict(list)
     for name, reason in inspection["left_out"].items():
         by_reason[reason].append(name)
     lines += [f"Left out {listed(names, 20)}: {reason}." for reason, names in by_reason.items()]
-    lines += [inspection["refusal"].splitlines()[-1].strip()] if inspection["refusal"] else []
+    if inspection["refusal"]:
+        lines.append(inspection["refusal"].splitlines()[-1].strip())
     return list(map(printable, [*lines, *inspection["notes"]]))

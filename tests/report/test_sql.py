@@ -46,7 +46,8 @@ def check(layout, unranked, dialect, query):
     columns, options = TABLES[layout]
     data, key = pd.DataFrame(columns).rename_axis("id").reset_index(), "user" if layout == "long" else "id"
     model = cs.fit(data, max_leaves=8, unranked=unranked, **options)
-    found = query(data, f"SELECT {key}, {model.to_sql(dialect=dialect)} FROM t" + " GROUP BY user" * (layout == "long"))
+    grouping = " GROUP BY user" if layout == "long" else ""
+    found = query(data, f"SELECT {key}, {model.to_sql(dialect=dialect)} FROM t{grouping}")
     assert dict(map(tuple, found)) == dict(model.transform(data)[[key, "leaf"]].values.tolist())
 
 
