@@ -84,8 +84,9 @@ class Attribute:
             unknown = f"if it means 'not known', give missing=[{text.strip()!r}]"
             raise ValueError(f"{error}; {unknown}, or else fit with ':category' after the column's name") from None
 
-    def read(self, column: pa.Array) -> tuple[Array, dict[int, str]]:
-        """The values, and the cause at each position that could not be read."""
+    def read(self, column: pa.Array, advise: bool = True) -> tuple[Array, dict[int, str]]:
+        """The values, and the cause at each position that could not be read, with any advice for a fit."""
+        of_text = self._of_text_or_advice if advise else self._of_text
         column = flat(column)
         if pa.types.is_nested(column.type):
             raise CoastError(f"The column {self.name!r} holds {column.type}, and split_on needs one value in a cell.")
@@ -97,10 +98,10 @@ class Attribute:
             column = column if is_typed_time(column.type) else as_text(column)
             values = self._days(column)
             unread = np.flatnonzero(np.isnan(values))
-            _, causes = to_numbers(as_text(column.take(unread)), None, self._of_text_or_advice)
+            _, causes = to_numbers(as_text(column.take(unread)), None, of_text)
             causes = {int(unread[row]): cause for row, cause in causes.items()}
         else:
-            values, causes = to_numbers(as_text(column), None, self._of_text_or_advice)
+            values, causes = to_numbers(as_text(column), None, of_text)
         # One pattern of bits for each value, since samples are drawn by hashing them: no -0, and one NaN.
         values = np.where(np.isfinite(values), values + 0.0, np.nan)
         return values, {row: f"in {self.name!r}, {cause}" for row, cause in causes.items()}

@@ -126,9 +126,9 @@ def _values_and_amounts(attributes: Sequence[Attribute], located: LocatedBatch) 
         if attribute.is_category:
             columns += [_value_texts(cells), pa.array(np.zeros(len(cells)))]
             continue
-        amounts, causes = attribute.read(cells)
+        amounts, causes = attribute.read(cells, advise=False)
         if causes and is_text(cells.type):  # such as 1,234. A typed infinity is passed over
-            raise CoastError(f"A profile cannot read a number: {next(iter(causes.values())).partition('; if')[0]}.")
+            raise CoastError(f"A profile cannot read a number: {next(iter(causes.values()))}.")
         columns += [pa.nulls(len(cells), pa.string()), pa.array(amounts, from_pandas=True)]
     return columns
 
