@@ -18,7 +18,7 @@ from coast_spark import plot
 from coast_spark.count.kernels import count_block, distances
 from coast_spark.data.block import Dense
 from coast_spark.median.heuristics import climb
-from coast_spark.report.markup import INK, MUTED, colour
+from coast_spark.report.markup import INK, MUTED, colours
 from coast_spark.stats import smoothing as mallows
 from coast_spark.stats.evaluate import transitivity
 from examples import recipes as demo
@@ -27,6 +27,7 @@ from .harness import hush
 from .quality import outliers, ranks_of
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+COLOURS = colours(range(8))
 
 
 def _panels(columns: int, rows: int = 1, width: float = 3.4, height: float = 2.8) -> Any:
@@ -66,7 +67,7 @@ def modes() -> None:
             spread = [model.summary()["variability"] for model in models]
             off = [_apart(centres, np.argsort(m.leaves["median"].tolist(), axis=1)).min(axis=0).mean() for m in models]
             for ax, values in zip(axes[:, column], (spread, off)):
-                ax.plot(range(1, 15), values, "o-", color=colour(at), markersize=3, label=split)
+                ax.plot(range(1, 15), values, "o-", color=COLOURS[at], markersize=3, label=split)
                 ax.set_xticks(range(2, 15, 2))
             print(
                 f"modes, {family} {phi}, {split}: at 8 leaves variability {spread[7]:.1f}, off centre by {off[7]:.1f}"
@@ -85,10 +86,10 @@ def anomalies() -> None:
     depth, auc = _panels(2, width=4.6)[0]
     for at, (name, ranks) in enumerate({"inliers": fresh, **odd}.items()):
         local = [model.transform(ranks)["local_depth"] for model in models]
-        depth.plot(range(1, 9), np.mean(local, axis=1), "o-", color=colour(at), label=name)
+        depth.plot(range(1, 9), np.mean(local, axis=1), "o-", color=COLOURS[at], label=name)
         if name != "inliers":
             areas = [roc_auc_score(labels, -np.r_[m.transform(fresh)["local_depth"], d]) for m, d in zip(models, local)]
-            auc.plot(range(1, 9), areas, "o-", color=colour(at))
+            auc.plot(range(1, 9), areas, "o-", color=COLOURS[at])
             print(f"anomalies, {name}: AUC of local depth by leaves {np.round(areas, 3)}")
     depth.set(xlabel="leaves", ylabel="mean local depth")
     auc.set(xlabel="leaves", ylabel="AUC of local depth")
@@ -127,8 +128,8 @@ def smoothing() -> None:
         errors = [
             np.linalg.norm(np.exp(m.log_density(everything, smoothing=kind)["log_density"]) - truth) for m in models
         ]
-        error.plot(range(1, 13), errors, "o-", color=colour(at), label=kind)
-        likelihood.plot(range(1, 13), [each[kind] for each in held_out], "o-", color=colour(at))
+        error.plot(range(1, 13), errors, "o-", color=COLOURS[at], label=kind)
+        likelihood.plot(range(1, 13), [each[kind] for each in held_out], "o-", color=COLOURS[at])
         print(
             f"smoothing, {kind}: L2 error by leaves {np.round(errors, 3)}; log-likelihood at 4: {held_out[3][kind]:.2f}"
         )
@@ -185,7 +186,7 @@ def homogeneity() -> None:
         rejected = (found[row] < 0.05).mean(axis=0)
         print(f"homogeneity, {name}: rejected by depth {rejected[:, 0]}, by the combined test {rejected[:, 1]}")
         for ax, rates, title in zip(axes, rejected.T, ("rank-sum test on depths", "the combined test")):
-            ax.plot(sizes, rates, "o-", color=colour(row), label=name)
+            ax.plot(sizes, rates, "o-", color=COLOURS[row], label=name)
             ax.set(title=title, xlabel="leaves", ylabel="rejected at 5%", ylim=(0, 1.03))
     axes[0].legend()
     _save("homogeneity")

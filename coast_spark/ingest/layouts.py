@@ -217,6 +217,8 @@ class LongTable(RowLayout):
 class FlaggedTasks(LongTable):
     """Best-worst tasks as a long table. The value column flags the best item, and the spec's `worst_flag` the worst."""
 
+    has_sql = False
+
     def entries(self, batch: pa.RecordBatch | pa.Table, spec: InputSpec, wording: Wording) -> Entries:
         return flagged_entries(Lists.of(flat(batch.column(ENTRIES))), spec)
 

@@ -119,8 +119,7 @@ def _missing_module_error(module: str) -> EngineError:
 
 def _bad_input_error(line: str, match: re.Match[str]) -> CoastError:
     """The error for a line of Spark's that blames the input, without the names of Java's exceptions before it."""
-    prefix = "Exception: "
-    start = line.rfind(prefix, 0, match.start()) + len(prefix) if prefix in line else 0
+    start = max((name.end() for name in re.finditer("Exception: ", line[: match.start()])), default=0)
     kind = EmptyInputError if match[0] == "PATH_NOT_FOUND" else CoastError
     return kind(f"Spark says: {line[start:][:_MAX_QUOTED_CHARACTERS]}")
 

@@ -66,3 +66,11 @@ def test_one_class_and_one_recogniser_add_a_layout(monkeypatch, tmp_path):
     assert model.predict(table.iloc[0]) == model.predict(orders[0]) == expected.predict(orders[0])
     with pytest.raises(cs.CoastError, match="SQL cannot be written"):
         model.to_sql()
+
+
+def test_no_sql_is_written_that_would_ignore_the_worst_pick():
+    rows = [(task, item, item == "abc"[task % 3], item == "bca"[task % 3]) for task in range(30) for item in "abc"]
+    model = cs.fit(pd.DataFrame(rows, columns=["task", "item", "best", "worst"]), max_leaves=2)
+    assert "the worst in 'worst'" in model.notices[0]
+    with pytest.raises(cs.CoastError, match="SQL cannot be written for tasks"):
+        model.to_sql()

@@ -72,6 +72,14 @@ def test_a_missing_library_is_told_from_another_version_of_it(module, advice):
         raise PythonException(f"ModuleNotFoundError: No module named '{module}'")
 
 
+@pytest.mark.parametrize("start", ["", "org.apache.spark.SparkException: "])
+def test_what_spark_says_of_an_input_is_quoted_whole(start):
+    said = "[FAILED_READ_FILE] then IOException: x"
+    with pytest.raises(cs.CoastError) as raised, errors.spark_call():
+        raise PythonException(start + said)
+    assert str(raised.value) == f"Spark says: {said}"
+
+
 def test_the_package_can_run_under_another_name():
     """A closure is pickled with the driver's name for its package, so it may not import from that either."""
     for path in PACKAGE.glob("**/*.py"):
