@@ -55,9 +55,9 @@ from ..storage.text_files import read_text, write_text
 from . import item_changes, members
 from .alerts import Reading, alerts_of, junk_share
 from .day import Window, digest_of
-from .decision import Decision, changed_items, decide, reference_options
 from .gain import gain_text, refit_gain
 from .reference import Reference
+from .refit import Decision, changed_items, decide, reference_options
 from .settings import Settings
 from .state import Lineage, named, save_reference
 from .store import VERSION, Store

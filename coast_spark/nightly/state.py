@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from ..describe.profile import named_as_before
 from ..engine.population import Population
 from ..fitting.fit import fit_population
+from ..fitting.likeness import Known, with_lasting_ids
 from ..fitting.start import Start
 from ..fitting.succession import as_successor
 from ..ingest.load import load
@@ -23,7 +24,6 @@ from ..runtime.options import FitOptions, ReadOptions
 from ..runtime.results import Of, Record
 from ..storage.guard import STATE
 from ..storage.text_files import read_text, write_text
-from .matching import Known, with_lasting_ids
 from .reference import Reference
 from .store import Store, by_date, started_at
 

@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from ..data.items import most_ranked, positions_in, texts
-from ..fitting.succession import median_keys, reversed_share, with_ids
 from ..model.fitted import Fitted
 from ..model.segment import segments_of
 from ..runtime.arrays import Array
 from ..runtime.results import Of, SegmentChange
+from .succession import median_keys, reversed_share, with_ids
 
 # Heuristics: the most-ranked items have the best-estimated worths, and the others would mostly add noise.
 _FEWEST_LEADING, _MOST_LEADING = 20, 1000  # items whose worths are compared
