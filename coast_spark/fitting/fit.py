@@ -7,7 +7,7 @@
     medians    of the leaves
 
 `plan.py` decides what is done, the stages do it, and only `_run_stages` knows what runs beside what. An update
-runs the same stages from a `Start`, and `succession.py` then carries the ids on.
+runs the same stages from a `Start`, and `succession.py` then decides the ids.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ from .labels import LabelTable
 from .plan import AnomalyReference, GroupPlan, Plan, make_plan
 from .stability import bootstrap_stability
 from .start import Start
-from .succession import as_successor
+from .succession import IdEvidence, assign_ids, gather_evidence
 
 _HIDDEN_TASTE_ENTRIES = 2**16  # of the sample; bounds the cost of a check that only leads to a notice
 
@@ -77,7 +77,14 @@ class _Results:
 
 
 def fit_population(population: Population, options: FitOptions, earlier: Fitted | None = None) -> Fitted:
-    """From nothing, or as an update of an `earlier` model."""
+    """Fit a model from nothing, or as an update of an `earlier` one."""
+    return assign_ids(*fit_before_ids(population, options, earlier))
+
+
+def fit_before_ids(
+    population: Population, options: FitOptions, earlier: Fitted | None = None
+) -> tuple[Fitted, IdEvidence | None]:
+    """A model whose segments are numbered by position, and in an update the evidence for `assign_ids`."""
     plan = make_plan(population, options, earlier.groups if earlier else None)
     start = Start(earlier, population) if earlier else None
     labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
@@ -87,14 +94,16 @@ def fit_population(population: Population, options: FitOptions, earlier: Fitted 
         labels, attributes = start.labels() | labels, attributes or start.item_attributes()
     plan, results = _run_stages(plan, population, options, start)
     fitted = replace(_build_model(population, options, results, labels), item_attributes=attributes)
+    evidence = None
     if start:
         mixture = results.grouping.mixture if results.grouping else None
-        fitted = as_successor(fitted, start, results.grown.earlier_today, mixture)
+        evidence = gather_evidence(fitted, start, results.grown.earlier_today, mixture)
     _report_shortfalls(plan, fitted)
     _report_convergence(results)
     _report_hidden_tastes(plan, fitted, population)
-    # The bootstrap refits a finished model, here as in `Model.stability`.
-    return replace(fitted, stability_estimates=bootstrap_stability(fitted, population)) if options.stability else fitted
+    if options.stability:  # the bootstrap refits a finished model, here as in `Model.stability`
+        fitted = replace(fitted, stability_estimates=bootstrap_stability(fitted, population))
+    return fitted, evidence
 
 
 def fit_tree(population: Population, options: FitOptions, against_null: bool = True) -> Fitted:

@@ -1,110 +1,95 @@
-"""After an update: which segment carries each earlier id on, and what was split off, merged or ended, and why.
+"""The one place that decides the ids of a model's segments.
 
-A mixture's update follows its groups itself. A leaf with the same rule is the same leaf. Other leaves, and groups by
-k-medians, succeed the earlier segment that had mostly the same people and the nearest median. An id that has ended is
-never given out again.
+A fit numbers its segments by position, and in a first fit those are the ids. Otherwise each segment takes:
+
+1. the id of the earlier segment that it continues. A mixture's update says which that is. A leaf with the same rule is
+   the same leaf. Other leaves, and groups by k-medians, continue the segment that had mostly the same people and the
+   nearest median;
+2. or else the id of a retired segment that it is like, if a nightly job remembers one;
+3. or else an id that no segment has had.
+
+`evidence.py` and `likeness.py` measure, and decide nothing.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
-import pyarrow as pa
 
 from ..count.cells import Cell
 from ..count.kernels import distances
-from ..data.block import Block
 from ..data.items import positions_in
 from ..groups.mixture.fit import MixtureFit
 from ..groups.mixture.update import Ending, Origin
 from ..model.fitted import Fitted
-from ..model.segment import Segment, segmentation_of, segments_of
+from ..model.segment import segmentation_of, segments_of
 from ..runtime.arrays import Array
 from ..runtime.errors import percent
 from ..runtime.messages import notice
 from ..runtime.results import Of, SegmentChange
 from ..tree.incumbents import explained_by
 from ..tree.tree import Tree
+from .likeness import KnownSegments, Likeness, likenesses_of, median_keys, reversed_share
 from .start import Start, same_attributes
-
-# Heuristics. Unrelated orders differ on half of their pairs, and the medians of short lists are all much alike.
-_OTHER_TASTE, _BY_MEMBERS = 0.35, 0.1
-_SAME_PEOPLE = 0.25  # the Jaccard index. On a real log, a fit from nothing seldom reaches 0.4
-_TOLD_CHANGES = 10
-
-
-def reversed_share(first: pa.Array, second: pa.Array) -> float:
-    """Of two orders of item keys: the share of pairs in opposite order, among the items that both have."""
-    places = positions_in(first, second)
-    places = places[places >= 0]
-    if len(places) < 2:
-        return 1.0
-    return float(np.triu(places[:, None] > places).sum() / (len(places) * (len(places) - 1) / 2))
-
-
-def median_keys(fitted: Fitted, segment: Segment) -> pa.Array:
-    return fitted.catalogue.keys.take(segment.covered[segment.order])
 
 
 @dataclass(frozen=True)
-class _Succession:
-    origins: list[Origin]  # of each new segment
-    endings: Mapping[int, Ending]
+class SegmentDescent:
+    """Where each new segment came from, and why earlier ones ended."""
+
+    origins: list[Origin]  # in the order of the new segments
+    endings: Mapping[int, Ending]  # by the earlier id
 
 
-def _shared_people(new: Fitted, start: Start, of: Of, people: Block) -> Array:
-    """[new segment, earlier segment], in a sample of today's rankings."""
+@dataclass(frozen=True, eq=False)
+class SegmentOverlap:
+    """The people whom new and earlier segments share. Segments go by their positions here."""
+
+    shared: Array  # [new segment, earlier segment]: the weight in both, in a sample of today's rankings
+    same_rule: Mapping[int, int]  # from a new leaf to the earlier leaf with its rule
+    why_new: Callable[[int], str]  # the evidence to give if a new segment succeeds none
+    why_ended: Callable[[int], str]  # the evidence to give if an earlier segment has no successor
+
+
+@dataclass(frozen=True, eq=False)
+class IdEvidence:
+    """All that a fit knows of how its segments relate to those of an earlier model."""
+
+    earlier: Fitted
+    leaves: SegmentOverlap
+    groups: SegmentOverlap | SegmentDescent  # an update of a mixture follows its groups itself
+
+
+def gather_evidence(
+    new: Fitted, start: Start, earlier_today: Tree | None = None, mixture: MixtureFit | None = None
+) -> IdEvidence:
+    """Compare a new model with the earlier one. A fit from nothing has no `earlier_today` tree and no `mixture`."""
+    leaves = _leaf_overlap(new, start, earlier_today)
+    if mixture and mixture.origins:
+        return IdEvidence(start.earlier, leaves, SegmentDescent(mixture.origins, mixture.endings))
+    return IdEvidence(start.earlier, leaves, _group_overlap(new, start))
+
+
+def _shared_people(new: Fitted, start: Start, of: Of) -> Array:
+    """The weight in each pair of segments, as [new segment, earlier segment], in a sample of today's rankings."""
     earlier = start.earlier
+    people = start.today.sample("lists").block
     shared = np.zeros((len(new.ids_of(of)), len(earlier.ids_of(of))))
     if shared.size and (of == "group" or same_attributes(earlier, start.today)):
         as_earlier = people.moved(positions_in(new.catalogue.keys, earlier.catalogue.keys), len(earlier.catalogue))
-        routed = segmentation_of(new, of).router()(people), segmentation_of(earlier, of).router()(as_earlier)
-        np.add.at(shared, routed, people.row_weights)
+        rows = segmentation_of(new, of).router()(people)
+        columns = segmentation_of(earlier, of).router()(as_earlier)
+        np.add.at(shared, (rows, columns), people.row_weights)
     return shared
 
 
-def _by_people(
-    new: Fitted,
-    start: Start,
-    of: Of,
-    same: Mapping[int, int],
-    why_new: Callable[[int], str],
-    why_ended: Callable[[int], str],
-) -> _Succession:
-    """Segments go by their positions here. `same` maps new ones to the earlier ones that they are known to be."""
-    from scipy.optimize import linear_sum_assignment
-
-    earlier, shared = start.earlier, _shared_people(new, start, of, start.today.sample("lists").block)
-    old_ids, new_sizes, old_sizes = earlier.ids_of(of), shared.sum(axis=1, keepdims=True), shared.sum(axis=0)
-    segments, old_segments, merits = segments_of(new, of), segments_of(earlier, of), np.zeros(shared.shape)
-    for row, column in np.argwhere(shared > np.minimum(new_sizes, old_sizes) / 2).tolist():
-        apart = reversed_share(median_keys(new, segments[row]), median_keys(earlier, old_segments[column]))
-        jaccard = shared[row, column] / (new_sizes[row, 0] + old_sizes[column] - shared[row, column])
-        goes_by_people = new.open_ended or of == "leaf" and new.by_attributes
-        if (of == "leaf" or jaccard > _SAME_PEOPLE) if goes_by_people else apart < _OTHER_TASTE:
-            merits[row, column] = 1 - apart + _BY_MEMBERS * jaccard
-    merits[list(same), list(same.values())] = len(old_ids) + 2
-    heirs = {row: column for row, column in zip(*linear_sum_assignment(merits, maximize=True)) if merits[row, column]}
-
-    def origin(row: int) -> Origin:
-        if row in heirs:
-            return Origin(old_ids[heirs[row]])
-        parent = int(shared[row].argmax()) if shared[row].any() else None
-        return Origin(None, old_ids[parent] if parent in heirs.values() else None, why_new(row))  # type: ignore[index]
-
-    def ending(column: int) -> Ending:
-        heir = heirs.get(int(shared[:, column].argmax())) if shared[:, column].any() else None
-        return Ending(None if heir is None else old_ids[heir], why_ended(column))
-
-    ended = (column for column in range(len(old_ids)) if column not in heirs.values())
-    return _Succession(list(map(origin, range(len(segments)))), {old_ids[column]: ending(column) for column in ended})
-
-
-def _of_leaves(new: Fitted, start: Start, earlier_today: Tree | None) -> _Succession:
-    earlier, cells, leaves = start.earlier, start.cells(new.covered), new.tree.leaves
+def _leaf_overlap(new: Fitted, start: Start, earlier_today: Tree | None) -> SegmentOverlap:
+    earlier = start.earlier
+    cells = start.cells(new.covered)
+    leaves = new.tree.leaves
 
     def explains(cell: Cell) -> str:
         return f'"{new.question(cell)}" explains {percent(explained_by(new.tree, cell))} of the disagreement'
@@ -114,10 +99,11 @@ def _of_leaves(new: Fitted, start: Start, earlier_today: Tree | None) -> _Succes
 
     def why_ended(column: int) -> str:
         leaf = earlier.tree.leaves[column]
-        stay = (depth for depth in range(len(leaf)) if cells.get(leaf[: depth + 1]) not in new.tree.counts)
-        if (depth := next(stay, None)) is None:
+        lost_depths = (depth for depth in range(len(leaf)) if cells.get(leaf[: depth + 1]) not in new.tree.counts)
+        if (depth := next(lost_depths, None)) is None:
             return f"It was split, since {explains(cells[leaf])}."
-        cell, todays = leaf[:depth], cells[leaf[:depth]]
+        cell = leaf[:depth]
+        todays = cells[cell]
         question = f'Its question "{earlier.question(cell)}"'
         if not earlier_today or todays not in earlier_today.questions:
             return f"{question} is about something that these rows do not have."
@@ -125,85 +111,225 @@ def _of_leaves(new: Fitted, start: Start, earlier_today: Tree | None) -> _Succes
         instead = f"; {explains(todays)}" if todays in new.tree.questions else ""
         return f"{question} explained {percent(then)}, and now {percent(now)}{instead}."
 
-    same = {
+    same_rule = {
         leaves.index(cells[leaf]): column
         for column, leaf in enumerate(earlier.tree.leaves)
         if cells.get(leaf) in leaves
     }
-    return _by_people(new, start, "leaf", same, why_new, why_ended)
+    return SegmentOverlap(_shared_people(new, start, "leaf"), same_rule, why_new, why_ended)
 
 
-def _of_groups(new: Fitted, start: Start, mixture: MixtureFit | None) -> _Succession:
+def _group_overlap(new: Fitted, start: Start) -> SegmentOverlap:
     earlier = start.earlier.groups
-    if mixture and mixture.origins:
-        assert earlier
-        too_few = Ending(None, "Too few people have it as their likeliest group.")
-        ended = set(earlier.ids) - {origin.id for origin in mixture.origins}
-        return _Succession(mixture.origins, {key: mixture.endings.get(key, too_few) for key in sorted(ended)})
-    evidence = "The groups were found afresh." if new.groups else "The model no longer has groups."
-    if earlier and new.groups and not (earlier.tastes or new.groups.tastes):
+    if not new.groups:
+        why = "The model no longer has groups."
+    elif earlier and not earlier.tastes and not new.groups.tastes:
         before = _earlier_distortion(new, start)
-        evidence = f"A ranking's mean distance to its median goes from {before:.3g} to {new.groups.distortion:.3g}."
-    return _by_people(new, start, "group", {}, lambda _: evidence, lambda _: evidence)
+        why = f"A ranking's mean distance to its median goes from {before:.3g} to {new.groups.distortion:.3g}."
+    else:
+        why = "The groups were found afresh."
+    return SegmentOverlap(_shared_people(new, start, "group"), {}, lambda _: why, lambda _: why)
 
 
 def _earlier_distortion(new: Fitted, start: Start) -> float:
-    """Of a sample of today's rankings, from the nearest of the earlier medians."""
-    orders, sample = start.medians(new.covered, new.tree.root), start.today.sample().block.only(new.covered)
+    """The mean distance of a sample of today's rankings to the nearest of the earlier medians."""
+    orders = start.medians(new.covered, new.tree.root)
+    sample = start.today.sample().block.only(new.covered)
     assert orders is not None
     return float(np.average(distances(sample, orders).min(axis=0), weights=sample.row_weights))
 
 
-def with_families_of(new: Fitted, old: Fitted) -> Fitted:
-    """Once the groups have their ids: a family takes the id of the old one that most of its weight was in."""
-    from scipy.optimize import linear_sum_assignment
+# All three are heuristics.
+# The share of reversed pairs from which two medians are of different tastes. Unrelated orders differ on half.
+_MAX_MEDIAN_DISTANCE = 0.35
+# Where medians are all much alike, as those of short lists are, a group must share people with its predecessor by
+# more than this Jaccard index. On a real log, a fit from nothing seldom reaches 0.4.
+_MIN_JACCARD = 0.25
+# The weight of the Jaccard index, beside the likeness of the medians, in choosing among successors.
+_JACCARD_WEIGHT = 0.1
 
-    if not (new.groups and new.families):
+_TOO_FEW_PEOPLE = Ending(None, "Too few people have it as their likeliest group.")
+
+
+@dataclass(frozen=True, eq=False)
+class IdMemory:
+    """What a nightly job remembers of all its models, beyond the last one."""
+
+    known: KnownSegments
+    published_ids: Mapping[Of, Sequence[int]]  # every id in any run's record
+    match_distance: float  # the most by which a segment may differ from a retired one, to regain its id
+
+    def next_id(self, of: Of) -> int:
+        """The lowest id above all that it remembers."""
+        return 1 + max([-1, *self.published_ids[of], *self.known.segments[of]])
+
+
+def assign_ids(new: Fitted, evidence: IdEvidence | None, memory: IdMemory | None = None) -> Fitted:
+    """The model with its segments' ids. Given `evidence`, it also has the earlier names, and a list of what changed."""
+    if not evidence and not memory:
         return new
-    new_ids, old_ids = new.ids_of("family"), old.ids_of("family")
-    shared, earlier = np.zeros((len(new_ids), len(old_ids))), dict(zip(old.ids_of("group"), old.families or ()))
-    for group, family, share in zip(new.groups.ids, new.families, new.groups.shares):
-        if group in earlier:
-            shared[new_ids.index(family), old_ids.index(earlier[group])] += share
-    weights, fresh = np.bincount(new.families, new.groups.shares), count(old.next_id("family"))
-    pairs = zip(*linear_sum_assignment(shared, maximize=True))
-    kept = {new_ids[row]: old_ids[column] for row, column in pairs if shared[row, column] > weights[new_ids[row]] / 2}
-    ids = {family: kept[family] if family in kept else next(fresh) for family in new_ids}
-    return replace(new, groups=replace(new.groups, families=[ids[family] for family in new.families]))
+    kinds: tuple[Of, ...] = ("leaf", "group")
+    next_ids = {of: evidence.earlier.next_id(of) for of in (*kinds, "family")} if evidence else {}
+    numbered = new
+    changes: list[SegmentChange] = []
+    for of in kinds:
+        descent = _descent(new, evidence, of)
+        regained: dict[int, int] = {}
+        unused_ids = count(next_ids.get(of, 0))
+        if memory:
+            regained = _regained_ids(new, of, descent, memory)
+            unused_ids = count(max(next_ids.get(of, 0), memory.next_id(of)))
+
+        ids = []
+        for position, origin in enumerate(descent.origins):
+            if origin.id is not None:
+                ids.append(origin.id)
+                continue
+            if position in regained:
+                ids.append(regained[position])
+                why = origin.evidence + " It regains the id of an earlier one that it is like."
+            else:
+                ids.append(next(unused_ids))
+                why = origin.evidence
+            changes.append(SegmentChange(of=of, id=ids[-1], change="born", other=origin.parent, evidence=why))
+        for ended_id, ending in descent.endings.items():
+            changes.append(
+                SegmentChange(of=of, id=ended_id, change="ended", other=ending.into, evidence=ending.evidence)
+            )
+
+        numbered = _with_ids(numbered, of, ids)
+        if memory:
+            next_ids[of] = next(unused_ids)
+    if not evidence:
+        return replace(numbered, next_ids=next_ids)
+    numbered = with_families_of(numbered, evidence.earlier)
+    return replace(numbered, names=evidence.earlier.names, changes=changes, next_ids=next_ids)
 
 
-def with_ids(fitted: Fitted, of: Of, ids: list[int]) -> Fitted:
+def _with_ids(fitted: Fitted, of: Of, ids: list[int]) -> Fitted:
     if of == "leaf":
         return replace(fitted, ids=dict(zip(fitted.tree.leaves, ids)))
     return replace(fitted, groups=fitted.groups and replace(fitted.groups, ids=ids))
 
 
-def as_successor(new: Fitted, start: Start, earlier_today: Tree | None, mixture: MixtureFit | None) -> Fitted:
-    """With the earlier model's ids and names, and a record of what changed."""
-    earlier, changes = start.earlier, list[SegmentChange]()
-    successions: dict[Of, _Succession] = {
-        "leaf": _of_leaves(new, start, earlier_today),
-        "group": _of_groups(new, start, mixture),
-    }
-    for of, succession in successions.items():
-        fresh = count(earlier.next_id(of))
-        ids = [next(fresh) if origin.id is None else origin.id for origin in succession.origins]
-        new = with_ids(new, of, ids)
-        changes += [
-            SegmentChange(of=of, id=key, change="born", other=origin.parent, evidence=origin.evidence)
-            for key, origin in zip(ids, succession.origins)
-            if origin.id is None
-        ]
-        changes += [
-            SegmentChange(of=of, id=key, change="ended", other=ending.into, evidence=ending.evidence)
-            for key, ending in succession.endings.items()
-        ]
-    next_ids = {of: earlier.next_id(of) for of in ("leaf", "group", "family")}
-    return replace(with_families_of(new, earlier), names=earlier.names, changes=changes, next_ids=next_ids)
+# Segments that continue
+
+
+def _descent(new: Fitted, evidence: IdEvidence | None, of: Of) -> SegmentDescent:
+    """Which earlier segment each new one continues, if any. Every other earlier segment has an ending."""
+    if not evidence:
+        return SegmentDescent([Origin() for _ in new.ids_of(of)], {})
+    given = evidence.leaves if of == "leaf" else evidence.groups
+    if isinstance(given, SegmentOverlap):
+        return _descent_by_overlap(new, evidence.earlier, of, given)
+    ended = set(evidence.earlier.ids_of(of)) - {origin.id for origin in given.origins}
+    return SegmentDescent(given.origins, {key: given.endings.get(key, _TOO_FEW_PEOPLE) for key in sorted(ended)})
+
+
+def _successor_scores(new: Fitted, earlier: Fitted, of: Of, overlap: SegmentOverlap) -> Array:
+    """How well each new segment would continue each earlier one, as [new, earlier]; 0 where it cannot."""
+    shared = overlap.shared
+    new_sizes, old_sizes = shared.sum(axis=1, keepdims=True), shared.sum(axis=0)
+    new_segments, old_segments = segments_of(new, of), segments_of(earlier, of)
+    medians_are_alike = new.open_ended or (of == "leaf" and new.by_attributes)
+    scores = np.zeros(shared.shape)
+    for row, column in np.argwhere(shared > np.minimum(new_sizes, old_sizes) / 2).tolist():
+        distance = reversed_share(median_keys(new, new_segments[row]), median_keys(earlier, old_segments[column]))
+        jaccard = shared[row, column] / (new_sizes[row, 0] + old_sizes[column] - shared[row, column])
+        has_same_people = of == "leaf" or jaccard > _MIN_JACCARD
+        has_same_taste = distance < _MAX_MEDIAN_DISTANCE
+        may_continue = has_same_people if medians_are_alike else has_same_taste
+        if may_continue:
+            scores[row, column] = 1 - distance + _JACCARD_WEIGHT * jaccard
+    scores[list(overlap.same_rule), list(overlap.same_rule.values())] = len(old_segments) + 2
+    return scores
+
+
+def _descent_by_overlap(new: Fitted, earlier: Fitted, of: Of, overlap: SegmentOverlap) -> SegmentDescent:
+    """The descent that follows from the one-to-one matching with the highest score."""
+    from scipy.optimize import linear_sum_assignment
+
+    shared = overlap.shared
+    old_ids = earlier.ids_of(of)
+    scores = _successor_scores(new, earlier, of, overlap)
+    pairs = zip(*linear_sum_assignment(scores, maximize=True))
+    predecessors = {row: column for row, column in pairs if scores[row, column]}
+    continued = set(predecessors.values())
+
+    def origin(row: int) -> Origin:
+        if row in predecessors:
+            return Origin(old_ids[predecessors[row]])
+        if shared[row].any() and (parent := int(shared[row].argmax())) in continued:
+            return Origin(None, old_ids[parent], overlap.why_new(row))
+        return Origin(None, None, overlap.why_new(row))
+
+    def ending(column: int) -> Ending:
+        into = predecessors.get(int(shared[:, column].argmax())) if shared[:, column].any() else None
+        return Ending(None if into is None else old_ids[into], overlap.why_ended(column))
+
+    origins = [origin(row) for row in range(len(shared))]
+    endings = {old_id: ending(column) for column, old_id in enumerate(old_ids) if column not in continued}
+    return SegmentDescent(origins, endings)
+
+
+# Segments that return
+
+
+def _regained_ids(new: Fitted, of: Of, descent: SegmentDescent, memory: IdMemory) -> dict[int, int]:
+    """From the position of a segment that continues none, to the id of a retired segment that it is like."""
+    known = memory.known.segments[of]
+    likenesses = likenesses_of(new, of)
+    born = {position: likenesses[position] for position, origin in enumerate(descent.origins) if origin.id is None}
+    # One that ended in this very fit did so on evidence, and has not come back.
+    retired_ids = known.keys() - {origin.id for origin in descent.origins} - descent.endings.keys()
+    return _closest_matches(born, {key: known[key] for key in sorted(retired_ids)}, memory.match_distance)
+
+
+def _closest_matches(new: Mapping[int, Likeness], old: Mapping[int, Likeness], limit: float) -> dict[int, int]:
+    """The one-to-one matching of least distance, where leaving a segment unmatched costs `limit`."""
+    from scipy.optimize import linear_sum_assignment
+
+    if not new or not old:
+        return {}
+    unmatched = [limit + 1e-9] * len(new)
+    costs = np.array([[each.distance_to(other) for other in old.values()] + unmatched for each in new.values()])
+    old_ids = list(old)
+    _, columns = linear_sum_assignment(costs)
+    return {key: old_ids[column] for key, column in zip(new, columns) if column < len(old_ids)}
+
+
+# Families
+
+
+def with_families_of(new: Fitted, old: Fitted) -> Fitted:
+    """The model in which each family has the id of the old family that most of its weight was in.
+
+    The groups must have their ids already.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    if not (new.groups and new.families):
+        return new
+    new_ids, old_ids = new.ids_of("family"), old.ids_of("family")
+    old_family_of = dict(zip(old.ids_of("group"), old.families or ()))
+    shared = np.zeros((len(new_ids), len(old_ids)))
+    for group, family, share in zip(new.groups.ids, new.families, new.groups.shares):
+        if group in old_family_of:
+            shared[new_ids.index(family), old_ids.index(old_family_of[group])] += share
+    weights = np.bincount(new.families, new.groups.shares)
+    pairs = zip(*linear_sum_assignment(shared, maximize=True))
+    kept = {new_ids[row]: old_ids[column] for row, column in pairs if shared[row, column] > weights[new_ids[row]] / 2}
+    unused_ids = count(old.next_id("family"))
+    ids = {family: kept[family] if family in kept else next(unused_ids) for family in new_ids}
+    return replace(new, groups=replace(new.groups, families=[ids[family] for family in new.families]))
+
+
+_MAX_CHANGE_NOTICES = 10  # further changes are only counted
 
 
 def change_text(change: SegmentChange) -> str:
-    segment, other = f"{change['of'].capitalize()} {change['id']}", f"{change['of']} {change['other']}"
+    segment = f"{change['of'].capitalize()} {change['id']}"
+    other = f"{change['of']} {change['other']}"
     if change["change"] == "born":
         what = "is new" if change["other"] is None else f"was split from {other}"
     else:
@@ -212,8 +338,9 @@ def change_text(change: SegmentChange) -> str:
 
 
 def report_changes(fitted: Fitted) -> None:
+    """Give a notice for each change among the leading segments."""
     changes = [change for change in fitted.changes or () if change["of"] == fitted.leading]
-    for change in changes[:_TOLD_CHANGES]:
+    for change in changes[:_MAX_CHANGE_NOTICES]:
         notice(change_text(change))
-    if len(changes) > _TOLD_CHANGES:
-        notice(f"The summary's changes has these and {len(changes) - _TOLD_CHANGES:,} more.")
+    if len(changes) > _MAX_CHANGE_NOTICES:
+        notice(f"The summary's changes has these and {len(changes) - _MAX_CHANGE_NOTICES:,} more.")

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 from ..describe.profile import named_as_before
 from ..engine.population import Population
-from ..fitting.fit import fit_population
-from ..fitting.likeness import Known, with_lasting_ids
+from ..fitting.fit import fit_before_ids
+from ..fitting.likeness import KnownSegments
 from ..fitting.start import Start
-from ..fitting.succession import as_successor
+from ..fitting.succession import IdMemory, assign_ids, gather_evidence
 from ..ingest.load import load
 from ..model import file
 from ..model.fitted import Fitted
@@ -68,7 +68,7 @@ class State:
     """What later nights need of a fit. It is kept apart from the runs, so that any run's folder may be deleted."""
 
     fitted: Fitted
-    known: Known  # the segments of this model and of those before it
+    known: KnownSegments  # the segments of this model and of those before it
     reference: Reference | None = None
 
     def save(self, store: Store, model_run: str) -> None:
@@ -79,7 +79,7 @@ class State:
     def of(cls, document: dict[str, Any]) -> State:
         fitted = file.loads(document["model"], "its model")
         reference = document["reference"] and Reference.from_state_1(document["reference"], fitted)
-        return cls(fitted, Known.from_record(document["known"]), reference)
+        return cls(fitted, KnownSegments.from_record(document["known"]), reference)
 
 
 def save_reference(store: Store, run: str, reference: Reference) -> None:
@@ -111,12 +111,12 @@ class States:
         if (fitted := self._model(model_run)) is None:
             notice(f"The model of the run {model_run} is no longer in {self.store.root}.")
             return None
-        known = Known()
+        known = KnownSegments()
         earlier_fits = dict.fromkeys(record["model_run"] for record in self.records if record["model_run"] != model_run)
         for other in list(earlier_fits)[-_REMEMBERED_FITS:]:
             if earlier := self._model(other):
-                known += Known.of(earlier)
-        state = State(fitted, known + Known.of(fitted))
+                known += KnownSegments.of(earlier)
+        state = State(fitted, known + KnownSegments.of(fitted))
         state.save(self.store, model_run)
         return state
 
@@ -166,30 +166,36 @@ class Lineage:
         return [record for record in (self.baseline, self.same_day) if record]
 
     @property
-    def _known(self) -> Known:
+    def _known(self) -> KnownSegments:
         """The last run by date and the last by the clock have seen, between them, all the segments there were."""
         records = [*self.records[-1:], *sorted(self.records, key=started_at)[-1:], *self._neighbours]
-        return sum((state.known for state in map(self._states.of, records) if state), Known())
+        return sum((state.known for state in map(self._states.of, records) if state), KnownSegments())
 
-    def refit(self, today: Population, options: FitOptions, restart: bool, match_distance: float) -> Fitted:
-        """An update of the model of the day before. A fit from nothing takes the ids of the segments that it has too:
-        those of that model, or else of this day's or the next one's."""
-        if self.state and not restart:
-            fitted = named_as_before(fit_population(today, options, self.state.fitted), self.state.fitted)
-        else:
-            fitted = fit_population(today, options)
-            if like := self._states.of(next(iter(self._neighbours or self.records), None)):
-                fitted = as_successor(fitted, Start(like.fitted, today), None, None)
-        used: dict[Of, list[int]] = {
+    def _id_memory(self, match_distance: float) -> IdMemory:
+        published_ids: dict[Of, list[int]] = {
             "leaf": [leaf_id for record in self.records for leaf_id in record["leaf_ids"]],
             "group": [group_id for record in self.records for group_id in record["group_ids"]],
         }
-        fitted = with_lasting_ids(fitted, self._known, match_distance, used)
+        return IdMemory(self._known, published_ids, match_distance)
+
+    def refit(self, today: Population, options: FitOptions, restart: bool, match_distance: float) -> Fitted:
+        """An update of the model of the day before, or else a fit from nothing.
+
+        A fit from nothing still keeps the ids of the segments that it shares with the nearest model: that of the day
+        before, or else this day's, or else the next one's.
+        """
+        earlier = self.state.fitted if self.state and not restart else None
+        fitted, evidence = fit_before_ids(today, options, earlier)
+        if not earlier and (nearest := self._states.of(next(iter(self._neighbours or self.records), None))):
+            evidence = gather_evidence(fitted, Start(nearest.fitted, today))
+        fitted = assign_ids(fitted, evidence, self._id_memory(match_distance))
+        if earlier:
+            return named_as_before(fitted, earlier)
         return fitted if self.state else replace(fitted, changes=None)
 
     def keep(self, fitted: Fitted, run: str) -> None:
         """For later nights."""
-        State(fitted, self._known + Known.of(fitted)).save(self.store, run)
+        State(fitted, self._known + KnownSegments.of(fitted)).save(self.store, run)
 
     def names(self, fitted: Fitted) -> dict[str, dict[int, str]]:
         """Those in the last published model. A name waits for its id."""
