@@ -14,11 +14,11 @@ from ..detect.inspection import inspect_table
 from ..detect.reuse import spec_for
 from ..detect.verdict import detect
 from ..engine.population import Population
+from ..fitting.changes import report_changes
 from ..fitting.fit import fit_population
 from ..fitting.item_attributes import attributes_in
 from ..fitting.labels import TitleColumn, labels_in
 from ..fitting.start import options_for_update, spec_for_update
-from ..fitting.succession import report_changes
 from ..formats.memory import is_polars, like
 from ..formats.source import deliver, open_table
 from ..formats.table import SparkTable, Table

@@ -40,13 +40,14 @@ from ..runtime.errors import counted
 from ..runtime.messages import notice, progress
 from ..runtime.options import FitOptions
 from ..runtime.threads import one_blas_thread, side_work, thread_count
+from .evidence import IdEvidence, gather_evidence
 from .grow_tree import GrownTree, grow_tree
 from .item_attributes import AttributeTable
 from .labels import LabelTable
 from .plan import AnomalyReference, GroupPlan, Plan, make_plan
 from .stability import bootstrap_stability
 from .start import Start
-from .succession import IdEvidence, assign_ids, gather_evidence
+from .succession import assign_ids
 
 _HIDDEN_TASTE_ENTRIES = 2**16  # of the sample; bounds the cost of a check that only leads to a notice
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..engine.population import Population
-from ..fitting.succession import change_text
+from ..fitting.changes import change_text
 from ..model.fitted import Fitted
 from ..runtime.errors import counted, percent
 from ..runtime.results import Alert, Record

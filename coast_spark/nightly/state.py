@@ -11,10 +11,11 @@ from typing import Any, TypeVar
 
 from ..describe.profile import named_as_before
 from ..engine.population import Population
+from ..fitting.evidence import gather_evidence
 from ..fitting.fit import fit_before_ids
 from ..fitting.likeness import KnownSegments
 from ..fitting.start import Start
-from ..fitting.succession import IdMemory, assign_ids, gather_evidence
+from ..fitting.succession import IdMemory, assign_ids
 from ..ingest.load import load
 from ..model import file
 from ..model.fitted import Fitted
