@@ -17,6 +17,7 @@ from ..engine.population import Population
 from ..fitting.changes import report_changes
 from ..fitting.fit import fit_population
 from ..fitting.item_attributes import attributes_in
+from ..fitting.item_options import ItemOptions
 from ..fitting.labels import TitleColumn, labels_in
 from ..fitting.start import options_for_update, spec_for_update
 from ..formats.memory import is_polars, like
@@ -76,15 +77,9 @@ def fit(data: Data, *, start_from: Model | Location | None = None, **options: Un
     with spark_call():
         table = open_table(data, read)
         spec = spec_for_update(earlier, table, read, fitting) if earlier else None
-        labels = labels_in(fitting.labels, table)  # a fault in them should not wait for the first pass
-        attributes = attributes_in(fitting.item_attributes, table)
+        item_options = ItemOptions.opened(fitting, table)
     with load_rankings(table, read, spec, fitting.split_on) as population:
-        fitting = replace(
-            fitting,
-            labels=labels and labels.under(population.spec),
-            item_attributes=attributes and attributes.under(population.spec),
-        )
-        fitted = fit_population(population, fitting, earlier)
+        fitted = fit_population(population, item_options.put_into(fitting, population.spec), earlier)
     report_changes(fitted)
     return Model(named_as_before(fitted, earlier) if earlier else fitted)
 
@@ -248,7 +243,7 @@ def compare(
             tables[1].check_has([labels.name])
             labels = labels.under(sides[0].spec) + replace(labels, table=tables[1]).under(sides[1].spec)
         if (attributes := attributes_in(fitting.item_attributes, tables[0])) and fitted:
-            fitted = replace(fitted, item_attributes=attributes.under(sides[0].spec).attributes_for(fitted.catalogue))
+            fitted = fitted.with_item_attributes(attributes.under(sides[0].spec).attributes_for(fitted.catalogue))
         elif attributes:
             notice("item_attributes only name a model's segments, so without a model they are not used.")
         fitting = replace(fitting, labels=labels, item_attributes=None)

@@ -22,7 +22,6 @@ import numpy as np
 from ..count.cells import Cell
 from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
-from ..data.items import Name
 from ..engine.population import Population
 from ..groups.families import families_of
 from ..groups.groups import Groups, SegmentStats
@@ -34,6 +33,7 @@ from ..groups.mixture.people import people_of
 from ..ingest.load import look_like_shown_subsets
 from ..median import Median, needs_no_search, solve
 from ..model.fitted import Fitted
+from ..model.item_table import ItemTable
 from ..model.prediction import Predictor, fit_predictor, pair_model
 from ..model.residuals import Calibration, calibrate_cells, calibrate_tastes
 from ..runtime.errors import counted
@@ -42,8 +42,7 @@ from ..runtime.options import FitOptions
 from ..runtime.threads import one_blas_thread, side_work, thread_count
 from .evidence import IdEvidence, gather_evidence
 from .grow_tree import GrownTree, grow_tree
-from .item_attributes import AttributeTable
-from .labels import LabelTable
+from .item_options import item_table_for
 from .plan import AnomalyReference, GroupPlan, Plan, make_plan
 from .stability import bootstrap_stability
 from .start import Start
@@ -88,13 +87,11 @@ def fit_before_ids(
     """A model whose segments are numbered by position, and in an update the evidence for `assign_ids`."""
     plan = make_plan(population, options, earlier.groups if earlier else None)
     start = Start(earlier, population) if earlier else None
-    labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
-    described = options.item_attributes
-    attributes = {} if described is None else AttributeTable.read(described).attributes_for(population.items)
+    item_table = item_table_for(options, population.items)
     if start:
-        labels, attributes = start.labels() | labels, attributes or start.item_attributes()
+        item_table = start.item_table().updated_by(item_table)
     plan, results = _run_stages(plan, population, options, start)
-    fitted = replace(_build_model(population, options, results, labels), item_attributes=attributes)
+    fitted = _build_model(population, options, results, item_table)
     evidence = None
     if start:
         mixture = results.grouping.mixture if results.grouping else None
@@ -109,10 +106,10 @@ def fit_before_ids(
 
 def fit_tree(population: Population, options: FitOptions, against_null: bool = True) -> Fitted:
     """A model that can only route rankings and word its rules: no medians, groups, item counts or anomaly scores."""
-    return _build_model(population, options, _Results(grow_tree(population, options, against_null)), {})
+    return _build_model(population, options, _Results(grow_tree(population, options, against_null)), ItemTable())
 
 
-def _build_model(population: Population, options: FitOptions, results: _Results, labels: dict[Name, str]) -> Fitted:
+def _build_model(population: Population, options: FitOptions, results: _Results, item_table: ItemTable) -> Fitted:
     grown, scoring = results.grown, results.scoring
     return Fitted(
         catalogue=population.items,
@@ -137,7 +134,7 @@ def _build_model(population: Population, options: FitOptions, results: _Results,
         item_counts=results.item_counts,
         one_taste=scoring.one_taste.tastes if scoring.one_taste else None,
         predictor=scoring.predictor,
-        labels=labels,
+        item_table=item_table,
     )
 
 

@@ -25,9 +25,9 @@ from ..runtime.errors import CoastError, counted, listed
 from ..runtime.messages import notice
 from .item_sources import (
     NAMING_WORDS,
+    ItemRows,
     as_text,
     collected,
-    column_of_items,
     is_json,
     is_table,
     names_a_column,
@@ -215,19 +215,21 @@ class AttributeTable:
         """Of the columns that have been read so far: the segments of `fit_by` share them."""
         return {}
 
-    def _items(self, catalogue: Items) -> tuple[pa.Array, list[str], Array]:
-        """The column of items, the names of the others, and each row's position in the catalogue."""
+    def _items(self, catalogue: Items) -> tuple[pa.Array, list[str], ItemRows]:
+        """The column of items, the names of the other columns, and each row's item."""
         if self.ids is not None:
-            return self.ids, list(self.columns), column_of_items({"": self.ids}, catalogue)[1]
+            return self.ids, list(self.columns), ItemRows.found({"": self.ids}, catalogue)
         plain = {name: column for name, column in self.columns.items() if not pa.types.is_list(column.type)}
-        name, positions = column_of_items(plain, catalogue)
-        if (position := catalogue.find(name)) is not None and position not in positions:
+        found = ItemRows.found(plain, catalogue)
+        name = found.id_column
+        if found.item_in_header(catalogue) is not None:
             raise CoastError(f"{self.source} starts with the item {name!r}. Add a first row that names the columns.")
-        return plain[name], [other for other in self.columns if other != name], positions
+        return plain[name], [other for other in self.columns if other != name], found
 
     def attributes_for(self, catalogue: Items) -> dict[str, ItemAttribute]:
-        ids, names, positions = self._items(catalogue)
-        if not (positions >= 0).any():
+        ids, names, found = self._items(catalogue)
+        positions = found.positions
+        if not found.has_any_item:
             if not self.must_match:
                 return {}
             raise CoastError(

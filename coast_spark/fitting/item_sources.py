@@ -1,10 +1,10 @@
-"""What `labels` and `item_attributes` share: opening a table about the items, or taking one from a column of a log."""
+"""What `labels` and `item_attributes` share: opening a table about the items, and finding each row's item."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -51,13 +51,30 @@ def collected(given: Any, option: str) -> tuple[Table, pa.Table]:
     return table, rows
 
 
-def column_of_items(columns: Mapping[str, pa.Array], catalogue: Items) -> tuple[str, Array]:
-    """The column that has most of the items, and each row's position in the catalogue or -1."""
-    matches = {
-        name: positions_in(item_keys(column, catalogue.match_case), catalogue.keys) for name, column in columns.items()
-    }
-    best = max(matches, key=lambda name: len(np.unique(matches[name][matches[name] >= 0])))
-    return best, matches[best]
+class ItemRows(NamedTuple):
+    """Which item each row of a table is about."""
+
+    id_column: str
+    positions: Array  # of each row's item in the catalogue, or -1
+
+    @classmethod
+    def found(cls, candidates: Mapping[str, pa.Array], catalogue: Items) -> ItemRows:
+        """Find the rows' items, in whichever of the candidate columns has most of the catalogue."""
+        matches = {
+            name: positions_in(item_keys(column, catalogue.match_case), catalogue.keys)
+            for name, column in candidates.items()
+        }
+        best = max(matches, key=lambda name: len(np.unique(matches[name][matches[name] >= 0])))
+        return cls(best, matches[best])
+
+    @property
+    def has_any_item(self) -> bool:
+        return bool((self.positions >= 0).any())
+
+    def item_in_header(self, catalogue: Items) -> int | None:
+        """The position of the item that heads the column, if a file's first row was wrongly taken for its header."""
+        position = catalogue.find(self.id_column)
+        return position if position is not None and position not in self.positions else None
 
 
 def names_a_column(given: Any, table: Table, option: str) -> bool:

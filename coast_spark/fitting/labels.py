@@ -22,9 +22,9 @@ from ..runtime.errors import CoastError, counted, listed
 from ..runtime.messages import notice
 from .item_sources import (
     NAMING_WORDS,
+    ItemRows,
     as_text,
     collected,
-    column_of_items,
     is_json,
     is_table,
     names_a_column,
@@ -110,37 +110,36 @@ class LabelTable:
         """Whether its columns are known to be 'id' and 'name'."""
         return self.source == "labels" or self.uses is not None
 
-    def _roles(self, catalogue: Items) -> tuple[str, str, np.ndarray]:
-        """The column that has most of the items, the column of names, and each row's item."""
-        ids, positions = column_of_items({"id": self.columns["id"]} if self._has_roles else self.columns, catalogue)
-        others = [name for name in self.columns if name != ids]
+    def _name_column(self, id_column: str) -> str:
+        others = [name for name in self.columns if name != id_column]
         named = [name for word in NAMING_WORDS for name in others if mentions(name, [word])]
         if not named and len(others) > 1:
             raise CoastError(
                 f"In {self.source}, any of {listed(others)} could hold the names. Call that column 'name' or 'title'."
             )
-        return ids, (named or others)[0], positions
+        return (named or others)[0]
 
     def names_for(self, catalogue: Items) -> dict[Name, str]:
         """Items that share a label keep their ids beside it."""
-        ids, names, positions = self._roles(catalogue)
-        rows = list(zip(positions.tolist(), map(_tidy_label, self.columns[names].to_pylist())))
+        found = ItemRows.found({"id": self.columns["id"]} if self._has_roles else self.columns, catalogue)
+        names = self._name_column(found.id_column)
+        rows = list(zip(found.positions.tolist(), map(_tidy_label, self.columns[names].to_pylist())))
         if self.uses is not None:
             rows = _commonest(rows, self.uses)
-        if not self._has_roles and (position := catalogue.find(ids)) is not None and position not in positions:
-            rows.append((position, _tidy_label(names)))  # the file has no header, and its first row was taken for one
+        if not self._has_roles and (position := found.item_in_header(catalogue)) is not None:
+            rows.append((position, _tidy_label(names)))
         labels: dict[Name, str] = {}
         for position, label in rows:
             if position >= 0 and label and labels.setdefault(catalogue.names[position], label) != label:
                 item = catalogue.names[position]
                 raise CoastError(f"{self.source} calls {item!r} both {labels[item]!r} and {label!r}. Keep one.")
         if not labels and self.must_match:
-            if not rows or (positions >= 0).any():
+            if not rows or found.has_any_item:
                 where = f": its column {names!r} is empty" if self.uses is None else ""
                 raise CoastError(f"{self.source} has no names{where}.")
             raise CoastError(
                 f"{self.source} names none of the items, {listed(catalogue.names, 3)}; "
-                f"its ids are {listed(self.columns[ids][:3].to_pylist())}."
+                f"its ids are {listed(self.columns[found.id_column][:3].to_pylist())}."
             )
         if bare := [name for name in catalogue.names if name not in labels]:
             notice(f"{self.source} has no name for {counted(len(bare), 'item')}, such as {bare[0]!r}; ids stand in.")

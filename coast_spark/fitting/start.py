@@ -11,7 +11,7 @@ import numpy as np
 
 from ..count.cells import Cell, Question
 from ..count.pairs import Counts
-from ..data.items import Name, positions_in
+from ..data.items import positions_in
 from ..detect.reuse import spec_for
 from ..engine.population import Population
 from ..formats.table import Table
@@ -19,7 +19,7 @@ from ..groups.mixture.carry import EarlierTastes
 from ..ingest.spec import InputSpec
 from ..median.heuristics import borda
 from ..model.fitted import CUSTOM, Fitted
-from ..model.item_table import ItemAttribute
+from ..model.item_table import ItemTable
 from ..runtime.arrays import Array
 from ..runtime.options import FitOptions, ReadOptions, options_of
 from ..tree.incumbents import EarlierTree, explained_by
@@ -128,19 +128,6 @@ class Start:
 
     # What is known of the items
 
-    def labels(self) -> dict[Name, str]:
-        labels, names = self.earlier.labels, self.today.items.names
-        pairs = zip(self.earlier.catalogue.names, self.positions.tolist()) if labels else ()
-        return {names[position]: labels[name] for name, position in pairs if position >= 0 and name in labels}
-
-    def item_attributes(self) -> dict[str, ItemAttribute]:
-        """A new item has no values."""
-        items = np.flatnonzero(self.positions >= 0)
-        items = items[np.argsort(self.positions[items])]
-
-        def moved(attribute: ItemAttribute) -> ItemAttribute:
-            lengths = np.zeros(len(self.today.items), attribute.lengths.dtype)
-            lengths[self.positions[items]] = attribute.lengths[items]
-            return replace(attribute, lengths=lengths, codes=attribute.codes_of(items))
-
-        return {name: moved(attribute) for name, attribute in self.earlier.item_attributes.items()}
+    def item_table(self) -> ItemTable:
+        """The earlier labels and attributes, over today's items."""
+        return self.earlier.item_table.moved(self.earlier.catalogue, self.today.items, self.positions)

@@ -29,7 +29,7 @@ from ..tree.size import SizeReason
 from ..tree.tree import Tree, children
 from .anomaly import Band
 from .fitted import CUSTOM, Fitted, StabilityEstimate, condition_text
-from .item_table import ItemAttribute
+from .item_table import ItemAttribute, ItemTable
 from .prediction import BANDS, Predictor
 from .residuals import Calibration, sizeable
 from .schema import check_document, check_model
@@ -330,6 +330,15 @@ def _attribute(record: JsonObject, n_items: int) -> ItemAttribute:
     return ItemAttribute(record["name"], values, lengths, _whole_numbers(record["codes"], lengths.sum(), len(values)))
 
 
+def _item_table(document: JsonObject, catalogue: Items) -> ItemTable:
+    labels = zip(catalogue.names, document["labels"], strict=True) if document["labels"] else ()
+    attributes = document.get("item_attributes", ())
+    return ItemTable(
+        labels={name: str(label) for name, label in labels if label is not None},
+        attributes={record["name"]: _attribute(record, len(catalogue)) for record in attributes},
+    )
+
+
 def _positive(stored: Any, shape: tuple[int, ...]) -> Array:
     values = unpack(stored, shape)
     if not ((values > 0) & (values < 1e30)).all():
@@ -453,7 +462,6 @@ def _restored(document: JsonObject) -> Fitted:
     groups = _groups(document["groups"], grown, len(catalogue)) if document["groups"] else None
     one_taste = _tastes(document["one_taste"], 1, len(catalogue))
     item_counts = _item_counts(list(leaves.values()), len(catalogue))
-    labels = zip(catalogue.names, document["labels"], strict=True) if document["labels"] else ()
     return Fitted(
         catalogue=catalogue,
         covered=covered,
@@ -476,10 +484,7 @@ def _restored(document: JsonObject) -> Fitted:
         named_after={of: dict(pairs) for of, pairs in document.get("named_after", {}).items()},
         changes=document.get("changes"),
         next_ids=document.get("next_ids", {}),
-        labels={name: str(label) for name, label in labels if label is not None},
-        item_attributes={
-            record["name"]: _attribute(record, len(catalogue)) for record in document.get("item_attributes", ())
-        },
+        item_table=_item_table(document, catalogue),
         size_reason=_reason(document["size_reason"]),
         account=RowAccount.from_record(document["account"]),
         **{name: document[name] for name in _PLAIN},

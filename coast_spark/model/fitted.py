@@ -29,7 +29,7 @@ from ..runtime.options import FitOptions
 from ..runtime.results import Of, SegmentChange
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
-from .item_table import ItemAttribute
+from .item_table import ItemAttribute, ItemTable
 from .prediction import PairModel, Predictor, pair_model
 from .residuals import Calibration
 
@@ -78,8 +78,7 @@ class Fitted:
     one_taste: PlackettLuceMixture | None = None
     predictor: Predictor = field(default_factory=Predictor.plain)
     stability_estimates: dict[Of, list[StabilityEstimate]] = field(default_factory=dict)  # if it was measured
-    labels: dict[Name, str] = field(default_factory=dict)
-    item_attributes: dict[str, ItemAttribute] = field(default_factory=dict)
+    item_table: ItemTable = field(default_factory=ItemTable)
     names: dict[str, dict[int, str]] = field(default_factory=dict)  # by kind of segment: those that a user gave
     # After an update: the items that each segment's automatic name had before it.
     named_after: dict[str, dict[int, list[Name]]] = field(default_factory=dict)
@@ -94,6 +93,14 @@ class Fitted:
     def items(self) -> Items:
         """Those that the tree covers."""
         return self.catalogue.only(self.covered)
+
+    @property
+    def labels(self) -> dict[Name, str]:
+        return self.item_table.labels
+
+    @property
+    def item_attributes(self) -> dict[str, ItemAttribute]:
+        return self.item_table.attributes
 
     @property
     def wide(self) -> bool:
@@ -171,7 +178,13 @@ class Fitted:
         groups = self.groups and (
             self.groups.router() if self.groups.tastes else replace(self.groups, item_counts=None)
         )
-        return replace(self, groups=groups, item_counts=None, labels={}, item_attributes={})
+        return replace(self, groups=groups, item_counts=None, item_table=ItemTable())
+
+    def with_labels(self, labels: dict[Name, str]) -> Fitted:
+        return replace(self, item_table=replace(self.item_table, labels=labels))
+
+    def with_item_attributes(self, attributes: dict[str, ItemAttribute]) -> Fitted:
+        return replace(self, item_table=replace(self.item_table, attributes=attributes))
 
     def without_attributes(self) -> Fitted:
         """For work that needs no leaf, and so no column but the rankings'."""

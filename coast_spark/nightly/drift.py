@@ -175,7 +175,7 @@ def measure_drift(
     fresh = FitOptions(tree_items=options.tree_items, labels=None if segments else labels or None)
     try:
         with quiet():
-            comparison = compare(sides, segments and replace(segments, labels=labels), fresh, True, new_tree)
+            comparison = compare(sides, segments and segments.with_labels(labels), fresh, True, new_tree)
     except TooFewToSetApartError:
         return None
     comparison["n_rankings"] = [then.weight, now.weight]

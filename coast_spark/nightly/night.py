@@ -27,8 +27,8 @@ from ..describe.explain import oddest
 from ..describe.profile import ModelProfile
 from ..detect.rules import with_date_order
 from ..engine.population import Population
-from ..fitting.item_attributes import AttributeTable, attributes_in
-from ..fitting.labels import LabelTable, labels_in
+from ..fitting.item_attributes import AttributeTable
+from ..fitting.item_options import ItemOptions, with_items_read_again
 from ..fitting.start import options_for_update, same_attributes, spec_for_update
 from ..formats.source import open_table
 from ..formats.table import ArrowTable, Table
@@ -128,17 +128,9 @@ class Night:
                 with spark_call():
                     table = stack.enter_context(self.window.table().cached())
                     self.read = with_date_order(self.read, self.window.date_order)  # for the model to keep
-                    labels, attributes = (
-                        labels_in(self.fit.labels, table),
-                        attributes_in(self.fit.item_attributes, table),
-                    )
-                # A column of titles or of attributes is among the table's own cells.
-                attribute_table = attributes if isinstance(attributes, AttributeTable) else None
-                label_table, pinned = (
-                    labels if isinstance(labels, LabelTable) else None,
-                    self.pinned.digest if self.pinned else None,
-                )
-                digest = digest_of(table, self.settings, label_table, attribute_table, pinned)
+                    items = ItemOptions.opened(self.fit, table)
+                pinned = self.pinned.digest if self.pinned else None
+                digest = digest_of(table, self.settings, items.label_table, items.attribute_table, pinned)
                 if published := self._published_from(digest):
                     notice(f"{self.date} is already published from the same rows and settings.")
                     return published
@@ -152,12 +144,8 @@ class Night:
                     f"See {quarantine}."
                 ) from None
             self._check_invalid_share(today, quarantine)
-            self.fit = replace(
-                self.fit,
-                labels=labels and labels.under(today.spec),
-                item_attributes=attributes and attributes.under(today.spec),
-            )
-            return self._publish(table, today, stack, digest, attribute_table)
+            self.fit = items.put_into(self.fit, today.spec)
+            return self._publish(table, today, stack, digest, items.attribute_table)
 
     def _location(self, name: str) -> str:
         return self.store.file(self.name, name)
@@ -265,9 +253,7 @@ class Night:
         """Tonight's model, and whether it is another than the last run's."""
         lineage, settings, pinned = self.lineage, self.settings, self.pinned
         if kept:
-            fitted = self._with_todays_labels(kept)
-            if attributes:  # a table of them changes without the rankings; a log's column has only today's items
-                fitted = replace(fitted, item_attributes=attributes.attributes_for(fitted.catalogue))
+            fitted = with_items_read_again(kept, self.fit.labels, attributes)
         else:
             fitted = lineage.refit(today, self.fit, self.restart, settings.match_distance)
         fitted = named(fitted, pinned.fitted.names if pinned else lineage.names(fitted), settings.names)
@@ -277,12 +263,6 @@ class Night:
         if is_new := not kept or bool(pinned and (pinned.digest != was_pinned or not lineage.state)):
             lineage.keep(fitted, self.name)
         return fitted, is_new
-
-    def _with_todays_labels(self, fitted: Fitted) -> Fitted:
-        """Labels change without the rankings."""
-        if self.fit.labels is None:
-            return fitted
-        return replace(fitted, labels=self.fit.labels.or_else(fitted.labels).names_for(fitted.catalogue))
 
     def _write(self, name: str, table: Table, kind: guard.OutputKind) -> None:
         Output.checked(self._location(f"{name}.parquet"), kind).write(table)
