@@ -327,6 +327,21 @@ class Fitted:
         return " and ".join(self.answers(cell)) or "everyone"
 
 
+_init_by_fields = Fitted.__init__
+
+
+def _init_with_item_parts(self: Fitted, *, labels: Any = None, item_attributes: Any = None, **fields: Any) -> None:
+    """Let `replace(fitted, labels=...)` and `replace(fitted, item_attributes=...)` set their part of the item table."""
+    if labels is not None:
+        fields["item_table"] = replace(fields["item_table"], labels=labels)
+    if item_attributes is not None:
+        fields["item_table"] = replace(fields["item_table"], attributes=item_attributes)
+    _init_by_fields(self, **fields)
+
+
+Fitted.__init__ = _init_with_item_parts  # type: ignore[method-assign, assignment]
+
+
 def with_names(fitted: Fitted, of: str, names: Mapping[Any, str | None]) -> Fitted:
     """With a user's names for some segments. An empty name takes back an earlier one."""
     if not isinstance(names, Mapping):
