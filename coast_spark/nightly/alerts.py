@@ -6,6 +6,7 @@ import datetime
 import math
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,24 +15,60 @@ from ..engine.population import Population
 from ..fitting.changes import change_text
 from ..model.fitted import Fitted
 from ..runtime.errors import counted, percent
-from ..runtime.results import Alert, Record
+from ..runtime.results import Alert, Record, SegmentChange
 from ..scoring.score import Scorer
 from .drift import Drift
 from .settings import Settings
 
-USUAL_DAYS = 7
-# Heuristics. A share is far above the usual if it is past the first times that, plus the second, and past chance.
-_MOVED, _JUNK = (1.5, 0.05), (1.5, 0.02)
-_STANDARD_ERRORS = 4
-_MOVED_BY_MODEL, _MOVED_AT_FIRST = 0.1, 0.5  # are many in any case; and before there is a usual share
-_UNEVEN_DAYS = 0.1  # the share by which two windows' numbers of days with rows must differ, to be told
-_JUDGED_ROWS, _MOST_SURGES = 8192, 20
-_UNDATED_SHARE = 0.01  # of a day's rows. A trickle is only a notice
-_FEWEST_RETURNING = 20  # people who must be expected back, for their absence to be no accident
-_RETURNING_SHARE = 0.1  # of those expected
+
+class _AlertMargin(NamedTuple):
+    """A share is far above the usual if it is past `ratio` times that, plus `points`, and past chance."""
+
+    ratio: float
+    points: float
 
 
-class Reading(NamedTuple):
+USUAL_DAYS = 7  # the last days, whose median is the usual value of a figure
+
+# All the thresholds are heuristics.
+_STANDARD_ERRORS = 4  # above the usual share, to be past chance
+_MOVED_MARGIN = _AlertMargin(ratio=1.5, points=0.05)  # for the share of people who moved
+_JUNK_MARGIN = _AlertMargin(ratio=1.5, points=0.02)  # for the shares of junk rankings and of invalid rows
+_MANY_MOVED_BY_MODEL = 0.1  # the share of people moved by the model that is high, whatever is usual
+_MANY_MOVED_AT_FIRST = 0.5  # the share of people who moved that is high, before there is a usual share
+_UNEVEN_DAYS = 0.1  # the share by which two windows' numbers of days with rows must differ, to be mentioned
+_JUNK_SAMPLE_ROWS = 8192  # rankings that are scored, to estimate the share of junk
+_MAX_SURGE_ALERTS = 20  # items that get an alert of their own in one night
+_MAX_UNDATED_SHARE = 0.01  # of a day's rows. A trickle is only a notice
+_MIN_EXPECTED_BACK = 20  # people who must be expected back, for their absence to be no accident
+_MIN_RETURNING_SHARE = 0.1  # of the people expected back, below which their ids are suspect
+
+
+@dataclass(frozen=True)
+class NightFigures:
+    """Tonight's figures that alerts are raised on. Each means what its namesake in `Record` does."""
+
+    date: str
+    rows: int
+    rows_used: int
+    rows_set_aside: int
+    rows_undated: int
+    n_rankings: float
+    small_day: bool
+    changes: list[SegmentChange]
+    day_rows: dict[str, int]
+    people: dict[str, int] | None
+    junk_share: float
+
+    @property
+    def moved_share(self) -> float | None:
+        """The share who are in another segment, of the people who were also in the last run."""
+        if not self.people or not (in_both := _in_both_runs(self.people)):
+            return None
+        return (self.people["changed"] + self.people["model"]) / in_both
+
+
+class ReadingFaults(NamedTuple):
     """What was amiss in reading the window."""
 
     undated_cause: str  # of one row of no day
@@ -40,8 +77,8 @@ class Reading(NamedTuple):
 
 
 def junk_share(fitted: Fitted, today: Population, anomaly_rate: float) -> float:
-    """Of a sample of the rankings, those that are anomalies or in a group of copies or a scatter."""
-    block = today.sample("lists").block.at_most(_JUDGED_ROWS)
+    """The share of a sample of the rankings that are anomalies, or are in a group of copies or a scatter."""
+    block = today.sample("lists").block.at_most(_JUNK_SAMPLE_ROWS)
     is_junk = Scorer(fitted).anomalies(block).p_values <= anomaly_rate
     if fitted.groups and fitted.groups.kinds and set(fitted.groups.kinds) != {"taste"}:
         is_junk |= (np.array(fitted.groups.kinds) != "taste")[fitted.groups.route(block)]
@@ -53,113 +90,130 @@ def _usual(values: Sequence[float | None]) -> float | None:
     return statistics.median(recent) if recent else None
 
 
-def _is_far_above(share: float, usual: float, count: float, margins: tuple[float, float]) -> bool:
+def _is_far_above(share: float, usual: float, count: float, margin: _AlertMargin) -> bool:
     by_chance = _STANDARD_ERRORS * math.sqrt(max(usual, 0.01) * (1 - usual) / max(count, 1))
-    return share > max(margins[0] * usual + margins[1], usual + by_chance)
+    return share > max(margin.ratio * usual + margin.points, usual + by_chance)
 
 
-def _uneven_windows(record: Record, reference: Record | None) -> str:
-    """In a log, fewer days make shorter lists, which is a difference too."""
-    now, then = (sum(map(bool, each["day_rows"].values())) if each else 0 for each in (record, reference))
+def _in_both_runs(people: Mapping[str, int]) -> int:
+    return people["stayed"] + people["changed"] + people["model"]
+
+
+def _days_with_rows(day_rows: Mapping[str, int]) -> int:
+    return sum(1 for rows in day_rows.values() if rows)
+
+
+def _uneven_windows(tonight: NightFigures, reference: Record | None) -> str:
+    """A caution, if the two windows differ in their days with rows. In a log, fewer days make shorter lists."""
+    now = _days_with_rows(tonight.day_rows)
+    then = _days_with_rows(reference["day_rows"]) if reference else 0
     if not then or abs(now - then) <= _UNEVEN_DAYS * then:
         return ""
     return f" This window has {counted(now, 'day')} with rows and that one had {then}, which may be the cause."
 
 
-def _of_drift(drift: Drift | None, record: Record, earlier: Sequence[Record]) -> Iterator[Alert]:
+def _of_drift(drift: Drift | None, tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Alert]:
     if not drift or not drift.drifted:
         return
-    p_value, since = drift.comparison["p_value"], earlier[-1]["reference_run"][:10]
-    text = f"The rankings differ from those of {since} ({f'p = {p_value:.2g}' if p_value else 'p < 1e-300'})."
-    text += _uneven_windows(record, next((each for each in earlier if each["date"] == since), None))
+    since = earlier[-1]["reference_run"][:10]
+    p_value = drift.comparison["p_value"]
+    significance = f"p = {p_value:.2g}" if p_value else "p < 1e-300"
+    text = f"The rankings differ from those of {since} ({significance})."
+    text += _uneven_windows(tonight, next((each for each in earlier if each["date"] == since), None))
     yield Alert(kind="drift", about=None, text=text)
-    for surge in drift.surges[:_MOST_SURGES]:
+    for surge in drift.surges[:_MAX_SURGE_ALERTS]:
         name = f"{surge['label']} ({surge['item']})" if surge["label"] else surge["item"]
         before, after = percent(surge["before"]), percent(surge["after"])
         text = f"{name} went from {before} of lists in the run of {since} to {after}."
         yield Alert(kind="surge", about=surge["item"], text=text)
 
 
-def _of_days(record: Record, earlier: Sequence[Record], settings: Settings) -> Iterator[Alert]:
+def _of_days(tonight: NightFigures, earlier: Sequence[Record], settings: Settings) -> Iterator[Alert]:
     known = earlier[-1]["day_rows"] if earlier else {}
-    days = {day: rows for day, rows in record["day_rows"].items() if settings.is_open(datetime.date.fromisoformat(day))}
-    usual = statistics.median([rows for rows in days.values() if rows] or [0])
+    days = {day: rows for day, rows in tonight.day_rows.items() if settings.is_open(datetime.date.fromisoformat(day))}
+    usual_rows = statistics.median([rows for rows in days.values() if rows] or [0])
     for day, rows in days.items():
+        if known.get(day) == rows:  # an earlier run has judged it
+            continue
         named = f"{datetime.date.fromisoformat(day):%A} {day}"
-        if known.get(day) != rows and not rows:
+        if not rows:
             yield Alert(kind="missing day", about=day, text=f"{named} has no rows.")
-        elif known.get(day) != rows and rows < settings.min_day_share * usual:
-            text = f"{named} has {counted(rows, 'row')}, where the window's usual day has {usual:,.0f}."
+        elif rows < settings.min_day_share * usual_rows:
+            text = f"{named} has {counted(rows, 'row')}, where the window's usual day has {usual_rows:,.0f}."
             yield Alert(kind="small day", about=day, text=text)
-    if record["small_day"] and record["date"] in days:
-        rankings, usual = (
-            counted(record["n_rankings"], "ranking"),
-            _usual([each["n_rankings"] for each in earlier]) or 0,
-        )
-        text = f"This run has {rankings} in {counted(record['rows_used'], 'row')}, where {usual:,.0f} are usual."
-        yield Alert(kind="small day", about=record["date"], text=text)
+    if tonight.small_day and tonight.date in days:
+        rankings = counted(tonight.n_rankings, "ranking")
+        usual = _usual([each["n_rankings"] for each in earlier]) or 0
+        text = f"This run has {rankings} in {counted(tonight.rows_used, 'row')}, where {usual:,.0f} are usual."
+        yield Alert(kind="small day", about=tonight.date, text=text)
 
 
-def _of_dates(record: Record, earlier: Sequence[Record], settings: Settings, reading: Reading) -> Iterator[Alert]:
-    for day, location in reading.absent_edges.items():
+def _of_dates(
+    tonight: NightFigures, earlier: Sequence[Record], settings: Settings, faults: ReadingFaults
+) -> Iterator[Alert]:
+    for day, location in faults.absent_edges.items():
         text = f"{location} is not there, and would hold some hours of the window in {settings.timezone}."
         yield Alert(kind="missing day", about=day, text=text)
     is_read_afresh = "{date" in settings.input and settings.window_days == 1
-    new = record["rows_undated"] - (earlier[-1]["rows_undated"] if earlier and not is_read_afresh else 0)
-    if new > _UNDATED_SHARE * record["rows"] / settings.window_days:
-        example = f"For one, in {settings.date_column!r}, {reading.undated_cause}."
+    already_counted = earlier[-1]["rows_undated"] if earlier and not is_read_afresh else 0
+    new = tonight.rows_undated - already_counted
+    if new > _MAX_UNDATED_SHARE * tonight.rows / settings.window_days:
+        example = f"For one, in {settings.date_column!r}, {faults.undated_cause}."
         text = f"Left out {counted(new, 'new row')} of no day. {example}"
         yield Alert(kind="undated rows", about=None, text=text)
 
 
-def _returning_share(record: Record) -> float | None:
-    """Of the last run's people, those who are also in this one."""
-    if not (people := record["people"]):
+def _returning_share(people: Mapping[str, int] | None) -> float | None:
+    """The share of the last run's people who are also in this one."""
+    if not people:
         return None
-    returned = people["stayed"] + people["changed"] + people["model"]
-    return returned / (returned + people["gone"]) if returned + people["gone"] else None
+    returned = _in_both_runs(people)
+    in_last_run = returned + people["gone"]
+    return returned / in_last_run if in_last_run else None
 
 
-def _of_ids(record: Record, earlier: Sequence[Record], settings: Settings, reading: Reading) -> Iterator[Alert]:
-    """Ids that are lost or rewritten upstream leave valid rows, of guests or of strangers."""
-    if reading.id_shares and reading.id_shares[0] < settings.min_day_share * reading.id_shares[1]:
-        today, others = map(percent, reading.id_shares)
-        text = f"{today} of the rows of {record['date']} have a person's id, against {others} on the other days."
-        yield Alert(kind="ids changed", about=record["date"], text=text)
-    share, usual = _returning_share(record), _usual(list(map(_returning_share, earlier)))
-    if share is None or not (people := record["people"]):
+def _of_ids(
+    tonight: NightFigures, earlier: Sequence[Record], settings: Settings, faults: ReadingFaults
+) -> Iterator[Alert]:
+    """Alerts for people's ids that are lost or rewritten upstream, which leaves valid rows of guests or strangers."""
+    if faults.id_shares and faults.id_shares[0] < settings.min_day_share * faults.id_shares[1]:
+        today, others = map(percent, faults.id_shares)
+        text = f"{today} of the rows of {tonight.date} have a person's id, against {others} on the other days."
+        yield Alert(kind="ids changed", about=tonight.date, text=text)
+    share = _returning_share(tonight.people)
+    usual = _usual([_returning_share(each["people"]) for each in earlier])
+    if share is None or not tonight.people:
         return
-    gap = (datetime.date.fromisoformat(record["date"]) - datetime.date.fromisoformat(earlier[-1]["date"])).days
+    gap = (datetime.date.fromisoformat(tonight.date) - datetime.date.fromisoformat(earlier[-1]["date"])).days
     # People are in both runs at least for the days that their windows share.
     expected = max(usual or 0, 1 - gap / settings.window_days)
-    if expected * people["gone"] >= _FEWEST_RETURNING and share < _RETURNING_SHARE * expected:
+    if expected * tonight.people["gone"] >= _MIN_EXPECTED_BACK and share < _MIN_RETURNING_SHARE * expected:
         text = f"{percent(share)} of the last run's people are in this one, where {percent(expected)} are expected."
         yield Alert(kind="ids changed", about=None, text=f"{text} Their ids may be written otherwise now.")
 
 
-def _of_moves(record: Record, earlier: Sequence[Record]) -> Iterator[Alert]:
-    if (moved := record["moved_share"]) is None or not (people := record["people"]):
+def _of_moves(tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Alert]:
+    if (moved := tonight.moved_share) is None or not (people := tonight.people):
         return
-    on_both, usual = (
-        people["stayed"] + people["changed"] + people["model"],
-        _usual([each["moved_share"] for each in earlier]),
-    )
-    are_many = (
-        _is_far_above(moved, _MOVED_AT_FIRST, on_both, (1, 0))
-        if usual is None
-        else _is_far_above(moved, usual, on_both, _MOVED)
-    )
-    if are_many or _is_far_above(people["model"] / on_both, _MOVED_BY_MODEL / 4, on_both, (4, 0)):
+    in_both = _in_both_runs(people)
+    usual = _usual([each["moved_share"] for each in earlier])
+    if usual is None:
+        many_moved = _is_far_above(moved, _MANY_MOVED_AT_FIRST, in_both, _AlertMargin(ratio=1, points=0))
+    else:
+        many_moved = _is_far_above(moved, usual, in_both, _MOVED_MARGIN)
+    by_model = people["model"] / in_both
+    model_moved_many = _is_far_above(by_model, _MANY_MOVED_BY_MODEL / 4, in_both, _AlertMargin(ratio=4, points=0))
+    if many_moved or model_moved_many:
+        against = "" if usual is None else f", where {percent(usual)} is usual"
         text = (
-            f"{percent(moved)} of the {on_both:,} people who were also in the last run moved to another segment"
-            f"{'' if usual is None else f', where {percent(usual)} is usual'}: {people['changed']:,} changed, and the "
-            f"model moved {people['model']:,}."
+            f"{percent(moved)} of the {in_both:,} people who were also in the last run moved to another segment"
+            f"{against}: {people['changed']:,} changed, and the model moved {people['model']:,}."
         )
         yield Alert(kind="people moved", about=None, text=text)
 
 
-def _of_segments(record: Record, leading: str) -> Iterator[Alert]:
-    for change in record["changes"]:
+def _of_segments(tonight: NightFigures, leading: str) -> Iterator[Alert]:
+    for change in tonight.changes:
         if change["of"] == leading:
             is_born = change["change"] == "born"
             yield Alert(
@@ -167,32 +221,46 @@ def _of_segments(record: Record, leading: str) -> Iterator[Alert]:
             )
 
 
-def _of_junk(record: Record, earlier: Sequence[Record], anomaly_rate: float) -> Iterator[Alert]:
-    """A model flags fewer of the rankings that it was fitted to than of new ones, so that rate is the least usual."""
-    records = [*earlier, record]
-    measures: dict[str, tuple[list[float | None], float]] = {
-        "of the rankings are odd, copies of a list or scattered": (
-            [None if each["junk_share"] is None else max(each["junk_share"], anomaly_rate) for each in records],
-            min(record["n_rankings"], _JUDGED_ROWS),
-        ),
-        "of the rows are invalid": ([each["rows_set_aside"] / each["rows"] for each in records], record["rows"]),
-    }
-    for what, ((*before, share), count) in measures.items():
-        usual = _usual(before)
-        if share and usual is not None and _is_far_above(share, max(usual, before[-1] or 0), count, _JUNK):
-            yield Alert(kind="junk", about=None, text=f"{percent(share)} {what}, where {percent(usual)} is usual.")
+def _of_junk(tonight: NightFigures, earlier: Sequence[Record], anomaly_rate: float) -> Iterator[Alert]:
+    """Alerts for a rise in junk rankings, or in invalid rows.
+
+    A model flags fewer of the rankings that it was fitted to than of new ones, so a share counts as at least the rate.
+    """
+    yield from _of_junk_rise(
+        "of the rankings are odd, copies of a list or scattered",
+        share=max(tonight.junk_share, anomaly_rate),
+        before=[None if each["junk_share"] is None else max(each["junk_share"], anomaly_rate) for each in earlier],
+        count=min(tonight.n_rankings, _JUNK_SAMPLE_ROWS),
+    )
+    yield from _of_junk_rise(
+        "of the rows are invalid",
+        share=tonight.rows_set_aside / tonight.rows,
+        before=[each["rows_set_aside"] / each["rows"] for each in earlier],
+        count=tonight.rows,
+    )
+
+
+def _of_junk_rise(what: str, share: float, before: Sequence[float | None], count: float) -> Iterator[Alert]:
+    usual = _usual(before)
+    if share and usual is not None and _is_far_above(share, max(usual, before[-1] or 0), count, _JUNK_MARGIN):
+        yield Alert(kind="junk", about=None, text=f"{percent(share)} {what}, where {percent(usual)} is usual.")
 
 
 def alerts_of(
-    record: Record, earlier: Sequence[Record], drift: Drift | None, leading: str, settings: Settings, reading: Reading
+    tonight: NightFigures,
+    earlier: Sequence[Record],
+    drift: Drift | None,
+    leading: str,
+    settings: Settings,
+    faults: ReadingFaults,
 ) -> list[Alert]:
-    """`earlier` has the run that stands for each date before the record's."""
+    """All of tonight's alerts. `earlier` has the latest run of each date before tonight's."""
     return [
-        *_of_drift(drift, record, earlier),
-        *_of_segments(record, leading),
-        *_of_moves(record, earlier),
-        *_of_junk(record, earlier, settings.anomaly_rate),
-        *_of_days(record, earlier, settings),
-        *_of_dates(record, earlier, settings, reading),
-        *_of_ids(record, earlier, settings, reading),
+        *_of_drift(drift, tonight, earlier),
+        *_of_segments(tonight, leading),
+        *_of_moves(tonight, earlier),
+        *_of_junk(tonight, earlier, settings.anomaly_rate),
+        *_of_days(tonight, earlier, settings),
+        *_of_dates(tonight, earlier, settings, faults),
+        *_of_ids(tonight, earlier, settings, faults),
     ]

@@ -13,7 +13,7 @@ from ..runtime.results import Record, Run
 from ..storage import catalog
 from ..storage.locations import Location
 from . import members
-from .night import Night
+from .night import Night, run_night
 from .settings import Settings, read_settings
 from .store import Store, day_of, expire
 from .tables import write_history
@@ -83,7 +83,7 @@ def run(
     with store.turn(), spark_call():
         for name in filter(None, (settings.assignments_table, settings.members_table)):
             catalog.check_daily(name)
-        record = Night(settings, day, where, restart).run()
+        record = run_night(Night.of(settings, day, where, restart))
         try:
             with spark_call():
                 _finish(store, record, settings, day)

@@ -46,7 +46,7 @@ RefitReason = Literal[
 
 
 @dataclass(frozen=True)
-class Decision:
+class RefitChoice:
     reason: RefitReason | None  # None to keep the model
     small_day: bool
     drift: Drift | None = None  # None if it was not tested
@@ -109,7 +109,7 @@ def _is_small(today: Population, earlier_days: list[Record], share: float) -> bo
     return today.account.rows_used < share * usual_rows or today.weight < share * usual_weight
 
 
-def decide(
+def choose_refit(
     today: Population,
     current: Fitted | None,
     lineage: Lineage,
@@ -117,12 +117,12 @@ def decide(
     settings: Settings,
     fit: FitOptions,
     restart: bool,
-) -> Decision:
+) -> RefitChoice:
     """`current` is the model in force. The reference moves when drift is reported, or it can no longer show any."""
     baseline, small_day = lineage.baseline, _is_small(today, lineage.earlier_days, settings.min_day_share)
     if not (current and baseline):
         reason: RefitReason = "model missing" if baseline else "first run"
-        return Decision(None if current else reason, small_day, moves_reference=True)
+        return RefitChoice(None if current else reason, small_day, moves_reference=True)
     reference, is_read_alike = lineage.reference, baseline["reference_options"] == reference_options(settings)
     drift = None
     if reference and is_read_alike:
@@ -144,20 +144,20 @@ def decide(
     first = next(
         (name for name, applies in reasons.items() if applies and (restart or settings.refit != "never")), None
     )
-    decision = Decision(first, small_day, drift, moves_reference)
+    choice = RefitChoice(first, small_day, drift, moves_reference)
 
     if restart or not can_score:  # the model cannot score today's rows, however few they are
-        return decision
+        return choice
     if missing_attributes and not options_changed:
         notice(
             f"On {date}, {listed(missing_attributes)} is missing far more often than in the model's data, "
             "so the model is kept."
         )
     elif not small_day:
-        return decision
+        return choice
     elif first:
         notice(
             f"{date} has less than min_day_share={settings.min_day_share:g} of the usual rankings, "
             f"so the model is kept, where it would have been refitted ({first})."
         )
-    return replace(decision, reason=None, moves_reference=False)
+    return replace(choice, reason=None, moves_reference=False)

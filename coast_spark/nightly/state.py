@@ -194,9 +194,9 @@ class Lineage:
             return named_as_before(fitted, earlier)
         return fitted if self.state else replace(fitted, changes=None)
 
-    def keep(self, fitted: Fitted, run: str) -> None:
-        """For later nights."""
-        State(fitted, self._known + KnownSegments.of(fitted)).save(self.store, run)
+    def state_with(self, fitted: Fitted) -> State:
+        """What later nights inherit, if this is tonight's model."""
+        return State(fitted, self._known + KnownSegments.of(fitted))
 
     def names(self, fitted: Fitted) -> dict[str, dict[int, str]]:
         """Those in the last published model. A name waits for its id."""
@@ -208,7 +208,9 @@ class Lineage:
         return names
 
 
-def named(fitted: Fitted, inherited: Mapping[str, Mapping[int, str]], from_settings: Mapping[str, str]) -> Fitted:
+def with_segment_names(
+    fitted: Fitted, inherited: Mapping[str, Mapping[int, str]], from_settings: Mapping[str, str]
+) -> Fitted:
     names = {of: dict(inherited.get(of, {})) for of in ("leaf", "group", "family")}
     for key, name in from_settings.items():
         of, _, segment_id = key.rpartition(" ")

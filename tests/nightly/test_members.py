@@ -4,6 +4,7 @@ import datetime
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -159,7 +160,8 @@ def test_slow_drift_adds_up_through_refits(tmp_path):
 @pytest.mark.parametrize(("share", "is_alert"), [(0.027, False), (0.05, True)])
 def test_the_usual_junk_is_at_least_the_anomaly_rate(share, is_alert):
     night = {"n_rankings": 1000, "rows": 1000, "rows_set_aside": 0}
-    assert any(_of_junk(night | {"junk_share": share}, [night | {"junk_share": 0.003}], 0.01)) == is_alert
+    tonight = SimpleNamespace(**night, junk_share=share)
+    assert any(_of_junk(tonight, [night | {"junk_share": 0.003}], 0.01)) == is_alert
 
 
 def test_junk_that_grows_is_an_alert(tmp_path):
