@@ -13,7 +13,8 @@ from ..runtime.results import Record, Run
 from ..storage import catalog
 from ..storage.locations import Location
 from . import members
-from .night import Night, run_night
+from .context import Night
+from .night import run_night
 from .settings import Settings, read_settings
 from .store import Store, day_of, expire
 from .tables import write_history

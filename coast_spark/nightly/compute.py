@@ -1,0 +1,256 @@
+"""A night's second step: the model with its ids, the tables to write, and the alerts. It writes none of them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+from ..data.items import positions_in
+from ..describe.explain import oddest
+from ..describe.profile import ModelProfile
+from ..engine.population import Population
+from ..fitting.item_options import with_items_read_again
+from ..fitting.start import same_attributes
+from ..formats.table import Table
+from ..ingest.invalid import REASON
+from ..ingest.load import ModelItems, load_known
+from ..ingest.long_tables import within_window
+from ..ingest.people import with_ids_only
+from ..ingest.spec import InputSpec
+from ..model.fitted import Fitted
+from ..report.page import Rows
+from ..report.summary import summarise
+from ..runtime.errors import CoastError, listed, spark_call
+from ..runtime.messages import notice, progress, quiet
+from ..runtime.results import Alert, Move
+from ..scoring.score import AddedColumns, Scorer
+from . import members
+from .alerts import NightFigures, ReadingFaults, alerts_of, junk_share
+from .context import Night
+from .decide import Decided
+from .gain import refit_gain
+from .reference import Reference
+from .state import State, with_segment_names
+from .tables import Weights, segment_table, weights_in
+
+_KINDS_OF_MOVE = ("stayed", "changed", "model", "new", "gone")  # in the order of the record's `people`
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """Who is in which segment tonight, and who moved."""
+
+    table: Table  # a row for each person
+    moves: list[Move]
+    warning: str | None  # why everyone counts as new, if the last run's members could not be followed
+
+
+@dataclass(frozen=True, eq=False)
+class Computed:
+    """All that a night publishes. On Spark, a table is evaluated when it is written."""
+
+    decided: Decided
+    profile: ModelProfile  # of tonight's model
+    new_state: State | None  # None if the model is the last run's
+    new_reference: Reference | None  # None if drift is still measured from an earlier run
+    weights: Weights
+    assignments: Table
+    segment_tables: dict[str, Table]  # by the name of the file
+    membership: Membership | None  # None where people have no ids
+    report_rows: Rows
+    figures: NightFigures
+    refit_gain: float | None
+    alerts: list[Alert]
+
+    @property
+    def fitted(self) -> Fitted:
+        return self.profile.fitted
+
+
+def compute(decided: Decided, stack: ExitStack) -> Computed:
+    """Fit or keep the model, and apply it to the window. What Spark caches stays so until `stack` closes."""
+    night, today, choice = decided.night, decided.today, decided.choice
+    settings = night.settings
+
+    kept = None if choice.reason else night.current
+    in_model = _over_items_of(kept, decided, stack) if kept else today
+    fitted = _model(decided, kept)
+    is_new = not kept or _is_newly_pinned(night)
+    new_state = night.lineage.state_with(fitted) if is_new else None
+    new_reference = None
+    if choice.moves_reference:
+        new_reference = choice.drift.today if choice.drift else Reference.of(today)
+
+    weighing = weights_in(fitted)
+    if settings.report_oddest:
+        weights, odd_rankings = in_model.totals(weighing, oddest(fitted))
+    else:
+        weights = in_model.total(weighing.measure, weighing.result_bytes, weighing.merge)
+        odd_rankings = None
+    assignments = _assignments(night, decided.table, in_model, fitted)
+    profile = ModelProfile(fitted)
+    segment_tables = _segment_tables(profile, weights, today.weight, night.date)
+    membership = _membership(decided, profile, is_new, stack) if today.spec.person_columns else None
+
+    figures = _figures(decided, fitted, in_model, membership)
+    gain = refit_gain(kept, today, night.fit) if kept and settings.refit == "never" else None
+    faults = ReadingFaults(decided.window.undated.cause, decided.window.absent_edges, _id_shares(decided, figures))
+    return Computed(
+        decided=decided,
+        profile=profile,
+        new_state=new_state,
+        new_reference=new_reference,
+        weights=weights,
+        assignments=assignments,
+        segment_tables=segment_tables,
+        membership=membership,
+        report_rows=Rows(decided.table, in_model, odd_rankings),
+        figures=figures,
+        refit_gain=gain,
+        alerts=alerts_of(figures, night.lineage.earlier_days, choice.drift, fitted.leading, settings, faults),
+    )
+
+
+# The model
+
+
+def _over_items_of(kept: Fitted, decided: Decided, stack: ExitStack) -> Population:
+    """Today's rankings, over the items of the model that is kept.
+
+    Today's most-ranked items are not quite the model's. So a day that was cut to those is read again.
+    """
+    night, table, today = decided.night, decided.table, decided.today
+    if not same_attributes(kept, today) or (positions_in(kept.catalogue.keys, today.items.keys) < 0).all():
+        if night.settings.refit == "never":
+            raise CoastError(
+                f"Nothing was published for {night.date}: the model, which ranks {listed(kept.catalogue.names, 4)}, "
+                f"cannot score {table.name}, which has other items or attributes. Pin another, or allow a refit."
+            )
+    elif today.account.items_cut:
+        with quiet():
+            known = stack.enter_context(load_known(table, night.read, ModelItems(today.spec, kept.catalogue, True)))
+        return replace(known, account=today.account)
+    return today.over(kept.catalogue)
+
+
+def _model(decided: Decided, kept: Fitted | None) -> Fitted:
+    """Tonight's model, with its segments' ids and names."""
+    night = decided.night
+    lineage, pinned = night.lineage, night.pinned
+    if kept:  # a log's column of attributes has only today's items, so only a table of them is read again
+        fitted = with_items_read_again(kept, night.fit.labels, decided.attribute_table)
+    else:
+        fitted = lineage.refit(decided.today, night.fit, night.restart, night.settings.match_distance)
+    inherited_names = pinned.fitted.names if pinned else lineage.names(fitted)
+    fitted = with_segment_names(fitted, inherited_names, night.settings.names)
+    if pinned and lineage.baseline and pinned.digest != lineage.baseline["pinned"] and pinned.fitted.changes is None:
+        notice("The pinned model was fitted from nothing, so its ids may mean other segments than the last run's.")
+    return fitted
+
+
+def _is_newly_pinned(night: Night) -> bool:
+    """Whether a model is pinned that the last run did not have, or whose state is lost."""
+    if not night.pinned:
+        return False
+    baseline = night.lineage.baseline
+    return not baseline or night.pinned.digest != baseline["pinned"] or not night.lineage.state
+
+
+# The tables
+
+
+def _spec_to_score(today: Population) -> InputSpec:
+    """The spec, less its `user` if every row is another person's: Spark then need not bring people's rows together."""
+    is_a_row_each = not today.spec.is_long and today.account.n_people == today.account.rows
+    return replace(today.spec, user=None) if is_a_row_each else today.spec
+
+
+def _assignments(night: Night, table: Table, today: Population, fitted: Fitted) -> Table:
+    """The valid rows, with their scores. In a log these are null for guests, and for people with no ranking."""
+    prefix = night.settings.prefix
+    scorer = Scorer(fitted, night.settings.anomaly_rate)
+    columns = AddedColumns(_spec_to_score(today), fitted.catalogue.keys, scorer, True, table.name)
+    scored, _ = columns.added_to(within_window(table, today.spec), prefix)
+    return scored.where_null(prefix + REASON).drop(prefix + REASON).with_known_count(today.account.rows_used)
+
+
+def _segment_tables(profile: ModelProfile, weights: Weights, total: float, date: str) -> dict[str, Table]:
+    summary = summarise(profile)
+    tables = {"leaves": segment_table(summary["leaves"], weights.by_leaf / total, date)}
+    if profile.fitted.groups:
+        tables["groups"] = segment_table(summary["groups"], weights.by_group / total, date)
+    return tables
+
+
+def _previous_members(night: Night, layout: members.MembersLayout, is_new: bool) -> tuple[Table | None, str | None]:
+    """The last run's members, if tonight's can be compared with them; or else a warning, if it had any."""
+    baseline = night.lineage.baseline
+    if not baseline or not baseline["people"]:
+        return None, None
+    previous = night.members_of(baseline)
+    is_alike = baseline["leading"] == layout.of and (night.lineage.state or not is_new)
+    if previous and is_alike and layout.can_follow(previous):
+        return previous, None
+    why = "are of other segments or ids" if previous else "are no longer there"
+    return None, f"The members of {baseline['date']} {why}, so everyone counts as new."
+
+
+def _membership(decided: Decided, profile: ModelProfile, is_new: bool, stack: ExitStack) -> Membership:
+    night, table, today = decided.night, decided.table, decided.today
+    fitted = profile.fitted
+    names = profile.names(fitted.leading)
+    layout = members.MembersLayout(today.spec.person_columns, fitted.leading, night.settings.prefix)
+    table.select(layout.keys).check_free([layout.prefix + name for name in members.COLUMNS])
+    previous, warning = _previous_members(night, layout, is_new)
+    state = night.lineage.state
+    earlier = state.fitted if previous and is_new and state else None
+    people = members.assigned(table, _spec_to_score(today), layout.keys, fitted, names, earlier)
+    with progress("Finding who moved"), spark_call():
+        rows = stack.enter_context(layout.table(people, previous, night.day).cached())
+        moves = layout.moves(rows, previous, names)
+    count = sum(move["people"] for move in moves if move["change"] != "gone")
+    return Membership(rows.with_known_count(count), moves, warning)
+
+
+# The figures that alerts are raised on
+
+
+def _people_by_move(moves: list[Move]) -> dict[str, int]:
+    people = Counter[str]()
+    for move in moves:
+        people[move["change"]] += move["people"]
+    return {kind: people[kind] for kind in _KINDS_OF_MOVE}
+
+
+def _figures(decided: Decided, fitted: Fitted, in_model: Population, membership: Membership | None) -> NightFigures:
+    night, account = decided.night, decided.today.account
+    baseline = night.lineage.baseline
+    return NightFigures(
+        date=night.date,
+        rows=account.rows,
+        rows_used=account.rows_used,
+        rows_set_aside=account.rows_set_aside,
+        rows_undated=decided.window.undated.rows,
+        n_rankings=decided.today.weight,
+        small_day=decided.choice.small_day,
+        changes=(fitted.changes or []) if decided.choice.reason else [],
+        day_rows=decided.window.rows_by_day(decided.table, account.rows, baseline["day_rows"] if baseline else {}),
+        people=_people_by_move(membership.moves) if membership else None,
+        junk_share=junk_share(fitted, in_model, night.settings.anomaly_rate),
+    )
+
+
+def _id_shares(decided: Decided, figures: NightFigures) -> tuple[float, float] | None:
+    """In a log, the shares of rows with a person's id, on this date and on the window's others, if it has few."""
+    table, today = decided.table, decided.today
+    rows = figures.day_rows[figures.date]
+    if today.spec.layout != "events" or not 0 < rows < figures.rows:
+        return None
+    day = decided.window.last_day(table)
+    names = today.spec.id_columns
+    with_ids = with_ids_only(day.select(names), today.spec).count() if set(names) <= set(day.columns) else 0
+    if with_ids >= decided.night.settings.min_day_share * rows:
+        return None
+    others = with_ids_only(table.select(names), today.spec).count() - with_ids
+    return with_ids / rows, others / (figures.rows - rows)

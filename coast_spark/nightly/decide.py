@@ -1,0 +1,119 @@
+"""A night's first step: open the window, test it for drift, and choose whether to refit."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
+
+from ..detect.rules import with_date_order
+from ..engine.population import Population
+from ..fitting.item_attributes import AttributeTable
+from ..fitting.item_options import ItemOptions
+from ..fitting.start import spec_for_update
+from ..formats.source import open_table
+from ..formats.table import Table
+from ..ingest.load import load
+from ..model import file
+from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, spark_call
+from ..runtime.messages import notice, quiet
+from ..runtime.options import ReadOptions
+from ..runtime.results import Record
+from ..storage.text_files import read_text
+from .context import Night
+from .day import Window, digest_of
+from .refit import RefitChoice, choose_refit
+
+
+class EmptyDayError(CoastError):
+    """No day of the window has rankings. The command exits with 3."""
+
+    exit_code = 3
+
+
+class TooManyInvalidRowsError(CoastError):
+    """More of the day's rows are invalid than the settings allow. The command exits with 4."""
+
+    exit_code = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Decided:
+    """A window that is read and tested, and the choice of whether to refit on it."""
+
+    night: Night  # whose options now have the window's order of dates, and its labels and attributes as tables
+    window: Window
+    table: Table  # the window's rows
+    today: Population  # its valid rankings, over their own items
+    digest: str
+    attribute_table: AttributeTable | None  # None if the attributes are a column of the input
+    choice: RefitChoice
+
+
+@dataclass(frozen=True, eq=False)
+class AlreadyPublished:
+    """A night with nothing to do, since its date is published from the same rows and settings."""
+
+    record: Record
+
+
+def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
+    """Read the window, set its invalid rows aside, and choose. The rows stay cached until `stack` closes."""
+    window = Window(night.settings, night.day, night.read)
+    quarantine = night.location("quarantine.parquet")
+    try:
+        with spark_call():
+            table = stack.enter_context(window.table().cached())
+            night = replace(night, read=with_date_order(night.read, window.date_order))  # for the model to keep
+            items = ItemOptions.opened(night.fit, table)
+        # A column of titles or of attributes is among the table's own cells.
+        digest = digest_of(table, night.settings, items.label_table, items.attribute_table, night.pinned_digest)
+        if published := _published_from(night, digest):
+            notice(f"{night.date} is already published from the same rows and settings.")
+            return AlreadyPublished(published)
+        today = stack.enter_context(_loaded(night, table, quarantine))
+    except EmptyInputError as error:
+        raise EmptyDayError(f"Nothing was published for {night.date}: {error}") from None
+    except InvalidRowsError as error:
+        first = error.examples[0]
+        raise TooManyInvalidRowsError(
+            f"Nothing was published for {night.date}: few or none of its rows are valid, first {first}. "
+            f"See {quarantine}."
+        ) from None
+    _check_invalid_share(night, today, quarantine)
+    night = replace(night, fit=items.put_into(night.fit, today.spec))
+    choice = choose_refit(today, night.current, night.lineage, night.date, night.settings, night.fit, night.restart)
+    return Decided(night, window, table, today, digest, items.attribute_table, choice)
+
+
+def _published_from(night: Night, digest: str) -> Record | None:
+    """This date's run, if it has the digest and its files have not been removed or damaged since."""
+    record = night.lineage.same_day
+    if not record or record["digest"] != digest:
+        return None
+    if night.restart and record["refit_reason"] not in ("restart", "first run"):
+        return None
+    try:
+        with quiet(), spark_call():
+            file.loads(read_text(night.store.file(record["run"], "model.json"), "a model") or "", "")
+            assignments = open_table(night.store.file(record["run"], "assignments.parquet"), ReadOptions())
+            has_members = not record["people"] or night.members_of(record)
+            return record if assignments.count() == record["rows_used"] and has_members else None
+    except CoastError:
+        return None
+
+
+def _loaded(night: Night, table: Table, quarantine: str) -> AbstractContextManager[Population]:
+    """The table's rankings. A pinned model says how to read the rows, as it would for `transform`."""
+    read = replace(night.read, quarantine=quarantine)
+    current = night.current if night.fit.split_on else None
+    spec = spec_for_update(night.pinned.fitted, table, read, night.fit) if night.pinned else None
+    return load(table, read, spec, night.fit.split_on, current.spec.attributes if current else (), identified=True)
+
+
+def _check_invalid_share(night: Night, today: Population, quarantine: str) -> None:
+    invalid, rows = today.account.rows_set_aside, today.account.rows
+    if invalid > night.settings.max_invalid_share * rows:
+        raise TooManyInvalidRowsError(
+            f"Nothing was published for {night.date}: {invalid:,} of {rows:,} rows are invalid, more than "
+            f"max_invalid_share={night.settings.max_invalid_share:g}. They are in {quarantine}."
+        )

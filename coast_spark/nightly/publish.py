@@ -1,0 +1,193 @@
+"""A night's last step: write its outputs into a new folder, and commit the record, which alone makes the run exist."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+import pyarrow as pa
+
+from ..data.items import Items
+from ..formats.table import ArrowTable, Table
+from ..formats.write import Output
+from ..model import file
+from ..report.changes import Changes
+from ..report.charts import SHOWN_DAYS, HistoryDay
+from ..report.page import page
+from ..runtime.arrays import Array
+from ..runtime.messages import notice
+from ..runtime.results import Record
+from ..storage import guard
+from ..storage.text_files import write_text
+from . import item_changes, members
+from .compute import Computed
+from .context import Night
+from .gain import gain_text
+from .refit import changed_items, reference_options
+from .state import save_reference
+from .store import VERSION
+from .tables import METRICS
+
+_RUN_METRICS = pa.schema([*METRICS, ("items_added", pa.list_(pa.string())), ("items_removed", pa.list_(pa.string()))])
+
+
+def publish(computed: Computed) -> Record:
+    """Write the run's files, commit its record, and return that."""
+    night = computed.decided.night
+    _write_models(computed)
+    _write_tables(computed)
+    if computed.refit_gain is not None:
+        notice(gain_text(computed.fitted, computed.refit_gain))
+    _write_report(computed)
+    record = _record(computed, seconds=round(time.monotonic() - night.started, 1))
+    _write(night, "metrics", ArrowTable(pa.Table.from_pylist([record], _RUN_METRICS)), guard.METRICS)
+    night.store.commit(record)
+    return record
+
+
+def _write(night: Night, name: str, table: Table, kind: guard.OutputKind) -> None:
+    Output.checked(night.location(f"{name}.parquet"), kind).write(table)
+
+
+def _write_models(computed: Computed) -> None:
+    """Write what later nights inherit, and the run's own copy of the model."""
+    night = computed.decided.night
+    if computed.new_state:
+        computed.new_state.save(night.store, night.run)
+    if computed.new_reference:
+        save_reference(night.store, night.run, computed.new_reference)
+    write_text(night.location("model.json"), file.dumps(computed.fitted), guard.MODEL)
+
+
+def _write_tables(computed: Computed) -> None:
+    night = computed.decided.night
+    _write(night, "assignments", computed.assignments, guard.SCORES)
+    for name, table in computed.segment_tables.items():
+        _write(night, name, table, guard.SEGMENTS)
+    if membership := computed.membership:
+        if membership.warning:
+            notice(membership.warning)
+        _write(night, "members", membership.table, guard.MEMBERS)
+        _write(night, "moves", ArrowTable(pa.Table.from_pylist(membership.moves, members.MOVES)), guard.MEMBERS)
+    drift = computed.decided.choice.drift
+    changed = drift.item_changes if drift else item_changes.SCHEMA.empty_table()
+    _write(night, "item_changes", ArrowTable(changed), guard.ITEM_CHANGES)
+
+
+# The record
+
+
+def _shares(computed: Computed, of: str) -> list[float]:
+    """Each leaf's or each group's share of tonight's rankings."""
+    weights = computed.weights.by_leaf if of == "leaf" else computed.weights.by_group
+    return (weights / computed.decided.today.weight).tolist()
+
+
+def _model_run(computed: Computed) -> str:
+    """The name of the run that first had tonight's model."""
+    night = computed.decided.night
+    baseline = night.lineage.baseline
+    return baseline["model_run"] if baseline and not computed.new_state else night.run
+
+
+def _item_names(items: Items, is_named: Array) -> list[str]:
+    return list(map(str, items.named(np.flatnonzero(is_named))))
+
+
+def _record(computed: Computed, seconds: float) -> Record:
+    decided, fitted, figures = computed.decided, computed.fitted, computed.figures
+    night, today, choice = decided.night, decided.today, decided.choice
+    settings, drift = night.settings, choice.drift
+    model_from = None if computed.new_state else night.lineage.baseline
+    reference_from = None if computed.new_reference else night.lineage.baseline
+    before = night.current or fitted
+    is_added, is_gone = changed_items(before, today)
+    return Record(
+        version=VERSION,
+        run=night.run,
+        date=night.date,
+        digest=decided.digest,
+        options=settings.options,
+        rows=figures.rows,
+        rows_used=figures.rows_used,
+        rows_set_aside=figures.rows_set_aside,
+        rows_undated=figures.rows_undated,
+        n_rankings=figures.n_rankings,
+        n_leaves=len(fitted.tree.leaves),
+        leaf_ids=fitted.ids_of("leaf"),
+        leaf_shares=_shares(computed, "leaf"),
+        group_ids=list(fitted.ids_of("group")),
+        group_shares=_shares(computed, "group"),
+        distortion=float(computed.weights.distance / today.weight),
+        drift=bool(drift and drift.drifted),
+        drift_p_value=drift.comparison["p_value"] if drift else None,
+        drift_effect=drift.effect if drift else None,
+        small_day=figures.small_day,
+        refitted=choice.reason is not None,
+        refit_reason=choice.reason,
+        model_run=_model_run(computed),
+        model_options=model_from["model_options"] if model_from else settings.options,
+        items_added=_item_names(today.items, is_added),
+        items_removed=_item_names(before.catalogue, is_gone),
+        leading=fitted.leading,
+        changes=figures.changes,
+        pinned=night.pinned_digest,
+        refit_gain=computed.refit_gain,
+        reference_run=reference_from["reference_run"] if reference_from else night.run,
+        reference_options=reference_from["reference_options"] if reference_from else reference_options(settings),
+        day_rows=figures.day_rows,
+        people=figures.people,
+        moved_share=figures.moved_share,
+        junk_share=figures.junk_share,
+        alerts=computed.alerts,
+        seconds=seconds,
+    )
+
+
+# The report
+
+
+def _write_report(computed: Computed) -> None:
+    decided = computed.decided
+    report = page(computed.profile, computed.report_rows, f"Rankings {decided.window.title}", _changes(computed))
+    write_text(decided.night.location("report.html"), report, guard.REPORT)
+
+
+def _model_text(computed: Computed) -> str:
+    """What the report says of where tonight's model came from."""
+    night = computed.decided.night
+    if reason := computed.decided.choice.reason:
+        how = "fitted from nothing" if night.restart or not night.lineage.state else "updated"
+        return f"The model was {how} today" + ("." if reason == "always" else f" ({reason}).")
+    source = "is pinned" if night.pinned else f"of {_model_run(computed)[:10]} was kept"
+    text = f"The model {source}, so the segments below are described by its own rankings, and not today's."
+    if computed.refit_gain is not None:
+        text += " " + gain_text(computed.fitted, computed.refit_gain)
+    return text
+
+
+def _history(computed: Computed) -> list[HistoryDay]:
+    """The days that the report charts, of which tonight is the last."""
+    night, choice = computed.decided.night, computed.decided.choice
+    of, drift = computed.fitted.leading, choice.drift
+    shares = dict(zip(computed.fitted.ids_of(of), _shares(computed, of)))
+    tonight = HistoryDay(
+        night.date, shares, drift.effect if drift else None, bool(drift and drift.drifted), choice.reason
+    )
+    earlier = [HistoryDay.of(record, of) for record in night.lineage.earlier_days[-SHOWN_DAYS:]]
+    return [*earlier, tonight][-SHOWN_DAYS:]
+
+
+def _changes(computed: Computed) -> Changes:
+    night, drift = computed.decided.night, computed.decided.choice.drift
+    baseline = night.lineage.baseline
+    return Changes(
+        days=_history(computed),
+        alerts=computed.alerts,
+        comparison=drift.comparison if drift else None,
+        since=baseline["reference_run"][:10] if baseline else "",
+        alpha=night.settings.drift_alpha,
+        item_changes=drift.item_changes.to_pylist() if drift else [],
+        moves=computed.membership.moves if computed.membership else [],
+        model=_model_text(computed),
+    )
