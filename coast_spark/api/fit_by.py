@@ -37,9 +37,12 @@ from ..storage.guard import QUARANTINE
 
 Key = tuple[str | None, ...]
 
-LARGE_SEGMENT = 250_000
-"""Rows past which a segment is fitted by all the executors."""
-_TASK_ROWS = 50_000
+LARGE_SEGMENT = 250_000  # rows past which a segment is fitted by all the executors
+_ROWS_PER_TASK = 50_000  # there is a task for every so many rows
+_SEGMENTS_PER_TASK = 50  # or for every so many segments, if that gives more
+_MAX_TASKS = 2000  # unless it takes more to keep the cluster busy
+_MAX_FAILURE_NOTICES = 5  # segments whose error is quoted
+
 RESULT = pa.schema(
     [
         ("n_rankings", pa.float64()),
@@ -85,7 +88,8 @@ def _as_times(keys: pa.Array, wanted: pa.DataType, zone: str) -> pa.Array:
 def keyed_like(models: pa.Table, table: Table, by: Sequence[str]) -> pa.Table:
     """The table of models, with keys that are spelled as those of the rows to score."""
     for name in by:
-        keys, wanted = flat(models[name]), table.column_type(name)
+        keys = flat(models[name])
+        wanted = table.column_type(name)
         lost_zone = pa.types.is_timestamp(keys.type) and not keys.type.tz
         if pa.types.is_timestamp(wanted) and (is_text(keys.type) or lost_zone):
             zone = wanted.tz
@@ -104,6 +108,8 @@ def keyed_like(models: pa.Table, table: Table, by: Sequence[str]) -> pa.Table:
 
 @dataclass(frozen=True)
 class _Fitter:
+    """Fits one segment at a time, on the driver or in a task."""
+
     by: Sequence[str]
     spec: InputSpec
     read: ReadOptions
@@ -126,12 +132,14 @@ class _Fitter:
         return dict(zip(RESULT.names, (*values, file.dumps(fitted))), rows=fitted.account.rows)
 
     def row(self, rows: pa.Table) -> pa.Table:
-        key, outcome = rows.select(self.by).slice(0, 1), pa.Table.from_pylist([self.outcome(rows)], RESULT)
+        key = rows.select(self.by).slice(0, 1)
+        outcome = pa.Table.from_pylist([self.outcome(rows)], RESULT)
         return pa.Table.from_arrays([*key.columns, *outcome.columns], [*self.by, *RESULT.names])
 
     def __call__(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        """The batches of a partition sorted by segment."""
-        current, waiting = None, list[pa.RecordBatch]()
+        """Fit each segment of a partition that is sorted by segment, and yield its row."""
+        current = None
+        waiting: list[pa.RecordBatch] = []
         for batch in batches:
             for key, rows in by_segment(batch, self.by):
                 if waiting and key != current:
@@ -167,18 +175,22 @@ def _fit_on_spark(frame: Any, fitter: _Fitter) -> Table:
         frame = frame.where(~chosen)
     # Segments fall into tasks by a hash, so it takes more tasks than slots to keep all the slots busy.
     busy = min(2 * task_slots(frame.sparkSession), 2 * segments)
-    tasks = max(busy, min(max(segments // 50, (total or 0) // _TASK_ROWS), segments, 2000), 1)
+    by_size = max(segments // _SEGMENTS_PER_TASK, (total or 0) // _ROWS_PER_TASK)
+    tasks = max(busy, min(by_size, segments, _MAX_TASKS), 1)
     small = map_batches(frame.repartition(tasks, *keys).sortWithinPartitions(*keys), fitter, schema)
     nullable = StructType([type(column)(column.name, column.dataType) for column in schema])
     return SparkTable(small.union(frame.sparkSession.createDataFrame(rows, nullable)) if rows else small, rows=segments)
 
 
 def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOptions) -> Table:
+    """A table with a row for each value of `by`: its key, and the columns of `RESULT`."""
     table.check_has(by)
     table.select(by).check_free(RESULT.names)
     notes = list(table.notes)
     spec = detect_with_attributes(without_columns(table, by), read, fit.split_on or (), notes)
-    for line in [f"Reading {table.name} as {spec.describe()}."] * (not read.layout) + notes:
+    if not read.layout:
+        notice(f"Reading {table.name} as {spec.describe()}.")
+    for line in notes:
         notice(line)
     if read.quarantine:
         Output.checked(read.quarantine, QUARANTINE, inputs=[table]).write(set_aside(table, spec, None, True, by))
@@ -200,6 +212,6 @@ def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOpt
 
 def report_failures(failed: list[dict[str, Any]], total: int) -> None:
     notice(f"Fitted {total - len(failed):,} of {counted(total, 'segment')}.")
-    for row in failed[:5]:
+    for row in failed[:_MAX_FAILURE_NOTICES]:
         key = ", ".join(f"{name}={value!r}" for name, value in row.items() if name != "error")
         notice(f"No model for {key}: {row['error']}")

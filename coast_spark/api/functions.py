@@ -154,13 +154,16 @@ def _id_columns(paired: str | Sequence[str] | None, read: ReadOptions) -> list[s
 
 
 def _read_by_person(table: Table, read: ReadOptions, ids: list[str]) -> ReadOptions:
-    """An id says whose each ranking is, as `user` does; unless it is the key of a long table or a log, which
-    detection would not find among the other columns."""
+    """The options under which `ids` say whose each ranking is.
+
+    An id does so as `user` does; unless it is the key of a long table or a log, which detection would not find among
+    the other columns.
+    """
     if not ids:
         return read
     by_key = replace(read, user="")
-    with suppress(CoastError), quiet():  # the load gives the error, if it stands
-        if len(ids) > 1 or not read.column and list(detect(table, by_key, []).key_columns) == ids:
+    with suppress(CoastError), quiet():  # the load raises the error again, if it is one
+        if len(ids) > 1 or (not read.column and list(detect(table, by_key, []).key_columns) == ids):
             return by_key
     return replace(read, user=ids[0])
 
@@ -174,8 +177,9 @@ def _check_paired_by(ids: list[str], side: Population, table: Table) -> None:
 def _loaded_sides(
     stack: ExitStack, tables: list[Table], options: ReadOptions, fitted: Fitted | None, ids: list[str]
 ) -> tuple[list[Population], bool]:
-    """Over the same items; and whether the model was fitted on one of them."""
-    inputs, identified = [(table, _read_by_person(table, options, ids)) for table in tables], bool(ids)
+    """Both populations, over the same items; and whether the model was fitted on one of them."""
+    inputs = [(table, _read_by_person(table, options, ids)) for table in tables]
+    identified = bool(ids)
     if not fitted:
         sides = [stack.enter_context(load_rankings(table, read, identified=identified)) for table, read in inputs]
         return _over_both_catalogues(sides), False
@@ -234,7 +238,8 @@ def compare(
         raise CoastError("compare fits no tree over attributes. Fit one with split_on, and give it as the model.")
     ids = _id_columns(paired, read)
     with spark_call(), ExitStack() as stack:
-        tables, fitted = [open_table(data, read) for data in (a, b)], model._fitted if model else None
+        tables = [open_table(data, read) for data in (a, b)]
+        fitted = model._fitted if model else None
         if ids and any(isinstance(table, SparkTable) for table in tables):  # one engine joins them
             tables = [table.to_spark() for table in tables]
         labels = labels_in(fitting.labels, tables[0])
@@ -310,7 +315,8 @@ def transform_by(
         prefix: Text to put before the names of the new columns.
         per: With "person", a row for each person and value of `by`.
     """
-    read, rate = read_options(options), check_rate("anomaly_rate", anomaly_rate)
+    read = read_options(options)
+    rate = check_rate("anomaly_rate", anomaly_rate)
     per_person = check_per(per)
     with spark_call():
         collected = open_table(models, ReadOptions()).collect()

@@ -67,7 +67,7 @@ class _Scoring:
 
 @dataclass(frozen=True, eq=False)
 class _Results:
-    """Of the stages. The defaults are those of a tree alone."""
+    """What the stages found. The defaults are those of a tree alone."""
 
     grown: GrownTree
     medians: list[Median] = field(default_factory=list)
@@ -171,7 +171,7 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions, start: 
 
 def _is_worth_overlapping(population: Population) -> bool:
     is_large = not population.sample("lists", representative=False).is_everything
-    return population.engine.name == "spark" or is_large and thread_count() > 1
+    return population.engine.name == "spark" or (is_large and thread_count() > 1)
 
 
 # The stages
@@ -202,7 +202,7 @@ def _find_groups(
     started: Callable[[], MixtureFit] | None,
     start: Start | None,
 ) -> _Grouping:
-    """`started` gives the mixture, if its fit was started earlier."""
+    """Find the groups by the plan's method. `started` waits for the mixture, if its fit was started earlier."""
     solver = partial(_solve_medians, population, options)
     if plan.method == "nearest":
         earlier = start.medians(grown.covered, grown.tree.root) if start else None
@@ -215,8 +215,9 @@ def _find_groups(
 
 
 def _characterised(grouping: _Grouping, plan: Plan, population: Population, start: Start | None) -> _Grouping:
-    """With the groups' kinds and families, and whether they are cuts of a continuum."""
-    groups, by_items = grouping.groups, population.spec.unranked == "last" and (plan.tree.wide or population.short)
+    """The grouping with its groups' kinds and families, and whether they are cuts of a continuum."""
+    groups = grouping.groups
+    by_items = population.spec.unranked == "last" and (plan.tree.wide or population.short)
     assert groups.item_counts
     most_entries = grouping.mixture.most_entries if grouping.mixture else np.full(len(groups.ids), np.inf)
     kinds = kinds_of(groups.counts, groups.item_counts, by_items, population.survey, most_entries)
@@ -286,7 +287,10 @@ def _report_convergence(results: _Results) -> None:
 
 
 def _report_hidden_tastes(plan: Plan, fitted: Fitted, population: Population) -> None:
-    """With `last`, chance in what people were shown can drown tastes that the order within their lists has."""
+    """Give a notice if the rankings look like one taste only because unranked items count as last.
+
+    Chance in what people were shown can then drown tastes that the order within their lists has.
+    """
     if fitted.groups:
         chose_one = len(fitted.groups.ids) == 1 and plan.groups is not None and not plan.groups.wanted.count
     else:

@@ -15,7 +15,8 @@ from ..tree.tree import Tree
 from .start import Start
 
 # Heuristics that bound the driver's time in the search for tastes. More would show smaller tastes.
-_TASTES, _SAMPLED_ENTRIES = Wanted(least_share=0.01, limit=16), 2**15
+_WANTED_TASTES = Wanted(least_share=0.01, limit=16)  # the smallest taste to look for, and the most tastes
+_SAMPLED_ENTRIES = 2**15  # listed items in the sample that is searched
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +31,20 @@ class GrownTree:
 
 
 def sizes_itself(options: FitOptions) -> bool:
+    """Whether the options leave the tree's size to be chosen."""
     rules = (options.max_leaves, options.max_depth, options.epsilon, options.min_leaf_size)
     return options.max_leaves == "auto" or all(rule is None for rule in rules)
 
 
 def _find_tastes(population: Population) -> Tastes:
     with progress("Counting tastes"):
-        return real_tastes(population, _TASTES, _SAMPLED_ENTRIES)
+        return real_tastes(population, _WANTED_TASTES, _SAMPLED_ENTRIES)
 
 
 def grow_tree(
     population: Population, options: FitOptions, against_null: bool = True, start: Start | None = None
 ) -> GrownTree:
-    """`against_null` allows the test of a size against a simulated single taste."""
+    """Grow the tree, and choose its size. `against_null` allows the test of a size against a simulated single taste."""
     covered = start.covered(options.tree_items) if start else population.leading_items(options.tree_items)
     earlier = start.tree(covered) if start else None
     narrow = population.over(population.items.only(covered))

@@ -36,14 +36,15 @@ from .item_sources import (
 
 _OPTION = "item_attributes"
 _UNNAMED = "category"  # the attribute of a mapping that gives only values
-_LISTS = (list, tuple, set, frozenset, np.ndarray)
+_LISTS = (list, tuple, set, frozenset, np.ndarray)  # the types of a cell with several values
 _PLACEHOLDER = re.compile(r"\([^()]*\)")  # '(no genres listed)', '(not set)'
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1).)*)\1""")
 # The semicolon of an HTML entity, as product feeds have them, divides nothing.
 _DIVIDERS = {"|": re.compile(r"\|"), ",": re.compile(","), ";": re.compile(r"(?<!&amp)(?<!&quot)(?<!&#39)(?<!&nbsp);")}
 _FRACTION = re.compile(r"[-+]?\d*[.]\d+")
 # Heuristics: a column with a value for nearly every item names the items, and puts none of them together.
-_OWN_VALUES, _FEW_ITEMS = 0.9, 20
+_MAX_DISTINCT_SHARE = 0.9  # distinct values, over pairs of an item and a value
+_TOO_FEW_TO_JUDGE = 20  # such pairs, or fractions: a column with no more is not left out for its values alone
 
 
 # From cells to values
@@ -54,7 +55,7 @@ def _values_within(cell: Any) -> list[Any]:
 
 
 def _as_column(cells: Sequence[Any]) -> pa.Array:
-    """Text, or lists of text if any cell is a list."""
+    """The cells as a column of text, or of lists of text if any cell is a list."""
     if not any(isinstance(cell, _LISTS) for cell in cells):
         return as_text(list(cells))
     lists = list(map(_values_within, cells))
@@ -63,10 +64,16 @@ def _as_column(cells: Sequence[Any]) -> pa.Array:
 
 
 def _separator(cells: Sequence[str]) -> str | None:
-    """A bar always divides values. A comma may be part of a name, so it divides only where the parts recur."""
+    """The character that divides the values in these cells, if any.
+
+    A bar always does. A comma may be part of a name, so it divides only where the parts recur.
+    """
     if any("|" in cell for cell in cells):
         return "|"
-    n_parts = {mark: len({part.strip() for cell in cells for part in _DIVIDERS[mark].split(cell)}) for mark in ";,"}
+    n_parts = {
+        separator: len({part.strip() for cell in cells for part in _DIVIDERS[separator].split(cell)})
+        for separator in ";,"
+    }
     if n_parts[","] < min(len(cells), n_parts[";"]):
         return ","
     return ";" if any(map(_DIVIDERS[";"].search, cells)) else None
@@ -78,20 +85,20 @@ def _key(value: str) -> str:
 
 
 def _is_written_list(cell: str) -> bool:
-    """As Python, NumPy or JSON write a list of text."""
+    """Whether a cell is a list of text, as Python, NumPy or JSON write one."""
     return cell[:1] + cell[-1:] == "[]" and not _QUOTED.sub("", cell[1:-1]).strip(", \n")
 
 
 @dataclass(frozen=True, eq=False)
-class _Values:
-    """Of one column."""
+class _ColumnValues:
+    """The values in one column, with their spellings made one."""
 
     by_row: list[tuple[str, ...]]  # as keys
     spellings: dict[str, str]  # the commonest of each key
     separator: str | None
 
     @classmethod
-    def of(cls, column: pa.Array) -> _Values:
+    def of(cls, column: pa.Array) -> _ColumnValues:
         cells = [cell.strip() if isinstance(cell, str) else tuple(cell) for cell in column.to_pylist()]
         uses = Counter(cells)
         plain = [cell for cell in uses if isinstance(cell, str) and not _is_written_list(cell)]
@@ -110,9 +117,11 @@ class _Values:
                 if value.lower() not in NO_ITEM_ATTRIBUTE and not _PLACEHOLDER.fullmatch(value)
             ]
 
-        keys, written = {}, Counter[str]()
+        keys = {}
+        written = Counter[str]()
         for cell, times in uses.items():
-            written.update(dict.fromkeys(values := values_in(cell), times))
+            values = values_in(cell)
+            written.update(dict.fromkeys(values, times))
             keys[cell] = tuple(map(_key, values))
         commonest_last = sorted(written, key=lambda value: (written[value], value.istitle(), value))
         return cls([keys[cell] for cell in cells], {_key(value): value for value in commonest_last}, separator)
@@ -121,15 +130,15 @@ class _Values:
         if not self.spellings:
             return "it is empty"
         pairs = {(item, key) for item, keys in zip(ids, self.by_row) for key in keys}
-        is_telling = len(pairs) > _FEW_ITEMS or mentions(name, NAMING_WORDS)
-        if is_telling and len(self.spellings) > _OWN_VALUES * len(pairs):
+        can_judge = len(pairs) > _TOO_FEW_TO_JUDGE or mentions(name, NAMING_WORDS)
+        if can_judge and len(self.spellings) > _MAX_DISTINCT_SHARE * len(pairs):
             return "nearly every item has a value of its own"
-        if sum(bool(_FRACTION.fullmatch(key)) for key in self.spellings) > _FEW_ITEMS:
+        if sum(bool(_FRACTION.fullmatch(key)) for key in self.spellings) > _TOO_FEW_TO_JUDGE:
             return "it holds measurements, which need to be cut into bands"
         return None
 
     def over(self, name: str, positions: Array, n_items: int) -> ItemAttribute:
-        """An item with several rows has the values of them all."""
+        """The column as an attribute of a catalogue's items. An item with several rows has the values of them all."""
         pairs = sorted(
             {(item, key) for item, keys in zip(positions.tolist(), self.by_row) if item >= 0 for key in keys}
         )
@@ -170,7 +179,7 @@ class AttributeTable:
 
     @classmethod
     def _of_mapping(cls, pairs: Sequence[tuple[Any, Any]], unnamed: str) -> AttributeTable:
-        """From each item to its attributes by name, or to the values of the only one."""
+        """Read a mapping from each item to its attributes by name, or to the values of the only one."""
         records = [about if isinstance(about, Mapping) else {unnamed: about} for _, about in pairs if about is not None]
         ids = [item for item, about in pairs if about is not None]
         names = dict.fromkeys(name for record in records for name in record)
@@ -203,7 +212,7 @@ class AttributeTable:
         return cls(source, columns)
 
     def under(self, spec: InputSpec) -> AttributeTable:
-        """As `AttributeColumn.under`. These do not depend on how the rows are read."""
+        """The table itself: unlike an `AttributeColumn`, it does not depend on how the rows are read."""
         return self
 
     def cells(self) -> list[tuple[str, pa.Array]]:
@@ -211,8 +220,8 @@ class AttributeTable:
         return [*self.columns.items(), *([] if self.ids is None else [("", self.ids)])]
 
     @cached_property
-    def _values(self) -> dict[str, _Values]:
-        """Of the columns that have been read so far: the segments of `fit_by` share them."""
+    def _values(self) -> dict[str, _ColumnValues]:
+        """The values of the columns that have been read so far, which the segments of `fit_by` share."""
         return {}
 
     def _items(self, catalogue: Items) -> tuple[pa.Array, list[str], ItemRows]:
@@ -227,6 +236,7 @@ class AttributeTable:
         return plain[name], [other for other in self.columns if other != name], found
 
     def attributes_for(self, catalogue: Items) -> dict[str, ItemAttribute]:
+        """The attributes of a catalogue's items by name, without the columns that put no items together."""
         ids, names, found = self._items(catalogue)
         positions = found.positions
         if not found.has_any_item:
@@ -236,32 +246,38 @@ class AttributeTable:
                 f"{self.source} has none of the items, {listed(catalogue.names, 3)}; "
                 f"its ids are {listed(ids[:3].to_pylist())}."
             )
-        attributes, left_out, id_texts = {}, [], ids.to_pylist()
+        attributes = {}
+        left_out = []
+        id_texts = ids.to_pylist()
         for name in names:
-            values = self._values[name] = self._values.get(name) or _Values.of(self.columns[name])
-            reason, attribute = values.why_no_attribute(name, id_texts), values.over(name, positions, len(catalogue))
+            values = self._values[name] = self._values.get(name) or _ColumnValues.of(self.columns[name])
+            reason = values.why_no_attribute(name, id_texts)
+            attribute = values.over(name, positions, len(catalogue))
             if reason or not attribute.values:
                 left_out.append(f"{name!r}, since {reason or 'no ranked item has a value'}")
             else:
                 attributes[name] = attribute
         if not attributes and self.must_match:
             raise CoastError(f"{self.source} has no attribute that items share: left out {'; '.join(left_out)}.")
-        self._tell(attributes.values(), left_out, catalogue, positions)
+        self._report(attributes.values(), left_out, catalogue, positions)
         return attributes
 
-    def _tell(self, kept: Iterable[ItemAttribute], left_out: list[str], catalogue: Items, positions: Array) -> None:
+    def _report(self, kept: Iterable[ItemAttribute], left_out: list[str], catalogue: Items, positions: Array) -> None:
         is_absent = ~np.isin(np.arange(len(catalogue)), positions)
 
         def described(attribute: ItemAttribute) -> str:
-            separator, blank = self._values[attribute.name].separator, (attribute.lengths[~is_absent] == 0).sum()
-            facts = [counted(len(attribute.values), "value")] + [f"divided at {separator!r}"] * bool(separator)
-            facts += [f"none for {counted(blank, 'item')}"] * bool(blank)
+            facts = [counted(len(attribute.values), "value")]
+            if separator := self._values[attribute.name].separator:
+                facts.append(f"divided at {separator!r}")
+            if blank := (attribute.lengths[~is_absent] == 0).sum():
+                facts.append(f"none for {counted(blank, 'item')}")
             return f"{attribute.name!r} ({', '.join(facts)})"
 
         others = f" Left out {'; '.join(left_out)}." if left_out else ""
         notice(f"{self.source} describes the items by {', '.join(map(described, kept))}.{others}")
         if is_absent.any():
-            absent, example = counted(is_absent.sum(), "item"), catalogue.names[is_absent.argmax()]
+            absent = counted(is_absent.sum(), "item")
+            example = catalogue.names[is_absent.argmax()]
             notice(f"{self.source} lacks {absent}, such as {example!r}; they have no attributes.")
 
 

@@ -21,7 +21,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, spark_call, suggestion
 from ..runtime.options import ReadOptions
 
-NAMING_WORDS = ("title", "name", "label")
+NAMING_WORDS = ("title", "name", "label")  # in the name of a column that names the items, the likeliest first
 _MOST_TEXTS = 5_000_000  # pairs of an item and a text, which the driver collects
 
 
@@ -40,7 +40,7 @@ def is_json(given: Any) -> bool:
 
 
 def collected(given: Any, option: str) -> tuple[Table, pa.Table]:
-    """The table, and all its rows."""
+    """Open the table that an option gives, and return it with all its rows."""
     if index_names(given):
         given = given.reset_index()
     with spark_call():

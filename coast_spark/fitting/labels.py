@@ -56,7 +56,7 @@ class LabelTable:
     source: str
     columns: dict[str, pa.Array]
     must_match: bool = True  # False for the segments of `fit_by`, some of which may have no labelled item
-    uses: Array | None = None  # of a log's titles: how many rows have each, so that an item's commonest can stand
+    uses: Array | None = None  # of a log's titles: how many rows have each, so that an item gets its commonest
 
     @classmethod
     def read(cls, given: Any) -> LabelTable:
@@ -71,17 +71,17 @@ class LabelTable:
         raise CoastError(f"labels must be a mapping, or a table or file of item and name, not {type(given).__name__}.")
 
     def under(self, spec: InputSpec) -> LabelTable:
-        """As `TitleColumn.under`. These do not depend on how the rows are read."""
+        """The table itself: unlike a `TitleColumn`, it does not depend on how the rows are read."""
         return self
 
     def __add__(self, other: LabelTable) -> LabelTable:
-        """Of two logs."""
+        """The titles of two logs together."""
         assert self.uses is not None and other.uses is not None
         columns = {name: pa.concat_arrays([column, other.columns[name]]) for name, column in self.columns.items()}
         return replace(self, columns=columns, uses=np.append(self.uses, other.uses))
 
     def or_else(self, earlier: Mapping[Name, str]) -> LabelTable:
-        """A log has titles only for the items in it, so the others keep their earlier ones."""
+        """These labels. A log has titles only for the items in it, so there the others keep their `earlier` ones."""
         if self.uses is None:
             return self
         plain = self._of_pairs([(item, label.removesuffix(f" [{item}]")) for item, label in earlier.items()])
@@ -120,7 +120,7 @@ class LabelTable:
         return (named or others)[0]
 
     def names_for(self, catalogue: Items) -> dict[Name, str]:
-        """Items that share a label keep their ids beside it."""
+        """The label of each item that has one. Items that share a label keep their ids beside it."""
         found = ItemRows.found({"id": self.columns["id"]} if self._has_roles else self.columns, catalogue)
         names = self._name_column(found.id_column)
         rows = list(zip(found.positions.tolist(), map(_tidy_label, self.columns[names].to_pylist())))
@@ -141,9 +141,10 @@ class LabelTable:
                 f"{self.source} names none of the items, {listed(catalogue.names, 3)}; "
                 f"its ids are {listed(self.columns[found.id_column][:3].to_pylist())}."
             )
-        if bare := [name for name in catalogue.names if name not in labels]:
-            notice(f"{self.source} has no name for {counted(len(bare), 'item')}, such as {bare[0]!r}; ids stand in.")
-        uses = Counter([*labels.values(), *map(str, bare)])
+        if unlabelled := [name for name in catalogue.names if name not in labels]:
+            how_many = counted(len(unlabelled), "item")
+            notice(f"{self.source} has no name for {how_many}, such as {unlabelled[0]!r}; ids stand in.")
+        uses = Counter([*labels.values(), *map(str, unlabelled)])
         return {item: label if uses[label] == 1 else f"{label} [{item}]" for item, label in labels.items()}
 
 

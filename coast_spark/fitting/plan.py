@@ -67,7 +67,7 @@ class Plan:
 
 
 def make_plan(population: Population, options: FitOptions, earlier: Groups | None = None) -> Plan:
-    """In an update, what the options leave open stays as it was for the `earlier` groups."""
+    """Decide what a fit does. In an update, what the options leave open stays as it was for the `earlier` groups."""
     n_covered = len(population.leading_items(options.tree_items))
     tree = TreePlan(
         by_attributes=bool(options.split_on),
@@ -88,7 +88,8 @@ def make_plan(population: Population, options: FitOptions, earlier: Groups | Non
 
 
 def _check_group_count(population: Population, groups: GroupPlan) -> None:
-    count, limit = groups.wanted.count, MAX_GROUPS if groups.method == "mixture" else MAX_NEAREST_GROUPS
+    count = groups.wanted.count
+    limit = MAX_GROUPS if groups.method == "mixture" else MAX_NEAREST_GROUPS
     if count and count > limit:
         distinct = population.sample("lists", representative=False)
         if len(distinct.hashes) > limit or not distinct.is_everything:
@@ -103,10 +104,10 @@ def _group_plan(population: Population, options: FitOptions, tree: TreePlan, ear
     method = _group_method(population, options, tree, earlier)
     has_own_items = method == "mixture" and tree.wide
     n_items = min(tree.n_items, GROUP_ITEMS[population.spec.unranked]) if has_own_items else tree.n_items
-    count, least = options.groups if isinstance(options.groups, int) else None, options.min_group_size or 0.0
-    return GroupPlan(
-        method, Wanted(count, float(np.float32(least if least < 1 else least / population.weight))), n_items
-    )
+    count = options.groups if isinstance(options.groups, int) else None
+    min_size = options.min_group_size or 0.0
+    min_share = min_size if min_size < 1 else min_size / population.weight
+    return GroupPlan(method, Wanted(count, float(np.float32(min_share))), n_items)
 
 
 def _group_method(population: Population, options: FitOptions, tree: TreePlan, earlier: Groups | None) -> GroupMethod:

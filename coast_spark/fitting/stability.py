@@ -34,13 +34,15 @@ from ..tree.size import grow_significant, grow_to_given_size
 from .grow_tree import sizes_itself
 
 # Numbers of replicates, all heuristic: more would lower the Monte Carlo error, and take longer.
-REFITS = 30
-_SHARE_REPLICATES, _ORDER_REPLICATES, _FEWEST_ORDERS = 4000, 400, 60
-_ORDER_EFFORT = 2e7  # replicates times pairs
+REFITS = 30  # that the model is fitted to again
+_SHARE_REPLICATES = 4000  # for the intervals of the shares
+_MAX_ORDER_REPLICATES = 400  # for the intervals of a median's places, and of shares that are drawn by person
+_MIN_ORDER_REPLICATES = 60  # for those of a median's places, however many pairs it has
+_ORDER_EFFORT = 2e7  # replicates times pairs, which sets their number between those two
 
 
 def _weight_changes(block: Block, unit: float, replicates: int, rng: np.random.Generator) -> Array:
-    """[replicate, ranking]: how its weight changes when each person is counted a Poisson number of times."""
+    """How weights change when each person is counted a Poisson number of times, as [replicate, ranking]."""
     weights = block.row_weights
     if block.marks is None:
         return rng.poisson(weights / unit, (replicates, len(block))) * unit - weights
@@ -76,7 +78,7 @@ class _BootstrapSample:
 
 
 class _Refits(NamedTuple):
-    """As [refit, segment]."""
+    """How each segment fared in each refit. Both arrays are [refit, segment]."""
 
     overlaps: Array
     moved_shares: Array  # the share of the most alike new segment, less its own
@@ -87,7 +89,8 @@ class _Refits(NamedTuple):
 
 
 def _refit_leaves(fitted: Fitted, replicate: Population, unit: float, count: int, sample: Block) -> Array:
-    narrow, least = replicate.over(fitted.items), fitted.options.min_leaf_size
+    narrow = replicate.over(fitted.items)
+    least = fitted.options.min_leaf_size
     options = replace(fitted.options, max_leaves=count, epsilon=None, min_leaf_size=least and least / unit)
     if fitted.by_attributes and sizes_itself(fitted.options):  # it asked only significant questions, as must its refit
         refit = grow_significant(narrow, options, count)
@@ -124,7 +127,7 @@ def _overlaps(own: Array, other: Array, weights: Array, count: int) -> tuple[Arr
 
 
 def _share_replicates(members: list[GroupStats | None], survey: bool, rng: np.random.Generator) -> Array:
-    """Each segment's people are Poisson in number, and weigh what its people do."""
+    """Replicates of the shares, in which each segment's people are Poisson in number and weigh what its people do."""
     weights = np.array([segment.item_counts.weight if segment else 0.0 for segment in members])
     squares = np.array([segment.item_counts.squared_weight if segment else 0.0 for segment in members])
     units = np.divide(squares, weights, out=np.ones(len(members)), where=(weights > 0) & survey)
@@ -136,10 +139,11 @@ def _share_replicates(members: list[GroupStats | None], survey: bool, rng: np.ra
 def _shares_by_person(
     sample: _BootstrapSample, own: Array, members: list[GroupStats | None], total: float, rng: np.random.Generator
 ) -> Array:
-    weights, count = sample.block.row_weights, len(members)
+    weights = sample.block.row_weights
+    count = len(members)
     seen = np.bincount(own, weights, count) / weights.sum()
     moves = []
-    for _ in range(_ORDER_REPLICATES):
+    for _ in range(_MAX_ORDER_REPLICATES):
         drawn = weights + _weight_changes(sample.block, sample.unit, 1, rng)[0]
         moves.append(np.bincount(own, drawn, count) / max(drawn.sum(), 1e-300) - seen)
     shares = np.array([segment.item_counts.weight / total if segment else 0.0 for segment in members])
@@ -149,10 +153,14 @@ def _shares_by_person(
 def _place_intervals(
     order: Array, counts: Counts, people: Block, unit: float, levels: list[float], rng: np.random.Generator
 ) -> Array:
-    """[low or high, item of the order], from 0. Each replicate moves the margins, and local search mends the order."""
+    """The interval of each item's place, from 0, as [low or high, item of the order].
+
+    Each replicate moves the margins, and local search mends the order.
+    """
     n = counts.n_items
-    pairs, places = Pairs(n, False), [np.argsort(order)]
-    replicates = int(np.clip(_ORDER_EFFORT / len(pairs), _FEWEST_ORDERS, _ORDER_REPLICATES))
+    pairs = Pairs(n, False)
+    places = [np.argsort(order)]
+    replicates = int(np.clip(_ORDER_EFFORT / len(pairs), _MIN_ORDER_REPLICATES, _MAX_ORDER_REPLICATES))
     scale = math.sqrt(counts.weight / people.total)  # from the sample's noise to that of all the segment's people
     for part in slices(replicates, 2**22 // max(len(pairs), len(people))):
         changes = np.ascontiguousarray(_weight_changes(people, unit, part.stop - part.start, rng))
@@ -180,8 +188,9 @@ def _refits(
     seeds: range,
     rng: np.random.Generator,
 ) -> _Refits:
-    """`own` is the segment of each ranking of the sample."""
-    weights, count = sample.block.row_weights, len(segmentation.ids)
+    """Fit again to a replicate for each seed, and compare with `own`, the segment of each ranking of the sample."""
+    weights = sample.block.row_weights
+    count = len(segmentation.ids)
     refits = _Refits(np.ones((len(seeds), count)), np.zeros((len(seeds), count)))
     for refit, seed in enumerate(seeds if count > 1 else ()):
         drawn = sample.replicate(rng)
@@ -217,9 +226,12 @@ def _places(
 def _estimates(
     fitted: Fitted, segmentation: Segmentation, population: Population, n_refits: int, confidence: float
 ) -> list[StabilityEstimate]:
-    of, segments, sample = segmentation.of, segmentation.segments(), _BootstrapSample.of(population)
+    of = segmentation.of
+    segments = segmentation.segments()
+    sample = _BootstrapSample.of(population)
     members = _members(fitted, segmentation, population)
-    rng = np.random.default_rng([population.seed, of == "group"])
+    stream = 1 if of == "group" else 0
+    rng = np.random.default_rng([population.seed, stream])
     own = segmentation.router()(sample.block)
     refits = _refits(fitted, segmentation, sample, own, range(population.seed, population.seed + n_refits), rng)
 
@@ -243,7 +255,7 @@ def _estimates(
 def bootstrap_stability(
     fitted: Fitted, population: Population, refits: int = REFITS, confidence: float = 0.95
 ) -> dict[Of, list[StabilityEstimate]]:
-    """For the leaves and any groups, in their order."""
+    """The stability estimates of the leaves and of any groups, in their order."""
     with progress("Fitting again on resamples"):
         return {
             segmentation.of: _estimates(fitted, segmentation, population, refits, confidence)

@@ -27,7 +27,7 @@ from ..tree.tree import children
 
 
 def options_for_update(earlier: Fitted, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those given, and otherwise the earlier model's. One way of sizing the groups takes the place of the other."""
+    """The options given, and otherwise the earlier model's. One way of sizing the groups replaces the other."""
     stored = {option.name: getattr(earlier.options, option.name) for option in options_of(FitOptions)}
     given = {name: value for name, value in given.items() if value is not None}
     if stored["median"] == CUSTOM:
@@ -40,7 +40,7 @@ def options_for_update(earlier: Fitted, given: Mapping[str, Any]) -> dict[str, A
 
 
 def spec_for_update(earlier: Fitted, table: Table, read: ReadOptions, options: FitOptions) -> InputSpec | None:
-    """As `transform` would read the table. None where the options ask for another reading, which must be detected."""
+    """The spec by which `transform` would read the table, or None if the options call for detecting another."""
     own = earlier.spec
     is_alike = read.unranked in (None, own.unranked) and read.match_case in (None, own.match_case) and not read.items
     if not is_alike or options.split_on != earlier.options.split_on:
@@ -59,19 +59,22 @@ def same_attributes(fitted: Fitted, population: Population) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Start:
+    """An earlier model, seen over the items of today's population."""
+
     earlier: Fitted
     today: Population
 
     @cached_property
     def positions(self) -> Array:
-        """Of each earlier item among today's, or -1."""
+        """The position of each earlier item among today's, or -1."""
         return positions_in(self.earlier.catalogue.keys, self.today.items.keys)
 
     # The tree
 
     def covered(self, count: int | None) -> Array:
         """Today's leading items. Those that the earlier questions name take the places of the least ranked."""
-        earlier, leading = self.earlier, self.today.leading_items(count)
+        earlier = self.earlier
+        leading = self.today.leading_items(count)
         if earlier.by_attributes:
             return leading
         asked = self.positions[earlier.covered[np.array(list(earlier.tree.questions.values()), np.intp).ravel()]]
@@ -87,7 +90,8 @@ class Start:
 
     def cells(self, covered: Array) -> dict[Cell, Cell]:
         """Each earlier cell that today's rankings can reach, and what it is called over today's covered items."""
-        earlier, cells = self.earlier, dict[Cell, Cell]({(): ()})
+        earlier = self.earlier
+        cells: dict[Cell, Cell] = {(): ()}
         if earlier.by_attributes != bool(self.today.spec.attributes) or not same_attributes(earlier, self.today):
             return cells
         places = self._among(covered, earlier.covered).tolist()
@@ -99,7 +103,8 @@ class Start:
         return cells
 
     def tree(self, covered: Array) -> EarlierTree:
-        cells, tree = self.cells(covered), self.earlier.tree
+        cells = self.cells(covered)
+        tree = self.earlier.tree
         yes_sides = {cell: cells[yes] for cell in tree.questions if (yes := tree.children(cell)[0]) in cells}
         questions = {cells[cell]: yes[-1].question for cell, yes in yes_sides.items()}
         return EarlierTree(questions, {cells[cell]: explained_by(tree, cell) for cell in yes_sides})
@@ -113,15 +118,13 @@ class Start:
         return EarlierTastes(groups.tastes, groups.ids, groups.item_counts, earlier.ranking_unit, self.positions)
 
     def medians(self, covered: Array, everyone: Counts) -> Array | None:
-        """[group, place], of k-medians. A new item starts where everyone puts it."""
+        """The earlier k-medians' orders, as [group, place]. A new item starts where everyone puts it."""
         if not (groups := self.earlier.groups) or groups.tastes:
             return None
         orders = []
         for items, median in zip(groups.covered, groups.medians):
-            heights, order = (
-                np.argsort(borda(everyone.margins)) / len(covered),
-                self._among(covered, items[median.order]),
-            )
+            heights = np.argsort(borda(everyone.margins)) / len(covered)
+            order = self._among(covered, items[median.order])
             heights[order[order >= 0]] = np.flatnonzero(order >= 0) / len(order)
             orders.append(np.argsort(heights, kind="stable"))
         return np.stack(orders)

@@ -57,7 +57,7 @@ def assign_ids(new: Fitted, evidence: IdEvidence | None, memory: IdMemory | None
     if not evidence and not memory:
         return new
     kinds: tuple[Of, ...] = ("leaf", "group")
-    next_ids = {of: evidence.earlier.next_id(of) for of in (*kinds, "family")} if evidence else {}
+    next_ids: dict[str, int] = {of: evidence.earlier.next_id(of) for of in (*kinds, "family")} if evidence else {}
     numbered = new
     changes: list[SegmentChange] = []
     for of in kinds:

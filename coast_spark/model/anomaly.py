@@ -20,11 +20,13 @@ from ..data.block import Block, joined
 from ..runtime.arrays import Array
 
 # Heuristics, with no record of tuning.
-# Observations of a length, below which longer rankings are cut short to stand in. With n of them no p-value is below
-# 1 / (n + 1), so this is about the fewest that can flag at 1%.
-_ENOUGH = 100
-_PRIOR = 5  # observations' worth of pull from a segment's variance to the pooled one: steadier, and more biased
-_LONG_ENOUGH_TO_BE_GROSS = 5  # items. Shorter real ballots have long tails by nature, and trimming would flag them
+# Observations of a length, below which longer rankings are cut short and used too. With n of them no p-value is
+# below 1 / (n + 1), so this is about the fewest that can flag at 1%.
+_MIN_OBSERVATIONS = 100
+_PRIOR_OBSERVATIONS = 5  # of pull from a segment's variance to the pooled one: steadier, and more biased
+# Items in a ranking, for gross outliers to be trimmed. Shorter real ballots have long tails by nature, and trimming
+# would flag them.
+_MIN_LENGTH_TO_TRIM = 5
 _KNOTS = 120  # of a band's curve of p-values. More would follow it closer, in a larger model file
 
 
@@ -49,9 +51,8 @@ class Band:
     def deviates(self, z: Array) -> Array:
         at_knots = self._deviates_at_knots
         slope = min(1.0, max(at_knots[-1], 1.0) / max(self.knots[-1], 1.0))
-        return np.interp(z, self.knots, at_knots) + slope * (
-            z - np.minimum(np.maximum(z, self.knots[0]), self.knots[-1])
-        )
+        past_the_knots = z - np.minimum(np.maximum(z, self.knots[0]), self.knots[-1])
+        return np.interp(z, self.knots, at_knots) + slope * past_the_knots
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +81,19 @@ class Nearest(NamedTuple):
 
     @classmethod
     def of(cls, residuals: Array) -> Nearest:
-        """From [reference, ranking]."""
+        """Pick the least of residuals given as [reference, ranking]."""
         return cls(residuals.argmin(axis=0), residuals.min(axis=0))
 
 
 def score_anomalies(bands: list[Band], block: Block, fits: Nearest) -> AnomalyScores:
-    scores, p_values = np.zeros(len(block)), np.ones(len(block))
+    scores = np.zeros(len(block))
+    p_values = np.ones(len(block))
     nearest, least = fits
     band_of = np.array([band.shortest for band in bands[1:]], int).searchsorted(_lengths(block), side="right")
-    is_speaking = block.stated > 0
-    for index, (band, count) in enumerate(zip(bands, np.bincount(band_of[is_speaking]).tolist())):
+    states_a_pair = block.stated > 0
+    for index, (band, count) in enumerate(zip(bands, np.bincount(band_of[states_a_pair]).tolist())):
         if count:
-            (rows,) = ((band_of == index) & is_speaking).nonzero()
+            (rows,) = ((band_of == index) & states_a_pair).nonzero()
             z = (least[rows] - band.centres[nearest[rows]]) / band.scales[nearest[rows]]
             scores[rows], p_values[rows] = band.deviates(z), band.p_values(z)
     return AnomalyScores(scores, p_values, nearest)
@@ -108,8 +110,8 @@ def _quantiles(values: Array, weights: Array, levels: list[float]) -> Array:
 
 
 def _ordinary(values: Array, weights: Array, shortest: int) -> Array:
-    """All but gross outliers, which would otherwise hide one another: for a normal law, within 6.4 deviations."""
-    if shortest < _LONG_ENOUGH_TO_BE_GROSS:
+    """A mask of all but gross outliers, which would hide one another: for a normal law, within 6.4 deviations."""
+    if shortest < _MIN_LENGTH_TO_TRIM:
         return np.ones(len(values), bool)
     middle, high = _quantiles(values, weights, [0.5, 0.9])
     return values <= (middle + 5 * (high - middle) if high > middle + 1e-9 else np.inf)
@@ -130,11 +132,14 @@ def _centres_and_scales(
     A variance v from k observations is pulled to the pooled one, u: (k v + 5 u) / (k + 5). With fewer than 5, the
     mean is that of all the segments.
     """
-    mass, seen = np.bincount(nearest, weights, n_segments), np.bincount(nearest, observations, n_segments)
+    mass = np.bincount(nearest, weights, n_segments)
+    seen = np.bincount(nearest, observations, n_segments)
     means = np.bincount(nearest, weights * residuals, n_segments) / np.maximum(mass, 1e-300)
-    centres = np.where(seen >= _PRIOR, means, np.average(residuals, weights=weights))
+    centres = np.where(seen >= _PRIOR_OBSERVATIONS, means, np.average(residuals, weights=weights))
     squares = np.bincount(nearest, weights * (residuals - centres[nearest]) ** 2, n_segments)
-    variances = (seen * squares / np.maximum(mass, 1e-300) + _PRIOR * squares.sum() / mass.sum()) / (seen + _PRIOR)
+    own = seen * squares / np.maximum(mass, 1e-300)
+    pooled = _PRIOR_OBSERVATIONS * squares.sum() / mass.sum()
+    variances = (own + pooled) / (seen + _PRIOR_OBSERVATIONS)
     return centres, np.sqrt(variances)
 
 
@@ -143,16 +148,19 @@ def _knots_and_tails(scores: Array, weights: Array, observations: float) -> tupl
     distinct, which = np.unique(scores, return_inverse=True)
     share_above = 1 - np.cumsum(np.bincount(which, weights)) / weights.sum()
     tails = (share_above.clip(min=0) * observations + 1) / (observations + 1)
-    body, far_tail = np.linspace(1, 0.2, _KNOTS // 3), np.geomspace(0.2, 1 / (observations + 1), _KNOTS * 2 // 3)
+    body = np.linspace(1, 0.2, _KNOTS // 3)
+    far_tail = np.geomspace(0.2, 1 / (observations + 1), _KNOTS * 2 // 3)
     chosen = np.unique(np.minimum(np.searchsorted(-tails, -np.concatenate([body, far_tail])), len(tails) - 1))
     return distinct[chosen], np.concatenate([[1.0], tails[chosen]])
 
 
 def _band(shortest: int, block: Block, residuals: Array, observations: Array, measure: ResidualMeasure) -> Band:
-    """From the residuals as [segment, ranking]."""
-    nearest, least, weights = residuals.argmin(axis=0), residuals.min(axis=0), block.row_weights
-    belongs, kept = np.ones(len(block), bool), np.zeros(len(block), bool)
-    if shortest >= _LONG_ENOUGH_TO_BE_GROSS and measure.is_small.any():
+    """Calibrate one band of lengths, from the residuals as [segment, ranking]."""
+    nearest, least = Nearest.of(residuals)
+    weights = block.row_weights
+    belongs = np.ones(len(block), bool)
+    kept = np.zeros(len(block), bool)
+    if shortest >= _MIN_LENGTH_TO_TRIM and measure.is_small.any():
         belongs = ~(measure.is_small[nearest] & strays(least, weights, measure.at_random))
     for segment in np.unique(nearest[belongs]):
         rows = np.flatnonzero(belongs & (nearest == segment))
@@ -173,23 +181,25 @@ def _band_edges(n_items: int) -> list[int]:
 
 
 def calibrate(sample: Block, people: Array, measure: ResidualMeasure, borrowed: int) -> list[Band]:
-    """From a sample of the training rankings, each of which stands for so many `people`.
+    """Calibrate every band, from a sample of the training rankings, each of which stands for so many `people`.
 
     A length with too few rankings has up to `borrowed` longer ones, cut short.
     """
-    lengths, edges = _lengths(sample), _band_edges(sample.n_items)
-    blocks, sources = dict[int, Block](), list[Array]()
+    lengths = _lengths(sample)
+    edges = _band_edges(sample.n_items)
+    blocks: dict[int, Block] = {}
+    sources: list[Array] = []
     for shortest, beyond in zip(edges, [*edges[1:], sample.n_items + 1]):
         rows = np.flatnonzero((lengths >= shortest) & (lengths < beyond))
         block = sample.take(rows)
-        if people[rows].sum() < _ENOUGH:
-            longer = np.flatnonzero(lengths >= beyond)[: max(_ENOUGH, borrowed)]
+        if people[rows].sum() < _MIN_OBSERVATIONS:
+            longer = np.flatnonzero(lengths >= beyond)[: max(_MIN_OBSERVATIONS, borrowed)]
             cut = sample.take(longer).top((shortest + beyond - 1) // 2)
             block = joined([block, cut]) if len(rows) else cut  # a join may change the form, which is costly
             rows = np.concatenate([rows, longer])
-        if (speaking := block.stated > 0).any():
-            blocks[shortest] = block.take(speaking)
-            sources.append(rows[speaking])
+        if (states_a_pair := block.stated > 0).any():
+            blocks[shortest] = block.take(states_a_pair)
+            sources.append(rows[states_a_pair])
     if not blocks:
         return []
     residuals = measure.held_out(joined(list(blocks.values())), np.concatenate(sources))

@@ -34,13 +34,14 @@ from .prediction import BANDS, Predictor
 from .residuals import Calibration, sizeable
 from .schema import check_document, check_model
 
-FORMAT, VERSION = "coast-model", 3
-_PLAIN = ("seed", "split", "engine", "unit", "fingerprint", "mean_length")
-_BAND_ARRAYS = ("centres", "scales", "knots", "tails")
-_LISTINGS = ("ranked", "first", "double_places")
-_IN_HALVES = np.array([[1], [1], [2]])  # tied items share places, whose doubles are whole
-_READABLE = 400  # numbers: an array of no more is kept as a list
-_TYPES = ("<u1", "<u2", "<u4", "<u8", "<f4", "<f8")
+FORMAT = "coast-model"  # marks a document as a model
+VERSION = 3  # that is written. Every earlier one is still read
+_PLAIN_FIELDS = ("seed", "split", "engine", "unit", "fingerprint", "mean_length")  # of `Fitted`, stored as they are
+_BAND_ARRAYS = ("centres", "scales", "knots", "tails")  # the fields of a `Band` that are arrays
+_LISTINGS = ("ranked", "first", "double_places")  # the keys of the rows of `ItemCounts.sums`
+_LISTING_FACTORS = np.array([[1], [1], [2]])  # for those rows: tied items share places, whose doubles are whole
+_MAX_LIST_SIZE = 400  # numbers: an array of no more is kept as a readable list
+_PACKED_TYPES = ("<u1", "<u2", "<u4", "<u8", "<f4", "<f8")  # that a compressed array may have
 JsonObject = dict[str, Any]
 
 
@@ -59,11 +60,10 @@ def _narrowest(values: Array) -> Array:
 
 
 def pack(values: Array) -> Any:
-    """Compressed, the first bytes of all the numbers come first, then their second bytes, and so on."""
-    if values.size <= _READABLE:
-        return (
-            values.astype(np.int64) if _whole(values) and np.abs(values).max(initial=0) < 2**53 else values
-        ).tolist()
+    """An array as JSON. If compressed, it has the first bytes of all the numbers, then the second bytes, and so on."""
+    if values.size <= _MAX_LIST_SIZE:
+        fits_integers = _whole(values) and np.abs(values).max(initial=0) < 2**53
+        return (values.astype(np.int64) if fits_integers else values).tolist()
     flat = values.ravel()
     present = flat != 0
     narrow = _narrowest(flat[present]) if present.any() else np.zeros(0, np.uint8)
@@ -75,11 +75,14 @@ def pack(values: Array) -> Any:
 
 
 def unpack(stored: Any, shape: tuple[int, ...]) -> Array:
+    """The array that `pack` stored. Raises ValueError if it does not have this shape."""
     if isinstance(stored, dict):
-        if stored["type"] not in _TYPES:
+        if stored["type"] not in _PACKED_TYPES:
             raise ValueError(f"there is no type {stored['type']!r}")
-        kind, size = np.dtype(stored["type"]), math.prod(shape)
-        mask_bytes, inflater = -(-size // 8), zlib.decompressobj()
+        kind = np.dtype(stored["type"])
+        size = math.prod(shape)
+        mask_bytes = -(-size // 8)
+        inflater = zlib.decompressobj()
         content = inflater.decompress(base64.b64decode(stored["zlib"]), mask_bytes + size * kind.itemsize + 1)
         raw = np.frombuffer(content, np.uint8)
         present = np.unpackbits(raw[:mask_bytes], count=size).astype(bool)
@@ -96,14 +99,17 @@ def unpack(stored: Any, shape: tuple[int, ...]) -> Array:
 
 
 def pack_counts(before: Array) -> Any:
-    """On short lists an item is before nearly all others equally often, so only the shortfalls are kept."""
-    if before.size <= _READABLE:
+    """Pair counts as JSON.
+
+    On short lists an item is before nearly all others equally often, so only the shortfalls are kept.
+    """
+    if before.size <= _MAX_LIST_SIZE:
         return pack(before)
     most = before.max(axis=1)
     if np.count_nonzero(before != most[:, None]) < np.count_nonzero(before):
         shortfalls = most[:, None] - before
         np.fill_diagonal(shortfalls, 0)
-        # A fraction may not survive the subtraction; it then stands as itself, negated.
+        # A fraction may not survive the subtraction; it is then stored as itself, negated.
         inexact = most[:, None] - shortfalls != before
         np.fill_diagonal(inexact, False)
         shortfalls[inexact] = -before[inexact]
@@ -114,7 +120,8 @@ def pack_counts(before: Array) -> Any:
 def unpack_counts(stored: Any, n_items: int) -> Array:
     if not isinstance(stored, dict) or "most" not in stored:
         return unpack(stored, (n_items, n_items))
-    most, shortfalls = unpack(stored["most"], (n_items,)), unpack(stored["shortfalls"], (n_items, n_items))
+    most = unpack(stored["most"], (n_items,))
+    shortfalls = unpack(stored["shortfalls"], (n_items, n_items))
     before = np.where(shortfalls < 0, -shortfalls, most[:, None] - shortfalls)
     np.fill_diagonal(before, 0)
     return before
@@ -130,7 +137,7 @@ def _segment_record(median: Median | None, item_counts: ItemCounts | None) -> Js
         record["listings"] = {
             "count": len(item_counts.items),
             "skipped": _skips(item_counts.items),
-            **{name: pack(sums) for name, sums in zip(_LISTINGS, item_counts.sums * _IN_HALVES)},
+            **{name: pack(sums) for name, sums in zip(_LISTINGS, item_counts.sums * _LISTING_FACTORS)},
         }
     return record
 
@@ -141,7 +148,7 @@ def _attribute_record(attribute: ItemAttribute) -> JsonObject:
 
 
 def _question_record(question: Question | None) -> Any:
-    """Two items; or an attribute and its condition, with categories by name."""
+    """A question as JSON: two items; or an attribute and its condition, with categories by name."""
     if question is None or not isinstance(condition := question[1], Condition):
         return question
     record = {"attribute": question[0], "below": condition.below, "among": condition.names}
@@ -149,7 +156,8 @@ def _question_record(question: Question | None) -> Any:
 
 
 def _node_record(fitted: Fitted, cell: Cell) -> JsonObject:
-    counts, below = fitted.grown.counts[cell], [fitted.grown.counts[child] for child in fitted.grown.children(cell)]
+    counts = fitted.grown.counts[cell]
+    below = [fitted.grown.counts[child] for child in fitted.grown.children(cell)]
     is_their_sum = bool(below) and np.array_equal(below[0].before + below[1].before, counts.before)
     return {
         "question": _question_record(fitted.grown.questions.get(cell)),
@@ -162,7 +170,7 @@ def _node_record(fitted: Fitted, cell: Cell) -> JsonObject:
 
 
 def _skips(items: Array) -> Any:
-    """Ascending items, as how many are left out before each."""
+    """Pack ascending items as how many are left out before each."""
     return pack(np.diff(items.astype(float), prepend=-1) - 1)
 
 
@@ -174,7 +182,8 @@ def _taste_record(taste: Taste) -> JsonObject:
 def _tastes_record(mixture: PlackettLuceMixture | None) -> JsonObject | None:
     if mixture is None:
         return None
-    rarities, tastes = pack(mixture.rarities.astype(float)), list(map(_taste_record, mixture.tastes))
+    rarities = pack(mixture.rarities.astype(float))
+    tastes = list(map(_taste_record, mixture.tastes))
     return {"shares": mixture.shares.tolist(), "strength": mixture.strength, "rarities": rarities, "each": tastes}
 
 
@@ -239,7 +248,7 @@ def dumps(fitted: Fitted) -> str:
         "covered": fitted.covered.tolist() if fitted.wide else None,
         "reading": _spec_record(fitted.spec),
         "options": options | ({"median": CUSTOM} if callable(fitted.options.median) else {}),
-        **{name: getattr(fitted, name) for name in _PLAIN},
+        **{name: getattr(fitted, name) for name in _PLAIN_FIELDS},
         "size_reason": fitted.size_reason and fitted.size_reason.text,
         "account": fitted.account.record(),
         "nodes": [_node_record(fitted, cell) for cell in fitted.grown.cells],
@@ -260,7 +269,7 @@ def dumps(fitted: Fitted) -> str:
 
 
 def _from_version_1(document: JsonObject) -> JsonObject:
-    """Its tree and groups covered every item, and it had no labels, tastes or listings."""
+    """Migrate a document of version 1, whose tree and groups covered every item, with no labels, tastes or listings."""
     if groups := document["groups"]:
         members = [member | {"covered": None} for member in groups["members"]]
         groups = groups | {"members": members, "tastes": None}
@@ -303,7 +312,7 @@ def _whole_numbers(stored: Any, count: int, below: int) -> Array:
 
 
 def _listed_items(listings: JsonObject, n_items: int) -> Array:
-    """Before version 3 there were sums for every item."""
+    """The items that a record has numbers for. Before version 3 that was every item."""
     if "skipped" not in listings:
         return np.arange(n_items)
     items = np.cumsum(_whole_numbers(listings["skipped"], min(listings["count"], n_items), n_items) + 1) - 1
@@ -318,8 +327,9 @@ def _item_counts(records: list[JsonObject], n_items: int) -> list[ItemCounts] | 
     item_counts = []
     for record in records:
         items = _listed_items(record["listings"], n_items).astype(np.int32)
-        sums = np.stack([unpack(record["listings"][name], items.shape) for name in _LISTINGS]) / _IN_HALVES
-        weights, is_ranked = (float(record["weight"]), float(record["squared_weight"])), sums[0] > 0
+        sums = np.stack([unpack(record["listings"][name], items.shape) for name in _LISTINGS]) / _LISTING_FACTORS
+        weights = float(record["weight"]), float(record["squared_weight"])
+        is_ranked = sums[0] > 0
         item_counts.append(ItemCounts(n_items, *weights, items[is_ranked], sums.compress(is_ranked, axis=1)))
     return item_counts
 
@@ -380,20 +390,26 @@ def _question(stored: Any, n_covered: int, spec: InputSpec) -> Question:
         if not {first, second} <= set(range(n_covered)):
             raise ValueError("a question is about an item that is not there")
         return first, second
-    attribute, below, names = spec.attributes[stored["attribute"]], stored["below"], tuple(stored["among"])
-    if below is not None if attribute.is_category else names:
+    attribute = spec.attributes[stored["attribute"]]
+    below = stored["below"]
+    names = tuple(stored["among"])
+    is_unsuitable = (below is not None) if attribute.is_category else bool(names)
+    if is_unsuitable:
         raise ValueError("a question does not suit its attribute")
-    codes, below = tuple(map(attribute.code, names)), None if below is None else float(below)
+    codes = tuple(map(attribute.code, names))
+    below = None if below is None else float(below)
     condition = Condition(below, codes, names, stored["if_missing"], stored["saw_missing"])
     condition_text(attribute, condition, True)  # fails for a day that no calendar has
     return stored["attribute"], condition
 
 
 def _nodes_by_cell(nodes: list[JsonObject], n_covered: int, spec: InputSpec) -> dict[Cell, JsonObject]:
-    by_cell, waiting = dict[Cell, JsonObject](), list[Cell]([()])
+    by_cell: dict[Cell, JsonObject] = {}
+    waiting: list[Cell] = [()]
     for node in nodes:
         question = None if node["question"] is None else _question(node["question"], n_covered, spec)
-        by_cell[cell := waiting.pop()] = node | {"question": question}
+        cell = waiting.pop()
+        by_cell[cell] = node | {"question": question}
         if question:
             waiting.extend(reversed(children(cell, question)))
     if waiting:
@@ -472,7 +488,7 @@ def _restored(document: JsonObject) -> Fitted:
         doubtful=tuple(cell for cell, node in nodes.items() if node.get("may_be_chance") and node["question"]),
         ids={cell: int(node["leaf"]) for cell, node in leaves.items()},
         medians={cell: _median(node, grown.counts[cell]) for cell, node in leaves.items()},
-        calibration=_calibration(document["anomaly"], grown, groups and groups.tastes or one_taste),
+        calibration=_calibration(document["anomaly"], grown, groups.tastes if groups and groups.tastes else one_taste),
         groups=groups,
         item_counts=dict(zip(leaves, item_counts)) if item_counts else None,
         one_taste=one_taste,
@@ -487,7 +503,7 @@ def _restored(document: JsonObject) -> Fitted:
         item_table=_item_table(document, catalogue),
         size_reason=_reason(document["size_reason"]),
         account=RowAccount.from_record(document["account"]),
-        **{name: document[name] for name in _PLAIN},
+        **{name: document[name] for name in _PLAIN_FIELDS},
     )
 
 
@@ -502,7 +518,9 @@ def outline(text: str) -> Outline:
     try:
         document = json.loads(text)
         groups = document["groups"]
-        method: GroupMethod | None = None if not groups else "mixture" if groups.get("tastes") else "nearest"
+        method: GroupMethod | None = None
+        if groups:
+            method = "mixture" if groups.get("tastes") else "nearest"
         has_families = bool(groups) and "family" in groups["members"][0]
         return Outline(method, max(1, int(document["account"]["rows"])), has_families)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError):
@@ -519,6 +537,7 @@ def given_names(text: str | None) -> dict[str, dict[int, str]]:
 
 
 def loads(text: str, name: str) -> Fitted:
+    """Open a model from its text. `name` is what an error calls it."""
     try:
         document = json.loads(text)
     except (ValueError, RecursionError):
@@ -536,8 +555,11 @@ def loads(text: str, name: str) -> Fitted:
     try:
         if version not in range(1, VERSION + 1):
             raise ValueError(f"there is no version {version!r}")
-        check_document(document := _from_version_1(document) if version == 1 else document)
-        check_model(fitted := _restored(document))
+        if version == 1:
+            document = _from_version_1(document)
+        check_document(document)
+        fitted = _restored(document)
+        check_model(fitted)
         return fitted
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, zlib.error) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")

@@ -36,7 +36,7 @@ from .residuals import Calibration
 # Of those who list an item, for a question about it to be worded as whether they list it. A heuristic: lower gives
 # more questions the plain wording, and fits it less well.
 _NEARLY_ALL = 0.95
-_NAMED = 8  # categories that a condition spells out
+_MAX_NAMED_CATEGORIES = 8  # categories that a condition spells out
 CUSTOM = "custom"
 """What a saved model records in place of a user's median function."""
 
@@ -54,6 +54,8 @@ class StabilityEstimate:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """A fitted model. `Model` wraps one, and `file.py` saves it."""
+
     catalogue: Items
     covered: Array  # the positions in the catalogue of the items that the tree covers
     spec: InputSpec
@@ -83,7 +85,7 @@ class Fitted:
     # After an update: the items that each segment's automatic name had before it.
     named_after: dict[str, dict[int, list[Name]]] = field(default_factory=dict)
     changes: list[SegmentChange] | None = None  # from the model that it is an update of
-    next_ids: dict[str, int] = field(default_factory=dict)  # by kind of segment: above those of its forebears
+    next_ids: dict[str, int] = field(default_factory=dict)  # by kind of segment: above the ids of all earlier models
     _solved: dict[Cell, Median] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -91,7 +93,7 @@ class Fitted:
 
     @cached_property
     def items(self) -> Items:
-        """Those that the tree covers."""
+        """The items that the tree covers."""
         return self.catalogue.only(self.covered)
 
     @property
@@ -162,7 +164,7 @@ class Fitted:
         return "family" if of == "group" and self.families else of
 
     def ids_of(self, of: str) -> list[int]:
-        """In the order of the segments; none if the model has no such segments."""
+        """The ids of the leaves, groups or families, in their order; none if the model has no such segments."""
         if of == "leaf":
             return [self.ids[leaf] for leaf in self.tree.leaves]
         if of == "group" and self.groups:
@@ -174,7 +176,7 @@ class Fitted:
         return max(self.next_ids.get(of, 0), 1 + max(self.ids_of(of), default=-1))
 
     def for_scoring(self) -> Fitted:
-        """Without what only describes the segments, which is most of a large model, to send to a task."""
+        """The model to send to a task: without what only describes the segments, which is most of a large one."""
         groups = self.groups and (
             self.groups.router() if self.groups.tastes else replace(self.groups, item_counts=None)
         )
@@ -187,7 +189,7 @@ class Fitted:
         return replace(self, item_table=replace(self.item_table, attributes=attributes))
 
     def without_attributes(self) -> Fitted:
-        """For work that needs no leaf, and so no column but the rankings'."""
+        """The model for work that needs no leaf, and so reads no column but the rankings'."""
         others = (*self.spec.others, *self.spec.attribute_names)
         return replace(self, spec=replace(self.spec, attributes=(), others=others))
 
@@ -206,7 +208,7 @@ class Fitted:
         return [self.label(name) for name in self.items.named(positions)]
 
     def item_counts_of(self, cell: Cell) -> ItemCounts | None:
-        """Of a leaf, or of a cell above the leaves."""
+        """The item counts of a leaf, or of a cell above the leaves."""
         parts = [item_counts for leaf, item_counts in (self.item_counts or {}).items() if leaf[: len(cell)] == cell]
         return ItemCounts.total(parts) if parts else None
 
@@ -214,7 +216,8 @@ class Fitted:
         """The median of any cell that was grown, solved from its counts when first needed."""
         if cell not in self.medians and cell not in self._solved:
             method = "exact" if self.options.median == CUSTOM else self.options.median
-            counts, seconds = self.grown.counts[cell], self.options.median_time_limit
+            counts = self.grown.counts[cell]
+            seconds = self.options.median_time_limit
             self._solved[cell] = solvers.solve(counts, method, seconds, self.seed)
         return self.medians.get(cell) or self._solved[cell]
 
@@ -233,6 +236,7 @@ class Fitted:
         raise CoastError(f"The model has no leaf {leaf_id!r}. Its leaves are {sorted(self.ids.values())}.")
 
     def cut_to(self, tree: Tree) -> Fitted:
+        """The model with a subtree of the grown tree in place of its own, whose leaves are numbered afresh."""
         ids = {leaf: number for number, leaf in enumerate(tree.leaves)}
         medians = {leaf: self.median(leaf) for leaf in ids}
         item_counts = {leaf: summed for leaf in ids if (summed := self.item_counts_of(leaf))}
@@ -287,12 +291,13 @@ class Fitted:
         """The share of a no branch that does not order its question's pair; 0 if the question is about presence."""
         if not cell or cell[-1].answer or self.by_attributes or cell[:-1] in self._presences:
             return 0.0
-        (first, second, _), counts = cell[-1], self.grown.counts[cell]
+        first, second, _ = cell[-1]
+        counts = self.grown.counts[cell]
         share = 1 - counts.before[second, first] / counts.weight
         return float(share) if share > 1e-9 else 0.0
 
     def _presence(self, cell: Cell, a: str, b: str) -> str:
-        """Where a few list b above a, the words say so, and stay exactly true."""
+        """The words for having `a` on the list. Where a few list `b` above it, they say so, and stay exactly true."""
         return f"{a} on the list" + ("" if self._presences[cell] >= 1 - 1e-8 else f" (above {b})")
 
     def question(self, cell: Cell, shorten: Callable[[str], str] = str) -> str:
@@ -313,8 +318,12 @@ class Fitted:
                 words.append(("has " if answer else "does not have ") + self._presence(cell[:depth], a, b))
                 continue
             counts = self.grown.counts[cell[: depth + 1]]
-            reversed_ = counts.before[second, first] >= counts.weight * (1 - 1e-9)
-            words.append(f"{a} before {b}" if answer else f"{b} before {a}" if reversed_ else f"{a} not before {b}")
+            if answer:
+                words.append(f"{a} before {b}")
+            elif counts.before[second, first] >= counts.weight * (1 - 1e-9):
+                words.append(f"{b} before {a}")
+            else:
+                words.append(f"{a} not before {b}")
         return words
 
     def warning_of_chance(self) -> str | None:
@@ -343,7 +352,7 @@ Fitted.__init__ = _init_with_item_parts  # type: ignore[method-assign, assignmen
 
 
 def with_names(fitted: Fitted, of: str, names: Mapping[Any, str | None]) -> Fitted:
-    """With a user's names for some segments. An empty name takes back an earlier one."""
+    """The model with a user's names for some segments. An empty name takes back an earlier one."""
     if not isinstance(names, Mapping):
         raise CoastError(f"names must be a mapping from id to name, not {type(names).__name__}.")
     ids = {str(key): key for key in fitted.ids_of(of)}
@@ -368,23 +377,27 @@ def threshold_text(attribute: Attribute, below: float) -> str:
 
 def _of_known_values(name: str, attribute: Attribute, condition: Condition, answer: bool, names: list[str]) -> str:
     if condition.below is not None:
-        signs = ("<", ">=") if attribute.kind == "number" else ("before", "from")
-        return f"{name} {signs[not answer]} {threshold_text(attribute, condition.below)}"
+        if_yes, if_no = ("<", ">=") if attribute.kind == "number" else ("before", "from")
+        return f"{name} {if_yes if answer else if_no} {threshold_text(attribute, condition.below)}"
     if len(names) == 1:
         return f"{name} {'is' if answer else 'is not'} {names[0]}"
-    more = f" and {len(condition.names) - _NAMED} more" if len(condition.names) > _NAMED else ""
+    n_unnamed = len(condition.names) - _MAX_NAMED_CATEGORIES
+    more = f" and {n_unnamed} more" if n_unnamed > 0 else ""
     return f"{name} {'in' if answer else 'not in'} {{{', '.join(names)}{more}}}"
 
 
 def condition_text(
     attribute: Attribute, condition: Condition, answer: bool, shorten: Callable[[str], str] = str
 ) -> str:
-    """Such as 'age < 40', 'country not in {B, E}' or 'joined from 2024-01-01 or is missing'."""
+    """A condition in words, such as 'age < 40', 'country not in {B, E}' or 'joined from 2024-01-01 or is missing'."""
     name = shorten(attribute.name)
     if condition.below is None and not condition.among:
         return f"{name} is {'missing' if answer else 'known'}"
-    text = _of_known_values(name, attribute, condition, answer, list(map(shorten, condition.names[:_NAMED])))
-    return text + " or is missing" * (condition.saw_missing and condition.if_missing == answer)
+    text = _of_known_values(
+        name, attribute, condition, answer, list(map(shorten, condition.names[:_MAX_NAMED_CATEGORIES]))
+    )
+    takes_missing = condition.saw_missing and condition.if_missing == answer
+    return f"{text} or is missing" if takes_missing else text
 
 
 class _Answer(NamedTuple):
@@ -393,7 +406,7 @@ class _Answer(NamedTuple):
 
 
 def _makes_needless(later: Condition, answer: bool, earlier: Condition, earlier_answer: bool) -> bool:
-    """Of two answers about one attribute: 'age < 30' after 'age < 40', or 'country is B' after any."""
+    """Whether a later answer about an attribute implies an earlier one, as 'age < 30' does 'age < 40'."""
     if later.below is None:
         return answer
     return earlier.below is not None and answer == earlier_answer
@@ -405,7 +418,7 @@ class _Clause(NamedTuple):
 
 
 def _about_one(attribute: Attribute, steps: list[_Answer]) -> _Clause:
-    """Without the answers that a later one implies: one or two bounds, or one set of categories."""
+    """The answers about one attribute that no later one implies: one or two bounds, or one set of categories."""
     kept = [
         step
         for index, step in enumerate(steps)
@@ -424,7 +437,9 @@ def _about_one(attribute: Attribute, steps: list[_Answer]) -> _Clause:
     else:
         with_missing = False  # the question was itself about that
     text = " and ".join(condition_text(attribute, *step) for step in kept)
-    return _Clause(text + f", or {attribute.name} is missing" * with_missing, with_missing)
+    if with_missing:
+        text += f", or {attribute.name} is missing"
+    return _Clause(text, with_missing)
 
 
 def rule_texts(attributes: Sequence[Attribute], cell: Cell) -> list[str]:

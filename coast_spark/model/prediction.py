@@ -3,7 +3,7 @@
 The segments give a first answer: their own probabilities, mixed by how likely each is to be that person's. It is too
 sure, and blind to what varies within a segment. So two things are learnt at fit time, from the sample cut short:
 
-- *leanings*, a ridge regression from the stated items to how high each other item comes;
+- *item scores*, a ridge regression from the stated items to how high each other item comes;
 - for each number of stated items, a logistic regression of the hidden pairs on both answers.
 """
 
@@ -25,22 +25,27 @@ from ..tree.tree import Tree
 
 # Heuristics with no record of tuning, both in observations. Higher is steadier on few rankings, and more biased.
 _PRIOR_OBSERVATIONS = 4.0  # of pull towards everyone's probabilities, for pairs that a leaf seldom decides
-_RIDGE = 30.0
+_RIDGE = 30.0  # the penalty on the slopes of the item scores
+
 # Bounds on cost.
-_LEANING_ITEMS = 64  # the most for which leanings are learnt, since each item solves a system of twice as many
-_LEARNING_CELLS, _JUDGED_ROWS, _JUDGED_CELLS, _PAIRS = 2**18, 16_384, 2**22, 2**17
-_PAIR_CELLS = 2**20  # pairs times tastes
-BANDS = (1, 2, 3, 5, 9)  # the fewest stated items of each
+_MAX_SCORED_ITEMS = 64  # for item scores to be learnt, since each item solves a system of twice as many
+_LEARNING_CELLS = 2**18  # lists times items, that item scores are learnt from
+_MAX_JUDGED_ROWS = 16_384  # lists that the logistic regressions are fitted on
+_MAX_JUDGED_CELLS = 2**22  # those lists, times the work of finding one's responsibilities
+_MAX_HIDDEN_PAIRS = 2**17  # that are sampled from those lists
+_MAX_PAIR_CELLS = 2**20  # those pairs times tastes
+
+BANDS = (1, 2, 3, 5, 9)  # the fewest stated items of each band of lengths, which has a logistic regression of its own
 
 
 class PairModel(Protocol):
     """The segments as a mixture, in which each has its own probabilities of pairs."""
 
     def responsibilities(self, lists: Ragged) -> Array:
-        """[ranking, segment]: the posterior of each segment, given the stated items."""
+        """The posterior of each segment given the stated items, as [ranking, segment]."""
 
     def before(self, first: Array, second: Array) -> Array:
-        """[pair, segment]: the probability of `first` before `second`."""
+        """The probability of `first` before `second`, as [pair, segment]."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +56,8 @@ class CellPairModel:
 
     @cached_property
     def ahead(self) -> Array:
-        prior, overall = (
-            _PRIOR_OBSERVATIONS * self.unit,
-            (self.root.before + self.unit / 2) / (self.root.decided + self.unit),
-        )
+        prior = _PRIOR_OBSERVATIONS * self.unit
+        overall = (self.root.before + self.unit / 2) / (self.root.decided + self.unit)
         return np.stack([(cell.before + prior * overall) / (cell.decided + prior) for cell in self.cells])
 
     @cached_property
@@ -87,7 +90,7 @@ class MixturePairModel:
 
 
 def pair_model(tastes: PlackettLuceMixture | None, groups: Groups | None, tree: Tree, unit: float) -> PairModel:
-    """Of the tastes if there are any, since they see the whole catalogue; else of the groups, or else of the leaves."""
+    """The pair model of any tastes, since they see the whole catalogue; else of the groups, or else of the leaves."""
     if tastes:
         return MixturePairModel(tastes)
     return CellPairModel(groups.counts if groups else [tree.counts[leaf] for leaf in tree.leaves], tree.root, unit)
@@ -109,7 +112,9 @@ def _stated_features(lists: Ragged) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    blends: Array  # [band]: the factors of the segments' log-odds, and of a difference in leanings
+    """What a fit learnt, to correct the segments' own probabilities of pairs."""
+
+    blends: Array  # [band]: the factors of the segments' log-odds, and of a difference in item scores
     slopes: Array | None = None  # [feature, item]
 
     @classmethod
@@ -121,7 +126,7 @@ class Predictor:
         return self.blends[_bands(lists.lengths)]
 
     def leanings(self, lists: Ragged) -> Array | None:
-        """[ranking, item]."""
+        """The item scores, as [ranking, item]: how high each item is expected to come. None if none were learnt."""
         return None if self.slopes is None else _stated_features(lists) @ self.slopes
 
 
@@ -130,7 +135,7 @@ def _bands(lengths: Array) -> Array:
 
 
 def _cut_short(lists: Ragged, rng: np.random.Generator) -> Ragged:
-    """Each list to a random top, more often a short one."""
+    """Cut each list to a random top, more often a short one."""
     longest = np.clip(lists.lengths - 1, 1, 2 * BANDS[-1])
     cuts = np.floor((longest + 1.0) ** rng.random(len(lists)))
     return lists.keeping(lists.places + lists.tier_sizes <= cuts[lists.rows])
@@ -138,7 +143,8 @@ def _cut_short(lists: Ragged, rng: np.random.Generator) -> Ragged:
 
 def _slopes(lists: Ragged, tops: Ragged) -> Array:
     """For each item, on the lists that do not state it: a regression of its mean sign against the other hidden ones."""
-    n, hidden = lists.n_items, ~tops.dense().ranked.T
+    n = lists.n_items
+    hidden = ~tops.dense().ranked.T
     ranks = lists.mean_ranks()
     if lists.unknown:
         hidden &= lists.dense().ranked.T
@@ -147,10 +153,12 @@ def _slopes(lists: Ragged, tops: Ragged) -> Array:
     heights /= np.maximum(n_hidden, 1)
     informative = (np.abs(heights * hidden).max(axis=1) > 1e-9) * lists.row_weights
     # With the root of its weight in each row, a Gram matrix is a symmetric product, which takes half the work.
-    features, roots = _stated_features(tops), np.sqrt(informative)[:, None]
+    features = _stated_features(tops)
+    roots = np.sqrt(informative)[:, None]
     features *= roots
     whole = features.T @ features + _RIDGE * np.diag(np.append(np.ones(2 * n), 1e-3))
-    targets, slopes = features.T @ (heights * hidden * roots), np.zeros((2 * n + 1, n))
+    targets = features.T @ (heights * hidden * roots)
+    slopes = np.zeros((2 * n + 1, n))
     for item in range(n):
         unused = features.compress(~hidden[:, item], axis=0)
         slopes[:, item] = np.linalg.solve(whole - unused.T @ unused, targets[:, item])
@@ -184,8 +192,9 @@ def _logistic_regression(features: Array, weights: Array, start: Array) -> Array
 
 
 def fit_predictor(people: Ragged, model: PairModel, seed: int) -> Predictor:
-    """From a sample with a row for each observation."""
-    rng, n = np.random.default_rng(seed), people.n_items
+    """Fit the item scores and the logistic regressions, on a sample with a row for each observation."""
+    rng = np.random.default_rng(seed)
+    n = people.n_items
     people = people.marked(None).take(rng.permutation(np.flatnonzero(people.lengths > 1)))
     if len(people) < 20:
         return Predictor.plain()
@@ -195,14 +204,14 @@ def fit_predictor(people: Ragged, model: PairModel, seed: int) -> Predictor:
     by_pairs = isinstance(model, CellPairModel)
     segments = len(model.tastes) if isinstance(model, MixturePairModel) else 1
     work = n * n if by_pairs else people.size / len(people) * segments
-    judged = people.take(slice(min(_JUDGED_ROWS, max(200, int(_JUDGED_CELLS / work)))))
+    judged = people.take(slice(min(_MAX_JUDGED_ROWS, max(200, int(_MAX_JUDGED_CELLS / work)))))
     tops = _cut_short(judged, rng)
-    rows, above, below = _hidden_pairs(judged, tops, min(_PAIRS, _PAIR_CELLS // segments), rng)
+    rows, above, below = _hidden_pairs(judged, tops, min(_MAX_HIDDEN_PAIRS, _MAX_PAIR_CELLS // segments), rng)
     features = np.zeros((2, len(rows)))
     features[0] = log_odds(np.einsum("ps,ps->p", model.responsibilities(tops)[rows], model.before(above, below)))
 
     slopes = None
-    if by_pairs and n <= _LEANING_ITEMS:
+    if by_pairs and n <= _MAX_SCORED_ITEMS:
         learners = people.take(slice(max(len(judged), _LEARNING_CELLS // n)))
         cut = _cut_short(learners, rng)
         halves = [_slopes(learners.take(slice(half, None, 2)), cut.take(slice(half, None, 2))) for half in (0, 1)]
@@ -213,9 +222,10 @@ def fit_predictor(people: Ragged, model: PairModel, seed: int) -> Predictor:
 
     # The pairs of one list are far from independent, so together they weigh as a few observations (a heuristic).
     weights = judged.row_weights[rows] * min(1.0, 4 * len(judged) / max(len(rows), 1))
-    overall, bands = _logistic_regression(features, weights, np.array([1.0, 0.0])), _bands(tops.lengths)[rows]
+    overall = _logistic_regression(features, weights, np.array([1.0, 0.0]))
+    bands = _bands(tops.lengths)[rows]
     by_band = [np.flatnonzero(bands == band) for band in range(len(BANDS))]
     blends = [_logistic_regression(features.take(pairs, axis=1), weights[pairs], overall) for pairs in by_band]
     # With many items the segments partly remember these very lists, so calibration may only move towards 0.5.
-    surest = np.inf if n <= _LEANING_ITEMS else 1.0
+    surest = np.inf if n <= _MAX_SCORED_ITEMS else 1.0
     return Predictor(np.round(np.clip(blends, [0.01, 0.0], [surest, np.inf]), 4), slopes)

@@ -5,7 +5,7 @@ that would order those pairs the other way. Against a taste it is the surprise o
 that of a choice at random. Tastes are used where a model has them, since they see the whole catalogue.
 
 Every sizeable leaf or taste is a reference. Another segment is one only if it is real (see `_references`), so that
-the members of a small group are not odd, and yet a handful of outliers cannot vouch for one another.
+the members of a small group are not odd, and yet a handful of outliers cannot make one another look ordinary.
 """
 
 from __future__ import annotations
@@ -31,14 +31,20 @@ from ..groups.mixture.plackett_luce import PlackettLuceMixture
 from ..groups.mixture.sums import TasteSums
 from ..runtime.arrays import Array, slices
 from ..tree.tree import Tree
-from .anomaly import Band, ResidualMeasure, calibrate, strays
+from .anomaly import Band, Nearest, ResidualMeasure, calibrate, strays
 
 # Bounds on cost. More rows would reach smaller p-values, and with more folds each fit would lack fewer lists.
-_BORROWED_ANSWERS = 2**21  # rankings times pairs
-_TASTE_ROWS, _TASTE_FOLDS, _TASTE_BORROWED = 8192, 16, 1000
-_ROWS_A_TASTE, _TASTE_CELLS = 128, 2**23  # more rows for many tastes, up to so many rows times tastes
+_MAX_CELL_BORROWED = 2000  # longer rankings that are cut short for a length with too few, against cells
+_MAX_BORROWED_ANSWERS = 2**21  # those rankings times pairs
+_MAX_TASTE_BORROWED = 1000  # such rankings, against tastes
+_TASTE_ROWS = 8192  # lists that calibrate the scores against tastes
+_ROWS_PER_TASTE = 128  # raises that number where the tastes are many
+_MAX_TASTE_CELLS = 2**23  # lists times tastes, which caps it
+_MAX_TASTE_FOLDS = 16  # into which those lists are dealt, to be held out
+
 _LEAST_SURPRISE = 1e-3  # a floor under the scale of residuals, for lists that are all alike
-_RANDOM_TO_CELL, _RANDOM_TO_TASTE = 0.5, 0.0  # the residual of a random ranking
+_RANDOM_TO_CELL = 0.5  # the residual of a random ranking to a leaf, or to a group by k-medians
+_RANDOM_TO_TASTE = 0.0  # the residual of a random ranking to a taste
 _LEAST_LEAF_SHARE = 0.02  # twice the default anomaly rate: a smaller clique may be the very anomaly that is sought
 _FEWEST_MEMBERS = 5  # as many as `auto` asks of a group
 # Of the usual cohesion. Tuned on simulations: segments of uniform outliers had under a fifth, and real ones over half.
@@ -56,13 +62,13 @@ class Calibration:
     bands: list[Band]
 
     def counts(self, tree: Tree, groups: Groups | None) -> list[Counts]:
-        """Of each reference, in a model without tastes."""
+        """The pair counts of each reference, in a model without tastes."""
         of_groups = [groups.counts[group] for group in self.groups] if groups else []
         return [tree.counts[leaf] for leaf in self.leaves] + of_groups
 
 
 def sizeable(shares: Array) -> Array:
-    """The segments that vouch for a ranking by their size alone.
+    """The segments that are references by their size alone.
 
     The bar is a heuristic that saved models rely on. A lower one would let a cluster of outliers pass as ordinary.
     """
@@ -79,7 +85,7 @@ def residuals_to_cells(block: Block, reversals: Iterable[Terms]) -> Array:
 
 
 def residuals_to_tastes(choices: Choices, log_likelihoods: Array) -> Array:
-    """From [list, taste] to [taste, list]."""
+    """The residuals as [taste, list], from log-likelihoods as [list, taste]."""
     return (choices.log_likelihoods_at_random - log_likelihoods.T) / np.maximum(choices.counts, 1)
 
 
@@ -93,7 +99,8 @@ def _references(residuals: Array, sizeable_segments: Array, people: Array, at_ra
     A segment's members are the rankings that fit it best. It is real if it has a few, if they fit it much better than
     a random ranking would (its *cohesion*), and if they fit it clearly better than they fit any sizeable segment.
     """
-    nearest, least, without = residuals.argmin(axis=0), residuals.min(axis=0), residuals[sizeable_segments].min(axis=0)
+    nearest, least = Nearest.of(residuals)
+    without = residuals[sizeable_segments].min(axis=0)
     people = people * ~strays(least, people, at_random)
 
     def is_real(segment: int) -> bool:
@@ -109,17 +116,21 @@ def _references(residuals: Array, sizeable_segments: Array, people: Array, at_ra
 
 
 def calibrate_cells(tree: Tree, is_auto_sized: bool, groups: Groups | None, population: Population) -> Calibration:
-    """Against the leaves, and any groups by the nearest median.
+    """Calibrate anomaly scores against the leaves, and any groups by the nearest median.
 
     A tree that was told its size spends spare leaves on outliers, so its smallest leaves are never references.
     """
-    sample, unit = population.sample(), population.ranking_unit
-    people, n_leaves = _people(sample.block, sample.is_everything, unit), len(tree.leaves)
+    sample = population.sample()
+    unit = population.ranking_unit
+    people = _people(sample.block, sample.is_everything, unit)
+    n_leaves = len(tree.leaves)
     cells = [tree.counts[leaf] for leaf in tree.leaves] + (groups.counts if groups else [])
-    own_cells = [tree.route(sample.block), *([n_leaves + groups.route(sample.block)] if groups else [])]
+    own_cells = [tree.route(sample.block)]
+    if groups:
+        own_cells.append(n_leaves + groups.route(sample.block))
 
     def held_out_residuals(segments: list[int], block: Block, rows: Array) -> Array:
-        """A training ranking never disagrees with itself, which flatters its own leaf and group."""
+        """Residuals without each ranking itself, which would flatter its own leaf and group."""
         weights = np.array([[cells[segment].weight] for segment in segments])
         is_own = np.any([own[rows] == np.array(segments)[:, None] for own in own_cells], axis=0)
         without_itself = np.where(is_own, weights / np.maximum(weights - unit, weights / 2), 1.0)
@@ -129,10 +140,10 @@ def calibrate_cells(tree: Tree, is_auto_sized: bool, groups: Groups | None, popu
     populous = np.flatnonzero(_members(own_cells, people) >= _FEWEST_MEMBERS).tolist()
     too_small = [] if is_auto_sized else np.flatnonzero(tree.shares < _LEAST_LEAF_SHARE).tolist()
     candidates = sorted({*references, *(set(populous) - set(too_small))})
-    speaking = np.flatnonzero(sample.block.stated > 0)
-    if candidates != references and len(speaking):
-        residuals = held_out_residuals(candidates, sample.block.take(speaking), speaking)
-        real = _references(residuals, np.searchsorted(candidates, references), people[speaking], _RANDOM_TO_CELL)
+    stating_rows = np.flatnonzero(sample.block.stated > 0)
+    if candidates != references and len(stating_rows):
+        residuals = held_out_residuals(candidates, sample.block.take(stating_rows), stating_rows)
+        real = _references(residuals, np.searchsorted(candidates, references), people[stating_rows], _RANDOM_TO_CELL)
         references = [candidates[index] for index in real]
 
     def half_a_pair(block: Block) -> float:
@@ -140,7 +151,7 @@ def calibrate_cells(tree: Tree, is_auto_sized: bool, groups: Groups | None, popu
 
     is_small = ~np.isin(references, sizeable(tree.shares))
     measure = ResidualMeasure(partial(held_out_residuals, references), half_a_pair, _RANDOM_TO_CELL, is_small)
-    borrowed = min(2000, _BORROWED_ANSWERS // tree.root.n_pairs)
+    borrowed = min(_MAX_CELL_BORROWED, _MAX_BORROWED_ANSWERS // tree.root.n_pairs)
     return Calibration(
         leaves=[tree.leaves[segment] for segment in references if segment < n_leaves],
         groups=[segment - n_leaves for segment in references if segment >= n_leaves],
@@ -161,18 +172,25 @@ def _without(mixture: MixtureFit, lists: Ragged) -> PlackettLuceMixture:
 
 
 def calibrate_tastes(mixture: MixtureFit, kinds: Sequence[GroupKind] | None, population: Population) -> Calibration:
-    """Each sampled list is judged as a new one would be: by worths made without it, and without the items that
-    nobody else ranks. Copies and scatters vouch for nobody, and their members do not count as usual."""
-    sample, tastes, unit = population.sample("lists"), mixture.tastes, population.ranking_unit
-    rows = min(max(_TASTE_ROWS, _ROWS_A_TASTE * len(tastes)), _TASTE_CELLS // len(tastes))
+    """Calibrate anomaly scores against a mixture's tastes.
+
+    Each sampled list is judged as a new one would be: by worths made without it, and without the items that nobody else
+    ranks. Copies and scatters are never references, and their members do not count as usual.
+    """
+    sample = population.sample("lists")
+    tastes = mixture.tastes
+    unit = population.ranking_unit
+    rows = min(max(_TASTE_ROWS, _ROWS_PER_TASTE * len(tastes)), _MAX_TASTE_CELLS // len(tastes))
     sample = sample.heaviest(rows).reweighted() if len(sample.block) > rows else sample
-    lists, is_taste = sample.block.ragged(), np.array(kinds or ["taste"] * len(tastes)) == "taste"
+    lists = sample.block.ragged()
+    is_taste = np.array(kinds or ["taste"] * len(tastes)) == "taste"
     if not is_taste.all() and (is_usual := is_taste[tastes.predict(lists)]).any():
         lists = lists.take(is_usual)
-    lists, candidates = lists.marked(None), np.flatnonzero(is_taste)
+    lists = lists.marked(None)
+    candidates = np.flatnonzero(is_taste)
     one_each = lists.weighted(np.minimum(lists.row_weights, unit))
     shared = lists.keeping(population.ranked[lists.items] > one_each.row_weights[lists.rows] * (1 + 1e-6))
-    n_folds = min(math.ceil(_TASTE_FOLDS * round(one_each.total / population.weight, 6)), len(lists)) or 1
+    n_folds = min(math.ceil(_MAX_TASTE_FOLDS * round(one_each.total / population.weight, 6)), len(lists)) or 1
     folds = [_without(mixture, one_each.take(slice(fold, None, n_folds))) for fold in range(n_folds)]
 
     def held_out_residuals(segments: Array, block: Block, rows: Array) -> Array:
@@ -184,17 +202,18 @@ def calibrate_tastes(mixture: MixtureFit, kinds: Sequence[GroupKind] | None, pop
                 residuals[:, done] = residuals_to_tastes(choices, choices.log_likelihoods(without.table)[:, segments])
         return residuals
 
-    shares, speaking = tastes.shares[candidates], np.flatnonzero(shared.stated > 0)
+    shares = tastes.shares[candidates]
+    stating_rows = np.flatnonzero(shared.stated > 0)
     # The sample has too few members of a small taste among very many to judge it by. The search did that.
     is_unseen = (shares * len(lists) < 4 * _FEWEST_MEMBERS) & (shares * population.weight / unit > 8 * _FEWEST_MEMBERS)
     references = np.union1d(sizeable(shares), np.flatnonzero(is_unseen))
-    if len(references) < len(candidates) and len(speaking):
-        residuals = held_out_residuals(candidates, shared.take(speaking), speaking)
-        # Copies of one list count once, or a bot would vouch for itself.
-        references = np.array(_references(residuals, references, np.ones(len(speaking)), _RANDOM_TO_TASTE))
+    if len(references) < len(candidates) and len(stating_rows):
+        residuals = held_out_residuals(candidates, shared.take(stating_rows), stating_rows)
+        # Copies of one list count once, or a bot would be its own reference.
+        references = np.array(_references(residuals, references, np.ones(len(stating_rows)), _RANDOM_TO_TASTE))
     is_small = ~np.isin(references, sizeable(shares))
     measure = ResidualMeasure(
         partial(held_out_residuals, candidates[references]), lambda _: _LEAST_SURPRISE, _RANDOM_TO_TASTE, is_small
     )
     people = _people(lists, sample.is_everything, unit)
-    return Calibration([], candidates[references].tolist(), calibrate(shared, people, measure, _TASTE_BORROWED))
+    return Calibration([], candidates[references].tolist(), calibrate(shared, people, measure, _MAX_TASTE_BORROWED))

@@ -29,9 +29,14 @@ def _number(least: float, most: float) -> Callable[[Any], bool]:
 
 
 # A shape is a type, a test, a value, a tuple of alternatives, [the shape of each element] or {key: shape}.
-_ID, _COUNT = _whole(0, 2**31 - 1), _whole(0, 2**63)
-_REAL, _SHARE, _WEIGHT = _number(-1e30, 1e30), _number(0, _SLACK), _number(5e-324, 2**53)
-_TEXT, _NAMES = (str, None), ([str], None)
+# A key that ends in "?" may be absent.
+_ID = _whole(0, 2**31 - 1)  # an id or a position, which fits 32 bits
+_COUNT = _whole(0, 2**63)  # a number of rows or people
+_REAL = _number(-1e30, 1e30)
+_SHARE = _number(0, _SLACK)
+_WEIGHT = _number(5e-324, 2**53)  # positive, and within the whole numbers that float64 holds exactly
+_TEXT = (str, None)
+_NAMES = ([str], None)
 _STABILITY = {**dict.fromkeys(["stability", "share", "share_low", "share_high"], _SHARE), "places": [[_ID]]}
 _SEGMENT = {
     "weight": _WEIGHT,
@@ -116,7 +121,7 @@ _DOCUMENT = {
 
 
 def _test_of(shape: Any) -> Callable[[Any], bool]:
-    """Whether a value fits a plain shape. No value passes for a list or a dict, which have to be looked into."""
+    """A test of whether a value fits a plain shape. None passes for a list or a dict, which must be looked into."""
     if isinstance(shape, tuple):
         return reduce(lambda first, second: lambda value: first(value) or second(value), map(_test_of, shape))
     if isinstance(shape, type):
@@ -145,7 +150,7 @@ def _violation(value: Any, shape: Any, place: str) -> str | None:
 
 
 def check_document(document: dict[str, Any]) -> None:
-    """The types and ranges of the values, before anything is built from them."""
+    """Check the types and ranges of the values, before anything is built from them."""
     if fault := _violation(document, _DOCUMENT, ""):
         raise ValueError(fault)
     options = document["options"]
@@ -158,7 +163,7 @@ def check_document(document: dict[str, Any]) -> None:
 
 
 def _check_rules(rules: dict[str, Any], is_long: bool) -> None:
-    """All but the order of a date's parts are options."""
+    """Check the rules of a reading. All but the order of a date's parts are options."""
     _require(rules.pop("date_order", None) in (None, "day_first", "month_first"), "its order of dates is not known")
     read = read_options(rules)
     needs_time = read.half_life_days or read.combine in ("latest", "earliest")
@@ -183,11 +188,15 @@ def _check_segment(counts: Counts, item_counts: ItemCounts | None) -> None:
 
 def _check_calibration(fitted: Fitted) -> None:
     leaves, groups = fitted.calibration.leaves, fitted.calibration.groups
-    n_groups = len(fitted.tastes) if fitted.tastes else len(fitted.groups.ids) if fitted.groups else 0
-    judges = len(groups) + (0 if fitted.tastes else len(leaves))
-    _require(judges and max(groups, default=-1) < n_groups, "the anomaly scores have no segment to refer to")
+    if fitted.tastes:
+        n_groups = len(fitted.tastes)
+        n_references = len(groups)
+    else:
+        n_groups = len(fitted.ids_of("group"))
+        n_references = len(groups) + len(leaves)
+    _require(n_references and max(groups, default=-1) < n_groups, "the anomaly scores have no segment to refer to")
     for band in fitted.calibration.bands:
-        sized = len(band.centres) == len(band.scales) == judges and len(band.tails) == len(band.knots) + 1 > 1
+        sized = len(band.centres) == len(band.scales) == n_references and len(band.tails) == len(band.knots) + 1 > 1
         _require(sized and band.scales.min() > 0 and band.tails.min() > 0, "the anomaly scores' bands do not fit")
 
 
@@ -207,7 +216,7 @@ def _check_groups(fitted: Fitted) -> None:
 
 
 def check_model(fitted: Fitted) -> None:
-    """That the parts agree with each other."""
+    """Check that the parts of a model agree with each other."""
     _require(len(fitted.catalogue.index) == len(fitted.catalogue), "an item is named twice")
     _require(fitted.by_attributes == bool(fitted.spec.attributes), "split_on and the attributes do not agree")
     _require(len(set(fitted.ids.values())) == len(fitted.ids), "two leaves have one id")

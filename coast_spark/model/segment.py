@@ -33,12 +33,15 @@ from .fitted import Fitted
 from .residuals import residuals_to_tastes
 
 GROUP_ITEMS = {"last": 100, "unknown": 30}
-"""The leading items of a group's median, in a wide catalogue. A heuristic: with many more, a small group's median is
-seldom proved optimal."""
-_PROVED_ITEMS, _PROOF_SECONDS = 50, 2.0  # bound the wait for everyone's median
+"""How many leading items a group's median has, in a wide catalogue. A heuristic: with many more, a small group's median
+is seldom proved optimal."""
+
+# Bounds on the wait for everyone's median.
+_MAX_PROVED_ITEMS = 50  # with more, it is found by local search
+_PROOF_SECONDS = 2.0  # the time limit of the exact solver
 
 Router = Callable[[Block], Array]
-"""From a block over the catalogue to each ranking's position among the segments."""
+"""A function from a block over the catalogue to each ranking's position among the segments."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ class Segment:
 
     @property
     def worths(self) -> Array | None:
-        """Of every item, if it is one taste. They are not kept, since a model may have a thousand such segments."""
+        """The worth of every item, if it is one taste. They are not kept, since a model may have a thousand tastes."""
         return self.tastes.of_taste(self.parts[0]) if self.tastes and len(self.parts) == 1 else None
 
     @property
@@ -89,10 +92,10 @@ class Likelihoods(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Fitted, block: Block, of_every_taste: bool = False) -> Likelihoods | None:
-        """None in a model without tastes."""
+        """The likelihoods of a block's rankings, or None in a model without tastes."""
         if not (mixture := fitted.tastes):
             return None
-        kept = len(mixture) * of_every_taste
+        kept = len(mixture) if of_every_taste else 0
         parts = [(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, kept)), np.zeros(0, np.intp), np.zeros(0))]
         for choices in [Choices(block)] if len(block) == 1 else mixture.parts_of(block):
             by_list = choices.log_likelihoods(mixture.table)
@@ -115,33 +118,36 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, fitted: Fitted, block: Block, of_every_taste: bool = False) -> Batch:
-        covered, likelihoods = block.only(fitted.covered), Likelihoods.of(fitted, block, of_every_taste)
+        covered = block.only(fitted.covered)
+        likelihoods = Likelihoods.of(fitted, block, of_every_taste)
         return cls(block, covered, dict(fitted.tree.rows_by_leaf(covered)), likelihoods)
 
 
 class Assignment(NamedTuple):
-    """For each ranking."""
+    """The segment that each ranking is assigned to."""
 
     ids: Array  # of its segment
     probabilities: Array | None = None  # that it belongs there, where membership is not certain
 
 
 class Segmentation(ABC):
+    """A division of rankings into segments."""
+
     of: ClassVar[Of]
     has_probabilities: ClassVar[bool] = False
 
     @property
     @abstractmethod
     def ids(self) -> list[int]:
-        """In the order of the segments."""
+        """The segments' ids, in their order."""
 
     @abstractmethod
     def router(self) -> Router:
-        """It holds no counts, so it is small enough to send to a task."""
+        """A function that routes rankings. It holds no counts, so it is small enough to send to a task."""
 
     @abstractmethod
     def assign(self, batch: Batch) -> Assignment:
-        """To the segments that the router gives."""
+        """Assign a batch's rankings to the segments that the router gives."""
 
     @abstractmethod
     def segments(self) -> list[Segment]: ...
@@ -149,7 +155,7 @@ class Segmentation(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Leaves(Segmentation):
-    """A ranking goes where its answers lead."""
+    """The leaves of the tree. A ranking goes where its answers lead."""
 
     fitted: Fitted
     of = "leaf"
@@ -204,7 +210,7 @@ class _GroupSegmentation(Segmentation):
 
 
 class KMediansGroups(_GroupSegmentation):
-    """A ranking goes to the nearest median."""
+    """Groups by k-medians. A ranking goes to the nearest median."""
 
     def router(self) -> Router:
         return self.groups.router().route
@@ -215,7 +221,7 @@ class KMediansGroups(_GroupSegmentation):
 
 @dataclass(frozen=True, eq=False)
 class MixtureGroups(_GroupSegmentation):
-    """A person goes to the taste with the highest responsibility for their rankings."""
+    """Groups by the mixture. A person goes to the taste with the highest responsibility for their rankings."""
 
     tastes: PlackettLuceMixture
     has_probabilities = True
@@ -239,7 +245,7 @@ class _FamilyRouter:
 
 @dataclass(frozen=True, eq=False)
 class Families(Segmentation):
-    """A ranking goes to its group's family."""
+    """Families of groups. A ranking goes to its group's family."""
 
     groups: Segmentation
     of_groups: list[int]  # the id of each group's family
@@ -258,7 +264,7 @@ class Families(Segmentation):
         return np.sort(self.groups.ids), np.array(self.of_groups, np.int32)[np.argsort(self.groups.ids)]
 
     def given_groups(self, group_ids: Array) -> Array:
-        """The id of each one's family."""
+        """The id of the family of each of these groups."""
         groups, families = self._by_group_id
         return families[groups.searchsorted(group_ids)]
 
@@ -271,7 +277,7 @@ class Families(Segmentation):
 
 
 def _family(family_id: int, groups: list[Segment]) -> Segment:
-    """Its pairs are those that all its groups counted, which in a catalogue may be few or none."""
+    """A family as a segment. It has the pairs that all its groups counted, which in a catalogue may be few or none."""
     covered = reduce(np.intersect1d, (group.covered for group in groups))
     counts = (group.counts.among(np.searchsorted(group.covered, covered)) for group in groups)
     return Segment(
@@ -300,31 +306,37 @@ def families_in(fitted: Fitted) -> Families | None:
 
 
 def segmentation_of(fitted: Fitted, of: str) -> Segmentation:
-    """`of` is 'leaf', or 'group' or 'family' in a model that has them."""
-    return of == "family" and families_in(fitted) or segmentations(fitted)[of]
+    """The segmentation by 'leaf', or by 'group' or 'family' in a model that has them."""
+    if of == "family" and (families := families_in(fitted)):
+        return families
+    return segmentations(fitted)[of]
 
 
 def everyone(fitted: Fitted, with_order: bool = False) -> Segment:
-    """In a catalogue, the order is of the most-ranked items, as a group's is."""
+    """The whole population as a segment. In a catalogue, its order is of the most-ranked items, as a group's is."""
     tastes = fitted.tastes if fitted.tastes and len(fitted.tastes) == 1 else None
-    covered, counts, item_counts = fitted.covered, fitted.tree.root, fitted.item_counts_of(())
+    covered = fitted.covered
+    counts = fitted.tree.root
+    item_counts = fitted.item_counts_of(())
     most = GROUP_ITEMS[fitted.spec.unranked]
     if with_order and item_counts and fitted.open_ended and len(covered) > most:
         leading = most_ranked(rounded(item_counts.ranked[covered], 32), most)
         covered, counts = covered[leading], counts.among(leading)
     # A mixture of tastes is the hardest kind of median to prove, and printing a model should not wait for that.
-    method = "exact" if len(covered) <= _PROVED_ITEMS else "local_search"
+    method = "exact" if len(covered) <= _MAX_PROVED_ITEMS else "local_search"
     median = solve(counts, method, _PROOF_SECONDS, fitted.seed) if with_order else None
     return Segment(None, 1.0, covered, counts, median, item_counts, tastes, parts=(0,))
 
 
 def leaf_segment(fitted: Fitted, leaf: Cell) -> Segment:
-    share, counts, median = fitted.tree.share(leaf), fitted.tree.counts[leaf], fitted.medians[leaf]
+    share = fitted.tree.share(leaf)
+    counts = fitted.tree.counts[leaf]
+    median = fitted.medians[leaf]
     return Segment(fitted.ids[leaf], share, fitted.covered, counts, median, fitted.item_counts_of(leaf), rule=leaf)
 
 
 def segments_of(fitted: Fitted, of: str) -> list[Segment]:
-    """`of` is 'leaf', 'group', 'family' or 'everyone'."""
+    """The model's segments by 'leaf', 'group', 'family' or 'everyone'; none if it has no such segments."""
     if of == "everyone":
         return [everyone(fitted)]
     return segmentation_of(fitted, of).segments() if fitted.ids_of(of) else []

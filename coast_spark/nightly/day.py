@@ -30,8 +30,8 @@ from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
 from .settings import Settings, dated
 
-_DAY = "_coast_day"
-_FIRST_ROWS = 100
+_DAY = "_coast_day"  # a working column
+_FIRST_ROWS = 100  # that are read to check `date_column`, or to quote a cell of it
 
 
 class Undated(NamedTuple):
@@ -53,7 +53,8 @@ class Window:
     """The `window_days` days that end on a date. `table` opens them, and the other methods need that done."""
 
     def __init__(self, settings: Settings, day: date, read: ReadOptions) -> None:
-        self._settings, self._read = settings, read
+        self._settings = settings
+        self._read = read
         self._days = _days_from(day - timedelta(settings.window_days - 1), day)
         self.date_order = given_date_order(read)  # of `date_column`
         self.undated = Undated()
@@ -72,7 +73,7 @@ class Window:
 
     @property
     def _instants(self) -> list[datetime]:
-        """Its start and its end, in UTC."""
+        """The window's start and end, in UTC."""
         ends = self._days[0], self._days[-1] + timedelta(1)
         return [datetime.combine(day, time(), self._settings.zone).astimezone(timezone.utc) for day in ends]
 
@@ -82,7 +83,7 @@ class Window:
         return _days_from(start.date(), (end - timedelta(microseconds=1)).date())
 
     def table(self) -> Table:
-        """Raises EmptyInputError only if no day has rows."""
+        """Open the window's rows. Raises EmptyInputError only if no day has any."""
         name, column = self._settings.input, self._settings.date_column
         # Files are often cut by the day in UTC, and then some of the window's hours are in the one before or after.
         days = sorted({*self._days, *self._days_in_utc}) if column else self._days
@@ -106,9 +107,11 @@ class Window:
         return kind.value_type if pa.types.is_dictionary(kind) else kind
 
     def _check_dates(self, table: Table) -> None:
-        table.check_has([name := self._settings.date_column])
-        for file in (file for file, absent in table.lacking.items() if name in absent):
-            raise CoastError(f"{file} has no column {name!r}, which is the date_column.")
+        name = self._settings.date_column
+        table.check_has([name])
+        for file, absent in table.lacking.items():
+            if name in absent:
+                raise CoastError(f"{file} has no column {name!r}, which is the date_column.")
         if is_typed_time(kind := self._kind(table)):
             return
         if not is_text(kind) and not is_number(kind):
@@ -119,8 +122,11 @@ class Window:
             raise CoastError(f"In date_column={name!r}, {why_no_time(max(written), 'day_first')}.")
 
     def _near(self, table: Table) -> Table:
-        """Without what Spark can skip. A time with an offset may be written with the date before or after."""
-        kind, first, last = self._kind(table), self._days[0], self._days[-1]
+        """The table without the rows that Spark can skip. A time with an offset may be written with the date before or
+        after.
+        """
+        kind = self._kind(table)
+        first, last = self._days[0], self._days[-1]
         if is_text(kind):
             first, last = first - timedelta(1), last + timedelta(1)
         elif is_number(kind) or getattr(kind, "tz", None):
@@ -128,8 +134,10 @@ class Window:
         return near_days(table, self._settings.date_column, _number_of(first), _number_of(last))
 
     def _with_days(self, table: Table) -> Table:
-        """With each row's day in `_DAY`, counted from 1970."""
-        name, kind, order = self._settings.date_column, self._kind(table), self.date_order
+        """The table with each row's day in `_DAY`, counted from 1970."""
+        name = self._settings.date_column
+        kind = self._kind(table)
+        order = self.date_order
         if isinstance(table, SparkTable) and is_typed_time(kind):
             days = spark_days(spark_column(name), kind, self._settings.timezone or "UTC")
             return table.with_data(table.data.withColumn(_DAY, days))
@@ -141,15 +149,15 @@ class Window:
         return table.with_data(table.extend([name], pa.schema([(_DAY, pa.int64())]), compute, iter).data)
 
     def _on_days(self, table: Table, days: Sequence[date]) -> Table:
-        """The rows from the first of these to the last."""
+        """The rows from the first of these days to the last."""
         first, last = _number_of(days[0]), _number_of(days[-1])
         if isinstance(table, SparkTable) and is_typed_time(kind := self._kind(table)):
             column = spark_column(self._settings.date_column)
             return table.with_data(table.data.where(spark_is_within(column, kind, first, last, self._settings.zone)))
-        marked = self._with_days(self._near(table)).data
+        with_days = self._with_days(self._near(table)).data
         if isinstance(table, SparkTable):
-            return table.with_data(marked.where(spark_column(_DAY).between(first, last)).drop(_DAY))
-        is_inside = pc.and_(pc.greater_equal(marked[_DAY], first), pc.less_equal(marked[_DAY], last))
+            return table.with_data(with_days.where(spark_column(_DAY).between(first, last)).drop(_DAY))
+        is_inside = pc.and_(pc.greater_equal(with_days[_DAY], first), pc.less_equal(with_days[_DAY], last))
         return table.with_data(table.data.filter(is_inside))
 
     def _note_undated(self, table: Table) -> None:
@@ -161,7 +169,10 @@ class Window:
             notice(f"Left out {counted(rows, 'row')} of no day, such as one where in {name!r}, {self.undated.cause}.")
 
     def _note_absent_edges(self, opened: Table, inside: Table) -> None:
-        """A file beside the window is missed only if the window's own have rows of other days, as when cut in UTC."""
+        """Note the files beside the window that are absent and would hold some of its hours.
+
+        One is missed only if the window's own files have rows of other days, as when they are cut in UTC.
+        """
         for edge in sorted(set(self._days_in_utc) - set(self._days)):
             own = self._days[0] if edge < self._days[0] else self._days[-1]
             is_absent = not exists(self._location(edge), self._read) and exists(self._location(own), self._read)
@@ -171,8 +182,12 @@ class Window:
     # Counts
 
     def rows_by_day(self, table: Table, rows: int, known: Mapping[str, int]) -> dict[str, int]:
-        """Given its table, and how many rows that has. `known` days are counted again if the sum is wrong."""
-        days, locations = [day.isoformat() for day in self._days], list(map(self._location, self._days))
+        """The number of rows on each day, given the window's table and its total.
+
+        Days that are `known` are counted again only if the sum is wrong.
+        """
+        days = [day.isoformat() for day in self._days]
+        locations = list(map(self._location, self._days))
         if len(days) == 1:
             return {days[0]: rows}
         if name := self._settings.date_column:
@@ -183,7 +198,7 @@ class Window:
         return dict(zip(days, counts if sum(counts) == rows else map(count, locations)))
 
     def last_day(self, table: Table) -> Table:
-        """Of its table, the rows of the date that it ends on. That day must have some."""
+        """The rows of the window's table that are of its last day, which must have some."""
         if len(self._days) == 1:
             return table
         if self._settings.date_column:
@@ -213,8 +228,11 @@ def digest_of(
     attributes: AttributeTable | None = None,
     pinned: str | None = None,
 ) -> str:
-    """Of all that bears on the run, to recognise a rerun: the settings, the labels, the items' attributes, a pinned
-    model, what the file's header says, the columns' names and types, every cell, and which lines were malformed."""
+    """A hash of all that bears on the run, by which a rerun is recognised.
+
+    It covers the settings, the labels, the items' attributes, a pinned model, what the file's header says, the columns'
+    names and types, every cell, and which lines were malformed.
+    """
     label_cells = labels and {name: column.to_pylist() for name, column in labels.columns.items()}
     described: list[object] = [settings.bearing_on_a_run(), label_cells, table.declared, table.labels]
     if attributes:  # only then, so that earlier runs are still recognised

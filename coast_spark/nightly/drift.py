@@ -33,13 +33,17 @@ from .item_changes import ItemChanges
 from .reference import Reference as Reference
 from .reference import attribute_kinds
 
-# What is worth paging on. A judgement: an item on half as many lists again, and on one more list in 50.
-_SURGE_RATIO, _SURGE_POINTS = 1.5, 0.02
-_HALVES = 4  # the stream of random numbers that halves the samples
+# An item's rise is a surge, and worth paging on, if it passes both of these. They are a judgement.
+_SURGE_RATIO = 1.5  # it is on half as many lists again
+_SURGE_POINTS = 0.02  # it is on one more list in 50
+
+_HALVING_STREAM = 4  # the stream of random numbers that halves the samples
 
 
 @dataclass(frozen=True, eq=False)
 class Drift:
+    """The result of testing tonight's rankings against the reference."""
+
     comparison: ComparisonSummary
     effect: float
     drifted: bool
@@ -71,7 +75,7 @@ def _sides(nights: list[Reference], items: Items, today: Population, with_attrib
 
 
 @dataclass(frozen=True, eq=False)
-class _Shares:
+class _ShareChanges:
     """The changes between some rankings of each side, of every kind that an effect is the largest of."""
 
     leaves: Array
@@ -82,7 +86,8 @@ class _Shares:
 
 def _weights(model: Fitted | None, covered: Recoding, block: Block) -> list[Array]:
     """The weight in each leaf, on each item's lists, and with each pair in order."""
-    shown, lists = covered(block), block.ragged()
+    shown = covered(block)
+    lists = block.ragged()
     leaves = model.tree.route(shown) if model else np.zeros(len(block), np.intp)
     return [
         np.bincount(leaves, block.row_weights, len(model.tree.leaves) if model else 1),
@@ -91,38 +96,42 @@ def _weights(model: Fitted | None, covered: Recoding, block: Block) -> list[Arra
     ]
 
 
-def _shares(a: list[Array], b: list[Array], stated_only: bool) -> _Shares:
+def _share_changes(a: list[Array], b: list[Array], stated_only: bool) -> _ShareChanges:
     before, after = ([weights / max(side[0].sum(), 1e-300) for weights in side] for side in (a, b))
     leaves, listed, in_order = (later - earlier for earlier, later in zip(before, after))
     if not stated_only:
         pairs = ((in_order - in_order.T) / 2).ravel()
-        return _Shares(leaves, listed, pairs, pairs)
+        return _ShareChanges(leaves, listed, pairs, pairs)
     first, second = before[2], after[2]
     answers = np.minimum(first + first.T, second + second.T).clip(min=0)
     pairs = (second / (second + second.T + 1e-300) - first / (first + first.T + 1e-300)) * (answers > 1e-12)
-    return _Shares(0 * leaves, 0 * listed, pairs.ravel(), (pairs * np.sqrt(answers)).ravel())
+    return _ShareChanges(0 * leaves, 0 * listed, pairs.ravel(), (pairs * np.sqrt(answers)).ravel())
 
 
 def _cross_fitted_effect(sides: Sides, both: Both, model: Fitted | None, comparison: ComparisonSummary) -> float:
-    """The largest of many noisy changes is mostly noise. So each half of the people picks, and the other measures."""
+    """The largest change in a share, which each half of the people picks and the other measures.
+
+    Picked and measured on the same people, the largest of many noisy changes would be mostly noise.
+    """
     first = sides.populations[0]
     covered = Recoding.of(first.items, model.items if model else first.items.only(first.leading_items(None)))
     whole, half = (
         [_weights(model, covered, block) for block in each.blocks]
-        for each in (both, sides.thinned([0.5, 0.5], _HALVES))
+        for each in (both, sides.thinned([0.5, 0.5], _HALVING_STREAM))
     )
     rest = [[all_of_it - part for all_of_it, part in zip(*side)] for side in zip(whole, half)]
-    halves = [_shares(a, b, shown_differs(comparison)) for a, b in (half, rest)]
+    halves = [_share_changes(a, b, shown_differs(comparison)) for a, b in (half, rest)]
     effects = np.zeros(3)
     for picks, measures in (halves, halves[::-1]):
-        item, pair = np.abs(picks.listed).argmax(), picks.pair_scores.argmax()
+        item = np.abs(picks.listed).argmax()
+        pair = picks.pair_scores.argmax()
         listed = np.sign(picks.listed[item]) * measures.listed[item] if "listed_effect" in comparison else 0.0
         effects += np.array([np.sign(picks.leaves) @ measures.leaves / 2, listed, measures.pairs[pair]]) / 2
     return float(effects.max(initial=0.0))
 
 
 def _effect(comparison: ComparisonSummary, largest_share: float | None) -> float:
-    """The largest change in taste; not one in what was shown. `largest_share` stands in for the comparison's own."""
+    """The largest change in taste, and not in what was shown. `largest_share` replaces the comparison's own."""
     if shown_differs(comparison):
         return abs(comparison["stated_pair_effect"]) if largest_share is None else largest_share
     if largest_share is None:
@@ -132,7 +141,7 @@ def _effect(comparison: ComparisonSummary, largest_share: float | None) -> float
 
 
 def _are_surges(everyone: ItemTests, comparison: ComparisonSummary, alpha: float, least_effect: float) -> Array:
-    """Each is significant enough to make the whole comparison so."""
+    """Which items surged. Each such rise is significant enough to make the whole comparison so."""
     if "listed_p_value" not in comparison["tests"]:
         return np.zeros(len(everyone.items), bool)
     is_large = everyone.b >= np.maximum(_SURGE_RATIO * everyone.a, everyone.a + max(_SURGE_POINTS, least_effect))
@@ -140,7 +149,7 @@ def _are_surges(everyone: ItemTests, comparison: ComparisonSummary, alpha: float
 
 
 def _labels(model: Fitted, options: FitOptions, items: Items) -> dict[Name, str]:
-    """Tonight's, or else the model's. One night's names may be numbers, where another's are text."""
+    """Tonight's labels, or else the model's. One night's item names may be numbers, where another's are text."""
     by_text = {str(name): label for name, label in model.labels.items()}
     labels = model.labels | {name: by_text[str(name)] for name in items.names if by_text and str(name) in by_text}
     if options.labels is None:
@@ -152,7 +161,7 @@ def _labels(model: Fitted, options: FitOptions, items: Items) -> dict[Name, str]
 def measure_drift(
     reference: Reference, today: Population, model: Fitted, options: FitOptions, alpha: float, least_effect: float
 ) -> Drift | None:
-    """None if either side is too small, or they have no two items in common.
+    """Test tonight against the reference. None if either is too small, or they have no two items in common.
 
     Args:
         today: Over its own items; `identified`, if people are to be paired.
@@ -189,7 +198,7 @@ def measure_drift(
     is_sample = any(night.is_sample for night in nights)
     effect = _effect(comparison, _cross_fitted_effect(sides, both, segments, comparison) if is_sample else None)
     effect = max([effect, *(surge["after"] - surge["before"] for surge in surges)])
-    drifted = bool(surges) or comparison["p_value"] < alpha and effect >= least_effect
+    drifted = bool(surges) or (comparison["p_value"] < alpha and effect >= least_effect)
     return Drift(
         comparison, float(effect), bool(drifted), changes.table(everyone, are_surges, segments), surges, nights[1]
     )

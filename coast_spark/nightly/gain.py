@@ -18,7 +18,9 @@ from ..runtime.errors import percent
 from ..runtime.messages import quiet
 from ..runtime.options import FitOptions
 
-_FOLDS, _FEWEST_PEOPLE = 4, 40
+_HELD_OUT_EVERY = 4  # one person in so many is held out, to judge the update on
+_MIN_PEOPLE = 40  # in the sample, for a gain to be estimated
+_MIN_GAIN = 0.0005  # a smaller gain is reported as none
 
 
 def _is_by_tastes(fitted: Fitted) -> bool:
@@ -26,14 +28,14 @@ def _is_by_tastes(fitted: Fitted) -> bool:
 
 
 def _log_likelihood(fitted: Fitted, block: Block) -> float:
-    """Of a choice."""
+    """Mean log-likelihood per choice."""
     assert fitted.tastes
     choices = dot(Choices(block).person_counts, block.person_weights)
     return dot(fitted.tastes.log_likelihoods(block), block.person_weights) / max(choices, 1e-300)
 
 
 def _distortion(fitted: Fitted, of: str, block: Block) -> float:
-    """The rankings' distances to the medians of their segments, over the tree's items."""
+    """The sum of the rankings' distances to the medians of their segments, over the tree's items."""
     if of == "group" and fitted.groups:
         to_own = distances(block, np.stack([median.order for median in fitted.groups.medians])).min(axis=0)
     else:
@@ -42,15 +44,15 @@ def _distortion(fitted: Fitted, of: str, block: Block) -> float:
 
 
 def refit_gain(kept: Fitted, today: Population, options: FitOptions) -> float | None:
-    """For a mixture, by how much a choice becomes likelier; otherwise the share of the distortion that is saved.
+    """What an update would gain: for a mixture, how much likelier a choice becomes; else the share of distortion saved.
 
     Both are over the kept model's items. None if the rankings are too few to tell.
     """
     items = kept.catalogue if _is_by_tastes(kept) else kept.items
     block = today.over(items).sample("lists").block
-    if block.n_people < _FEWEST_PEOPLE:
+    if block.n_people < _MIN_PEOPLE:
         return None
-    is_held_out = np.arange(block.n_people) % _FOLDS == 0
+    is_held_out = np.arange(block.n_people) % _HELD_OUT_EVERY == 0
     held_out, rest = (block.take_people(np.flatnonzero(side)) for side in (is_held_out, ~is_held_out))
     population = Population.of_block(
         rest.weighted(rest.row_weights / today.ranking_unit), items, today.spec, today.seed
@@ -69,7 +71,7 @@ def refit_gain(kept: Fitted, today: Population, options: FitOptions) -> float | 
 
 
 def gain_text(kept: Fitted, gain: float) -> str:
-    if gain < 0.0005:
+    if gain < _MIN_GAIN:
         return "A refit would gain nothing."
     if _is_by_tastes(kept):
         return f"A refit would make a held-out choice {percent(gain)} likelier."

@@ -26,8 +26,11 @@ SCHEMA = pa.schema(
         *((name, pa.float64()) for name in ("before", "after", "p_value", "q_value")),
     ]
 )
-SHARE, PLACE = "share of lists", "mean place"
-_FALSE_DISCOVERIES = 0.05  # among everyone's rows, and among the segments'
+# The values of the column `measure`.
+SHARE = "share of lists"  # where lists leave items out
+PLACE = "mean place"  # where they do not
+
+_FALSE_DISCOVERY_RATE = 0.05  # among everyone's rows, and among the segments'
 _FOLDS = 3  # into which items are dealt, to place people without them. More would keep more of each list, and cost more
 
 ChangeRow = dict[str, Any]
@@ -35,6 +38,8 @@ ChangeRow = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class ItemChanges:
+    """Tests each item for a change between two nights, and makes the rows of the table of changes."""
+
     sides: Sides
     both: Both  # all their rankings
     labels: dict[str, str]
@@ -48,7 +53,7 @@ class ItemChanges:
         return ItemTests.of(TwoSamples.of(both, (vectors, vectors), [side.survey for side in self.sides.populations]))
 
     def rows(self, tests: ItemTests, q_values: Array, chosen: Array, of: str, segment: int | None) -> list[ChangeRow]:
-        """The largest change first."""
+        """A row for each `chosen` item, the largest change first."""
         chosen = np.flatnonzero(chosen)
         chosen = chosen[np.argsort(-np.round(np.abs(tests.a - tests.b)[chosen], 9), kind="stable")]
         names = map(str, self.sides.populations[0].items.named(tests.items[chosen].tolist()))
@@ -62,8 +67,9 @@ class ItemChanges:
         return self._tests(self.both)
 
     def _within(self, segmentation: Segmentation, routed: Both, model: Fitted, tested: Array) -> dict[int, ItemTests]:
-        """Of the `tested` items, by segment. People are placed by their rankings in `routed`."""
-        route, to_catalogue = segmentation.router(), Recoding.of(self.sides.populations[0].items, model.catalogue)
+        """The tests of the `tested` items within each segment. People are placed by their rankings in `routed`."""
+        route = segmentation.router()
+        to_catalogue = Recoding.of(self.sides.populations[0].items, model.catalogue)
         a, b = (dict(rows_by_label(route(to_catalogue(block)))) for block in routed.blocks)
         # Leaving items out would move the places of the others.
         tested = tested if self.measure == SHARE else np.arange(self.both.blocks[0].n_items)
@@ -77,24 +83,27 @@ class ItemChanges:
     def _confirmed(
         self, found: dict[int, ItemTests], segmentation: Segmentation, model: Fitted
     ) -> dict[int, ItemTests]:
-        """An item that spreads draws people into the group that likes it, where it then seems to rise, and others to
-        fall. So a change must also show when people are placed without that item: the larger p-value stands."""
-        suspects = [tests.items[q < _FALSE_DISCOVERIES] for tests, q in zip(found.values(), _q_values(found))]
+        """The tests, each with the larger of its p-value and that when people are placed without its item.
+
+        An item that spreads draws people into the group that likes it, where it then seems to rise, and others to fall.
+        """
+        suspects = [tests.items[q < _FALSE_DISCOVERY_RATE] for tests, q in zip(found.values(), _q_values(found))]
         items = np.unique(np.concatenate([np.zeros(0, np.intp), *suspects]))
         p_values = {segment: tests.p_values.copy() for segment, tests in found.items()}
         for fold in filter(len, (items[start::_FOLDS] for start in range(_FOLDS))):
             without = [each.keeping(~np.isin(each.items, fold)) for each in (b.ragged() for b in self.both.blocks)]
             again = self._within(segmentation, replace(self.both, blocks=without), model, fold)
             for segment, tests in found.items():
-                other, moves, least = again.get(segment), np.zeros(without[0].n_items), np.ones(without[0].n_items)
-                if other:
+                moves = np.zeros(without[0].n_items)
+                least = np.ones(without[0].n_items)
+                if other := again.get(segment):
                     moves[other.items], least[other.items] = other.b - other.a, other.p_values
                 least = np.where(moves[tests.items] * (tests.b - tests.a) > 0, least[tests.items], 1.0)
                 p_values[segment] = np.maximum(p_values[segment], least * np.isin(tests.items, fold))
         return {segment: replace(tests, p_values=p_values[segment]) for segment, tests in found.items()}
 
     def of_segments(self, model: Fitted, tested: Array) -> Iterator[ChangeRow]:
-        """`tested` are the items that are common enough among everyone."""
+        """The rows of significant changes within segments, among the `tested` items, which are common enough."""
         segmentation = segmentation_of(model, model.leading)
         if len(segmentation.ids) < 2 or not len(tested):
             return
@@ -102,25 +111,26 @@ class ItemChanges:
         if segmentation.of == "group" and self.measure == SHARE:
             found = self._confirmed(found, segmentation, model)
         for (segment, tests), q in zip(found.items(), _q_values(found)):
-            yield from self.rows(tests, q, q < _FALSE_DISCOVERIES, segmentation.of, segmentation.ids[segment])
+            yield from self.rows(tests, q, q < _FALSE_DISCOVERY_RATE, segmentation.of, segmentation.ids[segment])
 
     def table(self, everyone: ItemTests, also: Array, model: Fitted | None) -> pa.Table:
-        """`also` marks items of everyone's that have a row in any case."""
+        """The table of significant changes. `also` is a mask of everyone's items that have a row in any case."""
         q_values = false_discovery_rates(everyone.p_values)
-        rows = self.rows(everyone, q_values, also | (q_values < _FALSE_DISCOVERIES), "everyone", None)
+        rows = self.rows(everyone, q_values, also | (q_values < _FALSE_DISCOVERY_RATE), "everyone", None)
         return pa.Table.from_pylist([*rows, *(self.of_segments(model, everyone.items) if model else ())], SCHEMA)
 
 
 def _among(items: Array, block: Block) -> Block:
-    """As `Block.only`, but always ragged."""
-    lists, positions = block.ragged(), np.full(block.n_items, -1, np.int32)
+    """The block over only these items, as `Block.only` gives it, but always ragged."""
+    lists = block.ragged()
+    positions = np.full(block.n_items, -1, np.int32)
     positions[items] = np.arange(len(items))
     moved = positions[lists.items]
     return replace(lists, n_items=len(items), items=moved).keeping(moved >= 0)
 
 
 def _q_values(found: dict[int, ItemTests]) -> list[Array]:
-    """For each segment, with all the segments' tests as one family."""
+    """The q-values for each segment, with all the segments' tests as one family."""
     p_values = [tests.p_values for tests in found.values()]
     q_values = false_discovery_rates(np.concatenate([np.zeros(0), *p_values]))
     return np.split(q_values, np.cumsum([len(each) for each in p_values], dtype=int))[:-1]

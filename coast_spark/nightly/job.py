@@ -30,6 +30,7 @@ class AlertError(CoastError):
 def _publish_to_table(
     store: Store, record: Record, what: str, rows: int, name: str, typed: Collection[str] = ()
 ) -> None:
+    """Copy the run's file `what` into the catalog table `name`, unless that has it already."""
     date, run = record["date"], record["run"]
     if not catalog.has_day(name, date, run, rows):
         with quiet():
@@ -38,14 +39,18 @@ def _publish_to_table(
 
 
 def _finish(store: Store, record: Record, settings: Settings, day: datetime.date) -> None:
-    """Each step may be done again, so a rerun completes a run that died here."""
+    """Update the link, the history and the catalog tables, and expire old runs.
+
+    Each step may be done again, so a rerun completes a run that died here.
+    """
     records = store.records()
     store.point_at(records[-1])
     write_history(store, records)
     if settings.assignments_table:
         _publish_to_table(store, record, "assignments", record["rows_used"], settings.assignments_table)
     if settings.members_table and (people := record["people"]):
-        rows, typed = sum(people.values()) - people["gone"], [settings.prefix + name for name in members.COLUMNS]
+        rows = sum(people.values()) - people["gone"]
+        typed = [settings.prefix + name for name in members.COLUMNS]
         _publish_to_table(store, record, "members", rows, settings.members_table, typed)
     elif settings.members_table:
         notice(f"The run of {day} has no members, so members_table gets none. The option user names people's ids.")

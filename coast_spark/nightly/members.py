@@ -37,14 +37,19 @@ MOVES = pa.schema(
         ("people", pa.int64()),
     ]
 )
-_NOW, _NAME, _UNMOVED, _BEFORE, _SINCE, _KEY = (
-    f"_coast_{name}" for name in ("segment", "name", "unmoved", "before", "since", "person")
-)
+
+# Working columns.
+_NOW = "_coast_segment"  # the person's segment tonight
+_NAME = "_coast_name"  # its name
+_UNMOVED = "_coast_unmoved"  # the segment that the last run's model gives tonight's list
+_BEFORE = "_coast_before"  # the person's segment in the last run
+_SINCE = "_coast_since"  # the date from which they were in that one
+_KEY = "_coast_person"  # the prefix of the columns that two nights' members are joined on
 
 
 @dataclass(frozen=True, eq=False)
 class _SegmentIds:
-    """From a block over today's model's items to the id of each ranking's person's segment, in some model."""
+    """Maps a block over today's model's items to the id, in some model, of each ranking's person's segment."""
 
     route: Router
     ids: Array
@@ -53,7 +58,8 @@ class _SegmentIds:
 
     @classmethod
     def of(cls, model: Fitted, of: str, today: Fitted) -> _SegmentIds:
-        segmentation, positions = segmentation_of(model, of), positions_in(today.catalogue.keys, model.catalogue.keys)
+        segmentation = segmentation_of(model, of)
+        positions = positions_in(today.catalogue.keys, model.catalogue.keys)
         return cls(segmentation.router(), np.array(segmentation.ids, np.int32), positions, len(model.catalogue))
 
     def __call__(self, block: Block) -> Array:
@@ -68,6 +74,8 @@ class _SegmentIds:
 
 @dataclass(frozen=True, eq=False)
 class _PersonSegments:
+    """Computes the working columns that say which segment each ranking's person is in."""
+
     now: _SegmentIds
     earlier: _SegmentIds | None  # None if the model is the same
     names: Mapping[int, str]
@@ -83,7 +91,8 @@ def assigned(
     table: Table, spec: InputSpec, keys: list[str], fitted: Fitted, names: Mapping[int, str], earlier: Fitted | None
 ) -> Table:
     """A row for each person with a valid ranking. `earlier` is the last run's model, if it was another."""
-    of, schema = fitted.leading, pa.schema([(_NOW, pa.int32()), (_NAME, pa.string()), (_UNMOVED, pa.int32())])
+    of = fitted.leading
+    schema = pa.schema([(_NOW, pa.int32()), (_NAME, pa.string()), (_UNMOVED, pa.int32())])
     assignment = _PersonSegments(
         _SegmentIds.of(fitted, of, fitted), _SegmentIds.of(earlier, of, fitted) if earlier else None, names
     )
@@ -108,10 +117,11 @@ class MembersLayout:
         return [*self.keys, *(self.prefix + name for name in COLUMNS)]
 
     def can_follow(self, previous: Table) -> bool:
+        """Whether an earlier table of members has this layout."""
         return previous.columns == self._names
 
     def table(self, people: Table, previous: Table | None, day: datetime.date) -> Table:
-        """`people` are as `assigned` gives them."""
+        """The table of members, from the `people` that `assigned` gives and the last run's table."""
         if isinstance(people, SparkTable):
             data = self._on_spark(people, previous.to_spark() if previous else None, day)
             return SparkTable(data, people.name, lazy=True)
@@ -149,7 +159,7 @@ class MembersLayout:
         return joined.select(*map(spark_column, self.keys), *added).toDF(*self._names)
 
     def _join_keys(self, table: Table) -> dict[str, Any]:
-        """As text, since an id may be a number on one night and text on the next."""
+        """The key columns as text, since an id may be a number on one night and text on the next."""
         ids = (spark_ids(spark_column(name), table.column_type(name)) for name in self.keys)
         return {f"{_KEY}_{number}": key for number, key in enumerate(ids)}
 
@@ -157,12 +167,10 @@ class MembersLayout:
         return table.counts([self.prefix + name for name in names])
 
     def moves(self, members: Table, previous: Table | None, names: Mapping[int, str]) -> list[Move]:
-        """Those who are gone are the previous members that are not accounted for."""
+        """How many people made each move, most first. The previous members who are not accounted for are gone."""
         earlier = self._counted(previous, ["segment", "segment_name"]) if previous else []
-        earlier_names, gone = (
-            {key: name for key, name, _ in earlier},
-            Counter({key: count for key, _, count in earlier}),
-        )
+        earlier_names = {key: name for key, name, _ in earlier}
+        gone = Counter({key: count for key, _, count in earlier})
         counts = self._counted(members, ["previous_segment", "segment", "change"])
         for before, *_, people in counts:
             gone[before] -= people

@@ -24,7 +24,10 @@ from ..model.fitted import Fitted
 from ..runtime.arrays import Array, runs
 from ..stats.compare import LEAST_OBSERVATIONS
 
-MOST_ROWS, _MOST_ENTRIES = 30_000, 1_500_000  # More would show smaller drifts, in a larger state and a longer night
+# The size of the sample. More would show smaller drifts, in a larger state and a longer night.
+MOST_ROWS = 30_000  # rankings
+_MOST_ENTRIES = 1_500_000  # listed items, in all of them
+
 _STREAM = 2  # of random numbers; `compare` has 0 and 1
 
 AttributeKinds = list[tuple[str, str, bool]]
@@ -36,14 +39,15 @@ def attribute_kinds(spec: InputSpec) -> AttributeKinds:
 
 
 def _stored(values: Array, kind: str) -> str:
-    """Bit for bit, with the first bytes of all the numbers first, which compresses quickly and well."""
+    """An array as text, without loss. The numbers' first bytes come first, which compresses quickly and well."""
     planes = np.ascontiguousarray(values, kind).reshape(-1, 1).view(np.uint8).T
     squeezed = zlib.compressobj(1, strategy=zlib.Z_RLE)
     return base64.b64encode(squeezed.compress(planes.tobytes()) + squeezed.flush()).decode()
 
 
 def _restored(text: str, kind: str, count: int) -> Array:
-    width, inflater = np.dtype(kind).itemsize, zlib.decompressobj()
+    width = np.dtype(kind).itemsize
+    inflater = zlib.decompressobj()
     content = inflater.decompress(base64.b64decode(text), count * width + 1)
     if not inflater.eof or len(content) != count * width:
         raise ValueError("an array of the reference has the wrong length")
@@ -68,7 +72,7 @@ def _checked(n_items: int, lengths: Array, items: Array, places: Array, weights:
 
 
 def _with_people(rankings: Ragged, sizes: Array) -> Ragged:
-    """From how many rankings each person has."""
+    """The rankings grouped by person, given how many each person has."""
     if sizes.sum() != len(rankings) or (sizes < 1).any():
         raise ValueError("the reference's people do not fit its rankings")
     sizes = sizes.astype(np.int64)
@@ -90,7 +94,8 @@ class Reference:
         count = today.rankings if today.by_user else today.people
         rate = 1.0 if today.rankings <= most else min(most / count, 1.0)
         if today.identified and (today.survey or not today.spec.weight):  # a count of people has no one id
-            draw, size = partial(drawn_by_id, rate, _STREAM), int(8 * most * (2 + today.mean_length))
+            draw = partial(drawn_by_id, rate, _STREAM)
+            size = int(8 * most * (2 + today.mean_length))
             drawn = today.total(draw, size // 8, _end_to_end)
         else:
             drawn = today.thinned(rate, _STREAM).with_ids(None)
@@ -111,7 +116,7 @@ class Reference:
 
     @property
     def is_enough(self) -> bool:
-        """A handful of rankings could never be shown to have drifted."""
+        """Whether there are enough rankings to test. A handful could never be shown to have drifted."""
         return len(self.rankings) > 0 and self.rankings.total / self.unit >= LEAST_OBSERVATIONS
 
     def record(self) -> dict[str, Any]:
@@ -142,12 +147,14 @@ class Reference:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Reference:
-        """Raises ValueError or LookupError if it is damaged."""
+        """Restore a saved reference. Raises ValueError or LookupError if it is damaged."""
         with _as_value_errors():
-            items, rows = Items(tuple(record["names"]), bool(record["match_case"])), record["rows"]
+            items = Items(tuple(record["names"]), bool(record["match_case"]))
+            rows = record["rows"]
             if len(items.keys.unique()) < max(len(items), 2):
                 raise ValueError("the reference's items are not all different")
-            lengths, weights = _restored(record["lengths"], "<u2", rows), _restored(record["weights"], "<f8", rows)
+            lengths = _restored(record["lengths"], "<u2", rows)
+            weights = _restored(record["weights"], "<f8", rows)
             size = int(lengths.sum(dtype=np.int64))
             entries = _restored(record["items"], "<u4", size), _restored(record["places"], "<u2", size)
             rankings = _checked(len(items), lengths, *entries, weights, bool(record["unknown"]))
@@ -158,7 +165,8 @@ class Reference:
             if kinds := [(name, kind, match_case) for name, kind, match_case in record["attribute_kinds"]]:
                 values = _restored(record["attributes"], "<f8", len(kinds) * rows)
                 rankings = rankings.with_attributes(values.reshape(len(kinds), rows))
-            ranked, weight, unit = _restored(record["ranked"], "<f8", len(items)), record["weight"], record["unit"]
+            ranked = _restored(record["ranked"], "<f8", len(items))
+            weight, unit = record["weight"], record["unit"]
             if not (weight > 0 and unit > 0):
                 raise ValueError("the reference has no weight")
             popularity = Popularity(items, ranked, weight, unit, bool(record["is_cut"]))
@@ -166,11 +174,12 @@ class Reference:
 
     @classmethod
     def from_state_1(cls, record: dict[str, Any], fitted: Fitted) -> Reference:
-        """From version 1 of the nightly state, where it was of the model's own rankings, and had no ids."""
+        """Restore the reference of a state of version 1, where it was of the model's own rankings, and had no ids."""
         with _as_value_errors():
             lengths, weights = (unpack(record[name], (record["rows"],)) for name in ("lengths", "row_weights"))
             items, places = (unpack(record[name], (int(lengths.sum()),)) for name in ("items", "places"))
-            unknown, kinds = fitted.spec.unranked == "unknown", attribute_kinds(fitted.spec)
+            unknown = fitted.spec.unranked == "unknown"
+            kinds = attribute_kinds(fitted.spec)
             rankings = _checked(len(fitted.catalogue), lengths.astype(np.int64), items, places, weights, unknown)
             if "sizes" in record:
                 rankings = _with_people(rankings, unpack(record["sizes"], (record["people"],)))

@@ -26,9 +26,10 @@ from .settings import Settings, how_read
 from .state import Lineage
 
 # Heuristics, with no record of tuning. Lower values refit, or suspect the feed, sooner and more often for nothing.
-_COMMON_ITEM, _SURE_SIGHTINGS = 0.01, 15  # the share of lists, and the number, with which one item matters
-_NEW_ENTRIES = 0.05  # the share of entries that may be of new items, beyond those expected
-_GAP = 0.5  # the change in the share of missing values that is taken for a fault in the feed
+_COMMON_ITEM_SHARE = 0.01  # of the lists, which one item must be on for its coming or going to matter
+_COMMON_ITEM_LISTS = 15  # lists that it must be on, however small the day
+_MAX_NEW_ENTRY_SHARE = 0.05  # of the entries, which may be of new items beyond those expected
+_MISSING_SHARE_JUMP = 0.5  # the change in the share of missing values that is taken for a fault in the feed
 
 RefitReason = Literal[
     "first run",
@@ -42,11 +43,13 @@ RefitReason = Literal[
     "reference too small",
     "always",
 ]
-"""As a run's record stores it."""
+"""Why a night fitted a model, in the words that its record stores."""
 
 
 @dataclass(frozen=True)
 class RefitChoice:
+    """Whether a night refits, and what it found in choosing."""
+
     reason: RefitReason | None  # None to keep the model
     small_day: bool
     drift: Drift | None = None  # None if it was not tested
@@ -54,12 +57,14 @@ class RefitChoice:
 
 
 def reference_options(settings: Settings) -> dict[str, Any]:
+    """The settings that must be the same, for two nights' rankings to be compared."""
     return how_read(settings.options) | ({"window_days": settings.window_days} if settings.window_days > 1 else {})
 
 
 def changed_items(current: Fitted, today: Population) -> tuple[Array, Array]:
     """Which of today's items are new, and which of the model's are gone."""
-    now, counts = Popularity.of(today), current.item_counts_of(())
+    now = Popularity.of(today)
+    counts = current.item_counts_of(())
     ranked = counts.ranked if counts else np.full(len(current.catalogue), current.tree.root.weight)
     then = Popularity(
         current.catalogue, ranked, current.tree.root.weight, current.unit, bool(current.account.items_cut)
@@ -69,17 +74,18 @@ def changed_items(current: Fitted, today: Population) -> tuple[Array, Array]:
 
 def _items_matter(current: Fitted, today: Population) -> bool:
     """Whether the items have changed enough for a new model. In a catalogue, rare ones come and go every day."""
-    then, (is_new, is_gone) = current.item_counts_of(()), changed_items(current, today)
+    then = current.item_counts_of(())
+    is_new, is_gone = changed_items(current, today)
     if then is None:  # a model of format version 1
         return bool(is_new.any() or is_gone.any())
-    common = max(_COMMON_ITEM * today.weight, _SURE_SIGHTINGS * today.unit)
+    common = max(_COMMON_ITEM_SHARE * today.weight, _COMMON_ITEM_LISTS * today.unit)
     if not current.open_ended:  # on a small day, an item may be on most lists and still on few
         common = min(common, today.weight / 4)
     if (today.ranked[is_new] > common).any() or (then.ranked[is_gone] * today.weight / then.weight > common).any():
         return True
     # Good and Turing: the share of entries that were of items seen once is the share to expect of new ones.
     expected = then.ranked[then.ranked <= 1.5 * current.unit].sum() / then.ranked.sum()
-    return bool(today.ranked[is_new].sum() > (1.5 * expected + _NEW_ENTRIES) * today.ranked.sum())
+    return bool(today.ranked[is_new].sum() > (1.5 * expected + _MAX_NEW_ENTRY_SHARE) * today.ranked.sum())
 
 
 def _missing_share(block: Block) -> Array:
@@ -87,7 +93,7 @@ def _missing_share(block: Block) -> Array:
     return np.isnan(block.attributes) @ block.row_weights / block.total
 
 
-def _gaps(current: Fitted, reference: Reference | None, today: Population) -> tuple[list[str], bool]:
+def _attribute_outages(current: Fitted, reference: Reference | None, today: Population) -> tuple[list[str], bool]:
     """The attributes that the model asks about and that are suddenly missing; and whether any is back."""
     is_comparable = (
         reference and reference.attributes == attribute_kinds(today.spec) and same_attributes(current, today)
@@ -96,12 +102,15 @@ def _gaps(current: Fitted, reference: Reference | None, today: Population) -> tu
         return [], False
     rise = _missing_share(today.sample().block) - _missing_share(reference.rankings)
     asked = sorted({attribute for attribute, _ in current.tree.questions.values()})
-    missing = [current.spec.attributes[attribute].name for attribute in asked if rise[attribute] > _GAP]
-    return missing, bool((rise < -_GAP).any())
+    missing = [current.spec.attributes[attribute].name for attribute in asked if rise[attribute] > _MISSING_SHARE_JUMP]
+    return missing, bool((rise < -_MISSING_SHARE_JUMP).any())
 
 
 def _is_small(today: Population, earlier_days: list[Record], share: float) -> bool:
-    """Against the median of the last days, so that a lasting fall becomes the usual within a week."""
+    """Whether today has under `share` of the usual rankings.
+
+    The usual is the median of the last days, so that a lasting fall becomes the usual within a week.
+    """
     if not (recent := earlier_days[-USUAL_DAYS:]):
         return False
     usual_rows = statistics.median(record["rows_used"] for record in recent)
@@ -118,17 +127,23 @@ def choose_refit(
     fit: FitOptions,
     restart: bool,
 ) -> RefitChoice:
-    """`current` is the model in force. The reference moves when drift is reported, or it can no longer show any."""
-    baseline, small_day = lineage.baseline, _is_small(today, lineage.earlier_days, settings.min_day_share)
+    """Test for drift, and choose whether to refit `current`, the model in force.
+
+    The reference moves when drift is reported, or when it can no longer show any.
+    """
+    baseline = lineage.baseline
+    small_day = _is_small(today, lineage.earlier_days, settings.min_day_share)
     if not (current and baseline):
         reason: RefitReason = "model missing" if baseline else "first run"
         return RefitChoice(None if current else reason, small_day, moves_reference=True)
-    reference, is_read_alike = lineage.reference, baseline["reference_options"] == reference_options(settings)
+    reference = lineage.reference
+    is_read_alike = baseline["reference_options"] == reference_options(settings)
     drift = None
     if reference and is_read_alike:
         drift = measure_drift(reference, today, current, fit, settings.drift_alpha, settings.drift_min_effect)
-    missing_attributes, attribute_is_back = _gaps(current, reference, today)
-    can_score, options_changed = same_attributes(current, today), baseline["model_options"] != settings.options
+    missing_attributes, attribute_is_back = _attribute_outages(current, reference, today)
+    can_score = same_attributes(current, today)
+    options_changed = baseline["model_options"] != settings.options
     reasons: dict[RefitReason, bool] = {
         "restart": restart,
         "drift": bool(drift and drift.drifted),
@@ -141,9 +156,8 @@ def choose_refit(
     }
     of_reference: list[RefitReason] = ["drift", "attributes changed", "reference missing", "reference too small"]
     moves_reference = not is_read_alike or any(reasons[name] for name in of_reference)
-    first = next(
-        (name for name, applies in reasons.items() if applies and (restart or settings.refit != "never")), None
-    )
+    may_refit = restart or settings.refit != "never"
+    first = next((name for name, applies in reasons.items() if applies), None) if may_refit else None
     choice = RefitChoice(first, small_day, drift, moves_reference)
 
     if restart or not can_score:  # the model cannot score today's rows, however few they are

@@ -29,13 +29,14 @@ from .reference import Reference
 from .store import Store, by_date, started_at
 
 T = TypeVar("T")
-# Both are at version 1. A state that was saved before references had files of their own holds its model's.
-_STATE, _REFERENCE, _VERSION = "coast-nightly-state", "coast-nightly-state-reference", 1
+_STATE_FORMAT = "coast-nightly-state"  # one from before references had files of their own holds its model's
+_REFERENCE_FORMAT = "coast-nightly-state-reference"
+_VERSION = 1  # of both formats
 _REMEMBERED_FITS = 100  # earlier models that are read to rebuild a lost state
 
 
 def _parsed(text: str, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
-    """Raises ValueError with the cause."""
+    """Build a value from a saved document of this kind, or raise ValueError with the cause."""
     try:
         document = json.loads(text)
         if (document["format"], document["version"]) != (kind, _VERSION):
@@ -46,7 +47,7 @@ def _parsed(text: str, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
 
 
 def _save(location: str, kind: str, content: dict[str, Any], build: Callable[[dict[str, Any]], object]) -> None:
-    """Only what opens again is saved: a file that did not would stop every night after this one."""
+    """Save a document, but only if it opens again: one that did not would stop every night after this one."""
     text = json.dumps({"format": kind, "version": _VERSION, **content}, separators=(",", ":"))
     try:
         _parsed(text, kind, build)
@@ -74,7 +75,7 @@ class State:
 
     def save(self, store: Store, model_run: str) -> None:
         content = {"model": file.dumps(self.fitted), "reference": None, "known": self.known.record()}
-        _save(store.state_file(model_run), _STATE, content, State.of)
+        _save(store.state_file(model_run), _STATE_FORMAT, content, State.of)
 
     @classmethod
     def of(cls, document: dict[str, Any]) -> State:
@@ -84,24 +85,28 @@ class State:
 
 
 def save_reference(store: Store, run: str, reference: Reference) -> None:
-    _save(store.reference_file(run), _REFERENCE, reference.record(), Reference.from_record)
+    _save(store.reference_file(run), _REFERENCE_FORMAT, reference.record(), Reference.from_record)
 
 
 class States:
     """Finds the state of each published run. One that was never saved is made again from the runs' folders."""
 
     def __init__(self, store: Store, records: list[Record], read: ReadOptions) -> None:
-        self.store, self.records, self.read = store, records, read
+        self.store = store
+        self.records = records
+        self.read = read
         self._found: dict[str, State | None] = {}
 
     def of(self, record: Record | None) -> State | None:
-        if record and (model_run := record["model_run"]) not in self._found:
-            saved = _saved(self.store.state_file(model_run), _STATE, State.of)
+        if not record:
+            return None
+        if (model_run := record["model_run"]) not in self._found:
+            saved = _saved(self.store.state_file(model_run), _STATE_FORMAT, State.of)
             self._found[model_run] = saved or self._rebuilt(model_run)
-        return self._found[record["model_run"]] if record else None
+        return self._found[model_run]
 
     def _model(self, model_run: str) -> Fitted | None:
-        """From the newest run that still has it."""
+        """The model that a run fitted, from the newest run that still has a copy."""
         for record in reversed(self.records):
             location = self.store.file(record["run"], "model.json")
             if record["model_run"] == model_run and (text := read_text(location, "a model")) is not None:
@@ -123,10 +128,15 @@ class States:
 
     def reference(self, record: Record) -> Reference | None:
         run = record["reference_run"]
-        if saved := _saved(self.store.reference_file(run), _REFERENCE, Reference.from_record):
+        if saved := _saved(self.store.reference_file(run), _REFERENCE_FORMAT, Reference.from_record):
             return saved
-        state = self.of(record) if run == record["model_run"] else _saved(self.store.state_file(run), _STATE, State.of)
-        return state and state.reference or self._rebuilt_reference(run, self.of(record))
+        if run == record["model_run"]:
+            state = self.of(record)
+        else:
+            state = _saved(self.store.state_file(run), _STATE_FORMAT, State.of)
+        if state and state.reference:
+            return state.reference
+        return self._rebuilt_reference(run, self.of(record))
 
     def _rebuilt_reference(self, run: str, state: State | None) -> Reference | None:
         if not state:
@@ -146,7 +156,8 @@ class Lineage:
     """The published runs, as seen from one date, which a backfill puts among or before them."""
 
     def __init__(self, store: Store, date: str, read: ReadOptions) -> None:
-        self.store, self.records = store, store.records()
+        self.store = store
+        self.records = store.records()
         self._states = States(store, self.records, read)
         days = by_date(self.records)
         self.earlier_days = [record for record in days if record["date"] < date]
@@ -155,7 +166,7 @@ class Lineage:
 
     @property
     def state(self) -> State | None:
-        """Of the model of the day before."""
+        """The state of the model of the day before."""
         return self._states.of(self.baseline)
 
     @cached_property
@@ -164,11 +175,12 @@ class Lineage:
 
     @property
     def _neighbours(self) -> list[Record]:
+        """The records of the day before and of this day, of those that exist."""
         return [record for record in (self.baseline, self.same_day) if record]
 
     @property
     def _known(self) -> KnownSegments:
-        """The last run by date and the last by the clock have seen, between them, all the segments there were."""
+        """All the segments there were, which the last run by date and the last by the clock have seen between them."""
         records = [*self.records[-1:], *sorted(self.records, key=started_at)[-1:], *self._neighbours]
         return sum((state.known for state in map(self._states.of, records) if state), KnownSegments())
 
@@ -199,7 +211,7 @@ class Lineage:
         return State(fitted, self._known + KnownSegments.of(fitted))
 
     def names(self, fitted: Fitted) -> dict[str, dict[int, str]]:
-        """Those in the last published model. A name waits for its id."""
+        """The names that users gave in the last published model, even to ids that `fitted` lacks."""
         names: dict[str, dict[int, str]] = {"leaf": {}, "group": {}, "family": {}}
         for record in self._neighbours:
             published = read_text(self.store.file(record["run"], "model.json"), "a model")
@@ -211,6 +223,7 @@ class Lineage:
 def with_segment_names(
     fitted: Fitted, inherited: Mapping[str, Mapping[int, str]], from_settings: Mapping[str, str]
 ) -> Fitted:
+    """The model with the inherited names, and over them those of the settings. An empty name removes one."""
     names = {of: dict(inherited.get(of, {})) for of in ("leaf", "group", "family")}
     for key, name in from_settings.items():
         of, _, segment_id = key.rpartition(" ")

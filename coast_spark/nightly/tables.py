@@ -32,7 +32,7 @@ from ..storage.table_logs import has
 from ..tree.tree import Tree
 from .store import Store, by_date
 
-_ITEM_LISTS = ("median", "favourites", "distinctive")
+_ITEM_LISTS = ("median", "favourites", "distinctive")  # the columns of a segment that list items
 
 METRICS = pa.schema(
     [(name, pa.string()) for name in ("run", "date", "model_run", "refit_reason")]
@@ -49,6 +49,8 @@ _HISTORY = pa.schema([*METRICS, ("of", pa.string()), ("id", pa.int64()), ("share
 
 @dataclass(frozen=True, eq=False)
 class Weights(Summable):
+    """The weight of some rankings in each leaf and each group, and their distance to the leaves' medians."""
+
     by_leaf: Array
     by_group: Array
     distance: float  # the sum over the rankings, each to its leaf's median
@@ -57,8 +59,10 @@ class Weights(Summable):
 def _weigh(
     shape: Tree, covered: Array, medians: Array, to_group: Router | None, n_groups: int, block: Block
 ) -> Weights:
-    narrow, weights = block.only(covered), block.row_weights
-    leaves, distance = shape.route(narrow), 0.0
+    narrow = block.only(covered)
+    weights = block.row_weights
+    leaves = shape.route(narrow)
+    distance = 0.0
     for leaf in np.unique(leaves).tolist():
         members = narrow.take(leaves == leaf)
         distance += dot(members.row_weights, distances(members, medians[leaf, None])[0])
@@ -73,7 +77,10 @@ def weights_in(fitted: Fitted) -> Total[Weights]:
 
 
 def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) -> Table:
-    """Items are text, whatever the day's were. The types are the same on a day when a column's lists are all empty."""
+    """A row for each segment, with its share of the day.
+
+    Items are text, whatever the day's were. The types are the same on a day when a column's lists are all empty.
+    """
     rows = []
     for segment, share in zip(segments, shares.tolist()):
         row: dict[str, Any] = dict(segment)
@@ -90,7 +97,7 @@ def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) 
 
 
 def _rows_at(store: Store, location: str) -> list[dict[str, Any]]:
-    """No rows if the table is gone or damaged: a share that cannot be found is null."""
+    """The rows of a table, or none if it is gone or damaged: a share that cannot be found is null."""
     try:
         with quiet(), spark_call():
             table = open_table(location, ReadOptions(engine="local" if store.local else "auto"))
@@ -106,7 +113,7 @@ class _SegmentRow(NamedTuple):
 
 
 def _shares(store: Store, record: Record, of: str, earlier: dict[_SegmentRow, float]) -> Mapping[int, float | None]:
-    """By id. A record of version 1 has none: they are in the earlier history, or else in the run's folder."""
+    """A run's shares by id. Those of a record of version 1 are in the earlier history, or else in the run's folder."""
     ids, shares = ids_and_shares(record, of)
     if shares is not None:
         return dict(zip(ids, shares))
@@ -119,9 +126,11 @@ def _shares(store: Store, record: Record, of: str, earlier: dict[_SegmentRow, fl
 
 
 def write_history(store: Store, records: list[Record]) -> None:
+    """Write the history of all the days, unless the one that is there is whole and of these runs."""
     location = join(store.root, "history.parquet")
     check_replaceable(location, METRICS_KIND, is_input=True)  # it is the job's own, even when it is damaged
-    output, earlier_rows = Output(location, OutputFormat("parquet")), _rows_at(store, location)
+    output = Output(location, OutputFormat("parquet"))
+    earlier_rows = _rows_at(store, location)
     earlier = {_SegmentRow(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
     rows: list[dict[str, Any]] = [
         {**record, "of": of, "id": segment_id, "share": share}

@@ -5,8 +5,11 @@ from coast_spark.fitting import fit
 from coast_spark.fitting.plan import AnomalyReference, GroupPlan
 from coast_spark.groups.mixture.fit import Wanted
 
-CELLS, MIXTURE, ONE_TASTE = AnomalyReference
-COMPLETE, SHORT = {"items": 6}, {"items": 40, "top": 2, "phi": 0.95}
+CELLS = AnomalyReference.CELLS
+MIXTURE = AnomalyReference.MIXTURE
+ONE_TASTE = AnomalyReference.ONE_TASTE
+COMPLETE = {"items": 6}
+SHORT = {"items": 40, "top": 2, "phi": 0.95}
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The members of a real small segment are not odd, and a handful of outliers does not vouch for itself."""
+"""The members of a real small segment are not odd, and a handful of outliers is not its own reference."""
 
 import numpy as np
 import pandas as pd

@@ -6,7 +6,9 @@ import coast_spark as cs
 from coast_spark import nightly
 
 ITEMS = list("abcdefgh")
-KEPT, OLD, NEW = [list("abcdefgh"), list("hgfedcba")], list("dhbfagce"), list("ecgafbhd")
+KEPT = [list("abcdefgh"), list("hgfedcba")]  # the centres of two tastes that last
+OLD = list("dhbfagce")  # the centre of a third taste, by default
+NEW = list("ecgafbhd")  # one to take its place
 
 
 class Job:
