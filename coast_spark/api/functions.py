@@ -15,11 +15,12 @@ from ..detect.load import load as load_rankings
 from ..detect.reuse import spec_for
 from ..detect.verdict import detect
 from ..engine.population import Population
+from ..fitting.changes import report_changes
 from ..fitting.fit import fit_population
 from ..fitting.item_attributes import attributes_in
+from ..fitting.item_options import ItemOptions
 from ..fitting.labels import TitleColumn, labels_in
 from ..fitting.start import options_for_update, spec_for_update
-from ..fitting.succession import report_changes
 from ..formats.memory import is_polars, like
 from ..formats.source import deliver, open_table
 from ..formats.table import SparkTable, Table
@@ -76,15 +77,9 @@ def fit(data: Data, *, start_from: Model | Location | None = None, **options: Un
     with spark_call():
         table = open_table(data, read)
         spec = spec_for_update(earlier, table, read, fitting) if earlier else None
-        labels = labels_in(fitting.labels, table)  # a fault in them should not wait for the first pass
-        attributes = attributes_in(fitting.item_attributes, table)
+        item_options = ItemOptions.opened(fitting, table)
     with load_rankings(table, read, spec, fitting.split_on) as population:
-        fitting = replace(
-            fitting,
-            labels=labels and labels.under(population.spec),
-            item_attributes=attributes and attributes.under(population.spec),
-        )
-        fitted = fit_population(population, fitting, earlier)
+        fitted = fit_population(population, item_options.put_into(fitting, population.spec), earlier)
     report_changes(fitted)
     return Model(named_as_before(fitted, earlier) if earlier else fitted)
 
@@ -159,13 +154,16 @@ def _id_columns(paired: str | Sequence[str] | None, read: ReadOptions) -> list[s
 
 
 def _read_by_person(table: Table, read: ReadOptions, ids: list[str]) -> ReadOptions:
-    """An id says whose each ranking is, as `user` does; unless it is the key of a long table or a log, which
-    detection would not find among the other columns."""
+    """The options under which `ids` say whose each ranking is.
+
+    An id does so as `user` does; unless it is the key of a long table or a log, which detection would not find among
+    the other columns.
+    """
     if not ids:
         return read
     by_key = replace(read, user="")
-    with suppress(CoastError), quiet():  # the load gives the error, if it stands
-        if len(ids) > 1 or not read.column and list(detect(table, by_key, []).key_columns) == ids:
+    with suppress(CoastError), quiet():  # the load raises the error again, if it is one
+        if len(ids) > 1 or (not read.column and list(detect(table, by_key, []).key_columns) == ids):
             return by_key
     return replace(read, user=ids[0])
 
@@ -179,8 +177,9 @@ def _check_paired_by(ids: list[str], side: Population, table: Table) -> None:
 def _loaded_sides(
     stack: ExitStack, tables: list[Table], options: ReadOptions, fitted: Fitted | None, ids: list[str]
 ) -> tuple[list[Population], bool]:
-    """Over the same items; and whether the model was fitted on one of them."""
-    inputs, identified = [(table, _read_by_person(table, options, ids)) for table in tables], bool(ids)
+    """Both populations, over the same items; and whether the model was fitted on one of them."""
+    inputs = [(table, _read_by_person(table, options, ids)) for table in tables]
+    identified = bool(ids)
     if not fitted:
         sides = [stack.enter_context(load_rankings(table, read, identified=identified)) for table, read in inputs]
         return _over_both_catalogues(sides), False
@@ -239,7 +238,8 @@ def compare(
         raise CoastError("compare fits no tree over attributes. Fit one with split_on, and give it as the model.")
     ids = _id_columns(paired, read)
     with spark_call(), ExitStack() as stack:
-        tables, fitted = [open_table(data, read) for data in (a, b)], model._fitted if model else None
+        tables = [open_table(data, read) for data in (a, b)]
+        fitted = model._fitted if model else None
         if ids and any(isinstance(table, SparkTable) for table in tables):  # one engine joins them
             tables = [table.to_spark() for table in tables]
         labels = labels_in(fitting.labels, tables[0])
@@ -248,7 +248,7 @@ def compare(
             tables[1].check_has([labels.name])
             labels = labels.under(sides[0].spec) + replace(labels, table=tables[1]).under(sides[1].spec)
         if (attributes := attributes_in(fitting.item_attributes, tables[0])) and fitted:
-            fitted = replace(fitted, item_attributes=attributes.under(sides[0].spec).attributes_for(fitted.catalogue))
+            fitted = fitted.with_item_attributes(attributes.under(sides[0].spec).attributes_for(fitted.catalogue))
         elif attributes:
             notice("item_attributes only name a model's segments, so without a model they are not used.")
         fitting = replace(fitting, labels=labels, item_attributes=None)
@@ -315,7 +315,8 @@ def transform_by(
         prefix: Text to put before the names of the new columns.
         per: With "person", a row for each person and value of `by`.
     """
-    read, rate = read_options(options), check_rate("anomaly_rate", anomaly_rate)
+    read = read_options(options)
+    rate = check_rate("anomaly_rate", anomaly_rate)
     per_person = check_per(per)
     with spark_call():
         collected = open_table(models, ReadOptions()).collect()

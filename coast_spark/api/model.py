@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -200,7 +199,7 @@ class Model:
             labels: A mapping, or a table or file of item and name. None takes the labels away.
         """
         names = {} if labels is None else LabelTable.read(labels).names_for(self._fitted.catalogue)
-        return Model(replace(self._fitted, labels=names))
+        return Model(self._fitted.with_labels(names))
 
     def with_item_attributes(self, item_attributes: Labels | None) -> Model:
         """The same model, which also describes its segments by the genres, brands or the like of their items.
@@ -210,7 +209,7 @@ class Model:
         """
         table = None if item_attributes is None else AttributeTable.read(item_attributes)
         attributes = table.attributes_for(self._fitted.catalogue) if table else {}
-        return Model(replace(self._fitted, item_attributes=attributes))
+        return Model(self._fitted.with_item_attributes(attributes))
 
     def named(self, names: Mapping[int, str | None], *, of: Of | None = None) -> Model:
         """The same model, with your own names for some segments.

@@ -7,7 +7,7 @@
     medians    of the leaves
 
 `plan.py` decides what is done, the stages do it, and only `_run_stages` knows what runs beside what. An update
-runs the same stages from a `Start`, and `succession.py` then carries the ids on.
+runs the same stages from a `Start`, and `succession.py` then decides the ids.
 """
 
 from __future__ import annotations
@@ -22,7 +22,6 @@ import numpy as np
 from ..count.cells import Cell
 from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
-from ..data.items import Name
 from ..engine.population import Population
 from ..groups.families import families_of
 from ..groups.groups import Groups, SegmentStats
@@ -34,19 +33,20 @@ from ..groups.mixture.people import people_of
 from ..ingest.notices import look_like_shown_subsets
 from ..median import Median, needs_no_search, solve
 from ..model.fitted import Fitted
+from ..model.item_table import ItemTable
 from ..model.prediction import Predictor, fit_predictor, pair_model
 from ..model.residuals import Calibration, calibrate_cells, calibrate_tastes
 from ..runtime.errors import counted
 from ..runtime.messages import notice, progress
 from ..runtime.options import FitOptions
 from ..runtime.threads import one_blas_thread, side_work, thread_count
+from .evidence import IdEvidence, gather_evidence
 from .grow_tree import GrownTree, grow_tree
-from .item_attributes import AttributeTable
-from .labels import LabelTable
+from .item_options import item_table_for
 from .plan import AnomalyReference, GroupPlan, Plan, make_plan
 from .stability import bootstrap_stability
 from .start import Start
-from .succession import as_successor
+from .succession import assign_ids
 
 _HIDDEN_TASTE_ENTRIES = 2**16  # of the sample; bounds the cost of a check that only leads to a notice
 
@@ -67,7 +67,7 @@ class _Scoring:
 
 @dataclass(frozen=True, eq=False)
 class _Results:
-    """Of the stages. The defaults are those of a tree alone."""
+    """What the stages found. The defaults are those of a tree alone."""
 
     grown: GrownTree
     medians: list[Median] = field(default_factory=list)
@@ -77,32 +77,39 @@ class _Results:
 
 
 def fit_population(population: Population, options: FitOptions, earlier: Fitted | None = None) -> Fitted:
-    """From nothing, or as an update of an `earlier` model."""
+    """Fit a model from nothing, or as an update of an `earlier` one."""
+    return assign_ids(*fit_before_ids(population, options, earlier))
+
+
+def fit_before_ids(
+    population: Population, options: FitOptions, earlier: Fitted | None = None
+) -> tuple[Fitted, IdEvidence | None]:
+    """A model whose segments are numbered by position, and in an update the evidence for `assign_ids`."""
     plan = make_plan(population, options, earlier.groups if earlier else None)
     start = Start(earlier, population) if earlier else None
-    labels = LabelTable.read(options.labels).names_for(population.items) if options.labels is not None else {}
-    described = options.item_attributes
-    attributes = {} if described is None else AttributeTable.read(described).attributes_for(population.items)
+    item_table = item_table_for(options, population.items)
     if start:
-        labels, attributes = start.labels() | labels, attributes or start.item_attributes()
+        item_table = start.item_table().updated_by(item_table)
     plan, results = _run_stages(plan, population, options, start)
-    fitted = replace(_build_model(population, options, results, labels), item_attributes=attributes)
+    fitted = _build_model(population, options, results, item_table)
+    evidence = None
     if start:
         mixture = results.grouping.mixture if results.grouping else None
-        fitted = as_successor(fitted, start, results.grown.earlier_today, mixture)
+        evidence = gather_evidence(fitted, start, results.grown.earlier_today, mixture)
     _report_shortfalls(plan, fitted)
     _report_convergence(results)
     _report_hidden_tastes(plan, fitted, population)
-    # The bootstrap refits a finished model, here as in `Model.stability`.
-    return replace(fitted, stability_estimates=bootstrap_stability(fitted, population)) if options.stability else fitted
+    if options.stability:  # the bootstrap refits a finished model, here as in `Model.stability`
+        fitted = replace(fitted, stability_estimates=bootstrap_stability(fitted, population))
+    return fitted, evidence
 
 
 def fit_tree(population: Population, options: FitOptions, against_null: bool = True) -> Fitted:
     """A model that can only route rankings and word its rules: no medians, groups, item counts or anomaly scores."""
-    return _build_model(population, options, _Results(grow_tree(population, options, against_null)), {})
+    return _build_model(population, options, _Results(grow_tree(population, options, against_null)), ItemTable())
 
 
-def _build_model(population: Population, options: FitOptions, results: _Results, labels: dict[Name, str]) -> Fitted:
+def _build_model(population: Population, options: FitOptions, results: _Results, item_table: ItemTable) -> Fitted:
     grown, scoring = results.grown, results.scoring
     return Fitted(
         catalogue=population.items,
@@ -127,7 +134,7 @@ def _build_model(population: Population, options: FitOptions, results: _Results,
         item_counts=results.item_counts,
         one_taste=scoring.one_taste.tastes if scoring.one_taste else None,
         predictor=scoring.predictor,
-        labels=labels,
+        item_table=item_table,
     )
 
 
@@ -164,7 +171,7 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions, start: 
 
 def _is_worth_overlapping(population: Population) -> bool:
     is_large = not population.sample("lists", representative=False).is_everything
-    return population.engine.name == "spark" or is_large and thread_count() > 1
+    return population.engine.name == "spark" or (is_large and thread_count() > 1)
 
 
 # The stages
@@ -195,7 +202,7 @@ def _find_groups(
     started: Callable[[], MixtureFit] | None,
     start: Start | None,
 ) -> _Grouping:
-    """`started` gives the mixture, if its fit was started earlier."""
+    """Find the groups by the plan's method. `started` waits for the mixture, if its fit was started earlier."""
     solver = partial(_solve_medians, population, options)
     if plan.method == "nearest":
         earlier = start.medians(grown.covered, grown.tree.root) if start else None
@@ -208,8 +215,9 @@ def _find_groups(
 
 
 def _characterised(grouping: _Grouping, plan: Plan, population: Population, start: Start | None) -> _Grouping:
-    """With the groups' kinds and families, and whether they are cuts of a continuum."""
-    groups, by_items = grouping.groups, population.spec.unranked == "last" and (plan.tree.wide or population.short)
+    """The grouping with its groups' kinds and families, and whether they are cuts of a continuum."""
+    groups = grouping.groups
+    by_items = population.spec.unranked == "last" and (plan.tree.wide or population.short)
     assert groups.item_counts
     most_entries = grouping.mixture.most_entries if grouping.mixture else np.full(len(groups.ids), np.inf)
     kinds = kinds_of(groups.counts, groups.item_counts, by_items, population.survey, most_entries)
@@ -279,7 +287,10 @@ def _report_convergence(results: _Results) -> None:
 
 
 def _report_hidden_tastes(plan: Plan, fitted: Fitted, population: Population) -> None:
-    """With `last`, chance in what people were shown can drown tastes that the order within their lists has."""
+    """Give a notice if the rankings look like one taste only because unranked items count as last.
+
+    Chance in what people were shown can then drown tastes that the order within their lists has.
+    """
     if fitted.groups:
         chose_one = len(fitted.groups.ids) == 1 and plan.groups is not None and not plan.groups.wanted.count
     else:

@@ -12,9 +12,11 @@ from typing import Any, TypeVar
 from ..describe.profile import named_as_before
 from ..detect.load import load
 from ..engine.population import Population
-from ..fitting.fit import fit_population
+from ..fitting.evidence import gather_evidence
+from ..fitting.fit import fit_before_ids
+from ..fitting.likeness import KnownSegments
 from ..fitting.start import Start
-from ..fitting.succession import as_successor
+from ..fitting.succession import IdMemory, assign_ids
 from ..model import file
 from ..model.fitted import Fitted
 from ..runtime.errors import CoastError, EmptyInputError, EngineError
@@ -23,18 +25,18 @@ from ..runtime.options import FitOptions, ReadOptions
 from ..runtime.results import Of, Record
 from ..storage.guard import STATE
 from ..storage.text_files import read_text, write_text
-from .matching import Known, with_lasting_ids
 from .reference import Reference
 from .store import Store, by_date, started_at
 
 T = TypeVar("T")
-# Both are at version 1. A state that was saved before references had files of their own holds its model's.
-_STATE, _REFERENCE, _VERSION = "coast-nightly-state", "coast-nightly-state-reference", 1
+_STATE_FORMAT = "coast-nightly-state"  # one from before references had files of their own holds its model's
+_REFERENCE_FORMAT = "coast-nightly-state-reference"
+_VERSION = 1  # of both formats
 _REMEMBERED_FITS = 100  # earlier models that are read to rebuild a lost state
 
 
 def _parsed(text: str, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
-    """Raises ValueError with the cause."""
+    """Build a value from a saved document of this kind, or raise ValueError with the cause."""
     try:
         document = json.loads(text)
         if (document["format"], document["version"]) != (kind, _VERSION):
@@ -45,7 +47,7 @@ def _parsed(text: str, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
 
 
 def _save(location: str, kind: str, content: dict[str, Any], build: Callable[[dict[str, Any]], object]) -> None:
-    """Only what opens again is saved: a file that did not would stop every night after this one."""
+    """Save a document, but only if it opens again: one that did not would stop every night after this one."""
     text = json.dumps({"format": kind, "version": _VERSION, **content}, separators=(",", ":"))
     try:
         _parsed(text, kind, build)
@@ -68,39 +70,43 @@ class State:
     """What later nights need of a fit. It is kept apart from the runs, so that any run's folder may be deleted."""
 
     fitted: Fitted
-    known: Known  # the segments of this model and of those before it
+    known: KnownSegments  # the segments of this model and of those before it
     reference: Reference | None = None
 
     def save(self, store: Store, model_run: str) -> None:
         content = {"model": file.dumps(self.fitted), "reference": None, "known": self.known.record()}
-        _save(store.state_file(model_run), _STATE, content, State.of)
+        _save(store.state_file(model_run), _STATE_FORMAT, content, State.of)
 
     @classmethod
     def of(cls, document: dict[str, Any]) -> State:
         fitted = file.loads(document["model"], "its model")
         reference = document["reference"] and Reference.from_state_1(document["reference"], fitted)
-        return cls(fitted, Known.from_record(document["known"]), reference)
+        return cls(fitted, KnownSegments.from_record(document["known"]), reference)
 
 
 def save_reference(store: Store, run: str, reference: Reference) -> None:
-    _save(store.reference_file(run), _REFERENCE, reference.record(), Reference.from_record)
+    _save(store.reference_file(run), _REFERENCE_FORMAT, reference.record(), Reference.from_record)
 
 
 class States:
     """Finds the state of each published run. One that was never saved is made again from the runs' folders."""
 
     def __init__(self, store: Store, records: list[Record], read: ReadOptions) -> None:
-        self.store, self.records, self.read = store, records, read
+        self.store = store
+        self.records = records
+        self.read = read
         self._found: dict[str, State | None] = {}
 
     def of(self, record: Record | None) -> State | None:
-        if record and (model_run := record["model_run"]) not in self._found:
-            saved = _saved(self.store.state_file(model_run), _STATE, State.of)
+        if not record:
+            return None
+        if (model_run := record["model_run"]) not in self._found:
+            saved = _saved(self.store.state_file(model_run), _STATE_FORMAT, State.of)
             self._found[model_run] = saved or self._rebuilt(model_run)
-        return self._found[record["model_run"]] if record else None
+        return self._found[model_run]
 
     def _model(self, model_run: str) -> Fitted | None:
-        """From the newest run that still has it."""
+        """The model that a run fitted, from the newest run that still has a copy."""
         for record in reversed(self.records):
             location = self.store.file(record["run"], "model.json")
             if record["model_run"] == model_run and (text := read_text(location, "a model")) is not None:
@@ -111,21 +117,26 @@ class States:
         if (fitted := self._model(model_run)) is None:
             notice(f"The model of the run {model_run} is no longer in {self.store.root}.")
             return None
-        known = Known()
+        known = KnownSegments()
         earlier_fits = dict.fromkeys(record["model_run"] for record in self.records if record["model_run"] != model_run)
         for other in list(earlier_fits)[-_REMEMBERED_FITS:]:
             if earlier := self._model(other):
-                known += Known.of(earlier)
-        state = State(fitted, known + Known.of(fitted))
+                known += KnownSegments.of(earlier)
+        state = State(fitted, known + KnownSegments.of(fitted))
         state.save(self.store, model_run)
         return state
 
     def reference(self, record: Record) -> Reference | None:
         run = record["reference_run"]
-        if saved := _saved(self.store.reference_file(run), _REFERENCE, Reference.from_record):
+        if saved := _saved(self.store.reference_file(run), _REFERENCE_FORMAT, Reference.from_record):
             return saved
-        state = self.of(record) if run == record["model_run"] else _saved(self.store.state_file(run), _STATE, State.of)
-        return state and state.reference or self._rebuilt_reference(run, self.of(record))
+        if run == record["model_run"]:
+            state = self.of(record)
+        else:
+            state = _saved(self.store.state_file(run), _STATE_FORMAT, State.of)
+        if state and state.reference:
+            return state.reference
+        return self._rebuilt_reference(run, self.of(record))
 
     def _rebuilt_reference(self, run: str, state: State | None) -> Reference | None:
         if not state:
@@ -145,7 +156,8 @@ class Lineage:
     """The published runs, as seen from one date, which a backfill puts among or before them."""
 
     def __init__(self, store: Store, date: str, read: ReadOptions) -> None:
-        self.store, self.records = store, store.records()
+        self.store = store
+        self.records = store.records()
         self._states = States(store, self.records, read)
         days = by_date(self.records)
         self.earlier_days = [record for record in days if record["date"] < date]
@@ -154,7 +166,7 @@ class Lineage:
 
     @property
     def state(self) -> State | None:
-        """Of the model of the day before."""
+        """The state of the model of the day before."""
         return self._states.of(self.baseline)
 
     @cached_property
@@ -163,36 +175,43 @@ class Lineage:
 
     @property
     def _neighbours(self) -> list[Record]:
+        """The records of the day before and of this day, of those that exist."""
         return [record for record in (self.baseline, self.same_day) if record]
 
     @property
-    def _known(self) -> Known:
-        """The last run by date and the last by the clock have seen, between them, all the segments there were."""
+    def _known(self) -> KnownSegments:
+        """All the segments there were, which the last run by date and the last by the clock have seen between them."""
         records = [*self.records[-1:], *sorted(self.records, key=started_at)[-1:], *self._neighbours]
-        return sum((state.known for state in map(self._states.of, records) if state), Known())
+        return sum((state.known for state in map(self._states.of, records) if state), KnownSegments())
 
-    def refit(self, today: Population, options: FitOptions, restart: bool, match_distance: float) -> Fitted:
-        """An update of the model of the day before. A fit from nothing takes the ids of the segments that it has too:
-        those of that model, or else of this day's or the next one's."""
-        if self.state and not restart:
-            fitted = named_as_before(fit_population(today, options, self.state.fitted), self.state.fitted)
-        else:
-            fitted = fit_population(today, options)
-            if like := self._states.of(next(iter(self._neighbours or self.records), None)):
-                fitted = as_successor(fitted, Start(like.fitted, today), None, None)
-        used: dict[Of, list[int]] = {
+    def _id_memory(self, match_distance: float) -> IdMemory:
+        published_ids: dict[Of, list[int]] = {
             "leaf": [leaf_id for record in self.records for leaf_id in record["leaf_ids"]],
             "group": [group_id for record in self.records for group_id in record["group_ids"]],
         }
-        fitted = with_lasting_ids(fitted, self._known, match_distance, used)
+        return IdMemory(self._known, published_ids, match_distance)
+
+    def refit(self, today: Population, options: FitOptions, restart: bool, match_distance: float) -> Fitted:
+        """An update of the model of the day before, or else a fit from nothing.
+
+        A fit from nothing still keeps the ids of the segments that it shares with the nearest model: that of the day
+        before, or else this day's, or else the next one's.
+        """
+        earlier = self.state.fitted if self.state and not restart else None
+        fitted, evidence = fit_before_ids(today, options, earlier)
+        if not earlier and (nearest := self._states.of(next(iter(self._neighbours or self.records), None))):
+            evidence = gather_evidence(fitted, Start(nearest.fitted, today))
+        fitted = assign_ids(fitted, evidence, self._id_memory(match_distance))
+        if earlier:
+            return named_as_before(fitted, earlier)
         return fitted if self.state else replace(fitted, changes=None)
 
-    def keep(self, fitted: Fitted, run: str) -> None:
-        """For later nights."""
-        State(fitted, self._known + Known.of(fitted)).save(self.store, run)
+    def state_with(self, fitted: Fitted) -> State:
+        """What later nights inherit, if this is tonight's model."""
+        return State(fitted, self._known + KnownSegments.of(fitted))
 
     def names(self, fitted: Fitted) -> dict[str, dict[int, str]]:
-        """Those in the last published model. A name waits for its id."""
+        """The names that users gave in the last published model, even to ids that `fitted` lacks."""
         names: dict[str, dict[int, str]] = {"leaf": {}, "group": {}, "family": {}}
         for record in self._neighbours:
             published = read_text(self.store.file(record["run"], "model.json"), "a model")
@@ -201,7 +220,10 @@ class Lineage:
         return names
 
 
-def named(fitted: Fitted, inherited: Mapping[str, Mapping[int, str]], from_settings: Mapping[str, str]) -> Fitted:
+def with_segment_names(
+    fitted: Fitted, inherited: Mapping[str, Mapping[int, str]], from_settings: Mapping[str, str]
+) -> Fitted:
+    """The model with the inherited names, and over them those of the settings. An empty name removes one."""
     names = {of: dict(inherited.get(of, {})) for of in ("leaf", "group", "family")}
     for key, name in from_settings.items():
         of, _, segment_id = key.rpartition(" ")

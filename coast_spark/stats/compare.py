@@ -450,7 +450,7 @@ def compare(
         tested = _fresh_tree(populations, part, model, options)
     shown = model or tested
     if options.labels is not None:
-        shown = replace(shown, labels=LabelTable.read(options.labels).names_for(populations[0].items))
+        shown = shown.with_labels(LabelTable.read(options.labels).names_for(populations[0].items))
 
     is_in_sample = seen and not part
     model_tests = _model_tests(shown, has_new_tree=bool(part))
