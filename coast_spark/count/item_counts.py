@@ -54,13 +54,16 @@ class ItemCounts:
     def by_label(cls, block: Block, labels: Array) -> Iterator[tuple[int, ItemCounts]]:
         """Yield the sums of the rankings with each label, for the labels that some ranking has."""
         is_plain = (
-            isinstance(block, Dense) and block.weights is None and block.marks is None and block.holds_permutations
+            isinstance(block, Dense)
+            and block.weights is None
+            and block.ranking_keys is None
+            and block.holds_permutations
         )
         suits_kernel = is_plain and labels.max(initial=0) < _FEW_LABELS
         if suits_kernel and (found := cls._by_label_compiled(block.dense(), labels)):
             yield from found.items()
             return
-        totals = None if block.marks is None else block.to_rankings(block.by_person(block.row_weights))
+        totals = None if block.ranking_keys is None else block.to_rankings(block.by_person(block.row_weights))
         for label, rows in rows_by_label(labels):
             yield label, cls.of(block.take(rows), None if totals is None else totals[rows])
 

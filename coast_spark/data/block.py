@@ -19,9 +19,9 @@ from ..runtime.options import MAX_TREE_ITEMS
 
 B = TypeVar("B", bound="Block")
 PERSON_SHIFT = np.uint64(18)
-"""How many low bits of an entry of `Block.marks` number the ranking. Those above are a hash of its person."""
+"""How many low bits of an entry of `Block.ranking_keys` number the ranking. Those above are a hash of its person."""
 
-SPARSE = 8
+RAGGED_ITEMS_PER_ENTRY = 8
 """Lists are kept ragged when they rank, on average, at most one item in this many."""
 
 _GATHERED_CELLS = 2**22
@@ -45,7 +45,7 @@ class Block(ABC):
     weights: Array | None  # None when every weight is 1
     unknown: bool  # a pair with an unranked item says nothing, instead of putting it last
     lengths: Array  # how many items each ranking ranks
-    marks: Array | None  # each ranking's 64-bit key (see PERSON_SHIFT); None when each is a person of its own
+    ranking_keys: Array | None  # each ranking's 64-bit key (see PERSON_SHIFT); None when each is a person of its own
     attributes: Array | None  # [attribute, ranking], as `attributes` codes them; None unless a tree asks about them
     ids: Array | None  # a 64-bit hash of the id of each ranking's person; None unless it was asked for
 
@@ -131,8 +131,8 @@ class Block(ABC):
         plain = weights is None or (weights == 1).all()
         return replace(self, weights=None if plain else np.asarray(weights, float))  # type: ignore[type-var]
 
-    def marked(self: B, marks: Array | None) -> B:
-        return replace(self, marks=marks)  # type: ignore[type-var]
+    def with_ranking_keys(self: B, ranking_keys: Array | None) -> B:
+        return replace(self, ranking_keys=ranking_keys)  # type: ignore[type-var]
 
     def with_attributes(self: B, attributes: Array | None) -> B:
         return replace(self, attributes=attributes)  # type: ignore[type-var]
@@ -145,7 +145,7 @@ class Block(ABC):
         return {
             "weights": None if self.weights is None else self.weights[rows],
             "unknown": self.unknown,
-            "marks": None if self.marks is None else self.marks[rows],
+            "ranking_keys": None if self.ranking_keys is None else self.ranking_keys[rows],
             "attributes": None if self.attributes is None else self.attributes[:, rows],
             "ids": None if self.ids is None else self.ids[rows],
         }
@@ -153,27 +153,29 @@ class Block(ABC):
     @cached_property
     def person_offsets(self) -> Array:
         """The row at which each person's rankings start, followed by the number of rows."""
-        if self.marks is None or not len(self):
+        if self.ranking_keys is None or not len(self):
             return np.arange(len(self) + 1)
-        people = self.marks >> PERSON_SHIFT
+        people = self.ranking_keys >> PERSON_SHIFT
         return np.concatenate([[0], np.flatnonzero(people[1:] != people[:-1]) + 1, [len(self)]])
 
     @property
     def n_people(self) -> int:
-        return len(self) if self.marks is None else len(self.person_offsets) - 1
+        return len(self) if self.ranking_keys is None else len(self.person_offsets) - 1
 
     def by_person(self, values: Array) -> Array:
         """The sum for each person, of a value or a row of values for each ranking."""
-        return values if self.marks is None or not len(self) else np.add.reduceat(values, self.person_offsets[:-1])
+        return (
+            values if self.ranking_keys is None or not len(self) else np.add.reduceat(values, self.person_offsets[:-1])
+        )
 
     def to_rankings(self, values: Array) -> Array:
         """Each person's value, for each of their rankings."""
-        return values if self.marks is None else np.repeat(values, np.diff(self.person_offsets), axis=0)
+        return values if self.ranking_keys is None else np.repeat(values, np.diff(self.person_offsets), axis=0)
 
     @property
     def person_weights(self) -> Array:
         """What a person counts for as one person: the mean weight of their rankings."""
-        if self.marks is None:
+        if self.ranking_keys is None:
             return self.row_weights
         return self.by_person(self.row_weights) / np.diff(self.person_offsets)
 
@@ -184,7 +186,7 @@ class Block(ABC):
         return dot(totals, totals)
 
     def rows_of_people(self, people: Array | slice) -> Array | slice:
-        if self.marks is None:
+        if self.ranking_keys is None:
             return people
         starts = self.person_offsets[:-1][people]
         return runs(starts, self.person_offsets[1:][people] - starts)
@@ -200,7 +202,7 @@ class Block(ABC):
         """The block, or about `count` rankings that represent it, up to the scale of the weights."""
         if len(self) <= count:
             return self
-        if self.marks is not None:
+        if self.ranking_keys is not None:
             return self.take_people(slice(max(1, count * self.n_people // len(self))))
         rows, repeats = np.unique(self.evenly(count), return_counts=True)
         return self.take(rows).weighted(repeats)
@@ -235,7 +237,7 @@ def suits_ragged(lengths: Array, n_items: int) -> bool:
     Counting the pairs within each list costs its length squared, against the items squared when dense.
     """
     squares = float(np.square(lengths, dtype=float).sum())
-    return n_items > MAX_TREE_ITEMS or squares * SPARSE**2 <= len(lengths) * n_items**2
+    return n_items > MAX_TREE_ITEMS or squares * RAGGED_ITEMS_PER_ENTRY**2 <= len(lengths) * n_items**2
 
 
 def places_from(values: Array) -> Array:
@@ -258,7 +260,7 @@ class Dense(Block):
     places: Array
     weights: Array | None = None
     unknown: bool = False
-    marks: Array | None = None
+    ranking_keys: Array | None = None
     attributes: Array | None = None
     ids: Array | None = None
 
@@ -380,7 +382,7 @@ class Ragged(Block):
     places: Array  # each entry's place
     weights: Array | None = None
     unknown: bool = False
-    marks: Array | None = None
+    ranking_keys: Array | None = None
     attributes: Array | None = None
     ids: Array | None = None
 
@@ -393,7 +395,7 @@ class Ragged(Block):
 
     @property
     def work(self) -> int:
-        return self.size * SPARSE + len(self)
+        return self.size * RAGGED_ITEMS_PER_ENTRY + len(self)
 
     @cached_property
     def offsets(self) -> Array:
@@ -542,10 +544,10 @@ def joined(blocks: Sequence[Block]) -> Block:
     n_items = blocks[0].n_items
     plain = all(block.weights is None for block in blocks)
     weights = None if plain else np.concatenate([block.row_weights for block in blocks])
-    marks = _end_to_end([block.marks for block in blocks])
+    ranking_keys = _end_to_end([block.ranking_keys for block in blocks])
     attributes = _end_to_end([block.attributes for block in blocks])
     ids = _end_to_end([block.ids for block in blocks])
-    about = weights, blocks[0].unknown, marks, attributes, ids
+    about = weights, blocks[0].unknown, ranking_keys, attributes, ids
     lengths = np.concatenate([block.lengths for block in blocks])
     if suits_ragged(lengths, n_items):
         lists = [block.ragged() for block in blocks]

@@ -87,14 +87,14 @@ def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
 
 def sample_hashes(block: Block, keys: pa.Array, seed: int) -> Array:
     """The hashes that a sample is drawn by. People are drawn whole, and their equal rankings are not merged."""
-    if block.marks is None:
+    if block.ranking_keys is None:
         hashes = content_hashes(block, keys, seed)
         if block.attributes is not None:  # only rows alike in these too may merge
             for values in block.attributes:
                 hashes = mixed(hashes + np.ascontiguousarray(values).view(np.uint64))
         return hashes
-    people = mixed((block.marks >> PERSON_SHIFT) + np.uint64(_multipliers(seed)[""]))
-    number_within_person = block.marks % (np.uint64(1) << PERSON_SHIFT)
+    people = mixed((block.ranking_keys >> PERSON_SHIFT) + np.uint64(_multipliers(seed)[""]))
+    number_within_person = block.ranking_keys % (np.uint64(1) << PERSON_SHIFT)
     return (people << PERSON_SHIFT) | number_within_person
 
 

@@ -157,7 +157,7 @@ def depth_columns(fitted: Fitted, block: Block, leaf: int | None) -> dict[str, A
 
 def _oddest_of(scorer: Scorer, most: int, block: Block) -> Block:
     """The block's distinct rankings with the highest anomaly scores. Ties go to the lowest hash."""
-    block = block.marked(None)
+    block = block.with_ranking_keys(None)
     scores = scorer.anomalies(block).scores
     candidates = block.take(scores >= np.unique(scores)[-most:][0])
     distinct = Sample.of(candidates, content_hashes(candidates, scorer.fitted.catalogue.keys, 0), None).block

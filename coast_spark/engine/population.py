@@ -179,7 +179,7 @@ class Population(Generic[Spec]):
         ranked = ItemCounts.of(block).ranked
         population = cls(engine, items, spec, block.total, 1.0, strict, sample, ranked, seed, len(block))
         population.identified = block.ids is not None
-        if block.marks is None:
+        if block.ranking_keys is None:
             return population
         return replace(
             population, unit=block.squared_weight / block.total, survey=True, by_user=People(block.n_people, 1.0)

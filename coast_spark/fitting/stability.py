@@ -44,7 +44,7 @@ _ORDER_EFFORT = 2e7  # replicates times pairs, which sets their number between t
 def _weight_changes(block: Block, unit: float, replicates: int, rng: np.random.Generator) -> Array:
     """How weights change when each person is counted a Poisson number of times, as [replicate, ranking]."""
     weights = block.row_weights
-    if block.marks is None:
+    if block.ranking_keys is None:
         return rng.poisson(weights / unit, (replicates, len(block))) * unit - weights
     return block.to_rankings(rng.poisson(1.0, (block.n_people, replicates)) - 1.0).T * weights
 

@@ -106,7 +106,7 @@ class Packer:
     def _with_rankings(self, inventory: Inventory, packed: Packed) -> Inventory:
         block = packed.block
         hashes = sample_hashes(block, packed.keys, self.seed)
-        are_of_content = self.seed == 0 and block.marks is None and block.attributes is None
+        are_of_content = self.seed == 0 and block.ranking_keys is None and block.attributes is None
         return replace(
             inventory,
             totals=Totals.of(block, hashes if are_of_content else content_hashes(block, packed.keys, 0)),

@@ -26,7 +26,7 @@ from .combine import combined, within_top
 from .compounds import respelled
 from .entries import ENTRIES, entries_of
 from .long_tables import attribute_field, rows_of_entries
-from .people import id_problems, marks_of
+from .people import id_problems, ranking_keys_of
 from .remarks import Notation, Remarks, ZeroEvidence
 from .spec import InputSpec
 
@@ -310,7 +310,9 @@ def parse(batch: pa.RecordBatch, spec: InputSpec, wanted: pa.Array | None, fitti
     parsed = _parsed(entries, batch, spec, wanted, fitting)
     parsed.remarks = replace(parsed.remarks, changed=changed)
     keys, block = parsed.packed.keys, parsed.packed.block.with_attributes(attributes)
-    parsed.packed = Packed(keys, block if ids is None else block.marked(marks_of(ids, sample_hashes(block, keys, 0))))
+    parsed.packed = Packed(
+        keys, block if ids is None else block.with_ranking_keys(ranking_keys_of(ids, sample_hashes(block, keys, 0)))
+    )
     return parsed
 
 

@@ -3,8 +3,8 @@
 That is needed for a long table, where they make one ranking, and with `user`, where they are several. Spark does it
 with one shuffle and a sort, so the input is evaluated once and the JVM never holds a person's rows as one value.
 
-With `user`, each ranking gets a 64-bit *mark*: a hash of its person, and in the low bits its number among that
-person's rankings, in order of their content. So marks depend on neither the engine nor the order of the rows.
+With `user`, each ranking gets a 64-bit *key*: a hash of its person, and in the low bits its number among that
+person's rankings, in order of their content. So keys depend on neither the engine nor the order of the rows.
 """
 
 from __future__ import annotations
@@ -197,7 +197,7 @@ def id_hashes(columns: Sequence[pa.Array]) -> Array:
     return hashes
 
 
-def marks_of(ids: pa.Array, contents: Array) -> Array:
+def ranking_keys_of(ids: pa.Array, contents: Array) -> Array:
     """The 64-bit key of each ranking, from its person and a hash of what it says."""
     encoded = ids.dictionary_encode()
     names = encoded.dictionary.to_pylist()

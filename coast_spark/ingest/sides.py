@@ -104,8 +104,10 @@ def _alone(side: int, block: Block) -> Both:
 
 
 def _by_id(block: Block) -> Block:
-    """A person's rankings go by their marks, so that the order does not depend on the engine."""
-    return block.take(np.argsort(ids_of(block)) if block.marks is None else np.lexsort((block.marks, ids_of(block))))
+    """The block in order of its ids. A person's rankings go by their keys, so the engine has no say in the order."""
+    return block.take(
+        np.argsort(ids_of(block)) if block.ranking_keys is None else np.lexsort((block.ranking_keys, ids_of(block)))
+    )
 
 
 def _packed(keys: pa.Array, both: Both) -> Packed:
@@ -115,7 +117,7 @@ def _packed(keys: pa.Array, both: Both) -> Packed:
 
 def _unpacked(by_user: bool, packed: Packed) -> Both:
     block = packed.over(packed.keys)
-    block, in_a = block if by_user else block.marked(None), int(np.count_nonzero(ids_of(block) & _SIDE == 0))
+    block, in_a = block if by_user else block.with_ranking_keys(None), int(np.count_nonzero(ids_of(block) & _SIDE == 0))
     return Both([block.take(slice(in_a)), block.take(slice(in_a, None))], True).map(_without_side)
 
 
@@ -178,8 +180,10 @@ def _dealt(
     for packed in blocks:
         block = _without_side(packed.over(keys))
         ids = ids_of(block)
-        if block.marks is None:  # the other side may have them. Mixed again, so that neighbours by id do not share one
-            block = block.marked(mixed(ids) >> PERSON_SHIFT << PERSON_SHIFT)
+        if (
+            block.ranking_keys is None
+        ):  # the other side may have them. Mixed again, so that neighbours by id do not share one
+            block = block.with_ranking_keys(mixed(ids) >> PERSON_SHIFT << PERSON_SHIFT)
         for bucket, rows in rows_by_label(((ids >> _SIDE) % np.uint64(buckets)).astype(np.int64)):
             yield bucket, (side, block.take(rows))
 
@@ -206,7 +210,7 @@ class _SideSize(Summable):
     def of_sides(cls, both: Both) -> Keyed[int, _SideSize]:
         sizes = Keyed[int, _SideSize]()
         for side, block in both:
-            squares, ranked = block.marked(None).squared_weight, ItemCounts.of(block).ranked
+            squares, ranked = block.with_ranking_keys(None).squared_weight, ItemCounts.of(block).ranked
             sizes[side] = cls(len(block), block.n_people, block.total, squares, block.squared_weight, ranked)
         return sizes
 

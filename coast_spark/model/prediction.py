@@ -125,7 +125,7 @@ class Predictor:
     def blend_of(self, lists: Ragged) -> Array:
         return self.blends[_bands(lists.lengths)]
 
-    def leanings(self, lists: Ragged) -> Array | None:
+    def item_scores(self, lists: Ragged) -> Array | None:
         """The item scores, as [ranking, item]: how high each item is expected to come. None if none were learnt."""
         return None if self.slopes is None else _stated_features(lists) @ self.slopes
 
@@ -195,7 +195,7 @@ def fit_predictor(people: Ragged, model: PairModel, seed: int) -> Predictor:
     """Fit the item scores and the logistic regressions, on a sample with a row for each observation."""
     rng = np.random.default_rng(seed)
     n = people.n_items
-    people = people.marked(None).take(rng.permutation(np.flatnonzero(people.lengths > 1)))
+    people = people.with_ranking_keys(None).take(rng.permutation(np.flatnonzero(people.lengths > 1)))
     if len(people) < 20:
         return Predictor.plain()
     # The question is how someone would go on. A list that soon stops shows only their easiest pairs, so it counts less.

@@ -186,7 +186,7 @@ def calibrate_tastes(mixture: MixtureFit, kinds: Sequence[GroupKind] | None, pop
     is_taste = np.array(kinds or ["taste"] * len(tastes)) == "taste"
     if not is_taste.all() and (is_usual := is_taste[tastes.predict(lists)]).any():
         lists = lists.take(is_usual)
-    lists = lists.marked(None)
+    lists = lists.with_ranking_keys(None)
     candidates = np.flatnonzero(is_taste)
     one_each = lists.weighted(np.minimum(lists.row_weights, unit))
     shared = lists.keeping(population.ranked[lists.items] > one_each.row_weights[lists.rows] * (1 + 1e-6))

@@ -26,9 +26,9 @@ from ..runtime.arrays import Array
 from ..runtime.messages import quiet
 from ..runtime.options import FitOptions
 from ..runtime.results import ComparisonSummary
-from ..stats.compare import TooFewToSetApartError, compare, shown_differs
+from ..stats.compare import TooFewToSplitError, compare, shown_differs
 from ..stats.lists import ItemTests
-from ..stats.two_sample import Recoding, false_discovery_rates
+from ..stats.two_sample import Recoding, benjamini_hochberg
 from .item_changes import ItemChanges
 from .reference import Reference as Reference
 from .reference import attribute_kinds
@@ -55,7 +55,7 @@ class Drift:
 def _population(reference: Reference, block: Block, items: Items, today: Population) -> Population:
     population = Population.of_block(block, items, today.spec, today.seed)
     weights = block.row_weights
-    by_user = None if block.marks is None else People(block.n_people, weights @ weights / block.total)
+    by_user = None if block.ranking_keys is None else People(block.n_people, weights @ weights / block.total)
     return replace(population, survey=reference.survey, unit=reference.unit, by_user=by_user)
 
 
@@ -185,7 +185,7 @@ def measure_drift(
     try:
         with quiet():
             comparison = compare(sides, segments and segments.with_labels(labels), fresh, True, new_tree)
-    except TooFewToSetApartError:
+    except TooFewToSplitError:
         return None
     comparison["n_rankings"] = [then.weight, now.weight]
 
@@ -193,7 +193,7 @@ def measure_drift(
     changes = ItemChanges(sides, both, {str(name): label for name, label in labels.items()})
     everyone = changes.of_everyone()
     are_surges = _are_surges(everyone, comparison, alpha, least_effect)
-    surges = changes.rows(everyone, false_discovery_rates(everyone.p_values), are_surges, "everyone", None)
+    surges = changes.rows(everyone, benjamini_hochberg(everyone.p_values), are_surges, "everyone", None)
 
     is_sample = any(night.is_sample for night in nights)
     effect = _effect(comparison, _cross_fitted_effect(sides, both, segments, comparison) if is_sample else None)

@@ -13,10 +13,11 @@ from ..data.block import Block
 from ..ingest.sides import Both, Sides
 from ..model.fitted import Fitted
 from ..model.segment import Segmentation, segmentation_of
+from ..report.changes import MEAN_PLACE
 from ..runtime.arrays import Array, rows_by_label
 from ..stats import lists
 from ..stats.lists import ItemTests
-from ..stats.two_sample import Recoding, TwoSamples, false_discovery_rates
+from ..stats.two_sample import Recoding, TwoSamples, benjamini_hochberg
 
 SCHEMA = pa.schema(
     [
@@ -26,9 +27,9 @@ SCHEMA = pa.schema(
         *((name, pa.float64()) for name in ("before", "after", "p_value", "q_value")),
     ]
 )
-# The values of the column `measure`.
-SHARE = "share of lists"  # where lists leave items out
-PLACE = "mean place"  # where they do not
+# The column `measure` has this where lists leave items out, and otherwise MEAN_PLACE.
+SHARE = "share of lists"
+
 
 _FALSE_DISCOVERY_RATE = 0.05  # among everyone's rows, and among the segments'
 _FOLDS = 3  # into which items are dealt, to place people without them. More would keep more of each list, and cost more
@@ -46,7 +47,7 @@ class ItemChanges:
 
     @property
     def measure(self) -> str:
-        return SHARE if lists.leave_items_out(self.sides.populations) else PLACE
+        return SHARE if lists.leave_items_out(self.sides.populations) else MEAN_PLACE
 
     def _tests(self, both: Both) -> ItemTests:
         vectors = lists.listings if self.measure == SHARE else lists.places
@@ -115,7 +116,7 @@ class ItemChanges:
 
     def table(self, everyone: ItemTests, also: Array, model: Fitted | None) -> pa.Table:
         """The table of significant changes. `also` is a mask of everyone's items that have a row in any case."""
-        q_values = false_discovery_rates(everyone.p_values)
+        q_values = benjamini_hochberg(everyone.p_values)
         rows = self.rows(everyone, q_values, also | (q_values < _FALSE_DISCOVERY_RATE), "everyone", None)
         return pa.Table.from_pylist([*rows, *(self.of_segments(model, everyone.items) if model else ())], SCHEMA)
 
@@ -132,5 +133,5 @@ def _among(items: Array, block: Block) -> Block:
 def _q_values(found: dict[int, ItemTests]) -> list[Array]:
     """The q-values for each segment, with all the segments' tests as one family."""
     p_values = [tests.p_values for tests in found.values()]
-    q_values = false_discovery_rates(np.concatenate([np.zeros(0), *p_values]))
+    q_values = benjamini_hochberg(np.concatenate([np.zeros(0), *p_values]))
     return np.split(q_values, np.cumsum([len(each) for each in p_values], dtype=int))[:-1]

@@ -22,7 +22,7 @@ from ..ingest.spec import InputSpec
 from ..model.file import unpack
 from ..model.fitted import Fitted
 from ..runtime.arrays import Array, runs
-from ..stats.compare import LEAST_OBSERVATIONS
+from ..stats.compare import MIN_OBSERVATIONS
 
 # The size of the sample. More would show smaller drifts, in a larger state and a longer night.
 MOST_ROWS = 30_000  # rankings
@@ -76,7 +76,7 @@ def _with_people(rankings: Ragged, sizes: Array) -> Ragged:
     if sizes.sum() != len(rankings) or (sizes < 1).any():
         raise ValueError("the reference's people do not fit its rankings")
     sizes = sizes.astype(np.int64)
-    return rankings.marked(runs(np.arange(len(sizes)) << int(PERSON_SHIFT), sizes).astype(np.uint64))
+    return rankings.with_ranking_keys(runs(np.arange(len(sizes)) << int(PERSON_SHIFT), sizes).astype(np.uint64))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +117,7 @@ class Reference:
     @property
     def is_enough(self) -> bool:
         """Whether there are enough rankings to test. A handful could never be shown to have drifted."""
-        return len(self.rankings) > 0 and self.rankings.total / self.unit >= LEAST_OBSERVATIONS
+        return len(self.rankings) > 0 and self.rankings.total / self.unit >= MIN_OBSERVATIONS
 
     def record(self) -> dict[str, Any]:
         rankings, popularity = self.rankings, self.popularity
@@ -137,7 +137,7 @@ class Reference:
             "places": _stored(rankings.places, "<u2"),
             "weights": _stored(rankings.row_weights, "<f8"),
         }
-        if rankings.marks is not None:
+        if rankings.ranking_keys is not None:
             record |= {"people": rankings.n_people, "sizes": _stored(np.diff(rankings.person_offsets), "<u4")}
         if rankings.ids is not None:
             record["id_hashes"] = _stored(rankings.ids, "<u8")

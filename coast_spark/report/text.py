@@ -120,7 +120,7 @@ def _one_segment_finding(fitted: Fitted, segment: SegmentProfile) -> list[str]:
     reason = fitted.groups.reason if fitted.groups and fitted.groups_lead else fitted.size_reason
     if fitted.by_attributes and reason:
         first = f"No attribute divides the {_population_text(fitted)} better than chance would."
-    elif reason and reason.finding is SizeCause.ONE_TASTE:
+    elif reason and reason.cause is SizeCause.ONE_TASTE:
         first = f"The {_population_text(fitted)} look like one taste."
     else:
         first = f"The {_population_text(fitted)} are taken together, as one segment."

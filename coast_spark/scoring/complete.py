@@ -79,11 +79,13 @@ class Completer(ABC):
         if self.labels:
             columns["next_labels"] = _lists(pa.array(self.labels), following, counts)
         stated = replace(lists, unknown=lists.unknown and not self.stated_come_first)
-        blend, leanings = self.predictor.blend_of(lists), self.predictor.leanings(lists) if self.pairs else None
+        blend, item_scores = self.predictor.blend_of(lists), self.predictor.item_scores(lists) if self.pairs else None
         for name, (i, j) in zip(self.pair_columns, self.pairs):
             by_segment = self.pair_model.before(np.array([i]), np.array([j]))[0]
             odds = blend[:, 0] * log_odds(predicted.responsibilities @ by_segment)
-            likely = _sigmoid(odds if leanings is None else odds + blend[:, 1] * (leanings[:, i] - leanings[:, j]))
+            likely = _sigmoid(
+                odds if item_scores is None else odds + blend[:, 1] * (item_scores[:, i] - item_scores[:, j])
+            )
             columns[name] = np.select([stated.before(i, j), stated.before(j, i)], [1.0, 0.0], likely)
         return columns
 
@@ -107,12 +109,12 @@ class ByPairs(Completer):
         # A listed item still counts a little, so that the items that the user tied are ordered too.
         listed = csr_matrix((np.full(lists.size, 1 - 1e-6), lists.items, lists.offsets), (len(lists), lists.n_items))
         listed = listed if suits_ragged(lists.lengths, lists.n_items) else listed.toarray()
-        if (leanings := self.predictor.leanings(lists)) is None:
+        if (item_scores := self.predictor.item_scores(lists)) is None:
             each = (ahead.sum(axis=1) - listed @ ahead.T for ahead in self.pair_model.ahead)
             return reduce(np.add, (share[:, None] * wins for share, wins in zip(responsibilities.T, each)))
         odds = log_odds(np.tensordot(responsibilities, self.pair_model.ahead, 1))
         blend = self.predictor.blend_of(lists)[:, :, None, None]
-        ahead = _sigmoid(blend[:, 0] * odds + blend[:, 1] * (leanings[:, :, None] - leanings[:, None, :]))
+        ahead = _sigmoid(blend[:, 0] * odds + blend[:, 1] * (item_scores[:, :, None] - item_scores[:, None, :]))
         return np.einsum("rij,rj->ri", ahead, np.where(lists.dense().ranked.T, 1e-6, 1.0))
 
     def completion(self, lists: Ragged) -> Completion:

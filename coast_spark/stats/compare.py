@@ -69,7 +69,7 @@ _DEPTH_GRID = 2**40  # depths are rounded to so many steps, so that equal ones t
 
 # Heuristics, with no record of tuning. The tests' levels under them are measured in docs/quality.md, "Homogeneity".
 _TRAINING_SHARE = 0.2  # of each side, at most, to fit a tree on. More gives a better tree, and leaves less to test
-LEAST_OBSERVATIONS = 10  # on each side, since the tests are asymptotic
+MIN_OBSERVATIONS = 10  # on each side, since the tests are asymptotic
 _MAX_SEGMENTS = 100  # that are told apart, in the test of people's shares of them
 
 # The tests that look through a model, by their keys in the summary.
@@ -78,7 +78,7 @@ _MODEL_TESTS = ("depth_p_value", "share_p_value", "group_p_value")
 _TESTS = (*_MODEL_TESTS, "rank_p_value", "listed_p_value", "order_p_value")
 
 
-class TooFewToSetApartError(CoastError):
+class TooFewToSplitError(CoastError):
     """The part that was drawn to fit a tree on is empty, or is a whole side."""
 
 
@@ -360,7 +360,7 @@ def _model_free_vectors(sides: list[Population], covered: Items) -> dict[str, Ve
 
 def comparable(population: Population) -> bool:
     """Whether a population has enough observations to be a side."""
-    return population.weight / population.unit >= LEAST_OBSERVATIONS
+    return population.weight / population.unit >= MIN_OBSERVATIONS
 
 
 def _check_sizes(sides: list[Population]) -> None:
@@ -370,7 +370,7 @@ def _check_sizes(sides: list[Population]) -> None:
             noun = "people" if side.by_user else "rankings"
             raise CoastError(
                 f"Side {name} has{kind} {int(side.weight / side.unit)} {noun}; "
-                f"a comparison needs at least {LEAST_OBSERVATIONS}."
+                f"a comparison needs at least {MIN_OBSERVATIONS}."
             )
 
 
@@ -382,7 +382,7 @@ def _training_split(sides: Sides) -> Both:
         rates.append(min(_TRAINING_SHARE, wanted / (side.rankings if side.by_user else side.people)))
     part = sides.thinned(rates)
     if not list(part) or any(block.total >= side.weight for block, side in zip(part.blocks, sides.populations)):
-        raise TooFewToSetApartError(
+        raise TooFewToSplitError(
             "There are too few rankings to set some apart for a tree. Give a model, or another seed."
         )
     return part

@@ -39,7 +39,7 @@ _BATCH_ENTRIES = 2**20  # rankings times items in memory at once
 # Multiple testing
 
 
-def false_discovery_rates(p_values: Array) -> Array:
+def benjamini_hochberg(p_values: Array) -> Array:
     """The q-value of each test, by the Benjamini-Hochberg procedure."""
     order = np.argsort(p_values)
     q_values = np.empty(len(p_values))
@@ -50,7 +50,7 @@ def false_discovery_rates(p_values: Array) -> Array:
 
 def simes(p_values: Sequence[float]) -> float:
     """Simes's p-value for the global null. It is never above Bonferroni's, and loses less to tests that agree."""
-    return float(false_discovery_rates(np.array(p_values)).min())
+    return float(benjamini_hochberg(np.array(p_values)).min())
 
 
 # Tests on one value for each ranking: its depth, or its segment

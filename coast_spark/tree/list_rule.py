@@ -33,7 +33,7 @@ from ..count.cells import Answers, Cell, blocks_in, items_in
 from ..count.kernels import NOTHING, count_block
 from ..count.pairs import Counts, Pairs
 from ..count.ragged import pairs_within, sum_by_answer
-from ..data.block import SPARSE, Block, Ragged, gathered
+from ..data.block import RAGGED_ITEMS_PER_ENTRY, Block, Ragged, gathered
 from ..engine.base import fold
 from ..engine.population import PASS_BYTES, Population
 from ..runtime.arrays import Array, dot, offsets_of, runs
@@ -314,7 +314,7 @@ def suits_list_rule(population: Population, options: FitOptions, split: str) -> 
     if split not in ("exact", "screened") or (split == "exact" and not sample.is_everything):
         return False
     length = np.sqrt(np.square(sample.block.lengths, dtype=float).mean())
-    return bool(length <= min(_MAX_RMS_LENGTH, len(population.items) / SPARSE))
+    return bool(length <= min(_MAX_RMS_LENGTH, len(population.items) / RAGGED_ITEMS_PER_ENTRY))
 
 
 @dataclass(frozen=True, eq=False)

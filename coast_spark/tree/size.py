@@ -36,7 +36,7 @@ from .incumbents import EarlierTree, Incumbents
 from .pair_rules import pair_splitter
 from .tree import Tree, by_value
 
-# Why a size was chosen automatically: a finding for code to act on, and a sentence for the user.
+# Why a size was chosen automatically: a cause for code to act on, and a sentence for the user.
 
 
 class SizeCause(Enum):
@@ -52,7 +52,7 @@ class SizeReason:
     """Why a size was chosen: a sentence for the user, and its cause."""
 
     text: str
-    finding: SizeCause = SizeCause.OTHER
+    cause: SizeCause = SizeCause.OTHER
 
     @classmethod
     def from_text(cls, text: str) -> SizeReason:
@@ -270,7 +270,7 @@ def _by_tastes(grower: Grower, tastes: Tastes, margin: float) -> SizedTree:
     """Keep the splits that tell these tastes apart."""
     if tastes.responsibilities.shape[1] == 1:
         grown = grower.grow(2)
-        reason = ONE_CHOICE_LEAF if tastes.reason.finding is SizeCause.ONE_CHOICE else ONE_TASTE_LEAF
+        reason = ONE_CHOICE_LEAF if tastes.reason.cause is SizeCause.ONE_CHOICE else ONE_TASTE_LEAF
         return SizedTree(grown, grown.keeping(()), grower.splitter.name, reason)
     grown, chosen = _grow_to_plateau(grower, lambda tree: _separating(tree, tastes, margin))
     if chosen.questions:

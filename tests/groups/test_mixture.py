@@ -66,7 +66,7 @@ def test_a_person_is_judged_by_the_worths_that_the_others_give(kind, unranked, e
     rng = np.random.default_rng(1)
     ranks, weights = untidy_ranks(rng, kind), rng.random(24) + 0.5
     marks = (np.arange(24, dtype=np.uint64) // each << PERSON_SHIFT) + np.arange(24, dtype=np.uint64)
-    lists = dense_block(ranks, weights, unranked).ragged().marked(marks if each > 1 else None)
+    lists = dense_block(ranks, weights, unranked).ragged().with_ranking_keys(marks if each > 1 else None)
     sums = TasteSums.of(Choices(lists), EVERYONE_IN_FULL, np.full(35, 1 / 35))
     prior, people = Prior.of(sums, 2.0, 1.0), np.array([0, 2, 5, 7])
     taste = DenseTaste.of(sums.dense(), prior, np.ones(35))

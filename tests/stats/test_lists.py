@@ -16,7 +16,7 @@ from coast_spark.ingest import sides
 from coast_spark.ingest.people import id_hashes
 from coast_spark.runtime.options import read_options
 from coast_spark.stats import two_sample
-from coast_spark.stats.two_sample import Moments, TwoSamples, false_discovery_rates
+from coast_spark.stats.two_sample import Moments, TwoSamples, benjamini_hochberg
 from tests.logs import random_log
 from tests.oracle import assert_close
 
@@ -81,7 +81,7 @@ def test_a_small_side_against_a_large_one_keeps_the_level():
 
 def test_q_values_match_scipy():
     p_values = np.random.default_rng(0).random(50) ** 4
-    assert false_discovery_rates(p_values) == pytest.approx(stats.false_discovery_control(p_values))
+    assert benjamini_hochberg(p_values) == pytest.approx(stats.false_discovery_control(p_values))
 
 
 def test_an_id_has_one_hash_however_it_is_written():

@@ -40,7 +40,7 @@ def _residuals(choices: Choices, worths: Array) -> tuple[Any, Array]:
     terms = choices.under(of_entries)
     parts = choices.won - terms.extra_exposures * of_entries, lists.items.copy(), lists.offsets[lists.person_offsets]
     listed = csr_matrix(parts, shape=(lists.n_people, lists.n_items))
-    if lists.marks is not None:
+    if lists.ranking_keys is not None:
         listed.sum_duplicates()
     return listed, lists.by_person(terms.unlisted_exposures)
 

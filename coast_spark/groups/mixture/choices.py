@@ -142,7 +142,7 @@ class Choices:
 
         They are added on a grid, so that the order of the lists does not matter.
         """
-        if self.lists.marks is None:
+        if self.lists.ranking_keys is None:
             return log_likelihoods
         return self.lists.by_person(np.round(log_likelihoods * _GRID) / _GRID)
 
@@ -153,7 +153,9 @@ class Choices:
 
     def of_same_person(self, values: Array) -> Array:
         """For each entry, the sum of the values of all its person's entries of that item."""
-        return values if self.lists.marks is None else np.bincount(self._person_items, values)[self._person_items]
+        return (
+            values if self.lists.ranking_keys is None else np.bincount(self._person_items, values)[self._person_items]
+        )
 
     @cached_property
     def _person_items(self) -> Array:

@@ -154,7 +154,7 @@ class SampleScope(Scope):
         self.rows_per_person = len(lists) / lists.n_people
         self._choices = Choices(lists)
         by_row = mixed(np.arange(1, len(lists) + 1, dtype=np.uint64))
-        self._hashes = by_row if lists.marks is None else sample_hashes(lists, keys, seed + 1)
+        self._hashes = by_row if lists.ranking_keys is None else sample_hashes(lists, keys, seed + 1)
 
     def _run_e_step(self, step: EStep) -> dict[int, TasteTotals]:
         return dict(step.of_choices(self._choices, self._hashes))

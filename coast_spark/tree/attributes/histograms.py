@@ -76,7 +76,7 @@ class PairSpace:
             answers = np.ascontiguousarray(block.dense().before(self.pairs.first, self.pairs.second).T, float)
             yield from (_summed_by(labels, count, block.row_weights, answers) for labels, count in labelings)
             return
-        rankings = block.with_attributes(None).marked(None)
+        rankings = block.with_attributes(None).with_ranking_keys(None)
         for labels, count in labelings:
             in_order = rankings.take(np.argsort(labels.astype(np.uint16), kind="stable"))
             offsets = offsets_of(np.bincount(labels, minlength=count))
