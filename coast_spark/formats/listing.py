@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 from functools import cache, partial
 from pathlib import Path
 from urllib.parse import unquote
 
-from ..runtime.errors import CoastError, EmptyInputError, counted
+from ..runtime.errors import CoastError, counted
 from ..storage import remote
-from ..storage.disk import is_hidden, visible_files
+from ..storage.disk import matching_files
 from ..storage.locations import before_wildcards, holds, join, local_path
 from ..storage.table_logs import HUDI, ICEBERG, STREAM, Log, check_finished, committed_names, logs_below
 from .files import File
@@ -25,21 +24,6 @@ def partition_value(escaped: str) -> str | None:
 
 def _partition_of(below: str) -> tuple[tuple[str, str | None], ...]:
     return tuple((unquote(key), partition_value(value)) for key, value in re.findall(r"([^/=]+)=([^/]*)/", below))
-
-
-def _local_names(path: Path) -> list[str]:
-    """A file, the files below a folder, or those that match a pattern."""
-    if path.exists():
-        return list(map(str, visible_files(path)))
-    matches = [Path(match) for match in sorted(glob.glob(str(path), recursive=True))]
-    if not matches:
-        raise EmptyInputError(
-            f"{path} does not exist on this machine. For a file on a cluster's storage give its URI, such as "
-            f"hdfs://... or dbfs:/Volumes/..., and for a catalog table write 'table:{path.name}'."
-        )
-    root = Path(before_wildcards(path))
-    shown = [match for match in matches if not any(map(is_hidden, Path(os.path.relpath(match, root)).parts))]
-    return list(dict.fromkeys(str(file) for match in shown for file in visible_files(match)))
 
 
 def _path_below(root: str, name: str) -> str:
@@ -80,7 +64,7 @@ def files_at(location: str, log: Log | None, notes: list[str]) -> list[File]:
     """`log` is that of a stream whose folder the location is, or is in."""
     path, root = local_path(location), before_wildcards(location)
     try:
-        sizes = {name: os.path.getsize(name) for name in _local_names(path)} if path else remote.sizes(location)
+        sizes = {name: os.path.getsize(name) for name in matching_files(path)} if path else remote.sizes(location)
     except OSError as error:
         raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
     names: list[str] = list(sizes)

@@ -7,6 +7,7 @@ the draft stays, and `stand_in` gives it to readers.
 from __future__ import annotations
 
 import errno
+import glob
 import os
 import re
 import shutil
@@ -19,8 +20,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, EmptyInputError
 from ..runtime.interrupts import interruptible
+from .base import SPARK_NAMES, other_files_error
+from .locations import Location, before_wildcards, holds
 
 _DRAFT = re.compile(r"\.coast-draft-([0-9a-f]{8})-[0-9a-f]{32}")
 _PLAIN_DRAFT = r"\.[0-9a-f]{32}\."  # and the output's name: what a killed write of an earlier release left
@@ -275,3 +278,35 @@ def _draft_of(path: Path) -> Iterator[Path]:
     finally:
         if not ((whole := stand_in(target)) and folder in whole.parents):
             shutil.rmtree(folder, ignore_errors=True)
+
+
+def files_to_replace(location: Location, path: Path) -> list[str]:
+    """The files that writing would replace."""
+    path = Path(os.path.realpath(path))
+    if holds(path, os.getcwd()):
+        raise CoastError(f"{location or '.'} is the working folder, or holds it. Name a file or folder to make.")
+    above = next(folder for folder in path.parents if os.path.exists(folder))
+    if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
+        raise CoastError(f"Cannot write {location}: {above} is not a folder that this user can write to.")
+    if path.is_dir():
+        for entry in path.iterdir():
+            if not entry.name.startswith(SPARK_NAMES) or entry.is_dir() and entry.name != "_temporary":
+                raise other_files_error(location)
+    elif os.path.lexists(path) and not path.is_file():
+        raise CoastError(f"Cannot write {location}: it is a device, a pipe or a loop of links, and not a file.")
+    return list(map(str, visible_files(stand_in(path) or path)))
+
+
+def matching_files(path: Path) -> list[str]:
+    """A file, the files below a folder, or those that match a pattern."""
+    if path.exists():
+        return list(map(str, visible_files(path)))
+    matches = [Path(match) for match in sorted(glob.glob(str(path), recursive=True))]
+    if not matches:
+        raise EmptyInputError(
+            f"{path} does not exist on this machine. For a file on a cluster's storage give its URI, such as "
+            f"hdfs://... or dbfs:/Volumes/..., and for a catalog table write 'table:{path.name}'."
+        )
+    root = Path(before_wildcards(path))
+    shown = [match for match in matches if not any(map(is_hidden, Path(os.path.relpath(match, root)).parts))]
+    return list(dict.fromkeys(str(file) for match in shown for file in visible_files(match)))

@@ -29,7 +29,6 @@ from .locations import (
     literal,
     local_path,
     spark_location,
-    split,
     table_name,
 )
 from .table_logs import STREAM, log_above
@@ -114,8 +113,6 @@ def table_holds(name: str, sources: list[str]) -> bool:
 # The checks
 
 _HEAD_BYTES = 2**22
-_SPARK_NAMES = ("part-", ".part-", "_SUCCESS", "._SUCCESS", "_temporary", "_started_", "_committed", ".DS_Store")
-"""How the names start in a folder that Spark or Databricks wrote, and that someone may have looked into."""
 _WAY_OUT = "Name a new place, or delete it first."
 
 
@@ -208,40 +205,6 @@ def _check_mark(location: Location, heading: str, kind: OutputKind) -> None:
         raise CoastError(f"{location} exists and is not {kind.noun}, so it was not replaced. {_WAY_OUT}")
 
 
-def _other_files(location: Location) -> CoastError:
-    return CoastError(f"{location} is a folder that holds other files, so it was not replaced. Name a new place.")
-
-
-def _local_files(location: Location, path: Path) -> list[str]:
-    """The files that writing would replace."""
-    path = Path(os.path.realpath(path))
-    if holds(path, os.getcwd()):
-        raise CoastError(f"{location or '.'} is the working folder, or holds it. Name a file or folder to make.")
-    above = next(folder for folder in path.parents if os.path.exists(folder))
-    if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
-        raise CoastError(f"Cannot write {location}: {above} is not a folder that this user can write to.")
-    if path.is_dir():
-        for entry in path.iterdir():
-            if not entry.name.startswith(_SPARK_NAMES) or entry.is_dir() and entry.name != "_temporary":
-                raise _other_files(location)
-    elif os.path.lexists(path) and not path.is_file():
-        raise CoastError(f"Cannot write {location}: it is a device, a pipe or a loop of links, and not a file.")
-    return list(map(str, disk.visible_files(disk.stand_in(path) or path)))
-
-
-def _remote_files(location: Location) -> list[str]:
-    above, name = split(location)
-    if above is None:
-        raise CoastError(f"{location} is the root of its storage. Name a place below it.")
-    if not remote.matches(location):
-        return []
-    files = remote.names(location)
-    in_subfolders = any(file.split("/")[-2] != name for file in files) and not remote.is_file(location)
-    if in_subfolders or remote.has_other_names(location, _SPARK_NAMES):
-        raise _other_files(location)
-    return list(files)
-
-
 _warned_of_container = threading.Event()  # a night writes a dozen files, and one warning serves for all
 
 
@@ -280,7 +243,7 @@ def check_replaceable(
                 return None if is_input else _check_mark(location, ",".join(columns), kind)
             if log and (not path or path.is_dir() or path.name.startswith("part-")):
                 raise CoastError(f"{location} belongs to {log}, so it was not replaced. Name a new place.")
-            files = _local_files(location, path) if path else _remote_files(location)
+            files = disk.files_to_replace(location, path) if path else remote.files_to_replace(location)
             if not is_input:
                 _check_kind(location, files, kind)
         except OSError as error:

@@ -16,6 +16,7 @@ from urllib.parse import unquote
 
 from ..runtime.errors import CoastError, EmptyInputError, EngineError, spark_call
 from ..runtime.session import get_session
+from .base import SPARK_NAMES, other_files_error
 from .locations import Location, OnCluster, join, like, literal, spark_location, split
 
 if TYPE_CHECKING:
@@ -154,3 +155,36 @@ def replace(location: Location, write: Callable[[str], None], write_draft: Calla
     write(like(location, spark_location(location)))
     if matches_if_allowed(drafts, "*"):
         clear(drafts)
+
+
+def files_to_replace(location: Location) -> list[str]:
+    above, name = split(location)
+    if above is None:
+        raise CoastError(f"{location} is the root of its storage. Name a place below it.")
+    if not matches(location):
+        return []
+    files = names(location)
+    in_subfolders = any(file.split("/")[-2] != name for file in files) and not is_file(location)
+    if in_subfolders or has_other_names(location, SPARK_NAMES):
+        raise other_files_error(location)
+    return list(files)
+
+
+def _rows_ending_in(text: str, ending: str) -> Iterator[str]:
+    """Cut a text at some of the places that have its last character, which is left out of each row."""
+    start = 0
+    while start < len(text):
+        end = text.index(ending, min(start + PIECE_BYTES, len(text) - 1))
+        yield text[start:end]
+        start = end + 1
+
+
+def write_checked(location: str, text: str) -> None:
+    """Spark puts a separator after every row. With the text's last character for it, the rows add up to the text."""
+    text = text.rstrip("\n")  # a JSON document has no other line end, but many closing braces
+    ending = text[-1]
+    rows = get_session().createDataFrame(list(enumerate(_rows_ending_in(text, ending))), "number int, value string")
+    writer = overwriting(rows.repartition(1).sortWithinPartitions("number").select("value"))
+    writer.options(compression="none", lineSep=ending, maxRecordsPerFile="0").text(spark_location(location))
+    if list(contents(location).values()) != [text.encode()]:
+        raise EngineError(f"Spark did not leave at {location} what it was given. Can every executor reach it?")

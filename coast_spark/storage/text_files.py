@@ -9,14 +9,13 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Iterator
 
 from ..runtime.errors import CoastError, EngineError, spark_call
 from ..runtime.messages import notice
-from ..runtime.session import active_session, get_session, is_managed
+from ..runtime.session import active_session, is_managed
 from . import disk, remote
 from .guard import OutputKind, check_replaceable
-from .locations import Location, OnCluster, before_wildcards, local_path, spark_location
+from .locations import Location, OnCluster, before_wildcards, local_path
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -126,26 +125,6 @@ def found(location: Location, may_use_spark: bool = True) -> str:
 # Reading and writing small files
 
 
-def _rows_ending_in(text: str, ending: str) -> Iterator[str]:
-    """Cut a text at some of the places that have its last character, which is left out of each row."""
-    start = 0
-    while start < len(text):
-        end = text.index(ending, min(start + remote.PIECE_BYTES, len(text) - 1))
-        yield text[start:end]
-        start = end + 1
-
-
-def _write_checked(location: str, text: str) -> None:
-    """Spark puts a separator after every row. With the text's last character for it, the rows add up to the text."""
-    text = text.rstrip("\n")  # a JSON document has no other line end, but many closing braces
-    ending = text[-1]
-    rows = get_session().createDataFrame(list(enumerate(_rows_ending_in(text, ending))), "number int, value string")
-    writer = remote.overwriting(rows.repartition(1).sortWithinPartitions("number").select("value"))
-    writer.options(compression="none", lineSep=ending, maxRecordsPerFile="0").text(spark_location(location))
-    if list(remote.contents(location).values()) != [text.encode()]:
-        raise EngineError(f"Spark did not leave at {location} what it was given. Can every executor reach it?")
-
-
 def write_text(location: Location, text: str, kind: OutputKind) -> None:
     """Write, or replace an earlier text of the kind. Through Spark the location becomes a folder with one part."""
     check_replaceable(location, kind)
@@ -155,7 +134,7 @@ def write_text(location: Location, text: str, kind: OutputKind) -> None:
         return
 
     def write(target: str) -> None:
-        _write_checked(target, text)
+        remote.write_checked(target, text)
 
     with spark_call():
         remote.replace(location, write, write)

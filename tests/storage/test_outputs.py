@@ -16,7 +16,6 @@ from coast_spark.formats import write
 from coast_spark.formats.write import OutputFormat
 from coast_spark.storage import disk, replace_table
 from coast_spark.storage import remote as storage_remote
-from coast_spark.storage import text_files as texts
 
 DATA = cs.simulate(60, items=4, components=2, phi=0.2)
 MODEL = cs.fit(DATA, max_leaves=2)
@@ -234,7 +233,7 @@ def test_executors_that_cannot_see_the_disk_send_their_rows_to_the_driver(spark,
 
 
 def test_a_replacement_cut_short_on_remote_storage_is_read_from_its_draft(remote, monkeypatch):
-    location, real_write = f"{remote}/saved.json", texts._write_checked
+    location, real_write = f"{remote}/saved.json", storage_remote.write_checked
     MODEL.save(location)
 
     def dying(place, text):
@@ -244,7 +243,7 @@ def test_a_replacement_cut_short_on_remote_storage_is_read_from_its_draft(remote
         raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(texts, "_write_checked", dying)
+        patch.setattr(storage_remote, "write_checked", dying)
         MODEL.prune(leaves=1).save(location)
     assert len(cs.load(location).leaves) == 1
     MODEL.save(location)
