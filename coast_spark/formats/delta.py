@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 from ..runtime.errors import CoastError, EmptyInputError, is_missing_format, spark_call
 from ..runtime.options import ReadOptions
 from ..runtime.session import active_session, get_session, is_managed
-from ..storage.locations import local_path, spark_location
+from ..storage import storage_at
+from ..storage.locations import spark_location
 from ..storage.table_logs import Log
 from .arrow_spark import spark_column
 from .files import LOCAL_BYTES
@@ -81,7 +82,7 @@ def _in_process(log: Log, most_bytes: float) -> pa.Table | None:
 
 def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
     """A Spark that is already there comes first, since it knows every feature of its own tables."""
-    path = local_path(location)
+    path = storage_at(location).local_path
     if path and not path.exists():
         raise EmptyInputError(f"{location} does not exist.")
     readable_here = path is not None and find_spec("deltalake") is not None

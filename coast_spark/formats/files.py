@@ -20,7 +20,7 @@ import pyarrow as pa
 from ..data.ids import written_ids
 from ..data.values import is_number, is_text
 from ..runtime.errors import CoastError, listed
-from ..storage.locations import local_path
+from ..storage import storage_at
 from ..storage.text_files import decode, unzipped
 from .table import BOOKKEEPING, ArrowTable
 
@@ -42,6 +42,11 @@ class File:
     size: int
     content: Callable[[], bytes]
     partition: tuple[tuple[str, str | None], ...] = ()  # the key=value folders between the input and the file
+
+    @property
+    def local_path(self) -> Path | None:
+        """The file on the driver's disk, for a reader that seeks in it or needs only its start."""
+        return storage_at(self.name).local_path
 
     def unzipped(self) -> bytes:
         return unzipped(self.content(), self.name)
@@ -129,7 +134,7 @@ def memory_room() -> float:
 
 
 def _opened(file: File) -> IO[bytes]:
-    path = file.name != STANDARD_INPUT and local_path(file.name)
+    path = None if file.name == STANDARD_INPUT else file.local_path
     return path.open("rb") if path else io.BytesIO(file.content())
 
 

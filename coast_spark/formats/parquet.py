@@ -19,7 +19,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EngineError, listed, spark_call
 from ..runtime.executors import map_batches, task_slots
 from ..runtime.options import ReadOptions
-from ..storage.locations import literal, local_path, spark_location
+from ..storage.locations import literal, spark_location
 from .arrow_spark import spark_column, spark_schema, storable
 from .files import CHUNK_BYTES, File, lacking_columns, mixed_columns, stacked, types_disagree
 from .parquet_scan import with_scan
@@ -65,7 +65,7 @@ def start_of_parquet(file: File) -> bytes | None:
     """The first rows as a Parquet file, if this process can open the whole."""
     import pyarrow.parquet as pq
 
-    if not local_path(file.name):
+    if not file.local_path:
         return None
     sink = pa.BufferOutputStream()
     pq.write_table(pa.Table.from_batches([next(pq.ParquetFile(file.name).iter_batches(_PREVIEW_ROWS))]), sink)
@@ -149,7 +149,7 @@ def _schemas(spark: SparkSession, files: Sequence[File], paths: Sequence[str]) -
     """Of each file, as Arrow reads its footer."""
     import pyarrow.parquet as pq
 
-    if local_path(files[0].name):
+    if files[0].local_path:
         return [_schema_of(pq.ParquetFile(file.name)).remove_metadata() for file in files]
 
     def footers(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -262,7 +262,7 @@ def _columns_by_file(spark: SparkSession, files: Sequence[File]) -> dict[str, Se
     if len(files) == 1:
         return {}
     columns: dict[str, Sequence[str]] = {}
-    is_local = local_path(files[0].name) is not None
+    is_local = files[0].local_path is not None
     for file in files if is_local else (files[0], files[-1]):
         # A damaged file is for the scan to explain, and Spark cannot name a type that it does not have.
         with suppress(pa.ArrowException, OSError, CoastError, EngineError), spark_call():

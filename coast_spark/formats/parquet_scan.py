@@ -20,7 +20,8 @@ import pyarrow as pa
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.executors import BatchTask, map_batches
-from ..storage.locations import local_path, spark_location
+from ..storage import storage_at
+from ..storage.locations import spark_location
 from .arrow_spark import arrow_type
 from .files import File
 from .table import SparkTable
@@ -139,7 +140,7 @@ def with_scan(table: SparkTable, files: Sequence[File], location: str, tasks_for
     import pyarrow.parquet as pq
 
     # Databricks volumes look like a disk to the driver, but not to every executor.
-    is_on_disk = local_path(location) and spark_location(location).startswith("file:")
+    is_on_disk = storage_at(location).is_local and spark_location(location).startswith("file:")
     if not is_on_disk or any(file.partition for file in files):
         return table
     sizes = {os.path.abspath(file.name): file.size for file in files}

@@ -22,8 +22,8 @@ from ..runtime.interrupts import watch
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
 from ..runtime.session import get_session, is_spark_frame
-from ..storage import catalog, remote
-from ..storage.locations import before_wildcards, local_path, spark_location, table_name
+from ..storage import catalog, storage_at
+from ..storage.locations import before_wildcards, spark_location, table_name
 from ..storage.table_logs import DELTA, STREAM, Log, log_above
 from ..storage.text_files import found
 from .arrow_spark import spark_column
@@ -109,7 +109,7 @@ def _open_pipe(location: str, options: ReadOptions) -> Table | None:
     """A pipe can be read once, and has no size to go by."""
     if location in ("-", "/dev/stdin"):
         return _from_bytes(getattr(sys.stdin, "buffer", sys.stdin).read(), options)
-    path = local_path(location)
+    path = storage_at(location).local_path
     with suppress(OSError, ValueError):
         if path and path.is_fifo():
             return _from_bytes(path.read_bytes(), options)
@@ -122,9 +122,9 @@ def _need_spark(location: str, options: ReadOptions) -> None:
 
 
 def _is_one_file(location: str) -> bool:
-    if path := local_path(location):
-        return os.path.isfile(path)
-    return format_of(location) is not None and remote.is_file(location)
+    """Whether the location is a single file. Spark is asked only about a name that ends like a file's."""
+    storage = storage_at(location)
+    return (storage.is_local or format_of(location) is not None) and storage.is_file()
 
 
 def _log_to_follow(location: str, spark_format: str | None) -> Log | None:
@@ -142,7 +142,8 @@ def _log_to_follow(location: str, spark_format: str | None) -> Log | None:
 
 def _open_with_spark(location: str, spark_format: str, options: ReadOptions) -> Table:
     _need_spark(location, options)
-    if (path := local_path(location)) and path.exists() and not executors_see(get_session(), path):
+    path = storage_at(location).local_path
+    if path and path.exists() and not executors_see(get_session(), path):
         raise _out_of_reach(location)
     return SparkTable(
         get_session().read.format(spark_format).load(spark_location(location)), location, sources=(location,)
@@ -163,10 +164,10 @@ def _find(named: str, options: ReadOptions, notes: list[str]) -> Table | _Files:
     if name := named if given == "table" and not table_name(named) else table_name(named):
         _need_spark(name, options)
         return SparkTable(catalog.read_table(name), name, sources=(f"table:{name}",))
-    if local_path(named) is None:
+    if not storage_at(named).is_local:
         _need_spark(named, options)
     location = found(named, options.engine != "local")
-    if location != named and not local_path(location):
+    if location != named and not storage_at(location).is_local:
         given = None  # a draft on Spark's storage is Parquet, whatever it is to become
 
     spark_format = given if given and not format_named(given) else None  # one that only Spark reads
@@ -283,7 +284,7 @@ def _open_files(
     def is_small(limit: int) -> bool:
         return unzipped_size(files) <= limit and fits_easily(files, file_format)
 
-    on_disk = local_path(location) is not None
+    on_disk = storage_at(location).is_local
     if on_disk and (options.engine == "local" or options.engine == "auto" and is_small(LOCAL_BYTES)):
         return in_process()
     if not file_format.read_on_spark or file_format.has_lines and is_small(DRIVER_BYTES):

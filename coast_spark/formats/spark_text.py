@@ -21,7 +21,7 @@ from ..runtime.executors import map_batches
 from ..runtime.options import ReadOptions
 from ..runtime.session import get_session
 from ..storage import remote
-from ..storage.locations import literal, local_path
+from ..storage.locations import literal
 from ..storage.text_files import decode, find_encoding
 from .arrow_spark import spark_schema
 from .delimited import read_delimited, sniff, split_lines, split_rows
@@ -40,7 +40,7 @@ _HEADERLESS_WIDTH = 4  # a later row may be this many times as wide as the wides
 
 def start_of_text(file: File) -> bytes:
     """The first whole rows of a file."""
-    if (path := local_path(file.name)) is None:
+    if (path := file.local_path) is None:
         frame = get_session().read.text(literal(file.name)).selectExpr("CAST(value AS BINARY)").limit(_SNIFFED_LINES)
         return b"\n".join(bytes(row[0]) for row in frame.collect())
     with (gzip.open if file.name.endswith(".gz") else open)(path, "rb") as stream:

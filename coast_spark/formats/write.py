@@ -15,12 +15,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.errors import CoastError, EngineError, is_missing_format, spark_call
-from ..runtime.executors import executors_share, map_batches
+from ..runtime.executors import map_batches
 from ..runtime.messages import notice
 from ..runtime.session import get_session
-from ..storage import catalog, column_mapping, disk, remote, replace_table
+from ..storage import catalog, column_mapping, replace_table, storage_at
+from ..storage.base import SUCCESS, Storage
 from ..storage.guard import OutputKind, check_apart, check_replaceable, is_same, table_holds
-from ..storage.locations import Location, canonical, holds, literal, local_path, spark_location, table_name
+from ..storage.locations import Location, canonical, holds, literal, spark_location, table_name
 from ..storage.remote import overwriting
 from ..storage.table_logs import DELTA, HUDI, ICEBERG, log_above
 from .arrow_spark import through_the_driver, to_spark
@@ -203,11 +204,12 @@ def _is_onto_itself(location: str, sources: list[str]) -> bool:
         return bool(read and table and catalog.is_transactional(table.provider) and is_same(read, name))
     if not sources or not all(holds(location, source) for source in sources):
         return False
-    path = local_path(location)
-    return path is not None and set(map(canonical, sources)) in (
-        {canonical(path)},
-        {canonical(file) for file in disk.visible_files(path) if file.stat().st_size},
-    )
+    storage = storage_at(location)
+    if not storage.is_local:
+        return False
+    read_paths = set(map(canonical, sources))
+    own_files = {canonical(file) for file in storage.files() if os.path.getsize(file)}
+    return read_paths in ({storage.resolved()}, own_files)
 
 
 def _check_not_read(location: str, inputs: Sequence[Table]) -> None:
@@ -254,54 +256,54 @@ class Output:
         return cls(text, stored_as)
 
     def write(self, table: Table) -> None:
-        """An Arrow table becomes one file on the driver's disk. Anything else is a folder of parts."""
-        data, path = table.without_bookkeeping(), local_path(self.location)
-        is_local = isinstance(table, ArrowTable)
-        if path and self.format.is_own and is_local:
-            with disk.replacing(path) as draft:
-                self.format.write_here([data], draft)
+        """Write the rows. An Arrow table becomes one file on the driver's disk, and anything else a folder of parts."""
+        data = table.without_bookkeeping()
+        storage = storage_at(self.location)
+        is_in_process = isinstance(table, ArrowTable)
+        if storage.is_local and self.format.is_own and is_in_process:
+            storage.replace(lambda draft: self.format.write_here([data], Path(draft)))
             return
         with spark_call():
-            frame, rows = to_spark(data, get_session()) if is_local else data, table.count()
+            frame = to_spark(data, get_session()) if is_in_process else data
+            rows = table.count()
             if name := table_name(self.location):
                 replace_table.replace(frame, name, rows)
-            elif catalog.is_transactional(self.format.name):
-                if path:
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    self._check_shared(path.parent)
+            elif catalog.is_transactional(self.format.name):  # its log keeps the old rows until the new are complete
+                storage.parent().make_folder()
+                if not storage.parent().is_shared(get_session()):
+                    raise self._unshared_error()
                 _write_counted(frame, self.location, self.format, rows)
-            elif path:
-                with disk.replacing(path) as draft:
-                    self._write_on_disk(frame, draft, rows)
             else:
-                self._write_remote(frame, rows)
+                self._replace_folder(storage, frame, rows)
 
-    def _check_shared(self, folder: Path) -> None:
-        if not executors_share(get_session(), folder):
-            raise CoastError(
-                f"The executors do not see the driver's disk, so they cannot write {self.format.name} to "
-                f"{self.location}. Give a URI on shared storage, or write Parquet, CSV or JSON Lines."
-            )
-
-    def _write_on_disk(self, frame: Any, draft: Path, rows: int) -> None:
-        if not self.format.is_own:
-            self._check_shared(draft.parent)
-        elif not executors_share(get_session(), draft.parent):
-            notice(f"The executors do not see {self.location}, so its rows pass through the driver. A URI is quicker.")
-            draft.mkdir()
-            written = self.format.write_here(through_the_driver(frame), draft / f"part-00000.{self.format.suffix}")
-            catalog.check_count(self.location, written, rows)
-            (draft / remote.SUCCESS).touch()
-            return
-        _write_counted(frame, str(draft), self.format, rows, self.location)
-
-    def _write_remote(self, frame: Any, rows: int) -> None:
-        def write_draft(target: str) -> None:
+    def _replace_folder(self, storage: Storage, frame: Any, rows: int) -> None:
+        def write_backup(target: str) -> None:
             nonlocal frame
             _write_counted(frame, target, OutputFormat("parquet"), rows)
             frame = get_session().read.schema(frame.schema).parquet(literal(target))
 
-        remote.replace(self.location, lambda target: _write_counted(frame, target, self.format, rows), write_draft)
+        def write(target: str) -> None:
+            if storage_at(target).parent().is_shared(get_session()):
+                _write_counted(frame, target, self.format, rows, self.location)
+            elif self.format.is_own:
+                self._write_through_driver(frame, Path(target), rows)
+            else:
+                raise self._unshared_error()
+
+        storage.replace(write, write_backup)
+
+    def _write_through_driver(self, frame: Any, folder: Path, rows: int) -> None:
+        notice(f"The executors do not see {self.location}, so its rows pass through the driver. A URI is quicker.")
+        folder.mkdir()
+        written = self.format.write_here(through_the_driver(frame), folder / f"part-00000.{self.format.suffix}")
+        catalog.check_count(self.location, written, rows)
+        (folder / SUCCESS).touch()
+
+    def _unshared_error(self) -> CoastError:
+        return CoastError(
+            f"The executors do not see the driver's disk, so they cannot write {self.format.name} to "
+            f"{self.location}. Give a URI on shared storage, or write Parquet, CSV or JSON Lines."
+        )
 
 
 def _write_counted(frame: Any, target: str, stored_as: OutputFormat, rows: int, name: str | None = None) -> None:

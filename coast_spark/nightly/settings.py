@@ -12,7 +12,8 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from ..runtime.errors import CoastError, suggestion
 from ..runtime.options import ReadOptions, all_options, check_switch, check_whole, options_of
-from ..storage.locations import Location, before_wildcards, canonical, holds, local_path, table_name
+from ..storage import storage_at
+from ..storage.locations import Location, before_wildcards, canonical, holds, table_name
 from ..storage.text_files import read_text
 
 if sys.version_info >= (3, 11):
@@ -170,7 +171,7 @@ def _check(document: dict[str, Any]) -> Settings:
 
 
 def read_settings(location: Location) -> Settings:
-    if local_path(location) is None:
+    if not storage_at(location).is_local:
         raise CoastError(f"The settings must be a file on the driver, not {location}. Ship it with --files.")
     if (text := read_text(location, "a settings file")) is None:
         raise CoastError(f"There is no settings file at {location}.")

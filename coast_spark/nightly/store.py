@@ -18,12 +18,12 @@ from collections.abc import Iterator
 from typing import Any, cast
 
 from ..runtime.errors import CoastError, counted, spark_call
-from ..runtime.messages import notice, progress
+from ..runtime.messages import notice
 from ..runtime.results import Record, Run
-from ..storage import disk, remote
+from ..storage import storage_at
 from ..storage.guard import RECORD
-from ..storage.locations import Location, join, local_path
-from ..storage.text_files import read_files, write_text
+from ..storage.locations import Location, join
+from ..storage.text_files import write_text
 from .settings import how_read
 
 # The record of a published run. A change to its shape needs a new VERSION and a migration from the last.
@@ -120,16 +120,20 @@ def parse_record(content: bytes, name: str) -> Record:
 
 # The store
 
-RUNS, MODELS = "runs", "models"
+RUNS = "runs"  # a folder for each run, with its tables, model and report
+MODELS = "models"  # a folder for each run whose model state or drift reference later runs build on
+COMMITS = "commits"  # a record for each published run
 
 
 class Store:
     def __init__(self, root: Location) -> None:
-        self.root, self.local = root, local_path(root)
+        self.root = root
+        self._storage = storage_at(root)
+        self.local = self._storage.is_local
 
     def records(self) -> list[Record]:
         """Every published run, oldest first by date and then by time of running."""
-        files = read_files(join(self.root, "commits"))
+        files = storage_at(join(self.root, COMMITS)).contents()
         return sorted(
             (parse_record(content, name) for name, content in files.items()), key=lambda record: record["run"]
         )
@@ -151,58 +155,38 @@ class Store:
         return join(self.root, MODELS, reference_run, "reference.json")
 
     def commit(self, record: Record) -> None:
-        write_text(join(self.root, "commits", f"{record['run']}.json"), json.dumps(record), RECORD)
+        write_text(join(self.root, COMMITS, f"{record['run']}.json"), json.dumps(record), RECORD)
 
     def folders(self, below: str) -> set[str]:
         """The runs, published or not, that have files below RUNS or MODELS."""
-        if self.local:
-            names = [entry.name for entry in (self.local / below).glob("*") if not entry.is_symlink()]
-        else:
-            names = [
-                file.rpartition(f"/{below}/")[2].partition("/")[0] for file in remote.names(join(self.root, below))
-            ]
-        return set(filter(RUN_NAME.fullmatch, names))
+        return set(filter(RUN_NAME.fullmatch, self._storage.child(below).child_names()))
 
     def remove(self, below: str, run: str) -> None:
-        if not self.local:
-            remote.clear(join(self.root, below, run))
-            return
-        try:
-            disk.remove(self.local / below / run)
-        except OSError as error:
-            raise CoastError(f"Cannot remove {error.filename}: {error.strerror}.") from None
+        self._storage.child(below, run).remove()
 
     def sweep(self, records: list[Record]) -> None:
-        """No later write goes to a killed run's folders, so none would find its drafts there."""
-        if self.local:
-            published = {record["run"] for record in records}
-            unpublished = [
-                self.local / below / run for below in (RUNS, MODELS) for run in self.folders(below) - published
-            ]
-            for folder in (self.local / "commits", *unpublished):
-                disk.sweep_below(folder)
+        """Remove the drafts that killed runs left. No later write goes to their folders, so none would find them."""
+        if not self.local:  # listing the runs would cost Spark jobs, and find no drafts
+            return
+        published = {record["run"] for record in records}
+        unpublished = [
+            self._storage.child(below, run) for below in (RUNS, MODELS) for run in self.folders(below) - published
+        ]
+        for folder in (self._storage.child(COMMITS), *unpublished):
+            folder.remove_abandoned_drafts()
 
     def point_at(self, record: Record) -> None:
-        if not self.local:
-            return
-        link, draft, target = self.local / "current", self.local / ".current", os.path.join(RUNS, record["run"])
-        with contextlib.suppress(OSError):  # mounted object stores have no links, and `latest` needs none
-            if link.is_symlink() or not link.exists():
-                draft.unlink(missing_ok=True)
-                draft.symlink_to(target)
-                os.replace(draft, link)
+        """Make `current` a link to this run's folder, where the storage has links. `latest` needs none."""
+        self._storage.link("current", os.path.join(RUNS, record["run"]))
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
-        """Where the disk can lock, runs take turns, so that each sees the segment ids of the last."""
-        with contextlib.ExitStack() as stack:
-            if self.local:
-                try:
-                    self.local.mkdir(parents=True, exist_ok=True)
-                except OSError as error:
-                    raise CoastError(f"Cannot write in {self.root}: {error.strerror}.") from None
-                with progress("Waiting for another run"):
-                    stack.enter_context(disk.locked(self.local / ".lock", wait=True))
+        """Hold the store's lock, where the storage has locks, so that each run sees the segment ids of the last."""
+        try:
+            self._storage.make_folder()
+        except OSError as error:
+            raise CoastError(f"Cannot write in {self.root}: {error.strerror}.") from None
+        with self._storage.child(".lock").lock("Waiting for another run"):
             yield
 
 

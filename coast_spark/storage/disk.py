@@ -1,13 +1,14 @@
 """The driver's disk. An output is written in a hidden draft folder beside its place, and renamed into it.
 
 Some mounted object stores cannot rename. There the draft is marked as whole, and copied. Until the copy is complete,
-the draft stays, and `stand_in` gives it to readers.
+the draft stays, and `complete_copy` gives it to readers.
 """
 
 from __future__ import annotations
 
 import errno
 import glob
+import json
 import os
 import re
 import shutil
@@ -15,35 +16,41 @@ import stat
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
 
 from ..runtime.errors import CoastError, EmptyInputError
+from ..runtime.executors import executors_share
 from ..runtime.interrupts import interruptible
-from .base import SPARK_NAMES, other_files_error
+from ..runtime.messages import progress
+from .base import SPARK_NAMES, STREAM_LOG, SUCCESS, Storage, Writer, other_files_error
 from .locations import Location, before_wildcards, holds
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 _DRAFT = re.compile(r"\.coast-draft-([0-9a-f]{8})-[0-9a-f]{32}")
 _PLAIN_DRAFT = r"\.[0-9a-f]{32}\."  # and the output's name: what a killed write of an earlier release left
 _LOCK, _NEW, _EARLIER, _WHOLE = "lock", "new", "earlier", "whole"  # in a draft folder
-_SUCCESS = "_SUCCESS"
 # Cloud Storage FUSE says EMFILE of a folder. A file or folder that is itself a mount point gives EBUSY.
 _CANNOT_RENAME = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EXDEV, errno.EMFILE, errno.EBUSY)
 _COMPARED_BYTES = 2**16
 _ABANDONED_SECONDS = 24 * 3600
 
 
-def visible_files(path: Path) -> list[Path]:
+def _visible_files(path: Path) -> list[Path]:
     """The file itself, or the files below a folder less the hidden ones, markers and Office lock files."""
     if not path.is_dir():
         return [path] if path.exists() else []
-    entries = sorted(entry for entry in path.iterdir() if not is_hidden(entry.name))
-    return [file for entry in entries for file in visible_files(entry)]
+    entries = sorted(entry for entry in path.iterdir() if not _is_hidden(entry.name))
+    return [file for entry in entries for file in _visible_files(entry)]
 
 
-def is_hidden(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     """As for Spark, a partition folder is not hidden even if its column starts with an underscore."""
     return name.startswith((".", "~$")) or name.startswith("_") and "=" not in name
 
@@ -57,7 +64,7 @@ def remove(path: Path) -> None:
 
 
 @contextmanager
-def locked(path: Path, wait: bool) -> Iterator[bool | None]:
+def _locked(path: Path, wait: bool) -> Iterator[bool | None]:
     """Hold a lock until the block or the process ends. False if another has it; None if the disk has no locks."""
     with ExitStack() as stack:
         try:
@@ -89,7 +96,7 @@ def _is_abandoned(folder: Path, same_output: bool) -> bool:
     old = _is_old(folder)
     if not (folder / _LOCK).exists():
         return old
-    with locked(folder / _LOCK, wait=False) as held:
+    with _locked(folder / _LOCK, wait=False) as held:
         return held is not False and (old or same_output and held is True)
 
 
@@ -112,19 +119,11 @@ def _sweep(path: Path) -> None:
         with suppress(OSError):  # another user's, or another sweep's
             if draft := _DRAFT.fullmatch(entry.name):
                 same_output = draft[1] == _tag(path)
-                needed = _may_be_only_copy(entry) and not (same_output and path.exists() and not stand_in(path))
+                needed = _may_be_only_copy(entry) and not (same_output and path.exists() and not _complete_copy(path))
                 if not needed and _is_abandoned(entry, same_output):
                     _discard(entry, path)
             elif re.fullmatch(_PLAIN_DRAFT + re.escape(path.name), entry.name) and _is_old(entry):
                 remove(entry)
-
-
-def sweep_below(folder: Path) -> None:
-    """Remove the drafts of dead writers anywhere below a folder that the caller has to itself."""
-    for draft in list(folder.glob("**/.coast-draft-*")):
-        with suppress(OSError):
-            if _DRAFT.fullmatch(draft.name) and not _may_be_only_copy(draft) and _is_abandoned(draft, True):
-                remove(draft)
 
 
 def _draft_in(folder: Path, path: Path) -> Path:
@@ -136,7 +135,7 @@ def _draft_in(folder: Path, path: Path) -> Path:
 def _is_unfinished_copy(path: Path, draft: Path) -> bool:
     """A whole output that somebody has put there since is not."""
     if path.is_dir():
-        return not (path / _SUCCESS).exists()
+        return not (path / SUCCESS).exists()
     if not path.exists():
         return True
     if draft.is_dir() or path.stat().st_size >= draft.stat().st_size:
@@ -145,7 +144,7 @@ def _is_unfinished_copy(path: Path, draft: Path) -> bool:
         return original.read(_COMPARED_BYTES).startswith(copy.read(_COMPARED_BYTES))
 
 
-def stand_in(path: Path) -> Path | None:
+def _complete_copy(path: Path) -> Path | None:
     """The whole output, if a write was killed while it copied the new one in or had moved the earlier one away."""
     with suppress(OSError):  # reading needs no rights beside the output
         path = Path(os.path.realpath(path))
@@ -158,15 +157,9 @@ def stand_in(path: Path) -> Path | None:
     return None
 
 
-def whole_files(path: Path) -> dict[Path, Path]:
-    """Each of the `visible_files`, with the file to read for it."""
-    is_being_copied = path.is_dir() and any(path.glob(f".coast-draft-*/{_WHOLE}"))
-    return {file: is_being_copied and stand_in(file) or file for file in visible_files(path)}
-
-
 def _copy_access(earlier: Path, draft: Path) -> None:
     """Whoever could read the earlier output can read the new one, and nobody else."""
-    parts = visible_files(earlier)
+    parts = _visible_files(earlier)
     status = earlier.stat()
     file_mode = stat.S_IMODE(parts[0].stat().st_mode) if parts else stat.S_IMODE(status.st_mode) & 0o666
     searchable = (file_mode & 0o444) >> 2
@@ -209,7 +202,7 @@ def _copy(source: Path, target: Path) -> None:
     mode = stat.S_IMODE(source.stat().st_mode)
     if source.is_dir():
         target.mkdir(mode, exist_ok=True)
-        for entry in sorted(source.iterdir(), key=lambda entry: entry.name == _SUCCESS):
+        for entry in sorted(source.iterdir(), key=lambda entry: entry.name == SUCCESS):
             _copy(entry, target / entry.name)
         return
     with source.open("rb") as original, open(target, "wb", opener=partial(os.open, mode=mode)) as copy:
@@ -222,7 +215,7 @@ def _copy(source: Path, target: Path) -> None:
 def _copy_in(draft: Path, path: Path) -> None:
     (draft.parent / _WHOLE).touch()
     if path.is_dir():
-        for entry in sorted(path.iterdir(), key=lambda entry: entry.name != _SUCCESS):
+        for entry in sorted(path.iterdir(), key=lambda entry: entry.name != SUCCESS):
             remove(entry)
     if path.is_dir() != draft.is_dir():
         remove(path)
@@ -261,7 +254,7 @@ def _draft_of(path: Path) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         _sweep(target)
         folder.mkdir(0o700 if target.exists() and not target.stat().st_mode & 0o077 else 0o777)
-        with locked(folder / "locking", wait=False) as held:
+        with _locked(folder / "locking", wait=False) as held:
             if held:
                 with suppress(OSError):  # a sweep must never find the lock there and free; with none, it goes by age
                     (folder / "locking").rename(folder / _LOCK)
@@ -273,34 +266,17 @@ def _draft_of(path: Path) -> Iterator[Path]:
             _publish(draft, target)
         _sweep(target)
     except OSError as error:
-        kept = f" The new output is whole in {draft}." if stand_in(target) == draft else ""
+        kept = f" The new output is whole in {draft}." if _complete_copy(target) == draft else ""
         raise CoastError(f"Cannot write {path}: {error.strerror or error}.{kept}") from None
     finally:
-        if not ((whole := stand_in(target)) and folder in whole.parents):
+        if not ((whole := _complete_copy(target)) and folder in whole.parents):
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def files_to_replace(location: Location, path: Path) -> list[str]:
-    """The files that writing would replace."""
-    path = Path(os.path.realpath(path))
-    if holds(path, os.getcwd()):
-        raise CoastError(f"{location or '.'} is the working folder, or holds it. Name a file or folder to make.")
-    above = next(folder for folder in path.parents if os.path.exists(folder))
-    if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
-        raise CoastError(f"Cannot write {location}: {above} is not a folder that this user can write to.")
-    if path.is_dir():
-        for entry in path.iterdir():
-            if not entry.name.startswith(SPARK_NAMES) or entry.is_dir() and entry.name != "_temporary":
-                raise other_files_error(location)
-    elif os.path.lexists(path) and not path.is_file():
-        raise CoastError(f"Cannot write {location}: it is a device, a pipe or a loop of links, and not a file.")
-    return list(map(str, visible_files(stand_in(path) or path)))
-
-
-def matching_files(path: Path) -> list[str]:
+def _matching_files(path: Path) -> list[str]:
     """A file, the files below a folder, or those that match a pattern."""
     if path.exists():
-        return list(map(str, visible_files(path)))
+        return list(map(str, _visible_files(path)))
     matches = [Path(match) for match in sorted(glob.glob(str(path), recursive=True))]
     if not matches:
         raise EmptyInputError(
@@ -308,5 +284,139 @@ def matching_files(path: Path) -> list[str]:
             f"hdfs://... or dbfs:/Volumes/..., and for a catalog table write 'table:{path.name}'."
         )
     root = Path(before_wildcards(path))
-    shown = [match for match in matches if not any(map(is_hidden, Path(os.path.relpath(match, root)).parts))]
-    return list(dict.fromkeys(str(file) for match in shown for file in visible_files(match)))
+    shown = [match for match in matches if not any(map(_is_hidden, Path(os.path.relpath(match, root)).parts))]
+    return list(dict.fromkeys(str(file) for match in shown for file in _visible_files(match)))
+
+
+class DiskStorage(Storage):
+    """A location on the driver's disk, or on a store that is mounted there."""
+
+    local_path: Path
+
+    def __init__(self, location: Location, path: Path) -> None:
+        self.location = location
+        self.local_path = path
+
+    def parent(self) -> Storage:
+        return DiskStorage(self.local_path.parent, self.local_path.parent)
+
+    def child(self, *names: str) -> Storage:
+        path = self.local_path.joinpath(*names)
+        return DiskStorage(path, path)
+
+    def resolved(self) -> str:
+        return os.path.realpath(self.local_path)
+
+    def exists(self, pattern: str = "") -> bool:
+        if not pattern:
+            return os.path.exists(self.local_path)
+        return bool(glob.glob(os.path.join(glob.escape(str(self.local_path)), pattern)))
+
+    def is_file(self) -> bool:
+        return os.path.isfile(self.local_path)
+
+    def files(self) -> list[str]:
+        return list(map(str, _visible_files(self.local_path)))
+
+    def sizes(self) -> dict[str, int]:
+        return {name: os.path.getsize(name) for name in _matching_files(self.local_path)}
+
+    def child_names(self) -> list[str]:
+        return [entry.name for entry in self.local_path.glob("*") if not entry.is_symlink()]
+
+    def relative_name(self, file: str) -> str:
+        return os.path.relpath(file, self.local_path)
+
+    def committed_names(self) -> set[str]:
+        names = set()
+        for batch in (self.local_path / STREAM_LOG).iterdir():
+            if batch.name.removesuffix(".compact").isdecimal():
+                try:
+                    version, *entries = batch.read_text(encoding="utf-8").splitlines()
+                    if version != "v1":
+                        raise ValueError(version)
+                    names |= {unquote(json.loads(entry)["path"].rpartition("/")[2]) for entry in entries}
+                except (ValueError, KeyError, TypeError, AttributeError, OSError):
+                    raise CoastError(f"{batch} cannot be read as a part of a stream's log.") from None
+        return names
+
+    def contents(self) -> dict[str, bytes]:
+        path = self.local_path
+        try:
+            is_being_copied = path.is_dir() and any(path.glob(f".coast-draft-*/{_WHOLE}"))
+            to_read = {
+                file: (_complete_copy(file) or file) if is_being_copied else file for file in _visible_files(path)
+            }
+            return {str(file): copy.read_bytes() for file, copy in to_read.items()}
+        except OSError as error:
+            raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
+
+    def reader(self, file: str) -> Callable[[], bytes]:
+        return Path(file).read_bytes
+
+    def complete_copy(self) -> str | None:
+        copy = _complete_copy(self.local_path)
+        return None if copy is None else str(copy)
+
+    def files_to_replace(self) -> list[str]:
+        location, path = self.location, Path(self.resolved())
+        if holds(path, os.getcwd()):
+            raise CoastError(f"{location or '.'} is the working folder, or holds it. Name a file or folder to make.")
+        above = next(folder for folder in path.parents if os.path.exists(folder))
+        if not above.is_dir() or not os.access(above, os.W_OK | os.X_OK):
+            raise CoastError(f"Cannot write {location}: {above} is not a folder that this user can write to.")
+        if path.is_dir():
+            for entry in path.iterdir():
+                if not entry.name.startswith(SPARK_NAMES) or (entry.is_dir() and entry.name != "_temporary"):
+                    raise other_files_error(location)
+        elif os.path.lexists(path) and not path.is_file():
+            raise CoastError(f"Cannot write {location}: it is a device, a pipe or a loop of links, and not a file.")
+        return list(map(str, _visible_files(_complete_copy(path) or path)))
+
+    def replace(self, write: Writer, write_backup: Writer | None = None) -> None:
+        with replacing(self.local_path) as draft:
+            write(str(draft))
+
+    def write_text(self, text: str) -> None:
+        with replacing(self.local_path) as draft:
+            draft.write_text(text, encoding="utf-8")
+
+    def remove(self, ignore_errors: bool = False) -> None:
+        if ignore_errors:
+            shutil.rmtree(self.local_path, ignore_errors=True)
+            return
+        try:
+            remove(self.local_path)
+        except OSError as error:
+            raise CoastError(f"Cannot remove {error.filename}: {error.strerror}.") from None
+
+    def make_folder(self) -> None:
+        self.local_path.mkdir(parents=True, exist_ok=True)
+
+    def is_shared(self, spark: SparkSession) -> bool:
+        return executors_share(spark, self.local_path)
+
+    @contextmanager
+    def lock(self, waiting_message: str) -> Iterator[None]:
+        with ExitStack() as stack:
+            with progress(waiting_message):
+                stack.enter_context(_locked(self.local_path, wait=True))
+            yield
+
+    def link(self, name: str, target: str) -> None:
+        link, draft = self.local_path / name, self.local_path / f".{name}"
+        with suppress(OSError):  # mounted object stores have no links
+            if link.is_symlink() or not link.exists():
+                draft.unlink(missing_ok=True)
+                draft.symlink_to(target)
+                os.replace(draft, link)
+
+    def remove_abandoned_drafts(self) -> None:
+        for draft in list(self.local_path.glob("**/.coast-draft-*")):
+            with suppress(OSError):
+                if (
+                    _DRAFT.fullmatch(draft.name)
+                    and not _may_be_only_copy(draft)
+                    and _is_abandoned(draft, same_output=True)
+                ):
+                    remove(draft)

@@ -18,7 +18,8 @@ import pyarrow as pa
 from ..runtime.errors import CoastError, EngineError, spark_call
 from ..runtime.messages import notice
 from ..runtime.session import get_session, is_cluster_mode
-from . import disk, remote
+from . import remote, storage_at
+from .base import Storage
 from .catalog import NAME_PART, describe
 from .locations import (
     TABLE,
@@ -27,11 +28,10 @@ from .locations import (
     canonical,
     holds,
     literal,
-    local_path,
     spark_location,
     table_name,
 )
-from .table_logs import STREAM, log_above
+from .table_logs import STREAM, Log, log_above
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -187,7 +187,7 @@ def _spark_heading(name: str, kind: OutputKind) -> str:
 def _check_kind(location: Location, files: list[str], kind: OutputKind) -> None:
     """The first file that is not empty speaks for all."""
     for name in files:
-        path = local_path(name)
+        path = storage_at(name).local_path
         if path and not path.stat().st_size:
             continue
         try:
@@ -219,6 +219,23 @@ def _warn_if_lost_with_the_driver(location: Location) -> None:
     )
 
 
+def _replaces_itself(log: Log, stored_as: str | None) -> bool:
+    """Whether a write in this format replaces the log's whole table, in a transaction."""
+    return log.kind == stored_as and log.kind != STREAM and not log.partition
+
+
+def _owning_log(storage: Storage, stored_as: str | None) -> Log | None:
+    """The log of the table or the stream that a write to this location would change."""
+    if not storage.exists():
+        return None
+    path = storage.local_path
+    if path is None or path.is_dir():
+        return log_above(storage.location)
+    # A file on the disk may lie in a table's folder without being one of its parts.
+    log = log_above(path.parent)
+    return log if log and (_replaces_itself(log, stored_as) or path.name.startswith("part-")) else None
+
+
 def check_replaceable(
     location: Location, kind: OutputKind, stored_as: str | None = None, is_input: bool = False
 ) -> None:
@@ -233,18 +250,20 @@ def check_replaceable(
             if not is_input and get_session().catalog.tableExists(name):
                 _check_mark(location, ",".join(get_session().read.table(name).columns), kind)
             return
-        if path := local_path(location):
+        storage = storage_at(location)
+        if storage.is_local:
             _warn_if_lost_with_the_driver(location)
         try:
-            exists = os.path.exists(path) if path else remote.matches(location)
-            log = exists and log_above(location if not path or path.is_dir() else path.parent)
-            if log and log.kind == stored_as != STREAM and not log.partition:  # it replaces itself, in a transaction
+            log = _owning_log(storage, stored_as)
+            if log is None:
+                files = storage.files_to_replace()
+                if not is_input:
+                    _check_kind(location, files, kind)
+            elif _replaces_itself(log, stored_as):
                 columns = get_session().read.format(stored_as).load(spark_location(location)).columns
-                return None if is_input else _check_mark(location, ",".join(columns), kind)
-            if log and (not path or path.is_dir() or path.name.startswith("part-")):
+                if not is_input:
+                    _check_mark(location, ",".join(columns), kind)
+            else:
                 raise CoastError(f"{location} belongs to {log}, so it was not replaced. Name a new place.")
-            files = disk.files_to_replace(location, path) if path else remote.files_to_replace(location)
-            if not is_input:
-                _check_kind(location, files, kind)
         except OSError as error:
             raise CoastError(f"Cannot write {location}: {error.strerror}.") from None

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import glob
-import json
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
-from urllib.parse import unquote
 
 from ..runtime.errors import CoastError, EngineError
-from . import remote
-from .locations import Location, join, local_path, split
+from . import storage_at
+from .base import STREAM_LOG, SUCCESS
+from .locations import Location, join, split
 
 DELTA, STREAM, ICEBERG, HUDI = "delta", "stream", "iceberg", "hudi"
-_MARKS = {DELTA: "_delta_log", STREAM: "_spark_metadata", ICEBERG: "metadata/*.metadata.json*", HUDI: ".hoodie"}
+_MARKS = {DELTA: "_delta_log", STREAM: STREAM_LOG, ICEBERG: "metadata/*.metadata.json*", HUDI: ".hoodie"}
 _NOUNS = {DELTA: "a Delta table", STREAM: "a stream's output", ICEBERG: "an Iceberg table", HUDI: "a Hudi table"}
 _HUDI_DEPTH = 3  # its partition folders may be plain names, such as 2026/03/01
 _FEW_FOLDERS = 4
@@ -32,9 +29,7 @@ class Log:
 
 def has(folder: Location, pattern: str) -> bool:
     """Whether anything matches a pattern below a folder, on any storage."""
-    if path := local_path(folder):
-        return bool(glob.glob(os.path.join(glob.escape(str(path)), pattern)))
-    return remote.matches(folder, pattern)
+    return storage_at(folder).exists(pattern)
 
 
 def _kind_at(folder: str, kinds: Iterable[str] = _MARKS, between: str = "") -> str | None:
@@ -51,9 +46,7 @@ def _kind_at(folder: str, kinds: Iterable[str] = _MARKS, between: str = "") -> s
 
 def log_above(location: Location) -> Log | None:
     """The table that a folder is, or is a partition of."""
-    folder: str | None = os.fspath(location)
-    if path := local_path(location):
-        folder = os.path.realpath(path)
+    folder: str | None = storage_at(location).resolved()
     below: list[str] = []
     while folder is not None:
         plain = [name for name in below if "=" not in name]
@@ -84,27 +77,10 @@ def logs_below(folder: str, files: Iterable[str]) -> list[Log]:
     return logs
 
 
-def committed_names(log: Log) -> set[str]:
-    """The last names of the files that a stream has committed. Each has a random part, and so names one file."""
-    if (root := local_path(log.root)) is None:  # Spark will not show the log, but lists the folder by it
-        return {split(name)[1] for name in remote.names_by_log(log.root)}
-    names = set()
-    for batch in (root / _MARKS[STREAM]).iterdir():
-        if batch.name.removesuffix(".compact").isdecimal():
-            try:
-                version, *entries = batch.read_text(encoding="utf-8").splitlines()
-                if version != "v1":
-                    raise ValueError(version)
-                names |= {unquote(json.loads(entry)["path"].rpartition("/")[2]) for entry in entries}
-            except (ValueError, KeyError, TypeError, AttributeError, OSError):
-                raise CoastError(f"{batch} cannot be read as a part of a stream's log.") from None
-    return names
-
-
 def check_finished(folder: Location) -> None:
     """Refuse a folder that a Spark job has begun to fill and has not finished."""
-    if has(folder, "_temporary") and not has(folder, remote.SUCCESS):
+    if has(folder, "_temporary") and not has(folder, SUCCESS):
         raise CoastError(
-            f"{folder} is still being written, or its writer died: it has _temporary and no {remote.SUCCESS}. "
+            f"{folder} is still being written, or its writer died: it has _temporary and no {SUCCESS}. "
             f"To read the files that are there all the same, give '{join(folder, 'part-*')}'."
         )

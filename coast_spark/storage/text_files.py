@@ -10,12 +10,13 @@ import os
 import re
 import zlib
 
-from ..runtime.errors import CoastError, EngineError, spark_call
+from ..runtime.errors import CoastError, EngineError
 from ..runtime.messages import notice
 from ..runtime.session import active_session, is_managed
-from . import disk, remote
+from . import remote, storage_at
+from .base import Storage
 from .guard import OutputKind, check_replaceable
-from .locations import Location, OnCluster, before_wildcards, local_path
+from .locations import Location, OnCluster, before_wildcards
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -107,16 +108,21 @@ def _on_default_file_system(text: str) -> bool:
         return False
 
 
+def _is_missing_on_disk(storage: Storage) -> bool:
+    """Whether the location is a path or a pattern of the driver's disk, and nothing is there."""
+    if not storage.is_local or storage.exists():
+        return False
+    return not next(glob.iglob(str(storage.local_path), recursive=True), None)
+
+
 def found(location: Location, may_use_spark: bool = True) -> str:
     """The location itself; or the whole copy that an interrupted write left; or, for a bare path that the driver
     does not have, the same path on the cluster's default file system."""
-    text, path = os.fspath(location), local_path(location)
-    if whole := disk.stand_in(path) if path else remote.stand_in(text):
-        notice(f"The writing of {text} has not finished, so the last whole copy is read, from {whole}.")
-        return os.fspath(whole)
-    if path and (os.path.exists(path) or next(glob.iglob(str(path), recursive=True), None)):
-        return text
-    if path and may_use_spark and _on_default_file_system(text):
+    text, storage = os.fspath(location), storage_at(location)
+    if copy := storage.complete_copy():
+        notice(f"The writing of {text} has not finished, so the last whole copy is read, from {copy}.")
+        return copy
+    if _is_missing_on_disk(storage) and may_use_spark and _on_default_file_system(text):
         notice(f"{text} is not on the driver's disk, so it is read from the cluster's file system.")
         return OnCluster(text)
     return text
@@ -128,38 +134,19 @@ def found(location: Location, may_use_spark: bool = True) -> str:
 def write_text(location: Location, text: str, kind: OutputKind) -> None:
     """Write, or replace an earlier text of the kind. Through Spark the location becomes a folder with one part."""
     check_replaceable(location, kind)
-    if path := local_path(location):
-        with disk.replacing(path) as draft:
-            draft.write_text(text, encoding="utf-8")
-        return
-
-    def write(target: str) -> None:
-        remote.write_checked(target, text)
-
-    with spark_call():
-        remote.replace(location, write, write)
-
-
-def read_files(location: Location) -> dict[str, bytes]:
-    """A file, or every visible file below a folder, by name; nothing if it does not exist."""
-    if (path := local_path(location)) is None:
-        return {str(name): content for name, content in remote.contents(location).items()}
-    try:
-        return {str(file): whole.read_bytes() for file, whole in disk.whole_files(path).items()}
-    except OSError as error:
-        raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
+    storage_at(location).write_text(text)
 
 
 def read_text(location: Location, noun: str) -> str | None:
     """The one text at a location, in whatever encoding an editor left it; None if there is none."""
     location = found(location)
-    path = local_path(location)
+    storage = storage_at(location)
     try:
-        count = len(disk.visible_files(path) if path else remote.names(location))
+        count = len(storage.files())
     except OSError as error:
         raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
     # Spark writes an empty part beside a full one. Any more are not read: they may be a whole table.
-    files = read_files(location) if count <= 2 else None
+    files = storage.contents() if count <= 2 else None
     if files is None or sum(map(bool, files.values())) > 1:
         raise CoastError(f"{location} is a folder of other files, not {noun}.")
     if not files:

@@ -12,7 +12,6 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.cli import main
-from coast_spark.formats import write
 from coast_spark.formats.write import OutputFormat
 from coast_spark.storage import disk, replace_table
 from coast_spark.storage import remote as storage_remote
@@ -226,14 +225,14 @@ def test_rows_that_did_not_arrive_replace_nothing(spark, remote, place, monkeypa
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_executors_that_cannot_see_the_disk_send_their_rows_to_the_driver(spark, suffix, monkeypatch):
-    monkeypatch.setattr(write, "executors_share", lambda *_: False)
+    monkeypatch.setattr(disk, "executors_share", lambda *_: False)
     assert coast(f"{SCORE} --engine spark --output s.{suffix}") == 0
     scored = getattr(pd, f"read_{suffix}")(f"s.{suffix}/part-00000.{suffix}")
     assert scored["leaf"].tolist() == MODEL.transform(DATA)["leaf"].tolist()
 
 
 def test_a_replacement_cut_short_on_remote_storage_is_read_from_its_draft(remote, monkeypatch):
-    location, real_write = f"{remote}/saved.json", storage_remote.write_checked
+    location, real_write = f"{remote}/saved.json", storage_remote._write_checked
     MODEL.save(location)
 
     def dying(place, text):
@@ -243,7 +242,7 @@ def test_a_replacement_cut_short_on_remote_storage_is_read_from_its_draft(remote
         raise Killed
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(storage_remote, "write_checked", dying)
+        patch.setattr(storage_remote, "_write_checked", dying)
         MODEL.prune(leaves=1).save(location)
     assert len(cs.load(location).leaves) == 1
     MODEL.save(location)
