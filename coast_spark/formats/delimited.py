@@ -20,7 +20,8 @@ from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
 from .ballots import looks_like_blt_in_cells
 from .files import File, stacked
-from .grid import SNIFFED_ROWS, Header, find_header, grid_table, rows_table
+from .grid import SNIFFED_ROWS, Header, grid_table, rows_table
+from .header_guess import find_header
 from .table import ArrowTable
 
 _DELIMITERS = "\t;,|"

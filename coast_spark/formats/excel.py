@@ -15,7 +15,8 @@ from ..data.ids import cell_text
 from ..runtime.errors import CoastError, EmptyInputError, MissingLibraryError, listed, suggestion
 from ..runtime.options import ReadOptions
 from .files import File, stacked
-from .grid import find_header, rows_table
+from .grid import rows_table
+from .header_guess import find_header
 from .table import ArrowTable
 
 Sheet = dict[int, list[str]]
