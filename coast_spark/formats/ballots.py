@@ -15,6 +15,7 @@ from ..runtime.errors import CoastError, EmptyInputError, listed, shown
 from ..runtime.options import ReadOptions
 from ..storage.text_files import decode
 from .files import File, stacked
+from .grid import HeaderFinder
 from .table import FILE, LINE, PROBLEM, TEXT, ArrowTable, malformed_texts
 
 _NAME = re.compile(r"#\s*ALTERNATIVE\s+NAME\s+(\d+)\s*:(.*)", re.IGNORECASE)
@@ -300,7 +301,9 @@ def _with_malformed_texts(ballots: pa.Table, lines: list[str]) -> pa.Table:
     return ballots.append_column(TEXT, texts)
 
 
-def read_ballots(parse: BallotParser, files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
+def read_ballots(
+    parse: BallotParser, files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder
+) -> ArrowTable:
     tables, items = [], []
     for file in files:
         text = file.text(options.encoding, notes)

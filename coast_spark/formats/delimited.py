@@ -20,8 +20,7 @@ from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
 from .ballots import looks_like_blt_in_cells
 from .files import File, stacked
-from .grid import SNIFFED_ROWS, Header, grid_table, rows_table
-from .header_guess import find_header
+from .grid import SNIFFED_ROWS, Header, HeaderFinder, grid_table, rows_table
 from .table import ArrowTable
 
 _DELIMITERS = "\t;,|"
@@ -130,7 +129,9 @@ def split_lines(lines: pa.Array, delimiter: str) -> pa.ListArray:
     return pa.array([next(_reader(line, delimiter), []) for line in lines.to_pylist()], pa.list_(pa.string()))
 
 
-def sniff(text: str, name: str, options: ReadOptions, notes: list[str]) -> tuple[str, Header]:
+def sniff(
+    text: str, name: str, options: ReadOptions, notes: list[str], find_header: HeaderFinder
+) -> tuple[str, Header]:
     """The delimiter and header, from the start of a file."""
     if options.format is None and looks_like_blt_in_cells(text):
         raise CoastError(
@@ -142,9 +143,9 @@ def sniff(text: str, name: str, options: ReadOptions, notes: list[str]) -> tuple
     return delimiter, find_header(rows, name, options, notes)
 
 
-def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
+def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> pa.Table:
     """A whole file as text columns, so that ids keep their zeros and numbers their spelling."""
-    delimiter, header = sniff(text, name, options, notes)
+    delimiter, header = sniff(text, name, options, notes, find_header)
     if header.present and '"' not in text:
         lines = pc.split_pattern(pa.array([text]), "\n").values[header.body :]
         numbers = pa.array(np.arange(len(lines)) + header.body + 1, pa.int64())
@@ -163,6 +164,8 @@ def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str])
     return rows_table(rows, starts, header, name, text_of_row)
 
 
-def read_csv(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
-    tables = [read_delimited(file.text(options.encoding, notes), file.name, options, notes) for file in files]
+def read_csv(files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> ArrowTable:
+    tables = [
+        read_delimited(file.text(options.encoding, notes), file.name, options, notes, find_header) for file in files
+    ]
     return stacked(tables, files, notes)

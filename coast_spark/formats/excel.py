@@ -15,8 +15,7 @@ from ..data.ids import cell_text
 from ..runtime.errors import CoastError, EmptyInputError, MissingLibraryError, listed, suggestion
 from ..runtime.options import ReadOptions
 from .files import File, stacked
-from .grid import rows_table
-from .header_guess import find_header
+from .grid import HeaderFinder, rows_table
 from .table import ArrowTable
 
 Sheet = dict[int, list[str]]
@@ -95,7 +94,9 @@ def _sheets(content: bytes, name: str) -> dict[str, dict[int, dict[int, str]]]:
         raise CoastError(f"{name} is not an xlsx workbook ({error}). Save it as xlsx or CSV.") from None
 
 
-def _read_workbook(content: bytes, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
+def _read_workbook(
+    content: bytes, name: str, options: ReadOptions, notes: list[str], find_header: HeaderFinder
+) -> pa.Table:
     """The named sheet, or the only one with a table, as text columns."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions that it skips
@@ -117,5 +118,7 @@ def _read_workbook(content: bytes, name: str, options: ReadOptions, notes: list[
     return rows_table(rows, list(grid), find_header(rows, name, options, notes), name, lambda row: "\t".join(rows[row]))
 
 
-def read_excel(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
-    return stacked([_read_workbook(file.unzipped(), file.name, options, notes) for file in files], files, notes)
+def read_excel(files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> ArrowTable:
+    return stacked(
+        [_read_workbook(file.unzipped(), file.name, options, notes, find_header) for file in files], files, notes
+    )

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from ..runtime.arrays import Array
 from ..runtime.errors import shown
+from ..runtime.options import ReadOptions
 from .table import BOOKKEEPING, ProblemKind, malformed_texts
 
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
@@ -30,6 +31,10 @@ class Header:
     @property
     def schema(self) -> pa.Schema:
         return pa.schema([*((name, pa.string()) for name in self.names), *BOOKKEEPING])
+
+
+HeaderFinder = Callable[[Sequence[Sequence[str]], str, ReadOptions, list[str]], Header]
+"""From a file's rows, its name, the options and the notes to add to, gives its header."""
 
 
 def told_apart(names: Sequence[str]) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ import pyarrow as pa
 from ..runtime.errors import CoastError, shown
 from ..runtime.options import ReadOptions
 from .files import File
+from .grid import HeaderFinder
 from .table import BOOKKEEPING, FILE, ArrowTable
 
 _SEQUENCES = (list, tuple, set, frozenset, np.ndarray)
@@ -216,7 +217,7 @@ def _parse_files(texts: Sequence[tuple[str, str]]) -> pa.Table:
     return records_table(records, schema, pa.array(files, pa.string()), pa.array(lines, pa.int64()))
 
 
-def read_json(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
+def read_json(files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> ArrowTable:
     table = _parse_files([(file.name, file.text(options.encoding, notes)) for file in files])
     folders = {file.name: dict(file.partition) for file in files}
     for key in dict.fromkeys(key for file in files for key, _ in file.partition if key not in table.column_names):

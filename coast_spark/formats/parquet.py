@@ -22,6 +22,7 @@ from ..runtime.options import ReadOptions
 from ..storage.locations import literal, spark_location
 from .arrow_spark import spark_column, spark_schema, storable
 from .files import CHUNK_BYTES, File, lacking_columns, mixed_columns, stacked, types_disagree
+from .grid import HeaderFinder
 from .parquet_scan import with_scan
 from .table import FILE, LINE, ArrowTable, Omission, SparkTable
 
@@ -57,7 +58,9 @@ def _read_file(file: File) -> pa.Table:
         raise CoastError(f"{file.name} cannot be read as Parquet: {error}") from None
 
 
-def read_parquet(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
+def read_parquet(
+    files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder
+) -> ArrowTable:
     return stacked(list(map(_read_file, files)), files, notes)
 
 
@@ -305,7 +308,12 @@ class _FileGroup(NamedTuple):
 
 
 def parquet_on_spark(
-    spark: SparkSession, files: Sequence[File], location: str, options: ReadOptions, notes: list[str]
+    spark: SparkSession,
+    files: Sequence[File],
+    location: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> SparkTable:
     from pyspark.sql import functions as f
     from pyspark.sql.types import StructField, StructType

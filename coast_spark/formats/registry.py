@@ -22,6 +22,7 @@ from .ballots import holds_ballots, looks_like_abif, looks_like_blt, parse_abif,
 from .delimited import read_csv
 from .excel import read_excel
 from .files import STANDARD_INPUT, File, MemoryEstimate, memory_room, need_exceeds, text_memory
+from .grid import HeaderFinder
 from .json_records import read_json
 from .parquet import parquet_memory, parquet_on_spark, read_parquet, start_of_parquet
 from .spark_text import start_of_text, text_on_spark
@@ -35,10 +36,10 @@ _SNIFFED_BYTES = 2**24
 _OTHER_WORKBOOKS = ("xls", "xlsb", "ods", "numbers")
 _ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "bz2", "xz", "zst")
 
-Reader = Callable[[Sequence[File], ReadOptions, list[str]], ArrowTable]
-"""Whole files, the options, and the notes to add to -> their rows in this process."""
-SparkReader = Callable[["SparkSession", Sequence[File], str, ReadOptions, list[str]], SparkTable]
-"""As `Reader`, with the session and the location that the user named."""
+Reader = Callable[[Sequence[File], ReadOptions, list[str], HeaderFinder], ArrowTable]
+"""Reads whole files in this process, and adds to the notes. Only formats of text cells call the header finder."""
+SparkReader = Callable[["SparkSession", Sequence[File], str, ReadOptions, list[str], HeaderFinder], SparkTable]
+"""Reads files on Spark. It takes what a `Reader` takes, with the session and the location that the user named."""
 
 
 @dataclass(frozen=True)
@@ -192,13 +193,18 @@ def _sniffed(file: File) -> FileFormat:
 
 
 def read_files(
-    files: Sequence[File], file_format: FileFormat, name: str, options: ReadOptions, notes: list[str]
+    files: Sequence[File],
+    file_format: FileFormat,
+    name: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> ArrowTable:
     """Parse whole files in this process."""
     # A file's name goes into its rows, and Arrow's text is UTF-8.
     files = [replace(file, name=os.fsencode(file.name).decode(errors="replace")) for file in files]
     try:
-        return replace(file_format.read(files, options, notes), name=name, notes=notes)
+        return replace(file_format.read(files, options, notes, find_header), name=name, notes=notes)
     except OSError as error:
         raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
 

@@ -26,6 +26,7 @@ from ..storage import catalog, storage_at
 from ..storage.locations import before_wildcards, spark_location, table_name
 from ..storage.table_logs import DELTA, STREAM, Log, log_above
 from ..storage.text_files import found
+from . import header_guess
 from .arrow_spark import spark_column
 from .delta import open_delta
 from .files import (
@@ -38,7 +39,7 @@ from .files import (
     mixed_columns,
     unzipped_size,
 )
-from .grid import told_apart
+from .grid import HeaderFinder, told_apart
 from .listing import files_at, refusal
 from .memory import as_comparisons, from_memory, from_sparse, index_names, is_pandas_on_spark, is_sparse, like
 from .registry import FileFormat, check_fits, data_files, fits_easily, format_named, format_of, read_files
@@ -51,7 +52,9 @@ DRIVER_BYTES = 16 * 2**20
 _FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")
 
 
-def open_table(data: Any, options: ReadOptions, preview: bool = False) -> Table:
+def open_table(
+    data: Any, options: ReadOptions, preview: bool = False, *, find_header: HeaderFinder = header_guess.find_header
+) -> Table:
     """With `preview`, the table may have only the first rows of a large file."""
     if isinstance(data, Table):
         return data
@@ -64,9 +67,11 @@ def open_table(data: Any, options: ReadOptions, preview: bool = False) -> Table:
         frame = frame if list(names) == frame.columns else frame.toDF(*names)
         table: Table = SparkTable(frame, "the DataFrame", lazy=True)
     elif isinstance(data, str | os.PathLike):
-        table = _open_pipe(os.fspath(data), options) or _open_path(os.fspath(data), options, preview)
+        table = _open_pipe(os.fspath(data), options, find_header) or _open_path(
+            os.fspath(data), options, preview, find_header
+        )
     elif isinstance(data, io.IOBase):
-        table = _from_bytes(data.read(), options)
+        table = _from_bytes(data.read(), options, find_header)
     else:
         rows = as_comparisons(data) if options.layout == "pairs" else data
         rows = from_sparse(rows, options) if is_sparse(rows) else rows
@@ -97,22 +102,22 @@ def deliver(original: Any, source: Table, result: Table, added: list[str]) -> An
     return like(original, data, added, not (source.reshaped or result.reshaped))
 
 
-def _from_bytes(content: bytes | str, options: ReadOptions) -> Table:
+def _from_bytes(content: bytes | str, options: ReadOptions, find_header: HeaderFinder) -> Table:
     raw, notes = content.encode() if isinstance(content, str) else content, list[str]()
     file = File(STANDARD_INPUT, len(raw), lambda: raw)
     file_format, files = data_files([file], STANDARD_INPUT, format_named(options.format), notes)
     check_fits(files, file_format, STANDARD_INPUT)
-    return read_files(files, file_format, STANDARD_INPUT, options, notes)
+    return read_files(files, file_format, STANDARD_INPUT, options, notes, find_header)
 
 
-def _open_pipe(location: str, options: ReadOptions) -> Table | None:
+def _open_pipe(location: str, options: ReadOptions, find_header: HeaderFinder) -> Table | None:
     """A pipe can be read once, and has no size to go by."""
     if location in ("-", "/dev/stdin"):
-        return _from_bytes(getattr(sys.stdin, "buffer", sys.stdin).read(), options)
+        return _from_bytes(getattr(sys.stdin, "buffer", sys.stdin).read(), options, find_header)
     path = storage_at(location).local_path
     with suppress(OSError, ValueError):
         if path and path.is_fifo():
-            return _from_bytes(path.read_bytes(), options)
+            return _from_bytes(path.read_bytes(), options, find_header)
     return None
 
 
@@ -181,13 +186,17 @@ def _find(named: str, options: ReadOptions, notes: list[str]) -> Table | _Files:
     return _Files(files, file_format, location)
 
 
-def _open_path(named: str, options: ReadOptions, preview: bool) -> Table:
+def _open_path(named: str, options: ReadOptions, preview: bool, find_header: HeaderFinder) -> Table:
     notes: list[str] = []
     if isinstance(there := _find(named, options, notes), Table):
         return there
     files, file_format, location = there
-    table = _preview(files, file_format, location, options, notes) if preview and not options.transpose else None
-    table = table or _open_files(files, file_format, location, options, notes)
+    table = (
+        _preview(files, file_format, location, options, notes, find_header)
+        if preview and not options.transpose
+        else None
+    )
+    table = table or _open_files(files, file_format, location, options, notes, find_header)
     return replace(table, sources=tuple(file.name for file in files))
 
 
@@ -204,18 +213,20 @@ def exists(location: str, options: ReadOptions) -> bool:
     return _find_any(location, options, []) is not None
 
 
-def count_rows(location: str, options: ReadOptions) -> int:
+def count_rows(location: str, options: ReadOptions, *, find_header: HeaderFinder = header_guess.find_header) -> int:
     """0 if nothing is there. Small files are counted in process, whatever the engine."""
     options = replace(options, engine="auto") if options.engine == "spark" else options
     with suppress(EmptyInputError), quiet():
-        return open_table(location, options).count() if exists(location, options) else 0
+        return open_table(location, options, find_header=find_header).count() if exists(location, options) else 0
     return 0
 
 
-def open_together(locations: Sequence[str], name: str, options: ReadOptions) -> Table:
+def open_together(
+    locations: Sequence[str], name: str, options: ReadOptions, *, find_header: HeaderFinder = header_guess.find_header
+) -> Table:
     """The rows of those locations that have any, as one table. Plain files of one format are read as a folder's are."""
     if len(locations) == 1:
-        return open_table(locations[0], options)
+        return open_table(locations[0], options, find_header=find_header)
     notes: list[str] = []
     present = {location: there for location in locations if (there := _find_any(location, options, notes))}
     if not (locations := list(present)):
@@ -224,9 +235,9 @@ def open_together(locations: Sequence[str], name: str, options: ReadOptions) -> 
     files = [file for part in parts for file in part.files]
     is_plain = len(parts) == len(locations) and not any(file.partition for file in files)
     if is_plain and len({part.file_format.name for part in parts}) == 1 and not options.transpose:
-        table = _open_files(files, parts[0].file_format, parts[0].location, options, notes)
+        table = _open_files(files, parts[0].file_format, parts[0].location, options, notes, find_header)
         return _as_read(replace(table, name=name, sources=tuple(file.name for file in files)), options)
-    tables = [open_table(location, options) for location in locations]
+    tables = [open_table(location, options, find_header=find_header) for location in locations]
     if all(isinstance(table, ArrowTable) for table in tables):
         try:
             data = concatenated([table.data for table in tables])
@@ -253,7 +264,12 @@ def _united(tables: Sequence[SparkTable]) -> Any:
 
 
 def _preview(
-    files: Sequence[File], file_format: FileFormat, name: str, options: ReadOptions, notes: list[str]
+    files: Sequence[File],
+    file_format: FileFormat,
+    name: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> Table | None:
     """The first rows of large files. None where the whole is as quick to open, or its start does not stand alone."""
     first = files[0]
@@ -263,7 +279,7 @@ def _preview(
     with suppress(CoastError, OSError, EOFError, StopIteration, zlib.error, pa.ArrowException):
         if (start := file_format.start(first)) is not None:
             file = File(first.name, len(start), lambda: start, first.partition)
-            return read_files([file], file_format, name, options, notes)
+            return read_files([file], file_format, name, options, notes, find_header)
     return None
 
 
@@ -275,11 +291,16 @@ def _out_of_reach(location: str) -> CoastError:
 
 
 def _open_files(
-    files: list[File], file_format: FileFormat, location: str, options: ReadOptions, notes: list[str]
+    files: list[File],
+    file_format: FileFormat,
+    location: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> Table:
     def in_process() -> Table:
         check_fits(files, file_format, location)
-        return read_files(files, file_format, location, options, notes)
+        return read_files(files, file_format, location, options, notes, find_header)
 
     def is_small(limit: int) -> bool:
         return unzipped_size(files) <= limit and fits_easily(files, file_format)
@@ -295,4 +316,4 @@ def _open_files(
             raise _out_of_reach(location)
         notes.append(f"The executors do not see {location}, so the driver read it and sent them the rows.")
         return in_process().to_spark()
-    return file_format.read_on_spark(spark, files, location, options, notes)
+    return file_format.read_on_spark(spark, files, location, options, notes, find_header)

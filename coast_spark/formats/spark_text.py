@@ -26,7 +26,7 @@ from ..storage.text_files import decode, find_encoding
 from .arrow_spark import spark_schema
 from .delimited import read_delimited, sniff, split_lines, split_rows
 from .files import PREVIEW_BYTES, File, concatenated, lacking_columns
-from .grid import Header, grid_table
+from .grid import Header, HeaderFinder, grid_table
 from .json_records import JsonRow, field_shapes, parse_record, records_schema, records_table
 from .listing import NO_VALUE
 from .table import FILE, Omission, SparkTable
@@ -109,7 +109,9 @@ def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
     return _parsed(lines, schema, parse)
 
 
-def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions, notes: list[str]) -> SparkTable:
+def _whole_files(
+    spark: SparkSession, paths: Sequence[str], options: ReadOptions, notes: list[str], find_header: HeaderFinder
+) -> SparkTable:
     """One task a file, for what cannot be cut at line ends: UTF-16, line breaks inside quotes, or several headers."""
 
     def texts(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[str, str]]:
@@ -119,7 +121,7 @@ def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions
     def headers(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for name, text in texts(batches):
             found: list[str] = []
-            described = json.dumps([name, sniff(text, name, options, found)[1].names, found])
+            described = json.dumps([name, sniff(text, name, options, found, find_header)[1].names, found])
             yield pa.RecordBatch.from_pydict({"header": [described]})
 
     files = remote.in_pieces(spark.read.format("binaryFile").load(list(paths), recursiveFileLookup=True))
@@ -130,7 +132,7 @@ def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions
 
     def parse(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for name, text in texts(batches):
-            table = read_delimited(text, name, options, [])
+            table = read_delimited(text, name, options, [], find_header)
             if unforeseen := [column for column in table.column_names if column not in schema.names]:
                 raise CoastError(f"A row of {name} reaches to {unforeseen[-1]}, past all its first rows.")
             yield from concatenated([schema.empty_table(), table]).to_batches(10_000)
@@ -139,7 +141,13 @@ def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions
 
 
 def _rows(
-    spark: SparkSession, files: Sequence[File], paths: Sequence[str], kind: str, options: ReadOptions, notes: list[str]
+    spark: SparkSession,
+    files: Sequence[File],
+    paths: Sequence[str],
+    kind: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> SparkTable:
     first, lines = files[0], _lines(spark, paths)
     raw = [bytes(row.line) for row in _lines(spark, paths[:1]).limit(_SNIFFED_LINES).collect()]
@@ -149,7 +157,7 @@ def _rows(
             raise CoastError(
                 f"{first.name} is {encoding}. Large JSON Lines files must be UTF-8; or use engine='local'."
             )
-        return _whole_files(spark, paths, options, notes)
+        return _whole_files(spark, paths, options, notes, find_header)
     if kind == "jsonl":
         if b"".join(raw[:1]).strip(b"\xef\xbb\xbf \t") in (b"[", b"{"):
             raise CoastError(
@@ -158,9 +166,9 @@ def _rows(
             )
         return SparkTable(_json_lines(lines, encoding))
     start = decode(b"\n".join(raw), first.name, encoding, [])
-    delimiter, header = sniff(start, first.name, options, notes)
+    delimiter, header = sniff(start, first.name, options, notes, find_header)
     if len(split_rows(start, delimiter, first.name, len(raw))[0]) < len(raw):
-        return _whole_files(spark, paths, options, notes)
+        return _whole_files(spark, paths, options, notes, find_header)
     preamble = start.split("\n")[: header.body]
     if not header.present:
         width = _HEADERLESS_WIDTH * len(header.names)
@@ -171,7 +179,7 @@ def _rows(
         bare = raw[header.body - 1].removeprefix(b"\xef\xbb\xbf")
         alike = lines.where((col("line") == lit(bare)) | (col("line") == lit(b"\xef\xbb\xbf" + bare)))
         if alike.select(FILE).distinct().count() < len(paths):
-            return _whole_files(spark, paths, options, notes)
+            return _whole_files(spark, paths, options, notes, find_header)
 
     def parse(batch: pa.RecordBatch) -> pa.Table:
         text = _decoded(batch, encoding)
@@ -193,12 +201,18 @@ def _rows(
 
 
 def text_on_spark(
-    kind: str, spark: SparkSession, files: Sequence[File], location: str, options: ReadOptions, notes: list[str]
+    kind: str,
+    spark: SparkSession,
+    files: Sequence[File],
+    location: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> SparkTable:
     """The rows of large text files. They carry their file but no line number, which a split does not know."""
     from pyspark.sql import functions as f
 
-    table = _rows(spark, files, [literal(file.name) for file in files], kind, options, notes)
+    table = _rows(spark, files, [literal(file.name) for file in files], kind, options, notes, find_header)
     frame = table.data
     for key, example in {key: file for file in files for key, _ in file.partition}.items():
         if key not in frame.columns:

@@ -15,6 +15,7 @@ from typing import Any
 from ..runtime.errors import CoastError, MissingLibraryError, listed
 from ..runtime.options import ReadOptions
 from .files import File, stacked
+from .grid import HeaderFinder
 from .memory import from_memory
 from .table import ArrowTable
 
@@ -110,9 +111,9 @@ def _read(parse: Callable[[bytes, str], Any], files: Sequence[File], notes: list
     return replace(stacked(tables, files, notes), labels=labels[0])
 
 
-def read_spss(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
+def read_spss(files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> ArrowTable:
     return _read(_spss, files, notes)
 
 
-def read_stata(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
+def read_stata(files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> ArrowTable:
     return _read(_stata, files, notes)
