@@ -33,7 +33,7 @@ def _wanted(log: Log, columns: list[str]) -> dict[str, str | None]:
 
 
 def _on_spark(log: Log) -> Any:
-    """None if this Spark cannot read Delta."""
+    """The table or its partition as a DataFrame, or None if this Spark cannot read Delta."""
     from pyspark.sql.functions import lit
 
     try:
@@ -50,29 +50,28 @@ def _on_spark(log: Log) -> Any:
 
 
 def _is_value(column: pa.Field, text: str | None) -> pc.Expression:
+    """The condition that a partition column has the value in a folder's name."""
     if text is None:
         return pc.field(column.name).is_null()
     # Spark writes a timestamp's partition value without its zone.
-    kind = (
-        pa.timestamp(column.type.unit) if pa.types.is_timestamp(column.type) and not text.endswith("Z") else column.type
-    )
+    lacks_zone = pa.types.is_timestamp(column.type) and not text.endswith("Z")
+    kind = pa.timestamp(column.type.unit) if lacks_zone else column.type
     return pc.field(column.name) == pa.scalar(text).cast(kind).cast(column.type)
 
 
 def _in_process(log: Log, most_bytes: float) -> pa.Table | None:
-    """None if its files are larger than `most_bytes`."""
+    """The rows of the table or its partition, or None if their files are larger than `most_bytes`."""
     from deltalake import DeltaTable
     from deltalake.exceptions import DeltaError
 
     try:
         dataset = DeltaTable(log.root).to_pyarrow_dataset()
-        wanted, condition = _wanted(log, dataset.schema.names), pc.scalar(True)
+        wanted = _wanted(log, dataset.schema.names)
+        condition = pc.scalar(True)
         for key, value in wanted.items():
             condition &= _is_value(dataset.schema.field(key), value)
-        if (
-            sum(os.path.getsize(os.path.join(log.root, fragment.path)) for fragment in dataset.get_fragments(condition))
-            > most_bytes
-        ):
+        fragments = dataset.get_fragments(condition)
+        if sum(os.path.getsize(os.path.join(log.root, fragment.path)) for fragment in fragments) > most_bytes:
             return None
         return dataset.to_table([name for name in dataset.schema.names if name not in wanted], condition)
     except (DeltaError, pa.ArrowException, OSError) as error:
@@ -81,7 +80,7 @@ def _in_process(log: Log, most_bytes: float) -> pa.Table | None:
 
 
 def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
-    """A Spark that is already there comes first, since it knows every feature of its own tables."""
+    """Open a Delta table. A Spark that is already there comes first, since it knows every feature of its tables."""
     path = storage_at(location).local_path
     if path and not path.exists():
         raise EmptyInputError(f"{location} does not exist.")
@@ -89,7 +88,7 @@ def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
     if options.engine == "local" and not readable_here:
         raise CoastError(f"Reading {log} in process needs deltalake: pip install deltalake.")
     if readable_here and (
-        options.engine == "local" or options.engine == "auto" and not (active_session() or is_managed())
+        options.engine == "local" or (options.engine == "auto" and not (active_session() or is_managed()))
     ):
         rows = _in_process(log, float("inf") if options.engine == "local" else LOCAL_BYTES)
         if rows is not None:
@@ -99,14 +98,11 @@ def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
     if readable_here and (rows := _in_process(log, LOCAL_BYTES)) is not None:
         table = ArrowTable(rows, location)
         return table.to_spark() if options.engine == "spark" else table
-    here = (
-        "use engine='local'"
-        if readable_here
-        else "pip install deltalake"
-        if path
-        else "copy it to a disk for deltalake"
-    )
-    raise CoastError(
-        f"{location} is {'part of ' * bool(log.partition)}{log}, and this Spark cannot follow its log. "
-        f"Either {_WITH_SPARK}, or {here}."
-    )
+    if readable_here:
+        here = "use engine='local'"
+    elif path:
+        here = "pip install deltalake"
+    else:
+        here = "copy it to a disk for deltalake"
+    what = f"part of {log}" if log.partition else str(log)
+    raise CoastError(f"{location} is {what}, and this Spark cannot follow its log. Either {_WITH_SPARK}, or {here}.")

@@ -21,23 +21,25 @@ from ..data.ids import written_ids
 from ..data.values import is_number, is_text
 from ..runtime.errors import CoastError, listed
 from ..storage import storage_at
-from ..storage.text_files import decode, unzipped
+from ..storage.text_files import GZIP_MAGIC, decode, unzipped
 from .table import BOOKKEEPING, ArrowTable
 
-STANDARD_INPUT = "standard input"
+STANDARD_INPUT = "standard input"  # the file name of rows that come from a pipe or a stream
 LOCAL_BYTES = 64 * 2**20
 """With engine='auto', local files up to this size are done in process, sooner than a JVM would start."""
-PREVIEW_BYTES = 2**21
-CHUNK_BYTES = 2**22
-_USUAL_RATIO = 5  # of gzip
+PREVIEW_BYTES = 2**21  # how much of a large text file a preview reads
+CHUNK_BYTES = 2**22  # how much is read at once to estimate memory
+_USUAL_GZIP_RATIO = 5  # how many times larger a gzip file is taken to be when it is unpacked
 _TEXT_BYTE_COST = 5  # about the least memory that parsing takes for each byte of text
 
 MemoryEstimate = Callable[[IO[bytes], float], float]
-"""An open file, and an amount past which counting may stop -> the bytes that reading it takes."""
+"""Gives the bytes that reading an open file takes. It may stop counting past its second argument."""
 
 
 @dataclass(frozen=True)
 class File:
+    """An input file, whose content is read only when it is asked for."""
+
     name: str
     size: int
     content: Callable[[], bytes]
@@ -63,7 +65,7 @@ def types_disagree(files: Sequence[File], error: pa.ArrowException) -> CoastErro
 
 
 def lacking_columns(columns: Mapping[str, Collection[str]], notes: list[str]) -> dict[str, frozenset[str]]:
-    """From each file's columns, `Table.lacking`. Of files that lack the same ones, the first stands for all."""
+    """The columns that each file lacks, for `Table.lacking`. Of files that lack the same ones, only the first."""
     every = set[str]().union(*columns.values()) - set(BOOKKEEPING.names)
     firsts = {frozenset(every.difference(its)): name for name, its in reversed(list(columns.items()))}
     lacking = {name: absent for absent, name in firsts.items() if absent}
@@ -113,8 +115,8 @@ def stacked(tables: Sequence[pa.Table], files: Sequence[File], notes: list[str])
 
 
 def unzipped_size(files: Sequence[File]) -> int:
-    """A guess from the names and sizes, which opens nothing."""
-    return sum(file.size * (_USUAL_RATIO if file.name.endswith(".gz") else 1) for file in files)
+    """A guess at the files' unpacked bytes, from their names and sizes. It opens nothing."""
+    return sum(file.size * (_USUAL_GZIP_RATIO if file.name.endswith(".gz") else 1) for file in files)
 
 
 def memory_room() -> float:
@@ -139,13 +141,13 @@ def _opened(file: File) -> IO[bytes]:
 
 
 def _unzipped(stream: IO[bytes]) -> Any:
-    is_zipped = stream.read(2) == b"\x1f\x8b"
+    is_zipped = stream.read(2) == GZIP_MAGIC
     stream.seek(0)
     return gzip.GzipFile(fileobj=stream) if is_zipped else stream
 
 
 def text_memory(line_cost: int) -> MemoryEstimate:
-    """For a format whose parser takes at least so many bytes for each line, beside those for the text."""
+    """The memory estimate of a format whose parser takes `line_cost` bytes a line, beside those for the text."""
 
     def estimate(stream: IO[bytes], enough: float) -> float:
         need = 0.0
@@ -157,6 +159,7 @@ def text_memory(line_cost: int) -> MemoryEstimate:
 
 
 def need_exceeds(files: Sequence[File], estimate: MemoryEstimate, room: float) -> bool:
+    """Whether, by this estimate, reading all the files takes more than `room` bytes."""
     need = 0.0
     for file in files:
         # A damaged file is for its reader to explain.

@@ -46,7 +46,7 @@ def _scalar_shape(value: Any) -> str:
 
 
 def _missing(value: Any) -> bool:
-    return value is None or isinstance(value, float) and value != value or type(value).__name__ == "NAType"
+    return value is None or (isinstance(value, float) and value != value) or type(value).__name__ == "NAType"
 
 
 def shapes(value: Any, depth: int = 0) -> set[str]:

@@ -12,18 +12,21 @@ from ..storage.locations import before_wildcards, holds, join
 from ..storage.table_logs import HUDI, ICEBERG, STREAM, Log, check_finished, logs_below
 from .files import File
 
-NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+NO_VALUE = "__HIVE_DEFAULT_PARTITION__"  # a null, in the name of a partition folder
 
 
 def partition_value(escaped: str) -> str | None:
+    """The value that a partition folder's name stands for."""
     return None if escaped == NO_VALUE else unquote(escaped)
 
 
 def _partition_of(below: str) -> tuple[tuple[str, str | None], ...]:
+    """The keys and values of the partition folders in a relative path."""
     return tuple((unquote(key), partition_value(value)) for key, value in re.findall(r"([^/=]+)=([^/]*)/", below))
 
 
 def refusal(location: str, log: Log) -> CoastError:
+    """The error for a location whose files belong to a log that cannot be followed from there."""
     how = f"with format='{log.kind}'" if log.kind in (ICEBERG, HUDI) else "itself"
     return CoastError(
         f"{location} leads to files of {log}. Only its log says which of them still count. "
@@ -32,7 +35,7 @@ def refusal(location: str, log: Log) -> CoastError:
 
 
 def _committed(names: list[str], root: str, log: Log, whole: bool, notes: list[str]) -> list[str]:
-    """Less the files of a stream's batches that failed or are not finished."""
+    """The names, less the files of a stream's batches that failed or are not finished."""
     committed = storage_at(log.root).committed_names()
     relative_name = storage_at(root).relative_name
     is_below_root = log.root.startswith(join(root, "")) and not holds(log.root, root)
@@ -46,7 +49,7 @@ def _committed(names: list[str], root: str, log: Log, whole: bool, notes: list[s
 
 
 def files_at(location: str, log: Log | None, notes: list[str]) -> list[File]:
-    """`log` is that of a stream whose folder the location is, or is in."""
+    """The files that hold a location's rows. `log` is that of a stream whose folder the location is, or is in."""
     storage, root = storage_at(location), before_wildcards(location)
     relative_name = storage_at(root).relative_name
     try:

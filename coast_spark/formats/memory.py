@@ -199,7 +199,9 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
         table = _from_columns(
             {key: [row.get(key) if isinstance(row, Mapping) else None for row in data] for key in keys}
         )
-    elif isinstance(data, list | tuple) or isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.kind in "OU":
+    elif isinstance(data, list | tuple) or (
+        isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.kind in "OU"
+    ):
         table = pa.table({"ranking": arrow_column(list(data))})
     elif isinstance(data, pa.RecordBatchReader) or hasattr(data, "__arrow_c_stream__") or is_polars(data):
         table = _from_stream(data)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cache, partial, reduce
 from itertools import product
 from typing import IO, TYPE_CHECKING, Any, NamedTuple
@@ -31,16 +32,21 @@ if TYPE_CHECKING:
 
 # The memory that reading takes: for each value, by its physical type, and for each byte of its decoded strings.
 # Lists of ids and columns of long text took 1.6 to 2.3 bytes for each of those.
-_VALUE_COSTS, _LEAST_VALUE_COST, _STRING_COST = {"INT64": 8, "DOUBLE": 8, "INT96": 12}, 4, 2
-_MEASURED_ROWS = 16_384
-_PREVIEW_ROWS = 20_000
+_VALUE_COSTS = {"INT64": 8, "DOUBLE": 8, "INT96": 12}
+_LEAST_VALUE_COST = 4  # for a value of any other type
+_STRING_COST = 2  # for a byte of a string
+_MEASURED_ROWS = 16_384  # how many rows are decoded at once to measure their strings
+_PREVIEW_ROWS = 20_000  # how many rows a preview reads
 _TASK_ROWS = 100_000  # the fewest that are worth a task of their own
+_MAX_TASK_SKEW = 1.9  # rows are spread again if one task has this many times an even share
 _FOOTER_BYTES = 2**24  # enough for about 100,000 column chunks
-_SAME_WHEN_TYPED = (r"0|-?[1-9]\d{0,17}", r"\d{4}-\d\d-\d\d")
+# The values of partition folders that lose nothing when they are typed.
+_PLAIN_INTEGER = r"0|-?[1-9]\d{0,17}"
+_ISO_DATE = r"\d{4}-\d\d-\d\d"
 
 
 def _schema_of(file: Any) -> pa.Schema:
-    """Spark stores instants in an old form, INT96, which Arrow would take for local times."""
+    """A Parquet file's schema. Spark stores instants in an old form, INT96, which Arrow would take for local times."""
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}
     return pa.schema(
         [field.with_type(pa.timestamp("us", "UTC")) if field.name in instants else field for field in file.schema_arrow]
@@ -100,7 +106,7 @@ def _lengths(strings: pa.Array) -> Array:
 
 
 def _string_batches(stream: IO[bytes], footer: Any, group: int, column: int, rows: int) -> Iterator[pa.Array]:
-    """A column chunk of strings. They stay in their dictionary, where a long one that repeats takes no room."""
+    """The strings of a column chunk. They stay in their dictionary, where a long one that repeats takes no room."""
     import pyarrow.parquet as pq
 
     reader = pq.ParquetReader()
@@ -131,9 +137,11 @@ def _string_bytes(stream: IO[bytes], footer: Any, group: int, column: int, enoug
 
 
 def parquet_memory(stream: IO[bytes], enough: float, exact: bool) -> float:
+    """The bytes that reading a Parquet file takes. Unless `exact`, a quicker upper bound."""
     import pyarrow.parquet as pq
 
-    footer, need = pq.read_metadata(stream), 0.0
+    footer = pq.read_metadata(stream)
+    need = 0.0
     for group, column in product(range(footer.num_row_groups), range(footer.num_columns)):
         chunk = footer.row_group(group).column(column)
         width = footer.schema.column(column).length if chunk.physical_type == "FIXED_LEN_BYTE_ARRAY" else 0
@@ -149,7 +157,7 @@ def parquet_memory(stream: IO[bytes], enough: float, exact: bool) -> float:
 
 
 def _schemas(spark: SparkSession, files: Sequence[File], paths: Sequence[str]) -> list[pa.Schema]:
-    """Of each file, as Arrow reads its footer."""
+    """The schema of each file, as Arrow reads its footer."""
     import pyarrow.parquet as pq
 
     if files[0].local_path:
@@ -175,7 +183,7 @@ def _schemas(spark: SparkSession, files: Sequence[File], paths: Sequence[str]) -
 
 
 def _as_stored(kind: pa.DataType) -> pa.DataType:
-    """Spark reads a type that it does not know if it is asked for the numbers underneath."""
+    """The type to ask Spark for. It reads a type that it does not know if it is asked for the numbers underneath."""
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
         return pa.int64()
     if pa.types.is_time(kind):
@@ -215,13 +223,13 @@ class _ReadSchema:
 
 
 def _is_finer_than_spark(kind: pa.DataType) -> bool:
-    return pa.types.is_time(kind) or pa.types.is_timestamp(kind) and kind.unit == "ns"
+    return pa.types.is_time(kind) or (pa.types.is_timestamp(kind) and kind.unit == "ns")
 
 
 def _read_schemas(
     spark: SparkSession, files: Sequence[File], paths: Sequence[str], notes: list[str]
 ) -> list[_ReadSchema]:
-    """Of each file. They are one where Spark can merge their schemas, which it cannot for int32 and int64."""
+    """The schema to read each file with. It is one for all if Spark can merge them, unlike int32 with int64."""
     try:
         with spark_call():
             merged = spark.read.options(mergeSchema=True, recursiveFileLookup=True).parquet(*paths).schema
@@ -259,14 +267,18 @@ def _read_schemas(
 
 
 def _columns_by_file(spark: SparkSession, files: Sequence[File]) -> dict[str, Sequence[str]]:
-    """On remote storage each footer costs a job, so only the first and the last are read, where a change would show."""
+    """The columns of each file, if there are several.
+
+    On remote storage each footer costs a job, so only the first and the last are read, where a change would show.
+    """
     import pyarrow.parquet as pq
 
     if len(files) == 1:
         return {}
     columns: dict[str, Sequence[str]] = {}
     is_local = files[0].local_path is not None
-    for file in files if is_local else (files[0], files[-1]):
+    files_to_ask = files if is_local else (files[0], files[-1])
+    for file in files_to_ask:
         # A damaged file is for the scan to explain, and Spark cannot name a type that it does not have.
         with suppress(pa.ArrowException, OSError, CoastError, EngineError), spark_call():
             stored = pq.read_schema(file.name) if is_local else spark.read.parquet(literal(file.name)).schema
@@ -274,29 +286,30 @@ def _columns_by_file(spark: SparkSession, files: Sequence[File]) -> dict[str, Se
     return columns
 
 
-def _partition_columns(files: Sequence[File]) -> Iterator[tuple[str, Any]]:
-    """Spark would read 007 and 7 as one number. A column is typed only where that changes no value."""
-    from datetime import date
-
+def _partition_type(values: set[str]) -> Any:
+    """The Spark type of a partition column: text, unless typing changes no value. Spark would read 007 as 7."""
     from pyspark.sql.types import DateType, IntegerType, LongType, StringType
 
+    if values and all(re.fullmatch(_PLAIN_INTEGER, value) for value in values):
+        return IntegerType() if all(abs(int(value)) < 2**31 for value in values) else LongType()
+    if values and all(re.fullmatch(_ISO_DATE, value) for value in values):
+        with suppress(ValueError):  # no such day
+            for value in values:
+                date.fromisoformat(value)
+            return DateType()
+    return StringType()
+
+
+def _partition_types(files: Sequence[File]) -> dict[str, Any]:
+    """The Spark type of each column that the files' folders give."""
     values: dict[str, set[str]] = {}
     for key, value in (pair for file in files for pair in file.partition):
         values.setdefault(key, set()).update([] if value is None else [value])
-    for key, seen in values.items():
-        whole, day = (bool(seen) and all(re.fullmatch(shape, value) for value in seen) for shape in _SAME_WHEN_TYPED)
-        kind: Any = StringType()
-        if whole:
-            kind = IntegerType() if all(abs(int(value)) < 2**31 for value in seen) else LongType()
-        elif day:
-            try:
-                kind = list(map(date.fromisoformat, seen)) and DateType()
-            except ValueError:
-                kind = StringType()
-        yield key, kind
+    return {key: _partition_type(seen) for key, seen in values.items()}
 
 
 def _tasks_for(spark: SparkSession, rows: float) -> int:
+    """How many tasks so many rows are worth."""
     return min(task_slots(spark), int(rows // _TASK_ROWS)) if rows >= 2 * _TASK_ROWS else 1
 
 
@@ -315,10 +328,12 @@ def parquet_on_spark(
     notes: list[str],
     find_header: HeaderFinder,
 ) -> SparkTable:
+    """The rows of Parquet files as a Spark table, with the columns of their partition folders."""
     from pyspark.sql import functions as f
     from pyspark.sql.types import StructField, StructType
 
-    paths, kinds = [literal(file.name) for file in files], dict(_partition_columns(files))
+    paths = [literal(file.name) for file in files]
+    kinds = _partition_types(files)
     # Spark leaves out a file that lies beside partition folders, so each depth of them is read on its own.
     alike: dict[_FileGroup, list[str]] = {}
     for file, path, schema in zip(files, paths, _read_schemas(spark, files, paths, notes)):
@@ -346,12 +361,12 @@ def parquet_on_spark(
 
     @cache
     def spread() -> DataFrame:
-        """Spark gives a row group to one task, and pandas writes a million rows as one row group."""
+        """The rows in even partitions. Spark gives a row group to one task, and pandas' has a million rows."""
         loads = [
             row["count"] for row in frame.select(f.spark_partition_id().alias("task")).groupBy("task").count().collect()
         ]
         tasks = _tasks_for(spark, sum(loads))
-        if tasks < 2 or max(loads) < math.ceil(1.9 * sum(loads) / tasks):
+        if tasks < 2 or max(loads) < math.ceil(_MAX_TASK_SKEW * sum(loads) / tasks):
             return frame
         return located().repartitionByRange(tasks, FILE, LINE).sortWithinPartitions(FILE, LINE).drop(FILE, LINE)
 

@@ -29,15 +29,19 @@ from .table import SparkTable
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_TASK_BYTES = 24 * 2**20
-_BATCH_CELLS = 2**20
-_LEAST_ROWS = 50_000  # of a piece that is cut out of a row group
+_TASK_BYTES = 24 * 2**20  # about how much of the files one task reads
+_BATCH_CELLS = 2**20  # about how many values of its widest column a batch holds
+_LEAST_BATCH_ROWS = 1024  # however wide the rows are
+_LEAST_ROWS = 50_000  # the fewest in a piece that is cut out of a row group
 Piece = tuple[str, int, int]
 """A file, and k and n: the kth of n runs of its rows."""
 
 
 def _rows_of(group_starts: Array, number: int, pieces: int) -> tuple[int, int]:
-    """Whole row groups if there are enough. Otherwise a task decodes the rows before its own, and skips them."""
+    """The first row and the end of a piece, which is whole row groups if there are enough.
+
+    Otherwise a task decodes the rows before its own, and skips them.
+    """
     groups, rows = len(group_starts) - 1, int(group_starts[-1])
     pieces = max(1, min(pieces, max(groups, rows // _LEAST_ROWS)))
     if number >= pieces:
@@ -48,7 +52,7 @@ def _rows_of(group_starts: Array, number: int, pieces: int) -> tuple[int, int]:
 
 
 def _batches(piece: Piece, columns: Sequence[str], most_rows: int) -> Iterator[pa.RecordBatch]:
-    """Those of the columns that the file has."""
+    """The rows of a piece, in those of the columns that its file has."""
     import pyarrow.parquet as pq
 
     path, number, pieces = piece
@@ -64,7 +68,8 @@ def _batches(piece: Piece, columns: Sequence[str], most_rows: int) -> Iterator[p
             if starts[group_number + 1] <= first or starts[group_number] >= end:
                 continue
             widest = max(group.column(index).num_values for index in range(group.num_columns)) / max(group.num_rows, 1)
-            rows, start = min(most_rows, max(1024, int(_BATCH_CELLS / max(widest, 1)))), int(starts[group_number])
+            rows = min(most_rows, max(_LEAST_BATCH_ROWS, int(_BATCH_CELLS / max(widest, 1))))
+            start = int(starts[group_number])
             for batch in file.iter_batches(rows, [group_number], asked, use_threads=False):
                 if start + len(batch) > first:
                     yield batch[max(first - start, 0) : end - start]
@@ -76,6 +81,8 @@ def _batches(piece: Piece, columns: Sequence[str], most_rows: int) -> Iterator[p
 
 @dataclass(frozen=True)
 class ParquetScan:
+    """The pieces of files that each task reads."""
+
     tasks: Sequence[Sequence[Piece]]
     schema: Any  # Spark's, of all the files together
 
@@ -98,7 +105,7 @@ class ParquetScan:
                 yield pa.RecordBatch.from_arrays([self._column(batch, name) for name in columns], list(columns))
 
     def _column(self, batch: pa.RecordBatch, name: str) -> pa.Array:
-        """Nulls, in a file from before the column was added."""
+        """A column of the batch, or nulls if its file is from before the column was added."""
         if name in batch.schema.names and not pa.types.is_null(batch.column(name).type):
             return batch.column(name)
         return pa.nulls(len(batch), arrow_type(self.schema[name].dataType))
@@ -114,7 +121,7 @@ class ParquetScan:
 
 @dataclass
 class ScannedTable(SparkTable):
-    """Its first rows and its first pass come from the scan. Anything else is left to the DataFrame."""
+    """A Spark table whose first rows and first pass come from a scan. Anything else is left to the DataFrame."""
 
     scan: ParquetScan = field(kw_only=True)
 

@@ -144,7 +144,7 @@ def data_files(
         notes.append(f"Left out of {name}, as not {chosen.name}: {listed(others)}.")
         files = [file for file in files if by_suffix[file.name] is chosen]
     is_plain_text = given is None and chosen.name == "csv" and len(files) == 1
-    return is_plain_text and _recognised(files[0]) or chosen, files
+    return (is_plain_text and _recognised(files[0])) or chosen, files
 
 
 def _start_of(file: File, most: int) -> bytes:

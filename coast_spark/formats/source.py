@@ -49,13 +49,13 @@ from .transpose import is_object_of_rankings, transposed
 
 DRIVER_BYTES = 16 * 2**20
 """On Spark, text up to this size is parsed by the driver, which can give every row its line number."""
-_FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")
+_FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")  # Spark formats that would read a logged table's stale files
 
 
 def open_table(
     data: Any, options: ReadOptions, preview: bool = False, *, find_header: HeaderFinder = header_guess.find_header
 ) -> Table:
-    """With `preview`, the table may have only the first rows of a large file."""
+    """The data as a table. With `preview`, it may have only the first rows of a large file."""
     if isinstance(data, Table):
         return data
     frame = data.to_spark() if is_pandas_on_spark(data) else data
@@ -82,9 +82,9 @@ def open_table(
 
 
 def _as_read(table: Table, options: ReadOptions, preview: bool = False) -> Table:
-    """Turned and tidied as the options and the table's own shape ask, and on the engine that was chosen."""
-    is_unsaid = options.transpose is None and not (options.column or options.question)
-    if options.transpose or is_unsaid and is_object_of_rankings(table):
+    """The table transposed and tidied as the options and its shape ask, on the engine that was chosen."""
+    may_detect_transpose = options.transpose is None and not (options.column or options.question)
+    if options.transpose or (may_detect_transpose and is_object_of_rankings(table)):
         stays_on_spark = isinstance(table, SparkTable) and not preview
         table = transposed(table, options)
         return table.to_spark() if stays_on_spark or options.engine == "spark" else table
@@ -103,7 +103,8 @@ def deliver(original: Any, source: Table, result: Table, added: list[str]) -> An
 
 
 def _from_bytes(content: bytes | str, options: ReadOptions, find_header: HeaderFinder) -> Table:
-    raw, notes = content.encode() if isinstance(content, str) else content, list[str]()
+    raw = content.encode() if isinstance(content, str) else content
+    notes: list[str] = []
     file = File(STANDARD_INPUT, len(raw), lambda: raw)
     file_format, files = data_files([file], STANDARD_INPUT, format_named(options.format), notes)
     check_fits(files, file_format, STANDARD_INPUT)
@@ -111,7 +112,7 @@ def _from_bytes(content: bytes | str, options: ReadOptions, find_header: HeaderF
 
 
 def _open_pipe(location: str, options: ReadOptions, find_header: HeaderFinder) -> Table | None:
-    """A pipe can be read once, and has no size to go by."""
+    """The rows of standard input or a named pipe, which can be read once and has no size. None for anything else."""
     if location in ("-", "/dev/stdin"):
         return _from_bytes(getattr(sys.stdin, "buffer", sys.stdin).read(), options, find_header)
     path = storage_at(location).local_path
@@ -156,17 +157,22 @@ def _open_with_spark(location: str, spark_format: str, options: ReadOptions) -> 
 
 
 class _Files(NamedTuple):
+    """The data files of one location, all of one format."""
+
     files: list[File]
     file_format: FileFormat
     location: str
 
 
 def _find(named: str, options: ReadOptions, notes: list[str]) -> Table | _Files:
-    """The files that hold its rows; or its table, where Spark or a log says what those are."""
+    """The files that hold a location's rows; or its table, where Spark or a log says what those are."""
     if not named:
         raise CoastError("The input's name is empty. For the working folder, give '.'.")
     given = options.format
-    if name := named if given == "table" and not table_name(named) else table_name(named):
+    name = table_name(named)
+    if not name and given == "table":
+        name = named
+    if name:
         _need_spark(name, options)
         return SparkTable(catalog.read_table(name), name, sources=(f"table:{name}",))
     if not storage_at(named).is_local:
@@ -201,6 +207,7 @@ def _open_path(named: str, options: ReadOptions, preview: bool, find_header: Hea
 
 
 def _find_any(location: str, options: ReadOptions, notes: list[str]) -> Table | _Files | None:
+    """What `_find` finds, or None where there are no rows."""
     if (name := table_name(location)) and options.engine != "local" and catalog.describe(name) is None:
         return None
     with suppress(EmptyInputError):
@@ -214,7 +221,7 @@ def exists(location: str, options: ReadOptions) -> bool:
 
 
 def count_rows(location: str, options: ReadOptions, *, find_header: HeaderFinder = header_guess.find_header) -> int:
-    """0 if nothing is there. Small files are counted in process, whatever the engine."""
+    """The number of rows, or 0 if nothing is there. Small files are counted in process, whatever the engine."""
     options = replace(options, engine="auto") if options.engine == "spark" else options
     with suppress(EmptyInputError), quiet():
         return open_table(location, options, find_header=find_header).count() if exists(location, options) else 0
@@ -253,9 +260,10 @@ def open_together(
 
 
 def _united(tables: Sequence[SparkTable]) -> Any:
-    """`concatenated` on Spark, which would otherwise read the text as numbers in ANSI mode."""
+    """The rows of all the tables. Mixed columns become text first, which ANSI mode would read as numbers."""
     schemas = [pa.schema((name, table.column_type(name)) for name in table.columns) for table in tables]
-    as_text, frames = mixed_columns(schemas), []
+    as_text = mixed_columns(schemas)
+    frames = []
     for table, schema in zip(tables, schemas):
         names = as_text.intersection(schema.names)
         texts = {name: spark_written_ids(spark_column(name), table.column_type(name)) for name in names}
@@ -298,6 +306,8 @@ def _open_files(
     notes: list[str],
     find_header: HeaderFinder,
 ) -> Table:
+    """The rows of some files, read by the driver or by Spark as the engine, their size and their place allow."""
+
     def in_process() -> Table:
         check_fits(files, file_format, location)
         return read_files(files, file_format, location, options, notes, find_header)
@@ -306,9 +316,9 @@ def _open_files(
         return unzipped_size(files) <= limit and fits_easily(files, file_format)
 
     on_disk = storage_at(location).is_local
-    if on_disk and (options.engine == "local" or options.engine == "auto" and is_small(LOCAL_BYTES)):
+    if on_disk and (options.engine == "local" or (options.engine == "auto" and is_small(LOCAL_BYTES))):
         return in_process()
-    if not file_format.read_on_spark or file_format.has_lines and is_small(DRIVER_BYTES):
+    if not file_format.read_on_spark or (file_format.has_lines and is_small(DRIVER_BYTES)):
         return in_process().to_spark()
     spark = get_session()
     if on_disk and not executors_see(spark, Path(files[0].name)):

@@ -34,7 +34,8 @@ from .table import FILE, Omission, SparkTable
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-_SNIFFED_LINES = 2000
+_SNIFFED_LINES = 2000  # how many lines show the encoding, the delimiter and the header
+_BATCH_ROWS = 10_000  # of the batches that a task gives back to Spark
 _HEADERLESS_WIDTH = 4  # a later row may be this many times as wide as the widest of the first ones
 
 
@@ -56,6 +57,7 @@ def start_of_text(file: File) -> bytes:
 
 
 def _lines(spark: SparkSession, paths: Sequence[str]) -> DataFrame:
+    """The lines of some files as bytes, each with its file."""
     from pyspark.sql.functions import col
 
     frame = spark.read.option("recursiveFileLookup", True).text(list(paths))  # which reads no partition columns
@@ -63,7 +65,7 @@ def _lines(spark: SparkSession, paths: Sequence[str]) -> DataFrame:
 
 
 def _file_names(batch: pa.RecordBatch) -> pa.Array:
-    """As they are on the storage: Spark gives them escaped, as in a URL."""
+    """The file of each line, as it is named on the storage. Spark gives it escaped, as in a URL."""
     escaped = batch.column(1).cast(pa.string()).dictionary_encode()
     return pa.array(list(map(unquote, escaped.dictionary.to_pylist())), pa.string()).take(escaped.indices)
 
@@ -81,12 +83,14 @@ def _decoded(batch: pa.RecordBatch, encoding: str) -> pa.Array:
 def _parsed(frame: DataFrame, schema: pa.Schema, parse: Callable[[pa.RecordBatch], pa.Table]) -> DataFrame:
     def run(batches: Any) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            yield from parse(batch).to_batches(10_000)
+            yield from parse(batch).to_batches(_BATCH_ROWS)
 
     return map_batches(frame, run, spark_schema(schema))
 
 
 def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
+    """The records of JSON lines. One job finds the fields' types, and the frame parses the lines again."""
+
     def records(batch: pa.RecordBatch) -> tuple[list[JsonRow], pa.Array]:
         text = _decoded(batch, encoding)
         filled = pc.not_equal(pc.utf8_trim_whitespace(text), "")
@@ -112,7 +116,10 @@ def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
 def _whole_files(
     spark: SparkSession, paths: Sequence[str], options: ReadOptions, notes: list[str], find_header: HeaderFinder
 ) -> SparkTable:
-    """One task a file, for what cannot be cut at line ends: UTF-16, line breaks inside quotes, or several headers."""
+    """The rows of files that cannot be cut at line ends, with one task a file.
+
+    Those are files in UTF-16, with line breaks inside quotes, or with different headers.
+    """
 
     def texts(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[str, str]]:
         pieces = (row for batch in batches for row in zip(*batch.to_pydict().values()))
@@ -135,7 +142,7 @@ def _whole_files(
             table = read_delimited(text, name, options, [], find_header)
             if unforeseen := [column for column in table.column_names if column not in schema.names]:
                 raise CoastError(f"A row of {name} reaches to {unforeseen[-1]}, past all its first rows.")
-            yield from concatenated([schema.empty_table(), table]).to_batches(10_000)
+            yield from concatenated([schema.empty_table(), table]).to_batches(_BATCH_ROWS)
 
     return SparkTable(map_batches(files, parse, spark_schema(schema)), lacking=lacking_columns(columns, notes))
 
@@ -149,7 +156,9 @@ def _rows(
     notes: list[str],
     find_header: HeaderFinder,
 ) -> SparkTable:
-    first, lines = files[0], _lines(spark, paths)
+    """The rows of CSV or JSON Lines files, without the columns of their partition folders."""
+    first = files[0]
+    lines = _lines(spark, paths)
     raw = [bytes(row.line) for row in _lines(spark, paths[:1]).limit(_SNIFFED_LINES).collect()]
     encoding = find_encoding(b"\n".join(raw), first.name, options.encoding, notes)
     if encoding.startswith(("utf-16", "utf-32")):
@@ -185,7 +194,8 @@ def _rows(
         text = _decoded(batch, encoding)
         body = pc.invert(pc.is_in(text, pa.array(preamble, pa.string())))
         text, names = text.filter(body), _file_names(batch).filter(body)
-        for line in text.filter(pc.equal(pc.bit_wise_and(pc.count_substring(text, '"'), 1), 1)).to_pylist():
+        has_odd_quotes = pc.equal(pc.bit_wise_and(pc.count_substring(text, '"'), 1), 1)
+        for line in text.filter(has_odd_quotes).to_pylist():
             try:
                 split_rows(line, delimiter, "")
             except CoastError:

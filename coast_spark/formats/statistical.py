@@ -72,7 +72,7 @@ def _are_names(frame: Any, columns: list[str], labels: ValueLabels) -> bool:
         return False
     steps = sum(bool(_A_STEP.search(label)) for label in labels.values())
     repeats = frame[columns].nunique(axis=1) < frame[columns].count(axis=1)
-    return len(columns) == 1 or repeats.mean() <= 0.5 and steps < 2
+    return len(columns) == 1 or (repeats.mean() <= 0.5 and steps < 2)
 
 
 def _worded(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) -> Any:

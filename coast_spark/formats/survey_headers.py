@@ -25,7 +25,7 @@ def _text(cell: Any) -> str:
 
 
 def _is_blank(cell: Any) -> bool:
-    return cell is None or isinstance(cell, str) and not cell.strip()
+    return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
 def _is_number(cell: Any) -> bool:

@@ -28,23 +28,25 @@ from .arrow_spark import through_the_driver, to_spark
 from .registry import format_named, format_of
 from .table import ArrowTable, Table
 
-_FORMULA = r"^[=+\-@\t\r]"
-_PLAIN_NUMBER = r"^[+-]?\d*[.,]?\d+([eE][+-]?\d+)?$"
+_FORMULA = r"^[=+\-@\t\r]"  # the start of a cell that a spreadsheet would run
+_PLAIN_NUMBER = r"^[+-]?\d*[.,]?\d+([eE][+-]?\d+)?$"  # which is safe although it may start with a sign
+_ROW_GROUP_ROWS = 100_000  # of a Parquet file that is written in process
+_TEXT_BATCH_ROWS = 65_536  # how many rows are turned into CSV or JSON at once
 _NEED_A_CATALOG = (ICEBERG, HUDI, "hive", "jdbc")  # a path alone does not say enough to make one of their tables
 
 
 # Formats: Parquet, CSV and JSON Lines, alike on both engines, and Spark's others
 
 
-def _guarded(text: pa.Array) -> pa.Array:
-    """An apostrophe before whatever a spreadsheet would run as a formula."""
+def _formulas_escaped(text: pa.Array) -> pa.Array:
+    """The texts, with an apostrophe before whatever a spreadsheet would run as a formula."""
     risky = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _PLAIN_NUMBER))
     return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
 
 
 def _plain(value: Any, kind: pa.DataType) -> Any:
     """A value as JSON can hold it."""
-    if value is None or isinstance(value, float) and not math.isfinite(value):
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
         return None
     if pa.types.is_map(kind):
         return {str(key): _plain(inner, kind.item_type) for key, inner in value}
@@ -58,6 +60,7 @@ def _json(value: Any) -> str:
 
 
 def _csv_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """The batch as CSV can hold it: nested values as JSON, and formulas escaped."""
     columns = []
     for column in batch.columns:
         if pa.types.is_dictionary(column.type):
@@ -66,13 +69,15 @@ def _csv_batch(batch: pa.RecordBatch) -> pa.RecordBatch:
             cells = [None if value is None else _json(_plain(value, column.type)) for value in column.to_pylist()]
             column = pa.array(cells, pa.string())
         elif pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-            column = _guarded(column.cast(pa.string()))
+            column = _formulas_escaped(column.cast(pa.string()))
         columns.append(column)
-    return pa.RecordBatch.from_arrays(columns, names=_guarded(pa.array(batch.schema.names)).to_pylist())
+    return pa.RecordBatch.from_arrays(columns, names=_formulas_escaped(pa.array(batch.schema.names)).to_pylist())
 
 
 @dataclass(frozen=True)
 class OutputFormat:
+    """A format to write a table in, and how each engine writes it."""
+
     name: str
     delimiter: str = ","
     compressed: bool = False
@@ -84,19 +89,21 @@ class OutputFormat:
 
     @property
     def suffix(self) -> str:
-        return self.name + ".gz" * (self.compressed and self.name != "parquet")
+        is_zipped = self.compressed and self.name != "parquet"
+        return self.name + ".gz" if is_zipped else self.name
 
     def write_here(self, tables: Iterable[pa.Table], path: Path) -> int:
-        """One file from one or more tables of the same columns. Returns its number of rows."""
+        """Write one file in process, from one or more tables of the same columns. Returns its number of rows."""
         import pyarrow.csv as csv
         import pyarrow.parquet as pq
 
-        rest, rows = iter(tables), 0
+        rows = 0
+        rest = iter(tables)
         first = next(rest)
         if self.name == "parquet":
             with pq.ParquetWriter(path, first.schema) as writer:
                 for table in chain([first], rest):
-                    writer.write_table(table, row_group_size=100_000)
+                    writer.write_table(table, row_group_size=_ROW_GROUP_ROWS)
                     rows += len(table)
             return rows
         with pa.output_stream(str(path), compression="gzip" if self.compressed else None) as sink:
@@ -104,7 +111,7 @@ class OutputFormat:
                 header = _csv_batch(pa.RecordBatch.from_pylist([], first.schema))
                 csv.write_csv(header, sink, csv.WriteOptions(delimiter=self.delimiter))
             row = pa.struct(list(first.schema))
-            for batch in (batch for table in chain([first], rest) for batch in table.to_batches(65_536)):
+            for batch in (batch for table in chain([first], rest) for batch in table.to_batches(_TEXT_BATCH_ROWS)):
                 if self.name == "csv":
                     csv.write_csv(
                         _csv_batch(batch), sink, csv.WriteOptions(include_header=False, delimiter=self.delimiter)
@@ -139,11 +146,9 @@ class OutputFormat:
             return reader.text(target).count()
         if self.name == "csv":
             return reader.schema("first string").options(multiLine="true", **self._csv_options()).csv(target).count()
-        return (
-            (reader.schema(schema) if self.name in ("parquet", "orc", "avro") else reader)
-            .load(target, self.name)
-            .count()
-        )
+        if self.name in ("parquet", "orc", "avro"):
+            reader = reader.schema(schema)
+        return reader.load(target, self.name).count()
 
 
 def _is_table_at(location: str, stored_as: str) -> bool:
@@ -157,7 +162,7 @@ def _as_csv_cells(frame: Any) -> Any:
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         return map(_csv_batch, batches)
 
-    names = _guarded(pa.array(frame.columns)).to_pylist()
+    names = _formulas_escaped(pa.array(frame.columns)).to_pylist()
     kinds = [column.dataType for column in frame.schema]
     kinds = [StringType() if isinstance(member, ArrayType | MapType | StructType) else member for member in kinds]
     return map_batches(frame, run, StructType([StructField(*column) for column in zip(names, kinds)]))
@@ -167,10 +172,12 @@ def _as_csv_cells(frame: Any) -> Any:
 
 
 def _format(location: str, given: str | None) -> OutputFormat:
+    """The format to write: the one given, or else the one that the location's suffix names."""
     given = given and given.lower()
     known = format_named(given) if given else format_of(location.rstrip("/"))
-    name = known.name if known else given or ("" if Path(location).suffix else "parquet")
-    if not name or known and not OutputFormat(name).is_own:
+    default = "" if Path(location).suffix else "parquet"
+    name = known.name if known else (given or default)
+    if not name or (known and not OutputFormat(name).is_own):
         raise CoastError(
             f"Cannot write {location}. End its name in .parquet, .csv, .tsv or .jsonl, or write 'table:NAME'."
         )
@@ -213,6 +220,7 @@ def _is_onto_itself(location: str, sources: list[str]) -> bool:
 
 
 def _check_not_read(location: str, inputs: Sequence[Table]) -> None:
+    """Refuse an output that would replace anything that the inputs read."""
     check_apart(location, [source for table in inputs for source in table.sources], "an input")
     sources = [source for table in inputs for source in table.read_from()]
     if (name := table_name(location)) is None:
@@ -238,8 +246,11 @@ class Output:
         keeps_rows: bool = False,
         columns: Sequence[str] | None = None,
     ) -> Output:
-        """`keeps_rows` says that the output has every row and column of the input, and so may replace it.
-        `columns` are the output's, where they are known before the work."""
+        """An output of this kind, once it is known to replace nothing else.
+
+        `keeps_rows` says that the output has every row and column of the input, and so may replace it.
+        `columns` are the output's, where they are known before the work.
+        """
         text, name = os.fspath(location), table_name(location)
         stored_as = OutputFormat("table") if name is not None else _format(text, given_format)
         with spark_call():
@@ -307,5 +318,6 @@ class Output:
 
 
 def _write_counted(frame: Any, target: str, stored_as: OutputFormat, rows: int, name: str | None = None) -> None:
+    """Write with Spark, and check the number of rows that arrived. An error calls the place `name`."""
     stored_as.write_on_spark(frame, target)
     catalog.check_count(name or target, stored_as.count_on_spark(target, frame.schema), rows)

@@ -21,14 +21,16 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_TABLES = ("assignments_table", "members_table")
-_REFITS = ("always", "on_drift", "never")
+_TABLE_SETTINGS = ("assignments_table", "members_table")  # the settings that name a catalog table
+_REFIT_POLICIES = ("always", "on_drift", "never")  # the values of `refit`
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-_MOST_WINDOW_DAYS = 732
+_MAX_WINDOW_DAYS = 732  # two years of 366 days
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The nightly job's settings. `conf/nightly.toml` explains each."""
+
     input: str = ""
     output: str = ""
     date_column: str = ""
@@ -56,14 +58,18 @@ class Settings:
         return ZoneInfo(self.timezone) if self.timezone else timezone.utc
 
     def is_open(self, day: date) -> bool:
-        return not {_WEEKDAYS[day.weekday()], day.isoformat()} & set(self.closed_on)
+        """Whether rows are expected on this day."""
+        return {_WEEKDAYS[day.weekday()], day.isoformat()}.isdisjoint(self.closed_on)
 
     def bearing_on_a_run(self) -> dict[str, Any]:
-        """Settings that were added later count only where they are set, so that earlier runs are still recognised."""
+        """The settings that can change a run's results.
+
+        Those that were added later count only where they are set, so that earlier runs are still recognised.
+        """
         settings, defaults = asdict(self), asdict(Settings())
         later = ("timezone", "min_day_share", "names", "report_oddest", "window_days", "closed_on", "model")
         unset = {name for name in later if settings[name] == defaults[name]}
-        return {name: settings[name] for name in settings.keys() - unset - {"keep_days", *_TABLES}}
+        return {name: settings[name] for name in settings.keys() - unset - {"keep_days", *_TABLE_SETTINGS}}
 
 
 def dated(location: str, day: date) -> str:
@@ -73,11 +79,12 @@ def dated(location: str, day: date) -> str:
 
 def how_read(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that bear on what the rankings are. Rankings that were read otherwise cannot show drift."""
-    names = {option.name for option in options_of(ReadOptions)} - {"engine", "scratch", "seed"} | {"split_on"}
+    names = ({option.name for option in options_of(ReadOptions)} - {"engine", "scratch", "seed"}) | {"split_on"}
     return {name: value for name, value in options.items() if name in names}
 
 
 def _check_places(settings: Settings) -> None:
+    """Refuse an input, an output or tables that are missing, badly named or in each other's way."""
     if not settings.input or not settings.output:
         raise CoastError("input and output must both be set.")
     if "{date" not in settings.input and not settings.date_column:
@@ -91,7 +98,7 @@ def _check_places(settings: Settings) -> None:
             raise CoastError("output is inside input, so the job would read its own results. Name another folder.")
     if settings.members_table and settings.members_table.lower() == settings.assignments_table.lower():
         raise CoastError("members_table and assignments_table are one table. Name two.")
-    for name in _TABLES:
+    for name in _TABLE_SETTINGS:
         if not (table := getattr(settings, name)):
             continue
         if not re.fullmatch(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}", table):
@@ -101,7 +108,7 @@ def _check_places(settings: Settings) -> None:
 
 
 def _check_days_apart(settings: Settings) -> None:
-    """Without `date_column`, only its location tells a day from the others in a window, or from the next."""
+    """Refuse an input that is one location for several days, unless `date_column` tells their rows apart."""
     year = [dated(settings.input, date(2024, 1, 1) + timedelta(number)) for number in range(366 + settings.window_days)]
     span = max(settings.window_days, 2)
     if not settings.date_column and any(len(set(year[start : start + span])) < span for start in range(365)):
@@ -121,6 +128,7 @@ def _check_zone(settings: Settings) -> None:
 
 
 def _closed_days(given: Any) -> list[str]:
+    """The setting `closed_on` as a list of weekdays' names and ISO dates."""
     days = [str(day).capitalize() for day in (given if isinstance(given, list) else [given])]
     for day in days:
         if day not in _WEEKDAYS and not re.fullmatch(r"\d{4}-\d\d-\d\d", day):
@@ -128,7 +136,8 @@ def _closed_days(given: Any) -> list[str]:
     return days
 
 
-def _check(document: dict[str, Any]) -> Settings:
+def _check_types(document: dict[str, Any]) -> None:
+    """Refuse an unknown setting, or a value of the wrong type. `closed_on` is put in its standard form."""
     kinds = {setting.name: setting.type for setting in fields(Settings)}
     for name, value in document.items():
         if name not in kinds:
@@ -149,7 +158,12 @@ def _check(document: dict[str, Any]) -> Settings:
             raise CoastError(
                 f'names takes lines such as 0 = "Sweet tooth" or "leaf 2" = "Early risers", not {key} = {text!r}.'
             )
-    for name in document.keys() & _TABLES:
+
+
+def _check(document: dict[str, Any]) -> Settings:
+    """The settings of a TOML document, each checked alone and against the others."""
+    _check_types(document)
+    for name in document.keys() & _TABLE_SETTINGS:
         document[name] = document[name].removeprefix("table:")
     for name, value in document.get("options", {}).items():
         if isinstance(value, date):  # TOML has dates, and the record's JSON has none
@@ -157,12 +171,12 @@ def _check(document: dict[str, Any]) -> Settings:
     settings = Settings(**document)
     _check_places(settings)
     _check_zone(settings)
-    if settings.refit not in _REFITS:
-        raise CoastError(f"refit={settings.refit!r} is not known. {suggestion(settings.refit, _REFITS)}")
+    if settings.refit not in _REFIT_POLICIES:
+        raise CoastError(f"refit={settings.refit!r} is not known. {suggestion(settings.refit, _REFIT_POLICIES)}")
     if settings.model and settings.refit != "never":
         raise CoastError('model pins a model, which needs refit = "never".')
-    if settings.window_days > _MOST_WINDOW_DAYS:
-        raise CoastError(f"window_days={settings.window_days} is past the limit of {_MOST_WINDOW_DAYS}.")
+    if settings.window_days > _MAX_WINDOW_DAYS:
+        raise CoastError(f"window_days={settings.window_days} is past the limit of {_MAX_WINDOW_DAYS}.")
     _check_days_apart(settings)
     for name in settings.options.keys() & {"on_invalid", "quarantine"}:
         raise CoastError(f"options.{name} is set by the job, which always quarantines invalid rows.")
@@ -171,6 +185,7 @@ def _check(document: dict[str, Any]) -> Settings:
 
 
 def read_settings(location: Location) -> Settings:
+    """The checked settings of a TOML file on the driver."""
     if not storage_at(location).is_local:
         raise CoastError(f"The settings must be a file on the driver, not {location}. Ship it with --files.")
     if (text := read_text(location, "a settings file")) is None:

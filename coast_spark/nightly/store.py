@@ -32,7 +32,9 @@ VERSION = 3
 RUN_NAME = re.compile(r"(\d{4}-\d\d-\d\d)_(\d{8}T\d{12})_[0-9a-f]{6}")
 """The date, the time in UTC at which the run started, and a random part."""
 
-_NONE, _NUMBER = type(None), (int, float)
+_NONE = type(None)
+_NUMBER = (int, float)
+# The types that each field of a record may have.
 _FIELDS: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["run", "model_run", "reference_run", "date", "digest"], (str,)),
     **dict.fromkeys(["options", "model_options", "reference_options", "day_rows"], (dict,)),
@@ -53,7 +55,7 @@ def started_at(record: Record) -> str:
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """It refitted whenever the options changed, and kept shares only in the run's folder."""
+    """Migrate a record of version 1, which refitted whenever the options changed and kept no shares."""
     return record | {
         "model_options": record.get("options"),
         "small_day": False,
@@ -63,7 +65,7 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(record: dict[str, Any]) -> dict[str, Any]:
-    """It read one day, and measured drift from the rankings of its model."""
+    """Migrate a record of version 2, which read one day and measured drift from the rankings of its model."""
     options = record.get("model_options")
     return {
         **record,
@@ -77,28 +79,29 @@ def _from_version_2(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check(record: dict[str, Any]) -> None:
+    """Raise ValueError unless the record has every field, and the fields agree."""
     for name, kinds in _FIELDS.items():
         if name not in record:
             raise ValueError(f"{name!r} is missing")
         if type(record[name]) not in kinds:
             raise ValueError(f"{name!r} is {record[name]!r}")
     run = RUN_NAME.fullmatch(record["run"])
-    if (
-        not run
-        or run[1] != record["date"]
-        or not all(RUN_NAME.fullmatch(record[f"{of}_run"]) for of in ("model", "reference"))
-    ):
+    names_other_runs = all(RUN_NAME.fullmatch(record[name]) for name in ("model_run", "reference_run"))
+    if not run or run[1] != record["date"] or not names_other_runs:
         raise ValueError("its date and its runs' names do not agree")
     if not all(isinstance(alert, dict) and {"kind", "text"} <= alert.keys() for alert in record["alerts"]):
         raise ValueError("an alert has no kind or no text")
     for of in ("leaf", "group"):
         ids, shares = record[f"{of}_ids"], record[f"{of}_shares"]
-        sound_shares = shares is None or len(shares) == len(ids) and all(type(share) in _NUMBER for share in shares)
-        if not sound_shares or not all(type(its_id) is int and 0 <= its_id < 2**31 for its_id in ids):
+        shares_are_valid = shares is None or (
+            len(shares) == len(ids) and all(type(share) in _NUMBER for share in shares)
+        )
+        if not shares_are_valid or not all(type(its_id) is int and 0 <= its_id < 2**31 for its_id in ids):
             raise ValueError(f"the {of} ids or shares are not numbers")
 
 
 def parse_record(content: bytes, name: str) -> Record:
+    """A stored record of any version, migrated to the current one and checked."""
     try:
         record = json.loads(content)
         version = record.get("version") if isinstance(record, dict) else None
@@ -126,6 +129,8 @@ COMMITS = "commits"  # a record for each published run
 
 
 class Store:
+    """The nightly job's output folder."""
+
     def __init__(self, root: Location) -> None:
         self.root = root
         self._storage = storage_at(root)
@@ -140,12 +145,14 @@ class Store:
 
     @staticmethod
     def new_run(date: str) -> str:
+        """A name for a run of this date that starts now."""
         return f"{date}_{datetime.datetime.now(datetime.timezone.utc):%Y%m%dT%H%M%S%f}_{uuid.uuid4().hex[:6]}"
 
     def file(self, run: str, *name: str) -> str:
         return join(self.root, RUNS, run, *name)
 
     def located(self, record: Record) -> Run:
+        """The record with the location of its run's files."""
         return Run(**record, location=self.file(record["run"]))
 
     def state_file(self, model_run: str) -> str:
@@ -155,6 +162,7 @@ class Store:
         return join(self.root, MODELS, reference_run, "reference.json")
 
     def commit(self, record: Record) -> None:
+        """Publish a run, by writing its record."""
         write_text(join(self.root, COMMITS, f"{record['run']}.json"), json.dumps(record), RECORD)
 
     def folders(self, below: str) -> set[str]:
@@ -191,7 +199,7 @@ class Store:
 
 
 def by_date(records: list[Record]) -> list[Record]:
-    """The run that stands for each date."""
+    """The last run of each date."""
     return list({record["date"]: record for record in records}.values())
 
 
@@ -209,7 +217,8 @@ def latest(output: Location, date: str | datetime.date | None = None) -> Run | N
         output: The job's output folder.
         date: A day, as YYYY-MM-DD, whose run is wanted in place of the latest.
     """
-    store, wanted = Store(output), None if date is None else day_of(date).isoformat()
+    store = Store(output)
+    wanted = None if date is None else day_of(date).isoformat()
     with spark_call():
         records = [record for record in store.records() if wanted in (None, record["date"])]
     return store.located(records[-1]) if records else None
@@ -219,9 +228,9 @@ def latest(output: Location, date: str | datetime.date | None = None) -> Run | N
 
 
 def _may_be_running(run: str) -> bool:
-    return (
-        run.split("_")[1] > f"{datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(days=1):%Y%m%dT%H%M%S}"
-    )
+    """Whether the run started within the last day."""
+    a_day_ago = datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(days=1)
+    return run.split("_")[1] > f"{a_day_ago:%Y%m%dT%H%M%S}"
 
 
 def expire(store: Store, records: list[Record], day: datetime.date, keep_days: int) -> None:
@@ -232,7 +241,8 @@ def expire(store: Store, records: list[Record], day: datetime.date, keep_days: i
         notice(f"{day} is in the future and may be a slip, so keep_days removes nothing.")
         return
     first_kept = datetime.date.fromordinal(max(1, day.toordinal() - keep_days + 1)).isoformat()
-    published, states = {record["run"] for record in records}, store.folders(MODELS)
+    published = {record["run"] for record in records}
+    states = store.folders(MODELS)
     kept = [record for record in records if record["date"] >= first_kept]
     # A rerun of the first kept day builds on the model of the day before it.
     builds_on = [record for record in by_date(records) if record["date"] < first_kept][-1:]
@@ -241,14 +251,14 @@ def expire(store: Store, records: list[Record], day: datetime.date, keep_days: i
     needed_runs = {record["run"] for record in kept} | (needed_states - states)
     needed_runs |= {record["run"] for record in builds_on if record["people"]}  # for its members
 
-    def is_spent(run: str, needed: set[str]) -> bool:
+    def is_expired(run: str, needed: set[str]) -> bool:
         return run < first_kept and run not in needed and (run in published or not _may_be_running(run))
 
-    spent_runs = sorted(run for run in store.folders(RUNS) if is_spent(run, needed_runs))
-    for run in spent_runs:
+    expired_runs = sorted(run for run in store.folders(RUNS) if is_expired(run, needed_runs))
+    for run in expired_runs:
         store.remove(RUNS, run)
     for run in states:
-        if is_spent(run, needed_states):
+        if is_expired(run, needed_states):
             store.remove(MODELS, run)
-    if spent_runs:
-        notice(f"Removed {counted(len(spent_runs), 'run')} from before {first_kept}, as keep_days={keep_days} asks.")
+    if expired_runs:
+        notice(f"Removed {counted(len(expired_runs), 'run')} from before {first_kept}, as keep_days={keep_days} asks.")

@@ -17,18 +17,20 @@ from .locations import OnCluster, join, spark_location
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-DATE, RUN = "coast_date", "coast_run"
-NAME_PART = r"(?:\w+|`(?:[^`]|``)+`)"
-_TRANSACTIONAL = ("delta", "iceberg", "hudi")
-_FILE_FORMATS = ("parquet", "orc", "avro", "json", "csv", "text", "xml", "hive")
+DATE = "coast_date"  # the column that partitions a nightly table
+RUN = "coast_run"  # the column that names the run which wrote a row
+NAME_PART = r"(?:\w+|`(?:[^`]|``)+`)"  # one part of a dotted SQL name, bare or in backticks
+_TRANSACTIONAL = ("delta", "iceberg", "hudi")  # formats whose log makes an overwrite atomic
+_FILE_FORMATS = ("parquet", "orc", "avro", "json", "csv", "text", "xml", "hive")  # formats with no log
 
 
 def quoted(name: str) -> str:
+    """A name as an SQL identifier, in backticks."""
     return "`" + name.replace("`", "``") + "`"
 
 
 def type_sql(kind: Any) -> str:
-    """Of a Spark type. Its `simpleString` does not quote the names in a struct."""
+    """A Spark type as SQL. Its own `simpleString` does not quote the names in a struct."""
     from pyspark.sql import types as t
 
     if isinstance(kind, t.StructType):
@@ -39,12 +41,13 @@ def type_sql(kind: Any) -> str:
 
 
 def create(frame: DataFrame, name: str, partitioning: str | None = None) -> None:
-    """A new table of these rows, in the catalog's default format."""
+    """Create a table of these rows, in the catalog's default format."""
     writer = frame.write.options(**column_mapping.options_for_new(frame.schema))
     (writer.partitionBy(partitioning) if partitioning else writer).saveAsTable(name)
 
 
 def check_count(location: str, written: int, rows: int) -> None:
+    """Fail unless as many rows were written as were meant to be."""
     if written != rows:
         raise EngineError(
             f"Spark was to write {rows:,} rows to {location}, and {written:,} are there. Every executor must reach "
@@ -53,6 +56,7 @@ def check_count(location: str, written: int, rows: int) -> None:
 
 
 def name_parts(name: str) -> list[str]:
+    """The parts of a dotted SQL name, without their backticks."""
     return [part[1:-1].replace("``", "`") if part[0] == "`" else part for part in re.findall(NAME_PART, name)]
 
 
@@ -70,7 +74,7 @@ class Description:
 
     @property
     def provider(self) -> str:
-        """Its format, such as 'delta', or 'hive' for a Hive-serde table."""
+        """The table's format, such as 'delta', or 'hive' for a Hive-serde table."""
         return self.facts.get("Provider", "").lower()
 
     @property
@@ -89,6 +93,7 @@ class Description:
 
     @property
     def location(self) -> str | None:
+        """The table's folder. Spark 3 escapes it for the tables of its own catalog."""
         if not (text := self.facts.get("Location")):
             return None
         is_escaped = not self.is_v2 and get_session().version.startswith("3.")
@@ -96,13 +101,15 @@ class Description:
 
 
 def describe(name: str) -> Description | None:
-    """None if there is no such table or view."""
+    """The description of a table or a view, or None if there is none of this name."""
     spark = get_session()
     if not spark.catalog.tableExists(name):
         return None
-    section, facts, partitioning = "", {}, []
+    section = ""
+    facts = {}
+    partitioning = []
     for label, value, _ in spark.sql(f"DESCRIBE TABLE EXTENDED {name}").collect():
-        if not label or label.startswith("# ") and not value:
+        if not label or (label.startswith("# ") and not value):
             section = label
         elif section.startswith("# Detailed"):
             facts[label] = value
@@ -114,6 +121,7 @@ def describe(name: str) -> Description | None:
 
 
 def _in_session_catalog(name: str) -> bool:
+    """Whether the name is of a table that Spark's own catalog keeps."""
     parts = name_parts(name)
     if "/" in name:  # a path, as in delta.`/data/votes`
         return False
@@ -124,7 +132,7 @@ def _in_session_catalog(name: str) -> bool:
 
 
 def _is_hive_or_memory() -> bool:
-    """A plugin in the place of Spark's own catalog keeps its tables itself, except for Delta's."""
+    """Whether Spark's own catalog is in use. A plugin in its place keeps its tables itself, except for Delta's."""
     plugin = setting("spark.sql.catalog.spark_catalog") or "builtin"
     return plugin == "builtin" or plugin.endswith(".DeltaCatalog")
 
@@ -198,7 +206,8 @@ def _as_kept(frame: DataFrame, column: Any, kept: Any, table: str) -> Any:
     """The column in the type that the table has for it, if that changes none of its values."""
     from pyspark.sql import functions as f
 
-    name, own, wanted = quoted(column.name), type_sql(column.dataType), type_sql(kept)
+    name = quoted(column.name)
+    own, wanted = type_sql(column.dataType), type_sql(kept)
     if own == wanted:
         return f.col(name)
     try:

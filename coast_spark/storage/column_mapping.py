@@ -12,13 +12,13 @@ from ..runtime.errors import listed
 from ..runtime.messages import notice
 from ..runtime.session import get_session
 
-_MODE = "delta.columnMapping.mode"
-_LEAST_PROTOCOL = {"delta.minReaderVersion": 2, "delta.minWriterVersion": 5}
-_REFUSED = re.compile(r"[ ,;{}()\n\t=]")
+_MODE = "delta.columnMapping.mode"  # the table property that turns it on
+_LEAST_PROTOCOL = {"delta.minReaderVersion": 2, "delta.minWriterVersion": 5}  # that Delta asks for it
+_REFUSED = re.compile(r"[ ,;{}()\n\t=]")  # the characters that Delta refuses in a name without it
 
 
 def _refused_names(kind: Any) -> list[str]:
-    """At any depth of a Spark type."""
+    """The names that need column mapping, at any depth of a Spark type."""
     from pyspark.sql import types as t
 
     if isinstance(kind, t.StructType):
@@ -30,7 +30,7 @@ def _refused_names(kind: Any) -> list[str]:
 
 
 def options_for_new(schema: Any) -> dict[str, str]:
-    """For the writer of a new table. Its catalog may choose the format, and other formats ignore the option."""
+    """The options for the writer of a new table. Its catalog may choose the format, and others ignore them."""
     return {_MODE: "name"} if _refused_names(schema) else {}
 
 

@@ -1,6 +1,6 @@
 """The driver's disk. An output is written in a hidden draft folder beside its place, and renamed into it.
 
-Some mounted object stores cannot rename. There the draft is marked as whole, and copied. Until the copy is complete,
+Some mounted object stores cannot rename. There the draft is marked as complete, and copied. Until the copy ends,
 the draft stays, and `complete_copy` gives it to readers.
 """
 
@@ -33,13 +33,22 @@ from .locations import Location, before_wildcards, holds
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+# A draft folder's name: a checksum of its output's name, and a random part.
 _DRAFT = re.compile(r"\.coast-draft-([0-9a-f]{8})-[0-9a-f]{32}")
-_PLAIN_DRAFT = r"\.[0-9a-f]{32}\."  # and the output's name: what a killed write of an earlier release left
-_LOCK, _NEW, _EARLIER, _WHOLE = "lock", "new", "earlier", "whole"  # in a draft folder
-# Cloud Storage FUSE says EMFILE of a folder. A file or folder that is itself a mount point gives EBUSY.
+# This and the output's name is what a killed write of an earlier release left.
+_LEGACY_DRAFT = r"\.[0-9a-f]{32}\."
+
+# The entries of a draft folder
+_LOCK = "lock"  # locked while its writer lives
+_NEW = "new"  # the new output
+_EARLIER = "earlier"  # a folder for the old output, once that is moved away
+_COMPLETE = "whole"  # an empty file, which says that the new output is complete and is being copied into place
+
+# The errors of a store that cannot rename. Cloud Storage FUSE says EMFILE of a folder, and a mount point gives EBUSY.
 _CANNOT_RENAME = (errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EXDEV, errno.EMFILE, errno.EBUSY)
-_COMPARED_BYTES = 2**16
-_ABANDONED_SECONDS = 24 * 3600
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)  # the errors of a store that has no fsync
+_COMPARED_BYTES = 2**16  # how much of a short file is compared with a draft, to tell whether it is a copy of it
+_ABANDONED_SECONDS = 24 * 3600  # the age at which a draft that nobody has locked is taken for a dead writer's
 
 
 def _visible_files(path: Path) -> list[Path]:
@@ -51,8 +60,8 @@ def _visible_files(path: Path) -> list[Path]:
 
 
 def _is_hidden(name: str) -> bool:
-    """As for Spark, a partition folder is not hidden even if its column starts with an underscore."""
-    return name.startswith((".", "~$")) or name.startswith("_") and "=" not in name
+    """Whether readers skip this name. As in Spark, a partition folder may start with an underscore."""
+    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
 
 
 def remove(path: Path) -> None:
@@ -79,12 +88,12 @@ def _locked(path: Path, wait: bool) -> Iterator[bool | None]:
         yield held
 
 
-def _tag(path: Path) -> str:
+def _name_checksum(path: Path) -> str:
     return f"{zlib.crc32(os.fsencode(path.name)):08x}"
 
 
 def _new_draft_folder(path: Path) -> Path:
-    return path.with_name(f".coast-draft-{_tag(path)}-{uuid.uuid4().hex}")
+    return path.with_name(f".coast-draft-{_name_checksum(path)}-{uuid.uuid4().hex}")
 
 
 def _is_old(draft: Path) -> bool:
@@ -92,20 +101,29 @@ def _is_old(draft: Path) -> bool:
 
 
 def _is_abandoned(folder: Path, same_output: bool) -> bool:
-    """Some mounts keep locks to one machine, so a free lock alone condemns only a draft of the same output."""
+    """Whether a draft's writer is dead.
+
+    Some mounts keep locks to one machine, so a free lock alone is proof only for a draft of the same output.
+    """
     old = _is_old(folder)
     if not (folder / _LOCK).exists():
         return old
     with _locked(folder / _LOCK, wait=False) as held:
-        return held is not False and (old or same_output and held is True)
+        if held is False:  # its writer is alive
+            return False
+        return old or (same_output and held is True)
 
 
 def _may_be_only_copy(folder: Path) -> bool:
-    return (folder / _WHOLE).exists() or any(folder.glob(f"{_EARLIER}/*"))
+    """Whether a draft folder may hold the only complete copy of its output."""
+    return (folder / _COMPLETE).exists() or any(folder.glob(f"{_EARLIER}/*"))
 
 
 def _discard(folder: Path, path: Path) -> None:
-    """Renamed first, so that nobody publishes half of it. Without renaming, only age shows that nobody will."""
+    """Remove a draft folder, renaming it first so that nobody publishes half of it.
+
+    Where renaming is not possible, only its age shows that nobody will.
+    """
     try:
         remove(folder.rename(_new_draft_folder(path)))
     except OSError as error:
@@ -113,27 +131,32 @@ def _discard(folder: Path, path: Path) -> None:
             remove(folder)
 
 
+def _is_published(path: Path) -> bool:
+    """Whether the output is complete in its own place."""
+    return path.exists() and not _complete_copy(path)
+
+
 def _sweep(path: Path) -> None:
     """Remove what killed writes left beside a path, but never the only whole copy of an output."""
     for entry in path.parent.iterdir():
         with suppress(OSError):  # another user's, or another sweep's
             if draft := _DRAFT.fullmatch(entry.name):
-                same_output = draft[1] == _tag(path)
-                needed = _may_be_only_copy(entry) and not (same_output and path.exists() and not _complete_copy(path))
+                same_output = draft[1] == _name_checksum(path)
+                needed = _may_be_only_copy(entry) and not (same_output and _is_published(path))
                 if not needed and _is_abandoned(entry, same_output):
                     _discard(entry, path)
-            elif re.fullmatch(_PLAIN_DRAFT + re.escape(path.name), entry.name) and _is_old(entry):
+            elif re.fullmatch(_LEGACY_DRAFT + re.escape(path.name), entry.name) and _is_old(entry):
                 remove(entry)
 
 
 def _draft_in(folder: Path, path: Path) -> Path:
-    """It keeps the output's suffixes, by which a reader tells the format."""
+    """The new output's path in a draft folder. It keeps the suffixes, by which a reader tells the format."""
     suffixes = re.search(r"(\.\w{1,9}){1,2}$", path.name)
     return folder / (_NEW + (suffixes[0] if suffixes else ""))
 
 
 def _is_unfinished_copy(path: Path, draft: Path) -> bool:
-    """A whole output that somebody has put there since is not."""
+    """Whether the path is missing or holds only a start of the draft, and not an output put there since."""
     if path.is_dir():
         return not (path / SUCCESS).exists()
     if not path.exists():
@@ -148,9 +171,9 @@ def _complete_copy(path: Path) -> Path | None:
     """The whole output, if a write was killed while it copied the new one in or had moved the earlier one away."""
     with suppress(OSError):  # reading needs no rights beside the output
         path = Path(os.path.realpath(path))
-        folders = sorted(path.parent.glob(f".coast-draft-{_tag(path)}-*"), key=os.path.getmtime, reverse=True)
+        folders = sorted(path.parent.glob(f".coast-draft-{_name_checksum(path)}-*"), key=os.path.getmtime, reverse=True)
         for folder in folders:
-            if (folder / _WHOLE).exists() and _is_unfinished_copy(path, _draft_in(folder, path)):
+            if (folder / _COMPLETE).exists() and _is_unfinished_copy(path, _draft_in(folder, path)):
                 return _draft_in(folder, path)
             if (folder / _EARLIER / path.name).exists() and not path.exists():
                 return folder / _EARLIER / path.name
@@ -158,7 +181,7 @@ def _complete_copy(path: Path) -> Path | None:
 
 
 def _copy_access(earlier: Path, draft: Path) -> None:
-    """Whoever could read the earlier output can read the new one, and nobody else."""
+    """Give the draft the owner and modes of the earlier output, so that the same people can read it."""
     parts = _visible_files(earlier)
     status = earlier.stat()
     file_mode = stat.S_IMODE(parts[0].stat().st_mode) if parts else stat.S_IMODE(status.st_mode) & 0o666
@@ -166,7 +189,8 @@ def _copy_access(earlier: Path, draft: Path) -> None:
     folder_mode = stat.S_IMODE(status.st_mode) if earlier.is_dir() else file_mode | searchable | 0o700
     if earlier.is_dir() and not draft.is_dir():
         file_mode &= folder_mode
-    for entry in [*draft.iterdir(), draft] if draft.is_dir() else [draft]:
+    entries = [*draft.iterdir(), draft] if draft.is_dir() else [draft]
+    for entry in entries:
         for owner in (status.st_uid, -1):  # only root can give a file away, but anyone can keep a group of theirs
             with suppress(OSError, AttributeError):
                 os.chown(entry, owner, status.st_gid)
@@ -175,16 +199,17 @@ def _copy_access(earlier: Path, draft: Path) -> None:
 
 
 def _flush(file: Path) -> None:
-    """A full disk may say so only now."""
+    """Flush a file to the disk, which may say only now that it is full."""
     with file.open("rb") as written:
         try:
             os.fsync(written.fileno())
         except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF):  # this storage cannot
+            if error.errno not in _CANNOT_SYNC:
                 raise
 
 
 def _move_in(draft: Path, path: Path, aside: Path) -> None:
+    """Rename the draft into place. An old output that is in the way goes to `aside` first."""
     if not path.exists() or not (path.is_dir() or draft.is_dir()):
         os.replace(draft, path)
         return
@@ -213,7 +238,8 @@ def _copy(source: Path, target: Path) -> None:
 
 
 def _copy_in(draft: Path, path: Path) -> None:
-    (draft.parent / _WHOLE).touch()
+    """Copy the draft into place, having marked it as complete."""
+    (draft.parent / _COMPLETE).touch()
     if path.is_dir():
         for entry in sorted(path.iterdir(), key=lambda entry: entry.name != SUCCESS):
             remove(entry)
@@ -227,15 +253,18 @@ def _copy_in(draft: Path, path: Path) -> None:
 
 
 def _publish(draft: Path, path: Path) -> None:
+    """Put the draft in the output's place, by renaming if the store can and otherwise by copying."""
     try:
         _move_in(draft, path, draft.parent / _EARLIER / path.name)
     except OSError as error:
         if error.errno not in _CANNOT_RENAME:
             raise
         _copy_in(draft, path)
-    for mark in list(path.parent.glob(f".coast-draft-{_tag(path)}-*/{_WHOLE}")):  # also those of killed writes
+    for marker in list(
+        path.parent.glob(f".coast-draft-{_name_checksum(path)}-*/{_COMPLETE}")
+    ):  # also those of killed writes
         with suppress(OSError):
-            mark.unlink()
+            marker.unlink()
 
 
 @contextmanager
@@ -247,13 +276,15 @@ def replacing(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def _draft_of(path: Path) -> Iterator[Path]:
+    """The steps of `replacing`: sweep, make and lock a draft folder, let the caller write, publish, and sweep."""
     target = Path(os.path.realpath(path))
     folder = _new_draft_folder(target)
     draft = _draft_in(folder, target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         _sweep(target)
-        folder.mkdir(0o700 if target.exists() and not target.stat().st_mode & 0o077 else 0o777)
+        is_private = target.exists() and not target.stat().st_mode & 0o077
+        folder.mkdir(0o700 if is_private else 0o777)
         with _locked(folder / "locking", wait=False) as held:
             if held:
                 with suppress(OSError):  # a sweep must never find the lock there and free; with none, it goes by age
@@ -269,7 +300,8 @@ def _draft_of(path: Path) -> Iterator[Path]:
         kept = f" The new output is whole in {draft}." if _complete_copy(target) == draft else ""
         raise CoastError(f"Cannot write {path}: {error.strerror or error}.{kept}") from None
     finally:
-        if not ((whole := _complete_copy(target)) and folder in whole.parents):
+        copy = _complete_copy(target)
+        if copy is None or folder not in copy.parents:
             shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -343,7 +375,7 @@ class DiskStorage(Storage):
     def contents(self) -> dict[str, bytes]:
         path = self.local_path
         try:
-            is_being_copied = path.is_dir() and any(path.glob(f".coast-draft-*/{_WHOLE}"))
+            is_being_copied = path.is_dir() and any(path.glob(f".coast-draft-*/{_COMPLETE}"))
             to_read = {
                 file: (_complete_copy(file) or file) if is_being_copied else file for file in _visible_files(path)
             }

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 # `inputFiles()` is empty for V2 tables such as Iceberg's and for a cached DataFrame, and leaves out subqueries. The
 # analysed plan has every table, with the views expanded. Over Spark Connect a plan is to be had only as text.
 
-_NAME = rf"{NAME_PART}(?:\.{NAME_PART})+"
+_NAME = rf"{NAME_PART}(?:\.{NAME_PART})+"  # a table's name, with at least its schema
 # The leaves of an analysed plan, as Spark prints them:
 #   Relation spark_catalog.default.votes[id#1] parquet
 #   HiveTableRelation [`spark_catalog`.`default`.`votes`, ...]
@@ -50,24 +50,28 @@ _TABLE = re.compile(rf"(?m)^[ :+|-]*(?:Relation |HiveTableRelation \[|RelationV2
 # The scans of a formatted physical plan. Of several paths, Spark prints the first.
 _V2_SCAN = re.compile(r"(?m)^\(\d+\) BatchScan (.+?)\s*$")
 _FOLDER = re.compile(r"(?m)^Location: \w+ ?\[(.+?)(?:, \.\.\. \d+ entries)?\]$")
-_PATH = re.compile(r"/|[\w+.-]+:/")
+_PATH = re.compile(r"/|[\w+.-]+:/")  # the start of a scan's name that is a path, and not a table
 
 
 @contextmanager
 def _as_far_as_allowed() -> Iterator[None]:
-    """A user may read a view without the right to describe or list what is behind it."""
+    """Ignore Spark's refusals. A user may read a view without the right to describe or list what is behind it."""
     with suppress(CoastError, EngineError), spark_call():
         yield
 
 
 def _plan(frame: DataFrame, mode: str) -> str:
-    """PySpark only prints it. EXPLAIN would need a temporary view, and dropping that uncaches the user's frame."""
+    """The text of a DataFrame's plan, which PySpark only prints.
+
+    EXPLAIN would need a temporary view, and dropping that uncaches the user's frame.
+    """
     with redirect_stdout(io.StringIO()) as text:
         frame.explain(mode=mode)
     return text.getvalue()
 
 
 def _tables(frame: DataFrame) -> list[str]:
+    """The full names of the catalog tables in a DataFrame's analysed plan."""
     analysed = _plan(frame, "extended").partition("== Analyzed Logical Plan ==")[2]
     return list(dict.fromkeys(_TABLE.findall(analysed.partition("== Optimized Logical Plan ==")[0])))
 
@@ -112,7 +116,8 @@ def table_holds(name: str, sources: list[str]) -> bool:
 
 # The checks
 
-_HEAD_BYTES = 2**22
+_HEAD_BYTES = 2**22  # how much of a file on the disk is searched for a signature
+_HEAD_LINES = 50  # how many lines of a text are searched for one through Spark
 _WAY_OUT = "Name a new place, or delete it first."
 
 
@@ -121,18 +126,20 @@ class OutputKind:
     """A kind of output, known by a pattern in its text or, for a table, in its column names."""
 
     noun: str
-    mark: str
+    signature: str  # the regular expression that every such output matches
     is_table: bool = True
     adds: tuple[str, ...] = ()  # the columns that it may have besides its input's, where they are always the same
 
 
 MODEL = OutputKind(
-    "a model", r'(?s)^\s*\{\s*"format"\s*:\s*"coast-model"|^(?=.*"format"\s*:\s*"coast-model").*"nodes"', False
+    "a model", r'(?s)^\s*\{\s*"format"\s*:\s*"coast-model"|^(?=.*"format"\s*:\s*"coast-model").*"nodes"', is_table=False
 )
-REPORT = OutputKind("a report", r"(?s)^<!DOCTYPE html>.*(img-src data:; style-src|Made with coast_spark)", False)
-STAGE = OutputKind("a saved pyspark.ml stage", r'"sparkVersion"\s*:', False)
-RECORD = OutputKind("the record of a run", r'"model_run"\s*:', False)
-STATE = OutputKind("the state of a nightly model", r"coast-nightly-state", False)
+REPORT = OutputKind(
+    "a report", r"(?s)^<!DOCTYPE html>.*(img-src data:; style-src|Made with coast_spark)", is_table=False
+)
+STAGE = OutputKind("a saved pyspark.ml stage", r'"sparkVersion"\s*:', is_table=False)
+RECORD = OutputKind("the record of a run", r'"model_run"\s*:', is_table=False)
+STATE = OutputKind("the state of a nightly model", r"coast-nightly-state", is_table=False)
 SCORES = OutputKind(
     "a table of scores", r"unknown_items|group_probability.*group_name|^(?!.*invalid_place).*invalid_reason"
 )
@@ -163,6 +170,7 @@ def _format_by_name(name: str) -> str | None:
 
 
 def _local_heading(path: Path, kind: OutputKind) -> str:
+    """The column names of a file on the disk, or the start of its text."""
     with path.open("rb") as file:
         magic = file.read(4)
     if magic == b"PAR1":
@@ -177,15 +185,16 @@ def _local_heading(path: Path, kind: OutputKind) -> str:
 
 
 def _spark_heading(name: str, kind: OutputKind) -> str:
+    """The column names of a file, or the start of its text, as Spark reads them."""
     reader = get_session().read
     if stored_as := _format_by_name(name):
         return ",".join(reader.format(stored_as).load(literal(name)).columns)
-    lines = reader.text(literal(name)).limit(1 if kind.is_table else 50).collect()
+    lines = reader.text(literal(name)).limit(1 if kind.is_table else _HEAD_LINES).collect()
     return "\n".join(line.value for line in lines)
 
 
 def _check_kind(location: Location, files: list[str], kind: OutputKind) -> None:
-    """The first file that is not empty speaks for all."""
+    """Refuse files that are not an output of this kind. The first that is not empty speaks for all."""
     for name in files:
         path = storage_at(name).local_path
         if path and not path.stat().st_size:
@@ -196,12 +205,12 @@ def _check_kind(location: Location, files: list[str], kind: OutputKind) -> None:
         except (pa.ArrowException, OSError, CoastError, EngineError) as error:
             raise CoastError(f"{location} exists and cannot be read as {kind.noun} ({error}). {_WAY_OUT}") from None
         if path or heading:
-            _check_mark(location, heading, kind)
+            _check_signature(location, heading, kind)
             return
 
 
-def _check_mark(location: Location, heading: str, kind: OutputKind) -> None:
-    if not re.search(kind.mark, heading):
+def _check_signature(location: Location, heading: str, kind: OutputKind) -> None:
+    if not re.search(kind.signature, heading):
         raise CoastError(f"{location} exists and is not {kind.noun}, so it was not replaced. {_WAY_OUT}")
 
 
@@ -209,7 +218,7 @@ _warned_of_container = threading.Event()  # a night writes a dozen files, and on
 
 
 def _warn_if_lost_with_the_driver(location: Location) -> None:
-    """Whoever writes 'file:' has chosen the driver's disk, as for a shared mount."""
+    """Warn once of an output on the driver's disk in cluster mode. Whoever writes 'file:' has chosen that disk."""
     if _warned_of_container.is_set() or os.fspath(location).startswith("file:") or not is_cluster_mode():
         return
     _warned_of_container.set()
@@ -248,7 +257,7 @@ def check_replaceable(
             if not kind.is_table:
                 raise CoastError(f"{location} is a catalog table, and {kind.noun} is a file. Give a path or a URI.")
             if not is_input and get_session().catalog.tableExists(name):
-                _check_mark(location, ",".join(get_session().read.table(name).columns), kind)
+                _check_signature(location, ",".join(get_session().read.table(name).columns), kind)
             return
         storage = storage_at(location)
         if storage.is_local:
@@ -260,9 +269,9 @@ def check_replaceable(
                 if not is_input:
                     _check_kind(location, files, kind)
             elif _replaces_itself(log, stored_as):
-                columns = get_session().read.format(stored_as).load(spark_location(location)).columns
+                columns = get_session().read.format(log.kind).load(spark_location(location)).columns
                 if not is_input:
-                    _check_mark(location, ",".join(columns), kind)
+                    _check_signature(location, ",".join(columns), kind)
             else:
                 raise CoastError(f"{location} belongs to {log}, so it was not replaced. Name a new place.")
         except OSError as error:

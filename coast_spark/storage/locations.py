@@ -12,9 +12,9 @@ from ..runtime.errors import CoastError
 from ..runtime.session import is_remote_client
 
 Location = str | os.PathLike[str]
-TABLE = "table:"
-_URI = re.compile(r"[A-Za-z][\w+.-]+:/")
-_WILDCARD = re.compile(r"[*?\[{]")
+TABLE = "table:"  # the prefix that makes a location a catalog table
+_URI = re.compile(r"[A-Za-z][\w+.-]+:/")  # a scheme has two letters or more, unlike a Windows drive
+_WILDCARD = re.compile(r"[*?\[{]")  # the characters that make a path a pattern
 
 
 class OnCluster(str):
@@ -22,23 +22,25 @@ class OnCluster(str):
 
 
 def table_name(location: Location) -> str | None:
+    """The catalog table that a location names, or None for a path or a URI."""
     text = os.fspath(location)
     return text.removeprefix(TABLE) if text.startswith(TABLE) else None
 
 
 def _file_uri_path(uri: str) -> Path:
-    """Spark takes a % literally, and names partition folders with it; other tools use it to escape."""
+    """The path of a file: URI. Spark takes a % literally, and names partitions with it; other tools escape with it."""
     literal = Path(re.sub(r"^file:(//(localhost)?)?", "", uri))
     with_percent = next((path for path in (literal, *literal.parents) if "%" in path.name), None)
     return literal if with_percent is None or os.path.exists(with_percent) else Path(unquote(str(literal)))
 
 
 def _is_volume(path: Path) -> bool:
+    """Whether the path is in a Databricks volume."""
     return path.parts[:2] == ("/", "Volumes")
 
 
 def local_path(location: Location) -> Path | None:
-    """The path on the driver's disk, or None for a location that only Spark can reach."""
+    """The path on the driver's disk, or None if only Spark can reach it. To work there, call `storage_at`."""
     text = os.fspath(location)
     if "\0" in text:
         raise CoastError(f"{text!r} cannot be a location: it has a NUL character.")
@@ -63,7 +65,7 @@ def spark_location(location: Location) -> str:
 
 
 def literal(location: Location) -> str:
-    """As `spark_location`, for a reader, which would otherwise take some characters for wildcards."""
+    """The location as a Spark reader must be told it, with the characters escaped that it would take for wildcards."""
     return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", spark_location(location))
 
 
@@ -85,14 +87,15 @@ def split(location: Location) -> tuple[str | None, str]:
     above, slash, name = os.fspath(location).rstrip("/").rpartition("/")
     if not name or above.endswith(":/") or name.endswith(":"):
         return None, name
-    return like(location, above + "/" if above.endswith(":") or not above and slash else above or "."), name
+    is_root = above.endswith(":") or (not above and slash)
+    return like(location, above + "/" if is_root else (above or ".")), name
 
 
 def before_wildcards(location: Location) -> str:
     """The location itself, or for a pattern the deepest folder that it names in full."""
     text, path = os.fspath(location), local_path(location)
     wildcard = _WILDCARD.search(text)
-    if not wildcard or path and os.path.exists(path):
+    if not wildcard or (path and os.path.exists(path)):
         return text
     return like(location, text[: text.rfind("/", 0, wildcard.start()) + 1] or ".")
 
@@ -103,8 +106,9 @@ def canonical(location: Location) -> str:
         return TABLE + name.replace("`", "").lower()
     if path := local_path(location):
         return os.path.realpath(path)
-    scheme, _, rest = os.fspath(location).partition(":/") if _URI.match(os.fspath(location)) else ("", "", location)
-    return re.sub(r"^s3[an]$", "s3", scheme.lower()) + ":/" + posixpath.normpath(os.fspath(rest).lstrip("/"))
+    text = os.fspath(location)
+    scheme, _, rest = text.partition(":/") if _URI.match(text) else ("", "", text)
+    return re.sub(r"^s3[an]$", "s3", scheme.lower()) + ":/" + posixpath.normpath(rest.lstrip("/"))
 
 
 def holds(outer: Location, inner: Location) -> bool:

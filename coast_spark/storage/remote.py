@@ -26,8 +26,8 @@ from .locations import Location, OnCluster, join, like, literal, spark_location,
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-_SUCCESS_OPTION = "mapreduce.fileoutputcommitter.marksuccessfuljobs"
-_SCHEME_AND_HOST = r"^[A-Za-z][\w+.-]+:(//[^/]*)?"
+_SUCCESS_OPTION = "mapreduce.fileoutputcommitter.marksuccessfuljobs"  # whether Spark writes the SUCCESS marker
+_SCHEME_AND_HOST = r"^[A-Za-z][\w+.-]+:(//[^/]*)?"  # the start of a URI
 PIECE_BYTES = 2**23
 """Files travel in rows of about this size, since Spark Connect limits a row to 128 MB."""
 
@@ -54,8 +54,11 @@ def matches(folder: Location, pattern: str = "") -> bool:
 
 
 def matches_if_allowed(folder: Location, pattern: str) -> bool:
-    """As `matches`, for a location that the user did not name and may have no rights on. Each store words its refusal
-    in its own way, so any failure counts as no match. If the storage is down, the read or write itself says so."""
+    """Whether anything matches, at a location that the user did not name and may have no rights on.
+
+    Each store words its refusal in its own way, so any failure counts as no match. If the storage is down, the read
+    or write itself says so.
+    """
     try:
         return matches(folder, pattern)
     except (CoastError, EngineError):
@@ -96,8 +99,11 @@ def _contents(location: Location) -> dict[OnCluster, bytes]:
 
 
 def _has_other_names(folder: Location, starts: Iterable[str]) -> bool:
-    """Whether a folder has an entry whose name starts in none of these ways. Spark lists no hidden names, but
-    it says whether a pattern matches: such a name follows one of `starts` for a while, and then leaves it."""
+    """Whether a folder has an entry whose name starts in none of these ways.
+
+    Spark lists no hidden names, but it says whether a pattern matches. Such a name follows one of `starts` for a
+    while, and then leaves it.
+    """
     following: dict[str, set[str]] = {}
     for start in starts:
         for index, letter in enumerate(start):
@@ -118,6 +124,7 @@ def clear(location: Location) -> None:
 
 
 def _drafts(location: Location) -> str | None:
+    """The hidden folder beside an output that holds its drafts. A root has none."""
     above, name = split(location)
     return above and join(above, f".{name}.coast-draft")
 
@@ -132,7 +139,10 @@ def _rows_ending_in(text: str, ending: str) -> Iterator[str]:
 
 
 def _write_checked(location: str, text: str) -> None:
-    """Spark puts a separator after every row. With the text's last character for it, the rows add up to the text."""
+    """Write a text as one part, and read it back.
+
+    Spark puts a separator after every row. With the text's last character for it, the rows add up to the text.
+    """
     text = text.rstrip("\n")  # a JSON document has no other line end, but many closing braces
     ending = text[-1]
     rows = get_session().createDataFrame(list(enumerate(_rows_ending_in(text, ending))), "number int, value string")

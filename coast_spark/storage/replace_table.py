@@ -30,14 +30,15 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
     from pyspark.sql.types import StructField
 
-_DRAFT = "_coast_draft"
+_DRAFT_SUFFIX = "_coast_draft"  # of a draft table's name
 _IS_DRAFT = "coast.draft"  # a property of a plain table's draft
 _ORIGINAL_LOCATION = "coast.draft.location"  # set just before the table is dropped; empty for a managed table
 _WAY_OUT = "Name a new table, or drop this one first."
-_STRING = r"'(?:[^'\\]|\\.)*'"
+_STRING = r"'(?:[^'\\]|\\.)*'"  # an SQL string literal
 
 
 def _string(text: str) -> str:
+    """A text as an SQL string literal."""
     return "'" + text.replace("\\", "\\\\").replace("'", "\\'") + "'"
 
 
@@ -46,11 +47,12 @@ def _properties(name: str) -> dict[str, str]:
 
 
 def _columns(frame: DataFrame) -> dict[str, StructField]:
-    """By their names in lower case, less those that Hudi adds for itself."""
+    """A frame's columns by their names in lower case, less those that Hudi adds for itself."""
     return {column.name.lower(): column for column in frame.schema if not column.name.startswith("_hoodie_")}
 
 
 def _column_sql(column: StructField, earlier: StructField | None) -> str:
+    """A column's definition in SQL, with the comment of the column that it replaces."""
     comment = earlier.metadata.get("comment") if earlier else None
     return f"{quoted(column.name)} {type_sql(column.dataType)}" + (f" COMMENT {_string(comment)}" if comment else "")
 
@@ -72,7 +74,9 @@ class _Change:
 
         old, new = _columns(get_session().read.table(table.name)), _columns(frame)
         kept = {name for name in old.keys() & new.keys() if stored_type(old[name]) == stored_type(new[name])}
-        return cls(old, new, [name for name in old if name not in kept], [name for name in new if name not in kept])
+        dropped = [name for name in old if name not in kept]
+        added = [name for name in new if name not in kept]
+        return cls(old, new, dropped, added)
 
     def add_columns(self, name: str, retyped: bool = False) -> None:
         """Add to a table the columns that are new, or else those whose type changes."""
@@ -87,7 +91,10 @@ def _drop_columns(name: str, columns: list[str]) -> None:
 
 
 def _with_backslashes_escaped(statement: str, table: Description) -> str:
-    """Older Sparks print a string's backslashes as they are. DESCRIBE, which always does, shows if this one did."""
+    """A SHOW CREATE TABLE statement that can be run again.
+
+    Older Sparks print a string's backslashes as they are. DESCRIBE, which always does, shows if this one did.
+    """
     comments = [column.metadata.get("comment", "") for column in get_session().read.table(table.name).schema]
     longest = max(re.findall(r"\\+", " ".join([*comments, *table.facts.values()])), default="")
     if 2 * longest in statement:
@@ -127,7 +134,7 @@ class _Definition:
         )
 
     def changed(self, change: _Change, table: Description) -> _Definition:
-        """A Hive-serde table has its partition columns in a clause, and not among its columns."""
+        """The definition with the new columns. A Hive-serde table has its partition columns in a clause instead."""
         columns = {
             name: _column_sql(column, change.old.get(name)) if name in change.added else self.columns[name]
             for name, column in change.new.items()
@@ -168,6 +175,7 @@ def _layout_columns(table: Description) -> dict[str, str]:
 
 
 def _check_layout(table: Description, columns: Sequence[str]) -> None:
+    """Refuse new rows that lack a column by which the table is partitioned, bucketed or sorted."""
     for column, use in _layout_columns(table).items():
         if column not in map(str.lower, columns):
             raise CoastError(
@@ -176,7 +184,7 @@ def _check_layout(table: Description, columns: Sequence[str]) -> None:
 
 
 def _check_folder(table: Description, location: str) -> None:
-    """An overwrite empties the folder, which for an external table may have other things in it."""
+    """Refuse an external table whose folder has other files in it, since an overwrite empties the folder."""
     for file in remote.names(OnCluster(location)):
         below = canonical(str(file)).removeprefix(canonical(location)).split("/")[1:-1]
         if len(below) != len(table.partitioning) or not all("=" in folder for folder in below):
@@ -202,6 +210,7 @@ def check(name: str, columns: Sequence[str] | None = None) -> None:
 
 
 def _check_change(table: Description, change: _Change) -> None:
+    """Refuse a change of columns that Spark cannot make in this kind of table."""
     _check_layout(table, list(change.new))
     if table.is_plain or table.provider == "delta":
         return
@@ -218,7 +227,7 @@ def _check_change(table: Description, change: _Change) -> None:
 
 @contextmanager
 def _setting(key: str, value: str, default: str) -> Iterator[None]:
-    """For the settings of an insert that Spark takes from the session alone."""
+    """Change a session setting for the block. Spark takes some settings of an insert from the session alone."""
     conf = get_session().conf
     earlier = conf.get(key, None)
     if (earlier or default).lower() == value:
@@ -228,12 +237,16 @@ def _setting(key: str, value: str, default: str) -> Iterator[None]:
     try:
         yield
     finally:
-        conf.unset(key) if earlier is None else conf.set(key, earlier)
+        if earlier is None:
+            conf.unset(key)
+        else:
+            conf.set(key, earlier)
 
 
 def _drop_partitions(table: Description) -> None:
-    """An insert into a Hive-serde table replaces only the partitions that it has rows for."""
-    spark, specs = get_session(), []
+    """Drop every partition of a Hive-serde table, where an insert replaces only those that it has rows for."""
+    spark = get_session()
+    specs = []
     for (path,) in spark.sql(f"SHOW PARTITIONS {table.name}").collect():
         pairs = (map(unquote, folder.split("=", 1)) for folder in path.split("/"))
         specs.append(f"PARTITION ({', '.join(f'{quoted(key)} = {_string(value)}' for key, value in pairs)})")
@@ -268,7 +281,7 @@ def _overwrite(frame: DataFrame, table: Description, rows: int) -> None:
 
 
 def _overwrite_delta(frame: DataFrame, table: Description, change: _Change, rows: int) -> None:
-    """Delta changes the columns and the rows in one transaction, and keeps the location and the properties."""
+    """Replace a Delta table's columns and rows in one transaction, which keeps its location and properties."""
     writer = frame.write.format("delta").mode("overwrite").option("mergeSchema", "true")
     if change.dropped:  # a new schema also resets the partitioning and the columns' comments
         if _properties(table.name).get("clusteringColumns", "[]") != "[]":
@@ -287,7 +300,7 @@ def _overwrite_delta(frame: DataFrame, table: Description, change: _Change, rows
 
 
 def _draft_name(name: str, number: int) -> str:
-    suffix = _DRAFT + "_" * number
+    suffix = _DRAFT_SUFFIX + "_" * number
     return name[:-1] + suffix + "`" if name.endswith("`") else name + suffix
 
 
@@ -309,8 +322,13 @@ def _described(name: str) -> Description:
     return table
 
 
+def _storage_options(table: Description) -> set[str]:
+    """The options of a table's format, each as key=value."""
+    return set(table.facts.get("Storage Properties", "")[1:-1].split(", ")) - {""}
+
+
 def _create_draft(frame: DataFrame, table: Description, change: _Change, name: str) -> None:
-    """An empty table for the new rows. A plain table's has its format and layout, to show what they refuse."""
+    """Create an empty table for the new rows. A plain table's has its format and layout, to show what they refuse."""
     spark = get_session()
     if table.is_v2:
         writer = frame.limit(0).writeTo(name)
@@ -325,12 +343,13 @@ def _create_draft(frame: DataFrame, table: Description, change: _Change, name: s
         wanted.create(name)
         spark.sql(f"ALTER TABLE {name} SET TBLPROPERTIES ('{_IS_DRAFT}' = 'true')")
         draft = _described(name)
-        options = [set(each.facts.get("Storage Properties", "")[1:-1].split(", ")) - {""} for each in (table, draft)]
-        if not options[0] <= options[1] or not set(wanted.properties) <= set(_Definition.of(draft).properties):
+        keeps_options = _storage_options(table) <= _storage_options(draft)
+        if not keeps_options or not set(wanted.properties) <= set(_Definition.of(draft).properties):
             raise CoastError("it would have to be created again for them, and Spark cannot copy all its properties.")
 
 
 def _write_draft(frame: DataFrame, table: Description, change: _Change, rows: int, name: str) -> Description:
+    """Write the new rows to a draft table, and describe it. A draft that fails is dropped."""
     try:
         try:
             with spark_call():
@@ -350,11 +369,13 @@ def _write_draft(frame: DataFrame, table: Description, change: _Change, rows: in
 
 
 def _create_from(draft: Description, name: str) -> None:
+    """Create a dropped table again, from the definition and the location that its draft keeps."""
     location = bytes.fromhex(_properties(draft.name)[_ORIGINAL_LOCATION]).decode()
     _Definition.of(draft).create(name, location)
 
 
 def _change_columns(table: Description, change: _Change, draft: Description) -> None:
+    """Give the table the columns of the new rows."""
     if table.is_plain and change.dropped:
         location = table.location if table.location and table.facts.get("Type") == "EXTERNAL" else ""
         # In hex, since Spark hides a value with a word such as 'token' in it.
@@ -370,6 +391,7 @@ def _change_columns(table: Description, change: _Change, draft: Description) -> 
 
 
 def _replace_existing(frame: DataFrame, table: Description, rows: int, draft_name: str) -> None:
+    """Replace the rows of a table that exists, through a draft unless a transaction protects them."""
     change = _Change.of(table, frame)
     _check_change(table, change)
     if table.provider == "delta":
@@ -397,9 +419,10 @@ def _replace_existing(frame: DataFrame, table: Description, rows: int, draft_nam
 
 def replace(frame: DataFrame, name: str, rows: int) -> None:
     """Make or replace a table. An earlier draft may be the only whole copy, so it is dropped last."""
-    spark, drafts = get_session(), _drafts(name)
-    marks = {draft.name: _properties(draft.name) for draft in drafts}
-    cut_short = [draft for draft in drafts if _ORIGINAL_LOCATION in marks[draft.name]]
+    spark = get_session()
+    drafts = _drafts(name)
+    properties = {draft.name: _properties(draft.name) for draft in drafts}
+    cut_short = [draft for draft in drafts if _ORIGINAL_LOCATION in properties[draft.name]]
     if cut_short and not spark.catalog.tableExists(name):  # between dropping the table and creating it again
         _create_from(cut_short[-1], name)
     own_columns = [set(frame.columns)]
@@ -410,7 +433,7 @@ def replace(frame: DataFrame, name: str, rows: int) -> None:
         catalog.create(frame, name)
         _check_count(name, rows)
     for draft in reversed(drafts):
-        if not draft.is_view and (
-            _IS_DRAFT in marks[draft.name] or set(spark.read.table(draft.name).columns) in own_columns
-        ):
+        if draft.is_view:
+            continue
+        if _IS_DRAFT in properties[draft.name] or set(spark.read.table(draft.name).columns) in own_columns:
             _drop(draft)

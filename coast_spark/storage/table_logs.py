@@ -10,15 +10,23 @@ from . import storage_at
 from .base import STREAM_LOG, SUCCESS
 from .locations import Location, join, split
 
-DELTA, STREAM, ICEBERG, HUDI = "delta", "stream", "iceberg", "hudi"
-_MARKS = {DELTA: "_delta_log", STREAM: STREAM_LOG, ICEBERG: "metadata/*.metadata.json*", HUDI: ".hoodie"}
+# The kinds of log. All but a stream's are also the names of Spark formats.
+DELTA = "delta"
+STREAM = "stream"
+ICEBERG = "iceberg"
+HUDI = "hudi"
+
+# What is found in the root folder of each kind.
+_LOG_PATTERNS = {DELTA: "_delta_log", STREAM: STREAM_LOG, ICEBERG: "metadata/*.metadata.json*", HUDI: ".hoodie"}
 _NOUNS = {DELTA: "a Delta table", STREAM: "a stream's output", ICEBERG: "an Iceberg table", HUDI: "a Hudi table"}
-_HUDI_DEPTH = 3  # its partition folders may be plain names, such as 2026/03/01
-_FEW_FOLDERS = 4
+_HUDI_DEPTH = 3  # how far up to look for Hudi's log, whose partitions may be plain names such as 2026/03/01
+_MAX_FOLDERS_ASKED_SINGLY = 4  # with more folders at one depth, a wildcard first rules out kinds for them all
 
 
 @dataclass(frozen=True)
 class Log:
+    """A table or a stream's output whose log says which files count."""
+
     kind: str
     root: str
     partition: tuple[str, ...] = ()  # the names of the folders from the root down to the location asked about
@@ -32,10 +40,11 @@ def has(folder: Location, pattern: str) -> bool:
     return storage_at(folder).exists(pattern)
 
 
-def _kind_at(folder: str, kinds: Iterable[str] = _MARKS, between: str = "") -> str | None:
+def _kind_at(folder: str, kinds: Iterable[str] = _LOG_PATTERNS, between: str = "") -> str | None:
+    """The first of these kinds whose log is in the folder, or below it at the pattern `between`."""
     for kind in kinds:
         try:
-            if has(folder, between + _MARKS[kind]):
+            if has(folder, between + _LOG_PATTERNS[kind]):
                 return kind
         except (EngineError, CoastError) as error:
             if "DELTA_INVALID_FORMAT" in str(error):  # Databricks will not even list a Delta table's files
@@ -52,7 +61,12 @@ def log_above(location: Location) -> Log | None:
         plain = [name for name in below if "=" not in name]
         if len(plain) > _HUDI_DEPTH:
             break
-        kinds = list(_MARKS) if not plain else [ICEBERG, HUDI] if below[0] == "data" else [HUDI]
+        if not plain:
+            kinds = list(_LOG_PATTERNS)
+        elif below[0] == "data":  # where Iceberg keeps its files
+            kinds = [ICEBERG, HUDI]
+        else:
+            kinds = [HUDI]
         if kind := _kind_at(folder, kinds):
             return Log(kind, folder, tuple(below))
         folder, name = split(folder)
@@ -69,8 +83,8 @@ def logs_below(folder: str, files: Iterable[str]) -> list[Log]:
             by_depth.setdefault(depth, set()).add("/".join(names[:depth]))
     logs = []
     for depth, folders in by_depth.items():
-        kinds = list(_MARKS)
-        if len(folders) > _FEW_FOLDERS:  # one question for a whole level
+        kinds = list(_LOG_PATTERNS)
+        if len(folders) > _MAX_FOLDERS_ASKED_SINGLY:  # one question for a whole level
             kinds = [kind for kind in kinds if _kind_at(folder, [kind], "*/" * depth)]
         roots = [join(folder, name) for name in sorted(folders)]
         logs += [Log(kind, each) for each in roots if (kind := _kind_at(each, kinds))]

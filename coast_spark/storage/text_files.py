@@ -18,21 +18,26 @@ from .base import Storage
 from .guard import OutputKind, check_replaceable
 from .locations import Location, OnCluster, before_wildcards
 
-_MARKS = [
+# UTF-32 comes first, since its little-endian byte-order mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+GZIP_MAGIC = b"\x1f\x8b"  # the first bytes of a gzip file
+# Western text has an accent here and there. Other scripts have runs of high bytes, and a file that
+# also has UTF-8 sequences was pieced together from two encodings.
+_NOT_WESTERN = rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|[A-Za-z][\x80-\x89\x8b\x9b][a-z]"
 
 
 # Decoding: compression, byte-order marks and code pages
 
 
 def unzipped(content: bytes, name: str, most: int | None = None) -> bytes:
-    """The bytes, or the first `most` of them."""
-    if not content.startswith(b"\x1f\x8b"):
+    """The content with any gzip compression undone, or its first `most` bytes."""
+    if not content.startswith(GZIP_MAGIC):
         return content[:most]
     try:
         return gzip.GzipFile(fileobj=io.BytesIO(content)).read(most)
@@ -42,8 +47,8 @@ def unzipped(content: bytes, name: str, most: int | None = None) -> bytes:
 
 def find_encoding(content: bytes, name: str, given: str | None, notes: list[str]) -> str:
     """The encoding that the bytes prove, or Windows-1252, with a note, for what reads as Western text."""
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
+    for byte_order_mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(byte_order_mark):
             return encoding
     if given:
         try:
@@ -51,18 +56,14 @@ def find_encoding(content: bytes, name: str, given: str | None, notes: list[str]
         except LookupError:
             raise CoastError(f"encoding={given!r} is not known. Examples: 'utf-8', 'cp1252', 'shift_jis'.") from None
     start = content[:4096]
-    if start.count(0) > len(start) // 8:
+    if start.count(0) > len(start) // 8:  # UTF-16 has a NUL beside each ASCII character
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         content.decode("utf-8")
         return "utf-8"
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-    # Western text has an accent here and there. Other scripts have runs of high bytes, and a file that
-    # also has UTF-8 sequences was pieced together from two encodings.
-    if re.search(
-        rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|[A-Za-z][\x80-\x89\x8b\x9b][a-z]", content
-    ):
+    if re.search(_NOT_WESTERN, content):
         raise CoastError(
             f"{name}, line {line}: the text is not UTF-8, and its code page cannot be told from the bytes. "
             "Give the encoding option (such as cp1251, cp1250 or shift_jis), or save the file as UTF-8."
@@ -99,6 +100,7 @@ def decode(content: bytes, name: str, given: str | None, notes: list[str]) -> st
 
 
 def _on_default_file_system(text: str) -> bool:
+    """Whether a bare path or pattern is on the cluster's default file system. No Spark is started to find out."""
     if text.startswith(("file:", "~")) or not (active_session() or is_managed()):
         return False
     folder = before_wildcards(OnCluster(text))
@@ -116,8 +118,11 @@ def _is_missing_on_disk(storage: Storage) -> bool:
 
 
 def found(location: Location, may_use_spark: bool = True) -> str:
-    """The location itself; or the whole copy that an interrupted write left; or, for a bare path that the driver
-    does not have, the same path on the cluster's default file system."""
+    """Where to read a location from.
+
+    That is the location itself; or the complete copy that an interrupted write left; or, for a bare path that the
+    driver does not have, the same path on the cluster's default file system.
+    """
     text, storage = os.fspath(location), storage_at(location)
     if copy := storage.complete_copy():
         notice(f"The writing of {text} has not finished, so the last whole copy is read, from {copy}.")
