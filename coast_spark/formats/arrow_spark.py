@@ -13,10 +13,11 @@ from ..runtime.executors import map_batches
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
 
-_BATCH_ROWS = 16_384
+_BATCH_ROWS = 16_384  # of the batches that a table in process is cut into
 
 
 def local_batches(table: pa.Table) -> Iterator[pa.RecordBatch]:
+    """The table in batches whose size does not depend on its chunks."""
     for start in range(0, len(table), _BATCH_ROWS):
         yield from table.slice(start, _BATCH_ROWS).combine_chunks().to_batches()
 
@@ -35,13 +36,14 @@ def uncollated(frame: DataFrame, name: str) -> Column:
 
 
 def spark_schema(schema: pa.Schema) -> Any:
+    """An Arrow schema as Spark's. A time without a zone stays without one."""
     from pyspark.sql.pandas.types import from_arrow_schema
 
     return from_arrow_schema(schema, prefer_timestamp_ntz=True)
 
 
 def arrow_type(kind: Any) -> pa.DataType:
-    """Of a Spark type. The newest PySpark must be told the zone of an instant, and the others cannot be."""
+    """A Spark type as Arrow's. The newest PySpark must be told the zone of an instant, and the others cannot be."""
     from pyspark.sql.pandas.types import to_arrow_type
 
     zone: dict[str, Any] = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
@@ -84,9 +86,9 @@ def _storable_column(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return pc.cast(column, options=pc.CastOptions(storable(column.type, large_numbers), allow_time_truncate=True))
 
     try:
-        return cast(False)
+        return cast(large_numbers=False)
     except pa.ArrowInvalid:
-        return cast(True)
+        return cast(large_numbers=True)
 
 
 def _serialised(table: pa.Table) -> bytes:
@@ -116,6 +118,8 @@ def to_spark(table: pa.Table, spark: SparkSession) -> DataFrame:
 
 
 def _in_pieces(frame: DataFrame) -> DataFrame:
+    """The frame with each of its batches serialised in one row."""
+
     def pack(batches: Any) -> Iterator[pa.RecordBatch]:
         for batch in batches:
             yield pa.RecordBatch.from_pydict({"piece": [_serialised(pa.Table.from_batches([batch]))]})

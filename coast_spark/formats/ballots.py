@@ -18,22 +18,27 @@ from .files import File, stacked
 from .grid import HeaderFinder
 from .table import FILE, LINE, PROBLEM, TEXT, ArrowTable, malformed_texts
 
+# PrefLib: two lines of the header, an item or a tie, and a count with its order.
 _NAME = re.compile(r"#\s*ALTERNATIVE\s+NAME\s+(\d+)\s*:(.*)", re.IGNORECASE)
 _TOTAL = re.compile(r"#\s*NUMBER\s+(VOTERS|ALTERNATIVES)\s*:\s*(\d+)", re.IGNORECASE)
 _GROUP = r"(?:\d+|\{\s*(?:\d+\s*(?:,\s*\d+\s*)*)?\})"
 _BALLOT = re.compile(rf"(\d+)\s*(?:[:,]\s*({_GROUP}(?:\s*,\s*{_GROUP})*)?)?[\s,]*", re.ASCII)
 
 Lines = list[tuple[int, str]]
+"""Lines of a file, each with its number."""
 
+# ABIF: a count with its ballot, a candidate's declaration either way round, and a name with its rating and sign.
 _COUNTED = re.compile(r"(\d{1,15}(?:\.\d+)?)\s*:\s*(.*)")
 _DECLARED = re.compile(r"=\s*([^:\[\]]+?)\s*:\s*\[?(.*?)\]?\s*")
 _DECLARED_NAME_FIRST = re.compile(r"\[([^\]]*)\]\s*:\s*(\S+)\s*")
 _ENTRY = re.compile(r"""\s*(?:\[([^\]]*)\]|"([^"]*)"|([^>=,/\[\]"]+?))\s*(?:/\s*(-?\d+(?:\.\d+)?)\s*)?([>=,]|$)""")
+# The first line of a BLT file that was saved as CSV: the numbers of candidates and of seats.
 _SIZES_IN_CELLS = re.compile(r'"?\d+"? *([,;\t]) *"?\d+[",;\t ]*')
+# A comment of BLT or ABIF; or, as group 1, a quoted name, in which a # starts none.
 _COMMENT = re.compile(r"""("[^"]*"|\[[^\]]*\])|(?:^|\s)#.*""")
 
 BallotParser = Callable[[str, str, list[str]], tuple[pa.Table, list[str]]]
-"""A file's text and name, and the notes to add to -> its ballots, and the names of the items if it declares them."""
+"""From a file's text, its name and the notes to add to, gives its ballots and any item names that it declares."""
 
 
 # PrefLib's soc, soi, toc and toi, in the current layout and the one before September 2022.
@@ -41,6 +46,7 @@ BallotParser = Callable[[str, str, list[str]], tuple[pa.Table, list[str]]]
 
 
 def _current_header(lines: Lines) -> tuple[dict[int, str], int | None, Lines]:
+    """The items' names, any number of voters and the ballots' lines, from a file in PrefLib's current layout."""
     comments = [line for _, line in lines if line.startswith("#")]
     totals = {match[1].upper(): int(match[2]) for match in map(_TOTAL.match, comments) if match}
     names = {int(match[1]): match[2].strip() for match in map(_NAME.match, comments) if match}
@@ -49,6 +55,7 @@ def _current_header(lines: Lines) -> tuple[dict[int, str], int | None, Lines]:
 
 
 def _old_header(lines: Lines, name: str) -> tuple[dict[int, str], int | None, Lines]:
+    """The items' names, the number of voters and the ballots' lines, from a file in PrefLib's old layout."""
     count = int(lines[0][1].rstrip(", "))
     names = {}
     for line_number, line in lines[1 : count + 1]:
@@ -65,16 +72,21 @@ def _old_header(lines: Lines, name: str) -> tuple[dict[int, str], int | None, Li
 
 
 def distinct_names(names: dict[int, str]) -> dict[int, str]:
-    """Two candidates may share a name; their numbers keep them apart."""
-    uses = Counter(" ".join(label.casefold().split()) for label in names.values())
-    return {
-        number: str(number)
-        if not label
-        else label
-        if uses[" ".join(label.casefold().split())] == 1
-        else f"{label} ({number})"
-        for number, label in names.items()
-    }
+    """A different name for each candidate: a shared name gains the number, and a missing one is the number."""
+
+    def folded(label: str) -> str:
+        return " ".join(label.casefold().split())
+
+    uses = Counter(map(folded, names.values()))
+    distinct = {}
+    for number, label in names.items():
+        if not label:
+            distinct[number] = str(number)
+        elif uses[folded(label)] == 1:
+            distinct[number] = label
+        else:
+            distinct[number] = f"{label} ({number})"
+    return distinct
 
 
 def parse_preflib(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[str]]:
@@ -91,7 +103,8 @@ def parse_preflib(text: str, name: str, notes: list[str]) -> tuple[pa.Table, lis
     weights: list[int | None] = []
     problems: list[str | None] = []
     for _, line in body:
-        ballot, ranking, problem = _BALLOT.fullmatch(line), None, None
+        ballot = _BALLOT.fullmatch(line)
+        ranking, problem = None, None
         if ballot is None or len(ballot[1]) > 15:
             ballot, problem = None, f"it is not a count followed by an order: {shown(line)}"
         else:
@@ -135,7 +148,7 @@ class _Ballot:
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
-    """Without comments, and without the quotes or the trailing commas of a spreadsheet that saved them."""
+    """The filled lines, without comments, or the quotes and trailing commas of a spreadsheet that saved them."""
     lines = (
         (number, _COMMENT.sub(lambda match: match[1] or "", line).strip())
         for number, line in enumerate(text.split("\n"), 1)
@@ -157,7 +170,7 @@ def _table(ballots: list[_Ballot], name: str) -> pa.Table:
 
 
 def looks_like_abif(text: str) -> bool:
-    """Most lines are a count, a colon and names; not a time of day, or fields between colons."""
+    """Whether most lines are a count, a colon and names; not a time of day, or fields between colons."""
     start = text[:50_000]
     lines = [line for _, line in _lines(start)[:200] if not line.startswith(("{", "=", "["))]
     counted = [
@@ -169,10 +182,17 @@ def looks_like_abif(text: str) -> bool:
 
 
 def looks_like_blt(text: str) -> bool:
+    """Whether the text has two sizes, ballots that end in 0, and a lone 0 before quoted names."""
     lines = [line for _, line in _lines(text[:10_000])[:3]]
     if len(lines) < 3 or not re.fullmatch(r"\d+\s+\d+", lines[0]) or not re.search(r"(^|\s)0$", lines[2]):
         return False
     return bool(re.search(r'(?m)^\s*0\s*\n\s*"', text))
+
+
+def _candidate_name(row: list[str]) -> str:
+    """The name in a candidate's row, where it may follow a label and be followed by a party."""
+    has_label = len(row) > 1 and re.fullmatch(r"(?i)\s*candidate\s+\d+\s*", row[0])
+    return row[1] if has_label else row[0]
 
 
 def _with_spaces(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
@@ -183,27 +203,30 @@ def _with_spaces(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
     end = next((index for index, (_, line) in enumerate(lines) if not is_ballot(line)), len(lines))
     ballots = [(number, re.sub(f'["{sizes[1]}]', " ", line).strip()) for number, line in lines[:end]]
     rows = csv.reader((line for _, line in lines[end:]), delimiter=sizes[1], skipinitialspace=True)
-    # A candidate's name may follow a label, and be followed by a party.
-    names = (row[bool(len(row) > 1 and re.fullmatch(r"(?i)\s*candidate\s+\d+\s*", row[0]))] for row in rows)
+    names = map(_candidate_name, rows)
     quoted = [(number, '"' + name.replace('"', '""') + '"') for (number, _), name in zip(lines[end:], names)]
-    return ballots + [(0, "0")] * (bool(quoted) and ballots[-1][1] != "0") + quoted
+    if quoted and ballots[-1][1] != "0":
+        ballots.append((0, "0"))
+    return ballots + quoted
 
 
 def looks_like_blt_in_cells(text: str) -> bool:
-    """Two sizes; then rows of a count and candidates' numbers; then a row of words for each candidate."""
+    """Whether a CSV text is two sizes, rows of a count and candidates' numbers, and a row for each candidate."""
     if not _SIZES_IN_CELLS.fullmatch(text[:200].lstrip().partition("\n")[0]):
         return False
     lines = [line for _, line in _with_spaces(_lines(text))]
     if "0" not in lines[2:]:
         return False
-    count, end = int(lines[0].split()[0]), lines.index("0")
+    count = int(lines[0].split()[0])
+    end = lines.index("0")
     choices = [choice for line in lines[1:end] if not line.startswith("-") for choice in re.findall(r"\d+", line)[1:]]
     return count <= len(lines) - end - 1 <= count + 5 and max(map(int, choices), default=count + 1) <= count
 
 
 def _abif_tiers(ballot: str, names: dict[str, str]) -> list[list[str]]:
-    """By the signs between the names; or, where commas part names that have ratings, by the ratings."""
-    entries, offset = list[tuple[str, str | None, str]](), 0
+    """A ballot's ties, best first: by the signs between its names, or by their ratings where commas part them."""
+    entries: list[tuple[str, str | None, str]] = []  # an item, its rating and the sign after it
+    offset = 0
     while offset < len(ballot):
         if not (match := _ENTRY.match(ballot, offset)):
             raise ValueError
@@ -217,13 +240,15 @@ def _abif_tiers(ballot: str, names: dict[str, str]) -> list[list[str]]:
     tiers: list[list[str]] = [[]]
     for item, _, sign in entries:
         tiers[-1].append(item)
-        tiers += [[]] * (sign in (">", ","))
+        if sign in (">", ","):
+            tiers.append([])
     return [tier for tier in tiers if tier]
 
 
 def parse_abif(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[str]]:
     """The ballots, and every item's name if the file declares them all."""
-    lines, names = _lines(text), dict[str, str]()
+    lines = _lines(text)
+    names: dict[str, str] = {}
     for _, line in lines:
         if match := _DECLARED.fullmatch(line):
             names[match[1]] = match[2].strip() or match[1]
@@ -267,7 +292,10 @@ def _blt_names(lines: list[str], count: int) -> list[str]:
 
 
 def parse_blt(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[str]]:
-    """The numbers of candidates and seats; any withdrawals; the ballots; a lone 0; the names; a title."""
+    """The ballots and the candidates' names of a BLT file.
+
+    Its parts are the numbers of candidates and seats, any withdrawals, the ballots, a lone 0, the names and a title.
+    """
     lines = _with_spaces(_lines(text))
     end = next((index for index, (_, line) in enumerate(lines) if line == "0"), None)
     if not lines or not (sizes := re.fullmatch(r"(\d+)\s+\d+", lines[0][1])):
@@ -278,7 +306,8 @@ def parse_blt(text: str, name: str, notes: list[str]) -> tuple[pa.Table, list[st
     labels = _blt_names([line for _, line in lines[end + 1 :]], count)
     if len(labels) < count:
         raise CoastError(f"{name} has {count} candidates on its first line, and names {len(labels)} after its ballots.")
-    names, body = distinct_names(dict(enumerate(labels[:count], 1))), lines[1:end]
+    names = distinct_names(dict(enumerate(labels[:count], 1)))
+    body = lines[1:end]
     while body and re.fullmatch(r"(-\d+\s*)+", body[0][1]):
         withdrawn = [names.get(-int(number), number) for number in body.pop(0)[1].split()]
         notes.append(f"{name} marks {listed(withdrawn)} as withdrawn. They are kept where the ballots rank them.")

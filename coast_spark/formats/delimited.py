@@ -23,24 +23,28 @@ from .files import File, stacked
 from .grid import SNIFFED_ROWS, Header, HeaderFinder, grid_table, rows_table
 from .table import ArrowTable
 
-_DELIMITERS = "\t;,|"
-_DOUBLE_COLONS = re.compile(r"[^,;\t|]*::.*::")
-_TREC_RUN = re.compile(r"\s*\S+ +Q?0 +\S+ +\d+ +\S+ +\S*[^\d\s]")
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\S\n]*\n', re.IGNORECASE)
+_DELIMITERS = "\t;,|"  # those that are tried, in the order that breaks a tie
+_DOUBLE_COLONS = re.compile(r"[^,;\t|]*::.*::")  # a line of MovieLens ratings
+_TREC_RUN = re.compile(r"\s*\S+ +Q?0 +\S+ +\d+ +\S+ +\S*[^\d\s]")  # query, Q0, document, rank, score and tag
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\S\n]*\n', re.IGNORECASE)  # a first line that names the delimiter
+_END_MARKER = "\x1e"  # a line that is added after a text, to show whether a quote was left open
 _WHOLE_LINE = "\x1f"  # a delimiter that no line holds
-_STAND_IN = "\x1d"  # for a delimiter of several characters
+_PLACEHOLDER = "\x1d"  # replaces a delimiter of several characters, since `csv` takes only one
 
 
 def _reader(text: str, delimiter: str) -> Any:
     if delimiter == " ":  # any run of spaces and tabs
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     elif len(delimiter) > 1:
-        text, delimiter = text.replace(delimiter, _STAND_IN), _STAND_IN
+        text, delimiter = text.replace(delimiter, _PLACEHOLDER), _PLACEHOLDER
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
 def _is_spaced_table(lines: list[str]) -> bool:
-    """Words over as many numbers, lines that each end in a number, or triples; not lists of names or of ids."""
+    """Whether spaces separate columns, and not a list of names or ids.
+
+    Such a table is words over as many numbers, lines that each end in a number, or triples.
+    """
     rows = [line.split() for line in lines[:-1] or lines]
     ends_in_number = [bool(re.fullmatch(r"-?[\d.]+", row[-1])) for row in rows[1:]]
     has_words = any(re.search(r"[^\W\d]", word) for row in rows for word in row)
@@ -49,9 +53,9 @@ def _is_spaced_table(lines: list[str]) -> bool:
 
 
 def _has_roles(rows: list[list[str]]) -> bool:
-    """A user, an item and a value: the user comes in runs, or the values come again and are unlike the others.
+    """Whether the columns are a user, an item and a value, and not lists in which any id may stand anywhere.
 
-    In lists of ids, any id may stand anywhere.
+    The user comes in runs, or the values come again and are unlike the others.
     """
     first, second, third = (Counter(row[index] for row in rows) for index in range(3))
     are_pairs_new = len({tuple(row[:2]) for row in rows}) > 0.9 * len(rows)
@@ -87,7 +91,8 @@ def find_delimiter(text: str, options: ReadOptions) -> str:
             return 0.0, 0
         even = count / len(widths) if common > 1 else 0.01
         # Commas inside fields (decimals, lists) can be even in every row but the header.
-        return round(even, 1) + 0.5 * (common in widths[:1]), -_DELIMITERS.index(delimiter)
+        header_bonus = 0.5 if common in widths[:1] else 0.0
+        return round(even, 1) + header_bonus, -_DELIMITERS.index(delimiter)
 
     best = max(_DELIMITERS, key=evenness)
     if evenness(best)[0] == 0:
@@ -103,7 +108,9 @@ def find_delimiter(text: str, options: ReadOptions) -> str:
 
 def split_rows(text: str, delimiter: str, name: str, most: int | None = None) -> tuple[list[list[str]], list[int]]:
     """The rows of a text, and the line each starts on."""
-    reader, rows, lines = _reader(text + "\n\x1e", delimiter), [], [1]
+    reader = _reader(f"{text}\n{_END_MARKER}", delimiter)
+    rows = []
+    lines = [1]
     try:
         for row in islice(reader, most):
             rows.append(row)
@@ -111,7 +118,7 @@ def split_rows(text: str, delimiter: str, name: str, most: int | None = None) ->
     except csv.Error as error:
         raise CoastError(f"{name}, line {lines[-1]}: {error}. Is a closing quote missing?") from None
     # The marker after the text is a row of its own unless an open quote swallowed it.
-    if rows[-1] == ["\x1e"]:
+    if rows[-1] == [_END_MARKER]:
         rows.pop()
     elif most is None:
         raise CoastError(f"{name}, line {lines[-2]}: a quote is opened and never closed.")

@@ -79,6 +79,13 @@ def _in_process(log: Log, most_bytes: float) -> pa.Table | None:
         raise CoastError(f"deltalake cannot read {log}: {cause} To read it with Spark, {_WITH_SPARK}.") from None
 
 
+def _prefers_process(options: ReadOptions) -> bool:
+    """Whether to try `deltalake` first: it was asked for, or the choice is open and no Spark is there yet."""
+    if options.engine == "auto":
+        return not (active_session() or is_managed())
+    return options.engine == "local"
+
+
 def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
     """Open a Delta table. A Spark that is already there comes first, since it knows every feature of its tables."""
     path = storage_at(location).local_path
@@ -87,9 +94,7 @@ def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
     readable_here = path is not None and find_spec("deltalake") is not None
     if options.engine == "local" and not readable_here:
         raise CoastError(f"Reading {log} in process needs deltalake: pip install deltalake.")
-    if readable_here and (
-        options.engine == "local" or (options.engine == "auto" and not (active_session() or is_managed()))
-    ):
+    if readable_here and _prefers_process(options):
         rows = _in_process(log, float("inf") if options.engine == "local" else LOCAL_BYTES)
         if rows is not None:
             return ArrowTable(rows, location)

@@ -20,8 +20,11 @@ from .table import ArrowTable
 
 Sheet = dict[int, list[str]]
 """The cells of each row, by its number."""
-_MOST_CELLS, _MOST_BYTES, _LAST_ROW = 50_000_000, 2**30, 2**20
-_STRAY = 1000  # times the fullest row: a table of rankings is never so sparse
+_MOST_CELLS = 50_000_000  # that a sheet may span, blanks included
+_MOST_BYTES = 2**30  # that a workbook may unpack to
+_LAST_ROW = 2**20  # Excel's limit
+_LAST_COLUMN = 16_384  # Excel's limit
+_MAX_SPARSENESS = 1000  # a table of rankings never spans this many times the cells of its fullest row
 
 
 def _text(value: Any, formula: Any, place: str) -> str:
@@ -31,12 +34,13 @@ def _text(value: Any, formula: Any, place: str) -> str:
 
 
 def _filled_rows(sheet: Any, with_formulas: Any, name: str) -> dict[int, dict[int, str]]:
-    """The text by row and column, from 1. A styled cell far away makes a sheet huge, so blanks are not kept."""
+    """A sheet's text by row and column, from 1. A styled cell far away makes a sheet huge, so blanks are not kept."""
     from openpyxl.cell.read_only import EMPTY_CELL
 
     sheet.reset_dimensions()  # some writers record a wrong size, which would cut the sheet short
     with_formulas.reset_dimensions()
-    rows, passed = {}, 0
+    rows = {}
+    passed = 0
     for line, (cells, written) in enumerate(zip(sheet.iter_rows(), with_formulas.iter_rows(values_only=True)), 1):
         if (passed := passed + len(cells)) > _MOST_CELLS or line > _LAST_ROW:
             raise _too_wide(name, sheet.title, line, len(cells))
@@ -53,17 +57,21 @@ def _filled_rows(sheet: Any, with_formulas: Any, name: str) -> dict[int, dict[in
 def _too_wide(name: str, title: str, row: int, column: int) -> CoastError:
     from openpyxl.utils import get_column_letter
 
+    letter = get_column_letter(min(max(column, 1), _LAST_COLUMN))
     return CoastError(
-        f"{name}: the sheet {title!r} reaches to {get_column_letter(min(max(column, 1), 16_384))}{row}, and spans "
+        f"{name}: the sheet {title!r} reaches to {letter}{row}, and spans "
         f"more than {_MOST_CELLS:,} cells. Clear what lies outside the table, or save the table as CSV."
     )
 
 
 def _grid(filled: dict[int, dict[int, str]], name: str, title: str) -> Sheet:
-    """From the first column in use to the last. One blank row stands for any run of them."""
+    """A sheet's rows, from the first column in use to the last. One blank row stands for any run of them."""
     first = min(map(min, filled.values()))
     last, widest_line = max((max(row), line) for line, row in filled.items())
-    if len(filled) * (last - first + 1) > _MOST_CELLS or last - first > _STRAY * max(map(len, filled.values())) + 1000:
+    if (
+        len(filled) * (last - first + 1) > _MOST_CELLS
+        or last - first > _MAX_SPARSENESS * max(map(len, filled.values())) + 1000
+    ):
         raise CoastError(
             f"{name}: the sheet {title!r} has a value in row {widest_line}, column {last:,}, far from its table. "
             "Clear it, or save the table as CSV."
@@ -73,6 +81,7 @@ def _grid(filled: dict[int, dict[int, str]], name: str, title: str) -> Sheet:
 
 
 def _sheets(content: bytes, name: str) -> dict[str, dict[int, dict[int, str]]]:
+    """The filled rows of each sheet that has any, by its title."""
     try:
         from openpyxl import load_workbook
     except ImportError:

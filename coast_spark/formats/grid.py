@@ -17,16 +17,18 @@ from ..runtime.errors import shown
 from ..runtime.options import ReadOptions
 from .table import BOOKKEEPING, ProblemKind, malformed_texts
 
-NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-_TOTAL = r"^((grand )?totals?|sum|summe|gesamt|average|mean):?$"
-SNIFFED_ROWS = 500
+NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")  # with a decimal point or comma
+_TOTAL = r"^((grand )?totals?|sum|summe|gesamt|average|mean):?$"  # the first cell of a row of totals
+SNIFFED_ROWS = 500  # how many rows are looked at to find the header
 
 
 @dataclass(frozen=True)
 class Header:
+    """The names of a table's columns, and where its rows start."""
+
     names: tuple[str, ...]
     body: int  # index of the first row of data
-    present: bool
+    present: bool  # False if the file has no header, and the names are made up
 
     @property
     def schema(self) -> pa.Schema:
@@ -38,8 +40,12 @@ HeaderFinder = Callable[[Sequence[Sequence[str]], str, ReadOptions, list[str]], 
 
 
 def told_apart(names: Sequence[str]) -> tuple[str, ...]:
-    """Forms repeat a title such as 'Why?'. That matters only among the ranking's own columns."""
-    seen, apart = Counter[str](), list[str]()
+    """The names, with its column's number after each repeat.
+
+    Forms repeat a title such as 'Why?'. That matters only among the ranking's own columns.
+    """
+    seen: Counter[str] = Counter()
+    apart: list[str] = []
     for name in names:
         seen[name] += 1
         apart.append(name if seen[name] == 1 else f"{name} (column {len(apart) + 1})")
@@ -47,10 +53,12 @@ def told_apart(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def as_written(name: str) -> str:
+    """A column's name without the number that `told_apart` may have added."""
     return re.sub(r" \(column \d+\)$", "", name)
 
 
 def filled_cells(row: Sequence[str]) -> list[str]:
+    """The cells of a row that are not blank, trimmed."""
     return [cell.strip() for cell in row if cell.strip()]
 
 
@@ -63,7 +71,8 @@ def grid_table(
 ) -> pa.Table:
     """A table of text columns. Empty rows and repeats of the header hold no ranking and are left out."""
     offsets = cells.offsets.to_numpy()
-    starts, widths, width = offsets[:-1], np.diff(offsets), len(header.names)
+    starts, widths = offsets[:-1], np.diff(offsets)
+    width = len(header.names)
     trimmed = pc.utf8_trim_whitespace(cells.values)
     filled = np.concatenate([[0], np.cumsum(pc.binary_length(trimmed).to_numpy() > 0)])
     keep = filled[offsets[1:]] > filled[starts]
@@ -84,7 +93,8 @@ def grid_table(
     too_long = filled[offsets[1:]] > filled[starts + np.minimum(widths, width)]
     problems: list[str | None] = [None] * len(cells)
     kinds = np.zeros(len(cells), np.int8)
-    for row in np.flatnonzero(keep & (too_long | (widths < width) & header.present)):
+    too_short = (widths < width) & header.present
+    for row in np.flatnonzero(keep & (too_long | too_short)):
         quoted = shown(cells[row].as_py())
         if too_long[row]:
             problems[row] = f"it has {widths[row]} fields where the table has {width}: {quoted}"
@@ -107,7 +117,8 @@ def rows_table(
     rows: Sequence[Sequence[str]], lines: Sequence[int], header: Header, name: str, text_of_row: Callable[[int], str]
 ) -> pa.Table:
     """The table of a whole file, from all its rows."""
-    cells, numbers = pa.array(rows[header.body :], pa.list_(pa.string())), pa.array(lines[header.body :], pa.int64())
+    cells = pa.array(rows[header.body :], pa.list_(pa.string()))
+    numbers = pa.array(lines[header.body :], pa.int64())
     return grid_table(cells, header, pa.repeat(name, len(cells)), numbers, lambda row: text_of_row(header.body + row))
 
 

@@ -15,29 +15,34 @@ from .grid import NUMBER, SNIFFED_ROWS, Header, filled_cells, told_apart
 from .survey_headers import is_survey_header
 from .table import Omission
 
-_IDS = re.compile(r"\d+( +\d+)+")
+_IDS = re.compile(r"\d+( +\d+)+")  # a list of ids with spaces between them
 _FIGURES = re.compile(r"[\W\d]*\d[\W\d]*")  # a number, a list of numbers, or a date
+# A word for a place in a ranking.
 _PLACE = re.compile(r"(?i)\b(choice|preference|rank|first|second|third|\d(st|nd|rd|th))\b")
 _FOR_A_NUMBER = re.compile(  # such as '1st', '1 (best)', 'Second' and 'DNF'
     rf"(?i)\d+(st|nd|rd|th|\s*[-(=].*)|first|second|third|unranked|{'|'.join(sorted(NO_PLACE))}"
 )
-_FEWEST_ROWS, _LONGEST_PREAMBLE = 5, 100
+_FEWEST_ROWS = 5  # that must follow a row for it to be taken for captions, or for the end of a preamble
+_LONGEST_PREAMBLE = 100  # in rows
 
 
 def _tokens(row: Sequence[str]) -> set[str]:
+    """The words or items in a row's cells, in lower case, with lists taken apart."""
     return {part.strip().casefold() for cell in row for part in re.split(r"[>,;|]", cell)} - BLANKS
 
 
 def _is_title(rows: Sequence[Sequence[str]], index: int) -> bool:
-    """A comment, or a line that is much narrower than the table and shares no word with it."""
-    cells, later = filled_cells(rows[index]), [row for row in rows[index + 1 :] if filled_cells(row)]
+    """Whether a row is blank, a comment, or much narrower than the table and shares no word with it."""
+    cells = filled_cells(rows[index])
+    later = [row for row in rows[index + 1 :] if filled_cells(row)]
     if not cells or rows[index][0].startswith("# "):
         return True
     widest = max((len(filled_cells(row)) for row in later[:10]), default=0)
     if widest == 1:  # one column: a title is set off from it by an empty row
         stands_apart = not filled_cells(rows[index + 1]) and len(later) > 1
         return stands_apart and not _tokens(cells) & _tokens(sum(map(list, later), []))
-    if len(cells) > 2 or len(cells) >= widest - (len(cells) == 2) or all(map(NUMBER.fullmatch, cells)):
+    least_table_width = widest - 1 if len(cells) == 2 else widest  # a header may leave one column unnamed
+    if len(cells) > 2 or len(cells) >= least_table_width or all(map(NUMBER.fullmatch, cells)):
         return False
     return not any(_tokens(cells[:1]) & _tokens(row) for row in later)
 
@@ -71,6 +76,7 @@ def _is_constant(index: int, row: Sequence[str], body: Sequence[Sequence[str]]) 
 
 
 def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> bool:
+    """Whether a first row names the columns. Where it may as well be a ranking, the user is asked."""
     cells = filled_cells(row)
     if len(cells) == 1 and _IDS.fullmatch(cells[0]):
         return False
@@ -99,16 +105,19 @@ def _is_header(row: Sequence[str], body: Sequence[Sequence[str]], name: str) -> 
 
 
 def _extent(row: Sequence[str]) -> int:
+    """The number of cells up to a row's last filled one."""
     return max((index + 1 for index, cell in enumerate(row) if cell.strip()), default=0)
 
 
 def _after_preamble(rows: Sequence[Sequence[str]], first: int) -> int:
-    """Where the table starts. Most rows are wider than a line of a preamble, and a later line names their columns."""
+    """The index of the table's first row. A preamble is narrower than most rows, and a later line names them."""
     extents = np.array(list(map(_extent, rows)))
-    if not (below := extents[first + 1 :][extents[first + 1 :] > 0]).size or np.median(below) <= extents[first]:
+    below = extents[first + 1 :][extents[first + 1 :] > 0]
+    if not below.size or np.median(below) <= extents[first]:
         return first
     for index in range(first + 2, min(first + _LONGEST_PREAMBLE, len(rows) - _FEWEST_ROWS)):
-        cells, body = filled_cells(rows[index]), rows[index + 1 :]
+        cells = filled_cells(rows[index])
+        body = rows[index + 1 :]
         is_wide = np.median(extents[first:index]) < extents[index] >= np.quantile(extents[index + 1 :], 0.9)
         names = [cell for cell in cells if re.search(r"[^\W\d]", cell)]
         if not is_wide or len(set(names)) * 2 <= extents[index] or any(map(NUMBER.fullmatch, cells)):
@@ -149,14 +158,15 @@ def is_captions(row: Sequence[str], body: Sequence[Sequence[str]]) -> bool:
 
 
 def _starts_with_a_basket(rows: Sequence[Sequence[str]]) -> bool:
-    """Of a file that is said to hold baskets. A short first one would pass for a title, or for a header."""
+    """Whether a file of baskets starts with a short one, which would pass for a title or for a header."""
     widths = [len(filled_cells(row)) for row in rows if filled_cells(row) and not row[0].startswith("# ")]
     return len(set(widths[1:])) > 1 and widths[0] < max(widths)
 
 
 def find_header(rows: Sequence[Sequence[str]], name: str, options: ReadOptions, notes: list[str]) -> Header:
     """Skip a title or a preamble, name the columns, and skip a row of captions under the names."""
-    sniffed, given = rows[:SNIFFED_ROWS], options.header
+    sniffed = rows[:SNIFFED_ROWS]
+    given = options.header
     first = next((index for index in range(len(sniffed)) if not _is_title(sniffed, index)), None)
     if options.layout == "baskets" and not given and _starts_with_a_basket(sniffed):
         first = next(index for index, row in enumerate(sniffed) if filled_cells(row) and not row[0].startswith("# "))
@@ -168,16 +178,18 @@ def find_header(rows: Sequence[Sequence[str]], name: str, options: ReadOptions, 
     if titles := [filled_cells(row)[0] for row in sniffed[:first] if filled_cells(row)]:
         notes.append(Omission(f"{name}: took the text above the table, from {shown(titles[0])}, for a title."))
     body = [row for row in sniffed[first + 1 :] if filled_cells(row)]
-    if not (_is_header(rows[first], body, name) if given is None else given):
+    has_header = _is_header(rows[first], body, name) if given is None else given
+    if not has_header:
         filled = (index for row in rows[first:] for index, cell in enumerate(row) if cell.strip())
         width = max(filled, default=0) + 1
-        return Header(tuple(f"column_{index + 1}" for index in range(width)), first, False)
+        return Header(tuple(f"column_{index + 1}" for index in range(width)), first, present=False)
     cells = [cell.strip() for cell in rows[first]]
     while not cells[-1] and not any(filled_cells(row[len(cells) - 1 :]) for row in body):
         cells.pop()
     names = told_apart([cell or f"unnamed_{index + 1}" for index, cell in enumerate(cells)])
     has_captions = given is None and bool(body) and is_captions(sniffed[first + 1], body[1:])
-    if has_captions := has_captions and not is_survey_header(names, body):
+    if has_captions and not is_survey_header(names, body):
         taken = f"{name}: took the row under the header, from {shown(filled_cells(body[0])[0])}, for captions."
         notes.append(Omission(f"{taken} If it is a ranking, give header=True."))
-    return Header(names, first + 1 + has_captions, True)
+        return Header(names, first + 2, present=True)
+    return Header(names, first + 1, present=True)

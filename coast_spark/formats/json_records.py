@@ -20,7 +20,7 @@ from .files import File
 from .grid import HeaderFinder
 from .table import BOOKKEEPING, FILE, ArrowTable
 
-_SEQUENCES = (list, tuple, set, frozenset, np.ndarray)
+_SEQUENCES = (list, tuple, set, frozenset, np.ndarray)  # the values that become lists
 DEEPEST = 20
 """Levels of lists and objects in a value. Arrow sends at most 64 levels, and an object takes two."""
 _TOO_DEEP = f"it is nested more than {DEEPEST} deep"
@@ -41,7 +41,9 @@ def _scalar_shape(value: Any) -> str:
         return "bool"
     if isinstance(value, int | np.integer):
         size = abs(int(value))
-        return "int" if size < 2**53 else "long" if size < 2**63 else "text"  # a float would round a long one
+        if size < 2**53:
+            return "int"
+        return "long" if size < 2**63 else "text"  # a float would round a long one
     return "float" if isinstance(value, float | np.floating) else "text"
 
 
@@ -50,7 +52,7 @@ def _missing(value: Any) -> bool:
 
 
 def shapes(value: Any, depth: int = 0) -> set[str]:
-    """Such as {'int'}, {'list', 'list.text'} or {'map', 'map.float'}."""
+    """The shapes in a value, such as {'int'}, {'list', 'list.text'} or {'map', 'map.float'}."""
     if depth > DEEPEST:
         raise CoastError(f"A value is nested more than {DEEPEST} deep. A ranking is at most a list of lists.")
     if isinstance(value, dict):
@@ -78,6 +80,7 @@ def arrow_type(seen: set[str]) -> pa.DataType:
 
 
 def _fitted(value: Any, kind: pa.DataType) -> Any:
+    """A value converted to fit its column's type."""
     if _missing(value):
         return None
     if isinstance(kind, pa.MapType):
@@ -91,15 +94,20 @@ def _fitted(value: Any, kind: pa.DataType) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, _SEQUENCES) else str(value)
+    """A value that `json` does not know as one that it does."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return list(value) if isinstance(value, _SEQUENCES) else str(value)
 
 
 def column_of(values: Sequence[Any], kind: pa.DataType | None = None) -> pa.Array:
+    """The values as a column of this type, or else of the type that holds all their shapes."""
     kind = kind or arrow_type(set().union(*map(shapes, values)))
     return pa.array([_fitted(value, kind) for value in values], kind)
 
 
-def _first_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object as a dict. A repeated key is a ValueError."""
     record = dict(pairs)
     if len(record) < len(pairs):
         raise ValueError("a key is repeated")
@@ -107,6 +115,7 @@ def _first_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def parse_record(line: str) -> JsonRow:
+    """The record on a line of JSON, or what is wrong with the line."""
     fields = _fields_of(line)
     return Malformed(fields, line) if isinstance(fields, str) else fields
 
@@ -119,7 +128,7 @@ def _record_of(value: Any) -> JsonRow:
 def _fields_of(line: str) -> dict[str, Any] | str:
     """The fields of a line of JSON, or why it has none. A bare list is a ranking."""
     try:
-        value = json.loads(line.strip().rstrip(","), object_pairs_hook=_first_keys)
+        value = json.loads(line.strip().rstrip(","), object_pairs_hook=_unique_keys)
     except RecursionError:
         return _TOO_DEEP
     except ValueError as error:
@@ -129,6 +138,7 @@ def _fields_of(line: str) -> dict[str, Any] | str:
 
 
 def is_too_deep(value: Any) -> bool:
+    """Whether lists and objects are nested more than DEEPEST levels in a value."""
     level = [value]
     for _ in range(DEEPEST + 1):
         lists = (
@@ -140,6 +150,7 @@ def is_too_deep(value: Any) -> bool:
 
 
 def _checked_record(value: Any) -> dict[str, Any] | str:
+    """The fields of a JSON value, or why Arrow cannot hold them."""
     if is_too_deep(value):
         return _TOO_DEEP
     try:
@@ -156,6 +167,7 @@ def _as_record(value: Any) -> dict[str, Any] | str:
 
 
 def field_shapes(records: Iterable[JsonRow]) -> dict[str, set[str]]:
+    """The shapes that were seen under each key."""
     seen: dict[str, set[str]] = {}
     for record in records:
         if not isinstance(record, Malformed):
@@ -185,7 +197,9 @@ def records_table(records: Sequence[JsonRow], schema: pa.Schema, files: pa.Array
 
 def _document(text: str) -> list[Any] | None:
     """The records of a file that is one JSON array, or JSON values spread over lines."""
-    decoder, offset, values = json.JSONDecoder(object_pairs_hook=_first_keys), 0, []
+    decoder = json.JSONDecoder(object_pairs_hook=_unique_keys)
+    offset = 0
+    values = []
     text = text.strip()
     try:
         while offset < len(text):
@@ -200,12 +214,13 @@ def _document(text: str) -> list[Any] | None:
 
 
 def _parse_files(texts: Sequence[tuple[str, str]]) -> pa.Table:
-    """(name, text) of each file to one table, whose columns are the keys of all of them. A key left out is a null."""
+    """One table from each file's name and text. Its columns are the keys of all, and a key left out is a null."""
     records, files, lines = [], [], []
     for name, text in texts:
         numbered = [(line_number, line) for line_number, line in enumerate(text.split("\n"), 1) if line.strip()]
         parsed = [(line_number, parse_record(line)) for line_number, line in numbered]
-        if parsed and (len(parsed) == 1 or isinstance(parsed[0][1], Malformed)) and (values := _document(text)):
+        may_be_document = bool(parsed) and (len(parsed) == 1 or isinstance(parsed[0][1], Malformed))
+        if may_be_document and (values := _document(text)):
             parsed = [(number, _record_of(value)) for number, value in enumerate(values, 1)]
         malformed = [record for _, record in parsed if isinstance(record, Malformed)]
         if parsed and len(malformed) == len(parsed):

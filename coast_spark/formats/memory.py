@@ -17,7 +17,8 @@ from .json_records import column_of, is_too_deep
 from .survey_headers import joined_levels
 
 SPARSE_FIELDS = ("_coast_column", "score")
-"""Of the records that a sparse matrix's row becomes. The first is a position, which `items` may name."""
+"""The fields of the records that a sparse matrix's row becomes. The first is a position, which `items` may name."""
+# A key which shows that a dict is a row of a table, and not a ranking by item.
 _ROW_KEY = re.compile(r"(?i)(\w*_)?id|(?-i:\w+[a-z]I[dD])|user|respondent|item|winner|loser")
 
 
@@ -32,13 +33,14 @@ def index_names(data: Any) -> list[str]:
 
 
 def _sets_as_ties(cells: Any) -> Any:
-    """A set has no order, so it is a ranking of one tie. Arrow would make it a list, in the order of its hashes."""
+    """The cells, with each set as a ranking of one tie. Arrow would make it a list, in the order of its hashes."""
     if {set, frozenset}.isdisjoint(map(type, cells)):
         return cells
     return [[sorted(cell, key=str)] if isinstance(cell, set | frozenset) else cell for cell in cells]
 
 
 def arrow_column(values: Any) -> pa.Array:
+    """Python, NumPy or pandas values as an Arrow column, by Arrow's own inference where that is safe."""
     if (
         _is_pandas(values, "Series")
         and values.dtype == "category"
@@ -71,6 +73,7 @@ def _mixes_text_and_lists(values: Any, kind: pa.DataType) -> bool:
 
 
 def _matrix(data: np.ndarray) -> pa.Array:
+    """A matrix as a column with a list for each row."""
     if data.dtype == object:
         return arrow_column(data.tolist())
     offsets = np.arange(len(data) + 1, dtype=np.int64) * data.shape[1]
@@ -85,7 +88,7 @@ def is_sparse(data: Any) -> bool:
 
 
 def from_sparse(matrix: Any, options: ReadOptions) -> pa.Table:
-    """People by items. As in SciPy, entries of one cell add up, and a stored 0 is as good as none."""
+    """A sparse matrix of people by items as a table. As in SciPy, a cell's entries add up, and a 0 is no entry."""
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise CoastError(
             f"A sparse matrix must have two dimensions and real numbers, not {matrix.shape} {matrix.dtype}."
@@ -114,7 +117,7 @@ def is_pandas_on_spark(data: Any) -> bool:
 
 
 def _without_views(kind: pa.DataType) -> pa.DataType:
-    """polars and DuckDB hand over text as views, for which Arrow has few functions."""
+    """The type with plain text in the place of the views that polars and DuckDB give, and Arrow barely supports."""
     if pa.types.is_dictionary(kind):
         return _without_views(kind.value_type)
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
@@ -160,7 +163,7 @@ def _is_no_number(value: Any) -> bool:
 
 
 def _are_records(rows: Sequence[Any]) -> bool:
-    """Rows of a table, as opposed to rankings that each give every item its number."""
+    """Whether these are rows of a table, as opposed to rankings that each give every item its number."""
     first = [row for row in rows[:100] if row is not None]
     if not first or not all(isinstance(row, Mapping) for row in first):
         return False
@@ -172,8 +175,13 @@ def _are_records(rows: Sequence[Any]) -> bool:
     return False
 
 
+def _is_array_of_rankings(data: Any) -> bool:
+    """Whether it is a NumPy array with an object or a text for each ranking."""
+    return isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.kind in "OU"
+
+
 def from_memory(data: Any, with_index: bool = False) -> pa.Table:
-    """`with_index` keeps a pandas index that has names in it, as the first column."""
+    """Data in memory as an Arrow table. `with_index` keeps a pandas index of names, as the first column."""
     if isinstance(data, pa.Table):
         table = data
     elif isinstance(data, pa.RecordBatch):
@@ -182,7 +190,8 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
         columns = [arrow_column(data.iloc[:, index]) for index in range(data.shape[1])]
         names = _column_names(data.columns)
         if with_index and (data.index.name or data.index.dtype.kind not in "iu"):
-            columns, names = [arrow_column(data.index.astype(str)), *columns], [str(data.index.name or "item"), *names]
+            columns.insert(0, arrow_column(data.index.astype(str)))
+            names.insert(0, str(data.index.name or "item"))
         table = pa.Table.from_arrays(columns, names=names)
     elif _is_pandas(data, "Series"):
         return from_memory(data.to_frame(data.name or "ranking"))
@@ -199,9 +208,7 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
         table = _from_columns(
             {key: [row.get(key) if isinstance(row, Mapping) else None for row in data] for key in keys}
         )
-    elif isinstance(data, list | tuple) or (
-        isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.kind in "OU"
-    ):
+    elif isinstance(data, list | tuple) or _is_array_of_rankings(data):
         table = pa.table({"ranking": arrow_column(list(data))})
     elif isinstance(data, pa.RecordBatchReader) or hasattr(data, "__arrow_c_stream__") or is_polars(data):
         table = _from_stream(data)
@@ -222,7 +229,9 @@ def plain_ranking(ranking: Any, layout: str | None) -> Any:
     import pandas as pd
 
     is_numbered = ranking.index.name is None and ranking.index.equals(pd.RangeIndex(len(ranking)))
-    is_by_item = layout in ("ranks", "scores") if layout else pd.api.types.is_numeric_dtype(ranking) and not is_numbered
+    is_by_item = (
+        layout in ("ranks", "scores") if layout else (pd.api.types.is_numeric_dtype(ranking) and not is_numbered)
+    )
     return ranking.dropna().to_dict() if is_by_item else ranking.dropna().tolist()
 
 
@@ -234,7 +243,7 @@ def as_comparisons(data: Any) -> Any:
 
 
 def to_pandas(table: pa.Table) -> Any:
-    """Whole numbers and flags stay what they are where some are missing."""
+    """The table as a pandas frame, in which whole numbers and flags stay what they are where some are missing."""
     import pandas as pd
 
     nullable = {pa.int32(): pd.Int32Dtype(), pa.bool_(): pd.BooleanDtype()}
@@ -263,7 +272,8 @@ def like(original: Any, table: pa.Table, added: Sequence[str], same_rows: bool =
         return to_pandas(table)
     if _is_pandas(original):
         new = to_pandas(table.select(added))
-        frame, lower_levels = original.copy(), ("",) * (original.columns.nlevels - 1)
+        frame = original.copy()
+        lower_levels = ("",) * (original.columns.nlevels - 1)
         for name in added:
             frame[(name, *lower_levels) if lower_levels else name] = new[name].array
         return frame

@@ -32,9 +32,9 @@ from .table import ArrowTable, SparkTable
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-_SNIFFED_BYTES = 2**24
-_OTHER_WORKBOOKS = ("xls", "xlsb", "ods", "numbers")
-_ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "bz2", "xz", "zst")
+_SNIFFED_BYTES = 2**24  # a file of this size or more is not opened to tell its format
+_OTHER_WORKBOOKS = ("xls", "xlsb", "ods", "numbers")  # suffixes of spreadsheets that cannot be read
+_ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "bz2", "xz", "zst")  # suffixes of files to unpack first
 
 Reader = Callable[[Sequence[File], ReadOptions, list[str], HeaderFinder], ArrowTable]
 """Reads whole files in this process, and adds to the notes. Only formats of text cells call the header finder."""
@@ -44,6 +44,8 @@ SparkReader = Callable[["SparkSession", Sequence[File], str, ReadOptions, list[s
 
 @dataclass(frozen=True)
 class FileFormat:
+    """A format that can be read: how to recognise its files, and its readers."""
+
     name: str
     aliases: tuple[str, ...]  # its other suffixes, which the format option takes too
     read: Reader
@@ -120,18 +122,23 @@ FORMATS = [
 
 
 def format_named(name: str | None) -> FileFormat | None:
+    """The format of this name or alias, if it is one of `FORMATS`."""
     return next((each for each in FORMATS if name and name.lower() in (each.name, *each.aliases)), None)
 
 
+def _suffix(path: str) -> str:
+    return path.lower().removesuffix(".gz").rpartition(".")[2]
+
+
 def format_of(path: str) -> FileFormat | None:
-    """By its suffix."""
-    return format_named(path.lower().removesuffix(".gz").rpartition(".")[2])
+    """The format that a path's suffix names, if any."""
+    return format_named(_suffix(path))
 
 
 def data_files(
     files: list[File], name: str, given: FileFormat | None, notes: list[str]
 ) -> tuple[FileFormat, list[File]]:
-    """The format, and the files that hold rows."""
+    """The format of some files, and those of them that hold rows in it."""
     files = [file for file in files if file.size]
     if not files:
         raise EmptyInputError(f"{name} has no rows.")
@@ -144,7 +151,9 @@ def data_files(
         notes.append(f"Left out of {name}, as not {chosen.name}: {listed(others)}.")
         files = [file for file in files if by_suffix[file.name] is chosen]
     is_plain_text = given is None and chosen.name == "csv" and len(files) == 1
-    return (is_plain_text and _recognised(files[0])) or chosen, files
+    if is_plain_text:
+        chosen = _recognised(files[0]) or chosen
+    return chosen, files
 
 
 def _start_of(file: File, most: int) -> bytes:
@@ -152,13 +161,15 @@ def _start_of(file: File, most: int) -> bytes:
 
 
 def _recognised(file: File) -> FileFormat | None:
+    """The format whose own test recognises the file's content, if any."""
     content = _start_of(file, _SNIFFED_BYTES)
     return next((each for each in FORMATS if each.recognise and each.recognise(content)), None)
 
 
 def _check_is_no_container(file: File, start: bytes) -> None:
-    """An xlsx file is a zip archive too, and may have been given any of these names."""
-    suffix, members = file.name.lower().removesuffix(".gz").rpartition(".")[2], list[str]()
+    """Refuse an archive or a workbook of another kind. An xlsx file passes, whatever it is named."""
+    suffix = _suffix(file.name)
+    members: list[str] = []
     if start.startswith(b"PK\x03\x04"):
         with suppress(zipfile.BadZipFile):
             members = zipfile.ZipFile(io.BytesIO(file.unzipped())).namelist()
@@ -179,6 +190,7 @@ def _check_is_no_container(file: File, start: bytes) -> None:
 
 
 def _sniffed(file: File) -> FileFormat:
+    """The format of a file whose name does not say, from its content."""
     start = _start_of(file, 200).removeprefix(b"\xef\xbb\xbf").lstrip()
     _check_is_no_container(file, start)
     signed = next((each for each in FORMATS if each.signature and re.match(each.signature, start)), None)
@@ -210,10 +222,12 @@ def read_files(
 
 
 def fits_easily(files: Sequence[File], file_format: FileFormat) -> bool:
+    """Whether reading the files takes at most half of this process's memory."""
     return not file_format.exceeds(files, memory_room() / 2)
 
 
 def check_fits(files: Sequence[File], file_format: FileFormat, name: str) -> None:
+    """Refuse files that would not fit in this process's memory."""
     if file_format.exceeds(files, room := memory_room()):
         way_out = "Use engine='spark', or split it" if file_format.read_on_spark else "Split it"
         raise CoastError(

@@ -31,12 +31,12 @@ _BETWEEN_TEXTS = "\x1f\ufdd0"  # a control character, and one that Unicode keeps
 
 
 def _is_ban_on_analysis(error: Exception) -> bool:
-    """A Declarative Pipeline's query function may only build a plan: it can ask Spark nothing, not even a schema."""
+    """Whether the error says that a Declarative Pipeline's query function may ask Spark nothing, even a schema."""
     return "ATTEMPT_ANALYSIS_IN_PIPELINE_QUERY_FUNCTION" in str(error)
 
 
 def is_in_pipeline(data: Any) -> bool:
-    """Whether it is a DataFrame whose columns cannot be known."""
+    """Whether the data is a DataFrame in a Declarative Pipeline, whose columns cannot be known."""
     try:
         if is_spark_frame(data):
             _ = data.columns
@@ -48,7 +48,7 @@ def is_in_pipeline(data: Any) -> bool:
 
 
 def _has_arrow_udfs(spark: SparkSession | None) -> bool:
-    """Over Spark Connect, the server may be older than the client."""
+    """Whether both PySpark and the server, which over Spark Connect may be older, have Arrow UDFs."""
     from pyspark.sql.pandas import functions
 
     try:
@@ -63,7 +63,10 @@ def _has_arrow_udfs(spark: SparkSession | None) -> bool:
 
 
 def _from_numbers(values: Array) -> pa.Array:
-    """pandas holds whole numbers with gaps as floats, so how a large one is read would depend on its batch."""
+    """Numbers as Arrow, with whole ones made whole again.
+
+    pandas holds whole numbers with gaps as floats, so how a large one is read would depend on its batch.
+    """
     if values.dtype.kind != "f" or not (is_null := np.isnan(values)).any():
         return pa.array(values, from_pandas=True)
     filled = np.where(is_null, 0, values)
@@ -78,13 +81,14 @@ def _from_numbers(values: Array) -> pa.Array:
 
 
 def _end_to_end(cells: list[Any]) -> Array:
+    """The entries of all the cells in one array."""
     if all(isinstance(cell, np.ndarray) for cell in cells):
         return np.concatenate(cells)
     return np.fromiter(chain.from_iterable(cells), object)
 
 
 def _from_cells(cells: Array, is_column: bool) -> pa.Array:
-    """A dict is a map where it is a whole cell, and a record within one."""
+    """pandas' cells as Arrow. A dict is a map where it is a whole cell, and a record within one."""
     if cells.dtype != object:
         return _from_numbers(cells)
     first = next((cell for cell in cells if cell is not None), None)
@@ -98,25 +102,25 @@ def _from_cells(cells: Array, is_column: bool) -> pa.Array:
     if isinstance(first, dict) and not is_column:
         names = list(dict.fromkeys(chain.from_iterable(present)))
         fields = [np.fromiter((cell.get(name) if cell else None for cell in cells), object) for name in names]
-        arrays = [_from_cells(field, False) for field in fields]
+        arrays = [_from_cells(field, is_column=False) for field in fields]
         return pa.StructArray.from_arrays(arrays, list(map(str, names)), mask=pa.array(is_null))
     lengths = np.zeros(len(cells), np.int64)
     lengths[~is_null] = list(map(len, present))
     offsets = pa.array(offsets_of(lengths), pa.int32(), mask=np.append(is_null, False))
-    entries = _from_cells(_end_to_end(present), False)
+    entries = _from_cells(_end_to_end(present), is_column=False)
     if not isinstance(first, dict):
         return pa.ListArray.from_arrays(offsets, entries)
-    values = _from_cells(_end_to_end([cell.values() for cell in present]), False)
+    values = _from_cells(_end_to_end([cell.values() for cell in present]), is_column=False)
     return pa.MapArray.from_arrays(offsets, entries if len(entries) else pa.array([], pa.string()), values)
 
 
 def _from_pandas(column: Any) -> pa.Array:
-    """A struct comes as a frame, in which a null is the same as nulls in every field."""
+    """A pandas UDF's argument as Arrow. A struct comes as a frame, where a null is nulls in every field."""
     if column.ndim == 1:
         cells = column.to_numpy()
         if cells.dtype == object:  # pandas 3 has NaN for a null among texts
             cells = np.where(column.isna().to_numpy(), None, cells)
-        return _from_cells(cells, True)
+        return _from_cells(cells, is_column=True)
     fields = [_from_pandas(field) for _, field in column.items()]
     return pa.StructArray.from_arrays(fields, list(column.columns), mask=pa.array(column.isna().all(axis=1).to_numpy()))
 
@@ -126,7 +130,9 @@ def arrive_intact(frame: DataFrame, names: Sequence[str], has_huge_numbers: bool
 
     pandas loses a null struct, a time's zone, whether a dict was a map, and beside a null the digits past 2**53.
     """
-    changed = "^struct|timestamp|<map<" + "|bigint" * has_huge_numbers
+    changed = "^struct|timestamp|<map<"
+    if has_huge_numbers:
+        changed += "|bigint"
     is_plain = not any(re.search(changed, kind) for name, kind in frame.dtypes if name in names)
     return is_plain or _has_arrow_udfs(frame.sparkSession)
 
@@ -168,6 +174,8 @@ def with_fields(frame: DataFrame, scores: Column) -> DataFrame:
 
 
 def _split_again(task: ColumnsTask, are_joined: list[bool], batches: Iterator[pa.RecordBatch]) -> Iterator[Any]:
+    """Run the task on batches in which the lists that `extended` joined are lists again."""
+
     def split(batch: pa.RecordBatch) -> pa.RecordBatch:
         columns = [
             pc.split_pattern(column.cast(pa.string()), _BETWEEN_TEXTS) if is_joined else column
@@ -186,7 +194,8 @@ def extended(frame: DataFrame, inputs: Sequence[str], task: ColumnsTask, added: 
     """
     from pyspark.sql.functions import array_join
 
-    kinds, is_arrow = dict(frame.dtypes), _has_arrow_udfs(frame.sparkSession)
+    kinds = dict(frame.dtypes)
+    is_arrow = _has_arrow_udfs(frame.sparkSession)
     are_joined = [not is_arrow and kinds[name] == "array<string>" for name in inputs]
     arguments = [
         array_join(column, _BETWEEN_TEXTS, "") if is_joined else column

@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,17 @@ from .memory import from_memory
 from .table import ArrowTable
 
 ValueLabels = Mapping[float, str]
-_A_STEP = re.compile(r"(?i)\b(first|second|most|least|very|not|best|worst|agree|good|poor)\b")
+"""The label of each coded value of a column."""
+# A word which shows that a label is a step of a scale.
+_SCALE_WORD = re.compile(r"(?i)\b(first|second|most|least|very|not|best|worst|agree|good|poor)\b")
+# The label of a code that stands for a blank.
 _NO_ANSWER = re.compile(
     r"(?i)missing|refus|don.?t know|no answer|not (ranked|asked|applicable|answered|shown)|skipped|^n/?a$"
 )
 
 
 def _spss(content: bytes, name: str) -> tuple[Any, dict[str, str], dict[str, ValueLabels]]:
+    """An SPSS file's rows, its columns' labels and its values' labels."""
     try:
         import pyreadstat
     except ImportError:
@@ -41,6 +46,7 @@ def _spss(content: bytes, name: str) -> tuple[Any, dict[str, str], dict[str, Val
 
 
 def _stata(content: bytes, name: str) -> tuple[Any, dict[str, str], dict[str, ValueLabels]]:
+    """A Stata file's rows, its columns' labels and its values' labels."""
     import pandas as pd
 
     def read(labelled: bool) -> tuple[Any, dict[str, str]]:
@@ -50,9 +56,9 @@ def _stata(content: bytes, name: str) -> tuple[Any, dict[str, str], dict[str, Va
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that reading in pieces could give other categories; it is read whole
-            frame, labels = read(False)
+            frame, labels = read(labelled=False)
             try:
-                worded = read(True)[0]
+                worded = read(labelled=True)[0]
             except ValueError:  # two values with one label, which pandas refuses
                 worded = frame
     except (ValueError, OSError, LookupError, StopIteration, struct.error) as error:
@@ -70,18 +76,32 @@ def _are_names(frame: Any, columns: list[str], labels: ValueLabels) -> bool:
     are_all_labelled = set(frame[columns].stack().dropna()) <= set(labels)
     if not are_all_labelled or any(label[:1].isdecimal() for label in labels.values()):
         return False
-    steps = sum(bool(_A_STEP.search(label)) for label in labels.values())
+    steps = sum(bool(_SCALE_WORD.search(label)) for label in labels.values())
     repeats = frame[columns].nunique(axis=1) < frame[columns].count(axis=1)
     return len(columns) == 1 or (repeats.mean() <= 0.5 and steps < 2)
 
 
-def _worded(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) -> Any:
-    """A thing becomes its name, and a step its number and its label: '1 (best)'."""
+def _value_text(value: Any, labels: ValueLabels, as_names: bool) -> str | None:
+    """A coded value as text. A thing becomes its name, and a step its number and its label: '1 (best)'."""
+    if value != value:
+        number = None
+    elif isinstance(value, str):
+        number = value
+    else:
+        number = f"{value:g}"
+    if value not in labels:
+        return number
+    return labels[value] if as_names else f"{number} ({labels[value]})"
+
+
+def _with_value_labels(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) -> Any:
+    """The frame with its coded values as text, and blanks for the codes that mean no answer."""
     labelled = {column: dict(labels) for column, labels in value_labels.items() if column in frame and labels}
     gaps = set()
     for column, labels in labelled.items():
         for value in [value for value, label in labels.items() if _NO_ANSWER.search(label)]:
-            gaps |= {labels[value]} if (frame[column] == value).any() else set()
+            if (frame[column] == value).any():
+                gaps.add(labels[value])
             frame[column] = frame[column].where(frame[column] != value)
             del labels[value]
     if gaps:
@@ -92,12 +112,7 @@ def _worded(frame: Any, value_labels: dict[str, ValueLabels], notes: list[str]) 
         alike = [other for other, own_labels in labelled.items() if own_labels.items() & labels.items()] or [column]
         shared = {value: label for other in alike for value, label in labelled[other].items()}
         as_names = _are_names(frame, alike, shared)
-
-        def word(value: Any, labels: ValueLabels = labels, as_names: bool = as_names) -> str | None:
-            number = None if value != value else value if isinstance(value, str) else f"{value:g}"
-            return number if value not in labels else labels[value] if as_names else f"{number} ({labels[value]})"
-
-        worded[column] = frame[column].map(word).astype(object)
+        worded[column] = frame[column].map(partial(_value_text, labels=labels, as_names=as_names)).astype(object)
     return worded
 
 
@@ -106,7 +121,7 @@ def _read(parse: Callable[[bytes, str], Any], files: Sequence[File], notes: list
     tables, labels = [], []
     for file in files:
         frame, column_labels, value_labels = parse(file.unzipped(), file.name)
-        tables.append(from_memory(_worded(frame, value_labels, notes)))
+        tables.append(from_memory(_with_value_labels(frame, value_labels, notes)))
         labels.append({column: label for column, label in column_labels.items() if label})
     return replace(stacked(tables, files, notes), labels=labels[0])
 

@@ -13,10 +13,11 @@ from typing import Any
 
 from .table import Omission, Table
 
-_QUALTRICS_COLUMN = re.compile(r"(?i)Q(ID)?\d+(\.\d+)?([_#]\w+)+|response_?id|V1")
+_QUALTRICS_COLUMN = re.compile(r"(?i)Q(ID)?\d+(\.\d+)?([_#]\w+)+|response_?id|V1")  # a name in a Qualtrics export
 _UNNAMED = re.compile(r"(?i)unnamed[_:] ?\d+|_c\d+|_duplicated_\d+|column\d+|")  # as each library fills a gap
-_RESPONDENT = re.compile(r"(?i)respondent[ _]?id|collector[ _]?id")
-_ROWS = 12
+_RESPONDENT = re.compile(r"(?i)respondent[ _]?id|collector[ _]?id")  # SurveyMonkey's columns for who answered
+_SNIFFED_ROWS = 12  # how many of the first rows are looked at
+_COMPARED_CELLS = 8  # how many of a header row's last texts tell it from the rows of answers
 HeaderRow = dict[str, Any]
 
 
@@ -33,10 +34,12 @@ def _is_number(cell: Any) -> bool:
 
 
 def _is_import_ids(row: HeaderRow) -> bool:
+    """Whether a row is Qualtrics's third row of headers, with an ImportId in most cells."""
     return sum("ImportId" in _text(cell) for cell in row.values()) * 2 > len(row)
 
 
 def _is_qualtrics_labels(row: HeaderRow, below: list[HeaderRow]) -> bool:
+    """Whether a row is Qualtrics's second row of headers, with the questions' texts."""
     if below and _is_import_ids(below[0]):
         return True
     if any(re.fullmatch(r"(?i)response ?id", _text(cell)) for cell in row.values()):
@@ -48,7 +51,10 @@ def _is_qualtrics_labels(row: HeaderRow, below: list[HeaderRow]) -> bool:
 
 
 def _is_surveymonkey_items(row: HeaderRow, below: list[HeaderRow]) -> bool:
-    """Every column that continues a question has a word here; and who answered is blank, or numbers follow."""
+    """Whether a row is SurveyMonkey's second row of headers.
+
+    Every column that continues a question has a word there; and who answered is blank, or numbers follow.
+    """
     continuing = [name for name in list(row)[1:] if _UNNAMED.fullmatch(name)]
     if not all(_text(row[name]) for name in continuing) or not below:
         return False
@@ -60,8 +66,10 @@ def _is_surveymonkey_items(row: HeaderRow, below: list[HeaderRow]) -> bool:
 
 
 def _surveymonkey_names(row: HeaderRow) -> dict[str, str]:
-    """'Question - Item' for each column of a question that has several."""
-    names, question, columns = dict[str, str](), "", list(row)
+    """The name 'Question - Item' for each column of a question that has several."""
+    names: dict[str, str] = {}
+    question = ""
+    columns = list(row)
     for name, following in zip(columns, [*columns[1:], "the end"]):
         question = question if _UNNAMED.fullmatch(name) else name
         if _text(row[name]) and question and (_UNNAMED.fullmatch(name) or _UNNAMED.fullmatch(following)):
@@ -76,7 +84,8 @@ def joined_levels(headers: Sequence[tuple[Any, ...]]) -> list[str]:
     if any(re.fullmatch(r"(?i)response ?id", name) for name, *_ in rows):  # Qualtrics: a code, a label, an id
         is_answer = re.compile(r"(?i)(?!.*_DO_).*Q.*\d_\d+").fullmatch
         return [levels[1] if is_answer(levels[0]) and len(levels) > 1 else levels[0] for levels in rows]
-    names, question = [], ""
+    names = []
+    question = ""
     for first, *rest in rows:  # SurveyMonkey writes a question once, over its first item
         question = question if first.startswith("Unnamed:") else first
         names.append(" - ".join(level for level in (question, *rest) if level and not level.startswith("Unnamed:")))
@@ -84,9 +93,14 @@ def joined_levels(headers: Sequence[tuple[Any, ...]]) -> list[str]:
 
 
 def _without(table: Table, rows: list[HeaderRow]) -> Table:
-    """By what they say, since Spark's rows have no position and each of several files has them."""
+    """The table without these rows.
+
+    They are found by what they say, since Spark's rows have no position and each of several files has them.
+    """
     for row in rows:
-        table = table.without_rows_like(dict([(name, cell) for name, cell in row.items() if _text(cell)][-8:]))
+        table = table.without_rows_like(
+            dict([(name, cell) for name, cell in row.items() if _text(cell)][-_COMPARED_CELLS:])
+        )
     return table
 
 
@@ -100,22 +114,24 @@ def _may_be_surveymonkey(names: Sequence[str]) -> bool:
 
 def is_survey_header(names: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
     """Whether the first of these rows is one that `without_extra_headers` will use."""
-    first, *below = (dict(zip(names, [*row, *[""] * len(names)])) for row in rows[:_ROWS])
+    first, *below = (dict(zip(names, [*row, *[""] * len(names)])) for row in rows[:_SNIFFED_ROWS])
     if _may_be_qualtrics(names) and (_is_qualtrics_labels(first, below) or _is_import_ids(first)):
         return True
     return _may_be_surveymonkey(names) and _is_surveymonkey_items(first, below)
 
 
 def without_extra_headers(table: Table) -> Table:
-    """The table itself, if its names are not an export's: no job is started then."""
+    """The table less the extra header rows of a survey's export. No job starts unless its names are an export's."""
     names = table.columns
     may_be_qualtrics, may_be_surveymonkey = _may_be_qualtrics(names), _may_be_surveymonkey(names)
     if not (may_be_qualtrics or may_be_surveymonkey) or table.is_streaming or not table.has_text_column():
         return table
-    first, *below = table.head(_ROWS).select(names).to_pylist() or [{}]
+    first, *below = table.head(_SNIFFED_ROWS).select(names).to_pylist() or [{}]
     if not any(map(_text, first.values())):
         return table
-    labels, renamed, headers = dict[str, str](), dict[str, str](), [first]
+    labels: dict[str, str] = {}
+    renamed: dict[str, str] = {}
+    headers = [first]
     if may_be_qualtrics and _is_qualtrics_labels(first, below):
         labels = {name: _text(cell) for name, cell in first.items() if _text(cell)}
         headers += list(filter(_is_import_ids, below[:1]))

@@ -31,8 +31,11 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 # Readers add these columns to say where a row came from and, if it could not be parsed, why not and what it said.
-FILE, LINE, PROBLEM, TEXT = "_coast_file", "_coast_line", "_coast_problem", "_coast_text"
-PROBLEM_KIND = "_coast_problem_kind"
+FILE = "_coast_file"
+LINE = "_coast_line"
+PROBLEM = "_coast_problem"  # a sentence for the user
+TEXT = "_coast_text"  # the malformed row as it was written
+PROBLEM_KIND = "_coast_problem_kind"  # a `ProblemKind`
 BOOKKEEPING = pa.schema(
     [(FILE, pa.string()), (LINE, pa.int64()), (PROBLEM, pa.string()), (TEXT, pa.string()), (PROBLEM_KIND, pa.int8())]
 )
@@ -50,7 +53,7 @@ class Omission(str):
 
 
 def malformed_texts(problems: pa.Array, text_of_row: Callable[[int], str]) -> pa.Array:
-    """The column TEXT."""
+    """The column TEXT: what each row that has a problem said, and null for the others."""
     is_malformed = problems.is_valid()
     texts = pa.array(
         map(text_of_row, np.flatnonzero(is_malformed.to_numpy(zero_copy_only=False)).tolist()), pa.string()
@@ -76,7 +79,7 @@ Extend = Callable[[LocatedBatch], Sequence[pa.Array]]
 MapRows = Callable[[LocatedBatch], Iterator[pa.RecordBatch]]
 """Makes other rows of a batch."""
 Rebatch = Callable[[Iterator[pa.RecordBatch]], Iterator[pa.RecordBatch]]
-"""The same rows, in batches of other sizes."""
+"""Gives the same rows, in batches of other sizes."""
 
 
 def partition_id() -> int:
@@ -114,11 +117,11 @@ class Table(ABC):
 
     @staticmethod
     def of(data: Any, name: str = "the table") -> Table:
-        """For rows that may be on either engine."""
+        """The table of these rows, which may be on either engine."""
         return ArrowTable(data, name) if isinstance(data, pa.Table) else SparkTable(data, name)
 
     def with_data(self, data: Any) -> Table:
-        """Other rows from the same source, on either engine, without the shortcuts to these."""
+        """A table of other rows from the same source, on either engine, without the shortcuts to these."""
         if isinstance(data, pa.Table):
             return ArrowTable(data, **self._source())
         return SparkTable(data, **self._source(), lazy=self.lazy)
@@ -149,11 +152,11 @@ class Table(ABC):
 
     @abstractmethod
     def select(self, names: Sequence[str]) -> Table:
-        """These columns and the bookkeeping. Of the source, only the name is kept."""
+        """A table of these columns and the bookkeeping. Of the source, only the name is kept."""
 
     @abstractmethod
     def drop(self, *names: str) -> Table:
-        """Without whichever of these columns it has."""
+        """The table without whichever of these columns it has."""
 
     @abstractmethod
     def rename(self, names: Mapping[str, str]) -> Table: ...
@@ -163,11 +166,11 @@ class Table(ABC):
 
     @abstractmethod
     def extend(self, inputs: Sequence[str], added: pa.Schema, compute: Extend, rebatch: Rebatch) -> Table:
-        """With more columns, computed batch by batch from `inputs`. Lazy on Spark."""
+        """The table with more columns, computed batch by batch from `inputs`. Lazy on Spark."""
 
     @abstractmethod
     def map_rows(self, kept: Sequence[str], added: pa.Schema, compute: MapRows, rebatch: Rebatch) -> Table:
-        """Other rows, computed batch by batch, which have the `kept` columns and then the `added`. Lazy on Spark."""
+        """A table of other rows, computed batch by batch, with the `kept` columns and the `added`. Lazy on Spark."""
 
     @abstractmethod
     def counts(self, names: Sequence[str]) -> list[tuple[Any, ...]]:
@@ -184,7 +187,7 @@ class Table(ABC):
 
     @abstractmethod
     def without_rows_like(self, cells: Mapping[str, str]) -> Table:
-        """Without the rows that have all these texts, each in its column."""
+        """The table without the rows that have all these texts, each in its column."""
 
     @property
     def columns(self) -> list[str]:
@@ -196,7 +199,7 @@ class Table(ABC):
         return False
 
     def has_text_column(self) -> bool:
-        """False only where that is certain, and a look at the rows would cost a job."""
+        """Whether a column may be text. False only where that is certain, and a look at the rows would cost a job."""
         return True
 
     def read_from(self) -> list[str]:
@@ -216,6 +219,7 @@ class Table(ABC):
         return nullcontext(self)
 
     def without_bookkeeping(self) -> Any:
+        """The data, with the user's columns alone."""
         return self.drop(*BOOKKEEPING.names).data
 
     def first_malformed(self) -> dict[str, Any] | None:
@@ -225,11 +229,13 @@ class Table(ABC):
         return next(iter(self.select([]).where_not_null(PROBLEM).head(1).to_pylist()), None)
 
     def check_has(self, names: Sequence[str]) -> None:
+        """Refuse names that are not among the columns."""
         for name in names:
             if name not in self.columns:
                 raise CoastError(f"{self.name} has no column {name!r}. {suggestion(name, self.columns)}{self.hint}")
 
     def check_free(self, names: Sequence[str]) -> None:
+        """Refuse names for new columns that the table has already, in any letter case."""
         if taken := [name for name in names if name.lower() in map(str.lower, self.all_columns)]:
             raise CoastError(f"{self.name} already has the column {listed(taken)}. Rename it, or give a prefix.")
 
@@ -286,7 +292,8 @@ class ArrowTable(Table):
     def extend(self, inputs: Sequence[str], added: pa.Schema, compute: Extend, rebatch: Rebatch) -> Table:
         self.check_free(added.names)
         batches = located_batches(rebatch(local_batches(self.select(inputs).data)))
-        parts, data = list(map_in_order(compute, batches)), self.data
+        parts = list(map_in_order(compute, batches))
+        data = self.data
         for index, column in enumerate(added):
             data = data.append_column(column, pa.chunked_array([part[index] for part in parts], column.type))
         return ArrowTable(data, self.name)
@@ -408,7 +415,8 @@ class SparkTable(Table):
         return "string" in dict(self.data.dtypes).values()
 
     def read_from(self) -> list[str]:
-        return [*self.sources, *(read_by(self.data) if self._is_opaque and not self.is_streaming else ())]
+        in_plan = read_by(self.data) if self._is_opaque and not self.is_streaming else []
+        return [*self.sources, *in_plan]
 
     def with_known_count(self, rows: int) -> Table:
         return replace(self, rows=rows)
@@ -418,7 +426,7 @@ class SparkTable(Table):
 
     @contextmanager
     def cached(self) -> Iterator[Table]:
-        """Where Spark refuses to cache, a change shows only when the rows that are written are counted."""
+        """The table, cached for the block. If Spark refuses, a change shows only when the written rows are counted."""
         from pyspark.sql.functions import lit
 
         if not self._is_opaque or LINE in self.all_columns:  # files, or cached already

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,14 @@ from ..runtime.options import MAX_ITEMS, ReadOptions
 from .json_records import column_of
 from .table import FILE, LINE, PROBLEM, PROBLEM_KIND, ProblemKind, SparkTable, Table
 
-RANKER = "ranker"
+RANKER = "ranker"  # the column of a transposed table that has the names of the old columns
+# The name of a column that sums up or describes the items, and so is no ranker's.
 _SUMMARY = re.compile(
     r"(?i)(grand |overall |final |total |mean |average |jury |televot\w+ )?"
     r"(totals?|sum|average|avg|mean|median|overall|final|rank(ing)?|place|pos(ition)?|score|points|result|id|no\.?|#|draw|"
     r"(running )?order|year|unnamed[_:] ?\d+)( (score|points|rank))?"
 )
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?(st|nd|rd|th)?")
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?(st|nd|rd|th)?")  # or a place, such as 1st
 Cells = list[str]
 
 
@@ -34,7 +36,7 @@ def _is_numeric(cells: Cells) -> bool:
 
 
 def _sum_among(columns: dict[str, Cells]) -> list[str]:
-    """A column that is the sum or the mean of all the others, whatever it is called."""
+    """The columns that are the sum or the mean of all the others, whatever they are called."""
     values = np.array(
         [[float(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else 0.0 for cell in cells] for cells in columns.values()]
     )
@@ -42,7 +44,8 @@ def _sum_among(columns: dict[str, Cells]) -> list[str]:
         return []
     rest = values.sum(axis=0) - values
     is_sum, is_mean = (np.isclose(values, rest / count, atol=0.006).all(axis=1) for count in (1, len(values) - 1))
-    return [name for name, is_total in zip(columns, is_sum | is_mean & (values % 1).any(axis=1)) if is_total]
+    has_fractions = (values % 1).any(axis=1)
+    return [name for name, is_total in zip(columns, is_sum | (is_mean & has_fractions)) if is_total]
 
 
 def _as_orders(columns: dict[str, Cells]) -> dict[str, Cells]:
@@ -56,7 +59,7 @@ def _as_orders(columns: dict[str, Cells]) -> dict[str, Cells]:
 
 
 def _rankers_among(columns: dict[str, Cells], item_column: str) -> list[str]:
-    """A column that has a number here and there is a ranker's, whose words are for the parser to explain."""
+    """The columns that are rankers'. One number is enough: any words beside it are for the parser to explain."""
     has_a_number = re.compile(r"[-+]?\d[^:/-]*$").match
     numeric = {name: cells for name, cells in columns.items() if name != item_column and any(map(has_a_number, cells))}
     summaries = {name for name in numeric if _SUMMARY.fullmatch(name.strip())} | set(_sum_among(numeric))
@@ -82,7 +85,7 @@ def _by_ranker(items: list[str], rankers: list[str], columns: dict[str, list[str
 
 
 def _collection(kind: pa.DataType) -> str | None:
-    """'map' from items to numbers, or 'list' of items."""
+    """What a cell of this type holds: a 'map' from items to numbers, a 'list' of items, or neither."""
     if pa.types.is_map(kind):
         return "map" if pa.types.is_integer(kind.item_type) or pa.types.is_floating(kind.item_type) else None
     if pa.types.is_struct(kind):
@@ -91,7 +94,7 @@ def _collection(kind: pa.DataType) -> str | None:
 
 
 def has_a_cell_for_each_ranker(rows: pa.Table) -> bool:
-    """As a JSON object {query: {document: score}} or {user: [items]} has, when it is read as one row."""
+    """Whether the table is a JSON object {query: {document: score}} or {user: [items]}, read as one row."""
     cells = [column for column in rows.columns if len(rows) == 1 and column[0].as_py()]
     if {_collection(column.type) for column in cells} == {"list"}:  # names beside numbers are the columns of a table
         return len({pa.types.is_string(column.type.value_type) for column in cells}) == 1
@@ -99,7 +102,7 @@ def has_a_cell_for_each_ranker(rows: pa.Table) -> bool:
 
 
 def is_object_of_rankings(table: Table) -> bool:
-    """{query: {document: score}}, where the queries have some documents in common, but not all.
+    """Whether the table is {query: {document: score}}, where the queries share some documents, but not all.
 
     With the same keys in each it may be a frame that pandas wrote column by column, and the user is asked.
     """
@@ -112,19 +115,20 @@ def is_object_of_rankings(table: Table) -> bool:
 
 
 def _cell_by_cell(rows: pa.Table) -> pa.Table:
+    """A row for each cell of a table's only row."""
     cells = [column[0].as_py() for column in rows.columns]
     are_maps = any(_collection(column.type) == "map" for column, cell in zip(rows.columns, cells) if cell)
-    return pa.table(
-        {RANKER: rows.column_names, "ranking": column_of([(dict if are_maps else list)(cell or ()) for cell in cells])}
-    )
+    rankings = [dict(cell or ()) if are_maps else list(cell or ()) for cell in cells]
+    return pa.table({RANKER: rows.column_names, "ranking": column_of(rankings)})
 
 
 def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
-    """`column` may name the items' column, and after it the rankers'."""
+    """A row for each ranker. The option `column` may name the items' column, and after it the rankers'."""
     if has_a_cell_for_each_ranker(rankers_only := rows.select(list(options.column or rows.column_names))):
         return _cell_by_cell(rankers_only)
     columns = {title: _cells(rows[title]) for title in rows.column_names if not pa.types.is_nested(rows[title].type)}
-    if nested := [title for title in options.column or rows.column_names * (not columns) if title not in columns]:
+    needed: Sequence[str] = options.column or ([] if columns else rows.column_names)
+    if nested := [title for title in needed if title not in columns]:
         raise CoastError(
             f"With transpose, each cell of {name} is one name or number, but {listed(nested)} hold lists or objects. "
             "If each row is a ranking already, leave out transpose."
@@ -152,8 +156,9 @@ def turned(rows: pa.Table, name: str, options: ReadOptions, notes: list[str]) ->
 
 
 def transposed(table: Table, options: ReadOptions) -> Table:
-    """It has a row for each item, so it is small enough for the driver."""
-    rows, notes = table.head(MAX_ITEMS + 1), list(table.notes)
+    """The table with a row for each ranker, in process. With a row for each item, it is small enough for that."""
+    rows = table.head(MAX_ITEMS + 1)
+    notes = list(table.notes)
     if not len(rows):
         raise EmptyInputError(f"{table.name} has no rows.")
     if len(rows) > MAX_ITEMS:

@@ -13,7 +13,7 @@ from ..runtime.messages import notice
 from ..runtime.session import get_session
 
 _MODE = "delta.columnMapping.mode"  # the table property that turns it on
-_LEAST_PROTOCOL = {"delta.minReaderVersion": 2, "delta.minWriterVersion": 5}  # that Delta asks for it
+_LEAST_PROTOCOL = {"delta.minReaderVersion": 2, "delta.minWriterVersion": 5}  # what column mapping needs
 _REFUSED = re.compile(r"[ ,;{}()\n\t=]")  # the characters that Delta refuses in a name without it
 
 
