@@ -20,27 +20,31 @@ from ..runtime.errors import CoastError
 from ..runtime.options import ReadOptions
 from .ballots import looks_like_blt_in_cells
 from .files import File, stacked
-from .grid import SNIFFED_ROWS, Header, find_header, grid_table, rows_table
+from .grid import SNIFFED_ROWS, Header, HeaderFinder, grid_table, rows_table
 from .table import ArrowTable
 
-_DELIMITERS = "\t;,|"
-_DOUBLE_COLONS = re.compile(r"[^,;\t|]*::.*::")
-_TREC_RUN = re.compile(r"\s*\S+ +Q?0 +\S+ +\d+ +\S+ +\S*[^\d\s]")
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\S\n]*\n', re.IGNORECASE)
+_DELIMITERS = "\t;,|"  # those that are tried, in the order that breaks a tie
+_DOUBLE_COLONS = re.compile(r"[^,;\t|]*::.*::")  # a line of MovieLens ratings
+_TREC_RUN = re.compile(r"\s*\S+ +Q?0 +\S+ +\d+ +\S+ +\S*[^\d\s]")  # query, Q0, document, rank, score and tag
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?[^\S\n]*\n', re.IGNORECASE)  # a first line that names the delimiter
+_END_MARKER = "\x1e"  # a line that is added after a text, to show whether a quote was left open
 _WHOLE_LINE = "\x1f"  # a delimiter that no line holds
-_STAND_IN = "\x1d"  # for a delimiter of several characters
+_PLACEHOLDER = "\x1d"  # replaces a delimiter of several characters, since `csv` takes only one
 
 
 def _reader(text: str, delimiter: str) -> Any:
     if delimiter == " ":  # any run of spaces and tabs
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     elif len(delimiter) > 1:
-        text, delimiter = text.replace(delimiter, _STAND_IN), _STAND_IN
+        text, delimiter = text.replace(delimiter, _PLACEHOLDER), _PLACEHOLDER
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
 
 
 def _is_spaced_table(lines: list[str]) -> bool:
-    """Words over as many numbers, lines that each end in a number, or triples; not lists of names or of ids."""
+    """Whether spaces separate columns, and not a list of names or ids.
+
+    Such a table is words over as many numbers, lines that each end in a number, or triples.
+    """
     rows = [line.split() for line in lines[:-1] or lines]
     ends_in_number = [bool(re.fullmatch(r"-?[\d.]+", row[-1])) for row in rows[1:]]
     has_words = any(re.search(r"[^\W\d]", word) for row in rows for word in row)
@@ -49,9 +53,9 @@ def _is_spaced_table(lines: list[str]) -> bool:
 
 
 def _has_roles(rows: list[list[str]]) -> bool:
-    """A user, an item and a value: the user comes in runs, or the values come again and are unlike the others.
+    """Whether the columns are a user, an item and a value, and not lists in which any id may stand anywhere.
 
-    In lists of ids, any id may stand anywhere.
+    The user comes in runs, or the values come again and are unlike the others.
     """
     first, second, third = (Counter(row[index] for row in rows) for index in range(3))
     are_pairs_new = len({tuple(row[:2]) for row in rows}) > 0.9 * len(rows)
@@ -87,7 +91,8 @@ def find_delimiter(text: str, options: ReadOptions) -> str:
             return 0.0, 0
         even = count / len(widths) if common > 1 else 0.01
         # Commas inside fields (decimals, lists) can be even in every row but the header.
-        return round(even, 1) + 0.5 * (common in widths[:1]), -_DELIMITERS.index(delimiter)
+        header_bonus = 0.5 if common in widths[:1] else 0.0
+        return round(even, 1) + header_bonus, -_DELIMITERS.index(delimiter)
 
     best = max(_DELIMITERS, key=evenness)
     if evenness(best)[0] == 0:
@@ -103,7 +108,9 @@ def find_delimiter(text: str, options: ReadOptions) -> str:
 
 def split_rows(text: str, delimiter: str, name: str, most: int | None = None) -> tuple[list[list[str]], list[int]]:
     """The rows of a text, and the line each starts on."""
-    reader, rows, lines = _reader(text + "\n\x1e", delimiter), [], [1]
+    reader = _reader(f"{text}\n{_END_MARKER}", delimiter)
+    rows = []
+    lines = [1]
     try:
         for row in islice(reader, most):
             rows.append(row)
@@ -111,7 +118,7 @@ def split_rows(text: str, delimiter: str, name: str, most: int | None = None) ->
     except csv.Error as error:
         raise CoastError(f"{name}, line {lines[-1]}: {error}. Is a closing quote missing?") from None
     # The marker after the text is a row of its own unless an open quote swallowed it.
-    if rows[-1] == ["\x1e"]:
+    if rows[-1] == [_END_MARKER]:
         rows.pop()
     elif most is None:
         raise CoastError(f"{name}, line {lines[-2]}: a quote is opened and never closed.")
@@ -129,7 +136,9 @@ def split_lines(lines: pa.Array, delimiter: str) -> pa.ListArray:
     return pa.array([next(_reader(line, delimiter), []) for line in lines.to_pylist()], pa.list_(pa.string()))
 
 
-def sniff(text: str, name: str, options: ReadOptions, notes: list[str]) -> tuple[str, Header]:
+def sniff(
+    text: str, name: str, options: ReadOptions, notes: list[str], find_header: HeaderFinder
+) -> tuple[str, Header]:
     """The delimiter and header, from the start of a file."""
     if options.format is None and looks_like_blt_in_cells(text):
         raise CoastError(
@@ -141,9 +150,9 @@ def sniff(text: str, name: str, options: ReadOptions, notes: list[str]) -> tuple
     return delimiter, find_header(rows, name, options, notes)
 
 
-def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str]) -> pa.Table:
+def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> pa.Table:
     """A whole file as text columns, so that ids keep their zeros and numbers their spelling."""
-    delimiter, header = sniff(text, name, options, notes)
+    delimiter, header = sniff(text, name, options, notes, find_header)
     if header.present and '"' not in text:
         lines = pc.split_pattern(pa.array([text]), "\n").values[header.body :]
         numbers = pa.array(np.arange(len(lines)) + header.body + 1, pa.int64())
@@ -162,6 +171,8 @@ def read_delimited(text: str, name: str, options: ReadOptions, notes: list[str])
     return rows_table(rows, starts, header, name, text_of_row)
 
 
-def read_csv(files: Sequence[File], options: ReadOptions, notes: list[str]) -> ArrowTable:
-    tables = [read_delimited(file.text(options.encoding, notes), file.name, options, notes) for file in files]
+def read_csv(files: Sequence[File], options: ReadOptions, notes: list[str], find_header: HeaderFinder) -> ArrowTable:
+    tables = [
+        read_delimited(file.text(options.encoding, notes), file.name, options, notes, find_header) for file in files
+    ]
     return stacked(tables, files, notes)

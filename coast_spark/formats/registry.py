@@ -22,6 +22,7 @@ from .ballots import holds_ballots, looks_like_abif, looks_like_blt, parse_abif,
 from .delimited import read_csv
 from .excel import read_excel
 from .files import STANDARD_INPUT, File, MemoryEstimate, memory_room, need_exceeds, text_memory
+from .grid import HeaderFinder
 from .json_records import read_json
 from .parquet import parquet_memory, parquet_on_spark, read_parquet, start_of_parquet
 from .spark_text import start_of_text, text_on_spark
@@ -31,18 +32,20 @@ from .table import ArrowTable, SparkTable
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-_SNIFFED_BYTES = 2**24
-_OTHER_WORKBOOKS = ("xls", "xlsb", "ods", "numbers")
-_ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "bz2", "xz", "zst")
+_SNIFFED_BYTES = 2**24  # a file of this size or more is not opened to tell its format
+_OTHER_WORKBOOKS = ("xls", "xlsb", "ods", "numbers")  # suffixes of spreadsheets that cannot be read
+_ARCHIVES = ("zip", "7z", "rar", "tar", "tgz", "bz2", "xz", "zst")  # suffixes of files to unpack first
 
-Reader = Callable[[Sequence[File], ReadOptions, list[str]], ArrowTable]
-"""Whole files, the options, and the notes to add to -> their rows in this process."""
-SparkReader = Callable[["SparkSession", Sequence[File], str, ReadOptions, list[str]], SparkTable]
-"""As `Reader`, with the session and the location that the user named."""
+Reader = Callable[[Sequence[File], ReadOptions, list[str], HeaderFinder], ArrowTable]
+"""Reads whole files in this process, and adds to the notes. Only formats of text cells call the header finder."""
+SparkReader = Callable[["SparkSession", Sequence[File], str, ReadOptions, list[str], HeaderFinder], SparkTable]
+"""Reads files on Spark. It takes what a `Reader` takes, with the session and the location that the user named."""
 
 
 @dataclass(frozen=True)
 class FileFormat:
+    """A format that can be read: how to recognise its files, and its readers."""
+
     name: str
     aliases: tuple[str, ...]  # its other suffixes, which the format option takes too
     read: Reader
@@ -119,18 +122,23 @@ FORMATS = [
 
 
 def format_named(name: str | None) -> FileFormat | None:
+    """The format of this name or alias, if it is one of `FORMATS`."""
     return next((each for each in FORMATS if name and name.lower() in (each.name, *each.aliases)), None)
 
 
+def _suffix(path: str) -> str:
+    return path.lower().removesuffix(".gz").rpartition(".")[2]
+
+
 def format_of(path: str) -> FileFormat | None:
-    """By its suffix."""
-    return format_named(path.lower().removesuffix(".gz").rpartition(".")[2])
+    """The format that a path's suffix names, if any."""
+    return format_named(_suffix(path))
 
 
 def data_files(
     files: list[File], name: str, given: FileFormat | None, notes: list[str]
 ) -> tuple[FileFormat, list[File]]:
-    """The format, and the files that hold rows."""
+    """The format of some files, and those of them that hold rows in it."""
     files = [file for file in files if file.size]
     if not files:
         raise EmptyInputError(f"{name} has no rows.")
@@ -143,7 +151,9 @@ def data_files(
         notes.append(f"Left out of {name}, as not {chosen.name}: {listed(others)}.")
         files = [file for file in files if by_suffix[file.name] is chosen]
     is_plain_text = given is None and chosen.name == "csv" and len(files) == 1
-    return is_plain_text and _recognised(files[0]) or chosen, files
+    if is_plain_text:
+        chosen = _recognised(files[0]) or chosen
+    return chosen, files
 
 
 def _start_of(file: File, most: int) -> bytes:
@@ -151,13 +161,15 @@ def _start_of(file: File, most: int) -> bytes:
 
 
 def _recognised(file: File) -> FileFormat | None:
+    """The format whose own test recognises the file's content, if any."""
     content = _start_of(file, _SNIFFED_BYTES)
     return next((each for each in FORMATS if each.recognise and each.recognise(content)), None)
 
 
 def _check_is_no_container(file: File, start: bytes) -> None:
-    """An xlsx file is a zip archive too, and may have been given any of these names."""
-    suffix, members = file.name.lower().removesuffix(".gz").rpartition(".")[2], list[str]()
+    """Refuse an archive or a workbook of another kind. An xlsx file passes, whatever it is named."""
+    suffix = _suffix(file.name)
+    members: list[str] = []
     if start.startswith(b"PK\x03\x04"):
         with suppress(zipfile.BadZipFile):
             members = zipfile.ZipFile(io.BytesIO(file.unzipped())).namelist()
@@ -178,6 +190,7 @@ def _check_is_no_container(file: File, start: bytes) -> None:
 
 
 def _sniffed(file: File) -> FileFormat:
+    """The format of a file whose name does not say, from its content."""
     start = _start_of(file, 200).removeprefix(b"\xef\xbb\xbf").lstrip()
     _check_is_no_container(file, start)
     signed = next((each for each in FORMATS if each.signature and re.match(each.signature, start)), None)
@@ -192,22 +205,29 @@ def _sniffed(file: File) -> FileFormat:
 
 
 def read_files(
-    files: Sequence[File], file_format: FileFormat, name: str, options: ReadOptions, notes: list[str]
+    files: Sequence[File],
+    file_format: FileFormat,
+    name: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> ArrowTable:
     """Parse whole files in this process."""
     # A file's name goes into its rows, and Arrow's text is UTF-8.
     files = [replace(file, name=os.fsencode(file.name).decode(errors="replace")) for file in files]
     try:
-        return replace(file_format.read(files, options, notes), name=name, notes=notes)
+        return replace(file_format.read(files, options, notes, find_header), name=name, notes=notes)
     except OSError as error:
         raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
 
 
 def fits_easily(files: Sequence[File], file_format: FileFormat) -> bool:
+    """Whether reading the files takes at most half of this process's memory."""
     return not file_format.exceeds(files, memory_room() / 2)
 
 
 def check_fits(files: Sequence[File], file_format: FileFormat, name: str) -> None:
+    """Refuse files that would not fit in this process's memory."""
     if file_format.exceeds(files, room := memory_room()):
         way_out = "Use engine='spark', or split it" if file_format.read_on_spark else "Split it"
         raise CoastError(

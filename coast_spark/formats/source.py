@@ -22,10 +22,11 @@ from ..runtime.interrupts import watch
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
 from ..runtime.session import get_session, is_spark_frame
-from ..storage import catalog, remote
-from ..storage.locations import before_wildcards, local_path, spark_location, table_name
+from ..storage import catalog, storage_at
+from ..storage.locations import before_wildcards, spark_location, table_name
 from ..storage.table_logs import DELTA, STREAM, Log, log_above
 from ..storage.text_files import found
+from . import header_guess
 from .arrow_spark import spark_column
 from .delta import open_delta
 from .files import (
@@ -38,7 +39,7 @@ from .files import (
     mixed_columns,
     unzipped_size,
 )
-from .grid import told_apart
+from .grid import HeaderFinder, told_apart
 from .listing import files_at, refusal
 from .memory import as_comparisons, from_memory, from_sparse, index_names, is_pandas_on_spark, is_sparse, like
 from .registry import FileFormat, check_fits, data_files, fits_easily, format_named, format_of, read_files
@@ -48,11 +49,13 @@ from .transpose import is_object_of_rankings, transposed
 
 DRIVER_BYTES = 16 * 2**20
 """On Spark, text up to this size is parsed by the driver, which can give every row its line number."""
-_FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")
+_FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")  # Spark formats that would read a logged table's stale files
 
 
-def open_table(data: Any, options: ReadOptions, preview: bool = False) -> Table:
-    """With `preview`, the table may have only the first rows of a large file."""
+def open_table(
+    data: Any, options: ReadOptions, preview: bool = False, *, find_header: HeaderFinder = header_guess.find_header
+) -> Table:
+    """The data as a table. With `preview`, it may have only the first rows of a large file."""
     if isinstance(data, Table):
         return data
     frame = data.to_spark() if is_pandas_on_spark(data) else data
@@ -64,9 +67,11 @@ def open_table(data: Any, options: ReadOptions, preview: bool = False) -> Table:
         frame = frame if list(names) == frame.columns else frame.toDF(*names)
         table: Table = SparkTable(frame, "the DataFrame", lazy=True)
     elif isinstance(data, str | os.PathLike):
-        table = _open_pipe(os.fspath(data), options) or _open_path(os.fspath(data), options, preview)
+        table = _open_pipe(os.fspath(data), options, find_header) or _open_path(
+            os.fspath(data), options, preview, find_header
+        )
     elif isinstance(data, io.IOBase):
-        table = _from_bytes(data.read(), options)
+        table = _from_bytes(data.read(), options, find_header)
     else:
         rows = as_comparisons(data) if options.layout == "pairs" else data
         rows = from_sparse(rows, options) if is_sparse(rows) else rows
@@ -77,9 +82,9 @@ def open_table(data: Any, options: ReadOptions, preview: bool = False) -> Table:
 
 
 def _as_read(table: Table, options: ReadOptions, preview: bool = False) -> Table:
-    """Turned and tidied as the options and the table's own shape ask, and on the engine that was chosen."""
-    is_unsaid = options.transpose is None and not (options.column or options.question)
-    if options.transpose or is_unsaid and is_object_of_rankings(table):
+    """The table transposed and tidied as the options and its shape ask, on the engine that was chosen."""
+    may_detect_transpose = options.transpose is None and not (options.column or options.question)
+    if options.transpose or (may_detect_transpose and is_object_of_rankings(table)):
         stays_on_spark = isinstance(table, SparkTable) and not preview
         table = transposed(table, options)
         return table.to_spark() if stays_on_spark or options.engine == "spark" else table
@@ -97,22 +102,23 @@ def deliver(original: Any, source: Table, result: Table, added: list[str]) -> An
     return like(original, data, added, not (source.reshaped or result.reshaped))
 
 
-def _from_bytes(content: bytes | str, options: ReadOptions) -> Table:
-    raw, notes = content.encode() if isinstance(content, str) else content, list[str]()
+def _from_bytes(content: bytes | str, options: ReadOptions, find_header: HeaderFinder) -> Table:
+    raw = content.encode() if isinstance(content, str) else content
+    notes: list[str] = []
     file = File(STANDARD_INPUT, len(raw), lambda: raw)
     file_format, files = data_files([file], STANDARD_INPUT, format_named(options.format), notes)
     check_fits(files, file_format, STANDARD_INPUT)
-    return read_files(files, file_format, STANDARD_INPUT, options, notes)
+    return read_files(files, file_format, STANDARD_INPUT, options, notes, find_header)
 
 
-def _open_pipe(location: str, options: ReadOptions) -> Table | None:
-    """A pipe can be read once, and has no size to go by."""
+def _open_pipe(location: str, options: ReadOptions, find_header: HeaderFinder) -> Table | None:
+    """The rows of standard input or a named pipe, which can be read once and has no size. None for anything else."""
     if location in ("-", "/dev/stdin"):
-        return _from_bytes(getattr(sys.stdin, "buffer", sys.stdin).read(), options)
-    path = local_path(location)
+        return _from_bytes(getattr(sys.stdin, "buffer", sys.stdin).read(), options, find_header)
+    path = storage_at(location).local_path
     with suppress(OSError, ValueError):
         if path and path.is_fifo():
-            return _from_bytes(path.read_bytes(), options)
+            return _from_bytes(path.read_bytes(), options, find_header)
     return None
 
 
@@ -122,9 +128,9 @@ def _need_spark(location: str, options: ReadOptions) -> None:
 
 
 def _is_one_file(location: str) -> bool:
-    if path := local_path(location):
-        return os.path.isfile(path)
-    return format_of(location) is not None and remote.is_file(location)
+    """Whether the location is a single file. Spark is asked only about a name that ends like a file's."""
+    storage = storage_at(location)
+    return (storage.is_local or format_of(location) is not None) and storage.is_file()
 
 
 def _log_to_follow(location: str, spark_format: str | None) -> Log | None:
@@ -142,7 +148,8 @@ def _log_to_follow(location: str, spark_format: str | None) -> Log | None:
 
 def _open_with_spark(location: str, spark_format: str, options: ReadOptions) -> Table:
     _need_spark(location, options)
-    if (path := local_path(location)) and path.exists() and not executors_see(get_session(), path):
+    path = storage_at(location).local_path
+    if path and path.exists() and not executors_see(get_session(), path):
         raise _out_of_reach(location)
     return SparkTable(
         get_session().read.format(spark_format).load(spark_location(location)), location, sources=(location,)
@@ -150,23 +157,28 @@ def _open_with_spark(location: str, spark_format: str, options: ReadOptions) -> 
 
 
 class _Files(NamedTuple):
+    """The data files of one location, all of one format."""
+
     files: list[File]
     file_format: FileFormat
     location: str
 
 
 def _find(named: str, options: ReadOptions, notes: list[str]) -> Table | _Files:
-    """The files that hold its rows; or its table, where Spark or a log says what those are."""
+    """The files that hold a location's rows; or its table, where Spark or a log says what those are."""
     if not named:
         raise CoastError("The input's name is empty. For the working folder, give '.'.")
     given = options.format
-    if name := named if given == "table" and not table_name(named) else table_name(named):
+    name = table_name(named)
+    if not name and given == "table":
+        name = named
+    if name:
         _need_spark(name, options)
         return SparkTable(catalog.read_table(name), name, sources=(f"table:{name}",))
-    if local_path(named) is None:
+    if not storage_at(named).is_local:
         _need_spark(named, options)
     location = found(named, options.engine != "local")
-    if location != named and not local_path(location):
+    if location != named and not storage_at(location).is_local:
         given = None  # a draft on Spark's storage is Parquet, whatever it is to become
 
     spark_format = given if given and not format_named(given) else None  # one that only Spark reads
@@ -180,17 +192,22 @@ def _find(named: str, options: ReadOptions, notes: list[str]) -> Table | _Files:
     return _Files(files, file_format, location)
 
 
-def _open_path(named: str, options: ReadOptions, preview: bool) -> Table:
+def _open_path(named: str, options: ReadOptions, preview: bool, find_header: HeaderFinder) -> Table:
     notes: list[str] = []
     if isinstance(there := _find(named, options, notes), Table):
         return there
     files, file_format, location = there
-    table = _preview(files, file_format, location, options, notes) if preview and not options.transpose else None
-    table = table or _open_files(files, file_format, location, options, notes)
+    table = (
+        _preview(files, file_format, location, options, notes, find_header)
+        if preview and not options.transpose
+        else None
+    )
+    table = table or _open_files(files, file_format, location, options, notes, find_header)
     return replace(table, sources=tuple(file.name for file in files))
 
 
 def _find_any(location: str, options: ReadOptions, notes: list[str]) -> Table | _Files | None:
+    """What `_find` finds, or None where there are no rows."""
     if (name := table_name(location)) and options.engine != "local" and catalog.describe(name) is None:
         return None
     with suppress(EmptyInputError):
@@ -203,18 +220,20 @@ def exists(location: str, options: ReadOptions) -> bool:
     return _find_any(location, options, []) is not None
 
 
-def count_rows(location: str, options: ReadOptions) -> int:
-    """0 if nothing is there. Small files are counted in process, whatever the engine."""
+def count_rows(location: str, options: ReadOptions, *, find_header: HeaderFinder = header_guess.find_header) -> int:
+    """The number of rows, or 0 if nothing is there. Small files are counted in process, whatever the engine."""
     options = replace(options, engine="auto") if options.engine == "spark" else options
     with suppress(EmptyInputError), quiet():
-        return open_table(location, options).count() if exists(location, options) else 0
+        return open_table(location, options, find_header=find_header).count() if exists(location, options) else 0
     return 0
 
 
-def open_together(locations: Sequence[str], name: str, options: ReadOptions) -> Table:
+def open_together(
+    locations: Sequence[str], name: str, options: ReadOptions, *, find_header: HeaderFinder = header_guess.find_header
+) -> Table:
     """The rows of those locations that have any, as one table. Plain files of one format are read as a folder's are."""
     if len(locations) == 1:
-        return open_table(locations[0], options)
+        return open_table(locations[0], options, find_header=find_header)
     notes: list[str] = []
     present = {location: there for location in locations if (there := _find_any(location, options, notes))}
     if not (locations := list(present)):
@@ -223,9 +242,9 @@ def open_together(locations: Sequence[str], name: str, options: ReadOptions) -> 
     files = [file for part in parts for file in part.files]
     is_plain = len(parts) == len(locations) and not any(file.partition for file in files)
     if is_plain and len({part.file_format.name for part in parts}) == 1 and not options.transpose:
-        table = _open_files(files, parts[0].file_format, parts[0].location, options, notes)
+        table = _open_files(files, parts[0].file_format, parts[0].location, options, notes, find_header)
         return _as_read(replace(table, name=name, sources=tuple(file.name for file in files)), options)
-    tables = [open_table(location, options) for location in locations]
+    tables = [open_table(location, options, find_header=find_header) for location in locations]
     if all(isinstance(table, ArrowTable) for table in tables):
         try:
             data = concatenated([table.data for table in tables])
@@ -241,9 +260,10 @@ def open_together(locations: Sequence[str], name: str, options: ReadOptions) -> 
 
 
 def _united(tables: Sequence[SparkTable]) -> Any:
-    """`concatenated` on Spark, which would otherwise read the text as numbers in ANSI mode."""
+    """The rows of all the tables. Mixed columns become text first, which ANSI mode would read as numbers."""
     schemas = [pa.schema((name, table.column_type(name)) for name in table.columns) for table in tables]
-    as_text, frames = mixed_columns(schemas), []
+    as_text = mixed_columns(schemas)
+    frames = []
     for table, schema in zip(tables, schemas):
         names = as_text.intersection(schema.names)
         texts = {name: spark_written_ids(spark_column(name), table.column_type(name)) for name in names}
@@ -252,7 +272,12 @@ def _united(tables: Sequence[SparkTable]) -> Any:
 
 
 def _preview(
-    files: Sequence[File], file_format: FileFormat, name: str, options: ReadOptions, notes: list[str]
+    files: Sequence[File],
+    file_format: FileFormat,
+    name: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> Table | None:
     """The first rows of large files. None where the whole is as quick to open, or its start does not stand alone."""
     first = files[0]
@@ -262,7 +287,7 @@ def _preview(
     with suppress(CoastError, OSError, EOFError, StopIteration, zlib.error, pa.ArrowException):
         if (start := file_format.start(first)) is not None:
             file = File(first.name, len(start), lambda: start, first.partition)
-            return read_files([file], file_format, name, options, notes)
+            return read_files([file], file_format, name, options, notes, find_header)
     return None
 
 
@@ -274,19 +299,26 @@ def _out_of_reach(location: str) -> CoastError:
 
 
 def _open_files(
-    files: list[File], file_format: FileFormat, location: str, options: ReadOptions, notes: list[str]
+    files: list[File],
+    file_format: FileFormat,
+    location: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> Table:
+    """The rows of some files, read by the driver or by Spark as the engine, their size and their place allow."""
+
     def in_process() -> Table:
         check_fits(files, file_format, location)
-        return read_files(files, file_format, location, options, notes)
+        return read_files(files, file_format, location, options, notes, find_header)
 
     def is_small(limit: int) -> bool:
         return unzipped_size(files) <= limit and fits_easily(files, file_format)
 
-    on_disk = local_path(location) is not None
-    if on_disk and (options.engine == "local" or options.engine == "auto" and is_small(LOCAL_BYTES)):
+    on_disk = storage_at(location).is_local
+    if on_disk and (options.engine == "local" or (options.engine == "auto" and is_small(LOCAL_BYTES))):
         return in_process()
-    if not file_format.read_on_spark or file_format.has_lines and is_small(DRIVER_BYTES):
+    if not file_format.read_on_spark or (file_format.has_lines and is_small(DRIVER_BYTES)):
         return in_process().to_spark()
     spark = get_session()
     if on_disk and not executors_see(spark, Path(files[0].name)):
@@ -294,4 +326,4 @@ def _open_files(
             raise _out_of_reach(location)
         notes.append(f"The executors do not see {location}, so the driver read it and sent them the rows.")
         return in_process().to_spark()
-    return file_format.read_on_spark(spark, files, location, options, notes)
+    return file_format.read_on_spark(spark, files, location, options, notes, find_header)

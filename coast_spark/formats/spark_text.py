@@ -21,12 +21,12 @@ from ..runtime.executors import map_batches
 from ..runtime.options import ReadOptions
 from ..runtime.session import get_session
 from ..storage import remote
-from ..storage.locations import literal, local_path
+from ..storage.locations import literal
 from ..storage.text_files import decode, find_encoding
 from .arrow_spark import spark_schema
 from .delimited import read_delimited, sniff, split_lines, split_rows
 from .files import PREVIEW_BYTES, File, concatenated, lacking_columns
-from .grid import Header, grid_table
+from .grid import Header, HeaderFinder, grid_table
 from .json_records import JsonRow, field_shapes, parse_record, records_schema, records_table
 from .listing import NO_VALUE
 from .table import FILE, Omission, SparkTable
@@ -34,13 +34,14 @@ from .table import FILE, Omission, SparkTable
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
-_SNIFFED_LINES = 2000
+_SNIFFED_LINES = 2000  # how many lines show the encoding, the delimiter and the header
+_BATCH_ROWS = 10_000  # of the batches that a task gives back to Spark
 _HEADERLESS_WIDTH = 4  # a later row may be this many times as wide as the widest of the first ones
 
 
 def start_of_text(file: File) -> bytes:
     """The first whole rows of a file."""
-    if (path := local_path(file.name)) is None:
+    if (path := file.local_path) is None:
         frame = get_session().read.text(literal(file.name)).selectExpr("CAST(value AS BINARY)").limit(_SNIFFED_LINES)
         return b"\n".join(bytes(row[0]) for row in frame.collect())
     with (gzip.open if file.name.endswith(".gz") else open)(path, "rb") as stream:
@@ -56,6 +57,7 @@ def start_of_text(file: File) -> bytes:
 
 
 def _lines(spark: SparkSession, paths: Sequence[str]) -> DataFrame:
+    """The lines of some files as bytes, each with its file."""
     from pyspark.sql.functions import col
 
     frame = spark.read.option("recursiveFileLookup", True).text(list(paths))  # which reads no partition columns
@@ -63,7 +65,7 @@ def _lines(spark: SparkSession, paths: Sequence[str]) -> DataFrame:
 
 
 def _file_names(batch: pa.RecordBatch) -> pa.Array:
-    """As they are on the storage: Spark gives them escaped, as in a URL."""
+    """The file of each line, as it is named on the storage. Spark gives it escaped, as in a URL."""
     escaped = batch.column(1).cast(pa.string()).dictionary_encode()
     return pa.array(list(map(unquote, escaped.dictionary.to_pylist())), pa.string()).take(escaped.indices)
 
@@ -81,12 +83,14 @@ def _decoded(batch: pa.RecordBatch, encoding: str) -> pa.Array:
 def _parsed(frame: DataFrame, schema: pa.Schema, parse: Callable[[pa.RecordBatch], pa.Table]) -> DataFrame:
     def run(batches: Any) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            yield from parse(batch).to_batches(10_000)
+            yield from parse(batch).to_batches(_BATCH_ROWS)
 
     return map_batches(frame, run, spark_schema(schema))
 
 
 def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
+    """The records of JSON lines. One job finds the fields' types, and the frame parses the lines again."""
+
     def records(batch: pa.RecordBatch) -> tuple[list[JsonRow], pa.Array]:
         text = _decoded(batch, encoding)
         filled = pc.not_equal(pc.utf8_trim_whitespace(text), "")
@@ -109,8 +113,13 @@ def _json_lines(lines: DataFrame, encoding: str) -> DataFrame:
     return _parsed(lines, schema, parse)
 
 
-def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions, notes: list[str]) -> SparkTable:
-    """One task a file, for what cannot be cut at line ends: UTF-16, line breaks inside quotes, or several headers."""
+def _whole_files(
+    spark: SparkSession, paths: Sequence[str], options: ReadOptions, notes: list[str], find_header: HeaderFinder
+) -> SparkTable:
+    """The rows of files that cannot be cut at line ends, with one task a file.
+
+    Those are files in UTF-16, with line breaks inside quotes, or with different headers.
+    """
 
     def texts(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[str, str]]:
         pieces = (row for batch in batches for row in zip(*batch.to_pydict().values()))
@@ -119,7 +128,7 @@ def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions
     def headers(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for name, text in texts(batches):
             found: list[str] = []
-            described = json.dumps([name, sniff(text, name, options, found)[1].names, found])
+            described = json.dumps([name, sniff(text, name, options, found, find_header)[1].names, found])
             yield pa.RecordBatch.from_pydict({"header": [described]})
 
     files = remote.in_pieces(spark.read.format("binaryFile").load(list(paths), recursiveFileLookup=True))
@@ -130,18 +139,26 @@ def _whole_files(spark: SparkSession, paths: Sequence[str], options: ReadOptions
 
     def parse(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for name, text in texts(batches):
-            table = read_delimited(text, name, options, [])
+            table = read_delimited(text, name, options, [], find_header)
             if unforeseen := [column for column in table.column_names if column not in schema.names]:
                 raise CoastError(f"A row of {name} reaches to {unforeseen[-1]}, past all its first rows.")
-            yield from concatenated([schema.empty_table(), table]).to_batches(10_000)
+            yield from concatenated([schema.empty_table(), table]).to_batches(_BATCH_ROWS)
 
     return SparkTable(map_batches(files, parse, spark_schema(schema)), lacking=lacking_columns(columns, notes))
 
 
 def _rows(
-    spark: SparkSession, files: Sequence[File], paths: Sequence[str], kind: str, options: ReadOptions, notes: list[str]
+    spark: SparkSession,
+    files: Sequence[File],
+    paths: Sequence[str],
+    kind: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> SparkTable:
-    first, lines = files[0], _lines(spark, paths)
+    """The rows of CSV or JSON Lines files, without the columns of their partition folders."""
+    first = files[0]
+    lines = _lines(spark, paths)
     raw = [bytes(row.line) for row in _lines(spark, paths[:1]).limit(_SNIFFED_LINES).collect()]
     encoding = find_encoding(b"\n".join(raw), first.name, options.encoding, notes)
     if encoding.startswith(("utf-16", "utf-32")):
@@ -149,7 +166,7 @@ def _rows(
             raise CoastError(
                 f"{first.name} is {encoding}. Large JSON Lines files must be UTF-8; or use engine='local'."
             )
-        return _whole_files(spark, paths, options, notes)
+        return _whole_files(spark, paths, options, notes, find_header)
     if kind == "jsonl":
         if b"".join(raw[:1]).strip(b"\xef\xbb\xbf \t") in (b"[", b"{"):
             raise CoastError(
@@ -158,9 +175,9 @@ def _rows(
             )
         return SparkTable(_json_lines(lines, encoding))
     start = decode(b"\n".join(raw), first.name, encoding, [])
-    delimiter, header = sniff(start, first.name, options, notes)
+    delimiter, header = sniff(start, first.name, options, notes, find_header)
     if len(split_rows(start, delimiter, first.name, len(raw))[0]) < len(raw):
-        return _whole_files(spark, paths, options, notes)
+        return _whole_files(spark, paths, options, notes, find_header)
     preamble = start.split("\n")[: header.body]
     if not header.present:
         width = _HEADERLESS_WIDTH * len(header.names)
@@ -171,13 +188,14 @@ def _rows(
         bare = raw[header.body - 1].removeprefix(b"\xef\xbb\xbf")
         alike = lines.where((col("line") == lit(bare)) | (col("line") == lit(b"\xef\xbb\xbf" + bare)))
         if alike.select(FILE).distinct().count() < len(paths):
-            return _whole_files(spark, paths, options, notes)
+            return _whole_files(spark, paths, options, notes, find_header)
 
     def parse(batch: pa.RecordBatch) -> pa.Table:
         text = _decoded(batch, encoding)
         body = pc.invert(pc.is_in(text, pa.array(preamble, pa.string())))
         text, names = text.filter(body), _file_names(batch).filter(body)
-        for line in text.filter(pc.equal(pc.bit_wise_and(pc.count_substring(text, '"'), 1), 1)).to_pylist():
+        has_odd_quotes = pc.equal(pc.bit_wise_and(pc.count_substring(text, '"'), 1), 1)
+        for line in text.filter(has_odd_quotes).to_pylist():
             try:
                 split_rows(line, delimiter, "")
             except CoastError:
@@ -193,12 +211,18 @@ def _rows(
 
 
 def text_on_spark(
-    kind: str, spark: SparkSession, files: Sequence[File], location: str, options: ReadOptions, notes: list[str]
+    kind: str,
+    spark: SparkSession,
+    files: Sequence[File],
+    location: str,
+    options: ReadOptions,
+    notes: list[str],
+    find_header: HeaderFinder,
 ) -> SparkTable:
     """The rows of large text files. They carry their file but no line number, which a split does not know."""
     from pyspark.sql import functions as f
 
-    table = _rows(spark, files, [literal(file.name) for file in files], kind, options, notes)
+    table = _rows(spark, files, [literal(file.name) for file in files], kind, options, notes, find_header)
     frame = table.data
     for key, example in {key: file for file in files for key, _ in file.partition}.items():
         if key not in frame.columns:

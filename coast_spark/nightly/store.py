@@ -18,12 +18,12 @@ from collections.abc import Iterator
 from typing import Any, cast
 
 from ..runtime.errors import CoastError, counted, spark_call
-from ..runtime.messages import notice, progress
+from ..runtime.messages import notice
 from ..runtime.results import Record, Run
-from ..storage import disk, remote
+from ..storage import storage_at
 from ..storage.guard import RECORD
-from ..storage.locations import Location, join, local_path
-from ..storage.text_files import read_files, write_text
+from ..storage.locations import Location, join
+from ..storage.text_files import write_text
 from .settings import how_read
 
 # The record of a published run. A change to its shape needs a new VERSION and a migration from the last.
@@ -32,7 +32,9 @@ VERSION = 3
 RUN_NAME = re.compile(r"(\d{4}-\d\d-\d\d)_(\d{8}T\d{12})_[0-9a-f]{6}")
 """The date, the time in UTC at which the run started, and a random part."""
 
-_NONE, _NUMBER = type(None), (int, float)
+_NONE = type(None)
+_NUMBER = (int, float)
+# The types that each field of a record may have.
 _FIELDS: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["run", "model_run", "reference_run", "date", "digest"], (str,)),
     **dict.fromkeys(["options", "model_options", "reference_options", "day_rows"], (dict,)),
@@ -53,7 +55,7 @@ def started_at(record: Record) -> str:
 
 
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
-    """It refitted whenever the options changed, and kept shares only in the run's folder."""
+    """Migrate a record of version 1, which refitted whenever the options changed and kept no shares."""
     return record | {
         "model_options": record.get("options"),
         "small_day": False,
@@ -63,7 +65,7 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(record: dict[str, Any]) -> dict[str, Any]:
-    """It read one day, and measured drift from the rankings of its model."""
+    """Migrate a record of version 2, which read one day and measured drift from the rankings of its model."""
     options = record.get("model_options")
     return {
         **record,
@@ -77,28 +79,29 @@ def _from_version_2(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check(record: dict[str, Any]) -> None:
+    """Raise ValueError unless the record has every field, and the fields agree."""
     for name, kinds in _FIELDS.items():
         if name not in record:
             raise ValueError(f"{name!r} is missing")
         if type(record[name]) not in kinds:
             raise ValueError(f"{name!r} is {record[name]!r}")
     run = RUN_NAME.fullmatch(record["run"])
-    if (
-        not run
-        or run[1] != record["date"]
-        or not all(RUN_NAME.fullmatch(record[f"{of}_run"]) for of in ("model", "reference"))
-    ):
+    names_other_runs = all(RUN_NAME.fullmatch(record[name]) for name in ("model_run", "reference_run"))
+    if not run or run[1] != record["date"] or not names_other_runs:
         raise ValueError("its date and its runs' names do not agree")
     if not all(isinstance(alert, dict) and {"kind", "text"} <= alert.keys() for alert in record["alerts"]):
         raise ValueError("an alert has no kind or no text")
     for of in ("leaf", "group"):
         ids, shares = record[f"{of}_ids"], record[f"{of}_shares"]
-        sound_shares = shares is None or len(shares) == len(ids) and all(type(share) in _NUMBER for share in shares)
-        if not sound_shares or not all(type(its_id) is int and 0 <= its_id < 2**31 for its_id in ids):
+        shares_are_valid = shares is None or (
+            len(shares) == len(ids) and all(type(share) in _NUMBER for share in shares)
+        )
+        if not shares_are_valid or not all(type(its_id) is int and 0 <= its_id < 2**31 for its_id in ids):
             raise ValueError(f"the {of} ids or shares are not numbers")
 
 
 def parse_record(content: bytes, name: str) -> Record:
+    """A stored record of any version, migrated to the current one and checked."""
     try:
         record = json.loads(content)
         version = record.get("version") if isinstance(record, dict) else None
@@ -120,28 +123,36 @@ def parse_record(content: bytes, name: str) -> Record:
 
 # The store
 
-RUNS, MODELS = "runs", "models"
+RUNS = "runs"  # a folder for each run, with its tables, model and report
+MODELS = "models"  # a folder for each run whose model state or drift reference later runs build on
+COMMITS = "commits"  # a record for each published run
 
 
 class Store:
+    """The nightly job's output folder."""
+
     def __init__(self, root: Location) -> None:
-        self.root, self.local = root, local_path(root)
+        self.root = root
+        self._storage = storage_at(root)
+        self.local = self._storage.is_local
 
     def records(self) -> list[Record]:
         """Every published run, oldest first by date and then by time of running."""
-        files = read_files(join(self.root, "commits"))
+        files = storage_at(join(self.root, COMMITS)).contents()
         return sorted(
             (parse_record(content, name) for name, content in files.items()), key=lambda record: record["run"]
         )
 
     @staticmethod
     def new_run(date: str) -> str:
+        """A name for a run of this date that starts now."""
         return f"{date}_{datetime.datetime.now(datetime.timezone.utc):%Y%m%dT%H%M%S%f}_{uuid.uuid4().hex[:6]}"
 
     def file(self, run: str, *name: str) -> str:
         return join(self.root, RUNS, run, *name)
 
     def located(self, record: Record) -> Run:
+        """The record with the location of its run's files."""
         return Run(**record, location=self.file(record["run"]))
 
     def state_file(self, model_run: str) -> str:
@@ -151,63 +162,44 @@ class Store:
         return join(self.root, MODELS, reference_run, "reference.json")
 
     def commit(self, record: Record) -> None:
-        write_text(join(self.root, "commits", f"{record['run']}.json"), json.dumps(record), RECORD)
+        """Publish a run, by writing its record."""
+        write_text(join(self.root, COMMITS, f"{record['run']}.json"), json.dumps(record), RECORD)
 
     def folders(self, below: str) -> set[str]:
         """The runs, published or not, that have files below RUNS or MODELS."""
-        if self.local:
-            names = [entry.name for entry in (self.local / below).glob("*") if not entry.is_symlink()]
-        else:
-            names = [
-                file.rpartition(f"/{below}/")[2].partition("/")[0] for file in remote.names(join(self.root, below))
-            ]
-        return set(filter(RUN_NAME.fullmatch, names))
+        return set(filter(RUN_NAME.fullmatch, self._storage.child(below).child_names()))
 
     def remove(self, below: str, run: str) -> None:
-        if not self.local:
-            remote.clear(join(self.root, below, run))
-            return
-        try:
-            disk.remove(self.local / below / run)
-        except OSError as error:
-            raise CoastError(f"Cannot remove {error.filename}: {error.strerror}.") from None
+        self._storage.child(below, run).remove()
 
     def sweep(self, records: list[Record]) -> None:
-        """No later write goes to a killed run's folders, so none would find its drafts there."""
-        if self.local:
-            published = {record["run"] for record in records}
-            unpublished = [
-                self.local / below / run for below in (RUNS, MODELS) for run in self.folders(below) - published
-            ]
-            for folder in (self.local / "commits", *unpublished):
-                disk.sweep_below(folder)
+        """Remove the drafts that killed runs left. No later write goes to their folders, so none would find them."""
+        if not self.local:  # listing the runs would cost Spark jobs, and find no drafts
+            return
+        published = {record["run"] for record in records}
+        unpublished = [
+            self._storage.child(below, run) for below in (RUNS, MODELS) for run in self.folders(below) - published
+        ]
+        for folder in (self._storage.child(COMMITS), *unpublished):
+            folder.remove_abandoned_drafts()
 
     def point_at(self, record: Record) -> None:
-        if not self.local:
-            return
-        link, draft, target = self.local / "current", self.local / ".current", os.path.join(RUNS, record["run"])
-        with contextlib.suppress(OSError):  # mounted object stores have no links, and `latest` needs none
-            if link.is_symlink() or not link.exists():
-                draft.unlink(missing_ok=True)
-                draft.symlink_to(target)
-                os.replace(draft, link)
+        """Make `current` a link to this run's folder, where the storage has links. `latest` needs none."""
+        self._storage.link("current", os.path.join(RUNS, record["run"]))
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
-        """Where the disk can lock, runs take turns, so that each sees the segment ids of the last."""
-        with contextlib.ExitStack() as stack:
-            if self.local:
-                try:
-                    self.local.mkdir(parents=True, exist_ok=True)
-                except OSError as error:
-                    raise CoastError(f"Cannot write in {self.root}: {error.strerror}.") from None
-                with progress("Waiting for another run"):
-                    stack.enter_context(disk.locked(self.local / ".lock", wait=True))
+        """Hold the store's lock, where the storage has locks, so that each run sees the segment ids of the last."""
+        try:
+            self._storage.make_folder()
+        except OSError as error:
+            raise CoastError(f"Cannot write in {self.root}: {error.strerror}.") from None
+        with self._storage.child(".lock").lock("Waiting for another run"):
             yield
 
 
 def by_date(records: list[Record]) -> list[Record]:
-    """The run that stands for each date."""
+    """The last run of each date."""
     return list({record["date"]: record for record in records}.values())
 
 
@@ -225,7 +217,8 @@ def latest(output: Location, date: str | datetime.date | None = None) -> Run | N
         output: The job's output folder.
         date: A day, as YYYY-MM-DD, whose run is wanted in place of the latest.
     """
-    store, wanted = Store(output), None if date is None else day_of(date).isoformat()
+    store = Store(output)
+    wanted = None if date is None else day_of(date).isoformat()
     with spark_call():
         records = [record for record in store.records() if wanted in (None, record["date"])]
     return store.located(records[-1]) if records else None
@@ -235,9 +228,9 @@ def latest(output: Location, date: str | datetime.date | None = None) -> Run | N
 
 
 def _may_be_running(run: str) -> bool:
-    return (
-        run.split("_")[1] > f"{datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(days=1):%Y%m%dT%H%M%S}"
-    )
+    """Whether the run started within the last day."""
+    a_day_ago = datetime.datetime.now(datetime.timezone.utc) - datetime.timedelta(days=1)
+    return run.split("_")[1] > f"{a_day_ago:%Y%m%dT%H%M%S}"
 
 
 def expire(store: Store, records: list[Record], day: datetime.date, keep_days: int) -> None:
@@ -248,7 +241,8 @@ def expire(store: Store, records: list[Record], day: datetime.date, keep_days: i
         notice(f"{day} is in the future and may be a slip, so keep_days removes nothing.")
         return
     first_kept = datetime.date.fromordinal(max(1, day.toordinal() - keep_days + 1)).isoformat()
-    published, states = {record["run"] for record in records}, store.folders(MODELS)
+    published = {record["run"] for record in records}
+    states = store.folders(MODELS)
     kept = [record for record in records if record["date"] >= first_kept]
     # A rerun of the first kept day builds on the model of the day before it.
     builds_on = [record for record in by_date(records) if record["date"] < first_kept][-1:]
@@ -257,14 +251,14 @@ def expire(store: Store, records: list[Record], day: datetime.date, keep_days: i
     needed_runs = {record["run"] for record in kept} | (needed_states - states)
     needed_runs |= {record["run"] for record in builds_on if record["people"]}  # for its members
 
-    def is_spent(run: str, needed: set[str]) -> bool:
+    def is_expired(run: str, needed: set[str]) -> bool:
         return run < first_kept and run not in needed and (run in published or not _may_be_running(run))
 
-    spent_runs = sorted(run for run in store.folders(RUNS) if is_spent(run, needed_runs))
-    for run in spent_runs:
+    expired_runs = sorted(run for run in store.folders(RUNS) if is_expired(run, needed_runs))
+    for run in expired_runs:
         store.remove(RUNS, run)
     for run in states:
-        if is_spent(run, needed_states):
+        if is_expired(run, needed_states):
             store.remove(MODELS, run)
-    if spent_runs:
-        notice(f"Removed {counted(len(spent_runs), 'run')} from before {first_kept}, as keep_days={keep_days} asks.")
+    if expired_runs:
+        notice(f"Removed {counted(len(expired_runs), 'run')} from before {first_kept}, as keep_days={keep_days} asks.")

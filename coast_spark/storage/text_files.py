@@ -9,30 +9,35 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Iterator
 
-from ..runtime.errors import CoastError, EngineError, spark_call
+from ..runtime.errors import CoastError, EngineError
 from ..runtime.messages import notice
-from ..runtime.session import active_session, get_session, is_managed
-from . import disk, remote
+from ..runtime.session import active_session, is_managed
+from . import remote, storage_at
+from .base import Storage
 from .guard import OutputKind, check_replaceable
-from .locations import Location, OnCluster, before_wildcards, local_path, spark_location
+from .locations import Location, OnCluster, before_wildcards
 
-_MARKS = [
+# UTF-32 comes first, since its little-endian byte-order mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+GZIP_MAGIC = b"\x1f\x8b"  # the first bytes of a gzip file
+# Western text has an accent here and there. Other scripts have runs of high bytes, and a file that
+# also has UTF-8 sequences was pieced together from two encodings.
+_NOT_WESTERN = rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|[A-Za-z][\x80-\x89\x8b\x9b][a-z]"
 
 
 # Decoding: compression, byte-order marks and code pages
 
 
 def unzipped(content: bytes, name: str, most: int | None = None) -> bytes:
-    """The bytes, or the first `most` of them."""
-    if not content.startswith(b"\x1f\x8b"):
+    """The content with any gzip compression undone, or its first `most` bytes."""
+    if not content.startswith(GZIP_MAGIC):
         return content[:most]
     try:
         return gzip.GzipFile(fileobj=io.BytesIO(content)).read(most)
@@ -42,8 +47,8 @@ def unzipped(content: bytes, name: str, most: int | None = None) -> bytes:
 
 def find_encoding(content: bytes, name: str, given: str | None, notes: list[str]) -> str:
     """The encoding that the bytes prove, or Windows-1252, with a note, for what reads as Western text."""
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
+    for byte_order_mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(byte_order_mark):
             return encoding
     if given:
         try:
@@ -51,18 +56,14 @@ def find_encoding(content: bytes, name: str, given: str | None, notes: list[str]
         except LookupError:
             raise CoastError(f"encoding={given!r} is not known. Examples: 'utf-8', 'cp1252', 'shift_jis'.") from None
     start = content[:4096]
-    if start.count(0) > len(start) // 8:
+    if start.count(0) > len(start) // 8:  # UTF-16 has a NUL beside each ASCII character
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
         content.decode("utf-8")
         return "utf-8"
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-    # Western text has an accent here and there. Other scripts have runs of high bytes, and a file that
-    # also has UTF-8 sequences was pieced together from two encodings.
-    if re.search(
-        rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[\xc2-\xc5][\x80-\xbf]|[A-Za-z][\x80-\x89\x8b\x9b][a-z]", content
-    ):
+    if re.search(_NOT_WESTERN, content):
         raise CoastError(
             f"{name}, line {line}: the text is not UTF-8, and its code page cannot be told from the bytes. "
             "Give the encoding option (such as cp1251, cp1250 or shift_jis), or save the file as UTF-8."
@@ -99,6 +100,7 @@ def decode(content: bytes, name: str, given: str | None, notes: list[str]) -> st
 
 
 def _on_default_file_system(text: str) -> bool:
+    """Whether a bare path or pattern is on the cluster's default file system. No Spark is started to find out."""
     if text.startswith(("file:", "~")) or not (active_session() or is_managed()):
         return False
     folder = before_wildcards(OnCluster(text))
@@ -108,16 +110,24 @@ def _on_default_file_system(text: str) -> bool:
         return False
 
 
+def _is_missing_on_disk(storage: Storage) -> bool:
+    """Whether the location is a path or a pattern of the driver's disk, and nothing is there."""
+    if not storage.is_local or storage.exists():
+        return False
+    return not next(glob.iglob(str(storage.local_path), recursive=True), None)
+
+
 def found(location: Location, may_use_spark: bool = True) -> str:
-    """The location itself; or the whole copy that an interrupted write left; or, for a bare path that the driver
-    does not have, the same path on the cluster's default file system."""
-    text, path = os.fspath(location), local_path(location)
-    if whole := disk.stand_in(path) if path else remote.stand_in(text):
-        notice(f"The writing of {text} has not finished, so the last whole copy is read, from {whole}.")
-        return os.fspath(whole)
-    if path and (os.path.exists(path) or next(glob.iglob(str(path), recursive=True), None)):
-        return text
-    if path and may_use_spark and _on_default_file_system(text):
+    """Where to read a location from.
+
+    That is the location itself; or the complete copy that an interrupted write left; or, for a bare path that the
+    driver does not have, the same path on the cluster's default file system.
+    """
+    text, storage = os.fspath(location), storage_at(location)
+    if copy := storage.complete_copy():
+        notice(f"The writing of {text} has not finished, so the last whole copy is read, from {copy}.")
+        return copy
+    if _is_missing_on_disk(storage) and may_use_spark and _on_default_file_system(text):
         notice(f"{text} is not on the driver's disk, so it is read from the cluster's file system.")
         return OnCluster(text)
     return text
@@ -126,61 +136,22 @@ def found(location: Location, may_use_spark: bool = True) -> str:
 # Reading and writing small files
 
 
-def _rows_ending_in(text: str, ending: str) -> Iterator[str]:
-    """Cut a text at some of the places that have its last character, which is left out of each row."""
-    start = 0
-    while start < len(text):
-        end = text.index(ending, min(start + remote.PIECE_BYTES, len(text) - 1))
-        yield text[start:end]
-        start = end + 1
-
-
-def _write_checked(location: str, text: str) -> None:
-    """Spark puts a separator after every row. With the text's last character for it, the rows add up to the text."""
-    text = text.rstrip("\n")  # a JSON document has no other line end, but many closing braces
-    ending = text[-1]
-    rows = get_session().createDataFrame(list(enumerate(_rows_ending_in(text, ending))), "number int, value string")
-    writer = remote.overwriting(rows.repartition(1).sortWithinPartitions("number").select("value"))
-    writer.options(compression="none", lineSep=ending, maxRecordsPerFile="0").text(spark_location(location))
-    if list(remote.contents(location).values()) != [text.encode()]:
-        raise EngineError(f"Spark did not leave at {location} what it was given. Can every executor reach it?")
-
-
 def write_text(location: Location, text: str, kind: OutputKind) -> None:
     """Write, or replace an earlier text of the kind. Through Spark the location becomes a folder with one part."""
     check_replaceable(location, kind)
-    if path := local_path(location):
-        with disk.replacing(path) as draft:
-            draft.write_text(text, encoding="utf-8")
-        return
-
-    def write(target: str) -> None:
-        _write_checked(target, text)
-
-    with spark_call():
-        remote.replace(location, write, write)
-
-
-def read_files(location: Location) -> dict[str, bytes]:
-    """A file, or every visible file below a folder, by name; nothing if it does not exist."""
-    if (path := local_path(location)) is None:
-        return {str(name): content for name, content in remote.contents(location).items()}
-    try:
-        return {str(file): whole.read_bytes() for file, whole in disk.whole_files(path).items()}
-    except OSError as error:
-        raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
+    storage_at(location).write_text(text)
 
 
 def read_text(location: Location, noun: str) -> str | None:
     """The one text at a location, in whatever encoding an editor left it; None if there is none."""
     location = found(location)
-    path = local_path(location)
+    storage = storage_at(location)
     try:
-        count = len(disk.visible_files(path) if path else remote.names(location))
+        count = len(storage.files())
     except OSError as error:
         raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
     # Spark writes an empty part beside a full one. Any more are not read: they may be a whole table.
-    files = read_files(location) if count <= 2 else None
+    files = storage.contents() if count <= 2 else None
     if files is None or sum(map(bool, files.values())) > 1:
         raise CoastError(f"{location} is a folder of other files, not {noun}.")
     if not files:
