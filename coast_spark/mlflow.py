@@ -22,8 +22,8 @@ import pyarrow as pa
 
 from . import __version__
 from .api.model import Model
+from .detect.opening import open_table
 from .detect.reuse import spec_for
-from .formats.source import open_table
 from .ingest.spec import InputSpec
 from .model import file
 from .runtime.errors import CoastError, MissingLibraryError

@@ -12,6 +12,7 @@ from ..data.items import Items, positions_in
 from ..describe.profile import named_as_before
 from ..detect.inspection import inspect_table
 from ..detect.load import load as load_rankings
+from ..detect.opening import open_table
 from ..detect.reuse import spec_for
 from ..detect.verdict import detect
 from ..engine.population import Population
@@ -22,7 +23,7 @@ from ..fitting.item_options import ItemOptions
 from ..fitting.labels import TitleColumn, labels_in
 from ..fitting.start import options_for_update, spec_for_update
 from ..formats.memory import is_polars, like
-from ..formats.source import deliver, open_table
+from ..formats.source import deliver
 from ..formats.table import SparkTable, Table
 from ..ingest.load import ModelItems, load_known
 from ..ingest.overlap import comparable_items, extended

@@ -18,12 +18,13 @@ from ..describe.explain import depth_columns, explain, sample_rankings
 from ..describe.item_stats import item_stats
 from ..describe.profile import ModelProfile
 from ..describe.who import profile, profiled_columns
+from ..detect.opening import open_table
 from ..detect.reuse import spec_for
 from ..fitting.item_attributes import AttributeColumn, AttributeTable, attributes_in
 from ..fitting.labels import LabelTable, TitleColumn, labels_in
 from ..fitting.stability import REFITS, bootstrap_stability
 from ..formats.memory import plain_ranking
-from ..formats.source import deliver, open_table
+from ..formats.source import deliver
 from ..formats.spark_udf import is_in_pipeline
 from ..groups.families import MAX_FAMILIES
 from ..model import file

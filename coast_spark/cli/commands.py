@@ -18,7 +18,7 @@ from ..api.fit_by import RESULT, fit_segments, report_failures
 from ..api.results import frame
 from ..api.simulate import mixture
 from ..describe.names import titled
-from ..formats.source import open_table
+from ..detect.opening import open_table
 from ..formats.table import BOOKKEEPING, ArrowTable, Omission, SparkTable, Table
 from ..formats.write import Output
 from ..ingest.invalid import with_whole_lines

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from ..data.attributes import Attribute
@@ -11,11 +11,14 @@ from ..engine.population import Population
 from ..formats.table import Table
 from ..ingest.load import load_new
 from ..ingest.spec import InputSpec
+from ..runtime.errors import spark_call
 from ..runtime.options import ReadOptions
+from .opening import open_table
 from .rechecks import RECHECKS
 from .verdict import detect_with_attributes
 
 
+@contextmanager
 def load(
     data: Any,
     options: ReadOptions,
@@ -23,10 +26,11 @@ def load(
     split_on: Sequence[str] | None = None,
     earlier_attributes: Sequence[Attribute] = (),
     identified: bool = False,
-) -> AbstractContextManager[Population[InputSpec]]:
+) -> Iterator[Population[InputSpec]]:
     """The population of some data, for the length of a `with` block. No recogniser runs if the spec is given."""
 
     def choose_spec(table: Table, notes: list[str]) -> InputSpec:
         return spec or detect_with_attributes(table, options, split_on or (), notes, earlier_attributes)
 
-    return load_new(data, options, choose_spec, RECHECKS, identified)
+    with spark_call(), load_new(open_table(data, options), options, choose_spec, RECHECKS, identified) as population:
+        yield population

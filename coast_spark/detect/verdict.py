@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 from ..data.attributes import Attribute, as_text
-from ..formats.grid import is_captions
 from ..formats.table import Table
 from ..ingest.layouts import BASKETS, EVENTS, LAYOUTS, ORDERS
 from ..ingest.spec import InputSpec
@@ -20,6 +19,7 @@ from ..storage.locations import TABLE
 from .attributes import attribute_of, category, text_shapes
 from .findings import Finding, Offer, findings, with_declared
 from .head import HEAD_ROWS, Head, Priority
+from .header import is_captions
 from .judge import AS_BASKETS
 from .words import COUNT_WORDS, PERSON_WORDS, describes_the_row, mentions, words
 

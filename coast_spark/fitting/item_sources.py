@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from ..data.ids import cell_text, cell_texts
 from ..data.items import Items, item_keys, positions_in
+from ..detect.opening import open_table
 from ..formats.arrow_spark import spark_column
 from ..formats.memory import index_names
-from ..formats.source import open_table
 from ..formats.table import FILE, LINE, PROBLEM, ArrowTable, SparkTable, Table
 from ..ingest.long_tables import within_window
 from ..ingest.spec import InputSpec

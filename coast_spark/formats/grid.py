@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -120,12 +119,3 @@ def rows_table(
     cells = pa.array(rows[header.body :], pa.list_(pa.string()))
     numbers = pa.array(lines[header.body :], pa.int64())
     return grid_table(cells, header, pa.repeat(name, len(cells)), numbers, lambda row: text_of_row(header.body + row))
-
-
-def __getattr__(name: str) -> Any:
-    """Keep `is_captions` importable from here, for `detect/verdict.py`."""
-    if name != "is_captions":
-        raise AttributeError(name)
-    from .header_guess import is_captions
-
-    return is_captions

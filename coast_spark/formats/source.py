@@ -26,7 +26,6 @@ from ..storage import catalog, storage_at
 from ..storage.locations import before_wildcards, spark_location, table_name
 from ..storage.table_logs import DELTA, STREAM, Log, log_above
 from ..storage.text_files import found
-from . import header_guess
 from .arrow_spark import spark_column
 from .delta import open_delta
 from .files import (
@@ -52,9 +51,7 @@ DRIVER_BYTES = 16 * 2**20
 _FILES_WITHOUT_A_LOG = ("orc", "avro", "text", "xml")  # Spark formats that would read a logged table's stale files
 
 
-def open_table(
-    data: Any, options: ReadOptions, preview: bool = False, *, find_header: HeaderFinder = header_guess.find_header
-) -> Table:
+def open_table(data: Any, options: ReadOptions, preview: bool = False, *, find_header: HeaderFinder) -> Table:
     """The data as a table. With `preview`, it may have only the first rows of a large file."""
     if isinstance(data, Table):
         return data
@@ -220,7 +217,7 @@ def exists(location: str, options: ReadOptions) -> bool:
     return _find_any(location, options, []) is not None
 
 
-def count_rows(location: str, options: ReadOptions, *, find_header: HeaderFinder = header_guess.find_header) -> int:
+def count_rows(location: str, options: ReadOptions, *, find_header: HeaderFinder) -> int:
     """The number of rows, or 0 if nothing is there. Small files are counted in process, whatever the engine."""
     options = replace(options, engine="auto") if options.engine == "spark" else options
     with suppress(EmptyInputError), quiet():
@@ -228,9 +225,7 @@ def count_rows(location: str, options: ReadOptions, *, find_header: HeaderFinder
     return 0
 
 
-def open_together(
-    locations: Sequence[str], name: str, options: ReadOptions, *, find_header: HeaderFinder = header_guess.find_header
-) -> Table:
+def open_together(locations: Sequence[str], name: str, options: ReadOptions, *, find_header: HeaderFinder) -> Table:
     """The rows of those locations that have any, as one table. Plain files of one format are read as a folder's are."""
     if len(locations) == 1:
         return open_table(locations[0], options, find_header=find_header)

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pyarrow as pa
 
@@ -19,7 +18,6 @@ from ..data.packed import Packed
 from ..engine.base import Engine, LocalEngine
 from ..engine.population import People, Population, RowAccount
 from ..engine.spark import SparkEngine
-from ..formats.source import open_table
 from ..formats.table import SparkTable, Table
 from ..runtime.errors import CoastError, EmptyInputError, listed, spark_call
 from ..runtime.interrupts import interruptible
@@ -73,13 +71,13 @@ class ModelItems:
 
 @contextmanager
 def load_new(
-    data: Any, options: ReadOptions, choose_spec: SpecChooser, rechecks: Sequence[Recheck], identified: bool = False
+    table: Table, options: ReadOptions, choose_spec: SpecChooser, rechecks: Sequence[Recheck], identified: bool = False
 ) -> Iterator[Population[InputSpec]]:
     """Rankings to fit, over whatever items they have.
 
     With `identified`, the blocks have `ids`, if the spec has columns that say whose a row is.
     """
-    with _opened(data, options) as (table, engine):
+    with _with_engine(table, options) as (table, engine):
         notes = list(table.notes)
         first_spec = choose_spec(table, notes)
         packing = FirstPass(engine, table, options, fitting=True, identified=identified).run(first_spec, None, rechecks)
@@ -103,10 +101,10 @@ def load_new(
 
 @contextmanager
 def load_known(
-    data: Any, options: ReadOptions, known: ModelItems, check_only: bool = False, identified: bool = False
+    table: Table, options: ReadOptions, known: ModelItems, check_only: bool = False, identified: bool = False
 ) -> Iterator[Population[InputSpec]]:
     """Rankings over a model's items. With `check_only` they are validated and described, and no block is kept."""
-    with _opened(data, options) as (table, engine):
+    with _with_engine(table, options) as (table, engine):
         first_pass = FirstPass(engine, table, options, fitting=False, keep_blocks=not check_only, identified=identified)
         packing = first_pass.run(known.spec, known.items.keys)
         if packing.inventory.sample is None:  # a caller that only checks goes on, and gives nulls
@@ -137,9 +135,8 @@ def _engine_for(table: Table, scratch: str | None) -> Engine:
 
 
 @contextmanager
-def _opened(data: Any, options: ReadOptions) -> Iterator[tuple[Table, Engine]]:
+def _with_engine(table: Table, options: ReadOptions) -> Iterator[tuple[Table, Engine]]:
     with spark_call(), ExitStack() as stack:
-        table = open_table(data, options)
         if table.is_streaming:
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")
         if options.quarantine:  # which is written by a job of its own

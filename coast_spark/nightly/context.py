@@ -7,9 +7,9 @@ import hashlib
 import time
 from dataclasses import dataclass
 
+from ..detect.opening import open_table
 from ..detect.rules import with_date_order
 from ..fitting.start import options_for_update
-from ..formats.source import open_table
 from ..formats.table import Table
 from ..model import file
 from ..model.fitted import Fitted

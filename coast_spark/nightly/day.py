@@ -18,11 +18,12 @@ import pyarrow.compute as pc
 from ..data.ids import ids_of
 from ..data.times import EPOCH, days_of, is_typed_time, spark_days, spark_is_within, why_no_time
 from ..data.values import flat, is_number, is_text
+from ..detect.opening import count_rows, open_table, open_together
 from ..detect.rules import date_order_in, given_date_order
 from ..fitting.item_attributes import AttributeTable
 from ..fitting.labels import LabelTable
 from ..formats.arrow_spark import spark_column
-from ..formats.source import count_rows, exists, open_table, open_together
+from ..formats.source import exists
 from ..formats.table import FILE, LINE, PROBLEM_KIND, LocatedBatch, SparkTable, Table
 from ..ingest.spark_sums import near_days
 from ..runtime.errors import CoastError, counted

@@ -6,12 +6,12 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 
 from ..detect.load import load
+from ..detect.opening import open_table
 from ..detect.rules import with_date_order
 from ..engine.population import Population
 from ..fitting.item_attributes import AttributeTable
 from ..fitting.item_options import ItemOptions
 from ..fitting.start import spec_for_update
-from ..formats.source import open_table
 from ..formats.table import Table
 from ..model import file
 from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, spark_call

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Collection
 
-from ..formats.source import open_table
+from ..detect.opening import open_table
 from ..runtime.errors import CoastError, EngineError, counted, listed, spark_call
 from ..runtime.messages import notice, quiet
 from ..runtime.options import EngineName, ReadOptions, check_switch, read_options

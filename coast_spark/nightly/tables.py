@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from ..count.kernels import distances
 from ..data.block import Block
+from ..detect.opening import open_table
 from ..engine.population import Total
-from ..formats.source import open_table
 from ..formats.table import ArrowTable, Table
 from ..formats.write import Output, OutputFormat
 from ..model.fitted import Fitted

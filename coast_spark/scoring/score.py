@@ -21,9 +21,9 @@ from ..count.kernels import sum_over_pairs
 from ..count.pairs import Counts, Terms, order_terms
 from ..data.block import Block
 from ..data.items import item_keys, positions_in
+from ..detect.opening import open_table
 from ..detect.reuse import spec_for
 from ..engine.population import Population
-from ..formats.source import open_table
 from ..formats.table import LocatedBatch, Table
 from ..ingest.entries import entries_of
 from ..ingest.invalid import REASON, invalid_batch_error

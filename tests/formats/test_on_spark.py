@@ -12,6 +12,7 @@ import pytest
 import coast_spark as cs
 from coast_spark.cli import main
 from coast_spark.detect.load import load
+from coast_spark.detect.opening import open_table
 from coast_spark.engine import spark as spark_engine
 from coast_spark.formats import parquet, parquet_scan, source
 from coast_spark.formats.arrow_spark import to_arrow
@@ -73,7 +74,7 @@ def test_a_footer_is_found_in_the_end_of_a_remote_file_or_the_file_is_refused(tm
     pq.write_table(table, tmp_path / "d.parquet", version="2.6")
     footer_bytes = pq.read_metadata(tmp_path / "d.parquet").serialized_size
     monkeypatch.setattr(parquet, "_FOOTER_BYTES", 2 * footer_bytes)
-    assert source.open_table(f"{remote}/d.parquet", ReadOptions()).columns == ["ranking", "at"]
+    assert open_table(f"{remote}/d.parquet", ReadOptions()).columns == ["ranking", "at"]
     monkeypatch.setattr(parquet, "_FOOTER_BYTES", footer_bytes // 2)
     with pytest.raises(cs.CoastError, match="footer of .*d.parquet.*pass the DataFrame"):
         cs.fit(f"{remote}/d.parquet")
@@ -88,7 +89,7 @@ def test_partition_values_are_the_same_on_both_engines(spark, tmp_path, remote, 
         (folder := tmp_path / "d" / f"shop={name}" / "day=2026-03-01").mkdir(parents=True)
         getattr(pd.DataFrame({"ranking": ["a > b"] * 2}), f"to_{suffix}")(folder / f"x.{suffix}", index=False)
     for location, engine in ((tmp_path / "d", "local"), (tmp_path / "d", "spark"), (f"{remote}/d", "spark")):
-        table = source.open_table(location, ReadOptions(engine=engine))
+        table = open_table(location, ReadOptions(engine=engine))
         rows = table.collect().to_pylist()
         assert sorted((str(row["shop"]), str(row["day"])) for row in rows) == sorted(
             (str(value), "2026-03-01") for value in [*values.values()] * 2
@@ -146,7 +147,7 @@ def test_one_row_group_keeps_the_cluster_busy(spark, tmp_path, remote, monkeypat
             assert population.total(len) == 301
             refused_to_cache = "connect" in type(spark).__module__ and not isinstance(given, str)
             assert population.engine._partitions == 2 or refused_to_cache
-    scan = source.open_table(tmp_path / "d.parquet", ReadOptions(engine="spark")).scan
+    scan = open_table(tmp_path / "d.parquet", ReadOptions(engine="spark")).scan
     ids = [[its for batch in scan.read(task, ["id"], 64) for its in batch["id"].to_pylist()] for task in (0, 1)]
     assert ids == [list(range(150)), list(range(150, 301))]
     MODEL.save(tmp_path / "m.json")

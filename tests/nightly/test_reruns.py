@@ -10,7 +10,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import nightly
-from coast_spark.formats.source import open_table
+from coast_spark.detect.opening import open_table
 from coast_spark.model import file
 from coast_spark.nightly.day import digest_of
 from coast_spark.nightly.settings import Settings

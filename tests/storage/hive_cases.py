@@ -14,7 +14,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.cli import main
-from coast_spark.formats.source import open_table
+from coast_spark.detect.opening import open_table
 from coast_spark.formats.table import SparkTable
 from coast_spark.formats.write import Output
 from coast_spark.ml import CoastModel

@@ -12,6 +12,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark import nightly
+from coast_spark.detect.opening import open_table
 from coast_spark.formats import source
 from coast_spark.runtime import session
 from coast_spark.runtime.options import ReadOptions
@@ -52,7 +53,7 @@ def write_folder(path, rows):
 
 
 def rows_at(path):
-    return source.open_table(path, ReadOptions()).count()
+    return open_table(path, ReadOptions()).count()
 
 
 def test_files_and_folders_replace_each_other_without_renaming(no_renaming):
@@ -134,7 +135,7 @@ def test_files_that_cannot_be_cut_at_line_ends_reach_the_executors_in_pieces(spa
     rows = pd.DataFrame({"ranking": DATA["ranking"].map(" > ".join), "note": [f"é\n{row}" for row in range(60)]})
     for part in range(2):
         rows[part::2].to_csv(f"texts/{part}.csv", index=False, encoding="utf-16")
-    read = source.open_table("texts", ReadOptions(engine="spark")).collect()
+    read = open_table("texts", ReadOptions(engine="spark")).collect()
     assert sorted(read["note"].to_pylist()) == sorted(rows["note"])
 
 

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..data.missing import BLANKS, NO_PLACE
+from ..formats.grid import NUMBER, SNIFFED_ROWS, Header, filled_cells, told_apart
+from ..formats.survey_headers import is_survey_header
+from ..formats.table import Omission
 from ..runtime.errors import CoastError, EmptyInputError, shown
 from ..runtime.options import ReadOptions
-from .grid import NUMBER, SNIFFED_ROWS, Header, filled_cells, told_apart
-from .survey_headers import is_survey_header
-from .table import Omission
 
 _IDS = re.compile(r"\d+( +\d+)+")  # a list of ids with spaces between them
 _FIGURES = re.compile(r"[\W\d]*\d[\W\d]*")  # a number, a list of numbers, or a date
