@@ -19,11 +19,11 @@ from ..describe.item_stats import item_stats
 from ..describe.profile import ModelProfile
 from ..describe.who import profile, profiled_columns
 from ..detect.opening import open_table
+from ..detect.python_values import plain_ranking
 from ..detect.reuse import spec_for
 from ..fitting.item_attributes import AttributeColumn, AttributeTable, attributes_in
 from ..fitting.labels import LabelTable, TitleColumn, labels_in
 from ..fitting.stability import REFITS, bootstrap_stability
-from ..formats.memory import plain_ranking
 from ..formats.source import deliver
 from ..formats.spark_udf import is_in_pipeline
 from ..groups.families import MAX_FAMILIES
@@ -439,17 +439,18 @@ class Model:
                 first second     agree  disagree
             0  coffee  juice  0.282398  0.717602
         """
-        ranking = plain_ranking(ranking, layout)
+        read = read_options({"layout": layout, "weight": "", "user": ""})
+        ranking = plain_ranking(ranking, read.layout)
         if hasattr(ranking, "columns"):
-            block, new_items = self._ranking_in(ranking, layout)
+            block, new_items = self._ranking_in(ranking, read)
         else:
             self._check_items(ranking)
-            block, new_items = self._one_person.block_of(ranking, _list_layout(layout))
+            block, new_items = self._one_person.block_of(ranking, _list_layout(read.layout))
         return Explanation(explain(self._profile, Scorer(self._fitted), block, check_whole("top", top), new_items))
 
-    def _ranking_in(self, table: Any, layout: str | None) -> tuple[Block, list[str]]:
+    def _ranking_in(self, table: Any, read: ReadOptions) -> tuple[Block, list[str]]:
         """The one ranking of a table, which is read as `transform` reads it, and its items that the model lacks."""
-        fitted, read = self._fitted, read_options({"layout": layout, "weight": "", "user": ""})
+        fitted = self._fitted
         if not set(fitted.spec.attribute_names) <= set(table.columns):
             fitted = fitted.without_attributes()
         with quiet(), load_for(fitted, table, read) as population:

@@ -12,6 +12,7 @@ from ..data.missing import BLANKS, NO_PLACE
 from ..formats.grid import NUMBER, SNIFFED_ROWS, Header, filled_cells, told_apart
 from ..formats.survey_headers import is_survey_header
 from ..formats.table import Omission
+from ..ingest.layouts import LAYOUTS
 from ..runtime.errors import CoastError, EmptyInputError, shown
 from ..runtime.options import ReadOptions
 
@@ -168,7 +169,7 @@ def find_header(rows: Sequence[Sequence[str]], name: str, options: ReadOptions, 
     sniffed = rows[:SNIFFED_ROWS]
     given = options.header
     first = next((index for index in range(len(sniffed)) if not _is_title(sniffed, index)), None)
-    if options.layout == "baskets" and not given and _starts_with_a_basket(sniffed):
+    if options.layout and LAYOUTS[options.layout].ties_all_items and not given and _starts_with_a_basket(sniffed):
         first = next(index for index, row in enumerate(sniffed) if filled_cells(row) and not row[0].startswith("# "))
         given = False
     if first is None:

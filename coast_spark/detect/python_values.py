@@ -16,8 +16,8 @@ import pyarrow as pa
 from ..data.ids import ids_of
 from ..data.items import Items
 from ..data.values import parse_number
-from ..formats.memory import arrow_column, from_memory, plain_ranking
-from ..ingest.layouts import BASKETS, ORDERS
+from ..formats.memory import arrow_column, from_memory, is_pandas
+from ..ingest.layouts import BASKETS, LAYOUTS, ORDERS
 from ..ingest.spec import InputSpec
 from ..runtime.errors import CoastError, listed, shown
 from ..runtime.session import is_spark_frame
@@ -220,7 +220,8 @@ class PythonValues:
 
     def takes_sets(self, layout: str | None) -> bool:
         """Whether a set can be a ranking, in which all its items tie."""
-        return layout == BASKETS.name or self._own.layout.ties_all_items or self._own.container == "groups"
+        is_told = layout is not None and LAYOUTS[layout].ties_all_items
+        return is_told or self._own.layout.ties_all_items or self._own.container == "groups"
 
     def cells(self, values: list[Any]) -> list[pa.Array]:
         """The values as columns of one row."""
@@ -245,3 +246,16 @@ class PythonValues:
         if isinstance(ranking, str) and ranking.strip():
             spec = replace(spec, separator=find_separator([ranking.strip()]))
         return RankingCells.of(replace(spec, missing=tuple(f"{code:g}" for code in codes)), [cell])
+
+
+def plain_ranking(ranking: Any, layout: str | None) -> Any:
+    """A pandas Series of numbers by item as a dict, and any other Series as a list."""
+    if not is_pandas(ranking, "Series"):
+        return ranking
+    import pandas as pd
+
+    is_numbered = ranking.index.name is None and ranking.index.equals(pd.RangeIndex(len(ranking)))
+    is_by_item = (
+        bool(LAYOUTS[layout].numbers) if layout else (pd.api.types.is_numeric_dtype(ranking) and not is_numbered)
+    )
+    return ranking.dropna().to_dict() if is_by_item else ranking.dropna().tolist()

@@ -22,13 +22,13 @@ SPARSE_FIELDS = ("_coast_column", "score")
 _ROW_KEY = re.compile(r"(?i)(\w*_)?id|(?-i:\w+[a-z]I[dD])|user|respondent|item|winner|loser")
 
 
-def _is_pandas(data: Any, kind: str = "DataFrame") -> bool:
+def is_pandas(data: Any, kind: str = "DataFrame") -> bool:
     return "pandas" in sys.modules and isinstance(data, getattr(sys.modules["pandas"], kind))
 
 
 def index_names(data: Any) -> list[str]:
     """The named levels of a pandas frame's index that are not also columns."""
-    names = data.index.names if _is_pandas(data) else ()
+    names = data.index.names if is_pandas(data) else ()
     return [str(name) for name in names if name is not None and name not in data.columns]
 
 
@@ -41,13 +41,9 @@ def _sets_as_ties(cells: Any) -> Any:
 
 def arrow_column(values: Any) -> pa.Array:
     """Python, NumPy or pandas values as an Arrow column, by Arrow's own inference where that is safe."""
-    if (
-        _is_pandas(values, "Series")
-        and values.dtype == "category"
-        and values.cat.categories.inferred_type == "interval"
-    ):
+    if is_pandas(values, "Series") and values.dtype == "category" and values.cat.categories.inferred_type == "interval":
         values = values.cat.rename_categories(str)  # the bands of pandas.cut
-    if _is_pandas(values, "Series") and str(values.dtype).startswith("period"):
+    if is_pandas(values, "Series") and str(values.dtype).startswith("period"):
         values = values.astype(str).where(values.notna(), None)  # Arrow would give the periods' ordinal numbers
     first = next((value for value in values if value is not None), None)
     if is_too_deep(first):
@@ -186,14 +182,14 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
         table = data
     elif isinstance(data, pa.RecordBatch):
         table = pa.Table.from_batches([data])
-    elif _is_pandas(data):
+    elif is_pandas(data):
         columns = [arrow_column(data.iloc[:, index]) for index in range(data.shape[1])]
         names = _column_names(data.columns)
         if with_index and (data.index.name or data.index.dtype.kind not in "iu"):
             columns.insert(0, arrow_column(data.index.astype(str)))
             names.insert(0, str(data.index.name or "item"))
         table = pa.Table.from_arrays(columns, names=names)
-    elif _is_pandas(data, "Series"):
+    elif is_pandas(data, "Series"):
         return from_memory(data.to_frame(data.name or "ranking"))
     elif isinstance(data, np.ndarray) and data.ndim == 2:
         table = pa.table(
@@ -220,19 +216,6 @@ def from_memory(data: Any, with_index: bool = False) -> pa.Table:
             "columns, or a path."
         )
     return table.rename_columns(list(told_apart(table.column_names)))
-
-
-def plain_ranking(ranking: Any, layout: str | None) -> Any:
-    """A pandas Series of numbers by item as a dict, and any other Series as a list."""
-    if not _is_pandas(ranking, "Series"):
-        return ranking
-    import pandas as pd
-
-    is_numbered = ranking.index.name is None and ranking.index.equals(pd.RangeIndex(len(ranking)))
-    is_by_item = (
-        layout in ("ranks", "scores") if layout else (pd.api.types.is_numeric_dtype(ranking) and not is_numbered)
-    )
-    return ranking.dropna().to_dict() if is_by_item else ranking.dropna().tolist()
 
 
 def as_comparisons(data: Any) -> Any:
@@ -262,15 +245,15 @@ def like(original: Any, table: pa.Table, added: Sequence[str], same_rows: bool =
         if same_rows and hasattr(original, "hstack"):  # its own columns keep their own types
             return original.hstack(frame.select(added))
         return frame.lazy() if hasattr(original, "collect") else frame
-    is_pandas = _library(original) == "pandas" or _is_pandas(original)
-    is_stream = hasattr(original, "__arrow_c_stream__") and not is_pandas
+    is_of_pandas = _library(original) == "pandas" or is_pandas(original)
+    is_stream = hasattr(original, "__arrow_c_stream__") and not is_of_pandas
     if is_stream or isinstance(original, pa.Table | pa.RecordBatch | pa.RecordBatchReader):
         return table
     if is_sparse(original):
         return to_pandas(table.select(added))
     if not same_rows:
         return to_pandas(table)
-    if _is_pandas(original):
+    if is_pandas(original):
         new = to_pandas(table.select(added))
         frame = original.copy()
         lower_levels = ("",) * (original.columns.nlevels - 1)
@@ -284,4 +267,4 @@ def like(original: Any, table: pa.Table, added: Sequence[str], same_rows: bool =
             records[name] = values
         return records
     frame = to_pandas(table)
-    return frame.set_axis(original.index) if _is_pandas(original, "Series") else frame
+    return frame.set_axis(original.index) if is_pandas(original, "Series") else frame

@@ -90,7 +90,7 @@ class Night:
         """The table of members of a published run, or None if it is gone."""
         try:
             with quiet(), spark_call():
-                engine = "auto" if self.read.engine == "local" and not self.store.local else self.read.engine
+                engine = "auto" if self.read.engine == "local" and not self.store.is_local else self.read.engine
                 return open_table(self.store.file(record["run"], "members.parquet"), ReadOptions(engine=engine))
         except EmptyInputError:
             return None

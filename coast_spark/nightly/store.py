@@ -134,7 +134,7 @@ class Store:
     def __init__(self, root: Location) -> None:
         self.root = root
         self._storage = storage_at(root)
-        self.local = self._storage.is_local
+        self.is_local = self._storage.is_local
 
     def records(self) -> list[Record]:
         """Every published run, oldest first by date and then by time of running."""
@@ -174,7 +174,7 @@ class Store:
 
     def sweep(self, records: list[Record]) -> None:
         """Remove the drafts that killed runs left. No later write goes to their folders, so none would find them."""
-        if not self.local:  # listing the runs would cost Spark jobs, and find no drafts
+        if not self.is_local:  # listing the runs would cost Spark jobs, and find no drafts
             return
         published = {record["run"] for record in records}
         unpublished = [

@@ -100,7 +100,7 @@ def _rows_at(store: Store, location: str) -> list[dict[str, Any]]:
     """The rows of a table, or none if it is gone or damaged: a share that cannot be found is null."""
     try:
         with quiet(), spark_call():
-            table = open_table(location, ReadOptions(engine="local" if store.local else "auto"))
+            table = open_table(location, ReadOptions(engine="local" if store.is_local else "auto"))
             return table.collect().to_pylist()
     except CoastError:
         return []
@@ -138,6 +138,6 @@ def write_history(store: Store, records: list[Record]) -> None:
         for of in ("leaf", "group")
         for segment_id, share in _shares(store, record, of, earlier).items()
     ]
-    is_whole = store.local or has(location, SUCCESS)
+    is_whole = store.is_local or has(location, SUCCESS)
     if not is_whole or earlier.keys() != {(row["run"], row["of"], row["id"]) for row in rows}:
         output.write(ArrowTable(pa.Table.from_pylist(rows, _HISTORY)))

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import shutil
 import uuid
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ..runtime.errors import CoastError
-from ..runtime.executors import executors_share
-from . import remote
-from .locations import join, literal, local_path, spark_location
+from . import storage_at
+from .locations import join, literal, spark_location
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -23,13 +21,11 @@ class ScratchFolders:
     location: str
 
     def new_folder(self) -> str:
+        storage = storage_at(self.location)
         try:
-            if path := local_path(self.location):
-                path.mkdir(parents=True, exist_ok=True)
-                if not executors_share(self.spark, path):
-                    raise CoastError(
-                        f"The executors do not see scratch={self.location!r}. Give a URI on shared storage."
-                    )
+            storage.make_folder()
+            if not storage.is_shared(self.spark):
+                raise CoastError(f"The executors do not see scratch={self.location!r}. Give a URI on shared storage.")
         except OSError as error:
             raise CoastError(f"Cannot write in scratch={self.location!r}: {error.strerror}.") from None
         return join(self.location, f"coast-{uuid.uuid4().hex}")
@@ -41,7 +37,4 @@ class ScratchFolders:
         return self.spark.read.schema(schema).parquet(literal(folder))
 
     def remove(self, folder: str) -> None:
-        if path := local_path(folder):
-            shutil.rmtree(path, ignore_errors=True)  # Spark may be deleting a cancelled task's files too
-        else:
-            remote.clear(folder)
+        storage_at(folder).remove(ignore_errors=True)

@@ -36,7 +36,17 @@ def case(rows, n, kind):
     return rng, np.where(ranks > 2, np.nan, ranks) if kind == "short" else ranks
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases(
+    "*-1-2-strict-none-last",
+    "*-700-13-strict-whole-last",
+    "*-700-13-strict-fractional-unknown",
+    "*-ties-none-last",
+    "*-ties-whole-unknown",
+    "*-holes-whole-last",
+    "*-holes-fractional-unknown",
+    "*-short-none-unknown",
+    "*-short-fractional-last",
+)
 @pytest.mark.parametrize("unranked", ["last", "unknown"])
 @pytest.mark.parametrize("weights", ["none", "whole", "fractional"])
 @pytest.mark.parametrize(("rows", "n", "kind"), CASES)

@@ -52,7 +52,27 @@ def expected(name):
     return "refused" if name in ASKED else True
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases(
+    "als_topandas.csv",
+    "ballots.blt",
+    "battles_arena.csv",
+    "cvr_nyc.csv",
+    "cvr_overvote.csv",
+    "gforms_grid_ordinal_choice.csv",
+    "head_to_head_counts.csv",
+    "judge_preference.jsonl",
+    "judges_in_columns.csv",
+    "maxdiff_long.csv",
+    "msforms_commas.xlsx",
+    "profile_with_preamble.csv",
+    "qualtrics_three_headers.csv",
+    "qualtrics_two_questions.csv",
+    "race_long_dnf.csv",
+    "ratings.dat",
+    "survey.sav",
+    "surveymonkey_two_headers.csv",
+    "trec_run.txt",
+)
 @pytest.mark.parametrize("name", CASES)
 def test_with_its_options_and_with_none(name):
     assert outcome(FOLDER / name, name) == expected(name)
@@ -88,7 +108,7 @@ def test_saved_again(name, tmp_path):
         assert outcome(tmp_path / name, name) == expected(name)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("local-surveymonkey_two_headers.csv", "spark-qualtrics_three_headers.csv")
 @pytest.mark.parametrize("name", ["qualtrics_three_headers.csv", "surveymonkey_two_headers.csv", "battles_arena.csv"])
 def test_an_export_that_pandas_or_spark_or_excel_has_had(name, engine, request, tmp_path):
     if engine == "spark":
@@ -183,7 +203,7 @@ def test_what_is_not_read_is_said(name, options, notice):
     assert notice in "\n".join(cs.fit(FOLDER / name, **options).notices)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("msforms_commas.xlsx")
 @pytest.mark.parametrize("name", ["ballots.blt", "cvr_overvote.csv", "msforms_commas.xlsx"])
 def test_piped_input(name):
     command = [sys.executable, "-m", "coast_spark", "fit", "-", "--json"]

@@ -161,7 +161,9 @@ SHAPES = [
 ]
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases(
+    "halfway_is_a_tie", "winner_beside_set_scores", "items_beside_their_scores", "captions_under_the_header"
+)
 @pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: shape.__name__)
 def test_the_only_reading_that_is_offered_is_right(shape, tmp_path):
     for seed in SEEDS:

@@ -11,7 +11,7 @@ from tests.oracle import assert_close, essence
 MIXTURE = {"items": 32, "components": 4, "phi": 0.9, "seed": 3}
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("screened-5")
 @pytest.mark.parametrize(("split", "partitions"), [("screened", 5), ("exact", 1), ("balanced", 3)])
 def test_engine_partitioning_and_row_order_do_not_change_the_model(spark, split, partitions):
     from pyspark.sql import functions as f

@@ -9,7 +9,7 @@ import coast_spark as cs
 UNEQUAL = {"components": 3, "shares": [60, 37, 3], "centre_seed": 0}
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("taste", "leaf")
 @pytest.mark.parametrize(
     ("population", "options", "judged_against"),
     [

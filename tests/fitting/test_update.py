@@ -46,7 +46,7 @@ def changes(model, of):
     return [(change["change"], change["id"]) for change in model.summary()["changes"] if change["of"] == of]
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("tree", "mixture")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_taste_comes_and_another_goes_while_the_rest_keep_ids_and_names(kind, tmp_path):
     draw, of, options = KINDS[kind]

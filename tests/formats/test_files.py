@@ -111,7 +111,7 @@ def test_sheets(tmp_path):
     assert cs.fit(tmp_path / "d.xlsx", sheet="June").leaves["median"][0] == ["b", "a"]
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("*-csv")
 @pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
 def test_outputs_read_back_and_formulas_stay_text(suffix, engine, tmp_path):
     text = 'id,note,=1+1,@home,-x\n007,"+say ""hi""",1,2,3\n-8,=A1,3,1,2\n'

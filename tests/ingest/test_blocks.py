@@ -43,7 +43,7 @@ def test_both_forms_answer_alike(seed):
         np.testing.assert_array_equal(change(ragged).stated, change(dense).stated)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("0", "3", "7")
 @pytest.mark.parametrize("seed", range(8))
 def test_both_forms_give_the_same_trees_groups_and_scores(seed, monkeypatch):
     rng = np.random.default_rng(seed)

@@ -67,7 +67,7 @@ def check_against_pandas(seed, writing, options, engine):
     return model, written, expected, {name: options[name] for name in options.keys() & WINDOW}
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases(*map(str, range(14)))
 @pytest.mark.parametrize("seed", range(40))
 def test_any_options_give_the_rankings_that_pandas_does(seed, monkeypatch):
     monkeypatch.setattr(people, "_ENTRIES", 64 if seed % 2 else people._ENTRIES)  # many batches

@@ -67,7 +67,7 @@ def keys_of(model):
     return {str(name).lower() for name in model.summary()["items"]}
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("local-orders", "spark-events")
 @in_process_and_some_on_spark("layout", LAYOUTS, on_spark=["orders", "events"])
 def test_the_most_ranked_are_kept_and_the_rest_accounted_for(engine, layout, request, monkeypatch):
     monkeypatch.setattr(spark_engine, "_HASHED_BYTES", spark_engine._REDUCER_BYTES // 150)  # several tasks tally

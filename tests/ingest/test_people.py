@@ -41,7 +41,7 @@ if hasattr(pa, "uuid"):
     IDS["uuid"] = pa.ExtensionArray.from_storage(pa.uuid(), IDS["sixteen bytes"])
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("*-sixteen bytes", "*-float")
 @pytest.mark.parametrize("kind", IDS)
 def test_ids_of_any_type_are_as_good_as_numbers(engine, kind, tmp_path):
     frame = long_table().assign(row=range(5 * PEOPLE))
@@ -61,7 +61,7 @@ def test_a_long_table_is_recognised_and_reported_with_ids_of_any_type(kind):
     assert model.summary()["n_rankings"] == PEOPLE and "300 rows" in model.report(None, table)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("*-struct", "*-float")
 @pytest.mark.parametrize("kind", IDS)
 def test_several_rankings_of_one_person_with_ids_of_any_type(engine, kind):
     frame = cs.simulate(3 * PEOPLE, items=ITEMS, components=1).assign(user=np.arange(3 * PEOPLE) % PEOPLE)

@@ -78,7 +78,7 @@ def test_a_segment_that_comes_back_gets_its_id_though_its_runs_are_gone(tmp_path
     assert history(job).groupby("date")["share"].sum().tolist() == pytest.approx([1] * 6)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("*-reference missing", "*-model missing")
 @pytest.mark.parametrize(
     ("deleted", "reason"),
     [
@@ -162,7 +162,7 @@ HOURS = pd.date_range("2026-03-07", periods=72, freq="60min", tz="UTC")
 NEW_YORK = list(range(29, 52))  # the clocks go forward that day
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("column1-*", "INT96-*", "column4-*")
 @pytest.mark.parametrize(
     ("column", "zone", "hours"),
     [

@@ -51,7 +51,7 @@ def check(layout, unranked, dialect, query):
     assert dict(map(tuple, found)) == dict(model.transform(data)[[key, "leaf"]].values.tolist())
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("orders-last", "arrows-unknown", "wide-unknown", "long-unknown")
 # A layout decides how a rank is found, and `unranked` how two are compared. "unknown" shows up any missing NULL.
 @pytest.mark.parametrize(
     ("layout", "unranked"), [("orders", "last"), ("map", "last"), *((layout, "unknown") for layout in TABLES)]

@@ -94,7 +94,7 @@ def test_what_is_not_an_earlier_output_stays(line, message, capsys):
     assert_refused(line, message, capsys)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("files0-holds other files", "*-belongs to a Delta table")
 @pytest.mark.parametrize(
     ("files", "message"),
     [

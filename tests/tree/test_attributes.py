@@ -46,7 +46,7 @@ def small_table(seed, kind, rows=300):
     return pd.concat([people, pd.DataFrame(ranks, columns=list("abcde"))], axis=1).assign(weight=rng.random(rows) + 0.5)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("local-unknown", "spark-last")
 @pytest.mark.parametrize("kind", ["strict", "last", "unknown"])
 def test_it_is_scikit_learns_regression_tree(engine, kind):
     unranked = "last" if kind == "strict" else kind

@@ -23,7 +23,7 @@ def sampling(request, monkeypatch):
         monkeypatch.setattr(sample, "SAMPLE_ROWS", 12)
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("*-0", "*-5", "*-7", "*-10", "*-12", "*-17", "*-19", "*-22")
 @pytest.mark.parametrize("seed", range(24))
 def test_exact_matches_brute_force(seed, sampling):
     rng = np.random.default_rng(seed)

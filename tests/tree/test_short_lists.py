@@ -11,7 +11,7 @@ from tests import oracle
 from tests.oracle import essence, pair_vectors, short_lists
 
 
-@pytest.mark.many_cases
+@pytest.mark.quick_cases("0", "5", "7")
 @pytest.mark.parametrize("seed", range(9))
 def test_the_tree_of_short_lists_matches_brute_force(seed, monkeypatch):
     rng = np.random.default_rng(seed)
