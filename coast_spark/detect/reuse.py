@@ -9,7 +9,7 @@ import pyarrow as pa
 from ..data.items import Items, item_key
 from ..formats.table import Table
 from ..ingest.cells import container_of, is_list
-from ..ingest.layouts import BASKETS, EVENTS, LAYOUTS, ORDERS
+from ..ingest.layouts import BASKETS, EVENTS, LAYOUTS, LONG, ORDERS
 from ..ingest.people import are_codes
 from ..ingest.spec import InputSpec, Rules
 from ..runtime.errors import CoastError, EmptyInputError, listed
@@ -143,6 +143,20 @@ def _rules_that_carry_over(own: InputSpec, detected: InputSpec) -> Rules:
     if detected.layout == LAYOUTS[own.layout.name]:
         return own.rules
     return Rules(keep_top=None if detected.layout.is_task else own.rules.keep_top)
+
+
+def with_columns_of(own: InputSpec, table: Table, options: ReadOptions) -> ReadOptions:
+    """The options with the columns of a model's log or long table, unless they choose others or the table lacks one.
+
+    A column that is added to the input then cannot change what is ranked.
+    """
+    chooses_others = options.column or options.question or options.layout not in (None, own.layout.name)
+    if own.layout not in (EVENTS, LONG) or chooses_others or not set(own.columns) <= set(table.columns):
+        return options
+    values = options.values or (own.values if own.layout == LONG else None)
+    if own.layout == EVENTS and values:  # which asks for a long table
+        return options
+    return replace(options, layout=own.layout.name, column=own.columns, values=values)
 
 
 def check_attributes(table: Table, names: list[str]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..data.ids import id_of
 from ..data.items import texts
 from ..data.times import SLASHED, is_typed_time, moments_of, settled_date_order
 from ..data.values import flat, is_number, is_text
@@ -95,14 +96,20 @@ def date_order_in(table: Table, name: str, known: str | None) -> str | None:
     return order
 
 
+def check_not_compact_hours(table_name: str, name: str, cells: list[str]) -> None:
+    """Refuse times such as 2025030109, which as seconds since 1970 would all fall in the 2030s."""
+    if len(distinct := set(map(id_of, cells))) > 1 and all(map(_COMPACT_HOUR.fullmatch, distinct)):
+        raise CoastError(
+            f"In {table_name}, {name!r} has numbers such as {cells[0]}, which could be a date and an "
+            "hour, or seconds since 1970. Write them as 2025-03-01 09:00, or give the column as timestamps."
+        )
+
+
 def _with_times_checked(head: Head, rules: Rules) -> Rules:
     assert rules.time
     (column,) = head.of([rules.time])
-    if rules.needs_days and len(column.vocabulary) > 1 and all(map(_COMPACT_HOUR.fullmatch, column.vocabulary)):
-        raise CoastError(
-            f"In {head.table.name}, {rules.time!r} has numbers such as {column.texts[0]}, which could be a date and an "
-            "hour, or seconds since 1970. Write them as 2025-03-01 09:00, or give the column as timestamps."
-        )
+    if rules.needs_days:
+        check_not_compact_hours(head.table.name, rules.time, column.texts)
     if not is_text(column.values.type) or not any(re.match(SLASHED, text) for text in column.texts):
         return rules
     return replace(rules, date_order=date_order_in(head.table, rules.time, rules.date_order))

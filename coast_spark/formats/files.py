@@ -76,12 +76,16 @@ def lacking_columns(columns: Mapping[str, Collection[str]], notes: list[str]) ->
 
 
 def mixed_columns(schemas: Sequence[pa.Schema]) -> set[str]:
-    """The columns that only text can hold: in one file they are text or decimals, and in another other numbers."""
+    """The columns that only text can hold: text, decimals or short floats in one file, and other numbers in another.
+
+    Widened, a float32 would no longer show that it has lost an id's digits.
+    """
     families = defaultdict(set)
     for column in (column for schema in schemas for column in schema if not pa.types.is_null(column.type)):
         kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         if is_text(kind) or is_number(kind):
-            families[column.name].add((is_text(kind), pa.types.is_decimal(kind)))
+            is_short_float = pa.types.is_floating(kind) and kind.bit_width < 64
+            families[column.name].add((is_text(kind), pa.types.is_decimal(kind), is_short_float))
     return {name for name, its in families.items() if len(its) > 1}
 
 

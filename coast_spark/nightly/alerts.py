@@ -34,6 +34,7 @@ USUAL_DAYS = 7  # the last days, whose median is the usual value of a figure
 _STANDARD_ERRORS = 4  # above the usual share, to be past chance
 _MOVED_MARGIN = _AlertMargin(ratio=1.5, points=0.05)  # for the share of people who moved
 _JUNK_MARGIN = _AlertMargin(ratio=1.5, points=0.02)  # for the shares of junk rankings and of invalid rows
+_NEW_MARGIN = _AlertMargin(ratio=3, points=0.1)  # for the share of people who are new, for each day since the last run
 _MANY_MOVED_BY_MODEL = 0.1  # the share of people moved by the model that is high, whatever is usual
 _MANY_MOVED_AT_FIRST = 0.5  # the share of people who moved that is high, before there is a usual share
 _UNEVEN_DAYS = 0.1  # the share by which two windows' numbers of days with rows must differ, to be mentioned
@@ -74,6 +75,7 @@ class ReadingFaults(NamedTuple):
     undated_cause: str  # of one row of no day
     absent_edges: Mapping[str, str]  # as in `Window`
     id_shares: tuple[float, float] | None  # of rows with a person's id, on the run's date and on the window's others
+    other_reading: tuple[str, str] | None  # how tonight's rows were read, and how the model's were, if that differs
 
 
 def junk_share(fitted: Fitted, today: Population, anomaly_rate: float) -> float:
@@ -163,6 +165,20 @@ def _of_dates(
         yield Alert(kind="undated rows", about=None, text=text)
 
 
+def _of_reading(faults: ReadingFaults) -> Iterator[Alert]:
+    if faults.other_reading:
+        now, before = faults.other_reading
+        text = f"The rows were read as {now}, and the model's as {before}. If that is wrong, give column in [options]."
+        yield Alert(kind="reading changed", about=None, text=text)
+
+
+def _new_share(people: Mapping[str, int] | None) -> float | None:
+    """The share of a run's people who were not in the last one. None if it had no run to follow."""
+    if not people or not _in_both_runs(people):
+        return None
+    return people["new"] / (people["new"] + _in_both_runs(people))
+
+
 def _returning_share(people: Mapping[str, int] | None) -> float | None:
     """The share of the last run's people who are also in this one."""
     if not people:
@@ -190,6 +206,12 @@ def _of_ids(
     if expected * tonight.people["gone"] >= _MIN_EXPECTED_BACK and share < _MIN_RETURNING_SHARE * expected:
         text = f"{percent(share)} of the last run's people are in this one, where {percent(expected)} are expected."
         yield Alert(kind="ids changed", about=None, text=f"{text} Their ids may be written otherwise now.")
+    new, usually_new = _new_share(tonight.people), _usual([_new_share(each["people"]) for each in earlier])
+    if new is None or usually_new is None or usually_new * gap >= 1:
+        return
+    if _is_far_above(new, usually_new * gap, tonight.people["new"] + _in_both_runs(tonight.people), _NEW_MARGIN):
+        text = f"{percent(new)} of this run's people are new, where {percent(usually_new)} is usual."
+        yield Alert(kind="ids changed", about=None, text=f"{text} Some ids may be written otherwise now.")
 
 
 def _of_moves(tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Alert]:
@@ -262,5 +284,6 @@ def alerts_of(
         *_of_junk(tonight, earlier, settings.anomaly_rate),
         *_of_days(tonight, earlier, settings),
         *_of_dates(tonight, earlier, settings, faults),
+        *_of_reading(faults),
         *_of_ids(tonight, earlier, settings, faults),
     ]

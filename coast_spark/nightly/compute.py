@@ -95,7 +95,10 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
 
     figures = _figures(decided, fitted, in_model, membership)
     gain = refit_gain(kept, today, night.fit) if kept and settings.refit == "never" else None
-    faults = ReadingFaults(decided.window.undated.cause, decided.window.absent_edges, _id_shares(decided, figures))
+    window = decided.window
+    faults = ReadingFaults(
+        window.undated.cause, window.absent_edges, _id_shares(decided, figures), _other_reading(decided)
+    )
     return Computed(
         decided=decided,
         profile=profile,
@@ -254,3 +257,13 @@ def _id_shares(decided: Decided, figures: NightFigures) -> tuple[float, float] |
         return None
     others = with_ids_only(table.select(names), today.spec).count() - with_ids
     return with_ids / rows, others / (figures.rows - rows)
+
+
+def _other_reading(decided: Decided) -> tuple[str, str] | None:
+    """How tonight's rows and the model's were read, if detection chose another layout, or other columns of a log."""
+    night, now = decided.night, decided.today.spec
+    if not night.current or night.restart or night.read.column:
+        return None
+    before = night.current.spec
+    is_alike = now.layout == before.layout and (not now.is_long or now.columns == before.columns)
+    return None if is_alike else (now.layout.describe(now), before.layout.describe(before))

@@ -19,7 +19,7 @@ from ..data.ids import ids_of
 from ..data.times import EPOCH, days_of, is_typed_time, spark_days, spark_is_within, why_no_time
 from ..data.values import flat, is_number, is_text
 from ..detect.opening import count_rows, open_table, open_together
-from ..detect.rules import date_order_in, given_date_order
+from ..detect.rules import check_not_compact_hours, date_order_in, given_date_order
 from ..fitting.item_attributes import AttributeTable
 from ..fitting.labels import LabelTable
 from ..formats.arrow_spark import spark_column
@@ -119,13 +119,12 @@ class Window:
             raise CoastError(f"date_column={name!r} holds {kind}. It must hold dates or timestamps, typed or as text.")
         cells = flat(table.select([name]).head(_FIRST_ROWS)[name])
         written = list(filter(None, ids_of(cells).to_pylist()))
+        check_not_compact_hours(table.name, name, written)
         if written and all(np.isnan(days_of(cells, None, order)).all() for order in ("day_first", "month_first")):
             raise CoastError(f"In date_column={name!r}, {why_no_time(max(written), 'day_first')}.")
 
     def _near(self, table: Table) -> Table:
-        """The table without the rows that Spark can skip. A time with an offset may be written with the date before or
-        after.
-        """
+        """The table without the rows that Spark can skip. A time with an offset may show the date before or after."""
         kind = self._kind(table)
         first, last = self._days[0], self._days[-1]
         if is_text(kind):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 from ..detect.load import load
 from ..detect.opening import open_table
+from ..detect.reuse import with_columns_of
 from ..detect.rules import with_date_order
 from ..engine.population import Population
 from ..fitting.item_attributes import AttributeTable
@@ -14,7 +15,7 @@ from ..fitting.item_options import ItemOptions
 from ..fitting.start import spec_for_update
 from ..formats.table import Table
 from ..model import file
-from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, spark_call
+from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, counted, spark_call
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
 from ..runtime.results import Record
@@ -72,7 +73,9 @@ def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
             return AlreadyPublished(published)
         today = stack.enter_context(_loaded(night, table, quarantine))
     except EmptyInputError as error:
-        raise EmptyDayError(f"Nothing was published for {night.date}: {error}") from None
+        rows, cause = window.undated
+        undated = f" It has {counted(rows, 'row')} of no day, such as one where {cause}." if rows else ""
+        raise EmptyDayError(f"Nothing was published for {night.date}: {error}{undated}") from None
     except InvalidRowsError as error:
         first = error.examples[0]
         raise TooManyInvalidRowsError(
@@ -105,6 +108,8 @@ def _published_from(night: Night, digest: str) -> Record | None:
 def _loaded(night: Night, table: Table, quarantine: str) -> AbstractContextManager[Population]:
     """The table's rankings. A pinned model says how to read the rows, as it would for `transform`."""
     read = replace(night.read, quarantine=quarantine)
+    if night.current and not night.pinned and not night.restart:
+        read = with_columns_of(night.current.spec, table, read)
     current = night.current if night.fit.split_on else None
     spec = spec_for_update(night.pinned.fitted, table, read, night.fit) if night.pinned else None
     return load(table, read, spec, night.fit.split_on, current.spec.attributes if current else (), identified=True)

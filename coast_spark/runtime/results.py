@@ -356,6 +356,7 @@ class Alert(TypedDict):
         "junk",
         "undated rows",
         "ids changed",
+        "reading changed",
     ]
     about: str | None  # the item, the day or the segment's id
     text: str

@@ -225,3 +225,48 @@ def test_ids_that_are_all_new_are_an_alert(tmp_path, no_pictures):
     daily_files(tmp_path, shop_log(0), rewritten)
     runs = [nightly.run(job(tmp_path, "{date}.csv"), day) for day in ("2026-03-02", *DAYS)]
     assert ["ids changed" in kinds_of_alerts(run) for run in runs] == [False, False, True]
+
+
+def three_days(folder, last_day, window_days, suffix="csv"):
+    """The third night of a job that names no columns, where the third day's file is changed."""
+    lines = [f'input = "{folder}/{{date}}.{suffix}"', f'output = "{folder}/out"', f"window_days = {window_days}"]
+    (config := folder / "job.toml").write_text("\n".join([*lines, "[options]", "max_leaves = 2"]))
+    log = shop_log(0).dropna().drop(columns="at").astype("int64")
+    log = log.assign(customer=log["customer"] - 399_980_000_000, order_id=np.arange(len(log)) // 3)
+    for day in ("2026-03-01", "2026-03-02", "2026-03-03"):
+        rows = last_day(log) if day.endswith("3") else log
+        getattr(rows, f"to_{suffix}")(folder / f"{day}.{suffix}", index=False)
+        run = nightly.run(config, day)
+    return run
+
+
+@pytest.mark.parametrize(("added", "window_days"), [("rating", 1), ("price", 3)])
+def test_a_new_column_does_not_change_what_a_night_ranks(added, window_days, tmp_path, no_pictures):
+    run = three_days(tmp_path, lambda log: log.assign(**{added: 5 - log["product"] % 5}), window_days)
+    assert run["people"]["stayed"] == 60 and not run["alerts"]
+
+
+def test_a_night_that_has_to_read_other_columns_says_so(tmp_path, no_pictures):
+    run = three_days(tmp_path, lambda log: log.rename(columns={"customer": "user_id"}), 1)
+    (alert,) = run["alerts"]
+    assert alert["kind"] == "reading changed" and "each 'user_id'" in alert["text"]
+
+
+def test_a_day_whose_people_are_all_new_raises_an_alert(tmp_path, no_pictures):
+    run = three_days(tmp_path, lambda log: log.assign(customer=log["customer"].map("{:.2f}".format)), 3)
+    assert run["people"]["new"] == 60 and kinds_of_alerts(run) == ["ids changed"]
+
+
+def test_a_day_of_rounded_float32_ids_is_refused_beside_days_of_integers(tmp_path, no_pictures):
+    with pytest.raises(cs.CoastError, match="rows are invalid"):
+        three_days(tmp_path, lambda log: log.astype({"customer": "float32"}), 3, "parquet")
+
+
+@pytest.mark.parametrize(
+    ("times", "cause"),
+    [([2026030309, 2026030310], "a date and an hour"), (["2026-03-03 09:00 CET", "2026-03-03 10:00 CET"], "CET")],
+)
+def test_a_night_without_rows_names_the_dates_that_it_could_not_read(times, cause, tmp_path):
+    shop_log(0, 40).assign(at=times * 20).to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(cs.CoastError, match=cause):
+        nightly.run(job(tmp_path, "log.csv", date_column="at", timezone="Asia/Tokyo"), "2026-03-03")
