@@ -79,6 +79,8 @@ def parse_amount(text: str, decimal: str | None) -> float:
     if price := _PRICE.fullmatch(word[1:-1] if is_bracketed else word):
         sign = "-" if is_bracketed else price[1]
         figures = price[2] or price[3]
+        if decimal is None and re.match(_UNPROVED, figures) and "." in figures:  # few prices have three decimals
+            raise ValueError(f"{shown(text)} could have a decimal point or a thousands point; give the decimal option")
         return parse_number(sign + figures, decimal)
     return parse_number(text, decimal)
 

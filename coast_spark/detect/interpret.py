@@ -283,7 +283,9 @@ def _of_numbers(head: Head, spec: InputSpec, bare: bool) -> list[Interpretation]
         layouts = ["ranks"] if named or valued_direction(values) else ["ranks", "scores"]
         of_numbers = [Interpretation(read_as(layout), {"layout": layout}) for layout in layouts]
         return [Interpretation(as_orders(head, spec), {"layout": "orders"}), *of_numbers]
-    is_measured = is_long and mentions(spec.columns[-1], MEASURE_WORDS | {"time"})  # the least may well win
+    is_measured = is_long and mentions(
+        spec.columns[-1], MEASURE_WORDS | AMOUNT_WORDS | {"time"}
+    )  # 1 and 2 are no ranks
     if direction := named or (None if ends or is_measured else valued_direction(values)):
         return [Interpretation(read_as(direction))]
     option = "values" if is_long else "layout"

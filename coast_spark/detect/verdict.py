@@ -29,6 +29,7 @@ _MEANINGS = {
     None: "As an order, best first",
 }
 _MOST_SHOWN = 6  # findings that an error lists
+_MOST_LOGS = 3  # that are offered beside a question about something else
 _SEARCHED_ROWS = 100  # among which a preview looks for one that tells the offers apart
 
 _AS_CATEGORY = ":category"
@@ -102,17 +103,22 @@ def _command(head: Head, added: Mapping[str, Any]) -> list[str]:
     return [f"To take the first: coast fit {shlex.quote(location)} {as_flags(given | dict(added))}"]
 
 
-def _suggestions(head: Head, findings: Sequence[Finding]) -> list[str]:
-    """The lines for what the table may be, though nothing in it says so."""
+def _suggestions(head: Head, findings: Sequence[Finding], asked_about: Sequence[Finding] = ()) -> list[str]:
+    """The lines for what else the table may be: what nothing in it says, or a log that was not `asked_about`."""
+    logs = [finding for finding in findings if finding.candidate.layout == EVENTS and not finding.doubt]
     suggested = [finding for finding in findings if finding.candidate.priority == Priority.SUGGESTED]
+    if asked_about and not suggested and not any(finding in logs for finding in asked_about):
+        suggested = logs[:_MOST_LOGS]
     if not suggested:
         return []
     question = "If it is a log, which column is the person, which the item, and which the amount? The likeliest:"
     if suggested[0].candidate.layout == BASKETS:
         question = f"{name_of(suggested[0])} may each say whether a row has that item:"
-    offers = [offer for finding in suggested for offer in finding.offers]
-    lines = ["  " + _offer_line(offer, offer.options, 0) for offer in offers]
-    return [question, *lines, *_command(head, offers[0].options)]
+    offers = [
+        (offer, offer.options or options_for(head, finding, offer)) for finding in suggested for offer in finding.offers
+    ]
+    lines = ["  " + _offer_line(offer, options, 0) for offer, options in offers]
+    return [question, *lines, *_command(head, offers[0][1])]
 
 
 def which_one(head: Head, findings: Sequence[Finding], options: Sequence[Sequence[Mapping[str, Any]]]) -> list[str]:
@@ -303,7 +309,7 @@ def detect(table: Table, options: ReadOptions, notes: list[str]) -> InputSpec:
     chosen = contenders(head, every_finding)
     if len(chosen) > 1 or not chosen[0].is_unambiguous:
         choices = [[options_for(head, finding, offer) for offer in finding.offers] for finding in chosen[:6]]
-        raise CoastError("\n".join([*which_one(head, chosen, choices), *_suggestions(head, every_finding)]))
+        raise CoastError("\n".join([*which_one(head, chosen, choices), *_suggestions(head, every_finding, chosen)]))
     spec = chosen[0].offers[0].spec
     if options.layout not in (None, spec.layout.name) and spec.layout.is_task:
         raise CoastError(

@@ -86,6 +86,13 @@ class FirstRanking(NamedTuple):
     tiers: list[list[str]]  # the keys of its first items
 
 
+class Busiest(NamedTuple):
+    """The ranking of a log or a long table that has the most rows."""
+
+    rows: int = 0
+    id: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class RowCounts(Summable):
     rows: int = 0  # of the input: a long table has several for each ranking
@@ -113,6 +120,7 @@ class Inventory:
     least_stated: int = _NO_RANKING  # the fewest pairs that a ranking orders
     examples: list[Example] = field(default_factory=list)
     first: FirstRanking | None = None
+    busiest: Busiest = field(default_factory=Busiest)
     seen_values: dict[str, SeenValues] = field(default_factory=dict)  # of each attribute
     too_many_items: bool = False  # then it says only that, and the `tally_size`
     sample: Sample | None = None
@@ -136,6 +144,7 @@ class Inventory:
         self.least_stated = min(self.least_stated, other.least_stated)
         self.examples = sorted(self.examples + other.examples, key=lambda example: example.position)[:EXAMPLES]
         self.first = min(filter(None, (self.first, other.first)), default=None)
+        self.busiest = max(self.busiest, other.busiest)
         for name, seen in other.seen_values.items():
             self.seen_values.setdefault(name, SeenValues(seen.most)).add(seen)
         if other.sample is not None:

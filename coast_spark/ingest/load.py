@@ -28,6 +28,7 @@ from ..storage.scratch import ScratchFolders
 from .first_pass import FirstPass, Packing
 from .inventory import Mentions
 from .notices import (
+    doubtful_person,
     doubtful_weights,
     how_it_was_read,
     left_out_of_lists,
@@ -92,6 +93,7 @@ def load_new(
             *notes,
             *packing.notes,
             *untidy_rows(packing, mentions, population.items),
+            *doubtful_person(packing),
             *doubtful_weights(table, packing),
             *unranked_items(packing, population, assumed=options.unranked is None),
             *never_ranked(population),

@@ -12,7 +12,7 @@ from ..data.block import Block
 from ..data.items import Items, item_keys, positions_in, texts
 from ..engine.population import Population
 from ..formats.table import Table
-from ..runtime.errors import counted, listed, percent
+from ..runtime.errors import counted, listed, percent, shown
 from ..runtime.notices import Notice
 from .first_pass import Packing
 from .inventory import OTHER_NAMES, Inventory, Mentions
@@ -25,6 +25,8 @@ _QUOTED = 6  # tiers of the first ranking, and items of each
 _MANY_ROWS = 30  # among which counts of people would include a small one
 _HEAVY = 5  # the least weight that is not small
 
+_BUSY_ROWS = 100  # one person with so many rows is doubtful,
+_BUSY_SHARE = 0.2  # if they are also this share of all the rows
 _LOG_OPTIONS = "The options combine, time, since, until, half_life_days, event, event_weights and keep_top change that."
 
 
@@ -103,6 +105,18 @@ def untidy_rows(packing: Packing, mentions: Mentions, items: Items) -> Iterator[
     bare = pc.replace_substring_regex(items.keys, r"[^\pL\pN]", "").dictionary_encode().indices.to_numpy()
     if alike := items.named(np.flatnonzero(np.bincount(bare)[bare] > 1)):
         yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
+
+
+def doubtful_person(packing: Packing) -> Iterator[str]:
+    """The notice for one id with many of a log's rows, as guests, a till or a kind of customer would have."""
+    spec, inventory = packing.spec, packing.inventory
+    rows, person = inventory.busiest
+    is_like_a_log = spec.layout.is_log or inventory.remarks.repeated > 0
+    if is_like_a_log and rows >= max(_BUSY_ROWS, _BUSY_SHARE * inventory.counts.rows):
+        yield (
+            f"One {spec.columns[0]!r}, {shown(person)}, has {percent(rows / inventory.counts.rows)} of the rows. If it "
+            f"stands for guests, give missing=[{shown(person)}]; if these are not people, name the columns with column."
+        )
 
 
 def doubtful_weights(table: Table, packing: Packing) -> Iterator[str]:

@@ -11,9 +11,11 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..data.attributes import SeenValues
 from ..data.block import Block
+from ..data.ids import ids_of
 from ..data.most_ranked import Spellings
 from ..data.packed import Packed
 from ..data.sample import Sample, content_hashes, sample_hashes
@@ -23,7 +25,7 @@ from ..runtime.threads import map_in_order
 from .cells import Blank, Lists
 from .entries import ENTRIES, entries_of
 from .invalid import examples_of
-from .inventory import EXAMPLES, Example, FirstRanking, Inventory, Position, RowCounts
+from .inventory import EXAMPLES, Busiest, Example, FirstRanking, Inventory, Position, RowCounts
 from .long_tables import as_rankings, rows_of_entries, source_rows
 from .parse import Parsed, attribute_cells, parse
 from .people import id_hashes, rebatched
@@ -92,6 +94,8 @@ class Packer:
             parsed.packed = replace(parsed.packed, block=parsed.packed.block.with_ids(ids))
         faults = examples_of(located, parsed.problems, self.spec, self.fitting, EXAMPLES)
         packed, inventory = _account_for_rows(located, parsed, faults)
+        if self.fitting and len(self.spec.key_columns) == 1:
+            inventory.busiest = _busiest(located.batch, self.spec.key_columns[0])
         if self.fitting and parsed.problems:
             unreadable = _count_unreadable(located.batch.take(sorted(parsed.problems)), self.spec)
             inventory.counts = replace(inventory.counts, unreadable=unreadable)
@@ -123,6 +127,12 @@ class Packer:
             seen = so_far.seen_values.get(attribute.name)
             if not (seen and seen.too_many):
                 yield attribute.name, SeenValues.of(attribute, values, block.row_weights, cells)
+
+
+def _busiest(rankings: pa.RecordBatch, key: str) -> Busiest:
+    sizes = source_rows(rankings)
+    ids = ids_of(rankings.column(key).filter(pa.array(sizes == sizes.max())))
+    return Busiest(int(sizes.max()), pc.max(ids).as_py())
 
 
 def _count_unreadable(invalid: pa.RecordBatch, spec: InputSpec) -> int:

@@ -115,3 +115,47 @@ def test_archives_and_old_workbooks_say_what_to_do(tmp_path):
     for name, advice in (("sales.zip", "archive of 'sales.csv'. Unpack it"), ("sales.xls", "Save it as .xlsx or CSV")):
         with pytest.raises(cs.CoastError, match=advice):
             cs.fit(tmp_path / name)
+
+
+def plain_log(rows=600):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({"user_id": np.sort(rng.integers(40, size=rows)), "product_id": rng.integers(100, 190, rows)})
+
+
+def test_a_log_is_offered_beside_a_question_about_its_other_columns():
+    log, rng = plain_log(), np.random.default_rng(1)
+    log = log.assign(**{f"order_{name}": rng.integers(7, size=len(log)) for name in ("number", "dow", "slot")})
+    with pytest.raises(cs.CoastError, match=r"The likeliest:\n.*column=\['user_id', 'product_id'\]"):
+        cs.fit(log)
+
+
+def test_the_columns_of_a_basket_are_not_offered_as_a_person_and_an_item(tmp_path):
+    rng, items = np.random.default_rng(0), np.array([f"food {letter}" for letter in "abcdefghijklmnop"])
+    lines = [",".join(items[np.sort(rng.choice(16, rng.integers(2, 7), replace=False))]) for _ in range(400)]
+    (tmp_path / "baskets.csv").write_text("\n".join(lines))
+    with pytest.raises(cs.CoastError, match="--layout baskets") as refusal:
+        cs.fit(tmp_path / "baskets.csv")
+    assert "--layout events" not in str(refusal.value)
+
+
+def test_few_plays_are_not_taken_for_ranks():
+    rows = [(user, (user + step) % 9, 1 + (step == 2)) for user in range(30) for step in range(3)]
+    model = cs.fit(pd.DataFrame(rows, columns=["user_id", "item_id", "plays"]), max_leaves=1)
+    assert "by their total 'plays'" in model.notices[0]
+
+
+def test_one_id_with_many_of_the_rows_is_pointed_out(engine):
+    log = plain_log()
+    log["user_id"] = np.where(np.arange(len(log)) % 2, log["user_id"] + 1, 0)
+    options = {"max_leaves": 1, "median": "borda", "engine": engine}
+    assert any("One 'user_id', '0', has 50% of the rows" in notice for notice in cs.fit(log, **options).notices)
+    assert not any("One 'user_id'" in notice for notice in cs.fit(log, missing=[0], **options).notices)
+
+
+def test_a_price_with_a_point_before_three_digits_needs_its_decimal_mark():
+    log = pd.DataFrame({"user": np.repeat(range(10), 2), "item": ["sofa", "chair"] * 10})
+    options = {"layout": "events", "column": ["user", "item", "spent"], "max_leaves": 1}
+    with pytest.raises(cs.CoastError, match="a thousands point"):
+        cs.fit(log.assign(spent=["1.200 €", "900 €"] * 10), **options)
+    for chair, first in (("900,50 €", "sofa"), ("900.50 €", "chair")):
+        assert cs.fit(log.assign(spent=["1.200 €", chair] * 10), **options).leaves["median"][0][0] == first

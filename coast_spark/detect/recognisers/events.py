@@ -167,6 +167,8 @@ def _figures(columns: list[Column]) -> tuple[list[str], list[str]]:
         for column in filter(_has_figures, columns)
         if _says(column.name, AMOUNT_WORDS | PRICE_WORDS) and log_words(column.name)[-1] != "id"
     ]
+    # A price that is never given is no rival to another amount.
+    amounts = [each for each in amounts if each.texts or not _says(each.name, PRICE_WORDS)] or amounts
     amounts.sort(key=lambda column: (len(column.texts) < len(column.cells), not _says(column.name, TALLY_WORDS)))
     numbers = [column.name for column in columns if column.is_numeric and not column.blank]
     known = ID_WORDS | MEASURE_WORDS | LESSER_ITEM_WORDS | AMOUNT_WORDS | PRICE_WORDS
@@ -209,7 +211,7 @@ def propose(head: Head) -> Iterator[Candidate]:
     # A view has a price too, and 'latest' may mean the latest item. Then the rows alone may be what counts.
     is_plain_amount = any(not _says(name, PRICE_WORDS) and head.columns[name].texts for name in amounts)
     if not options.column and (not is_plain_amount or options.combine in ("latest", "earliest")):
-        measures.append(())
+        measures.insert(0 if len(unknown) > 1 and not amounts else len(measures), ())
     choices = [(person.name, item.name, *rest) for person, item, rest in product(people, items, measures or [()])]
 
     # Several other columns of numbers may be a survey's answers, beside its respondent and their usual brand.
@@ -242,10 +244,17 @@ def _likely_people(keys: list[Column]) -> list[Column]:
     return [column for column in keys if len(column.vocabulary) >= _FEWEST_SCATTERED_PEOPLE][:2]
 
 
+def _name_the_same_things(first: Column, second: Column) -> bool:
+    """Whether two columns of words draw on one list, as a basket's do. Ids that are numbers may overlap by chance."""
+    shared = first.vocabulary & second.vocabulary
+    return not first.is_numeric and len(shared) * 2 > min(len(first.vocabulary), len(second.vocabulary))
+
+
 def _likely_item(person: Column, keys: list[Column]) -> Column | None:
     """The column that is most like an item: each person has several of its values, and each has several people."""
 
     crossed = [column for column in keys if not determines(person, column) and not determines(column, person)]
+    crossed = [column for column in crossed if not _name_the_same_things(person, column)]
     # Each kind of evidence narrows the choice, unless none has it.
     likely = [column for column in crossed if _is_an_item(column.name)] or crossed
     likely = [column for column in likely if not comes_in_runs(column)] or likely
