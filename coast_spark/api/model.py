@@ -24,6 +24,7 @@ from ..detect.reuse import spec_for
 from ..fitting.item_attributes import AttributeColumn, AttributeTable, attributes_in
 from ..fitting.labels import LabelTable, TitleColumn, labels_in
 from ..fitting.stability import REFITS, bootstrap_stability
+from ..formats.memory import is_pandas
 from ..formats.source import deliver
 from ..formats.spark_udf import is_in_pipeline
 from ..groups.families import MAX_FAMILIES
@@ -440,11 +441,12 @@ class Model:
             0  coffee  juice  0.282398  0.717602
         """
         read = read_options({"layout": layout, "weight": "", "user": ""})
-        ranking = plain_ranking(ranking, read.layout)
-        if hasattr(ranking, "columns"):
+        if hasattr(ranking, "columns") and not is_pandas(ranking, "Series"):
             block, new_items = self._ranking_in(ranking, read)
         else:
-            self._check_items(ranking)
+            if not self._one_person.is_rows(ranking):
+                ranking = plain_ranking(ranking, read.layout)
+                self._check_items(ranking)
             block, new_items = self._one_person.block_of(ranking, _list_layout(read.layout))
         return Explanation(explain(self._profile, Scorer(self._fitted), block, check_whole("top", top), new_items))
 

@@ -124,7 +124,7 @@ class Signature:
                 )
         else:
             is_by_position = own.numbers and positions and container == "list" and is_number(kind.value_type)
-            of_items = own.layout if own.lists_items else ORDERS
+            of_items = own.layout if own.lists_items and 1 in own.layout.column_counts else ORDERS
             layout = self.layout or (of_numbers if is_by_position else None) or of_items
         if layout != (of_numbers or own.layout) or own.container == "marks":  # the model's words and codes do not hold
             own = replace(own, missing=(), codes=(), zero="rank", worded=False)

@@ -269,7 +269,7 @@ class Priority(IntEnum):
     RATED = 3  # a question of ratings, or columns named as scores
     LISTED = 4  # lists of things
     RANKED = 5  # the names or the values show a ranking
-    NAMED = 6  # one column that is called the ranking
+    NAMED = 6  # the names, or the user, say outright that these columns are the ranking
 
 
 @dataclass(frozen=True)
@@ -293,4 +293,5 @@ class Candidate:
 
     @property
     def is_called_the_ranking(self) -> bool:
+        """Whether the names are so sure that the judge skips nearly all its checks."""
         return self.priority == Priority.NAMED and self.is_proved_by_names

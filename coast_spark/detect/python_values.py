@@ -117,13 +117,13 @@ class PythonValues:
     def _of_sequence(self, values: list[Any], layout: str | None) -> list[Any]:
         """The cells of a row; several rows, each without its names; or one ranking."""
         own, width = self._own, len(self._own.columns)
-        are_tasks = own.layout.is_task and not own.is_long
+        has_roles = bool(own.layout.column_roles) and not own.is_long
         if layout:
             return [values]
         if not values:
             return [{} if own.is_long else values]  # a person without rows has no ranking
         if all(isinstance(value, list | tuple) for value in values):
-            if are_tasks and all(len(value) == width for value in values):
+            if has_roles and all(len(value) == width for value in values):
                 return [[dict(zip(own.columns, value)) for value in values]]
             if own.is_long and self._are_rows(values):
                 if len(values[0]) != len(self._row_columns):
@@ -137,7 +137,7 @@ class PythonValues:
         if own.user and is_one_ranking and all(self._is_whole(value, is_one_ranking) for value in values):
             return [[{own.columns[0]: value} for value in values]]
         are_marks = own.container == "marks" and all(map(_is_number, values))
-        return values if len(values) == width and (are_tasks or are_marks) else [values]
+        return values if len(values) == width and (has_roles or are_marks) else [values]
 
     def _are_rows(self, entries: Sequence[Sequence[Any]]) -> bool:
         """Whether lists are rows. Ties differ in length, or are all text and have items beyond their first place."""
@@ -229,6 +229,14 @@ class PythonValues:
         if pa.types.is_list(cells[0].type):
             self._check_is_one_person(cells[0])
         return cells
+
+    def is_rows(self, value: Any) -> bool:
+        """Whether a value is a row of the model's data or a person's several, with the names of their columns."""
+        if self._own.numbers and self._own.container == "columns" and self._own.names in (None, self._own.columns):
+            return False  # such a row is a number for each item
+        first = value[0] if isinstance(value, list | tuple) and value else value
+        record = _plain(first.to_dict() if is_pandas(first, "Series") else first)
+        return isinstance(record, dict) and set(self._row_columns) <= set(record)
 
     def whole_ranking(self, ranking: Any, layout: str | None) -> RankingCells:
         """One value that is known to be a whole ranking, written without the codes of the model's data."""

@@ -1,4 +1,4 @@
-"""What a row holds, with one class for each layout. The rest of the package asks the class, and never tests its name.
+"""What a row holds, with one class for each layout. Past detection, the package asks the class how to read.
 
 A layout says how rows become `Entries`, how to describe that, and which general rules hold for it. How the cells are
 typed (a list, a map, a string, a column each) is apart from it: that is the spec's `container`.
@@ -37,10 +37,10 @@ class RowLayout:
     column_counts: ClassVar[Sequence[int]] = range(1, _ANY_NUMBER)
     """How many names the option `column` may have."""
     column_roles: ClassVar[str | None] = None
-    """What those columns are, in order, if each has a role of its own."""
+    """What those columns are, in order, if each has a role. `predict` then takes a tuple of that length for a row."""
 
     lists_items: ClassVar[bool] = False
-    """A row names its items, and gives them no numbers."""
+    """A row is one list of items, in a cell or across its columns. Names may then be split, or taken for padding."""
     is_ordered: ClassVar[bool] = False
     """An item's position in that list is its place."""
     ties_all_items: ClassVar[bool] = False
@@ -52,7 +52,11 @@ class RowLayout:
     is_log: ClassVar[bool] = False
     """Those rows are events: each is valid or not by itself, may be a guest's, and adds to an item's amount."""
     is_task: ClassVar[bool] = False
-    """A row is one question about a few items, and not all that a person prefers."""
+    """A row is one question about a few items, and a person may have many.
+
+    It takes no `keep_top`, `predict` takes a list of lists for several rows, and columns that the user names without a
+    layout are tried as tasks only if one is named as an outcome.
+    """
     expects_every_item: ClassVar[bool] = True
     """It is worth a notice if a ranking leaves items out."""
     default_unranked: ClassVar[str] = "last"
@@ -66,7 +70,10 @@ class RowLayout:
         return self.is_long and not self.is_log
 
     def entries(self, batch: pa.RecordBatch | pa.Table, spec: InputSpec, wording: Wording) -> Entries:
-        """The items that each row mentions, with their values. Long rows have been grouped into rankings by now."""
+        """The items that each row mentions, with their values. Long rows have been grouped into rankings by now.
+
+        The values are read as `spec.numbers` says. If that is None, lower values come first. Equal values tie.
+        """
         raise NotImplementedError
 
     def describe(self, spec: InputSpec) -> str:

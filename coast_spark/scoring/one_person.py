@@ -17,13 +17,15 @@ import pyarrow as pa
 from ..count.accelerator import uncounted
 from ..data.block import Block, Ragged, place_type
 from ..data.items import item_key
+from ..detect.arguments import RankingCells, Signature
 from ..detect.python_values import PythonValues
 from ..formats.memory import arrow_column
 from ..formats.table import LocatedBatch
 from ..ingest.load import ModelItems
+from ..ingest.long_tables import as_rankings
 from ..ingest.parse import parse
 from ..model.fitted import Fitted
-from ..runtime.errors import InvalidRowsError
+from ..runtime.errors import CoastError, InvalidRowsError
 from ..runtime.options import MAX_LENGTH
 from .arguments import Arguments
 from .score import UNKNOWN, Scorer
@@ -99,9 +101,26 @@ class OnePerson:
                 raise InvalidRowsError(f"The ranking is invalid: {error.causes[0]}.") from None
         return {name: column[0].as_py() for name, column in columns.items()}
 
-    def block_of(self, ranking: Any, layout: str | None) -> tuple[Block, list[str]]:
-        """One whole ranking as a block over the catalogue, and the names in it that the model does not know."""
-        cells, catalogue = self._python.whole_ranking(ranking, layout), self._fitted.catalogue
+    def is_rows(self, value: Any) -> bool:
+        return self._python.is_rows(value)
+
+    def _cells_of_rows(self, rows: Any, layout: str | None) -> RankingCells:
+        """Rows that make one ranking, read as `scores` reads them but without any attributes."""
+        own = self._fitted.without_attributes().spec
+        python, signature = PythonValues(own, self._fitted.catalogue), Signature.of(own, layout)
+        read = signature.read(python.cells(python.values(rows, layout)))
+        if isinstance(read, RankingCells):
+            return read
+        spec, batch = signature.rows_in(read.collected, ())
+        rankings = as_rankings(batch, spec).rankings
+        if len(rankings) != 1:
+            raise CoastError(f"explain takes one ranking, and these rows make {len(rankings):,}.")
+        return RankingCells(replace(spec, user=None), rankings)
+
+    def block_of(self, value: Any, layout: str | None) -> tuple[Block, list[str]]:
+        """One ranking as a block over the catalogue, and the names in it that the model does not know."""
+        cells = self._cells_of_rows(value, layout) if self.is_rows(value) else self._python.whole_ranking(value, layout)
+        catalogue = self._fitted.catalogue
         parsed = parse(cells.batch, cells.spec, catalogue.keys, fitting=False)
         if parsed.problems:
             raise InvalidRowsError(f"The ranking is invalid: {parsed.problems[0]}.")

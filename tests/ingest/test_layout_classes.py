@@ -64,6 +64,8 @@ def test_one_class_and_one_recogniser_add_a_layout(monkeypatch, tmp_path):
     assert "in which they dropped out" in model.notices[0]
     assert model.transform(table)["distance"].tolist() == expected.transform(orders)["distance"].tolist()
     assert model.predict(table.iloc[0]) == model.predict(orders[0]) == expected.predict(orders[0])
+    assert model.explain(table.iloc[0]).summary() == expected.explain(orders[0]).summary()
+    assert cs.fit(table, column=list(table), max_leaves=2).leaves.equals(expected.leaves)
     with pytest.raises(cs.CoastError, match="SQL cannot be written"):
         model.to_sql()
 
@@ -74,3 +76,16 @@ def test_no_sql_is_written_that_would_ignore_the_worst_pick():
     assert "the worst in 'worst'" in model.notices[0]
     with pytest.raises(cs.CoastError, match="SQL cannot be written for tasks"):
         model.to_sql()
+
+
+def test_explain_reads_rows_as_predict_does():
+    rng = np.random.default_rng(0)
+    choices = pd.DataFrame([rng.permutation(list("abcd"))[:3] for _ in range(60)]).add_prefix("choice_")
+    log = pd.DataFrame({"user": np.repeat(range(30), 6), "item": rng.choice(list("abcd"), 180), "quantity": 2})
+    row, rows = choices.iloc[0][::-1], log[log["user"] == 0]
+    for table, frame, values in ((choices, choices[:1], [row, row.to_dict()]), (log, rows, [rows.to_dict("records")])):
+        model = cs.fit(table, max_leaves=2)
+        for value in values:
+            explained = model.explain(value).summary()
+            assert explained == model.explain(frame).summary()
+            assert explained["distance"] == model.predict(value)["distance"]
