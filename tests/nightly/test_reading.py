@@ -2,6 +2,7 @@
 
 import json
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -270,3 +271,8 @@ def test_a_night_without_rows_names_the_dates_that_it_could_not_read(times, caus
     shop_log(0, 40).assign(at=times * 20).to_csv(tmp_path / "log.csv", index=False)
     with pytest.raises(cs.CoastError, match=cause):
         nightly.run(job(tmp_path, "log.csv", date_column="at", timezone="Asia/Tokyo"), "2026-03-03")
+
+
+@pytest.mark.parametrize(("fixture", "rows"), [("nightly-v3", 0), ("nightly-v3-undated", 10)])
+def test_a_stored_record_has_its_undated_rows(fixture, rows):
+    assert nightly.latest(Path(__file__).parents[1] / "fixtures" / fixture, "2026-03-01")["rows_undated"] == rows
