@@ -330,8 +330,11 @@ def spark_is_within(column: Column, kind: pa.DataType, first: float, last: float
     return is_late_enough & is_early_enough
 
 
-def spark_may_be_within(column: Column, kind: pa.DataType, first: float, last: float) -> Column:
-    """A filter that is false only where a moment is surely not on these days. For a typed time it is exact."""
+def spark_may_be_within(column: Column, kind: pa.DataType, first: float, last: float, by_text: bool = True) -> Column:
+    """A filter that is false only where a moment is surely not on these days. For a typed time it is exact.
+
+    `by_text` lets Spark skip row groups of earlier ISO text, and with them any impossible date, such as 30 February.
+    """
     from pyspark.sql import functions as f
 
     if is_typed_time(kind):
@@ -339,7 +342,7 @@ def spark_may_be_within(column: Column, kind: pa.DataType, first: float, last: f
     start = int(max(first, _FIRST_DAY))
     end = int(min(last, _LAST_DAY)) + 1
     outside = _outside_in_numbers(column, start, end) if is_number(kind) else []
-    outside += _before_in_iso_text(column, start) if is_text(kind) else []
+    outside += _before_in_iso_text(column, start) if by_text and is_text(kind) else []
     is_within = f.floor(spark_moments(column, kind, True) / DAY).between(float(first), float(last))
     is_surely_outside = reduce(operator.or_, outside, f.lit(False))
     return (~is_surely_outside | column.isNull()) & f.coalesce(is_within, f.lit(True))

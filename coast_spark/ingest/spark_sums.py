@@ -62,22 +62,24 @@ def _weights_of_kinds(table: Table, rules: Rules) -> Column:
 # The window
 
 
-def near_days(table: Table, name: str, first: float, last: float) -> Table:
+def near_days(table: Table, name: str, first: float, last: float, by_text: bool = True) -> Table:
     """The table without the rows that Spark can tell are on other days.
 
-    Times that it cannot read stay, and so do all rows in process.
+    Times that it cannot read stay, and so do all rows in process. `by_text` is as in `spark_may_be_within`.
     """
     if not isinstance(table, SparkTable):
         return table
-    keeps = spark_may_be_within(spark_column(name), table.column_type(name), first, last)
+    keeps = spark_may_be_within(spark_column(name), table.column_type(name), first, last, by_text)
     if PROBLEM in table.all_columns:
         keeps |= spark_column(PROBLEM).isNotNull()
     return table.with_data(table.data.where(keeps))
 
 
 def near_window(table: Table, rules: Rules) -> Table:
-    """The table cut by `near_days` to the window of the rules, if they have one."""
-    return near_days(table, rules.time, *window_of(rules)) if rules.time and rules.has_window else table
+    """The table cut by `near_days` to the window of the rules, if they have one. Every bad time stays invalid."""
+    if not rules.time or not rules.has_window:
+        return table
+    return near_days(table, rules.time, *window_of(rules), by_text=False)
 
 
 # The aggregation

@@ -10,10 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import coast_spark as cs
-from coast_spark.data.times import moments_of
+from coast_spark.data.times import moments_of, spark_moments
 from coast_spark.formats.table import ArrowTable, SparkTable
 from coast_spark.ingest import people, spark_sums
-from coast_spark.ingest.spec import Rules
 from coast_spark.model.file import dumps
 from tests import oracle
 from tests.cases import on_the_other_sparks
@@ -104,10 +103,10 @@ def test_spark_reads_a_time_as_python_does_or_leaves_it(spark, far_zone):
     texts = ["2025-03-01", "2025-04-06 02:30:00", "2025-09-28T02:30:00.25", "2025-03-01T23:30:00-03:00", "1740787200"]
     left = ["2025-02-30", "2025-03-01 9:30", "20250301", "soon", "", None, "1.7e9", "99"]
     local = pa.array([datetime.datetime(2025, 9, 28, 2, 30, 1, 5), datetime.datetime(1969, 12, 31, 12)])
-    rules = Rules(time="at", half_life_days=1.0)
     for column, read in ((pa.array(texts + left), len(texts)), (local, 2), (local.cast(pa.date32()), 2)):
         table = ArrowTable(pa.table({"at": column})).to_spark()
-        moments = [row[0] for row in table.data.select(spark_sums._moments(table, rules)).collect()]
+        expression = spark_moments(table.data["at"], table.column_type("at"), True)
+        moments = [row[0] for row in table.data.select(expression).collect()]
         assert moments == [*moments_of(column, True)[:read], *[None] * (len(column) - read)]
 
 
