@@ -63,7 +63,8 @@ def cell_texts(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         return _float_texts(column)
     texts = column.cast(pa.string())
     if pa.types.is_decimal(column.type):  # Arrow writes 7.00, and 0E-10 for a zero
-        return pc.replace_substring_regex(texts, r"^(-?[0-9]+)(\.0+|E-[0-9]+)$", r"\1") if column.type.scale else texts
+        whole = r"^(?:(-?[0-9]+)\.0+|(0)\.?E-[0-9]+)$"  # Arrow writes a zero with many decimals as 0E-10 or 0.E-10
+        return pc.replace_substring_regex(texts, whole, r"\1\2") if column.type.scale else texts
     return texts
 
 

@@ -21,7 +21,9 @@ TABLES = {
     "lists": lambda: pd.DataFrame({"bought": BASKETS}),
     "text": lambda: pd.DataFrame({"bought": list(map("|".join, BASKETS))}),
     "sets as text": lambda: pd.DataFrame({"bought": [str(set(basket)) for basket in BASKETS]}),
-    "columns": lambda: pd.DataFrame(BASKETS).rename(columns=lambda number: f"item {number + 1}"),
+    "columns": lambda: pd.DataFrame(
+        [{f"item {place}": item for place, item in enumerate(basket, 1)} for basket in BASKETS]
+    ),
     "flags": lambda: pd.DataFrame(HAS, columns=ITEMS),
     "words": lambda: pd.DataFrame(np.where(HAS, "Yes", "no"), columns=ITEMS),
 }
