@@ -16,6 +16,7 @@ from . import (
     scale,
     scoring,
     speed,
+    trust,
 )
 from .harness import hush
 
@@ -35,7 +36,8 @@ HONESTY = [honesty.one_taste, honesty.several, honesty.levels, honesty.power, ho
 QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.segments]
 NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "honesty": HONESTY, "quality": QUALITY}
 NAMES["many"] = [groups.hundred, groups.finer]
-NAMES["real"] = [groups.junk, groups.halves, groups.continuum, groups.next_items]
+NAMES["real"] = [groups.junk, groups.continuum, groups.next_items]
+NAMES["trust"] = [trust.halves, trust.stability, trust.probabilities]
 NAMES["calls"] = calls.CALLS
 NAMES["scoring"] = [scoring.predict, scoring.udf]
 NAMES["logs"] = [logs.events, logs.text_ids, logs.one_heavy_person, logs.hundred_million]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,22 +10,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.sparse import csr_matrix
 from sklearn.cluster import KMeans
-from sklearn.decomposition import TruncatedSVD
-from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.metrics import adjusted_rand_score
-from sklearn.pipeline import make_pipeline
 
 import coast_spark as cs
 from coast_spark.groups.mixture.draws import top_items
 from coast_spark.runtime.arrays import rows_by_label, slices
 
 from .catalogue import megabytes, mllib
-from .harness import DATA, MILLION, REAL, race, ratio, report, spark, timed
+from .harness import DATA, MILLION, race, ratio, report, spark, timed
 from .populations import FAMILIES, FORMS, cloud, draw, found_tastes, with_junk
+from .real_logs import GROUPS_ALONE, READING, movielens
 from .scale import apart, memory
-
-_GROUPS_ALONE: dict[str, Any] = {"max_leaves": 1, "tree_items": 5, "median": "borda"}
-_LOG: dict[str, Any] = {"layout": "long", "column": ["user", "item", "value"], "values": "scores", "unranked": "last"}
 
 
 def _lists(rows: int, tastes: int, seed: int = 0) -> str:
@@ -89,25 +83,14 @@ def finer() -> None:
         report(f"{rows:,} lists, tastes found among fresh lists", tastes, detail)
 
 
-def _ratings() -> pd.DataFrame:
-    ratings = pd.read_csv(REAL / "movielens" / "ratings.csv")
-    return ratings.set_axis(["user", "item", "value", "time"], axis=1).drop(columns="time")
-
-
-def _purchases() -> pd.DataFrame:
-    lines = pd.concat(pd.read_csv(day, dtype={"StockCode": str}) for day in sorted((REAL / "retail").iterdir()))
-    lines = lines.assign(user=lines["CustomerID"], item=lines["StockCode"].str.upper(), value=lines["Quantity"])
-    return lines.groupby(["user", "item"], as_index=False)["value"].sum().query("value > 0")
-
-
 def junk() -> None:
     """MovieLens with random lists, bots or both: percent flagged or in a group of their kind, over 3 seeds."""
-    real = _ratings().sort_values("value", ascending=False, kind="stable").groupby("user")["item"].agg(list)
+    real = movielens().sort_values("value", ascending=False, kind="stable").groupby("user")["item"].agg(list)
     for scattered, bots, changed in ((67, 0, 0), (0, 60, 0.1), (0, 60, 0), (67, 60, 0.1), (14, 15, 0.1)):
         caught = []
         for seed in range(3):
             lists = with_junk(real, scattered, bots, changed, seed)
-            model = cs.fit(lists, layout="orders", column="ranking", groups="auto", **_GROUPS_ALONE)
+            model = cs.fit(lists, layout="orders", column="ranking", groups="auto", **GROUPS_ALONE)
             scored = model.transform(lists)
             kinds = scored["group"].map(model.groups.set_index("id")["kind"])
             is_apart = (kinds != "taste") & ((kinds == scored["kind"]) | (scored["kind"] == "taste"))
@@ -121,41 +104,9 @@ def _matrix(log: pd.DataFrame) -> csr_matrix:
     return csr_matrix((np.ones(len(log)), tuple(pd.factorize(log[name], sort=True)[0] for name in ("user", "item"))))
 
 
-def halves() -> None:
-    """Each random half of the people is fitted. Their groups for everyone are compared, and each scores the other."""
-    for name, log, splits in (("MovieLens", _ratings(), 4), ("retail", _purchases(), 2)):
-        users, matrix = np.unique(log["user"]), _matrix(log)
-        for count in (2, 4, 8, "auto"):
-            found = []
-            for seed in range(splits):
-                is_first = np.isin(users, np.random.default_rng(seed).permutation(users)[: len(users) // 2])
-                sides = [log[log["user"].isin(users[inside])] for inside in (is_first, ~is_first)]
-                models = [cs.fit(side, groups=count, **_LOG, **_GROUPS_ALONE) for side in sides]
-                held_out = [model.evaluate(side) for model, side in zip(models, sides[::-1])]
-                theirs = [
-                    make_pipeline(
-                        TfidfTransformer(), TruncatedSVD(20, random_state=0), KMeans(k, n_init=10, random_state=0)
-                    )
-                    .fit(matrix[inside])
-                    .predict(matrix)
-                    for inside, k in zip((is_first, ~is_first), (len(model.groups) for model in models))
-                ]
-                found.append(
-                    [
-                        adjusted_rand_score(*(model.transform(log, per="person")["group"] for model in models)),
-                        adjusted_rand_score(*theirs),
-                        np.mean([each["choice_log_likelihood"]["tastes"] for each in held_out]),
-                        np.mean([len(model.groups) for model in models]),
-                    ]
-                )
-            ours, by_svd, likelihood, groups = np.mean(found, axis=0)
-            detail = f"TF-IDF, SVD and k-means {by_svd:.2f}; held-out {likelihood:.3f} a choice; {groups:.1f} groups"
-            report(f"{name}, groups={count}: adjusted Rand index", ours, detail)
-
-
 def continuum() -> None:
     """How many populations are called a continuum: Gaussian clouds, and real clusters that may overlap."""
-    fit = partial(cs.fit, groups="auto", **_GROUPS_ALONE | {"tree_items": None}, group_method="mixture")
+    fit = partial(cs.fit, groups="auto", **GROUPS_ALONE | {"tree_items": None}, group_method="mixture")
     shapes = [(1000, 10, 1), (1000, 10, 2), (1000, 10, 5), (1000, 10, 16), (1000, 50, 3), (20, 20, 3), (30, 5, 5)]
     clouds = [fit(cloud(5000, *shape), layout="orders") for shape in shapes]
     clusters = [fit(cloud(3000, 1000, top, 5, clusters=5), layout="orders") for top in (10, 50)]
@@ -186,13 +137,13 @@ def _als(seen: np.ndarray, factors: int = 32, ridge: float = 20.0, confidence: f
 
 def next_items() -> None:
     """Precision at 10 on a hidden fifth of MovieLens's ratings, over 3 splits."""
-    ratings, precisions = _ratings(), []
+    ratings, precisions = movielens(), []
     for seed in range(3):
         is_hidden = np.random.default_rng(seed).random(len(ratings)) < 0.2
         shown, hidden = ratings[~is_hidden], ratings[is_hidden].groupby("user")["item"].agg(set)
         seen, (users, films) = _matrix(shown).toarray(), (np.unique(shown[name]) for name in ("user", "item"))
         clusters = KMeans(8, n_init=10, random_state=0).fit(seen)
-        model = cs.fit(shown, groups="auto", **_LOG, **_GROUPS_ALONE)
+        model = cs.fit(shown, groups="auto", **READING, **GROUPS_ALONE)
         tops = [model.complete(shown, top=10, per="person").set_index("user")["next_items"]]
         for merits in (_als(seen), clusters.cluster_centers_[clusters.labels_], seen.mean(axis=0)):
             tops.append(pd.Series(list(films[np.argsort(-np.where(seen > 0, -1, merits), axis=1)[:, :10]]), users))

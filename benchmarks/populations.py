@@ -143,6 +143,24 @@ def unequal_tastes(rows: int, tastes: int, items: int = 50_000, seed: int = 0, *
     )
 
 
+def mixed_log(
+    people: int, items: int = 20_000, interests: int = 12, seed: int = 0, mean_log_events: float = 3.0
+) -> pd.DataFrame:
+    """A log like a real shop's. Each person takes a Beta(5, 2) share of their events from a main interest, and the
+    rest from another. Their number of events is lognormal, and worth = lognormal(1.5) / (popularity rank + 10)."""
+    worths = np.random.default_rng(0).lognormal(0, 1.5, (interests, items)) / np.arange(10, items + 10)
+    rng = np.random.default_rng([seed, people])
+    main = rng.integers(interests, size=people)
+    other = (main + rng.integers(1, interests, size=people)) % interests
+    whose = np.repeat(np.arange(people), np.ceil(rng.lognormal(mean_log_events, 1, people)).astype(int))
+    source = np.where(rng.random(len(whose)) < rng.beta(5, 2, people)[whose], main[whose], other[whose])
+    chosen = np.empty(len(whose), np.int64)
+    for interest, of_items in enumerate(worths):
+        events = source == interest
+        chosen[events] = rng.choice(items, events.sum(), p=of_items / of_items.sum())
+    return pd.DataFrame({"user": whose, "item": chosen, "interest": main[whose]})
+
+
 def found_tastes(truth: Any, groups: Any) -> int:
     """How many tastes some group matches with an F1 over 0.7."""
     shared = pd.crosstab(np.asarray(truth), np.asarray(groups)).to_numpy()

@@ -190,6 +190,7 @@ class CoastModel(Model, _Stage, ModelParams, options=MODEL):
             anomaly_rate=_DEFAULT_ANOMALY_RATE if rate is None else rate,
             prefix=prefix,
             probabilities=self._value("probabilities") or False,
+            min_probability=self._value("minProbability"),
             **self._options(),
         )
         name = self._value("predictionCol")

@@ -54,6 +54,7 @@ _PARAMS = (
     ParamSpec("anomaly_rate", "double", 0.01),
     ParamSpec("per", "string", "row"),
     ParamSpec("probabilities", "boolean", False),
+    ParamSpec("min_probability", "double", 0.0),
     ParamSpec("on_invalid", "string", "error"),
 )
 _OUTPUT_TYPES = {pa.int32(): "integer", pa.float64(): "double", pa.bool_(): "boolean"}  # MLflow's names for them

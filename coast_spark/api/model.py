@@ -42,7 +42,7 @@ from ..runtime.results import Evaluation, FamilySummary, ModelSummary, Of
 from ..scoring.arguments import Arguments, in_pipeline
 from ..scoring.complete import completer
 from ..scoring.one_person import OnePerson
-from ..scoring.score import ColumnSource, Named, PlainColumnSource, Scorer, load_for, with_measure
+from ..scoring.score import ColumnSource, Named, PlainColumnSource, ScoreOptions, Scorer, load_for, with_measure
 from ..stats import evaluate
 from ..stats.smoothing import Smoothed
 from ..storage.guard import MODEL, REPORT, check_apart, check_replaceable
@@ -124,7 +124,8 @@ class Model:
     @property
     def families(self) -> pd.DataFrame:
         """A row for each family of like groups, with the keys of `FamilySummary`; none with 12 groups or fewer."""
-        return frame(family_summaries(self._profile), list(FamilySummary.__annotations__))
+        rows = family_summaries(self._profile)
+        return frame(rows, None if rows else list(FamilySummary.__annotations__))
 
     @property
     def notices(self) -> list[str]:
@@ -278,6 +279,7 @@ class Model:
         prefix: str = "",
         per: Per = "row",
         probabilities: bool = False,
+        min_probability: float | None = None,
         **options: Unpack[ReadKeywords],
     ) -> Frame:
         """The same kind of table, with each row's segment and how typical or odd it is.
@@ -288,6 +290,7 @@ class Model:
             prefix: Text to put before the names of the new columns.
             per: With "person", a row for each person: their key, the new columns and their segment's name.
             probabilities: Whether to add `group_probabilities`, an array in the order of `groups`. It needs a mixture.
+            min_probability: With a lower `group_probability`, the group, the family and their names are null.
 
         Example:
             >>> model.transform(rankings)[["leaf", "distance", "is_anomaly"]].head(2)
@@ -295,11 +298,8 @@ class Model:
             0     0       2.0       False
             1     0       0.0       False
         """
-        return self._with(data, self._scorer(anomaly_rate, probabilities), prefix, options, per)
-
-    def _scorer(self, anomaly_rate: float, probabilities: bool) -> Scorer:
-        rate = check_rate("anomaly_rate", anomaly_rate)
-        return Scorer(self._fitted, rate, bool(check_switch("probabilities", probabilities)))
+        scorer = Scorer(self._fitted, *ScoreOptions.checked(anomaly_rate, probabilities, min_probability))
+        return self._with(data, scorer, prefix, options, per)
 
     def predict(
         self,
@@ -307,6 +307,7 @@ class Model:
         *,
         anomaly_rate: float = 0.01,
         probabilities: bool = False,
+        min_probability: float | None = None,
         layout: Literal["orders", "baskets", "ranks", "scores"] | None = None,
     ) -> dict[str, Any]:
         """One person's score columns, as plain values. It needs no Spark, and several threads may call it at once.
@@ -316,6 +317,7 @@ class Model:
                 or amount; a row like the training data's, with any attributes; or several such rows of one person.
             anomaly_rate: The share of ordinary rankings that `is_anomaly` flags.
             probabilities: Whether to add `group_probabilities`, a list in the order of `groups`. It needs a mixture.
+            min_probability: With a lower `group_probability`, the group, the family and their names are null.
             layout: What a list or a mapping holds, where that is not what the training data's did.
 
         Example:
@@ -323,14 +325,15 @@ class Model:
             >>> scores["leaf"], scores["distance"], scores["is_anomaly"]
             (0, 1.0, False)
         """
-        rate, probabilities = check_rate("anomaly_rate", anomaly_rate), check_switch("probabilities", probabilities)
-        return self._one_person.scores(ranking, rate, bool(probabilities), _list_layout(layout))
+        options = ScoreOptions.checked(anomaly_rate, probabilities, min_probability)
+        return self._one_person.scores(ranking, options, _list_layout(layout))
 
     def udf(
         self,
         *,
         anomaly_rate: float = 0.01,
         probabilities: bool = False,
+        min_probability: float | None = None,
         layout: Literal["orders", "baskets", "ranks", "scores"] | None = None,
         on_invalid: Literal["error", "skip"] = "error",
     ) -> Callable[..., Column]:
@@ -342,10 +345,12 @@ class Model:
         Args:
             anomaly_rate: The share of ordinary rankings that `is_anomaly` flags.
             probabilities: Whether to add `group_probabilities`, an array in the order of `groups`. It needs a mixture.
+            min_probability: With a lower `group_probability`, the group, the family and their names are null.
             layout: What an array or a map holds, where that is not what the training data's did.
             on_invalid: Whether an invalid ranking stops the job, or gets nulls and an `invalid_reason`.
         """
-        scorer, skip = self._scorer(anomaly_rate, probabilities), read_options({"on_invalid": on_invalid}).on_invalid
+        scorer = Scorer(self._fitted, *ScoreOptions.checked(anomaly_rate, probabilities, min_probability))
+        skip = read_options({"on_invalid": on_invalid}).on_invalid
         return Arguments.of(self._fitted, scorer, skip == "skip", _list_layout(layout), "the UDF's input").as_udf()
 
     @takes(ReadOptions)

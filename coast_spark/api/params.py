@@ -35,6 +35,7 @@ _OUTPUT = _by_name(
     Option("anomalyRate", "number", "the share of ordinary rankings that is_anomaly flags; 0.01 unless set"),
     Option("outputPrefix", "text", "text to put before the name of each score column"),
     Option("probabilities", "switch", "add group_probabilities, an array with every group's probability"),
+    Option("minProbability", "number", "with a lower group_probability, the group, family and prediction are null"),
     Option(
         "predictionCol",
         "text",

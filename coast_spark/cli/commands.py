@@ -161,10 +161,13 @@ def score(flags: Namespace, options: Options) -> None:
     """Write the input with each ranking's leaf, depths and anomaly score."""
     if flags.by and flags.probabilities:
         raise CoastError("--probabilities are of one model's groups, and --by scores with many. Leave one out.")
+    if flags.by and flags.min_probability:
+        raise CoastError("--min-probability is for one model's groups, and --by scores with many. Leave one out.")
     if flags.by:
         transform = partial(api.transform_by, models=flags.model, by=flags.by)
     else:
-        transform = partial(api.load(flags.model).transform, probabilities=flags.probabilities)
+        model = api.load(flags.model)
+        transform = partial(model.transform, probabilities=flags.probabilities, min_probability=flags.min_probability)
     add = partial(transform, per=flags.per, anomaly_rate=flags.anomaly_rate)
     _add_columns(add, flags, options, per_person=check_per(flags.per))
 

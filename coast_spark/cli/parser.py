@@ -142,6 +142,7 @@ def _commands_on_rows(command: _NewCommand) -> None:
     score.add("--by", type=_names, metavar="A,B,...", help="use the table of models that `fit --by` wrote")
     score.add("--anomaly-rate", type=float, default=0.01, help="the share of ordinary rankings to flag (default: 0.01)")
     score.add("--probabilities", action="store_true", help="add every group's probability, as an array")
+    score.add("--min-probability", type=float, help="leave the group and the family empty below this probability")
 
     assign = command(commands.assign).adds_columns().labels()
     assign.add("--top", type=int, default=5, help="how many of the leaf's best items to list (default: 5)")

@@ -19,6 +19,7 @@ from ..model.item_table import ItemAttribute
 from ..model.segment import Segment
 from ..runtime.arrays import Array, rounded
 from ..runtime.errors import CoastError
+from .title_words import title_words
 
 # Items times tastes. Past it, worths are compared on the most-ranked items, whose estimates are the surest.
 _MAX_WORTH_ENTRIES = 2**22
@@ -54,7 +55,7 @@ class Baseline:
     """Everyone's sums by item, each computed when it is first needed."""
 
     fitted: Fitted
-    _by_value: dict[str, Array] = field(default_factory=dict)
+    _by_value: dict[ItemAttribute, Array] = field(default_factory=dict)
 
     @cached_property
     def item_counts(self) -> ItemCounts:
@@ -74,9 +75,13 @@ class Baseline:
 
     def ranked_by_value(self, attribute: ItemAttribute) -> Array:
         """The weight of the entries that have each value."""
-        if attribute.name not in self._by_value:
-            self._by_value[attribute.name] = attribute.totals(self.item_counts.items, self.item_counts.sums[:1])[0]
-        return self._by_value[attribute.name]
+        if attribute not in self._by_value:
+            self._by_value[attribute] = attribute.totals(self.item_counts.items, self.item_counts.sums[:1])[0]
+        return self._by_value[attribute]
+
+    @cached_property
+    def title_words(self) -> ItemAttribute:
+        return title_words(list(map(self.fitted.label, self.fitted.catalogue.names)))
 
     @cached_property
     def _by_popularity(self) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..count.pairs import Counts
 from ..data.items import Name, most_ranked
+from ..groups.mixture.halves import WEAK_STABILITY
 from ..median import Median, solve
 from ..model.fitted import Fitted, StabilityEstimate
 from ..model.segment import GROUP_ITEMS, Segment, everyone, segments_of
@@ -23,7 +24,7 @@ from ..runtime.results import Of
 from .baseline import Baseline
 from .contrasts import Contrast, contrast_with_rest
 from .items import DistinctiveItem, Effects, Metric, distinctive_items, item_effects, metric_for, value_effects
-from .names import automatic_names, items_to_name, titled
+from .names import items_to_name, segment_names, titled
 
 HIGHLIGHTS = 5
 """How many favourites and distinctive items a segment shows, unless the user says."""
@@ -72,7 +73,8 @@ class SegmentProfile:
     order: list[Name]  # its median, without the items that nobody in it ranked; the head is its favourites
     effects: Effects
     value_effects: dict[str, Effects]  # by each attribute of the items
-    stability: StabilityEstimate | None  # if the fit measured it
+    stability: float | None  # if the fit measured it
+    bootstrap: StabilityEstimate | None
     source: Segment  # as the model stores it
     _baseline: Baseline = field(repr=False)
     _distinctive: dict[int, list[DistinctiveItem]] = field(default_factory=dict, repr=False)  # by how many
@@ -85,6 +87,19 @@ class SegmentProfile:
     @property
     def title(self) -> str:
         return titled(self.name, self.of, self.id)
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether a refit is unlikely to find it again."""
+        return self.stability is not None and self.stability < WEAK_STABILITY
+
+    @property
+    def firm_share(self) -> float | None:
+        """The share of a group or a family whose group has a firm probability, if the fit counted them."""
+        groups = self._fitted.groups
+        if self.of == "leaf" or not groups or not groups.firm_weights:
+            return None
+        return min(sum(groups.firm_weights[part] for part in self.source.parts) / self.counts.weight, 1.0)
 
     @property
     def share(self) -> float:
@@ -246,20 +261,21 @@ class ModelProfile:
             {name: value_effects(baseline, segment, attribute) for name, attribute in fitted.item_attributes.items()}
             for segment in segments
         ]
-        names = automatic_names(fitted, of, segments, orders, effects, values)
-        given_names = fitted.names.get(of, {})
+        names = segment_names(baseline, of, segments, orders, effects, values)
         estimates = fitted.stability_estimates.get(of)
+        stabilities = fitted.stabilities(of)
         profiles = {}
         for index, segment in enumerate(segments):
             assert segment.id is not None
             profiles[segment.id] = SegmentProfile(
                 of=of,
                 id=segment.id,
-                name=given_names.get(segment.id, names[index]),
+                name=names[index],
                 order=orders[index],
                 effects=effects[index],
                 value_effects=values[index],
-                stability=estimates[index] if estimates else None,
+                stability=stabilities[index] if stabilities else None,
+                bootstrap=estimates[index] if estimates else None,
                 source=segment,
                 _baseline=baseline,
             )

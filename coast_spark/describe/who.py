@@ -16,9 +16,12 @@ import pyarrow as pa
 from ..data.attributes import Attribute, as_text
 from ..data.block import Block
 from ..data.ids import cell_texts, ids_of
+from ..data.missing import BLANKS
+from ..data.times import DAY, moments_of
 from ..data.values import find_decimal, flat, is_number, is_text
 from ..detect.attributes import category, filled_shapes, is_a_number, text_shapes
 from ..detect.head import Head
+from ..detect.rules import holds_times
 from ..detect.words import PERSON_WORDS, mentions, words
 from ..formats.arrow_spark import spark_column
 from ..formats.table import LocatedBatch, SparkTable, Table
@@ -37,6 +40,12 @@ _KEY_COLUMNS = ["segment", "column", "value"]  # what the sums are grouped by
 COLUMNS = [*_KEY_COLUMNS, "weight", "total"]
 MEAN = "(mean)"  # the `value` of a row that holds a mean
 MISSING = "(missing)"  # the `value` of a row that holds the share of empty cells
+
+# Working columns.
+_ONE = "_coast_one"  # whose weight is the size of a segment
+_DAY = "_coast_day"
+_SQUARE = "_coast_day_squared"
+_MIN_DAYS_VARIANCE = 1.0  # rows that are nearer together are of one period
 
 # Which columns a report describes the segments by.
 _HEAD_ROWS = 2000  # the first rows, from which the columns are chosen
@@ -82,7 +91,7 @@ _MIN_Z = 3.5  # the standard errors that an effect must exceed
 _MIN_EFFECT = 0.15  # the standard deviations that it must exceed
 _MIN_VALUE_SHARE = 0.1  # the share of the segment that must have a value
 _MIN_VALUE_PEOPLE = 5  # the number of its people that must have it
-_MOSTLY_FILLED = 0.9  # the mean of a column that is less filled is said to be 'where it is given'
+_MOSTLY_KNOWN = 0.95  # of a segment; a trait that is known for less of it says for how much
 
 
 # Profiles: each segment's means and shares, in one aggregation
@@ -211,8 +220,8 @@ def _segment_and_weight(fitted: Fitted, of: str) -> PlainColumnSource:
     return PlainColumnSource(pa.schema([(of, pa.int32()), ("weight", pa.float64())]), measure)
 
 
-def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
-    """A table of each segment's means and shares of values in the columns, beside everyone's.
+def _sums(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
+    """The weight of each segment, column and value, and as `part` that weight or, for a mean, the weighted total.
 
     A user of a long table counts once, with the mean or the shares of their own rows. `skip` passes over invalid rows.
     """
@@ -230,45 +239,56 @@ def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Seq
     averaged = sums["column"].isin([attribute.name for attribute in columns if not attribute.is_category])
     sums["value"] = sums["value"].astype(object).where(sums["value"].notna(), MISSING).mask(averaged, MEAN)
     sums["part"] = sums["total"].where(averaged, sums["weight"])
+    return sums.astype({"segment": int})
+
+
+def _beside_everyone(sums: Any) -> Any:
+    """The sums with each segment's mean or share as `here`, everyone's, and the segment's weight in the column."""
 
     def over(keys: list[str], name: str) -> Any:
         return sums.groupby(keys)[name].transform("sum")
 
-    sums["here"] = sums["part"] / over(["segment", "column"], "weight")
-    sums["everyone"] = over(["column", "value"], "part") / over(["column"], "weight")
-    result = sums.astype({"segment": int}).sort_values(_KEY_COLUMNS, ignore_index=True)
-    return result[["segment", "column", "value", "here", "everyone"]]
+    counted = over(["segment", "column"], "weight")
+    everyone = over(["column", "value"], "part") / over(["column"], "weight")
+    compared = sums.assign(here=sums["part"] / counted, everyone=everyone, counted=counted)
+    return compared.sort_values(_KEY_COLUMNS, ignore_index=True)
+
+
+def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
+    """A table of each segment's means and shares of values in the columns, beside everyone's."""
+    return _beside_everyone(_sums(fitted, table, spec, of, columns, skip))[[*_KEY_COLUMNS, "here", "everyone"]]
 
 
 # Traits: the columns on which a segment clearly differs from everyone
 
 
 @dataclass(frozen=True)
-class _AttributeScale:
-    deviation: float = 0.0  # the standard deviation of a number; 0 for a category
-    filled: float = 1.0  # the share of rows that have a value
-
-
-@dataclass(frozen=True)
 class Trait:
-    """A segment's mean of a column, or its share of one value, beside everyone's."""
+    """A segment's mean of a column, or its share of one value, beside everyone's. Both are of the known values."""
 
     column: str
     value: str | None  # None for a mean
     here: float
     everyone: float
-    effect: float  # in standard deviations
-    scale: _AttributeScale
+    deviation: float  # the standard deviation among everyone: of the column, or of a yes or no
+    coverage: float  # the share of the segment whose value is known
+
+    @property
+    def effect(self) -> float:
+        """The difference in standard deviations. A value that the segment lacks has a negative one."""
+        difference = self.here - self.everyone
+        if not self.deviation:
+            return 0.0
+        return (abs(difference) if self.value is None else difference) / self.deviation
 
     def __str__(self) -> str:
+        known = f" (where it is known: for {percent(self.coverage)} of them)" if self.coverage < _MOSTLY_KNOWN else ""
         if self.value is not None:
-            return (
-                f"{self.column} is {self.value} for {percent(self.here)}, against {percent(self.everyone)} of everyone"
-            )
-        digits = max(0, 1 - math.floor(math.log10(self.scale.deviation)))
-        given = " where it is given" if self.scale.filled < _MOSTLY_FILLED else ""
+            here, everyone = percent(self.here), percent(self.everyone)
+            return f"{self.column} is {self.value} for {here}, against {everyone} of everyone{known}"
+        digits = max(0, 1 - math.floor(math.log10(self.deviation)))
         return (
-            f"{self.column} averages {self.here:,.{digits}f}{given}, against {self.everyone:,.{digits}f} for everyone"
+            f"{self.column} averages {self.here:,.{digits}f}, against {self.everyone:,.{digits}f} for everyone{known}"
         )
 
 
@@ -287,8 +307,8 @@ def _are_identifiers(name: str, values: Array, distinct_share: float) -> bool:
     return bool(distinct_share >= 1 or (distinct_share > 0.9 and looks_serial))
 
 
-def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _AttributeScale | None:
-    """A column's scale, from its first cells; None for a column that does not describe people."""
+def _deviation_of(attribute: Attribute, column: pa.Array, people: int) -> float | None:
+    """A column's standard deviation in its first cells; 0 for a category, and None if it does not describe people."""
     name = attribute.name
     last_word = (words(name) or ("id",))[-1]
     is_excluded_by_name = mentions(name, _NOT_A_TRAIT_WORDS) or last_word in _IDENTIFIER_WORDS
@@ -300,18 +320,16 @@ def _scale_of(attribute: Attribute, column: pa.Array, people: int) -> _Attribute
     if attribute.is_category or len(distinct) <= _MAX_NUMERIC_CODES:
         is_prose = np.mean([len(text.split()) for text in distinct]) > _MAX_MEAN_WORDS
         is_personal = len(distinct) > min(_MAX_CATEGORIES, people / 3) or any("@" in text for text in distinct)
-        return None if is_prose or is_personal else _AttributeScale()
+        return None if is_prose or is_personal else 0.0
     values = attribute.read(column)[0]
     values = values[~np.isnan(values)]
     if not len(values) or _are_identifiers(name, values, len(distinct) / people) or not values.std():
         return None
-    return _AttributeScale(float(values.std()), len(values) / len(column))
+    return float(values.std())
 
 
-def _describing_columns(
-    fitted: Fitted, table: Table, used: list[str], users: list[str]
-) -> dict[Attribute, _AttributeScale]:
-    """The columns that may describe people, with their scales. Those that the tree may split on come first."""
+def _describing_columns(fitted: Fitted, table: Table, used: list[str], users: list[str]) -> dict[Attribute, float]:
+    """The columns that may describe people, with their deviations. Those that the tree may split on come first."""
     aside = Head(table, ReadOptions()).aside
     names = [name for name in table.columns if name not in used and name not in aside]
     names = sorted(names, key=lambda name: name not in fitted.spec.attribute_names)
@@ -323,48 +341,86 @@ def _describing_columns(
     if people:
         names = [name for name in names if not _varies_within_users(as_text(head[name]).to_pylist(), people)]
     n_people = len(set(people)) if people else len(head)
-    scales = {}
+    deviations = {}
     for attribute in profiled_columns(table, names, ReadOptions(missing=fitted.spec.missing or None)):
-        if scale := _scale_of(attribute, flat(head[attribute.name]), n_people):
-            scales[attribute if scale.deviation else replace(attribute, kind="category")] = scale
-    return dict(list(scales.items())[:_MAX_COLUMNS])
-
-
-def _trait(column: str, value: str, here: float, everyone: float, scale: _AttributeScale) -> Trait:
-    """A trait, with its effect in standard deviations: of the column for a mean, and of a yes or no for a share."""
-    if value == MEAN:
-        return Trait(column, None, here, everyone, abs(here - everyone) / scale.deviation, scale)
-    deviation = math.sqrt(max(everyone * (1 - everyone), 0))
-    return Trait(column, value, here, everyone, (here - everyone) / deviation if deviation else 0.0, scale)
+        if (deviation := _deviation_of(attribute, flat(head[attribute.name]), n_people)) is not None:
+            deviations[attribute if deviation else replace(attribute, kind="category")] = deviation
+    return dict(list(deviations.items())[:_MAX_COLUMNS])
 
 
 def _is_worth_telling(trait: Trait, share: float, people: float) -> bool:
     """Whether a trait is significant, large and common enough, in a segment with this share of the people."""
-    members = share * people * trait.scale.filled
+    members = share * people * trait.coverage
     standard_error = math.sqrt((1 - share) / members)
     is_clear = math.isfinite(trait.effect) and trait.effect > max(_MIN_EFFECT, _MIN_Z * standard_error)
-    is_common = trait.value != MISSING and trait.here >= _MIN_VALUE_SHARE and trait.here * members >= _MIN_VALUE_PEOPLE
+    is_common = trait.here >= _MIN_VALUE_SHARE and trait.here * members >= _MIN_VALUE_PEOPLE
     return is_clear and (trait.value is None or is_common)
 
 
+def _ones(located: LocatedBatch) -> list[pa.Array]:
+    return [pa.array(np.ones(located.batch.num_rows))]
+
+
 def who_is_in(fitted: Fitted, table: Table, spec: InputSpec, people: float) -> dict[int, list[Trait]]:
-    """The traits on which each of the report's segments clearly differs from everyone, the largest effect first."""
+    """The traits on which each of the report's segments clearly differs from everyone, the largest effect first.
+
+    Only known values are compared, or a difference in who answered would pass for one in the answers.
+    """
     used = [name for name in spec.inputs if name not in spec.attribute_names]
-    users = list(spec.key_columns)
     of = fitted.outermost(fitted.leading)
     segments = {segment.id: segment for segment in segments_of(fitted, of)}
     with quiet():
-        if len(segments) < 2 or not (described := _describing_columns(fitted, table, used, users)):
+        if len(segments) < 2 or not (described := _describing_columns(fitted, table, used, list(spec.key_columns))):
             return {}
-        rows = profile(fitted, table, spec, of, list(described), skip=True)
-    scales = {attribute.name: scale for attribute, scale in described.items()}
+        with_ones = table.extend(used[:1], pa.schema([(_ONE, pa.float64())]), _ones, iter)
+        sums = _sums(fitted, with_ones, spec, of, [*described, Attribute(_ONE, "number")], skip=True)
+    sizes = sums[sums["column"] == _ONE].set_index("segment")["weight"]
+    deviations = {attribute.name: deviation for attribute, deviation in described.items()}
+    is_known = ~sums["value"].str.strip().str.lower().isin([MISSING, *BLANKS, *map(str.lower, spec.missing)])
+    rows = _beside_everyone(sums[is_known & (sums["column"] != _ONE)])
 
     attributes = fitted.spec.attribute_names
     best: dict[int, dict[str, Trait]] = defaultdict(dict)
-    for key, column, value, here, everyone in rows.itertuples(index=False):
-        segment = segments[key]
-        trait = _trait(column, value, here, everyone, scales[column])
-        is_in_its_rule = bool(attributes) and any(attributes[step.subject] == column for step in segment.rule)
+    for row in rows.itertuples(index=False):
+        segment, is_mean = segments[row.segment], row.value == MEAN
+        deviation = deviations[row.column] if is_mean else math.sqrt(max(row.everyone * (1 - row.everyone), 0))
+        coverage = row.counted / sizes[row.segment]
+        trait = Trait(row.column, None if is_mean else row.value, row.here, row.everyone, deviation, coverage)
+        is_in_its_rule = bool(attributes) and any(attributes[step.subject] == row.column for step in segment.rule)
         if not is_in_its_rule and _is_worth_telling(trait, segment.share, people):
-            best[key][column] = max(best[key].get(column, trait), trait, key=lambda trait: trait.effect)
+            traits = best[row.segment]
+            traits[row.column] = max(traits.get(row.column, trait), trait, key=lambda trait: trait.effect)
     return {key: sorted(best[key].values(), key=lambda trait: -trait.effect) for key in segments if key is not None}
+
+
+# Whether the segments are periods
+
+
+def _time_column(table: Table, spec: InputSpec) -> str | None:
+    """The column that says when a row of a log happened, if there is one."""
+    if spec.rules.time or not spec.is_long:
+        return spec.rules.time
+    columns = Head(table, ReadOptions()).columns.values()
+    return next((column.name for column in columns if column.name not in spec.inputs and holds_times(column)), None)
+
+
+def _days_and_squares(name: str, date_order: str | None, located: LocatedBatch) -> list[pa.Array]:
+    days = moments_of(flat(located.batch.column(name)), True, date_order) / DAY
+    return [pa.array(values, from_pandas=True) for values in (days, days**2)]
+
+
+def time_explained(fitted: Fitted, table: Table, spec: InputSpec, people: float) -> float | None:
+    """The share of the variance of the rows' dates that the leading segments account for. A person counts once."""
+    n_segments = len(fitted.ids_of(fitted.leading))
+    with quiet():
+        if not 1 < n_segments < people or not (name := _time_column(table, spec)):
+            return None
+        added = pa.schema([(_DAY, pa.float64()), (_SQUARE, pa.float64())])
+        dated = table.extend([name], added, partial(_days_and_squares, name, spec.rules.date_order), iter)
+        sums = _sums(fitted, dated, spec, fitted.leading, [Attribute(each, "number") for each in added.names], True)
+    days, squares = (sums[sums["column"] == each] for each in added.names)
+    within = squares["total"].sum() - (days["total"] ** 2 / days["weight"]).sum()
+    whole = squares["total"].sum() - days["total"].sum() ** 2 / max(days["weight"].sum(), 1e-300)
+    if whole <= _MIN_DAYS_VARIANCE * days["weight"].sum():
+        return None
+    return float(1 - within / whole * (people - 1) / (people - n_segments))

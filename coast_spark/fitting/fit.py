@@ -155,7 +155,7 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions, start: 
     with side_work(at_once=overlap) as aside:
         mixture = aside(partial(_mixture, population, plan.mixture.wanted, start)) if plan.mixture else None
         grown = grow_tree(population, options, against_null=True, start=start)
-        plan = plan.given_tree(grown.grown)
+        plan = plan.given_tree(grown)
         leaf_counts = [grown.tree.counts[leaf] for leaf in grown.tree.leaves]
         medians = aside(partial(_solve_medians, population, options, leaf_counts))
         if plan.groups:
@@ -224,7 +224,8 @@ def _characterised(grouping: _Grouping, plan: Plan, population: Population, star
     earlier = dict(zip(start.earlier.ids_of("group"), start.earlier.families or ())) if start else {}
     origins = grouping.mixture.origins if grouping.mixture else None
     families_before = [earlier.get(origin.id, -1) if origin.id is not None else -1 for origin in origins or ()]
-    families = families_of(groups.item_counts, kinds, population.spec.unranked == "unknown", families_before)
+    unknown = population.spec.unranked == "unknown"
+    families = families_of(groups.item_counts, kinds, unknown, families_before, groups.halves)
     is_taste = np.array(kinds) == "taste"
     if grouping.mixture:
         is_continuum = grouping.mixture.cuts_a_continuum(population, is_taste)

@@ -16,8 +16,9 @@ from ..groups.mixture.fit import Wanted
 from ..model.segment import GROUP_ITEMS
 from ..runtime.errors import CoastError
 from ..runtime.options import MAX_GROUPS, MAX_NEAREST_GROUPS, FitOptions
+from ..tree.size import SizeCause
 from ..tree.tree import Tree
-from .grow_tree import sizes_itself
+from .grow_tree import GrownTree, sizes_itself
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,17 @@ class Plan:
             return AnomalyReference.MIXTURE
         return AnomalyReference.ONE_TASTE if self.tree.wide else AnomalyReference.CELLS
 
-    def given_tree(self, grown: Tree) -> Plan:
-        """The final plan: with the fallback groups, if most rankings are undecided on the tree's questions."""
-        falls_back = self.fallback_groups and _mostly_undecided(grown)
-        return replace(self, groups=self.fallback_groups if falls_back else self.groups, fallback_groups=None)
+    def given_tree(self, grown: GrownTree) -> Plan:
+        """The final plan: with the fallback groups, if the tree is a poor summary.
+
+        It is if no question tells the tastes apart, or if most rankings are undecided on its questions.
+        """
+        groups = self.groups
+        if self.fallback_groups and grown.reason and grown.reason.cause is SizeCause.NO_QUESTION:
+            groups = replace(self.fallback_groups, method="mixture")  # which is what saw them
+        elif self.fallback_groups and _mostly_undecided(grown.grown):
+            groups = self.fallback_groups
+        return replace(self, groups=groups, fallback_groups=None)
 
 
 def make_plan(population: Population, options: FitOptions, earlier: Groups | None = None) -> Plan:

@@ -23,7 +23,7 @@ from ..data.block import Block
 from ..engine.population import Population
 from ..groups.groups import GroupStats, SegmentStats, nearest_of
 from ..groups.kmedians import search_orders
-from ..groups.mixture.fit import Wanted, search_sample
+from ..groups.mixture.fit import refit_sample
 from ..median.heuristics import improve
 from ..model.fitted import Fitted, StabilityEstimate
 from ..model.segment import KMediansGroups, Leaves, MixtureGroups, Segment, Segmentation, segmentations
@@ -105,9 +105,8 @@ def _refit_kmedians(fitted: Fitted, replicate: Population, unit: float, count: i
 
 
 def _refit_mixture(fitted: Fitted, replicate: Population, unit: float, count: int, sample: Block) -> Array:
-    search = search_sample(replicate, Wanted(count))
-    search.resize(count)
-    return search.estimate.mixture.predict(sample)
+    assert fitted.groups
+    return refit_sample(replicate, count, fitted.groups.damping).predict(sample)
 
 
 _REFIT: dict[type[Segmentation], Callable[[Fitted, Population, float, int, Block], Array]] = {

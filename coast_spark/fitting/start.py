@@ -115,7 +115,9 @@ class Start:
         earlier, groups = self.earlier, self.earlier.groups
         if not (groups and groups.tastes and groups.item_counts) or earlier.spec.unranked != self.today.spec.unranked:
             return None
-        return EarlierTastes(groups.tastes, groups.ids, groups.item_counts, earlier.ranking_unit, self.positions)
+        return EarlierTastes(
+            groups.tastes, groups.ids, groups.item_counts, earlier.ranking_unit, self.positions, groups.damping
+        )
 
     def medians(self, covered: Array, everyone: Counts) -> Array | None:
         """The earlier k-medians' orders, as [group, place]. A new item starts where everyone puts it."""

@@ -111,7 +111,19 @@ def _descent(new: Fitted, evidence: IdEvidence | None, of: Of) -> SegmentDescent
     if isinstance(given, SegmentOverlap):
         return _descent_by_overlap(new, evidence.earlier, of, given)
     ended = set(evidence.earlier.ids_of(of)) - {origin.id for origin in given.origins}
-    return SegmentDescent(given.origins, {key: given.endings.get(key, _TOO_FEW_PEOPLE) for key in sorted(ended)})
+    endings = {key: given.endings.get(key, _TOO_FEW_PEOPLE) for key in sorted(ended)}
+    return SegmentDescent(given.origins, {key: _into_a_survivor(ending, endings) for key, ending in endings.items()})
+
+
+def _into_a_survivor(ending: Ending, endings: Mapping[int, Ending]) -> Ending:
+    """The ending, followed through any group that it was merged into and that has ended in its turn."""
+    into = ending.into
+    while into is not None and into in endings:
+        into = endings[into].into
+    if into == ending.into:
+        return ending
+    then = "ended" if into is None else "was merged in its turn"
+    return Ending(into, f"It first joined group {ending.into}, which then {then}. {ending.evidence}")
 
 
 def _successor_scores(new: Fitted, earlier: Fitted, of: Of, overlap: SegmentOverlap) -> Array:

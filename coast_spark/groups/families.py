@@ -5,23 +5,28 @@ spherical k-means, the sum of the lengths of their resultants, by agglomeration 
 A vector is weighted by the root of its group's share. Where no groups are alike the criterion is then the sum of the
 roots of the families' shares, which is highest for equal ones: so families are balanced unless likeness says otherwise.
 
-It reads only item counts, which are the same on both engines, and uses neither BLAS nor chance.
+Where a refit would not keep most families together, there are fewer of them.
+
+It reads only counts, which are the same on both engines, and uses neither BLAS nor chance.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..count.item_counts import ItemCounts
 from ..runtime.arrays import Array, offsets_of, rounded
 from .kinds import GroupKind
+from .mixture.halves import WEAK_STABILITY, Halves
 
 MAX_FAMILIES = 12
 """With no more groups than this, a model has no families."""
 _MAX_COMPARED_ITEMS = 1000  # of a group; bounds the cost of comparing every two, and the rest are mostly noise
 _MAX_SWEEPS = 50  # of Hartigan's method, over all the groups
+_FIRM_SHARE = 0.75  # of the people, whose families should be firm. A heuristic
 _GRID = 2.0**30  # inner products on it add exactly, so rounding cannot break a tie
 
 
@@ -122,8 +127,29 @@ def _earlier_families_extended(inner: Array, earlier: Array) -> Array:
     return labels
 
 
+def _stabilities(halves: Halves, is_taste: Array, labels: Array) -> Array:
+    """The stability of each family of the tastes, and last that of all the other groups."""
+    of_groups = np.full(len(is_taste), labels.max() + 1)
+    of_groups[is_taste] = labels
+    return halves.stabilities(of_groups)
+
+
+def _firm_families(inner: Array, count: int, stabilities: Callable[[Array], Array] | None) -> Array:
+    """Each group's family, among `count`; or among as few as half of that, if it takes fewer to make most firm."""
+    for n_families in range(count, count // 2, -1):
+        labels = _refined(inner, _agglomerated(inner, n_families))
+        is_firm = stabilities(labels)[labels] >= WEAK_STABILITY if stabilities else np.ones(len(labels), bool)
+        if inner.diagonal()[is_firm].sum() >= _FIRM_SHARE:
+            break
+    return labels
+
+
 def families_of(
-    item_counts: Sequence[ItemCounts], kinds: Sequence[GroupKind], unknown: bool, earlier: Sequence[int] | None = None
+    item_counts: Sequence[ItemCounts],
+    kinds: Sequence[GroupKind],
+    unknown: bool,
+    earlier: Sequence[int] | None = None,
+    halves: Halves | None = None,
 ) -> list[int] | None:
     """The id of each group's family. The tastes' come first, by size; all the groups of each other kind are one.
 
@@ -139,9 +165,10 @@ def families_of(
     if count > 1:
         weights = rounded(np.array([item_counts[group].weight for group in tastes]), 24)
         inner = _inner_products([item_counts[group] for group in tastes], weights / weights.sum(), unknown)
+        stabilities = partial(_stabilities, halves, np.array(kinds) == "taste") if halves else None
         before = np.array(earlier or [-1] * len(kinds))[tastes]
         stay = count / 2 < len(set(before.tolist()) - {-1}) <= MAX_FAMILIES - len(other_kinds)
-        labels = _earlier_families_extended(inner, before) if stay else _refined(inner, _agglomerated(inner, count))
+        labels = _earlier_families_extended(inner, before) if stay else _firm_families(inner, count, stabilities)
         families[families > 0] += labels.max() + 1 - count  # the other kinds come after the tastes' families
         families[tastes] = np.argsort(np.argsort(-np.bincount(labels, weights), kind="stable"))[labels]
     return families.tolist()

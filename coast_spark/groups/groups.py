@@ -22,7 +22,9 @@ from ..runtime.messages import progress
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
 from .kinds import GroupKind
-from .mixture.plackett_luce import PlackettLuceMixture
+from .mixture.damping import FIRM_PROBABILITY, NO_DAMPING, UNCALIBRATED, Damping, Temperature
+from .mixture.halves import Halves
+from .mixture.plackett_luce import Placement, PlackettLuceMixture
 
 GroupMethod = Literal["nearest", "mixture"]
 MedianSolver = Callable[[list[Counts]], list[Median]]
@@ -51,6 +53,12 @@ class Groups:
     kinds: list[GroupKind] | None = None  # None in a model of format version 1 or 2
     is_continuum: bool = False  # the groups are cuts of it, and not clusters with gaps between them
     families: list[int] | None = None  # the id of each group's family, where a fit found many groups
+    # The rest are of a mixture. A model of format version 3 or earlier has their defaults.
+    damping: Damping = NO_DAMPING  # of the fit's last stage, which an update keeps to
+    temperature: Temperature = UNCALIBRATED
+    halves: Halves | None = None  # from which the stability of groups and of families follows
+    firm_weights: list[float] | None = None  # of each group's members who are placed firmly
+    length_explained: float | None = None  # the share of the variance of people's log numbers of items
 
     @property
     def method(self) -> GroupMethod:
@@ -60,6 +68,13 @@ class Groups:
     def shares(self) -> Array:
         weights = np.array([counts.weight for counts in self.counts])
         return weights / weights.sum()
+
+    @property
+    def firm_share(self) -> float | None:
+        """The share of the weight that is placed firmly, if the fit counted it."""
+        if not self.firm_weights:
+            return None
+        return min(sum(self.firm_weights) / sum(counts.weight for counts in self.counts), 1.0)
 
     @property
     def distortion(self) -> float:
@@ -78,7 +93,7 @@ class Groups:
 
     def router(self) -> Groups:
         """A copy with only what `route` needs, to send to a task."""
-        return replace(self, counts=[], overlap={}, item_counts=None)
+        return replace(self, counts=[], overlap={}, item_counts=None, halves=None)
 
     def distances_to_own(self, block: Block) -> Array:
         """The distance from each ranking to its group's median."""
@@ -98,10 +113,12 @@ class GroupStats:
     item_counts: ItemCounts
     by_leaf: Array  # their weight in each leaf
     counts: Counts | None = None
+    firm_weight: float = 0.0  # of those who are placed firmly
 
     def __add__(self, other: GroupStats) -> GroupStats:
         counts = self.counts + other.counts if self.counts and other.counts else None
-        return GroupStats(self.item_counts + other.item_counts, self.by_leaf + other.by_leaf, counts)
+        firm_weight = self.firm_weight + other.firm_weight
+        return GroupStats(self.item_counts + other.item_counts, self.by_leaf + other.by_leaf, counts, firm_weight)
 
 
 class CollectedStats(NamedTuple):
@@ -116,7 +133,7 @@ class SegmentStats:
     """The task that sums each segment's statistics. Its keys are the leaves in their order, and then the groups."""
 
     shape: Tree  # routes rankings of the whole catalogue
-    route: Callable[[Block], Array] | None = None
+    route: Callable[[Block], Array | Placement] | None = None
     covered: dict[int, Array | None] | None = None  # the groups to sum, each with the items to count pairs of, if any
     with_leaves: bool = True
 
@@ -127,13 +144,16 @@ class SegmentStats:
             for leaf, item_counts in ItemCounts.by_label(block, leaves):
                 yield leaf, GroupStats(item_counts, np.zeros(0))
         if self.route and self.covered:
-            for group, rows in rows_by_label(self.route(block)):
+            routed = self.route(block)
+            groups, probabilities = routed if isinstance(routed, Placement) else (routed, np.ones(len(block)))
+            for group, rows in rows_by_label(groups):
                 if group in self.covered:
                     part = block.take(rows)
                     covered = self.covered[group]
                     by_leaf = np.bincount(leaves[rows], part.weights, n_leaves).astype(float)
                     counts = None if covered is None else count_block(part.only(covered), Pairs(len(covered), False))
-                    yield n_leaves + group, GroupStats(ItemCounts.of(part), by_leaf, counts)
+                    firm_weight = float(part.row_weights[probabilities[rows] >= FIRM_PROBABILITY].sum())
+                    yield n_leaves + group, GroupStats(ItemCounts.of(part), by_leaf, counts, firm_weight)
 
     def __call__(self, blocks: Iterator[Block]) -> Iterator[tuple[int, GroupStats]]:
         blocks = gathered(blocks, _WORK_PER_GROUP * min(len(self.covered or ()), _MAX_GATHERED_GROUPS))

@@ -17,6 +17,8 @@ from ..count.pairs import Counts
 from ..data.items import Items
 from ..engine.population import RowAccount
 from ..groups.groups import GroupMethod, Groups
+from ..groups.mixture.damping import Damping, Temperature
+from ..groups.mixture.halves import Halves
 from ..groups.mixture.plackett_luce import PlackettLuceMixture, Taste
 from ..ingest.spec import InputSpec
 from ..median import Median
@@ -34,7 +36,7 @@ from .residuals import Calibration, sizeable
 from .schema import check_document, check_model
 
 FORMAT = "coast-model"  # marks a document as a model
-VERSION = 3  # that is written. Every earlier one is still read
+VERSION = 4  # that is written. Every earlier one is still read
 _PLAIN_FIELDS = ("seed", "split", "engine", "unit", "fingerprint", "mean_length")  # of `Fitted`, stored as they are
 _BAND_ARRAYS = ("centres", "scales", "knots", "tails")  # the fields of a `Band` that are arrays
 _LISTINGS = ("ranked", "first", "double_places")  # the keys of the rows of `ItemCounts.sums`
@@ -186,12 +188,21 @@ def _tastes_record(mixture: PlackettLuceMixture | None) -> JsonObject | None:
     return {"shares": mixture.shares.tolist(), "strength": mixture.strength, "rarities": rarities, "each": tastes}
 
 
+def _halves_record(halves: Halves) -> JsonObject:
+    return {
+        "count": len(halves.people),
+        "tastes": pack(halves.tastes.ravel().astype(float)),
+        "people": pack(halves.people),
+    }
+
+
 def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) -> JsonObject:
     members = [
         {
             "id": groups.ids[group],
             **({"kind": groups.kinds[group]} if groups.kinds else {}),
             **({"family": groups.families[group]} if groups.families else {}),
+            **({"firm_weight": groups.firm_weights[group]} if groups.firm_weights else {}),
             "covered": None if len(groups.covered[group]) == n_items else groups.covered[group].tolist(),
             "weight": counts.weight,
             "before": pack_counts(counts.before),
@@ -206,6 +217,10 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
         "members": members,
         "overlap": overlap,
         "tastes": _tastes_record(groups.tastes),
+        "damping": asdict(groups.damping),
+        "temperature": asdict(groups.temperature),
+        "halves": groups.halves and _halves_record(groups.halves),
+        "length_explained": groups.length_explained,
     }
 
 
@@ -419,6 +434,15 @@ def _grown(nodes: dict[Cell, JsonObject], n_covered: int) -> Tree:
     return grown
 
 
+def _halves(record: JsonObject | None, n_groups: int) -> Halves | None:
+    if record is None:
+        return None
+    people = unpack(record["people"], (record["count"],))
+    if people.min(initial=0) < 0:
+        raise ValueError("a number of people is negative")
+    return Halves(_whole_numbers(record["tastes"], 3 * len(people), n_groups).reshape(3, -1), people)
+
+
 def _groups(stored: JsonObject, grown: Tree, n_items: int) -> Groups:
     members = stored["members"]
     covered = [_covered(member["covered"], n_items) for member in members]
@@ -435,6 +459,11 @@ def _groups(stored: JsonObject, grown: Tree, n_items: int) -> Groups:
         kinds=[member["kind"] for member in members] if any("kind" in member for member in members) else None,
         is_continuum=stored.get("is_continuum", False),
         families=[member["family"] for member in members] if any("family" in member for member in members) else None,
+        damping=Damping(**stored.get("damping", {})),
+        temperature=Temperature(**stored.get("temperature", {})),
+        halves=_halves(stored.get("halves"), len(members)),
+        firm_weights=[member["firm_weight"] for member in members] if "firm_weight" in members[0] else None,
+        length_explained=stored.get("length_explained"),
     )
 
 

@@ -171,6 +171,18 @@ class Fitted:
             return self.groups.ids
         return sorted(set(self.families or ())) if of == "family" else []
 
+    def stabilities(self, of: Of) -> list[float] | None:
+        """The stability of each segment, in their order: by the bootstrap if it ran, or else by a mixture's halves."""
+        if estimates := self.stability_estimates.get(of):
+            return [estimate.stability for estimate in estimates]
+        groups = self.groups
+        if of == "leaf" or not groups or not groups.firm_weights:
+            return None
+        positions = (
+            np.searchsorted(self.ids_of(of), groups.families or ()) if of == "family" else np.arange(len(groups.ids))
+        )
+        return groups.halves.stabilities(positions).tolist() if groups.halves else [1.0]
+
     def next_id(self, of: str) -> int:
         """The lowest id that no segment has had, with all the higher ones."""
         return max(self.next_ids.get(of, 0), 1 + max(self.ids_of(of), default=-1))

@@ -32,12 +32,6 @@ class ItemAttribute:
         codes, lengths = self.codes_of(items), self.lengths[items]
         return np.stack([np.bincount(codes, np.repeat(row, lengths), len(self.values)) for row in amounts])
 
-    def label(self, code: int) -> str:
-        """A value as it is shown: after the attribute's name, if like 1995 or 'yes' it says nothing alone."""
-        value = self.values[code]
-        is_clear_alone = any(map(str.isalpha, value)) and value.lower() not in ("yes", "no", "y", "n", "true", "false")
-        return value if is_clear_alone else f"{self.name}: {value}"
-
 
 @dataclass(frozen=True, eq=False)
 class ItemTable:

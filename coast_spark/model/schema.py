@@ -46,7 +46,14 @@ _SEGMENT = {
     "squared_weight?": _number(0, 2**106),
     "listings?": {"count?": _ID},
 }
-_GROUP = {**_SEGMENT, "id": _ID, "covered": ([_ID], None), "kind?": get_args(GroupKind), "family?": _ID}
+_GROUP = {
+    **_SEGMENT,
+    "id": _ID,
+    "covered": ([_ID], None),
+    "kind?": get_args(GroupKind),
+    "family?": _ID,
+    "firm_weight?": _number(0, 2**53),
+}
 _TASTES = (
     None,
     {
@@ -107,7 +114,17 @@ _DOCUMENT = {
         "bands": [{"shortest": _ID, **dict.fromkeys(["centres", "scales", "knots"], [_REAL]), "tails": [_SHARE]}],
     },
     "groups": (
-        {"reason": _TEXT, "is_continuum?": bool, "members": [_GROUP], "tastes": _TASTES, "overlap": [{"node": _ID}]},
+        {
+            "reason": _TEXT,
+            "is_continuum?": bool,
+            "members": [_GROUP],
+            "tastes": _TASTES,
+            "overlap": [{"node": _ID}],
+            "damping?": {"correlation": _SHARE, "usual_choices": _number(1, 1e9)},
+            "temperature?": {"base": _number(1e-3, 1e3), "correlation": _SHARE},
+            "halves?": ({"count": _whole(1, 2**20)}, None),
+            "length_explained?": (_SHARE, None),
+        },
         None,
     ),
     "one_taste": _TASTES,

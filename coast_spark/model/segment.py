@@ -24,6 +24,7 @@ from ..data.items import Name, most_ranked
 from ..groups.groups import Groups
 from ..groups.kinds import GroupKind
 from ..groups.mixture.choices import Choices
+from ..groups.mixture.damping import UNCALIBRATED
 from ..groups.mixture.plackett_luce import PlackettLuceMixture
 from ..median import Median, solve
 from ..runtime.arrays import Array, rounded
@@ -95,12 +96,13 @@ class Likelihoods(NamedTuple):
         """The likelihoods of a block's rankings, or None in a model without tastes."""
         if not (mixture := fitted.tastes):
             return None
+        temperature = fitted.groups.temperature if fitted.groups else UNCALIBRATED
         kept = len(mixture) if of_every_taste else 0
         parts = [(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, kept)), np.zeros(0, np.intp), np.zeros(0))]
         for choices in [Choices(block)] if len(block) == 1 else mixture.parts_of(block):
             by_list = choices.log_likelihoods(mixture.table)
             by_person = choices.pooled(by_list)
-            posteriors = mixture.posteriors(by_person)[0]
+            posteriors = mixture.probabilities(by_person, choices.person_counts, temperature)
             of_people = mixture.likeliest(by_person), posteriors.max(axis=1), posteriors[:, :kept].copy()
             nearest = Nearest.of(residuals_to_tastes(choices, by_list[:, fitted.calibration.groups]))
             parts.append((*map(choices.lists.to_rankings, of_people), *nearest))  # type: ignore[arg-type]

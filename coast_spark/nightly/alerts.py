@@ -63,8 +63,8 @@ class NightFigures:
 
     @property
     def moved_share(self) -> float | None:
-        """The share who are in another segment, of the people who were also in the last run."""
-        if not self.people or not (in_both := _in_both_runs(self.people)):
+        """The share who are in another segment, of the people who had one in both runs."""
+        if not self.people or not (in_both := _placed_in_both_runs(self.people)):
             return None
         return (self.people["changed"] + self.people["model"]) / in_both
 
@@ -97,8 +97,12 @@ def _is_far_above(share: float, usual: float, count: float, margin: _AlertMargin
     return share > max(margin.ratio * usual + margin.points, usual + by_chance)
 
 
-def _in_both_runs(people: Mapping[str, int]) -> int:
+def _placed_in_both_runs(people: Mapping[str, int]) -> int:
     return people["stayed"] + people["changed"] + people["model"]
+
+
+def _in_both_runs(people: Mapping[str, int]) -> int:
+    return _placed_in_both_runs(people) + people.get("placed", 0) + people.get("unplaced", 0)
 
 
 def _days_with_rows(day_rows: Mapping[str, int]) -> int:
@@ -217,7 +221,7 @@ def _of_ids(
 def _of_moves(tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Alert]:
     if (moved := tonight.moved_share) is None or not (people := tonight.people):
         return
-    in_both = _in_both_runs(people)
+    in_both = _placed_in_both_runs(people)
     usual = _usual([each["moved_share"] for each in earlier])
     if usual is None:
         many_moved = _is_far_above(moved, _MANY_MOVED_AT_FIRST, in_both, _AlertMargin(ratio=1, points=0))

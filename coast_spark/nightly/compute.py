@@ -35,6 +35,7 @@ from .state import State, with_segment_names
 from .tables import Weights, segment_table, weights_in
 
 _KINDS_OF_MOVE = ("stayed", "changed", "model", "new", "gone")  # in the order of the record's `people`
+_KINDS_OF_PLACING = ("placed", "unplaced")  # follow those, where `min_probability` gave rise to them
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +83,8 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
     if choice.moves_reference:
         new_reference = choice.drift.today if choice.drift else Reference.of(today)
 
+    if settings.min_probability and not _min_probability(night, fitted):
+        notice("min_probability has no effect, since the model has no groups by the mixture.")
     weighing = weights_in(fitted)
     if settings.report_oddest:
         weights, odd_rankings = in_model.totals(weighing, oddest(fitted))
@@ -169,10 +172,15 @@ def _spec_to_score(today: Population) -> InputSpec:
     return replace(today.spec, user=None) if is_a_row_each else today.spec
 
 
+def _min_probability(night: Night, fitted: Fitted) -> float:
+    """The setting, if the model has probabilities. A night does not fail because its model has come to have none."""
+    return night.settings.min_probability if fitted.groups and fitted.groups.tastes else 0.0
+
+
 def _assignments(night: Night, table: Table, today: Population, fitted: Fitted) -> Table:
     """The valid rows, with their scores. In a log these are null for guests, and for people with no ranking."""
     prefix = night.settings.prefix
-    scorer = Scorer(fitted, night.settings.anomaly_rate)
+    scorer = Scorer(fitted, night.settings.anomaly_rate, min_probability=_min_probability(night, fitted))
     columns = AddedColumns(_spec_to_score(today), fitted.catalogue.keys, scorer, True, table.name)
     scored, _ = columns.added_to(within_window(table, today.spec), prefix)
     return scored.where_null(prefix + REASON).drop(prefix + REASON).with_known_count(today.account.rows_used)
@@ -208,7 +216,8 @@ def _membership(decided: Decided, profile: ModelProfile, is_new: bool, stack: Ex
     previous, warning = _previous_members(night, layout, is_new)
     state = night.lineage.state
     earlier = state.fitted if previous and is_new and state else None
-    people = members.assigned(table, _spec_to_score(today), layout.keys, fitted, names, earlier)
+    least = night.settings.min_probability
+    people = members.assigned(table, _spec_to_score(today), layout.keys, fitted, names, earlier, least)
     with progress("Finding who moved"), spark_call():
         rows = stack.enter_context(layout.table(people, previous, night.day).cached())
         moves = layout.moves(rows, previous, names)
@@ -223,7 +232,7 @@ def _people_by_move(moves: list[Move]) -> dict[str, int]:
     people = Counter[str]()
     for move in moves:
         people[move["change"]] += move["people"]
-    return {kind: people[kind] for kind in _KINDS_OF_MOVE}
+    return {kind: people[kind] for kind in (*_KINDS_OF_MOVE, *filter(people.get, _KINDS_OF_PLACING))}
 
 
 def _figures(decided: Decided, fitted: Fitted, in_model: Population, membership: Membership | None) -> NightFigures:

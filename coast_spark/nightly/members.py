@@ -2,6 +2,9 @@
 
 Each person's list of today is also given to the last run's model. If that would have left them where they were, it was
 the model that moved them, and otherwise they changed.
+
+With `min_probability`, someone of whom too little is known has no segment. They are *unplaced* for as long as that
+lasts, and then *placed*.
 """
 
 from __future__ import annotations
@@ -10,6 +13,7 @@ import datetime
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +25,8 @@ from ..data.ids import ids_of, spark_ids
 from ..data.items import positions_in
 from ..formats.arrow_spark import spark_column
 from ..formats.table import ArrowTable, SparkTable, Table
+from ..groups.mixture.damping import Temperature
+from ..groups.mixture.plackett_luce import PlackettLuceMixture
 from ..ingest.spec import InputSpec
 from ..model.fitted import Fitted
 from ..model.segment import Router, segmentation_of
@@ -44,7 +50,14 @@ _NAME = "_coast_name"  # its name
 _UNMOVED = "_coast_unmoved"  # the segment that the last run's model gives tonight's list
 _BEFORE = "_coast_before"  # the person's segment in the last run
 _SINCE = "_coast_since"  # the date from which they were in that one
+_NO_SEGMENT = -1  # in the working columns, for someone who is unplaced. A null there is someone who is absent
 _KEY = "_coast_person"  # the prefix of the columns that two nights' members are joined on
+
+
+def _firm_tastes(mixture: PlackettLuceMixture, temperature: Temperature, min_probability: float, block: Block) -> Array:
+    """Each ranking's likeliest taste, or the position after the last if that is not likely enough."""
+    tastes, probabilities = mixture.place(temperature, block)
+    return np.where(probabilities < min_probability, len(mixture), tastes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +65,18 @@ class _SegmentIds:
     """Maps a block over today's model's items to the id, in some model, of each ranking's person's segment."""
 
     route: Router
-    ids: Array
+    ids: Array  # of the router's positions
     positions: Array  # of each item in that model, or -1
     n_items: int
 
     @classmethod
-    def of(cls, model: Fitted, of: str, today: Fitted) -> _SegmentIds:
+    def of(cls, model: Fitted, of: str, today: Fitted, min_probability: float) -> _SegmentIds:
         segmentation = segmentation_of(model, of)
         positions = positions_in(today.catalogue.keys, model.catalogue.keys)
-        return cls(segmentation.router(), np.array(segmentation.ids, np.int32), positions, len(model.catalogue))
+        route = segmentation.router()
+        if min_probability and of == "group" and model.groups and model.groups.tastes:
+            route = partial(_firm_tastes, model.groups.tastes, model.groups.temperature, min_probability)
+        return cls(route, np.array([*segmentation.ids, _NO_SEGMENT], np.int32), positions, len(model.catalogue))
 
     def __call__(self, block: Block) -> Array:
         routed = self.route(block.moved(self.positions, self.n_items))
@@ -88,14 +104,19 @@ class _PersonSegments:
 
 
 def assigned(
-    table: Table, spec: InputSpec, keys: list[str], fitted: Fitted, names: Mapping[int, str], earlier: Fitted | None
+    table: Table,
+    spec: InputSpec,
+    keys: list[str],
+    fitted: Fitted,
+    names: Mapping[int, str],
+    earlier: Fitted | None,
+    min_probability: float,
 ) -> Table:
     """A row for each person with a valid ranking. `earlier` is the last run's model, if it was another."""
     of = fitted.leading
     schema = pa.schema([(_NOW, pa.int32()), (_NAME, pa.string()), (_UNMOVED, pa.int32())])
-    assignment = _PersonSegments(
-        _SegmentIds.of(fitted, of, fitted), _SegmentIds.of(earlier, of, fitted) if earlier else None, names
-    )
+    before = _SegmentIds.of(earlier, of, fitted, min_probability) if earlier else None
+    assignment = _PersonSegments(_SegmentIds.of(fitted, of, fitted, min_probability), before, names)
     columns = AddedColumns(spec, fitted.catalogue.keys, PlainColumnSource(schema, assignment), True, table.name)
     new = columns.new_in(table.select(keys), "_coast")
     # Without ids in the spec, each row is a person already.
@@ -131,14 +152,22 @@ class MembersLayout:
         def ids(table: pa.Table) -> pa.Array:
             return pc.binary_join_element_wise(*(ids_of(table[name]) for name in self.keys), "\0")
 
+        def published(segments: pa.Array) -> pa.Array:
+            return pc.if_else(pc.equal(segments, _NO_SEGMENT), None, segments)
+
+        now = people[_NOW]
         before, since = pa.nulls(len(people), pa.int32()), pa.nulls(len(people), pa.date32())
         if previous:
             rows = pc.index_in(ids(people), ids(previous))
-            before, since = (previous[self.prefix + name].take(rows) for name in ("segment", "since"))
-        has_stayed, would_have_stayed = (pc.equal(before, people[name]) for name in (_NOW, _UNMOVED))
-        change = pc.if_else(has_stayed, "stayed", pc.if_else(would_have_stayed, "model", "changed")).fill_null("new")
+            before = previous[self.prefix + "segment"].fill_null(_NO_SEGMENT).take(rows)
+            since = previous[self.prefix + "since"].take(rows)
+        has_stayed = pc.equal(before, now)
+        change = pc.if_else(has_stayed, "stayed", pc.if_else(pc.equal(before, people[_UNMOVED]), "model", "changed"))
+        change = pc.if_else(pc.equal(before, _NO_SEGMENT), "placed", change)
+        change = pc.if_else(pc.equal(now, _NO_SEGMENT), "unplaced", change)
+        change = pc.if_else(before.is_null(), "new", change)
         since = pc.if_else(has_stayed.fill_null(False), since, pa.scalar(day, pa.date32()))
-        added = [pa.repeat(self.of, len(people)), people[_NOW], people[_NAME], before, since, change]
+        added = [pa.repeat(self.of, len(people)), published(now), people[_NAME], published(before), since, change]
         return pa.table([*(people[name] for name in self.keys), *added], self._names)
 
     def _on_spark(self, people: SparkTable, previous: SparkTable | None, day: datetime.date) -> Any:
@@ -147,14 +176,17 @@ class MembersLayout:
         joined = people.data.withColumns({_BEFORE: f.lit(None).cast("int"), _SINCE: f.lit(None).cast("date")})
         if previous:
             ours, theirs = self._join_keys(people), self._join_keys(previous)
-            kept = (
-                spark_column(self.prefix + name).alias(new) for name, new in (("segment", _BEFORE), ("since", _SINCE))
-            )
+            segment = f.coalesce(spark_column(self.prefix + "segment"), f.lit(_NO_SEGMENT)).alias(_BEFORE)
+            kept = [segment, spark_column(self.prefix + "since").alias(_SINCE)]
             earlier = previous.data.select(*(key.alias(name) for name, key in theirs.items()), *kept)
             joined = people.data.withColumns(ours).join(earlier, list(ours), "left")
         before, now = f.col(_BEFORE), f.col(_NOW)
-        change = f.when(before.isNull(), "new").when(before == now, "stayed").when(before == f.col(_UNMOVED), "model")
+        change = (
+            f.when(before.isNull(), "new").when(now == _NO_SEGMENT, "unplaced").when(before == _NO_SEGMENT, "placed")
+        )
+        change = change.when(before == now, "stayed").when(before == f.col(_UNMOVED), "model")
         since = f.when(before == now, f.col(_SINCE)).otherwise(f.lit(day.isoformat()).cast("date"))
+        now, before = (f.when(segment != _NO_SEGMENT, segment) for segment in (now, before))
         added = [f.lit(self.of), now, f.col(_NAME), before, since, change.otherwise("changed")]
         return joined.select(*map(spark_column, self.keys), *added).toDF(*self._names)
 
@@ -172,8 +204,9 @@ class MembersLayout:
         earlier_names = {key: name for key, name, _ in earlier}
         gone = Counter({key: count for key, _, count in earlier})
         counts = self._counted(members, ["previous_segment", "segment", "change"])
-        for before, *_, people in counts:
-            gone[before] -= people
+        for before, _, change, people in counts:
+            if change != "new":
+                gone[before] -= people
         counts += [(before, None, "gone", people) for before, people in gone.items() if people > 0]
         moves = [
             Move(

@@ -52,6 +52,7 @@ class Settings:
     closed_on: list[str] = field(default_factory=list)
     model: str = ""
     members_table: str = ""
+    min_probability: float = 0.0
 
     @property
     def zone(self) -> tzinfo:
@@ -67,7 +68,16 @@ class Settings:
         Those that were added later count only where they are set, so that earlier runs are still recognised.
         """
         settings, defaults = asdict(self), asdict(Settings())
-        later = ("timezone", "min_day_share", "names", "report_oddest", "window_days", "closed_on", "model")
+        later = (
+            "timezone",
+            "min_day_share",
+            "names",
+            "report_oddest",
+            "window_days",
+            "closed_on",
+            "model",
+            "min_probability",
+        )
         unset = {name for name in later if settings[name] == defaults[name]}
         return {name: settings[name] for name in settings.keys() - unset - {"keep_days", *_TABLE_SETTINGS}}
 

@@ -11,13 +11,11 @@ from functools import cached_property
 
 from ..describe.profile import ModelProfile, SegmentProfile
 from ..describe.who import Trait
-from ..model.fitted import StabilityEstimate
 from ..runtime.errors import counted, percent
-from ..runtime.results import Of
 from ..stats.evaluate import cell_diagnostics
 from .charts import MAX_SEGMENTS, SHOWN_SEGMENTS, Bar, SegmentCharts
 from .markup import ABOVE, BELOW, Html, bullets, chip, folded, join, note, tag
-from .text import SET_APART, contrast_text, counted_rankers, rankers
+from .text import SET_APART, contrast_text, counted_rankers, rankers, stability_text
 
 _CATALOGUE_ORDER_ITEMS = 20  # the most items of a consensus that a card lists, in a catalogue
 _MAX_CLOSE_CALLS = 5  # the most pairs that a card names as too close to call
@@ -29,7 +27,6 @@ _CHARTED_GROUPS = 100  # the largest; a thousand charts would make a page slow t
 
 _CONFIDENCE_LEVEL = 0.95  # of a leaf's share and its close calls: the default of `Model.diagnostics`
 _HIGHLY_STABLE = 0.85  # Hennig's bound for a highly stable cluster
-_STABLE = 0.6  # Hennig's bound below which a cluster is not to be trusted
 
 _KIND_SENTENCES = {
     "copies": "Their lists are near copies of one another, as from a bot or a default.",
@@ -65,14 +62,13 @@ def _figures(charts: SegmentCharts, segment: SegmentProfile) -> Iterator[Html]:
         yield tag("figure", caption, diverging_bars(charts.value_bars(segment, name), "vs"), class_="values")
 
 
-def _stability_badge(estimate: StabilityEstimate) -> Html:
-    if estimate.stability >= _HIGHLY_STABLE:
-        word, class_ = "firm", "badge"
-    elif estimate.stability >= _STABLE:
-        word, class_ = "fairly firm", "badge"
-    else:
-        word, class_ = "weak", "badge weak"
-    return tag("span", f"{word}: stability {estimate.stability:.2f}", class_=class_)
+def stability_badge(segment: SegmentProfile) -> Html:
+    if segment.stability is None or segment.is_everyone:
+        return Html()
+    if segment.is_weak:
+        return tag("span", f"weak: stability {stability_text(segment.stability)}", class_="badge weak")
+    word = "very firm" if segment.stability >= _HIGHLY_STABLE else "firm"
+    return tag("span", f"{word}: stability {stability_text(segment.stability)}", class_="badge")
 
 
 def _full_stop(ending: str) -> str:
@@ -105,7 +101,7 @@ def _close_calls(charts: SegmentCharts, segment: SegmentProfile, shown: list[str
     """Notes on how sure a leaf's share is, and on which of the `shown` items are too close to call."""
     fitted = charts.fitted
     checks = cell_diagnostics(fitted, segment.source.rule, _CONFIDENCE_LEVEL)
-    if segment.rule and not segment.stability:
+    if segment.rule and not segment.bootstrap:
         yield note(f"Its true share is likely {percent(checks['weight_low'])} to {percent(checks['weight_high'])}.")
     pairs = [(fitted.label(upper), fitted.label(lower)) for upper, lower in checks["too_close"]]
     if close := [f"{upper} and {lower}" for upper, lower in pairs if lower in shown]:
@@ -132,16 +128,12 @@ def _details(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Tr
         yield from _close_calls(charts, segment, shown)
     if not segment.is_everyone:
         yield note(contrast_text(fitted, segment))
-        if estimate := segment.stability:
+        if estimate := segment.bootstrap:
             yield note(
                 f"On resamples its share runs from {percent(estimate.share_low)} to {percent(estimate.share_high)}."
             )
     if more_traits := traits[_OPEN_TRAITS:]:
         yield bullets(map(str, more_traits))
-
-
-def _badge(segment: SegmentProfile) -> Html:
-    return _stability_badge(segment.stability) if segment.stability and not segment.is_everyone else Html()
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +161,10 @@ class _GroupLines:
             size = counted_rankers(charts.fitted, group.counts.weight)
             body.append(note(f"{size}. {contrast_text(charts.fitted, group, 3)}"))
         heading = join(chip(group.of, group.id, tint), " ", group.name, " \u00b7\u00a0", tag("b", percent(group.share)))
+        if group.is_weak:
+            heading = join(heading, " ", tag("span", "weak", class_="badge weak"))
         # A link to what is inside unfolds it.
-        return folded(heading, tag("div", _badge(group), *body, id=anchor(group)), class_="member")
+        return folded(heading, tag("div", stability_badge(group), *body, id=anchor(group)), class_="member")
 
     def folded(self, groups: Sequence[SegmentProfile], tint: str | None) -> Html:
         """These groups in one fold, or only their count. With no `tint`, each has its own colour."""
@@ -201,7 +195,7 @@ def _card(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Trait
     return tag(
         "section",
         tag("h3", segment.name),
-        tag("div", *facts, " ", _badge(segment), class_="facts"),
+        tag("div", *facts, " ", stability_badge(segment), class_="facts"),
         *_figures(charts, segment),
         *_sentences(charts, segment, traits),
         rest,
@@ -228,8 +222,5 @@ def cards(charts: SegmentCharts, who: Mapping[int, Sequence[Trait]], in_full: bo
         yield join(tag("h3", SET_APART), deck(charts.apart))
     if who and not any(who.values()):
         yield note("No other column of the data tells these segments apart.")
-    measured: Of = "leaf" if charts.of == "leaf" else "group"  # a family has no estimate, but its groups do
-    if charts.fitted.stability_estimates.get(measured) and len(segments) > 1:
-        yield note(
-            "Stability is how well a segment's members stay together when the people are resampled: 1 is always."
-        )
+    if len(segments) > 1 and segments[0].stability is not None:
+        yield note("Stability is how well a segment's members stay together in a refit on other people: 1 is always.")

@@ -78,7 +78,8 @@ def _flows(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) ->
     cells = Counter[tuple[int | None, int | None]]()
     for move in changes.moves:
         before, now = (key if key in keys else _OTHER_SEGMENTS for key in (move["previous_segment"], move["segment"]))
-        cells[before, now] += move["people"]
+        if move["change"] not in ("placed", "unplaced") and (before, now) != (None, None):
+            cells[before, now] += move["people"]
     largest = max([count for (before, now), count in cells.items() if before != now] or [1])
 
     def heading(key: int | None, otherwise: str) -> Html:
@@ -102,12 +103,18 @@ def _flows(charts: SegmentCharts, changes: Changes, tints: Mapping[int, str]) ->
     names |= charts.profile.names(charts.of)
     head = tag("tr", tag("td", class_="item"), *(tag("th", heading(key, "gone"), scope="col") for key in keys))
     rows = [row(key) for key in keys]
+    placing = ""
+    if totals["placed"] or totals["unplaced"]:
+        placing = (
+            f" Of the others, {totals['unplaced']:,} show too little to be placed, and {totals['placed']:,} have just "
+            "come to show enough."
+        )
     yield tag("h3", "Who moved")
     yield tag(
         "p",
         f"Since {changes.days[-2].date}, {counted(totals['stayed'], 'person', 'people')} stayed in their segment. "
         f"{totals['changed']:,} moved because their ranking changed, and {totals['model']:,} because the model did. "
-        f"{totals['new']:,} are new, and {totals['gone']:,} are gone.",
+        f"{totals['new']:,} are new, and {totals['gone']:,} are gone.{placing}",
     )
     table = tag("table", tag("thead", head), tag("tbody", *rows), style=f"--columns:{len(keys) / 2}")
     unseen = sum(cells[key, key] for key in keys if key is not None) - totals["stayed"]

@@ -16,7 +16,7 @@ from typing import Any
 from ..data.block import Block
 from ..describe.explain import depth_columns, explain, oddest, sample_rankings
 from ..describe.profile import ModelProfile
-from ..describe.who import who_is_in
+from ..describe.who import time_explained, who_is_in
 from ..engine.population import Population
 from ..formats.table import Table
 from ..model.fitted import Fitted
@@ -55,13 +55,15 @@ def page(profile: ModelProfile, data: Rows | None, title: str, changes: Changes 
     """The whole report as HTML. `data` adds what needs rows, and `changes` what a night found."""
     charts = SegmentCharts(profile)
     who = {}
+    by_time = None
     if data:
         population = data.population
         who = who_is_in(profile.fitted, data.table, population.spec, population.weight / population.unit)
+        by_time = time_explained(profile.fitted, data.table, population.spec, population.weight / population.unit)
     body = [
         tag("h1", title),
         *(what_changed(SegmentCharts(profile, profile.fitted.leading), changes) if changes else ()),
-        *first_screen(charts),
+        *first_screen(charts, by_time),
         *_heading_of_cards(charts),
         *cards(charts, who),
         *_group_cards(profile, in_full=True),

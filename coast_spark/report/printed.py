@@ -20,6 +20,7 @@ from .text import (
     order_text,
     rankers,
     stability_sentences,
+    stability_text,
 )
 
 _LINE_LENGTH = 120  # characters, which an order is cut to fit
@@ -71,6 +72,13 @@ def _reversals(segments: Sequence[SegmentProfile]) -> str:
     return f"{_number(reversed_pairs)} of the {_pairs_text(stated)} that it puts in order"
 
 
+def _stability(segment: SegmentProfile) -> str:
+    """What follows the size of a group or a family."""
+    if segment.stability is None or segment.is_everyone:
+        return ""
+    return f"; {'weak' if segment.is_weak else 'firm'}, stability {stability_text(segment.stability)}"
+
+
 def _group_size(fitted: Fitted, group: SegmentProfile) -> str:
     words = f"{percent(group.share)} of {rankers(fitted)}"
     item_counts = group.source.item_counts
@@ -113,7 +121,7 @@ def _labelled(label: str, lines: Sequence[str]) -> Iterator[str]:
 def _listed_groups(groups: Sequence[SegmentProfile], most: int | None) -> list[str]:
     """A line for each of the largest groups, and one for the rest."""
     most = len(groups) if most is None or len(groups) <= most + 1 else most
-    lines = [f"{group.title}: {percent(group.share)}" for group in groups[:most]]
+    lines = [f"{group.title}: {percent(group.share)}{_stability(group)}" for group in groups[:most]]
     if rest := groups[most:]:
         lines.append(f"and {len(rest):,} smaller ones: {percent(sum(group.share for group in rest))}")
     return lines
@@ -123,7 +131,7 @@ def _group_lines(profile: ModelProfile, segment: SegmentProfile, in_full: bool) 
     """The paragraph about a group, or about a family and the groups in it."""
     fitted = profile.fitted
     is_family = segment.of == "family"
-    yield f"{segment.title}: {_group_size(fitted, segment)}"
+    yield f"{segment.title}: {_group_size(fitted, segment)}{_stability(segment)}"
     yield from _labelled("favourites", [" > ".join(segment.labels[:HIGHLIGHTS]) or "(nothing ranked)"])
     distinctive = segment.distinctive()[:_FAMILY_ITEMS] if is_family else segment.distinctive()
     yield from _labelled("distinctive", [distinctive_text(fitted, item) for item in distinctive])
@@ -216,7 +224,8 @@ def _leaves_first(profile: ModelProfile, in_full: bool) -> Iterator[str]:
         is_family = segment.of == "family"
         groups = profile.groups_in(segment) if is_family else [segment]
         leaves = sorted(leaf for group in groups for leaf in profile.fidelity.leaves_of(group.id))
-        yield f"  {segment.title}: {percent(segment.share)} (leaves: {', '.join(map(str, leaves)) or 'none'})"
+        its_leaves = ", ".join(map(str, leaves)) or "none"
+        yield f"  {segment.title}: {percent(segment.share)} (leaves: {its_leaves}){_stability(segment)}"
         yield "    " + order_text(segment.labels)
         if is_family:
             yield from (f"      {line}" for line in _listed_groups(groups, None if in_full else _FAMILY_GROUPS))

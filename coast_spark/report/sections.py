@@ -41,16 +41,17 @@ def _consensus(charts: SegmentCharts) -> Html:
     return tag("p", tag("b", "Overall consensus: "), join(*steps) or "nothing is ranked", rest, class_="consensus")
 
 
-def _attribute_rule(charts: SegmentCharts, segment: SegmentProfile) -> Html:
-    """A leaf's rule if it is about people's attributes, and else nothing."""
-    return tag("span", segment.rule, class_="who") if charts.fitted.by_attributes and segment.rule else Html()
+def _under_name(charts: SegmentCharts, segment: SegmentProfile) -> Html:
+    """What follows a segment's name: a leaf's rule if it is about people's attributes, and a mark if it is weak."""
+    rule = tag("span", segment.rule, class_="who") if charts.fitted.by_attributes and segment.rule else Html()
+    return join(rule, tag("span", "weak", class_="badge weak")) if segment.is_weak else rule
 
 
 def _heading(charts: SegmentCharts, segments: Sequence[SegmentProfile]) -> Html:
     """The heatmap's two rows of headings: the segments' names, and their sizes."""
     largest = charts.segments[0].share
     names = [
-        tag("th", tag("span", segment.name, class_="name"), _attribute_rule(charts, segment), scope="col")
+        tag("th", tag("span", segment.name, class_="name"), _under_name(charts, segment), scope="col")
         for segment in segments
     ]
     sizes = [
@@ -103,7 +104,7 @@ def _heatmap(charts: SegmentCharts, segments: Sequence[SegmentProfile]) -> Html:
             " ",
             segment.name,
             " ",
-            _attribute_rule(charts, segment),
+            _under_name(charts, segment),
         )
         for segment in segments
     ]
@@ -145,11 +146,11 @@ def _caption(charts: SegmentCharts) -> Html:
     return tag("figcaption", *colours, charts.cell_meaning, some)
 
 
-def first_screen(charts: SegmentCharts) -> Iterator[Html]:
+def first_screen(charts: SegmentCharts, time_explained: float | None = None) -> Iterator[Html]:
     """The finding, its caveats, the overall consensus, and the heatmap."""
     segments = charts.segments
     yield tag("p", " ".join(finding(charts.profile)), class_="lead")
-    yield from map(note, caveats(charts.profile))
+    yield from map(note, caveats(charts.profile, time_explained))
     yield _consensus(charts)
     if len(segments) == 1:
         yield _one_segment(charts)

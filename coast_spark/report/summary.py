@@ -74,13 +74,18 @@ def group_summaries(profile: ModelProfile) -> list[GroupSummary]:
         )
         for group in profile.segments("group")
     ]
+    for row, group in zip(rows, profile.segments("group")):
+        if group.stability is not None:
+            row["stability"] = group.stability
+        if group.firm_share is not None:
+            row["placed_firmly"] = group.firm_share
     for row, family in zip(rows, profile.fitted.families or ()):
         row["family"] = family
     return rows
 
 
 def family_summaries(profile: ModelProfile) -> list[FamilySummary]:
-    return [
+    rows = [
         FamilySummary(
             id=family.id,
             name=family.name,
@@ -93,6 +98,10 @@ def family_summaries(profile: ModelProfile) -> list[FamilySummary]:
         )
         for family in profile.segments("family")
     ]
+    for row, family in zip(rows, profile.segments("family")):
+        if family.stability is not None:
+            row["stability"] = family.stability
+    return rows
 
 
 def _add_groups(summary: ModelSummary, profile: ModelProfile, groups: Groups) -> None:
@@ -106,6 +115,10 @@ def _add_groups(summary: ModelSummary, profile: ModelProfile, groups: Groups) ->
     summary["group_fidelity"] = fidelity.overall
     summary["group_reason"] = groups.reason.text if groups.reason else None
     summary["is_continuum"] = bool(groups.is_continuum)
+    if groups.firm_share is not None:
+        summary["placed_firmly"] = groups.firm_share
+    if groups.length_explained is not None:
+        summary["length_explained"] = groups.length_explained
     if groups.families:
         summary["families"] = family_summaries(profile)
 

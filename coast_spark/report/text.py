@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from ..describe.items import DistinctiveItem, Metric
 from ..describe.names import SCATTER_NAME, titled
 from ..describe.profile import HIGHLIGHTS, ModelProfile, SegmentProfile
 from ..detect.verdict import as_keywords
+from ..groups.mixture.damping import FIRM_PROBABILITY
 from ..model.fitted import Fitted
 from ..runtime.errors import counted, listed, percent, printable
 from ..runtime.results import (
@@ -31,6 +33,9 @@ _MAX_FINDING_LENGTH = 110  # characters; if the two largest segments take more, 
 _STABILITY_LINES = 50  # the most segments whose stability is printed
 _CHANGED_LINES = 5  # the most items that are named as having changed their share, and as many their place
 _MIN_ORDER_EFFECT = 0.01  # the part of a list's length from which a change of order is mentioned
+_MIN_CONFOUND = 0.25  # the share of variance from which activity or time is mentioned: a correlation of one half
+_NEARLY_EVERYONE = 0.95  # if this share is placed firmly, only the summary says so
+_PLURALS = {"leaf": "leaves", "group": "groups", "family": "families"}
 SET_APART = "Set apart, as no taste"  # the heading of copies and scatters
 
 # Phrases
@@ -85,6 +90,11 @@ def _p_text(p_value: float) -> str:
     return "p < 1e-12" if p_value < 1e-12 else f"p = {p_value:.2g}"
 
 
+def stability_text(stability: float) -> str:
+    """Two decimals, rounded down, so that a weak segment never shows the bound itself."""
+    return f"{math.floor(stability * 100 + 1e-9) / 100:.2f}"
+
+
 def rankers(fitted: Fitted) -> str:
     """The noun for what a share is a share of: 'people' or 'rankings'."""
     return "people" if fitted.counts_people else "rankings"
@@ -132,18 +142,43 @@ def _one_segment_finding(fitted: Fitted, segment: SegmentProfile) -> list[str]:
 
 
 def finding(profile: ModelProfile) -> list[str]:
-    """Two sentences about the segments that lead."""
+    """A few sentences about the segments that lead."""
     fitted = profile.fitted
     if len(segments := profile.by_size(fitted.leading)) == 1:
         return _one_segment_finding(fitted, segments[0])
     outermost = profile.tastes(fitted.outermost(fitted.leading))
     largest, *second = (
-        f'"{segment.name}" ({segment.of} {segment.id}) with {percent(segment.share)}' for segment in outermost[:2]
+        f'"{segment.name}" ({segment.of} {segment.id}{", weak" if segment.is_weak else ""}) '
+        f"with {percent(segment.share)}"
+        for segment in outermost[:2]
     )
     both_fit = sum(map(len, [largest, *second])) <= _MAX_FINDING_LENGTH
     sizes = ", then ".join([largest, *second]) if both_fit else largest
     which = "largest family" if outermost[0].of == "family" else "largest"
-    return [f"The {_population_text(fitted)} {_division(profile)}.", f"The {which} is {sizes}."]
+    division = f"The {_population_text(fitted)} {_division(profile)}."
+    return list(filter(None, [division, _how_many_are_firm(profile), f"The {which} is {sizes}."]))
+
+
+def _how_many_are_firm(profile: ModelProfile) -> str | None:
+    """A sentence on the stability of the leading segments, if the fit measured it."""
+    leading = profile.fitted.leading
+    parts = []
+    for of in dict.fromkeys([profile.fitted.outermost(leading), leading]):
+        segments = profile.tastes(of)
+        if segments[0].stability is None or len(segments) == 1:
+            continue
+        n_firm = sum(not segment.is_weak for segment in segments)
+        how_many = "all" if n_firm == len(segments) else f"{n_firm or 'none'} of the"
+        parts.append(f"{how_many} {counted(len(segments), of, _PLURALS[of])}")
+    if not parts:
+        return None
+    meaning = ": a refit on other people would not find the weak ones again" if _has_weak(profile) else ""
+    verb = "is" if len(parts) == 1 and n_firm <= 1 else "are"
+    return f"{' and '.join(parts).capitalize()} {verb} firm{meaning}."
+
+
+def _has_weak(profile: ModelProfile) -> bool:
+    return any(segment.is_weak for segment in profile.tastes(profile.fitted.leading))
 
 
 def _division(profile: ModelProfile) -> str:
@@ -158,9 +193,12 @@ def _division(profile: ModelProfile) -> str:
     if not fitted.groups_lead:
         if is_continuum:
             return f"form a continuum, cut here into {count} segments"
-        return f"fall into {count} kinds of rankers"
+        return f"are divided into {count} segments" if _has_weak(profile) else f"fall into {count} kinds of rankers"
     groups = counted(count, "group")
-    division = f"form a continuum, cut here into {groups}" if is_continuum else f"fall into {groups} of like taste"
+    if is_continuum:
+        division = f"form a continuum, cut here into {groups}"
+    else:
+        division = f"are divided into {groups}" if _has_weak(profile) else f"fall into {groups} of like taste"
     if fitted.families:
         division += f", gathered into {counted(len(profile.tastes('family')), 'family', 'families')}"
     if apart := len(profile.set_apart("group")):
@@ -181,14 +219,42 @@ def _set_apart_caveat(profile: ModelProfile) -> str | None:
     return f"{SET_APART}: {'; '.join(parts)}." if parts else None
 
 
-def caveats(profile: ModelProfile) -> list[str]:
-    """The sentences that a reader of the finding must also see."""
+def _confound_caveat(segments: str, explained: float | None, what: str, measure: str) -> str | None:
+    if explained is None or explained < _MIN_CONFOUND:
+        return None
+    how_far = "mostly" if explained >= 0.5 else "partly"
+    return (
+        f"The {segments} {how_far} reflect {what}: they account for {percent(explained)} of the variance in {measure}."
+    )
+
+
+def _placement_caveat(fitted: Fitted) -> str | None:
+    share = fitted.groups.firm_share if fitted.groups and fitted.groups_lead else None
+    if share is None or share >= _NEARLY_EVERYONE:
+        return None
+    return (
+        f"{percent(share)} of {rankers(fitted)} are placed firmly, with a probability of at least {FIRM_PROBABILITY} "
+        "for their group. The others show too little, or have several interests."
+    )
+
+
+def caveats(profile: ModelProfile, time_explained: float | None = None) -> list[str]:
+    """The sentences that a reader of the finding must also see. `time_explained` needs rows, and so is the caller's."""
     fitted = profile.fitted
     lines = [fitted.warning_of_chance(), _set_apart_caveat(profile)]
     if fitted.groups and fitted.groups.is_continuum:
         lines.append(
             "The groups cut a continuum, with no gaps between them: a useful summary, but not kinds of people."
         )
+    if fitted.groups and fitted.groups_lead:
+        explained = fitted.groups.length_explained
+        lines.append(
+            _confound_caveat("groups", explained, "how active people are", "the log of their numbers of items")
+        )
+    lines.append(
+        _confound_caveat(_PLURALS[fitted.leading], time_explained, "when people were active", "the rows' dates")
+    )
+    lines.append(_placement_caveat(fitted))
     if fitted.spec.are_ratings and profile.metric(fitted.leading) is Metric.LIST_SHARE:
         lines.append("An item that someone rated, however low, counts above those that they did not rate.")
     return list(filter(None, lines))

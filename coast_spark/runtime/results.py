@@ -54,12 +54,12 @@ class _Group(SegmentSummary):
 class GroupSummary(_Group, total=False):
     """A row of `Model.groups`."""
 
+    stability: float  # about its Jaccard overlap with a group of a refit; under 0.6 is weak
+    placed_firmly: float  # the share of it whose `group_probability` is at least 0.8
     family: int
 
 
-class FamilySummary(TypedDict):
-    """A row of `Model.families`."""
-
+class _Family(TypedDict):
     id: int
     name: str
     kind: str | None  # that of all its groups
@@ -68,6 +68,12 @@ class FamilySummary(TypedDict):
     groups: list[int]  # the largest first
     favourites: list[Name]  # its best items
     distinctive: list[Name]  # the items that it favours most, against everyone else
+
+
+class FamilySummary(_Family, total=False):
+    """A row of `Model.families`."""
+
+    stability: float  # how well its people stay together in a refit, whichever of its groups they are in
 
 
 class SegmentStability(TypedDict):
@@ -142,6 +148,8 @@ class ModelSummary(_Model, total=False):
     group_fidelity: float  # the share of rankings whose group the tree's questions give
     group_reason: str | None  # why there are this many groups
     is_continuum: bool  # whether the groups are cuts of a continuum, with no gaps between them
+    placed_firmly: float  # the share of the rankings whose `group_probability` is at least 0.8
+    length_explained: float  # the share of the variance of people's log numbers of items that the groups account for
     families: list[FamilySummary]  # where there are more than 12 groups
     changes: list[SegmentChange]  # after an update by `start_from`
 
@@ -366,11 +374,11 @@ class Move(TypedDict):
     """A row of `moves.parquet`."""
 
     of: str
-    previous_segment: int | None  # None for people who are new
-    segment: int | None  # None for people who are gone
+    previous_segment: int | None  # None for people who are new, or who were unplaced
+    segment: int | None  # None for people who are gone, or unplaced
     previous_name: str | None
     segment_name: str | None
-    change: str  # `stayed`, `changed`, `model`, `new` or `gone`
+    change: str  # `stayed`, `changed`, `model`, `new` or `gone`; with `min_probability`, also `placed` or `unplaced`
     people: int
 
 

@@ -28,7 +28,7 @@ from ..model.fitted import Fitted
 from ..runtime.errors import CoastError, InvalidRowsError
 from ..runtime.options import MAX_LENGTH
 from .arguments import Arguments
-from .score import UNKNOWN, Scorer
+from .score import UNKNOWN, ScoreOptions, Scorer
 
 _TYPES_OF_NAMES = {str: pa.string(), np.str_: pa.string(), int: pa.int64(), np.int64: pa.int64(), np.int32: pa.int64()}
 _NO_ITEM = frozenset({"", "-1"})  # a blank, and what the parser takes for padding
@@ -46,8 +46,8 @@ class OnePerson:
         self._python = PythonValues(fitted.spec, fitted.catalogue)
         arrow_column([[""]])  # Arrow imports pandas on its first conversion, and before version 16 not safely
 
-    def _make_arguments(self, rate: float, probabilities: bool, layout: str | None) -> Arguments:
-        scorer = replace(self._scorer, anomaly_rate=rate, probabilities=probabilities)  # they share their terms
+    def _make_arguments(self, options: ScoreOptions, layout: str | None) -> Arguments:
+        scorer = replace(self._scorer, **options._asdict())  # they share their terms
         return replace(Arguments.of(self._fitted, scorer, False, layout, "The ranking"), index=self._index)
 
     # A list of different items
@@ -56,7 +56,7 @@ class OnePerson:
         """Whether the parser would take such a list's entries for items, with no code or position among them."""
         if self._own.attributes or self._own.layout.is_task or self._own.container == "marks":
             return False
-        signature, kind = self._arguments(0.0, False, layout).signature, pa.list_(_TYPES_OF_NAMES[name])
+        signature, kind = self._arguments(ScoreOptions(), layout).signature, pa.list_(_TYPES_OF_NAMES[name])
         spec = signature.spec_of_value(kind)
         has_codes = spec.names or spec.missing or spec.zero == "unranked"
         return spec.layout.is_ordered and not has_codes and not signature.holds_rows(kind)
@@ -82,10 +82,10 @@ class OnePerson:
 
     # Anything else
 
-    def scores(self, ranking: Any, rate: float, probabilities: bool, layout: str | None) -> dict[str, Any]:
+    def scores(self, ranking: Any, options: ScoreOptions, layout: str | None) -> dict[str, Any]:
         if isinstance(ranking, set | frozenset) and self._python.takes_sets(layout):
             ranking, layout = list(ranking), "baskets"
-        arguments = self._arguments(rate, probabilities, layout)
+        arguments = self._arguments(options, layout)
         with uncounted():
             if scores := self._of_plain_list(ranking, arguments, layout):
                 return scores
@@ -93,7 +93,7 @@ class OnePerson:
             if len(values) == 1 and (scores := self._of_plain_list(values[0], arguments, layout)):
                 return scores
             if not layout and len(values) == 1 + len(self._own.attributes):
-                arguments = self._arguments(rate, probabilities, self._python.proved_layout(values[0]))
+                arguments = self._arguments(options, self._python.proved_layout(values[0]))
             cells = self._python.cells(values)
             try:
                 columns = arguments.scores(cells, LocatedBatch(pa.record_batch(cells[:1], ["ranking"])))

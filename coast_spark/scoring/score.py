@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from numbers import Real
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -48,7 +49,7 @@ from ..model.segment import (
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, EmptyInputError, spark_call
 from ..runtime.messages import notice
-from ..runtime.options import ReadOptions
+from ..runtime.options import ReadOptions, check_rate, check_switch
 from ..runtime.pickling import Resident
 
 T = TypeVar("T")
@@ -138,6 +139,22 @@ def score_schema(groups: bool, probabilities: bool, families: bool, requested: b
     )
 
 
+class ScoreOptions(NamedTuple):
+    """The arguments of a `Scorer` that a user sets."""
+
+    anomaly_rate: float = 0.0
+    probabilities: bool = False
+    min_probability: float = 0.0
+
+    @classmethod
+    def checked(cls, anomaly_rate: float, probabilities: bool, min_probability: float | None) -> ScoreOptions:
+        least = 0.0 if min_probability is None else min_probability
+        if isinstance(least, bool) or not isinstance(least, Real) or not 0 <= least <= 1:
+            raise CoastError(f"min_probability must be a number from 0 to 1, not {min_probability!r}.")
+        rate = check_rate("anomaly_rate", anomaly_rate)
+        return cls(rate, bool(check_switch("probabilities", probabilities)), float(least))
+
+
 @dataclass(eq=False)
 class Scorer:
     """Scores blocks over the catalogue. It keeps the terms that it prepares, which cost more than short lists do."""
@@ -145,19 +162,21 @@ class Scorer:
     fitted: Fitted
     anomaly_rate: float = 0.0
     probabilities: bool = False  # of every group
+    min_probability: float = 0.0  # below it, a ranking's group and family are null
     _kept: dict[Cell | None, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.fitted = self.fitted.for_scoring()
-        if self.probabilities and "group_probability" not in self.schema.names:
-            found = "its groups go by the nearest median" if self.fitted.groups else "it has no groups"
-            raise CoastError(
-                f"probabilities needs a model with a mixture, and {found}. Fit with groups and group_method='mixture'."
-            )
+        for name in ("probabilities", "min_probability"):
+            if getattr(self, name) and "group_probability" not in self.schema.names:
+                found = "its groups go by the nearest median" if self.fitted.groups else "it has no groups"
+                raise CoastError(
+                    f"{name} needs a model with a mixture, and {found}. Fit with groups and group_method='mixture'."
+                )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickles the scorer without its terms, which are quicker to make again than to send."""
-        return Scorer, (self.fitted, self.anomaly_rate, self.probabilities)
+        return Scorer, (self.fitted, self.anomaly_rate, self.probabilities, self.min_probability)
 
     @cached_property
     def _segmentations(self) -> dict[str, Segmentation]:
@@ -225,7 +244,7 @@ class Scorer:
         """The anomaly scores alone, which need no attributes."""
         return self._anomalies(block, Likelihoods.of(self.fitted, block))
 
-    def __call__(self, block: Block) -> dict[str, Array]:
+    def __call__(self, block: Block) -> dict[str, Any]:
         batch, families = Batch.of(self.fitted, block, self.probabilities), self._families
         assigned = {of: segmentation.assign(batch) for of, segmentation in self._segmentations.items()}
         scores = Scores(
@@ -237,7 +256,12 @@ class Scorer:
             anomaly_rate=self.anomaly_rate,
             responsibilities=batch.likelihoods.responsibilities if batch.likelihoods and self.probabilities else None,
         )
-        return {column.name: values for column in SCORE_COLUMNS if (values := column.values(scores)) is not None}
+        columns = {column.name: values for column in SCORE_COLUMNS if (values := column.values(scores)) is not None}
+        if self.min_probability:
+            is_unplaced = columns["group_probability"] < self.min_probability
+            for name in columns.keys() & {"group", "family"}:
+                columns[name] = np.ma.masked_array(columns[name], is_unplaced)
+        return columns
 
 
 # Apply a model to new rows: read them as it read its own, and add columns computed from their rankings.
@@ -299,7 +323,7 @@ class Named:
     def __call__(self, block: Block) -> dict[str, Any]:
         columns = dict(self.measure(block))
         for of, names in self.names.items():
-            if of == "family" and (families := families_in(self.fitted)):
+            if of not in columns and of == "family" and (families := families_in(self.fitted)):
                 columns[of] = families.given_groups(columns["group"])
             elif of not in columns:
                 segmentation = segmentation_of(self.fitted, of)

@@ -44,6 +44,7 @@ class SizeCause(Enum):
 
     ONE_TASTE = auto()
     ONE_CHOICE = auto()  # no ranking makes more than one, so the tastes cannot be counted
+    NO_QUESTION = auto()  # there are several tastes, and no question tells them apart
     OTHER = auto()
 
 
@@ -57,7 +58,7 @@ class SizeReason:
     @classmethod
     def from_text(cls, text: str) -> SizeReason:
         """The reason that a model file stores. It keeps only the sentence, so these must keep their wording."""
-        known = (ONE_TASTE_LEAF, ONE_TASTE_GROUP, ONE_SLIGHT_GROUP, ONE_CHOICE_LEAF, ONE_CHOICE_GROUP)
+        known = (ONE_TASTE_LEAF, ONE_TASTE_GROUP, ONE_SLIGHT_GROUP, ONE_CHOICE_LEAF, ONE_CHOICE_GROUP, NO_QUESTION_LEAF)
         return next((reason for reason in known if reason.text == text), cls(text))
 
 
@@ -68,6 +69,9 @@ ONE_TASTE_LEAF = SizeReason(
     "Chose 1 leaf: these rankings look like one taste, since no question stands out from the scatter around a single "
     "consensus. max_leaves still gives a finer summary.",
     SizeCause.ONE_TASTE,
+)
+NO_QUESTION_LEAF = SizeReason(
+    "Chose 1 leaf: there are several tastes, but no question tells them apart. Groups do.", SizeCause.NO_QUESTION
 )
 ONE_TASTE_GROUP = SizeReason(
     "Chose 1 group: these rankings look like one taste, since no split stands out from what one taste would give. "
@@ -279,7 +283,7 @@ def _by_tastes(grower: Grower, tastes: Tastes, margin: float) -> SizedTree:
             "would give with the same gaps and ties, and further questions add little."
         )
     else:
-        reason = SizeReason("Chose 1 leaf: there are several tastes, but no question tells them apart. Groups do.")
+        reason = NO_QUESTION_LEAF
     return SizedTree(grown, chosen, grower.splitter.name, reason)
 
 

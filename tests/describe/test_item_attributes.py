@@ -94,7 +94,7 @@ def test_the_genres_of_movielens_against_pandas(real_data, caplog):
 
 def test_a_genre_names_the_group_that_it_says_more_of_than_two_titles(model):
     keen, other = model.item_stats(by="genre", item="<horror>").to_dict("records")
-    verb, example = keen["name"].split(" <Horror>, such as item ")
+    verb, example = keen["name"].split(" the genre <Horror>, such as item ")
     assert verb == "often rate" and int(example) % 10 < 3 and "Horror" not in other["name"]
     shares = f"{keen['share_of_entries']:.0%} against {other['share_of_entries']:.0%}"
     assert f"  genre:       <Horror> ({shares})\n" in str(model)

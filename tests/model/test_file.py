@@ -34,7 +34,7 @@ def like(expected, found):
     return [like(*pair) for pair in zip(expected, found, strict=True)] if isinstance(expected, list) else found
 
 
-@pytest.mark.parametrize("name", ["model-v1", "model-v2", "model-v2-small-group", "model-v3"])
+@pytest.mark.parametrize("name", ["model-v1", "model-v2", "model-v2-small-group", "model-v3", "model-v4"])
 def test_each_format_version_still_opens(name):
     model, expected = cs.load(FIXTURES / f"{name}.json"), json.loads((FIXTURES / f"{name}-results.json").read_text())
     assert_close(like(expected["summary"], model.summary()), expected["summary"])
@@ -59,7 +59,7 @@ def test_a_saved_tree_over_attributes_still_opens():
         (lambda text: "", "cut short"),
         (lambda text: '{"weights": [1]}', "not a coast_spark model"),
         (lambda text: "\x00\x01 binary", "not a coast_spark model"),
-        (lambda text: text.replace('"version":3', '"version":4'), "version 4.*upgrade"),
+        (lambda text: text.replace('"version":4', '"version":5'), "version 5.*upgrade"),
         (lambda text: text.replace('"nodes"', '"knots"'), "damaged.*'nodes' is missing"),
         (lambda text: text.replace('"median":[', '"median":[0,', 1), "damaged.*not an order"),
     ],

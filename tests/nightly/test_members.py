@@ -238,3 +238,36 @@ def test_live_segments_get_distinct_colours_first():
     tints = colours(live, ended)
     assert len({tints[key] for key in live}) == 6 and len({tints[key] for key in live + ended}) == 10
     assert colours([1, 4, 9]).items() <= tints.items()
+
+
+@pytest.mark.quick_cases("local")
+def test_people_who_show_too_little_are_unplaced_until_they_show_more(tmp_path, engine):
+    shop = Shop(tmp_path, "min_probability = 0.9")
+    torn = {1: [900, 901, 902], 2: [901, 902, 0, 903]}  # on each day, they buy only what everyone buys
+    for day, people in torn.items():
+        rows = shop.open(day, visiting=1).query("person not in @people")
+        if day == 2:
+            rows = pd.concat([rows, rows.query("person == 1").assign(person=900)])
+        bags = pd.DataFrame({"person": [*rows["person"].unique(), *people], "item": "bag"})
+        pd.concat([rows, bags]).query("person != 902 or @day == 1").to_parquet(tmp_path / f"in-2026-03-0{day}.parquet")
+    first, second = (shop.night(day, engine=engine) for day in torn)
+    members = table(second, "members").set_index("person")
+    assert members["change"][[900, 901, 0, 903, 1]].tolist() == ["placed", "unplaced", "unplaced", "new", "stayed"]
+    assert (
+        set(members.index[members["segment"].isna()])
+        == set(members.index[members["segment_name"].isna()])
+        == {0, 901, 903}
+    )
+    assert [str(members["since"][person]) for person in (901, 0)] == [first["date"], second["date"]]
+    assert second["people"] == {
+        "stayed": 229,
+        "changed": 0,
+        "model": 0,
+        "new": 1,
+        "gone": 1,
+        "placed": 1,
+        "unplaced": 2,
+    }
+    assert set(table(second, "assignments").query("group.isna()")["person"]) == {0, 901, 903}
+    assert "2 show too little to be placed" in Path(second["location"], "report.html").read_text()
+    assert nightly.latest(shop.output)["people"] == second["people"]

@@ -36,7 +36,7 @@ def calls(monkeypatch):
 
         monkeypatch.setattr(profile, name, counted)
 
-    for name in ("automatic_names", "item_effects", "distinctive_items", "contrast_with_rest", "everyone"):
+    for name in ("segment_names", "item_effects", "distinctive_items", "contrast_with_rest", "everyone"):
         count(name, getattr(profile, name))
     monkeypatch.setattr("coast_spark.report.page.find_spec", lambda name: None)
     return counts
@@ -48,7 +48,7 @@ def test_all_the_views_share_one_profile(model, calls):
     model.contrasts(top=5)
     model.explain(model.summary()["items"])
     for_each_segment = dict.fromkeys(["item_effects", "distinctive_items", "contrast_with_rest"], 5)
-    assert calls == {"automatic_names": 2, "everyone": 1, **for_each_segment}
+    assert calls == {"segment_names": 2, "everyone": 1, **for_each_segment}
 
 
 def test_a_summary_solves_no_median_and_contrasts_no_pairs(model, calls):
@@ -59,7 +59,7 @@ def test_a_summary_solves_no_median_and_contrasts_no_pairs(model, calls):
 def test_a_night_names_its_leaves_once_for_its_tables_and_its_report(tmp_path, calls):
     job = Job(tmp_path)
     job.run(job.day(1))
-    assert calls["automatic_names"] == 1
+    assert calls["segment_names"] == 1
 
 
 def test_changing_a_result_does_not_change_the_next(model):

@@ -181,15 +181,16 @@ def test_what_is_no_ranking_is_refused(model, ranking, message):
         model.predict(ranking)
 
 
-def test_probabilities_are_the_posterior_in_the_order_of_the_groups(model):
+def test_probabilities_are_the_tempered_posterior_in_the_order_of_the_groups(model):
     tastes, ranking = model._fitted.groups.tastes, ["d", "a"]
     joint = []
     for group, share in enumerate(tastes.shares):
         worth = dict(zip(ITEMS, tastes.of_taste(group)))
         total = sum(worth.values())
         joint.append(share * worth["d"] / total * worth["a"] / (total - worth["d"]))
-    scores = model.predict(ranking, probabilities=True)
-    assert scores["group_probabilities"] == pytest.approx(np.array(joint) / sum(joint))
+    scores, temperature = model.predict(ranking, probabilities=True), model._fitted.groups.temperature
+    joint = np.array(joint) ** (1 / (temperature.base * (1 + temperature.correlation)))
+    assert scores["group_probabilities"] == pytest.approx(joint / joint.sum())
     assert model.groups["id"][np.argmax(joint)] == scores["group"]
     assert "group_probabilities" not in model.predict(ranking)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...count.item_counts import ItemCounts
 from ...runtime.arrays import Array
+from .damping import NO_DAMPING, Damping
 from .e_step import Estimate
 from .plackett_luce import PlackettLuceMixture, Taste
 from .sums import OUTWEIGHED, Prior, TasteSums, exposures_for
@@ -31,6 +32,7 @@ class EarlierTastes:
     members: Sequence[ItemCounts]
     unit: float  # the weight of one ranking among them
     positions: Array  # of each of its items among today's, or -1
+    damping: Damping = NO_DAMPING
 
     @property
     def _has_every_worth(self) -> bool:

@@ -43,7 +43,7 @@ def midway_share(estimate: Estimate, influence: Influence, people: Ragged, is_ta
     if not tested:
         return 0.0
 
-    responsibilities = candidates.responsibilities()
+    responsibilities = candidates.responsibilities(influence.temperatures(choices))
     own = influence.own_weights(choices)
     roots = {}  # of each taste's worths: for every item, and held out for each entry
     for taste in np.unique(np.divmod(tested, count)).tolist():

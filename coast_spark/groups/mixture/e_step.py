@@ -23,6 +23,7 @@ from ...data.sample import Budget, Sample, mixed, sample_hashes
 from ...engine.base import fold
 from ...runtime.arrays import Array, dot, rows_by_label
 from .choices import Choices
+from .damping import softmax
 from .people import Influence
 from .plackett_luce import PlackettLuceMixture
 from .sums import DenseTaste, Prior, TasteSums, dense_sums
@@ -34,7 +35,7 @@ _MAX_NOVELTY_FACTOR = 4  # few lists pass so many times their taste's usual nove
 _SAFE_LEAD_NATS = 3.0
 _MAX_RESPONSIBILITY = 0.999  # in the losses, so that a dozen people are needed to keep a taste, however well it suits
 TO_UNIT = 2.0 ** (int(PERSON_SHIFT) - 64)  # from a person's bits of a hash to [0, 1)
-_GATHERED_WORK = 2**24  # blocks are joined to about two million entries, to share out each taste's fixed cost
+GATHERED_WORK = 2**24  # blocks are joined to about two million entries, to share out each taste's fixed cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +86,14 @@ class Estimate:
         return self.mixture.of_taste(taste) / self.mixture.tastes[taste].total
 
 
+class Membership(NamedTuple):
+    """The people whom one taste counts."""
+
+    taste: int
+    people: Array  # ascending
+    responsibilities: Array
+
+
 class Candidates(NamedTuple):
     """Each person's likeliest few tastes, as [rank, person]."""
 
@@ -96,8 +105,8 @@ class Candidates(NamedTuple):
         parts = [choices.likeliest(mixture.table, np.log(mixture.shares)) for choices in mixture.parts_of(lists)]
         return cls(*map(np.hstack, zip(*parts)))
 
-    def responsibilities(self) -> Array:
-        below = self.log_joints - self.log_joints.max(axis=0)
+    def responsibilities(self, temperatures: Array | float = 1.0) -> Array:
+        below = (self.log_joints - self.log_joints.max(axis=0)) / temperatures
         odds = np.exp(below, out=np.zeros(below.shape), where=below >= -_UNLIKELY_NATS)
         return odds / odds.sum(axis=0)
 
@@ -116,13 +125,41 @@ class Candidates(NamedTuple):
         people, ranks = np.nonzero(chosen.T)
         return ((taste, people[part], ranks[part]) for taste, part in rows_by_label(self.tastes[ranks, people]))
 
+    def memberships(self) -> Iterator[Membership]:
+        responsibilities = self.responsibilities()
+        for taste, people, ranks in self.by_taste(responsibilities > 0):
+            yield Membership(taste, people, responsibilities[ranks, people])
+
+
+def memberships(mixture: PlackettLuceMixture, influence: Influence, choices: Choices) -> Iterator[Membership]:
+    """Yield the people whom each taste counts, with nobody held out. Damping shares a person among many tastes."""
+    if not influence.damping:
+        yield from Candidates.of(mixture, choices.lists).memberships()
+        return
+    log_joints = choices.pooled(choices.log_likelihoods(mixture.table)) + np.log(mixture.shares)
+    responsibilities = softmax(log_joints / influence.temperatures(choices)[:, None])
+    responsibilities[responsibilities < np.exp(-_UNLIKELY_NATS) * responsibilities.max(axis=1, keepdims=True)] = 0
+    responsibilities /= responsibilities.sum(axis=1, keepdims=True)
+    for taste, column in enumerate(responsibilities.T):
+        if len(people := np.flatnonzero(column)):
+            yield Membership(taste, people, column[people])
+
+
+def sums_of_members(
+    estimate: Estimate, influence: Influence, choices: Choices, members: Iterable[Membership]
+) -> Iterator[tuple[int, TasteSums]]:
+    weights, person_weights = influence.weights(choices), influence.person_weights(choices)
+    for taste, people, factors in members:
+        sums = dense_sums(choices, people, weights, factors, estimate.worths(taste))
+        yield taste, TasteSums.of_dense(sums, dot(person_weights[people], factors))
+
 
 def held_out_candidates(estimate: Estimate, influence: Influence, choices: Choices) -> Candidates:
     """Each person's likeliest tastes, judged again without their own part of the sums where the call is close."""
     lists = choices.lists
     candidates = Candidates.of(estimate.mixture, lists)
     if len(estimate) > 1:
-        counted = candidates.responsibilities()
+        counted = candidates.responsibilities(influence.temperatures(choices))
         log_shares = np.log(estimate.mixture.shares)
         own = influence.own_weights(choices)
         # What a person owes to being remembered is at most this, and in a large taste far less.
@@ -186,7 +223,7 @@ class EStep:
     sampling: Sampling | None = None
 
     def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, TasteTotals]]:
-        parts = map(Choices, filter(len, gathered(blocks, _GATHERED_WORK)))
+        parts = map(Choices, filter(len, gathered(blocks, GATHERED_WORK)))
         return fold((keyed for choices in parts for keyed in self.of_choices(choices)), operator.add).items()
 
     def of_choices(self, choices: Choices, hashes: Array | None = None) -> Iterator[tuple[int, TasteTotals]]:
@@ -195,23 +232,22 @@ class EStep:
         `hashes` are for lists that are people already, among whom equal lists are not to be merged.
         """
         candidates = held_out_candidates(self.estimate, self.influence, choices)
-        responsibilities = candidates.responsibilities()
-        weights = self.influence.weights(choices)
-        person_weights = choices.lists.weighted(weights).person_weights
+        person_weights = self.influence.person_weights(choices)
         if self.sampling:
             rivals = self._rivals(candidates, choices, person_weights)
         else:
             rivals = np.zeros((2, len(self.estimate), 0))
-        samples = dict(self._samples(candidates, responsibilities, choices.lists, hashes))
-        for taste, people, ranks in candidates.by_taste(responsibilities > 0):
-            factors = responsibilities[ranks, people]
-            sums = dense_sums(choices, people, weights, factors, self.estimate.worths(taste))
-            weight = dot(person_weights[people], factors)
-            lost = -np.log1p(-np.minimum(factors, _MAX_RESPONSIBILITY))
-            losses = np.array([dot(person_weights[people], lost), dot(person_weights[people], lost**2)])
+        samples = dict(self._samples(candidates, choices.lists, hashes))
+        members: Iterable[Membership] = list(candidates.memberships())
+        losses = np.zeros((len(self.estimate), 2))
+        for taste, people, responsibilities in members:
+            lost = -np.log1p(-np.minimum(responsibilities, _MAX_RESPONSIBILITY))
+            losses[taste] = dot(person_weights[people], lost), dot(person_weights[people], lost**2)
+        if self.influence.damping:  # for the sums alone: a sample drawn by it would mix tastes, and invite a split
+            members = memberships(self.estimate.mixture, self.influence, choices)
+        for taste, sums in sums_of_members(self.estimate, self.influence, choices, members):
             budget = self.sampling.budgets[taste] if self.sampling else None
-            taste_sums = TasteSums.of_dense(sums, weight)
-            yield taste, TasteTotals(taste_sums, rivals[:, taste], samples.get(taste), budget, losses)
+            yield taste, TasteTotals(sums, rivals[:, taste], samples.get(taste), budget, losses[taste])
 
     def _rivals(self, candidates: Candidates, choices: Choices, weights: Array) -> Array:
         """The members' weight and lead, as [weight or lead, likeliest taste, second likeliest]."""
@@ -220,16 +256,14 @@ class EStep:
         summed = weights, weights * leads / np.maximum(choices.person_counts, 1)
         return np.stack([np.bincount(first * count + second, each, count**2).reshape(count, count) for each in summed])
 
-    def _samples(
-        self, candidates: Candidates, responsibilities: Array, lists: Ragged, hashes: Array | None
-    ) -> Iterator[tuple[int, Sample]]:
+    def _samples(self, candidates: Candidates, lists: Ragged, hashes: Array | None) -> Iterator[tuple[int, Sample]]:
         """Yield each taste's sample. A person is drawn into a taste by their responsibilities, so that it is fair."""
         if not (sampling := self.sampling):
             return
         hashes = sampling.hashes(lists) if hashes is None else hashes
         of_people = hashes[lists.person_offsets[:-1]] >> PERSON_SHIFT
         uniform = (mixed(of_people) >> PERSON_SHIFT) * TO_UNIT
-        reached = np.cumsum(responsibilities, axis=0)
+        reached = np.cumsum(candidates.responsibilities(), axis=0)
         is_drawn = np.diff(reached > uniform * reached[-1], axis=0, prepend=False)
         is_sampled = is_drawn & (of_people * TO_UNIT < sampling.rates[candidates.tastes])
         for taste, people, _ in candidates.by_taste(is_sampled):

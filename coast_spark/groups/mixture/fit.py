@@ -17,8 +17,12 @@ from .carry import EarlierTastes
 from .choices import Choices
 from .component import components_of
 from .continuum import few_people, is_continuum
+from .damping import NO_DAMPING, UNCALIBRATED, Damping, Temperature
 from .e_step import Estimate
 from .em import Convergence, fit_one_taste, fit_tastes, moved_share, with_best_strength
+from .folds import FoldedScope, FoldedSums
+from .half_lists import HalfLists, damping_for
+from .last_stage import fit_damped
 from .people import Influence, copied_lists, people_of, spread_over
 from .plackett_luce import PlackettLuceMixture
 from .policy import FreshFitPolicy
@@ -30,7 +34,7 @@ from .trial import Verdict
 from .update import Ending, Origin, UpdatePolicy
 
 SETTINGS = SearchSettings()
-"""The settings of every fit and update. Only this module reads them; the others are given them."""
+"""The settings of every fit and update. The search and EM are given them, by their scope."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,10 @@ def _reason(search: Search, wanted: Wanted, count: int) -> SizeReason:
         return SizeReason(
             "Chose 1 group: a split holds on rankings set aside, but would leave a group too small to keep."
         )
-    return SizeReason(f"Chose {count} groups: each split held on rankings set aside, and was more than slight. {rest}")
+    return SizeReason(
+        f"Chose {count} groups: each split predicts rankings set aside better, which does not say that a refit would "
+        f"draw the same border. {rest}"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +180,8 @@ class MixtureFit:
     convergence: Convergence
     search: Search
     wanted: Wanted
+    folded: FoldedSums | None = None  # the last E step, in folds; None for one taste
+    temperature: Temperature = UNCALIBRATED
     origins: list[Origin] | None = None  # of each taste, after an update
     endings: dict[int, Ending] = field(default_factory=dict)
 
@@ -197,7 +206,8 @@ class MixtureFit:
 
     def only(self, kept: list[int]) -> MixtureFit:
         origins = self.origins and [self.origins[taste] for taste in kept]
-        return replace(self, estimate=self.estimate.only(kept), origins=origins)
+        folded = self.folded.only(kept) if self.folded and len(kept) > 1 else None
+        return replace(self, estimate=self.estimate.only(kept), folded=folded, origins=origins)
 
     def cuts_a_continuum(self, population: Population, is_taste: Array) -> bool:
         people = few_people(people_of(population, independent=True))
@@ -242,6 +252,24 @@ def _refine_one_taste(scope: PopulationScope, estimate: Estimate) -> tuple[Estim
     return fit_one_taste(scope, estimate.worths(0), strength=1.0, tol=tol, max_iter=max_iter)
 
 
+def _finished(fit: MixtureFit, scope: PopulationScope, watched: Block, may_damp: bool) -> MixtureFit:
+    """The fit after an E step in folds, any last stage, and the calibration of its probabilities."""
+    if len(fit.estimate) == 1:
+        return fit
+    people = people_of(scope.population, independent=True)
+    folded = FoldedScope.of(scope).e_step([fit.estimate])
+    if not (half_lists := HalfLists.of(people, folded.source.folds, len(fit.estimate))):
+        return replace(fit, folded=folded)
+    damping = damping_for(people, SETTINGS) if may_damp else NO_DAMPING
+    if damping and (damped := fit_damped(folded, damping, half_lists, watched, bool(fit.wanted.count))):
+        estimate, influence = damped.folded.of_everyone, damped.folded.source.scope.influence
+        n_before, n_after = (len(np.unique(each.mixture.predict(watched))) for each in (fit.estimate, estimate))
+        if not fit.wanted.count or n_after >= n_before:  # or else it has lost a group that was asked for
+            fit = replace(fit, estimate=estimate, influence=influence, convergence=damped.convergence)
+            folded = damped.folded
+    return replace(fit, folded=folded, temperature=half_lists.judged_by(folded).temperature_to_report())
+
+
 def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
     search = search_sample(population, wanted)
     scope = PopulationScope(SETTINGS, population, Influence.of(population))
@@ -259,11 +287,25 @@ def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
     with progress("Refining the groups by EM"):
         if len(estimate) == 1:
             estimate, convergence = _refine_one_taste(scope, estimate)
-        else:
-            watched = _watched_lists(population)
-            estimate, convergence = fit_tastes(scope, before, estimate, watched, held_out=not search.has_forced)
-            estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
-    return MixtureFit(estimate, scope.influence, convergence, search, wanted)
+            return MixtureFit(estimate, scope.influence, convergence, search, wanted)
+        watched = _watched_lists(population)
+        estimate, convergence = fit_tastes(scope, before, estimate, watched, held_out=not search.has_forced)
+        estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
+        fit = MixtureFit(estimate, scope.influence, convergence, search, wanted)
+        return _finished(fit, scope, watched, may_damp=True)
+
+
+def refit_sample(population: Population, count: int, damping: Damping) -> PlackettLuceMixture:
+    """A quick fit of so many tastes to a bootstrap replicate: the search, and the last stage if the model had it."""
+    search = search_sample(population, Wanted(count))
+    search.resize(count)
+    if not damping or len(search.groups) < 2:
+        return search.estimate.mixture
+    scope = FoldedScope.of(PopulationScope(SETTINGS, population, replace(Influence.of(population), damping=damping)))
+    folded = scope.e_step([search.estimate]).with_strength(SETTINGS.damped_prior_strength)
+    for _ in range(SETTINGS.usual_damped_steps):
+        folded = scope.e_step(folded.without_each)
+    return folded.of_everyone.mixture
 
 
 # From an earlier mixture
@@ -304,7 +346,9 @@ def _finish_update(
 
 
 def update_mixture(population: Population, wanted: Wanted, earlier: EarlierTastes) -> MixtureFit:
-    scope = PopulationScope(SETTINGS, population, Influence.of(population))
+    power = SETTINGS.update_temperature_power
+    influence = replace(Influence.of(population), damping=earlier.damping, temperature_power=power)
+    scope = PopulationScope(SETTINGS, population, influence)
     watched = _watched_lists(population)
     start = earlier.estimate(len(population.items), scope.weight)
     start = Estimate.of([*start.sums, *_sums_of_copied_lists(scope, start, wanted)], start.prior)
@@ -326,7 +370,8 @@ def update_mixture(population: Population, wanted: Wanted, earlier: EarlierTaste
         search.resize(wanted.count)
         estimate, convergence = _finish_update(search, policy, start.prior.strength, watched)
         policy.record_replacements(search.groups)
-    if policy.tastes_have_changed:  # people move in any case
+    if policy.tastes_have_changed and not earlier.damping:  # people move in any case
         estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
     origins = [policy.origin(group) for group in search.groups]
-    return MixtureFit(estimate, scope.influence, convergence, search, wanted, origins, policy.endings)
+    fit = MixtureFit(estimate, scope.influence, convergence, search, wanted, origins=origins, endings=policy.endings)
+    return _finished(fit, scope, watched, may_damp=False)

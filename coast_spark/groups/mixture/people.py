@@ -11,6 +11,7 @@ from ...engine.population import Population
 from ...runtime.arrays import Array, rounded
 from ..kinds import SHORTEST_COPY
 from .choices import Choices
+from .damping import NO_DAMPING, Damping
 from .plackett_luce import PlackettLuceMixture
 
 # Bounds on time and memory, once the sample's copies are rows of their own.
@@ -47,6 +48,8 @@ class Influence:
     most_choices: float  # a person who makes more counts as if they had made so many
     most_own: float  # of a row's weight, what can be one person's: the rest is other people with the same list
     most_weight: float = np.inf  # of a row
+    damping: Damping = NO_DAMPING
+    temperature_power: float = 1.0  # below 1, people are shared among tastes less than the damping would have it
 
     @classmethod
     def of(cls, population: Population) -> Influence:
@@ -61,17 +64,31 @@ class Influence:
         most_own = _MAX_WEIGHT_RATIO if population.survey else 1.0
         return cls(float(np.float32(unit)), _MAX_CHOICES_FACTOR * long, most_own, most_weight)
 
+    @property
+    def undamped(self) -> Influence:
+        return replace(self, damping=NO_DAMPING)
+
     def own_weights(self, choices: Choices) -> Array:
         """The part of each list's weight that is one person's."""
-        return np.minimum(choices.lists.row_weights / self.unit, self.most_own) * self.damping(choices)
+        return np.minimum(choices.lists.row_weights / self.unit, self.most_own) * self.length_factors(choices)
 
     def weights(self, choices: Choices) -> Array:
         """The weight of each list in the sums."""
-        return np.minimum(choices.lists.row_weights / self.unit, self.most_weight) * self.damping(choices)
+        return np.minimum(choices.lists.row_weights / self.unit, self.most_weight) * self.length_factors(choices)
 
-    def damping(self, choices: Choices) -> Array:
-        """A factor for each list, which is 1 unless its person makes too many choices."""
-        return choices.lists.to_rankings(self.most_choices / np.maximum(choices.person_counts, self.most_choices))
+    def length_factors(self, choices: Choices) -> Array:
+        """A factor for each list, which is 1 unless its person makes too many choices, or there is damping."""
+        counts = choices.person_counts
+        factors = self.most_choices / np.maximum(counts, self.most_choices)
+        return choices.lists.to_rankings(factors * self.damping.weights(counts) if self.damping else factors)
+
+    def temperatures(self, choices: Choices) -> Array:
+        """What each person's log-posteriors are divided by, in the responsibilities of the sums."""
+        return self.damping.temperatures(choices.person_counts) ** self.temperature_power
+
+    def person_weights(self, choices: Choices) -> Array:
+        """The weight of each person in the tastes' shares, which damping leaves as it is."""
+        return choices.lists.weighted(self.undamped.weights(choices)).person_weights
 
 
 def _plausible_copies(lists: Ragged, log_likelihoods: Array, people: float) -> Array:

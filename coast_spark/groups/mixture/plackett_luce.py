@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from ...data.block import Block
 from ...data.items import most_ranked
 from ...runtime.arrays import Array, offsets_of, rounded, slices_costing
 from .choices import LEAST_WORTH, Choices, WorthTable, unchosen_worths
+from .damping import Temperature, softmax
 
 _KEPT_BITS = 24  # as in float32, so that the rounding errors of sums lie far below the last one
 _TABLE_CELLS = 2**23  # the most items times tastes in the full rows of a `WorthTable`
@@ -46,6 +47,13 @@ class Taste:
         worths = unchosen_worths(np.float32(self.scale), np.float32(self.exposure), rarities)
         worths[self.items] = self.worths
         return worths.astype(float)
+
+
+class Placement(NamedTuple):
+    """Each ranking's likeliest taste, and the probability of that."""
+
+    tastes: Array
+    probabilities: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +126,10 @@ class PlackettLuceMixture:
         total = odds.sum(axis=1, keepdims=True)
         return odds / total, (best + np.log(total))[:, 0]
 
+    def probabilities(self, log_likelihoods: Array, n_choices: Array, temperature: Temperature) -> Array:
+        """The calibrated posteriors of people who make so many choices, from log-likelihoods as [person, taste]."""
+        return softmax((log_likelihoods + np.log(self.shares)) / temperature.of(n_choices)[:, None])
+
     def parts_of(self, block: Block) -> Iterator[Choices]:
         """Yield so few people at a time that their likelihoods under every taste fit the processor's cache."""
         lists = block.ragged()
@@ -141,6 +153,14 @@ class PlackettLuceMixture:
         """Each ranking's likeliest taste."""
         parts = [self.likeliest(log_likelihoods) for log_likelihoods in self._log_likelihoods(block)]
         return block.to_rankings(np.concatenate([np.zeros(0, np.intp), *parts]))
+
+    def place(self, temperature: Temperature, block: Block) -> Placement:
+        parts = [(np.zeros(0, np.intp), np.zeros(0))]
+        for choices in self.parts_of(block):
+            log_likelihoods = choices.pooled(choices.log_likelihoods(self.table))
+            probabilities = self.probabilities(log_likelihoods, choices.person_counts, temperature)
+            parts.append((self.likeliest(log_likelihoods), probabilities.max(axis=1)))
+        return Placement(*(block.to_rankings(np.concatenate(each)) for each in zip(*parts)))
 
     def likeliest(self, log_likelihoods: Array) -> Array:
         return (log_likelihoods + np.log(self.shares)).argmax(axis=1)

@@ -242,7 +242,7 @@ class Search:
         """Give each of the groups its best split, and return the pairs that are one taste."""
         groups = [group for group in groups if group.people]
         trials = [self._trial_of_group(group) for group in groups] + [self._trial_of_pair(*pair) for pair in pairs]
-        run_trial = partial(best_split, self._settings, self.prior, self.scope.influence)
+        run_trial = partial(best_split, self._settings, self.prior, self.scope.influence.undamped)
         splits = self.scope.map(run_trial, trials) if trials else []
         for group, split in zip(groups, splits):
             group.split = split

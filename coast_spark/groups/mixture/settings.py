@@ -15,6 +15,7 @@ class SearchSettings:
       (docs/quality.md, "Size"). Raising one gives fewer false groups, and misses more real ones.
     - *Replayed*: checked together with the others so marked, on the retail log and on planted tastes (the benchmark
       `replay`).
+    - *Real logs*: chosen by the gain and the agreement of halves on five logs (the benchmark `halves`).
     - *Heuristic*: there is no record of tuning.
 
     A *z* is a number of standard errors. A *gain* or a *lead* is in log-likelihood. *Work* is in the unit of
@@ -175,10 +176,52 @@ class SearchSettings:
     groups_for_strength: int = 12
     """The members of so many of the largest groups choose that strength. Heuristic."""
 
+    # The last stage, which damps long lists (`last_stage.py`)
+
+    min_counted_choices: int = 4
+    """The usual number of choices is the median among those who make so many. Half of a log's people may make one."""
+    min_damped_choices: int = 8
+    """Lists are damped only if the usual number is at least this. On shorter ones damping loses gain. Real logs."""
+    min_damped_temperature: float = 1.25
+    """They are damped only if held-out lists of the usual length need at least this temperature. Real logs."""
+    min_kept_information: float = 0.97
+    """Half-lists must agree through the damped tastes by this share of what they did before. With less, some of many
+    tastes become alike. Real logs."""
+    min_kept_information_if_given: float = 0.88
+    """This share is enough for a given number of groups, which makes no claim that each is distinct. Real logs."""
+    damping_relief: float = 0.6
+    """Where they do not, the correlation is multiplied by this. Real logs."""
+    damping_strength: float = 0.6
+    """The correlation between two choices is at first taken to be this over the root of the usual number. A higher one
+    gives steadier groups, until they merge. Real logs."""
+    damped_prior_strength: float = 1.0
+    """The strength of the prior in damped EM, and in its model. Real logs."""
+    damped_steps_per_check: int = 3
+    """It checks its half-lists after so many steps. A check costs about as much as a step does."""
+    usual_damped_steps: int = 15
+    """It stops after so many steps, if its tastes are borne out. Real logs."""
+    max_damped_steps: int = 27
+    """It gives up after so many, and the search's tastes stay. Heuristic."""
+    damped_members_tol: float = 0.005
+    """It stops sooner if at most this share of the watched lists changed group in a step. Real logs."""
+
+    # Folds, and the stability of the groups (`folds.py`, `halves.py`)
+
+    max_entries_for_four_folds: int = 2**22
+    """A larger input has two folds and not four: half of it is enough for worths, and less is sent. Heuristic."""
+    max_half_steps: int = 4
+    """Each half of the people takes at most so many further steps of EM from the fitted tastes. Real logs."""
+    half_work: int = 2**23
+    """It takes as many as this much work allows. With two folds it takes none. Heuristic."""
+
     # An update (`update.py`)
 
     carried_shares: tuple[float, ...] = (0.5, 0.1, 0.01, 0.0)
     """The first of these shares of the earlier sums is carried over, unless held-out lists prefer another. Replayed."""
+    damped_carried_share: float = 0.75
+    """This takes the first one's place if the model is damped, since more of its people are near a border. Replayed."""
+    update_temperature_power: float = 0.5
+    """For that reason too, an update of a damped model takes this power of each person's temperature. Replayed."""
     groups_for_carried_share: int = 12
     """The members of so many of the largest groups choose that share. Replayed."""
     update_test_people: int = 2000

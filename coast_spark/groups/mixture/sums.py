@@ -46,7 +46,7 @@ class TasteSums:
         weights = influence.weights(choices)
         people = np.arange(choices.lists.n_people)
         sums = dense_sums(choices, people, weights, np.ones(len(people)), worths)
-        return cls.of_dense(sums, float(choices.lists.weighted(weights).person_weights.sum()))
+        return cls.of_dense(sums, float(influence.person_weights(choices).sum()))
 
     @classmethod
     def of_dense(cls, sums: Array, weight: float) -> TasteSums:

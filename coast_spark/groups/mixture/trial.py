@@ -112,7 +112,7 @@ class _Members:
         own_items = (np.cumsum(is_listed, dtype=np.int32) - 1)[lists.items]
         self.lists = replace(lists, n_items=len(self.multiples), items=own_items)
         self.choices = Choices(self.lists)
-        self.weights = lists.row_weights * influence.damping(self.choices)
+        self.weights = lists.row_weights * influence.length_factors(self.choices)
         self.person_weights = self.lists.weighted(self.weights).person_weights
         self.people = np.arange(lists.n_people)
 

@@ -67,6 +67,8 @@ class UpdatePolicy:
         """
         self._scope = scope
         self._settings = scope.settings
+        usual, *lesser = scope.settings.carried_shares
+        self._carried_shares = [scope.settings.damped_carried_share if earlier.damping else usual, *lesser]
         self._least_weight = least_weight
         self._is_count_given = is_count_given
         self._max_prior_strength = max_prior_strength
@@ -89,7 +91,7 @@ class UpdatePolicy:
     @property
     def tastes_have_changed(self) -> bool:
         """Whether today's lists prefer less of the earlier sums than is usually carried over."""
-        return self._carried_share is not None and self._carried_share < self._settings.carried_shares[0]
+        return self._carried_share is not None and self._carried_share < self._carried_shares[0]
 
     def _is_established(self, group: Component) -> bool:
         return self.origin(group).id is not None
@@ -142,7 +144,7 @@ class UpdatePolicy:
     ) -> float:
         """The share under which the largest groups' members are likeliest, each held out of today's sums."""
         scope, settings = self._scope, self._settings
-        scores = np.zeros(len(settings.carried_shares))
+        scores = np.zeros(len(self._carried_shares))
         ones = np.ones(len(start.prior.wins))
         prior = scope.m_step([total.sums for total in totals.values()], start.prior.strength).prior
         largest = sorted(totals, key=lambda taste: -totals[taste].sums.weight)[: settings.groups_for_carried_share]
@@ -152,13 +154,13 @@ class UpdatePolicy:
                 continue
             choices = Choices(scope.people(sample).take_people(slice(settings.update_test_people)))
             people = np.arange(choices.lists.n_people)
-            own_weights = scope.influence.damping(choices) * np.minimum(choices.lists.row_weights, 1)
+            own_weights = scope.influence.length_factors(choices) * np.minimum(choices.lists.row_weights, 1)
             today, earlier = totals[taste].sums.dense(), start.sums[taste].dense()
-            for number, share in enumerate(settings.carried_shares):
+            for number, share in enumerate(self._carried_shares):
                 dense = DenseTaste.of(today + share * earlier, prior, ones)
                 log_likelihoods = dense.held_out(choices, people, own_weights, np.ones(len(people)))
                 scores[number] += totals[taste].sums.weight * log_likelihoods.mean()
-        return settings.carried_shares[int(scores.astype(np.float32).argmax())]
+        return self._carried_shares[int(scores.astype(np.float32).argmax())]
 
     # Endings
 
