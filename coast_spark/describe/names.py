@@ -134,6 +134,11 @@ class _Namer:
         ]
         return list(filter(None, phrases)) or [f"{self._short_label(order[0])} first"]
 
+    def by_both_favourites(self, of: str, segment: Segment, effects: Effects) -> str | None:
+        """A phrase such as 'fans of Alien and Heat', however long, for a segment whose shorter name another has."""
+        items = self.fitted.catalogue.named(effects.items[items_to_name(self.fitted, of, segment, effects)[1]])
+        return f"{self._verb_phrases[0]} {' and '.join(map(self._short_label, items))}" if items else None
+
     def tie_breakers(self, orders: Sequence[list[Name]]) -> list[str | None]:
         """A phrase such as 'tea second' for each of several segments with one name, or None if it has none.
 
@@ -244,7 +249,7 @@ def segment_names(
 ) -> list[str]:
     """The names of all the segments of one kind: the user's, or else automatic ones, which no other has.
 
-    Equal ones are told apart by a place, by the leaves' rules, or in the end by their ids.
+    Equal ones are told apart by a place or a second favourite, by the leaves' rules, or in the end by their ids.
     """
     fitted = baseline.fitted
     namer = _Namer(baseline, orders)
@@ -256,7 +261,10 @@ def segment_names(
         if len(namesakes) == 1 or phrases[namesakes[0]][0].startswith((SCATTER_NAME, NO_FAVOURITE)):
             continue
         for index, place in zip(namesakes, namer.tie_breakers([orders[index] for index in namesakes])):
-            if place:
+            if effects[index].metric is not Metric.WIN_SHARE:  # few members have a median's first item first
+                if both := namer.by_both_favourites(of, segments[index], effects[index]):
+                    phrases[index] = [both]
+            elif place:
                 phrases[index] = [phrases[index][0], place]
         are_distinct = len({tuple(phrases[index]) for index in namesakes}) == len(namesakes)
         if fitted.by_attributes and of == "leaf" and not are_distinct:

@@ -282,7 +282,7 @@ class Trait:
         return (abs(difference) if self.value is None else difference) / self.deviation
 
     def __str__(self) -> str:
-        known = f" (where it is known: for {percent(self.coverage)} of them)" if self.coverage < _MOSTLY_KNOWN else ""
+        known = f" (known for {percent(self.coverage)} of them)" if self.coverage < _MOSTLY_KNOWN else ""
         if self.value is not None:
             here, everyone = percent(self.here), percent(self.everyone)
             return f"{self.column} is {self.value} for {here}, against {everyone} of everyone{known}"

@@ -116,7 +116,13 @@ class Start:
         if not (groups and groups.tastes and groups.item_counts) or earlier.spec.unranked != self.today.spec.unranked:
             return None
         return EarlierTastes(
-            groups.tastes, groups.ids, groups.item_counts, earlier.ranking_unit, self.positions, groups.damping
+            groups.tastes,
+            groups.ids,
+            groups.item_counts,
+            earlier.ranking_unit,
+            self.positions,
+            groups.damping,
+            groups.firm_share,
         )
 
     def medians(self, covered: Array, everyone: Counts) -> Array | None:

@@ -162,17 +162,19 @@ def finding(profile: ModelProfile) -> list[str]:
 def _how_many_are_firm(profile: ModelProfile) -> str | None:
     """A sentence on the stability of the leading segments, if the fit measured it."""
     leading = profile.fitted.leading
+    levels = dict.fromkeys([profile.fitted.outermost(leading), leading])
+    zero = "none" if len(levels) == 1 else "0"
     parts = []
-    for of in dict.fromkeys([profile.fitted.outermost(leading), leading]):
+    for of in levels:
         segments = profile.tastes(of)
         if segments[0].stability is None or len(segments) == 1:
             continue
         n_firm = sum(not segment.is_weak for segment in segments)
-        how_many = "all" if n_firm == len(segments) else f"{n_firm or 'none'} of the"
+        how_many = "all" if n_firm == len(segments) else f"{n_firm or zero} of the"
         parts.append(f"{how_many} {counted(len(segments), of, _PLURALS[of])}")
     if not parts:
         return None
-    meaning = ": a refit on other people would not find the weak ones again" if _has_weak(profile) else ""
+    meaning = ". A refit on other people would not keep a weak one together" if _has_weak(profile) else ""
     verb = "is" if len(parts) == 1 and n_firm <= 1 else "are"
     return f"{' and '.join(parts).capitalize()} {verb} firm{meaning}."
 
@@ -233,8 +235,9 @@ def _placement_caveat(fitted: Fitted) -> str | None:
     if share is None or share >= _NEARLY_EVERYONE:
         return None
     return (
-        f"{percent(share)} of {rankers(fitted)} are placed firmly, with a probability of at least {FIRM_PROBABILITY} "
-        "for their group. The others show too little, or have several interests."
+        f"{percent(share)} of these {rankers(fitted)} are placed firmly, with a probability of at least "
+        f"{FIRM_PROBABILITY} for their group. Fewer new ones would be. The others show too little, or have several "
+        "interests."
     )
 
 
@@ -252,7 +255,12 @@ def caveats(profile: ModelProfile, time_explained: float | None = None) -> list[
             _confound_caveat("groups", explained, "how active people are", "the log of their numbers of items")
         )
     lines.append(
-        _confound_caveat(_PLURALS[fitted.leading], time_explained, "when people were active", "the rows' dates")
+        _confound_caveat(
+            _PLURALS[fitted.leading],
+            time_explained,
+            "when people were active",
+            "the rows' dates, with each person counting once",
+        )
     )
     lines.append(_placement_caveat(fitted))
     if fitted.spec.are_ratings and profile.metric(fitted.leading) is Metric.LIST_SHARE:

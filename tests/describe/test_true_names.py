@@ -51,6 +51,16 @@ def test_an_automatic_name_gives_way_to_the_same_name_from_the_user(long_tail):
         assert renamed[0] == names[taken] and renamed.is_unique
 
 
+def test_groups_with_one_favourite_differ_by_their_second():
+    rng = np.random.default_rng(0)
+    shared, *own = (f"A rather long title, number {number}" for number in range(3))
+    lists = [[*map(str, 100 * (row % 5) + rng.choice(100, 6, replace=False))] for row in range(1000)]
+    for row, ranking in enumerate(lists):
+        ranking += [shared, *own[row % 5 : row % 5 + (row % 4 == 0)]] if row % 5 < 2 else []
+    names = cs.fit(lists, groups=5, max_leaves=1, tree_items=5, median="borda").groups["name"]
+    assert {f"fans of {shared} and {second}" for second in own} <= set(names)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_fans_are_a_tenth_of_the_members_and_lead_the_others(seed):
     lists = cs.simulate(900, items=600, components=3, phi=0.7, top=5, seed=seed)
@@ -90,7 +100,7 @@ def test_a_difference_in_who_answered_is_no_trait(long_tail):
     pets = np.where(users % 3 == 1, "cat", "dog")
     page = model.report(None, log.assign(kids=np.where(answered, kids, None), pets=np.where(answered, pets, "")))
     assert "kids is" not in page
-    assert "pets is cat for 100%, against 17% of everyone (where it is known: for 20% of them)" in page
+    assert "pets is cat for 100%, against 17% of everyone (known for 20% of them)" in page
 
 
 @pytest.mark.long
@@ -100,7 +110,7 @@ def test_tastes_that_no_question_tells_apart_get_groups(real_data):
     )
     lines = lines.merge(products.query("department != 'FUEL'")).dropna(subset="product_category")
     model = cs.fit(lines, layout="events", column=["household_id", "product_category", "sales_value"], median="borda")
-    assert "Groups do" in model.summary()["size_reason"] and len(model.groups) > 2 and "one taste" not in str(model)
+    assert "Groups do" in model.summary()["size_reason"] and len(model.groups) > 2 and "like one taste" not in str(model)
 
 
 def test_a_group_is_not_said_to_be_merged_into_one_that_has_ended():

@@ -54,6 +54,20 @@ def test_an_update_and_a_saved_model_keep_the_damping(mixed, tmp_path):
     assert (before == after).mean() > 0.9 and updated.groups["stability"].min() > 0.6
 
 
+def test_updates_on_the_same_people_make_them_no_surer():
+    log = mixed_log(500, items=1500, interests=6, mean_log_events=2.5)
+    model = first = cs.fit(log, groups=8, **LOG)
+    for _ in range(4):
+        model = cs.fit(log, start_from=model)
+    assert model.summary()["placed_firmly"] == pytest.approx(first.summary()["placed_firmly"], abs=0.03)
+
+
+def test_a_true_mixture_of_a_few_items_keeps_its_posteriors():
+    lists = cs.simulate(4000, components=5, centre_seed=0, seed=4000, items=12, phi=0.6, family="plackett_luce")
+    model = cs.fit(lists, groups=5, group_method="mixture", **QUICK)
+    assert model._fitted.groups.temperature.base == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.long
 def test_passes_on_spark_give_the_damped_groups_of_this_process(spark, monkeypatch):
     monkeypatch.setattr("coast_spark.data.sample._ENTRIES_PER_ROW", 1)  # so the sample lacks some people
@@ -88,7 +102,7 @@ def test_the_share_placed_firmly_is_that_of_the_scores(mixed):
     is_firm = people["group_probability"] >= 0.8
     assert 0.2 < mixed.summary()["placed_firmly"] == pytest.approx(is_firm.mean()) and is_firm.mean() < 0.95
     assert mixed.groups["placed_firmly"].tolist() == pytest.approx(is_firm.groupby(people["group"]).mean().tolist())
-    assert f"{is_firm.mean():.0%} of people are placed firmly" in str(mixed)
+    assert f"{is_firm.mean():.0%} of these people are placed firmly" in str(mixed)
 
 
 def test_planted_tastes_are_firm_and_groups_of_noise_are_marked_weak(planted):

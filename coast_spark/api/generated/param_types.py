@@ -28,6 +28,8 @@ class CoastKeywords(TypedDict, total=False):
     """Text to put before the name of each score column."""
     probabilities: bool | None
     """Add group_probabilities, an array with every group's probability."""
+    minProbability: float | None
+    """With a lower group_probability, the group, family and prediction are null."""
     predictionCol: str | None
     """The column with each row's segment; 'prediction' unless set or taken, and none if empty."""
     layout: Literal["orders", "baskets", "ranks", "scores", "long", "events", "pairs", "best_worst"] | None
@@ -156,6 +158,11 @@ class EstimatorParams:
 
         def getProbabilities(self) -> bool | None: ...
         def setProbabilities(self, value: bool | None) -> Self: ...
+
+        minProbability: Param[Any]
+
+        def getMinProbability(self) -> float | None: ...
+        def setMinProbability(self, value: float | None) -> Self: ...
 
         predictionCol: Param[Any]
 
@@ -400,6 +407,11 @@ class ModelParams:
 
         def getProbabilities(self) -> bool | None: ...
         def setProbabilities(self, value: bool | None) -> Self: ...
+
+        minProbability: Param[Any]
+
+        def getMinProbability(self) -> float | None: ...
+        def setMinProbability(self, value: float | None) -> Self: ...
 
         predictionCol: Param[Any]
 

@@ -33,6 +33,7 @@ class EarlierTastes:
     unit: float  # the weight of one ranking among them
     positions: Array  # of each of its items among today's, or -1
     damping: Damping = NO_DAMPING
+    firm_share: float | None = None  # of its people, who were placed firmly
 
     @property
     def _has_every_worth(self) -> bool:

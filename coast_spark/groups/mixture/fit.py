@@ -26,6 +26,7 @@ from .last_stage import fit_damped
 from .people import Influence, copied_lists, people_of, spread_over
 from .plackett_luce import PlackettLuceMixture
 from .policy import FreshFitPolicy
+from .remembered import no_surer_than_before
 from .scopes import PopulationScope, SampleScope, Scope
 from .search import Search
 from .settings import SearchSettings
@@ -267,7 +268,7 @@ def _finished(fit: MixtureFit, scope: PopulationScope, watched: Block, may_damp:
         if not fit.wanted.count or n_after >= n_before:  # or else it has lost a group that was asked for
             fit = replace(fit, estimate=estimate, influence=influence, convergence=damped.convergence)
             folded = damped.folded
-    return replace(fit, folded=folded, temperature=half_lists.judged_by(folded).temperature_to_report())
+    return replace(fit, folded=folded, temperature=half_lists.temperature_to_report(folded))
 
 
 def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
@@ -374,4 +375,8 @@ def update_mixture(population: Population, wanted: Wanted, earlier: EarlierTaste
         estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
     origins = [policy.origin(group) for group in search.groups]
     fit = MixtureFit(estimate, scope.influence, convergence, search, wanted, origins=origins, endings=policy.endings)
-    return _finished(fit, scope, watched, may_damp=False)
+    fit = _finished(fit, scope, watched, may_damp=False)
+    if not fit.folded or earlier.firm_share is None:
+        return fit
+    temperature = no_surer_than_before(fit.tastes, fit.temperature, fit.folded, watched, earlier.firm_share)
+    return replace(fit, temperature=temperature)

@@ -87,6 +87,11 @@ class HalfLists:
         counts = np.hstack([[half.person_counts for half in halves] for halves in self.by_fold.values()])
         return Agreement((log_joints - log_joints.max(axis=2, keepdims=True)).astype(np.float32), counts)
 
+    def temperature_to_report(self, folded: FoldedSums) -> Temperature:
+        """Halves with different items can be sure of different tastes only, so it is no fault if sure ones differ."""
+        agreement = self.judged_by(folded)
+        return agreement.best_temperature if self.items else agreement.cautious_temperature()
+
 
 def _z_score(gains: Array) -> float:
     """The people's mean gain, in standard errors."""
@@ -142,7 +147,7 @@ class Agreement:
         growing = self._best_of(_BASES, np.array([self._best_of(_BASES[3:16:3], _CORRELATIONS).correlation]))
         return growing if _z_score(self._scores(growing) - self._scores(constant)) > _MIN_Z else constant
 
-    def temperature_to_report(self) -> Temperature:
+    def cautious_temperature(self) -> Temperature:
         """The best temperature, raised for as long as halves that are nearly certain disagree too often."""
         temperature = self.best_temperature
         while _sure_halves_disagree(self._probabilities(temperature)) and temperature.base < _BASES[-1]:

@@ -107,8 +107,6 @@ class SearchSettings:
     """Past this ratio no further replicate is drawn, since it would not bring the ratio under the others. Simulated."""
     min_corrected_pairs: float = 0.004
     """The halves disagree if they correct this share of the stated pairs, net, over one taste. Simulated."""
-    huge_gain: float = 0.5
-    """With this gain per choice of the smaller half, the halves need not disagree. Simulated."""
     clear_split_z: float = 5.0
     """A split with this z, which also corrects `clear_corrected_pairs`, needs no null replicate. Simulated."""
     clear_corrected_pairs: float = 0.08

@@ -6,8 +6,7 @@ The split is real if it passes three tests:
 1. Held-out lists bear it out: their likelihood rises by several standard errors.
 2. The members vary more than a null replicate does. No population is exactly Plackett-Luce, so likelihood alone would
    go on splitting one taste for as long as there are lists.
-3. The halves disagree on the order of items, and are not only more and less sure of it. A huge gain needs no such
-   test: copies of one list agree with everyone on the order of most items, and a scatter has no order.
+3. The halves disagree on the order of items, and are not only more and less sure of it.
 
 Among a few items two blocs may vary no more than one loose taste does, so a split that is very sure and changes many
 pairs needs no second test. Each half of a real split is tried in turn, a few levels deep.
@@ -234,10 +233,7 @@ class _SplitTest:
 
         smaller_share = smaller / weights.sum()
         # A small half can correct only its own pairs.
-        halves_disagree = corrected > settings.min_corrected_pairs * min(1, 4 * smaller_share)
-        mean_choices = np.average(self.choices.person_counts, weights=weights)
-        has_huge_gain = gain > settings.huge_gain * smaller_share * mean_choices
-        if not (halves_disagree or has_huge_gain):
+        if corrected <= settings.min_corrected_pairs * min(1, 4 * smaller_share):
             return Verdict.SLIGHT
 
         is_lenient = self._is_large_catalogue or gain > -settings.large_gain_share * one.score
