@@ -24,9 +24,9 @@ _COPIES_OVER_TYPICAL = 2.5  # and than so many times the typical group's
 # distance from a likeness of 1.
 _COPIES_UNLIKENESS = 0.15
 SHORTEST_COPY = 3  # items: many people arrive at the same shorter list on their own
-_SCATTER_OF_TYPICAL = 0.1  # a scatter has less than this share of the typical group's likeness
+_SCATTER_OF_TYPICAL = 0.13  # a scatter has less than this share of the typical group's likeness
 # And its overlap is less than so many times chance. Real people with very short lists share little, but far more.
-_SCATTER_LIFT = 2.0
+_SCATTER_LIFT = 2.6
 
 
 class MemberOverlap(NamedTuple):
