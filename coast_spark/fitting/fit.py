@@ -227,7 +227,9 @@ def _characterised(grouping: _Grouping, plan: Plan, population: Population, star
     unknown = population.spec.unranked == "unknown"
     families = families_of(groups.item_counts, kinds, unknown, families_before, groups.halves)
     is_taste = np.array(kinds) == "taste"
-    if grouping.mixture:
+    if origins and groups.damping and start and start.earlier.groups:  # an update has no undamped tastes to test
+        is_continuum = start.earlier.groups.is_continuum and len(kinds) > 1
+    elif grouping.mixture:
         is_continuum = grouping.mixture.cuts_a_continuum(population, is_taste)
     else:
         is_continuum = len(kinds) > 1 and cut_a_continuum(population, groups.route, is_taste)

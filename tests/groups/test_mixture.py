@@ -139,7 +139,10 @@ def test_groups_have_their_members_counts_and_exact_medians(unranked):
     worths = stats.pivot(index="item", columns="group", values="worth").to_numpy()
     by_worths = np.array([np.diff([luce_log_likelihood(row, w, unranked) for w in worths.T])[0] for row in ranks])
     second = np.where(scored["group"] == 1, scored["group_probability"], 1 - scored["group_probability"])
-    assert np.ptp(np.log(second / (1 - second)) - by_worths) < 1e-6  # they differ by the log-odds of the shares
+    temperatures = model._fitted.groups.temperature.of(np.ones(len(second)))
+    assert (
+        np.ptp(temperatures * np.log(second / (1 - second)) - by_worths) < 1e-6
+    )  # they differ by the log-odds of the shares
 
 
 def test_in_a_large_catalogue_a_median_is_over_the_groups_own_leading_items():

@@ -42,6 +42,7 @@ def test_a_person_s_probability_of_a_group_is_that_of_all_their_comparisons():
     joint = pd.DataFrame(np.log(won / (won + lost))).groupby(data["person"]).transform("sum").to_numpy() + np.log(
         tastes.shares
     )
+    joint /= model._fitted.groups.temperature.of(np.array(4))
     assert model.transform(data)["group_probability"].to_numpy() == pytest.approx(
         np.exp(joint.max(axis=1) - logsumexp(joint, axis=1))
     )

@@ -86,7 +86,7 @@ class Estimate:
         return self.mixture.of_taste(taste) / self.mixture.tastes[taste].total
 
 
-class Membership(NamedTuple):
+class TasteMembers(NamedTuple):
     """The people whom one taste counts."""
 
     taste: int
@@ -125,13 +125,13 @@ class Candidates(NamedTuple):
         people, ranks = np.nonzero(chosen.T)
         return ((taste, people[part], ranks[part]) for taste, part in rows_by_label(self.tastes[ranks, people]))
 
-    def memberships(self) -> Iterator[Membership]:
+    def memberships(self) -> Iterator[TasteMembers]:
         responsibilities = self.responsibilities()
         for taste, people, ranks in self.by_taste(responsibilities > 0):
-            yield Membership(taste, people, responsibilities[ranks, people])
+            yield TasteMembers(taste, people, responsibilities[ranks, people])
 
 
-def memberships(mixture: PlackettLuceMixture, influence: Influence, choices: Choices) -> Iterator[Membership]:
+def memberships(mixture: PlackettLuceMixture, influence: Influence, choices: Choices) -> Iterator[TasteMembers]:
     """Yield the people whom each taste counts, with nobody held out. Damping shares a person among many tastes."""
     if not influence.damping:
         yield from Candidates.of(mixture, choices.lists).memberships()
@@ -142,11 +142,11 @@ def memberships(mixture: PlackettLuceMixture, influence: Influence, choices: Cho
     responsibilities /= responsibilities.sum(axis=1, keepdims=True)
     for taste, column in enumerate(responsibilities.T):
         if len(people := np.flatnonzero(column)):
-            yield Membership(taste, people, column[people])
+            yield TasteMembers(taste, people, column[people])
 
 
 def sums_of_members(
-    estimate: Estimate, influence: Influence, choices: Choices, members: Iterable[Membership]
+    estimate: Estimate, influence: Influence, choices: Choices, members: Iterable[TasteMembers]
 ) -> Iterator[tuple[int, TasteSums]]:
     weights, person_weights = influence.weights(choices), influence.person_weights(choices)
     for taste, people, factors in members:
@@ -238,7 +238,7 @@ class EStep:
         else:
             rivals = np.zeros((2, len(self.estimate), 0))
         samples = dict(self._samples(candidates, choices.lists, hashes))
-        members: Iterable[Membership] = list(candidates.memberships())
+        members: Iterable[TasteMembers] = list(candidates.memberships())
         losses = np.zeros((len(self.estimate), 2))
         for taste, people, responsibilities in members:
             lost = -np.log1p(-np.minimum(responsibilities, _MAX_RESPONSIBILITY))

@@ -183,6 +183,7 @@ class MixtureFit:
     wanted: Wanted
     folded: FoldedSums | None = None  # the last E step, in folds; None for one taste
     temperature: Temperature = UNCALIBRATED
+    undamped: Estimate | None = None  # what the last stage started from, if it was kept
     origins: list[Origin] | None = None  # of each taste, after an update
     endings: dict[int, Ending] = field(default_factory=dict)
 
@@ -208,11 +209,14 @@ class MixtureFit:
     def only(self, kept: list[int]) -> MixtureFit:
         origins = self.origins and [self.origins[taste] for taste in kept]
         folded = self.folded.only(kept) if self.folded and len(kept) > 1 else None
-        return replace(self, estimate=self.estimate.only(kept), folded=folded, origins=origins)
+        undamped = self.undamped and self.undamped.only(kept)
+        return replace(self, estimate=self.estimate.only(kept), folded=folded, undamped=undamped, origins=origins)
 
     def cuts_a_continuum(self, population: Population, is_taste: Array) -> bool:
+        """Damped tastes already reach over their borders, so the test is of the search's."""
         people = few_people(people_of(population, independent=True))
-        return is_continuum(self.estimate, replace(self.influence, unit=1.0), people, is_taste)
+        influence = replace(self.influence, damping=NO_DAMPING) if self.undamped else self.influence
+        return is_continuum(self.undamped or self.estimate, replace(influence, unit=1.0), people, is_taste)
 
 
 def _sums_of_copied_lists(scope: PopulationScope, found: Estimate, wanted: Wanted) -> list[TasteSums]:
@@ -266,7 +270,9 @@ def _finished(fit: MixtureFit, scope: PopulationScope, watched: Block, may_damp:
         estimate, influence = damped.folded.of_everyone, damped.folded.source.scope.influence
         n_before, n_after = (len(np.unique(each.mixture.predict(watched))) for each in (fit.estimate, estimate))
         if not fit.wanted.count or n_after >= n_before:  # or else it has lost a group that was asked for
-            fit = replace(fit, estimate=estimate, influence=influence, convergence=damped.convergence)
+            fit = replace(
+                fit, estimate=estimate, influence=influence, convergence=damped.convergence, undamped=fit.estimate
+            )
             folded = damped.folded
     return replace(fit, folded=folded, temperature=half_lists.temperature_to_report(folded))
 

@@ -78,14 +78,14 @@ class HalfLists:
             table = table._replace(totals=mixture.of_items(self.items[half]).sum(axis=0))
         return choices.pooled(choices.log_likelihoods(table)) + np.log(mixture.shares)
 
-    def judged_by(self, folded: FoldedSums) -> Agreement:
+    def judged_by(self, folded: FoldedSums) -> HalfAgreement:
         """What the tastes of the other folds say of each half."""
         mixtures = [estimate.mixture for estimate in folded.without_each]
         log_joints = np.stack(
             [np.concatenate([self._log_joints(mixtures[fold], fold, half) for fold in self.by_fold]) for half in (0, 1)]
         )
         counts = np.hstack([[half.person_counts for half in halves] for halves in self.by_fold.values()])
-        return Agreement((log_joints - log_joints.max(axis=2, keepdims=True)).astype(np.float32), counts)
+        return HalfAgreement((log_joints - log_joints.max(axis=2, keepdims=True)).astype(np.float32), counts)
 
     def temperature_to_report(self, folded: FoldedSums) -> Temperature:
         """Halves with different items can be sure of different tastes only, so it is no fault if sure ones differ."""
@@ -112,7 +112,7 @@ def _sure_halves_disagree(probabilities: Array) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Agreement:
+class HalfAgreement:
     """How well people's two half-lists agree on their taste.
 
     Nobody's true group is known. But if the halves' probabilities p and q are right, then the two are
