@@ -3,6 +3,7 @@
 import sys
 
 from . import (
+    acting,
     attributes,
     calls,
     catalogue,
@@ -36,7 +37,8 @@ HONESTY = [honesty.one_taste, honesty.several, honesty.levels, honesty.power, ho
 QUALITY = [quality.size, quality.anomalies, quality.homogeneity, quality.groups, quality.segments]
 NAMES = {"speed": SPEED, "scale": SCALE, "catalogue": CATALOGUE, "honesty": HONESTY, "quality": QUALITY}
 NAMES["many"] = [groups.hundred, groups.finer]
-NAMES["real"] = [groups.junk, groups.continuum, groups.next_items]
+NAMES["real"] = [groups.junk, groups.continuum, acting.next_items]
+NAMES["acting"] = [acting.acting_speed]
 NAMES["trust"] = [trust.halves, trust.stability, trust.probabilities]
 NAMES["calls"] = calls.CALLS
 NAMES["scoring"] = [scoring.predict, scoring.udf]
@@ -47,7 +49,7 @@ NAMES["people"] = [people.few_comparisons, people.many_comparisons]
 NAMES["attributes"] = [attributes.attribute_rules, attributes.attribute_speed]
 NAMES["headline"] = [logs.events, calls.dataframe, calls.night, calls.in_process, speed.sklearn, catalogue.mixture]
 NAMES["all"] = [calls.ten_million, calls.parquet, *SPEED, *SCALE, *CATALOGUE, attributes.attribute_speed]
-NAMES["all"] += NAMES["logs"] + NAMES["many"] + NAMES["scoring"]
+NAMES["all"] += NAMES["logs"] + NAMES["many"] + NAMES["scoring"] + NAMES["acting"]
 NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

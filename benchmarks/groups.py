@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from scipy.sparse import csr_matrix
-from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 
 import coast_spark as cs
@@ -19,7 +17,7 @@ from coast_spark.runtime.arrays import rows_by_label, slices
 from .catalogue import megabytes, mllib
 from .harness import DATA, MILLION, race, ratio, report, spark, timed
 from .populations import FAMILIES, FORMS, cloud, draw, found_tastes, with_junk
-from .real_logs import GROUPS_ALONE, READING, movielens
+from .real_logs import GROUPS_ALONE, movielens
 from .scale import apart, memory
 
 
@@ -100,10 +98,6 @@ def junk() -> None:
         report(f"{what}: of the real people, highest", max(each[True] for each in caught), most=8)
 
 
-def _matrix(log: pd.DataFrame) -> csr_matrix:
-    return csr_matrix((np.ones(len(log)), tuple(pd.factorize(log[name], sort=True)[0] for name in ("user", "item"))))
-
-
 def continuum() -> None:
     """How many populations are called a continuum: Gaussian clouds, and real clusters that may overlap."""
     fit = partial(cs.fit, groups="auto", **GROUPS_ALONE | {"tree_items": None}, group_method="mixture")
@@ -118,35 +112,3 @@ def continuum() -> None:
     for name, models in (("clouds", clouds), ("clusters", clusters)):
         called = [model.summary()["is_continuum"] for model in models]
         report(name, sum(called), f"of {len(models)}: {''.join('+' if each else '-' for each in called)}")
-
-
-def _als(seen: np.ndarray, factors: int = 32, ridge: float = 20.0, confidence: float = 2.0) -> np.ndarray:
-    """Alternating least squares for implicit feedback (Hu, Koren and Volinsky): a merit for each person and item."""
-
-    def solve(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        gram, own = others.T @ others + ridge * np.eye(factors), (others[row > 0] for row in rows)
-        return np.array(
-            [np.linalg.solve(gram + confidence * its.T @ its, (1 + confidence) * its.sum(0)) for its in own]
-        )
-
-    items = np.random.default_rng(0).normal(0, 0.1, (seen.shape[1], factors))
-    for _ in range(8):
-        items = solve(seen.T, people := solve(seen, items))
-    return people @ items.T
-
-
-def next_items() -> None:
-    """Precision at 10 on a hidden fifth of MovieLens's ratings, over 3 splits."""
-    ratings, precisions = movielens(), []
-    for seed in range(3):
-        is_hidden = np.random.default_rng(seed).random(len(ratings)) < 0.2
-        shown, hidden = ratings[~is_hidden], ratings[is_hidden].groupby("user")["item"].agg(set)
-        seen, (users, films) = _matrix(shown).toarray(), (np.unique(shown[name]) for name in ("user", "item"))
-        clusters = KMeans(8, n_init=10, random_state=0).fit(seen)
-        model = cs.fit(shown, groups="auto", **READING, **GROUPS_ALONE)
-        tops = [model.complete(shown, top=10, per="person").set_index("user")["next_items"]]
-        for merits in (_als(seen), clusters.cluster_centers_[clusters.labels_], seen.mean(axis=0)):
-            tops.append(pd.Series(list(films[np.argsort(-np.where(seen > 0, -1, merits), axis=1)[:, :10]]), users))
-        precisions.append([np.mean([len(hidden[user] & set(top[user])) / 10 for user in hidden.index]) for top in tops])
-    ours, by_als, by_kmeans, by_popularity = np.mean(precisions, axis=0)
-    report("complete", ours, f"ALS {by_als:.3f}, k-means {by_kmeans:.3f}, popularity {by_popularity:.3f}", least=0.195)

@@ -64,7 +64,11 @@ class _Writer(MLWriter):
         settings = {param.name: value for param, value in stage.extractParamMap().items()}
         if callable(settings.get("median")):
             raise CoastError("An estimator with a median function cannot be saved. Save the fitted model instead.")
-        settings |= {name: _as_json(name, settings[name]) for name in ("labels", "itemAttributes") if name in settings}
+        settings |= {
+            name: _as_json(name, settings[name])
+            for name in ("labels", "itemAttributes", "personAttributes")
+            if name in settings
+        }
         settings |= {name: value.isoformat() for name, value in settings.items() if isinstance(value, datetime.date)}
         metadata = {
             "class": f"{type(stage).__module__}.{type(stage).__name__}",

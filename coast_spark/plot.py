@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from .runtime.errors import CoastError, MissingLibraryError, listed
+from .runtime.errors import CoastError, MissingLibraryError, listed, suggestion
 
 if find_spec("matplotlib") is None:
     raise MissingLibraryError(
@@ -64,11 +64,12 @@ def segment(model: Model, segment_id: int, *, of: Of | None = None, ax: Axes | N
     return plots.diverging(chart.bars(chosen), chosen.title, caption, "vs", ax)
 
 
-def history(output: Location, *, ax: Axes | None = None) -> Axes:
+def history(output: Location, *, totals: str | None = None, ax: Axes | None = None) -> Axes:
     """The segments' shares and the drift on the last days of a nightly job.
 
     Args:
         output: The job's output folder.
+        totals: One of the job's totals, to draw in their place.
         ax: The axes to draw on.
     """
     store = Store(output)
@@ -77,8 +78,10 @@ def history(output: Location, *, ax: Axes | None = None) -> Axes:
     profile = load(store.file(records[-1]["run"], "model.json"))._profile
     of = profile.fitted.leading
     days = [charts.HistoryDay.of(record, of) for record in records[-charts.SHOWN_DAYS :]]
+    if totals and totals not in (kept := list(dict.fromkeys(column for day in days for column in day.totals))):
+        raise CoastError(f"The runs in {output} have no totals of {totals!r}. {suggestion(totals, kept)}")
     titles = {key: f"{of} {key}, now gone" for day in days for key in day.shares}
-    return plots.history(days, titles | {each.id: each.title for each in profile.segments(of)}, ax)
+    return plots.history(days, titles | {each.id: each.title for each in profile.segments(of)}, ax, totals)
 
 
 def movers(comparison: Comparison, *, ax: Axes | None = None) -> Axes:

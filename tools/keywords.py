@@ -16,7 +16,7 @@ _OPENING = '''"""{what}
 Written by `make docs` from `{source}`. Edit that, and not this.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import {typing}
 
 from ..hints import Day, Labels, Location, Names, Solver

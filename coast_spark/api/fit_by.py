@@ -17,9 +17,11 @@ import pyarrow as pa
 from ..data.ids import cell_texts
 from ..data.values import flat, is_text
 from ..detect.load import load
+from ..detect.person_table import with_split_attributes
 from ..detect.verdict import detect_with_attributes, without_columns
 from ..fitting.fit import fit_population
 from ..fitting.item_attributes import attributes_in
+from ..fitting.item_rules import with_item_map
 from ..fitting.labels import labels_in
 from ..formats.arrow_spark import spark_column, spark_schema
 from ..formats.table import ArrowTable, SparkTable, Table
@@ -186,8 +188,10 @@ def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOpt
     """A table with a row for each value of `by`: its key, and the columns of `RESULT`."""
     table.check_has(by)
     table.select(by).check_free(RESULT.names)
+    table = with_split_attributes(table, read, fit.split_on)
     notes = list(table.notes)
     spec = detect_with_attributes(without_columns(table, by), read, fit.split_on or (), notes)
+    spec = with_item_map(spec, table, fit, attributes := attributes_in(fit.item_attributes, table))
     if not read.layout:
         notice(f"Reading {table.name} as {spec.describe()}.")
     for line in notes:
@@ -196,9 +200,9 @@ def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOpt
         Output.checked(read.quarantine, QUARANTINE, inputs=[table]).write(set_aside(table, spec, None, True, by))
     if labels := labels_in(fit.labels, table):
         fit = replace(fit, labels=replace(labels.under(spec), must_match=False))
-    if attributes := attributes_in(fit.item_attributes, table):
+    if attributes:
         fit = replace(fit, item_attributes=replace(attributes.under(spec), must_match=False))
-    fitter = _Fitter(by, spec, replace(read, quarantine=None), fit)
+    fitter = _Fitter(by, spec, replace(read, quarantine=None, person_attributes=None), fit)
     data = within_window(table.select([*by, *spec.inputs]), spec).data
     if isinstance(table, SparkTable):
         return _fit_on_spark(data, fitter)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from ..data.items import Items, positions_in
@@ -13,13 +14,15 @@ from ..describe.profile import named_as_before
 from ..detect.inspection import inspect_table
 from ..detect.load import load as load_rankings
 from ..detect.opening import open_table
+from ..detect.person_table import with_split_attributes
 from ..detect.reuse import spec_for
 from ..detect.verdict import detect
 from ..engine.population import Population
 from ..fitting.changes import report_changes
 from ..fitting.fit import fit_population
 from ..fitting.item_attributes import attributes_in
-from ..fitting.item_options import ItemOptions
+from ..fitting.item_options import ItemOptions, with_attribute_table
+from ..fitting.item_rules import check_excluded_were_there
 from ..fitting.labels import TitleColumn, labels_in
 from ..fitting.start import options_for_update, spec_for_update
 from ..formats.memory import is_polars, like
@@ -76,11 +79,17 @@ def fit(data: Data, *, start_from: Model | Location | None = None, **options: Un
     earlier = None if start_from is None else _to_start_from(start_from)
     read, fitting = all_options(options_for_update(earlier, options) if earlier else options)
     with spark_call():
-        table = open_table(data, read)
+        table = with_split_attributes(
+            open_table(data, read), read, fitting.split_on, earlier.spec if earlier else None, count=True
+        )
         spec = spec_for_update(earlier, table, read, fitting) if earlier else None
         item_options = ItemOptions.opened(fitting, table)
-    with load_rankings(table, read, spec, fitting.split_on) as population:
-        fitted = fit_population(population, item_options.put_into(fitting, population.spec), earlier)
+    finish = partial(item_options.with_item_map, table=table, options=fitting, earlier=earlier)
+    with load_rankings(table, read, spec, fitting.split_on, finish=finish) as population:
+        fitting = item_options.put_into(fitting, population.spec)
+        if not earlier or earlier.options.exclude != fitting.exclude:
+            check_excluded_were_there(fitting, population)
+        fitted = fit_population(population, fitting, earlier)
     report_changes(fitted)
     return Model(named_as_before(fitted, earlier) if earlier else fitted)
 
@@ -176,13 +185,21 @@ def _check_paired_by(ids: list[str], side: Population, table: Table) -> None:
 
 
 def _loaded_sides(
-    stack: ExitStack, tables: list[Table], options: ReadOptions, fitted: Fitted | None, ids: list[str]
+    stack: ExitStack,
+    tables: list[Table],
+    options: ReadOptions,
+    fitting: FitOptions,
+    fitted: Fitted | None,
+    ids: list[str],
 ) -> tuple[list[Population], bool]:
     """Both populations, over the same items; and whether the model was fitted on one of them."""
     inputs = [(table, _read_by_person(table, options, ids)) for table in tables]
     identified = bool(ids)
     if not fitted:
-        sides = [stack.enter_context(load_rankings(table, read, identified=identified)) for table, read in inputs]
+        sides = []
+        for table, read in inputs:
+            finish = partial(ItemOptions.opened(fitting, table).with_item_map, table=table, options=fitting)
+            sides.append(stack.enter_context(load_rankings(table, read, identified=identified, finish=finish)))
         return _over_both_catalogues(sides), False
     sides = []
     for table, read in inputs:
@@ -241,16 +258,18 @@ def compare(
     with spark_call(), ExitStack() as stack:
         tables = [open_table(data, read) for data in (a, b)]
         fitted = model._fitted if model else None
+        if fitted:
+            tables = [with_split_attributes(each, read, fitted.spec.attribute_names, fitted.spec) for each in tables]
         if ids and any(isinstance(table, SparkTable) for table in tables):  # one engine joins them
             tables = [table.to_spark() for table in tables]
         labels = labels_in(fitting.labels, tables[0])
-        sides, seen = _loaded_sides(stack, tables, read, fitted, ids)
+        sides, seen = _loaded_sides(stack, tables, read, fitting, fitted, ids)
         if isinstance(labels, TitleColumn):  # either side may have items of its own
             tables[1].check_has([labels.name])
             labels = labels.under(sides[0].spec) + replace(labels, table=tables[1]).under(sides[1].spec)
         if (attributes := attributes_in(fitting.item_attributes, tables[0])) and fitted:
-            fitted = fitted.with_item_attributes(attributes.under(sides[0].spec).attributes_for(fitted.catalogue))
-        elif attributes:
+            fitted = with_attribute_table(fitted, attributes.under(sides[0].spec))
+        elif attributes and not sides[0].spec.item_map:
             notice("item_attributes only name a model's segments, so without a model they are not used.")
         fitting = replace(fitting, labels=labels, item_attributes=None)
         if not ids:

@@ -78,6 +78,7 @@ _TYPES = {
     "table": "Labels",
     "date": "Day",
     "weights": "Mapping[Any, float]",
+    "exclusions": "Iterable[Any]",
 }
 
 

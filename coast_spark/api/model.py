@@ -15,14 +15,17 @@ from ..data.block import Block
 from ..data.items import Name
 from ..describe.assign import Assigner
 from ..describe.explain import depth_columns, explain, sample_rankings
-from ..describe.item_stats import item_stats
+from ..describe.item_stats import item_position, item_stats
 from ..describe.profile import ModelProfile
-from ..describe.who import profile, profiled_columns
+from ..describe.totals import totals_of
+from ..describe.who import profile
 from ..detect.opening import open_table
 from ..detect.python_values import plain_ranking
 from ..detect.reuse import spec_for
 from ..fitting.item_attributes import AttributeColumn, AttributeTable, attributes_in
+from ..fitting.item_options import with_attribute_table
 from ..fitting.labels import LabelTable, TitleColumn, labels_in
+from ..fitting.own_families import with_automatic_families, with_own_families
 from ..fitting.stability import REFITS, bootstrap_stability
 from ..formats.memory import is_pandas
 from ..formats.source import deliver
@@ -41,8 +44,18 @@ from ..runtime.options import Layout, Per, ReadOptions, check_per, check_rate, c
 from ..runtime.results import Evaluation, FamilySummary, ModelSummary, Of
 from ..scoring.arguments import Arguments, in_pipeline
 from ..scoring.complete import completer
+from ..scoring.offers import ByItems, Keenness, keenest_first, taking_titles
 from ..scoring.one_person import OnePerson
-from ..scoring.score import ColumnSource, Named, PlainColumnSource, ScoreOptions, Scorer, load_for, with_measure
+from ..scoring.score import (
+    ColumnSource,
+    Named,
+    PlainColumnSource,
+    ScoreOptions,
+    Scorer,
+    load_for,
+    open_for,
+    with_measure,
+)
 from ..stats import evaluate
 from ..stats.smoothing import Smoothed
 from ..storage.guard import MODEL, REPORT, check_apart, check_replaceable
@@ -68,6 +81,13 @@ def _list_layout(layout: str | None) -> str | None:
     return layout
 
 
+def _column_names(columns: str | Sequence[str]) -> list[str]:
+    names = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else list(columns)
+    if not all(isinstance(name, str) for name in names):
+        raise CoastError(f"Give a column's name, or a list of names, not {columns!r}.")
+    return names
+
+
 class Model:
     """A fitted tree, with any groups. Get one from `fit` or `load`, and print it. No method changes it."""
 
@@ -83,6 +103,12 @@ class Model:
         with _preparing:
             return vars(self).get("_one_person") or vars(self).setdefault("_one_person", OnePerson(self._fitted))
 
+    @property
+    def _taking_titles(self) -> Model:
+        model = Model(taking_titles(self._fitted))
+        model._profile = self._profile
+        return model
+
     def __getstate__(self) -> dict[str, Any]:
         """Without the caches, which a copy or a Spark task need not carry."""
         return {name: value for name, value in vars(self).items() if name not in ("_profile", "_one_person")}
@@ -92,7 +118,8 @@ class Model:
         if of == "family" and not self._fitted.families:
             groups = counted(len(self._fitted.ids_of("group")), "group")
             raise CoastError(
-                f"The model has {groups} and no families, which a fit makes of more than {MAX_FAMILIES} groups."
+                f"The model has {groups} and no families, which a fit makes of more than {MAX_FAMILIES} groups. "
+                "with_families gathers any number."
             )
         if of not in ("leaf", "group", "family", *more) or (of == "group" and not self._fitted.groups):
             raise CoastError(
@@ -123,7 +150,7 @@ class Model:
 
     @property
     def families(self) -> pd.DataFrame:
-        """A row for each family of like groups, with the keys of `FamilySummary`; none with 12 groups or fewer."""
+        """A row for each family of groups, with the keys of `FamilySummary`; a fit of 12 groups or fewer has none."""
         rows = family_summaries(self._profile)
         return frame(rows, None if rows else list(FamilySummary.__annotations__))
 
@@ -207,12 +234,14 @@ class Model:
     def with_item_attributes(self, item_attributes: Labels | None) -> Model:
         """The same model, which also describes its segments by the genres, brands or the like of their items.
 
+        A model that excludes or rolls up by them then knows any new items too.
+
         Args:
             item_attributes: A mapping, or a table or file of items and attributes. None takes them away.
         """
-        table = None if item_attributes is None else AttributeTable.read(item_attributes)
-        attributes = table.attributes_for(self._fitted.catalogue) if table else {}
-        return Model(self._fitted.with_item_attributes(attributes))
+        if item_attributes is None:
+            return Model(self._fitted.with_item_attributes({}))
+        return Model(with_attribute_table(self._fitted, AttributeTable.read(item_attributes)))
 
     def named(self, names: Mapping[int, str | None], *, of: Of | None = None) -> Model:
         """The same model, with your own names for some segments.
@@ -226,6 +255,15 @@ class Model:
             ['Early risers', 'tea first, cocoa last']
         """
         return Model(with_names(self._fitted, self._segment(of or self._fitted.leading), names))
+
+    def with_families(self, families: Mapping[str, Sequence[int]] | None) -> Model:
+        """The same model, with its groups gathered into your own families. They lead the report, and last in updates.
+
+        Args:
+            families: The ids of each one's groups, by its name. The rest are "other groups". None undoes it.
+        """
+        fitted = self._fitted
+        return Model(with_automatic_families(fitted) if families is None else with_own_families(fitted, families))
 
     def prune(self, *, leaves: int | None = None, penalty: float | None = None) -> Model:
         """A smaller model, from the stored counts. Give one of the two arguments.
@@ -259,15 +297,17 @@ class Model:
 
     # Saying something of each row
 
+    def _named(self, measure: ColumnSource) -> ColumnSource:
+        return Named(measure, self._fitted.for_scoring(), self._profile.names_for_people())
+
     def _with(self, data: Any, measure: ColumnSource, prefix: str, options: Mapping[str, Any], per: Per = "row") -> Any:
         read, per_person = read_options(options), check_per(per)
-        if per_person:
-            measure = Named(measure, self._fitted.for_scoring(), self._profile.names_for_people())
+        measure = self._named(measure) if per_person else measure
         fitted = self._fitted if "leaf" in measure.schema.names else self._fitted.without_attributes()
         with spark_call():
             if is_in_pipeline(data):
                 return in_pipeline(fitted, data, read, measure, prefix)
-            table = open_table(data, read)
+            table = open_for(fitted, data, read)
             return deliver(data, table, *with_measure(fitted, table, read, measure, prefix, per_person))
 
     @takes(ReadOptions)
@@ -384,7 +424,7 @@ class Model:
         """The same kind of table, with what the model predicts of the items that each ranking leaves out.
 
         Args:
-            data: Partial rankings. Among a few items, each is `completed` to a whole order.
+            data: Partial rankings, of ids or labels. Among a few items, each is `completed` to a whole order.
             top: How many `next_items` to list.
             pairs: Pairs of items. Each gets a column with the probability that the first is before the second.
             prefix: Text to put before the names of the new columns.
@@ -398,12 +438,43 @@ class Model:
         if any(isinstance(pair, str) or len(pair) != 2 for pair in pairs):
             raise CoastError(f"pairs must be a list of (item, item), not {pairs!r}.")
         positions = dict.fromkeys((items.position(first), items.position(second)) for first, second in pairs)
-        if self._fitted.one_taste:
+        if self._fitted.one_taste and not self._fitted.item_model:
             notice(
                 "The model has no mixture, so everyone gets the most popular next items. Fit with groups for their own."
             )
-        measure = completer(self._fitted, list(positions), None if top is None else check_whole("top", top))
-        return self._with(data, measure, prefix, options, per)
+        source = ByItems if self._fitted.item_model else completer
+        measure = source(self._fitted, list(positions), None if top is None else check_whole("top", top))
+        return self._taking_titles._with(data, measure, prefix, options, per)
+
+    @takes(ReadOptions)
+    def audience(
+        self,
+        data: Frame | OtherData,
+        item: Name,
+        top: int | None = None,
+        *,
+        prefix: str = "",
+        **options: Unpack[ReadKeywords],
+    ) -> Frame:
+        """The people who lack an item, the likeliest to want it first: their key, a `score`, and their segment.
+
+        Args:
+            data: The rankings or the log of the people to choose from.
+            item: Its id or its label.
+            top: How many people. By default all who lack it.
+            prefix: Text to put before the names of the new columns.
+        """
+        fitted, read = self._fitted, read_options(options)
+        top = None if top is None else check_whole("top", top)
+        measure = self._named(Keenness(fitted, item_position(fitted, item)))
+        if most := fitted.spec.rules.keep_top or read.keep_top:
+            notice(f"With keep_top={most}, people who have the item further down count as lacking it.")
+        with spark_call():
+            table = open_for(fitted, data, read)
+            people, added = with_measure(fitted, table, read, measure, prefix, per_person=True)
+            keys = [name for name in people.columns if name not in added] if people.reshaped else []
+            people = keenest_first(people, added, keys, top)
+            return deliver(data, table, people, [name for name in added if name in people.columns])
 
     @takes(ReadOptions)
     def log_density(
@@ -545,17 +616,38 @@ class Model:
         """Who is in each segment: its mean, or its share of each value, of other columns, beside everyone's.
 
         Args:
-            data: Rankings, with the other columns.
+            data: Rankings, with the other columns unless those are in `person_attributes`.
             columns: The columns to describe the segments by.
             of: Which segments.
         """
         fitted, read, of = self._fitted, read_options(options), self._segment(of)
         with spark_call():
-            table = open_table(data, read)
+            table = open_for(fitted, data, read)
             spec = spec_for(fitted.spec, fitted.catalogue, table, read, True)
-            attributes = profiled_columns(table, [columns] if isinstance(columns, str) else list(columns), read)
-            profiles = profile(fitted, table, spec, of, attributes, read.on_invalid == "skip")
-            return profiles.rename(columns={"segment": of})
+            return profile(fitted, table, spec, of, _column_names(columns), read).rename(columns={"segment": of})
+
+    @takes(ReadOptions)
+    def totals(
+        self, data: Data, columns: str | Sequence[str], of: Of | None = None, **options: Unpack[ReadKeywords]
+    ) -> pd.DataFrame:
+        """What each segment is worth: its `total` of each column, its `share` of that, and the amount `per_person`.
+
+        Rows of no segment, such as guests', have a null id. So the totals add up to the input's.
+
+        Args:
+            data: Rankings or a log, with the columns.
+            columns: The columns to add up. One may be a product, such as "Quantity*UnitPrice".
+            of: Which segments. By default the groups if the model has any, else the leaves.
+        """
+        fitted, read = self._fitted, read_options(options)
+        of = self._segment(of or ("group" if fitted.groups else "leaf"))
+        if not (names := _column_names(columns)):
+            raise CoastError("Give totals a column to add up.")
+        with spark_call():
+            table = open_for(fitted, data, read)
+            spec = spec_for(fitted.spec, fitted.catalogue, table, read, False)
+            totals = totals_of(fitted, table, spec, of, names, read.on_invalid == "skip")
+        return totals.table(self._profile.names(of)).to_pandas().astype({of: "Int64"})
 
     # Writing it out
 
@@ -585,6 +677,7 @@ class Model:
         labels: Labels | None = None,
         item_attributes: Labels | None = None,
         oddest: bool = True,
+        totals: str | Sequence[str] | None = None,
         **options: Unpack[ReadKeywords],
     ) -> str:
         """The findings as one page of HTML, which needs no network.
@@ -596,10 +689,13 @@ class Model:
             labels: Titles for item ids in place of the model's, or the column of `data` that has them.
             item_attributes: Likewise, the items' genres, brands or the like.
             oddest: Whether to quote the start of the oddest rankings in `data`, which are individuals' lists.
+            totals: Columns of `data` to add up by segment, as `totals` does. By default a log's amount; [] for none.
         """
         read, fitted, oddest = read_options(options), self._fitted, check_switch("oddest", oddest)
+        if data is None and (totals or read.person_attributes is not None):
+            raise CoastError("totals and person_attributes need the rows as well. Give data (--data).")
         with spark_call():
-            table = None if data is None else open_table(data, read)
+            table = None if data is None else open_for(fitted, data, read)
             titles = labels if table is None else labels_in(labels, table)
             if isinstance(titles, TitleColumn):
                 titles = titles.under(spec_for(fitted.spec, fitted.catalogue, titles.table, read, False))
@@ -616,7 +712,8 @@ class Model:
             html = page(model._profile, None, title)
         else:
             with load_for(model._fitted, table, read) as population:
-                html = page(model._profile, Rows.of(model._fitted, table, population, oddest), title)
+                columns = None if totals is None else _column_names(totals)
+                html = page(model._profile, Rows.of(model._fitted, table, population, read, oddest, columns), title)
         if location is not None:
             write_text(location, html, REPORT)
         return html

@@ -45,7 +45,7 @@ _OUTPUT = _by_name(
 
 # The Params of each stage.
 ESTIMATOR = _INPUT | _WEIGHT | _OUTPUT | FIT_OPTIONS
-MODEL = _INPUT | _OUTPUT | {name: FIT_OPTIONS[name] for name in ("onInvalid", "user")}
+MODEL = _INPUT | _OUTPUT | {name: FIT_OPTIONS[name] for name in ("onInvalid", "user", "personAttributes")}
 EVALUATOR = _WEIGHT | _by_name(
     Option(
         "metricName",

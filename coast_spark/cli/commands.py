@@ -53,8 +53,8 @@ def _table_text(frame: Any) -> str:
 
 
 def _keep_apart(flags: Namespace, written: str) -> None:
-    """Refuse to write over the model, a table about its items, or another output of the same command."""
-    kept = ("model", "labels", "item_attributes", "quarantine", written)
+    """Refuse to write over the model, a table about its items or people, or another output of the same command."""
+    kept = ("model", "labels", "item_attributes", "person_attributes", "quarantine", written)
     named = {name: getattr(flags, name, None) or "" for name in kept}
     for output in (written, "quarantine"):
         for name, location in named.items():
@@ -66,6 +66,12 @@ def _write(table: Table, output: Output) -> None:
     with progress(f"Writing {output.location}"):
         output.write(table)
     notice(f"Wrote {output.location}.")
+
+
+def _write_people(people: Table, output: Output) -> None:
+    """Only the work tells how many rows there are, so it is kept between the count and the write."""
+    with (replace(people, lazy=True) if isinstance(people, SparkTable) else people).cached() as kept:
+        _write(kept, output)
 
 
 def _check_nothing_is_lost(table: Table, flags: Namespace) -> None:
@@ -101,11 +107,8 @@ def _add_columns(add: Callable[..., Any], flags: Namespace, options: Options, pe
     if is_onto_itself:
         _check_nothing_is_lost(table, flags)
     scored = Table.of(add(table, prefix=flags.prefix, **options))
-    if per_person:  # only the work tells how many rows there are, so it is kept between the count and the write
-        if isinstance(scored, SparkTable):
-            scored = replace(scored, lazy=True)
-        with scored.cached() as people:
-            return _write(people, output)
+    if per_person:
+        return _write_people(scored, output)
     if is_onto_itself and table.first_malformed():
         scored = with_whole_lines(scored)
     _write(scored.with_known_count(table.count()), output)
@@ -163,10 +166,12 @@ def score(flags: Namespace, options: Options) -> None:
         raise CoastError("--probabilities are of one model's groups, and --by scores with many. Leave one out.")
     if flags.by and flags.min_probability:
         raise CoastError("--min-probability is for one model's groups, and --by scores with many. Leave one out.")
+    if flags.by and flags.item_attributes:
+        raise CoastError("--item-attributes are for one model, and --by scores with many. Leave one out.")
     if flags.by:
         transform = partial(api.transform_by, models=flags.model, by=flags.by)
     else:
-        model = api.load(flags.model)
+        model = api.load(flags.model, item_attributes=flags.item_attributes)
         transform = partial(model.transform, probabilities=flags.probabilities, min_probability=flags.min_probability)
     add = partial(transform, per=flags.per, anomaly_rate=flags.anomaly_rate)
     _add_columns(add, flags, options, per_person=check_per(flags.per))
@@ -184,6 +189,17 @@ def name(flags: Namespace, options: Options) -> str:
         raise CoastError(f"Write each name as ID=NAME, such as '0=Sweet tooth', and not {faulty[0]!r}.")
     model = api.load(flags.model).named({key.strip(): text for key, _, text in pairs}, of=flags.of)
     return _save_and_show(model, flags, flags.output or flags.model)
+
+
+def families(flags: Namespace, options: Options) -> str:
+    """Gather the groups into families of your own, or with none given into automatic ones again."""
+    pairs = [given.rpartition("=") for given in flags.families]
+    if faulty := [ids for _, sign, ids in pairs if not sign]:
+        raise CoastError(f"Write each family as NAME=ID,ID, such as 'Bakers=0,3', and not {faulty[0]!r}.")
+    given: dict[str, Any] = {}
+    for name, _, ids in pairs:
+        given.setdefault(name, []).extend(ids.replace(",", " ").split())
+    return _save_and_show(api.load(flags.model).with_families(given or None), flags, flags.output or flags.model)
 
 
 def compare(flags: Namespace, options: Options) -> str:
@@ -235,8 +251,32 @@ def complete(flags: Namespace, options: Options) -> None:
 
 def profile(flags: Namespace, options: Options) -> str:
     """Describe each segment by other columns of the input."""
-    profiles = api.load(flags.model).profile(flags.input, flags.on, of=flags.of, **options)
+    profiles = _load_with_labels(flags).profile(flags.input, flags.on, of=flags.of, **options)
     return _json(_records(profiles)) if flags.json else _table_text(profiles)
+
+
+def totals(flags: Namespace, options: Options) -> str | None:
+    """Add up columns of the input by segment: its revenue, hours or units."""
+    _keep_apart(flags, "output")
+    table = open_table(flags.input, read_options(options))
+    output = flags.output and Output.checked(flags.output, guard.TOTALS, flags.output_format, [table], False)
+    found = _load_with_labels(flags).totals(table, flags.on, flags.of, **options)
+    if output:
+        _write(ArrowTable(pa.Table.from_pandas(found, preserve_index=False)), output)
+        return None
+    if flags.json:
+        return _json(_records(found))
+    amounts = {name: found[name].map("{:,.2f}".format, na_action="ignore") for name in ("total", "per_person")}
+    return _table_text(found.assign(**amounts).astype({found.columns[0]: "string"}).fillna({found.columns[0]: ""}))
+
+
+def audience(flags: Namespace, options: Options) -> None:
+    """Write the people who lack an item, the likeliest to want it first."""
+    _keep_apart(flags, "output")
+    table = open_table(flags.input, read_options(options))
+    output = Output.checked(flags.output, guard.AUDIENCE, flags.output_format, [table], False)
+    people = _load_with_labels(flags).audience(table, flags.item, flags.top, prefix=flags.prefix, **options)
+    _write_people(Table.of(people), output)
 
 
 def items(flags: Namespace, options: Options) -> str | None:
@@ -261,6 +301,7 @@ def report(flags: Namespace, options: Options) -> None:
         labels=flags.labels,
         item_attributes=flags.item_attributes,
         oddest=flags.oddest,
+        totals=flags.totals,
         **options,
     )
     notice(f"Wrote {flags.output}.")

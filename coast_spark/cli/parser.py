@@ -46,6 +46,16 @@ def _weights(text: str) -> Any:
     return {kind: _number(weight) for kind, _, weight in pairs} if all(sign for _, sign, _ in pairs) else text
 
 
+def _exclusions(text: str) -> list[Any]:
+    """The items and values in POST,department=FUEL,MISC. A word after an attribute's value is another of its values."""
+    attribute, pairs = "", []
+    for name in _names(text):
+        before, sign, after = name.partition("=")
+        attribute = before if sign else attribute
+        pairs.append((attribute, after if sign else name))
+    return pairs
+
+
 # What the help shows for the value of each kind of option.
 _PLACEHOLDERS = {
     "whole": "N",
@@ -56,9 +66,16 @@ _PLACEHOLDERS = {
     "table": "FILE|COLUMN",
     "date": "YYYY-MM-DD",
     "weights": "KIND=X,...",
+    "exclusions": "ITEM|ATTRIBUTE=VALUE,...",
 }
 # What parses the value of each kind of option. The other kinds stay text.
-_CONVERTERS: dict[str, Any] = {"whole": _number, "number": _number, "names": _names, "weights": _weights}
+_CONVERTERS: dict[str, Any] = {
+    "whole": _number,
+    "number": _number,
+    "names": _names,
+    "weights": _weights,
+    "exclusions": _exclusions,
+}
 
 
 class _Flags:
@@ -99,7 +116,9 @@ class _Flags:
 
     def labels(self) -> _Flags:
         text = "a table of item and name, to show in place of the model's labels or ids"
-        self.add("--labels", metavar="FILE", help=text)
+        return self.add("--labels", metavar="FILE", help=text).item_attributes()
+
+    def item_attributes(self) -> _Flags:
         text = "a table of items and their genres, brands or the like, in place of the model's"
         return self.add("--item-attributes", metavar="FILE", help=text)
 
@@ -138,7 +157,7 @@ def _fitting_commands(command: _NewCommand) -> None:
 
 
 def _commands_on_rows(command: _NewCommand) -> None:
-    score = command(commands.score).adds_columns().per()
+    score = command(commands.score).adds_columns().per().item_attributes()
     score.add("--by", type=_names, metavar="A,B,...", help="use the table of models that `fit --by` wrote")
     score.add("--anomaly-rate", type=float, default=0.01, help="the share of ordinary rankings to flag (default: 0.01)")
     score.add("--probabilities", action="store_true", help="add every group's probability, as an array")
@@ -155,9 +174,18 @@ def _commands_on_rows(command: _NewCommand) -> None:
 
     command(commands.evaluate).model().json().reads("input")
 
-    profile = command(commands.profile).model().json().reads("input")
+    profile = command(commands.profile).model().json().labels().reads("input")
     profile.add("--on", type=_names, required=True, metavar="A,B,...", help="the columns to describe the segments by")
     profile.add("--of", default="leaf", metavar="leaf|group|family", help="the segments (default: leaf)")
+
+    totals = command(commands.totals).model().json().labels().writes_table(required=False).reads("input")
+    text = "the columns to add up; one may be a product, such as 'Quantity*UnitPrice'"
+    totals.add("--on", type=_names, required=True, metavar="A,B,...", help=text)
+    totals.add("--of", metavar="group|family|leaf", help="the segments (default: the groups, if there are any)")
+
+    audience = command(commands.audience).adds_columns().labels()
+    audience.add("--item", required=True, metavar="ID|LABEL", help="the item to offer")
+    audience.add("--top", type=int, help="how many people (default: all who lack it)")
 
 
 def _commands_on_a_model(command: _NewCommand) -> None:
@@ -177,6 +205,10 @@ def _commands_on_a_model(command: _NewCommand) -> None:
     )
     name.add("--output", help="where to save the model (default: in its place)")
 
+    families = command(commands.families).model().json()
+    families.add("families", nargs="*", metavar="NAME=ID,ID", help="a family's name and the ids of its groups")
+    families.add("--output", help="where to save the model (default: in its place)")
+
     prune = command(commands.prune).model().json().labels()
     prune.add("--leaves", type=int, help="the most leaves to keep")
     prune.add("--penalty", type=float, help="the variability that each leaf must be worth")
@@ -186,6 +218,8 @@ def _commands_on_a_model(command: _NewCommand) -> None:
     report.add("--output", required=True, help="the HTML file")
     report.add("--data", help="rankings, to say who is in each segment and to quote the oddest: " + _INPUT_HELP)
     report.add("--no-oddest", dest="oddest", action="store_false", help="quote no individual's ranking")
+    text = "columns of --data to add up by segment (default: a log's amount)"
+    report.add("--totals", type=_names, metavar="A,B,...", help=text)
     report.add("--title", default="How people rank", help="the report's heading")
 
     command(commands.sql).model().add("--dialect", default="spark", metavar="spark|standard", help="(default: spark)")

@@ -21,6 +21,7 @@ from ..data.times import DAY, moments_of
 from ..data.values import find_decimal, flat, is_number, is_text
 from ..detect.attributes import category, filled_shapes, is_a_number, text_shapes
 from ..detect.head import Head
+from ..detect.person_table import PersonTable
 from ..detect.rules import holds_times
 from ..detect.words import PERSON_WORDS, mentions, words
 from ..formats.arrow_spark import spark_column
@@ -30,7 +31,7 @@ from ..ingest.spec import InputSpec
 from ..model.fitted import Fitted
 from ..model.segment import segmentation_of, segments_of
 from ..runtime.arrays import Array
-from ..runtime.errors import CoastError, percent
+from ..runtime.errors import CoastError, percent, suggestion
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
 from ..scoring.score import AddedColumns, PlainColumnSource
@@ -220,14 +221,47 @@ def _segment_and_weight(fitted: Fitted, of: str) -> PlainColumnSource:
     return PlainColumnSource(pa.schema([(of, pa.int32()), ("weight", pa.float64())]), measure)
 
 
+def segment_columns(fitted: Fitted, table: Table, spec: InputSpec, of: str, skip: bool) -> AddedColumns:
+    """Each ranking's segment and its weight. `skip` passes over invalid rows."""
+    return AddedColumns(spec, fitted.catalogue.keys, _segment_and_weight(fitted, of), skip, table.name)
+
+
 def _sums(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
     """The weight of each segment, column and value, and as `part` that weight or, for a mean, the weighted total.
 
-    A user of a long table counts once, with the mean or the shares of their own rows. `skip` passes over invalid rows.
+    A user of a long table counts once, with the mean or the shares of their own rows.
     """
-    added = AddedColumns(spec, fitted.catalogue.keys, _segment_and_weight(fitted, of), skip, table.name)
-    scored, (by, weight, *_) = added.added_to(table, "_coast_")
-    ids = spec.id_columns if spec.is_long else []
+    scored, (by, weight, *_) = segment_columns(fitted, table, spec, of, skip).added_to(table, "_coast_")
+    return _sums_of_scored(scored, by, weight, spec.id_columns if spec.is_long else [], columns)
+
+
+def _sums_of_people(
+    fitted: Fitted,
+    table: Table,
+    spec: InputSpec,
+    of: str,
+    columns: Sequence[Attribute],
+    skip: bool,
+    people: PersonTable,
+) -> Any:
+    """As `_sums`, for columns of a table of people. It is joined once a long table has a row for each of them."""
+    new = segment_columns(fitted, table, spec, of, skip).new_in(table, "_coast_")
+    by, weight, *_ = new.added.names
+    is_gathered = spec.is_long and not spec.user
+    scored = (
+        new.on_people(table)
+        if is_gathered
+        else new.on_rows(table.select(list(dict.fromkeys([*people.keys, *spec.inputs]))))
+    )
+    ids = spec.id_columns if spec.is_long and not is_gathered else []
+    scored = scored.select([*dict.fromkeys([*people.keys, *ids]), by, weight]).where_not_null(by)
+    with (replace(scored, lazy=True) if isinstance(scored, SparkTable) else scored).cached() as placed:
+        people.count_absent(placed)
+        joined = people.joined_to(placed, [each.name for each in columns if each.name != _ONE])
+        return _sums_of_scored(_with_ones(joined, by), by, weight, ids, columns)
+
+
+def _sums_of_scored(scored: Table, by: str, weight: str, ids: list[str], columns: Sequence[Attribute]) -> Any:
     names = [attribute.name for attribute in columns]
     kinds = (pa.string(), pa.float64())
     cells = pa.schema(field for number in range(len(names)) for field in zip(_helper_column_names(number), kinds))
@@ -254,9 +288,27 @@ def _beside_everyone(sums: Any) -> Any:
     return compared.sort_values(_KEY_COLUMNS, ignore_index=True)
 
 
-def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, columns: Sequence[Attribute], skip: bool) -> Any:
-    """A table of each segment's means and shares of values in the columns, beside everyone's."""
-    return _beside_everyone(_sums(fitted, table, spec, of, columns, skip))[[*_KEY_COLUMNS, "here", "everyone"]]
+def profile(fitted: Fitted, table: Table, spec: InputSpec, of: str, names: Sequence[str], options: ReadOptions) -> Any:
+    """A table of each segment's means and shares of values in the columns, beside everyone's.
+
+    A column is that of `person_attributes` if those have it, and otherwise the table's.
+    """
+    import pandas as pd
+
+    skip, people = options.on_invalid == "skip", PersonTable.given(options, table, spec)
+    known = [*table.columns, *(people.columns if people else ())]
+    if people and (unknown := [name for name in names if name not in known]):
+        raise CoastError(
+            f"Neither {table.name} nor {people.table.name} has a column {unknown[0]!r}. {suggestion(unknown[0], known)}"
+        )
+    parts = []
+    theirs = [name for name in names if people and name in people.columns]
+    if (own := [name for name in names if name not in theirs]) or not theirs:
+        parts.append(_sums(fitted, table, spec, of, profiled_columns(table, own, options), skip))
+    if people and theirs:
+        columns = profiled_columns(people.table, theirs, options)
+        parts.append(_sums_of_people(fitted, table, spec, of, columns, skip, people))
+    return _beside_everyone(pd.concat(parts, ignore_index=True))[[*_KEY_COLUMNS, "here", "everyone"]]
 
 
 # Traits: the columns on which a segment clearly differs from everyone
@@ -361,19 +413,41 @@ def _ones(located: LocatedBatch) -> list[pa.Array]:
     return [pa.array(np.ones(located.batch.num_rows))]
 
 
-def who_is_in(fitted: Fitted, table: Table, spec: InputSpec, people: float) -> dict[int, list[Trait]]:
+def _with_ones(table: Table, any_column: str) -> Table:
+    return table.extend([any_column], pa.schema([(_ONE, pa.float64())]), _ones, iter)
+
+
+def _describing_sums(
+    fitted: Fitted, table: Table, spec: InputSpec, of: str, of_people: PersonTable | None
+) -> tuple[dict[Attribute, float], Any]:
+    """The columns of both tables that describe people, with their deviations; and their sums and `_ONE`'s, if any."""
+    import pandas as pd
+
+    used = [name for name in spec.inputs if name not in spec.attribute_names]
+    one = [Attribute(_ONE, "number")]
+    with quiet():
+        theirs = _describing_columns(fitted, of_people.table, of_people.keys, []) if of_people else {}
+        own = _describing_columns(fitted, table, [*used, *(each.name for each in theirs)], list(spec.key_columns))
+        parts = [_sums(fitted, _with_ones(table, used[0]), spec, of, [*own, *one], skip=True)] if own else []
+    if of_people and theirs:
+        parts.append(_sums_of_people(fitted, table, spec, of, [*theirs, *([] if own else one)], True, of_people))
+    return own | theirs, pd.concat(parts, ignore_index=True) if parts else None
+
+
+def who_is_in(
+    fitted: Fitted, table: Table, spec: InputSpec, people: float, of_people: PersonTable | None = None
+) -> dict[int, list[Trait]]:
     """The traits on which each of the report's segments clearly differs from everyone, the largest effect first.
 
     Only known values are compared, or a difference in who answered would pass for one in the answers.
     """
-    used = [name for name in spec.inputs if name not in spec.attribute_names]
     of = fitted.outermost(fitted.leading)
     segments = {segment.id: segment for segment in segments_of(fitted, of)}
-    with quiet():
-        if len(segments) < 2 or not (described := _describing_columns(fitted, table, used, list(spec.key_columns))):
-            return {}
-        with_ones = table.extend(used[:1], pa.schema([(_ONE, pa.float64())]), _ones, iter)
-        sums = _sums(fitted, with_ones, spec, of, [*described, Attribute(_ONE, "number")], skip=True)
+    if len(segments) < 2:
+        return {}
+    described, sums = _describing_sums(fitted, table, spec, of, of_people)
+    if not described:
+        return {}
     sizes = sums[sums["column"] == _ONE].set_index("segment")["weight"]
     deviations = {attribute.name: deviation for attribute, deviation in described.items()}
     is_known = ~sums["value"].str.strip().str.lower().isin([MISSING, *BLANKS, *map(str.lower, spec.missing)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,11 +26,15 @@ def load(
     split_on: Sequence[str] | None = None,
     earlier_attributes: Sequence[Attribute] = (),
     identified: bool = False,
+    finish: Callable[[InputSpec], InputSpec] = lambda spec: spec,
 ) -> Iterator[Population[InputSpec]]:
-    """The population of some data, for the length of a `with` block. No recogniser runs if the spec is given."""
+    """The population of some data, for the length of a `with` block. No recogniser runs if the spec is given.
+
+    `finish` adds to the spec what can be known only once it says where the items are.
+    """
 
     def choose_spec(table: Table, notes: list[str]) -> InputSpec:
-        return spec or detect_with_attributes(table, options, split_on or (), notes, earlier_attributes)
+        return finish(spec or detect_with_attributes(table, options, split_on or (), notes, earlier_attributes))
 
     with spark_call(), load_new(open_table(data, options), options, choose_spec, RECHECKS, identified) as population:
         yield population

@@ -211,6 +211,7 @@ def spec_for(own: InputSpec, items: Items, table: Table, options: ReadOptions, w
     if not table.lazy and spec.id_columns and not spec.ids_are_codes:
         head = table.select(spec.id_columns).head(HEAD_ROWS)
         spec = replace(spec, ids_are_codes=any(are_codes(head[name]) for name in spec.id_columns))
+    spec = replace(spec, item_map=own.item_map, titles=own.titles)
     return replace(spec, weight=weight, declared=None, unranked=own.unranked, match_case=own.match_case)
 
 

@@ -168,6 +168,7 @@ class Population(Generic[Spec]):
     survey: bool = False  # a weight is one person's, and does not count people
     by_user: People | None = None  # where a person may have several rankings
     new_items: list[str] = field(default_factory=list)  # the first that were left out as unknown to a model
+    excluded_items: list[str] = field(default_factory=list)  # the keys of those excluded by name that the rows had
     seen_values: dict[str, SeenValues] = field(default_factory=dict)  # of each attribute, when fitting
     identified: bool = False  # the blocks of a pass have `ids`. Samples never do
 

@@ -33,6 +33,7 @@ from ..groups.mixture.people import people_of
 from ..ingest.notices import look_like_shown_subsets
 from ..median import Median, needs_no_search, solve
 from ..model.fitted import Fitted
+from ..model.item_model import ItemModel
 from ..model.item_table import ItemTable
 from ..model.prediction import Predictor, fit_predictor, pair_model
 from ..model.residuals import Calibration, calibrate_cells, calibrate_tastes
@@ -87,11 +88,14 @@ def fit_before_ids(
     """A model whose segments are numbered by position, and in an update the evidence for `assign_ids`."""
     plan = make_plan(population, options, earlier.groups if earlier else None)
     start = Start(earlier, population) if earlier else None
-    item_table = item_table_for(options, population.items)
+    item_table = item_table_for(options, population.spec, population.items)
     if start:
         item_table = start.item_table().updated_by(item_table)
     plan, results = _run_stages(plan, population, options, start)
     fitted = _build_model(population, options, results, item_table)
+    if options.recommend:
+        with progress("Counting which items go together"):
+            fitted = replace(fitted, item_model=ItemModel.fitted_to(population))
     evidence = None
     if start:
         mixture = results.grouping.mixture if results.grouping else None

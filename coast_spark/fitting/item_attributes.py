@@ -79,7 +79,7 @@ def _separator(cells: Sequence[str]) -> str | None:
     return ";" if any(map(_DIVIDERS[";"].search, cells)) else None
 
 
-def _key(value: str) -> str:
+def value_key(value: str) -> str:
     """What all the spellings of a value share."""
     return word_key(value).rstrip(".")
 
@@ -122,9 +122,9 @@ class _ColumnValues:
         for cell, times in uses.items():
             values = values_in(cell)
             written.update(dict.fromkeys(values, times))
-            keys[cell] = tuple(map(_key, values))
+            keys[cell] = tuple(map(value_key, values))
         commonest_last = sorted(written, key=lambda value: (written[value], value.istitle(), value))
-        return cls([keys[cell] for cell in cells], {_key(value): value for value in commonest_last}, separator)
+        return cls([keys[cell] for cell in cells], {value_key(value): value for value in commonest_last}, separator)
 
     def why_no_attribute(self, name: str, ids: list[str]) -> str | None:
         if not self.spellings:
@@ -224,6 +224,22 @@ class AttributeTable:
         """The values of the columns that have been read so far, which the segments of `fit_by` share."""
         return {}
 
+    def values_of(self, name: str) -> _ColumnValues:
+        if name not in self._values:
+            self._values[name] = _ColumnValues.of(self.columns[name])
+        return self._values[name]
+
+    def ids_among(self, some_items: Items, must_match: bool = True) -> pa.Array:
+        """The column of items, which is known by some of them."""
+        ids, _, found = self._items(some_items)
+        if must_match and self.ids is None and not found.has_any_item:
+            raise CoastError(f"{self.source} has no column with any of the items {listed(some_items.names, 3)}.")
+        return ids
+
+    def only(self, names: Iterable[str], ids: pa.Array) -> AttributeTable:
+        """The table of some columns, as attributes of these items, of which there is one for each row."""
+        return AttributeTable(self.source, {name: self.columns[name] for name in names}, ids, must_match=False)
+
     def _items(self, catalogue: Items) -> tuple[pa.Array, list[str], ItemRows]:
         """The column of items, the names of the other columns, and each row's item."""
         if self.ids is not None:
@@ -250,7 +266,7 @@ class AttributeTable:
         left_out = []
         id_texts = ids.to_pylist()
         for name in names:
-            values = self._values[name] = self._values.get(name) or _ColumnValues.of(self.columns[name])
+            values = self.values_of(name)
             reason = values.why_no_attribute(name, id_texts)
             attribute = values.over(name, positions, len(catalogue))
             if reason or not attribute.values:

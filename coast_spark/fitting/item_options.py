@@ -11,6 +11,7 @@ from ..model.fitted import Fitted
 from ..model.item_table import ItemTable
 from ..runtime.options import FitOptions
 from .item_attributes import AttributeColumn, AttributeTable, attributes_in
+from .item_rules import ItemRules, attributes_of, renewed, with_item_map
 from .labels import LabelTable, TitleColumn, labels_in
 
 
@@ -36,6 +37,14 @@ class ItemOptions:
         """The attributes, unless they are a column of the input."""
         return self.attributes if isinstance(self.attributes, AttributeTable) else None
 
+    def with_item_map(
+        self, spec: InputSpec, table: Table, options: FitOptions, earlier: Fitted | None = None, is_strict: bool = True
+    ) -> InputSpec:
+        """The spec that excludes and rolls up as the options say. It keeps the items of an `earlier` model."""
+        is_alike = earlier and ItemRules.of(earlier.options) == ItemRules.of(options)
+        earlier_map = earlier.spec.item_map if earlier and is_alike else None
+        return with_item_map(spec, table, options, self.attributes, earlier_map, is_strict and not is_alike)
+
     def put_into(self, options: FitOptions, spec: InputSpec) -> FitOptions:
         """The options with both as tables, now that `spec` says which column of the input has the items."""
         return replace(
@@ -45,13 +54,19 @@ class ItemOptions:
         )
 
 
-def item_table_for(options: FitOptions, catalogue: Items) -> ItemTable:
+def item_table_for(options: FitOptions, spec: InputSpec, catalogue: Items) -> ItemTable:
     """What the options say of each item of a catalogue."""
     labels, attributes = options.labels, options.item_attributes
     return ItemTable(
         labels={} if labels is None else LabelTable.read(labels).names_for(catalogue),
-        attributes={} if attributes is None else AttributeTable.read(attributes).attributes_for(catalogue),
+        attributes={} if attributes is None else attributes_of(AttributeTable.read(attributes), spec, catalogue),
     )
+
+
+def with_attribute_table(fitted: Fitted, table: AttributeTable) -> Fitted:
+    """The model with these attributes of the items, by which it also excludes and rolls up any new ones."""
+    spec = renewed(fitted.spec, fitted.options, table, fitted.catalogue)
+    return replace(fitted, spec=spec).with_item_attributes(attributes_of(table, spec, fitted.catalogue))
 
 
 def with_items_read_again(fitted: Fitted, labels: LabelTable | None, attributes: AttributeTable | None) -> Fitted:
@@ -59,5 +74,5 @@ def with_items_read_again(fitted: Fitted, labels: LabelTable | None, attributes:
     if labels:
         fitted = fitted.with_labels(labels.or_else(fitted.labels).names_for(fitted.catalogue))
     if attributes:
-        fitted = fitted.with_item_attributes(attributes.attributes_for(fitted.catalogue))
+        fitted = with_attribute_table(fitted, attributes)
     return fitted

@@ -26,6 +26,7 @@ from ..runtime.arrays import Array
 from ..runtime.results import Of, SegmentChange
 from .evidence import IdEvidence, SegmentDescent, SegmentOverlap
 from .likeness import KnownSegments, Likeness, likenesses_of, median_keys, reversed_share
+from .own_families import with_inherited_families
 
 # All three are heuristics.
 # The share of reversed pairs from which two medians are of different tastes. Unrelated orders differ on half.
@@ -90,8 +91,8 @@ def assign_ids(new: Fitted, evidence: IdEvidence | None, memory: IdMemory | None
             next_ids[of] = next(unused_ids)
     if not evidence:
         return replace(numbered, next_ids=next_ids)
-    numbered = with_families_of(numbered, evidence.earlier)
-    return replace(numbered, names=evidence.earlier.names, changes=changes, next_ids=next_ids)
+    numbered = replace(numbered, names=evidence.earlier.names, changes=changes, next_ids=next_ids)
+    return with_families_of(numbered, evidence.earlier)
 
 
 def _with_ids(fitted: Fitted, of: Of, ids: list[int]) -> Fitted:
@@ -208,10 +209,12 @@ def with_families_of(new: Fitted, old: Fitted) -> Fitted:
     """
     from scipy.optimize import linear_sum_assignment
 
+    old_family_of = dict(zip(old.ids_of("group"), old.families or ()))
+    if old.groups and old.groups.has_own_families:
+        return with_inherited_families(new, old_family_of)
     if not (new.groups and new.families):
         return new
     new_ids, old_ids = new.ids_of("family"), old.ids_of("family")
-    old_family_of = dict(zip(old.ids_of("group"), old.families or ()))
     shared = np.zeros((len(new_ids), len(old_ids)))
     for group, family, share in zip(new.groups.ids, new.families, new.groups.shares):
         if group in old_family_of:

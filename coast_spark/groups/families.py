@@ -127,6 +127,15 @@ def _earlier_families_extended(inner: Array, earlier: Array) -> Array:
     return labels
 
 
+def likest_families(item_counts: Sequence[ItemCounts], unknown: bool, families: Sequence[int]) -> list[int]:
+    """The families, with the one that each group is most like in the place of -1."""
+    weights = rounded(np.array([members.weight for members in item_counts]), 24)
+    labels = _earlier_families_extended(
+        _inner_products(item_counts, weights / weights.sum(), unknown), np.array(families)
+    )
+    return np.array(sorted(set(families) - {-1}))[labels].tolist()
+
+
 def _stabilities(halves: Halves, is_taste: Array, labels: Array) -> Array:
     """The stability of each family of the tastes, and last that of all the other groups."""
     of_groups = np.full(len(is_taste), labels.max() + 1)

@@ -53,6 +53,7 @@ class Groups:
     kinds: list[GroupKind] | None = None  # None in a model of format version 1 or 2
     is_continuum: bool = False  # the groups are cuts of it, and not clusters with gaps between them
     families: list[int] | None = None  # the id of each group's family, where a fit found many groups
+    has_own_families: bool = False  # a user gathered them, for any number of groups
     # The rest are of a mixture. A model of format version 3 or earlier has their defaults.
     damping: Damping = NO_DAMPING  # of the fit's last stage, which an update keeps to
     temperature: Temperature = UNCALIBRATED

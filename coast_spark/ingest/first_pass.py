@@ -14,7 +14,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..data.items import texts
 from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..engine.base import Engine
 from ..formats.arrow_spark import local_batches
@@ -199,7 +198,7 @@ class FirstPass:
 
     def _within_max_items(self, packing: Packing) -> Packing:
         """The packing cut to `max_items`, where the driver has all the names and so tallies them itself."""
-        spec, limit, declared = packing.spec, self._options.max_items or MAX_ITEMS, texts(packing.spec.declared or ())
+        spec, limit, declared = packing.spec, self._options.max_items or MAX_ITEMS, packing.spec.declared_items
         spellings = packing.inventory.spellings.followed_by(Spellings(declared, np.zeros(len(declared))))
         if packing.items_cut or len(spellings) <= limit:
             return packing

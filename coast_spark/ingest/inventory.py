@@ -42,7 +42,7 @@ class Mentions:
 
     @classmethod
     def of(cls, spellings: Spellings, spec: InputSpec) -> Mentions:
-        declared = texts(spec.declared or ())
+        declared = spec.declared_items
         spellings += Spellings(declared, np.zeros(len(declared)))
         weights = rounded(spellings.weights, WEIGHT_BITS)
         uses = pa.table(

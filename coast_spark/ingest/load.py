@@ -217,6 +217,7 @@ def _population(
         survey=has_survey_weights or bool(spec.user),
         by_user=People(totals.people, ranking_unit) if spec.user else None,
         seen_values=inventory.seen_values,
+        excluded_items=sorted(inventory.remarks.unmapped.named),
         identified=identified and bool(spec.person_columns),
     )
 

@@ -51,6 +51,18 @@ def _first_ranking(inventory: Inventory, items: Items) -> str:
     return abridged(steps, ", then ", _QUOTED, ", ...") or "empty"
 
 
+def _unmapped(packing: Packing) -> Iterator[str]:
+    spec, unmapped = packing.spec, packing.inventory.remarks.unmapped
+    attribute = spec.item_map and spec.item_map.roll_up
+    for count, which in (
+        (unmapped.excluded, "is excluded"),
+        (unmapped.valueless, f"has no {attribute!r}"),
+        (unmapped.unknown, f"is not in the table of items, and so has no {attribute!r}"),
+    ):
+        if count:
+            yield f"Left out {counted(count, *(['row'] if spec.is_long else ['entry', 'entries']))} whose item {which}."
+
+
 def left_out_of_lists(packing: Packing) -> Iterator[str]:
     """What is ordinary in a log, in one notice."""
     spec, remarks = packing.spec, packing.inventory.remarks
@@ -62,6 +74,7 @@ def left_out_of_lists(packing: Packing) -> Iterator[str]:
     if left_out.unnamed:
         rows, kinds = counted(left_out.unnamed, "row"), listed(sorted(left_out.kinds))
         sentences.append(f"Left out {rows} whose {spec.rules.event!r} is not in event_weights: {kinds}.")
+    sentences += _unmapped(packing)
     if returns.rows:
         sentences.append(f"Subtracted {counted(returns.rows, 'row')} with a negative value, such as returns have.")
     if returns.items:

@@ -324,9 +324,16 @@ def _parsed(entries: Entries, batch: pa.RecordBatch, spec: InputSpec, wanted: pa
     weights, weight_problems = _weights(batch, spec)
     entries.problems = weight_problems | entries.problems | _source_problems(batch, spec, entries)
     _check_items(entries, spec)
+    source = Lists.of(batch.column(ENTRIES)).inner if spec.is_long else None
+    unknown_to_map = np.zeros(rows, np.int32)
+    for item_map in filter(None, [spec.titles, spec.item_map]):
+        mapped = item_map.applied_to(entries, None if source is None else rows_of_entries(source), spec.match_case)
+        entries, remarks = mapped.entries, replace(remarks, unmapped=mapped.left_out)
+        source = source if source is None or len(source) == len(mapped.sources) else source.take(mapped.sources)
+        unknown_to_map = unknown_to_map if fitting else mapped.unknown.astype(np.int32)
     nobodys = None
     if spec.is_combined:
-        entries, nobodys, repeated, returns = combined(entries, Lists.of(batch.column(ENTRIES)).inner, spec)
+        entries, nobodys, repeated, returns = combined(entries, source, spec)
         remarks = replace(remarks, repeated=repeated, returns=returns)
     labels, lengths, unknown = entries.labels, entries.lengths, spec.unranked == "unknown"
     keys = item_keys(labels, spec.match_case)
@@ -352,7 +359,7 @@ def _parsed(entries: Entries, batch: pa.RecordBatch, spec: InputSpec, wanted: pa
     if values is not None and (blank := np.isnan(values)).any():
         declared |= _label_weights(np.where(blank, codes, -1), lengths, weights, len(labels)) > 0
         codes = np.where(blank, -1, codes)
-    elif spec.layout.is_ordered and codes.size and codes.min() < 0:
+    elif spec.layout.is_ordered and not spec.item_map and codes.size and codes.min() < 0:
         remarks = replace(remarks, skipped=_skipped_places(codes, lengths))
     used = _label_weights(codes, lengths, weights, len(labels))
     mentioned = declared | (used > 0)
@@ -366,7 +373,8 @@ def _parsed(entries: Entries, batch: pa.RecordBatch, spec: InputSpec, wanted: pa
         moved = positions[codes]
         left_out, codes = _rows_with((moved < 0) & (codes >= 0), lengths), moved
     block, repeated = block_of(lengths, codes, values, len(kept), unknown)
-    remarks = replace(remarks, repeated=remarks.repeated + repeated, zeros=zeros)
+    is_rolled_up = spec.item_map and spec.item_map.roll_up  # then repeats are to be expected
+    remarks = replace(remarks, repeated=0 if is_rolled_up else remarks.repeated + repeated, zeros=zeros)
     spellings, others = (Spellings(labels, used).where(mentioned & which) for which in (is_wanted, ~is_wanted))
     packed = Packed(kept, block.weighted(weights))
-    return Parsed(packed, entries.problems, spellings, left_out, remarks, nobodys, others)
+    return Parsed(packed, entries.problems, spellings, left_out + unknown_to_map, remarks, nobodys, others)

@@ -18,6 +18,7 @@ from .cells import Entries, Lists
 from .combine import Returns
 from .entries import ENTRIES
 from .events import LeftOut
+from .item_map import Unmapped
 from .spec import InputSpec
 
 CODES = (-9999, -999, -99, -98, -97, -88, -77, -66, -9, -8, -7, -2, -1, 9, 77, 88, 97, 98, 99, 997, 998, 999, 9999)
@@ -215,3 +216,4 @@ class Remarks(Summable):
     returns: Returns = field(default_factory=Returns)
     changed: Counter[str] = field(default_factory=Counter)  # people of a log whose rows differ in each attribute
     notation: Notation = field(default_factory=Notation)
+    unmapped: Unmapped = field(default_factory=Unmapped)

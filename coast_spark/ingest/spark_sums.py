@@ -19,8 +19,8 @@ import pyarrow as pa
 from ..data.ids import spark_ids
 from ..data.missing import NO_NAME
 from ..data.times import DAY, spark_may_be_within, spark_moments
-from ..data.values import spark_numbers
-from ..formats.arrow_spark import spark_column
+from ..data.values import is_text, spark_numbers
+from ..formats.arrow_spark import spark_column, to_spark
 from ..formats.table import BOOKKEEPING, PROBLEM, SparkTable, Table
 from .cells import Wording
 from .events import PERIOD, SUMS, kind_weights, window_of
@@ -34,6 +34,10 @@ _AMOUNT = "_coast_plain_amount"
 _MOMENT = "_coast_plain_moment"
 _WEIGHT = "_coast_plain_weight"
 _IS_READ = "_coast_plain_row"
+
+# The columns of an item map.
+_KEY = "_coast_item_key"
+_STAND_IN = "_coast_stand_in"
 
 
 # Plain cells. Each expression is null where a cell is not plain, and none fails in ANSI mode.
@@ -105,7 +109,27 @@ def _with_plain_cells(table: Table, spec: InputSpec) -> Table:
     return table.with_data(table.data.withColumns(cells).withColumn(_IS_READ, is_read))
 
 
-def _keys(table: Table, spec: InputSpec, by: Sequence[str]) -> list[Column]:
+def _with_stand_ins(table: Table, spec: InputSpec) -> Table:
+    """The table with one item for each class of the item map, so that a person's rows of a class become one.
+
+    An item whose key Spark cannot tell stays, for the parser to map.
+    """
+    from pyspark.sql import functions as f
+
+    name, kind = spec.item_column, table.column_type(spec.item_column)
+    if not spec.item_map or spec.titles or not (is_text(kind) or pa.types.is_integer(kind)):
+        return table
+    keys, stand_ins = spec.item_map.stand_ins()
+    if not len(keys):
+        return table
+    pairs = f.broadcast(to_spark(pa.table({_KEY: keys, _STAND_IN: stand_ins}), table.data.sparkSession))
+    ids = spark_ids(spark_column(name), kind)
+    joined = table.data.join(pairs, (ids if spec.match_case else f.lower(ids)) == f.col(_KEY), "left")
+    item = f.coalesce(f.col(_STAND_IN), spark_column(name).cast("string"))
+    return table.with_data(joined.withColumn(name, item).drop(_KEY, _STAND_IN))
+
+
+def _keys(table: Table, spec: InputSpec, by: Sequence[str], added_up: Sequence[str]) -> list[Column]:
     """Every column stays under its name, with a null wherever its cell has been read or no longer matters."""
     from pyspark.sql import functions as f
 
@@ -116,17 +140,21 @@ def _keys(table: Table, spec: InputSpec, by: Sequence[str]) -> list[Column]:
     matters |= dict.fromkeys([spec.value_column or "", *BOOKKEEPING.names], is_unread)
     matters |= {spec.rules.time or "": is_unread | f.col(_MOMENT).isNull(), spec.rules.event or "": ~f.col(_IS_READ)}
     matters |= dict.fromkeys([*by, *spec.attribute_names], f.lit(True))
-    return [f.when(matters[name], spark_column(name)).alias(name) for name in table.all_columns]
+    return [f.when(matters[name], spark_column(name)).alias(name) for name in table.all_columns if name not in added_up]
 
 
-def summed(table: Table, spec: InputSpec, by: Sequence[str] = ()) -> Table:
-    """A table of the spec's inputs and the `by` columns, made as short as Spark can for the same rankings."""
+def summed(table: Table, spec: InputSpec, by: Sequence[str] = (), added_up: Sequence[str] = ()) -> Table:
+    """A table of the spec's inputs and the `by` columns, made as short as Spark can for the same rankings.
+
+    It keeps the sums of any further columns of numbers that are `added_up`.
+    """
     table = near_window(table, spec.rules)
     if not isinstance(table, SparkTable) or not spec.layout.is_log or table.is_streaming:
         return table
     from pyspark.sql import functions as f
 
-    rules, keys = spec.rules, _keys(table, spec, by)
+    table = _with_stand_ins(table, spec)
+    rules, keys = spec.rules, _keys(table, spec, by, added_up)
     value = f.when(f.col(_IS_READ), f.col(_AMOUNT) * f.col(_WEIGHT))
     if rules.half_life_days:
         days, span = f.floor(f.col(_MOMENT) / DAY), PERIOD * rules.half_life_days
@@ -145,5 +173,6 @@ def summed(table: Table, spec: InputSpec, by: Sequence[str] = ()) -> Table:
         else:
             results |= {"amount": f.max(value), "moment": sign * f.max(moment)}
     groups = _with_plain_cells(table, spec).data.groupBy(keys)
-    sums = groups.agg(*(result.alias(SUMS[name]) for name, result in results.items()))
+    further = (f.sum(spark_column(name)).alias(name) for name in added_up)
+    sums = groups.agg(*(result.alias(SUMS[name]) for name, result in results.items()), *further)
     return table.with_data(sums.drop("_coast_is_return"))

@@ -10,10 +10,12 @@ import pyarrow as pa
 
 from ..data.attributes import Attribute
 from ..data.items import item_keys, texts
+from .item_map import ItemMap
 from .layouts import BEST_WORST, FLAGGED_TASKS, LAYOUTS, RowLayout
 
 _STORED_AS_FIELDS = ("record_fields", "picks", "places", "worst_flag")
-_STORED_ONLY_IF_SET = ("ids_are_codes", "rules", "are_amounts")  # the first release of the format did not have them
+# The first release of the format did not have these.
+_STORED_ONLY_IF_SET = ("ids_are_codes", "rules", "are_amounts", "item_map")
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,8 @@ class InputSpec:
     ids_are_codes: bool = False  # people are named like 'EU' and 'APAC', so that 'NA' is one of them
     rules: Rules = Rules()
     are_amounts: bool = False  # the scores are plays, purchases or the like, and not ratings
+    item_map: ItemMap | None = None  # from the options `exclude` and `roll_up`
+    titles: ItemMap | None = None  # from labels to their items, where rows may have those. It is not stored
 
     @property
     def is_long(self) -> bool:
@@ -144,6 +148,12 @@ class InputSpec:
         return item_keys(texts(self.declared or ()), self.match_case)
 
     @property
+    def declared_items(self) -> pa.Array:
+        """The names of the items that are there even if nobody ranks them."""
+        declared = self.declared or ()
+        return texts(self.item_map.names_for(declared, self.match_case) if self.item_map else declared)
+
+    @property
     def inputs(self) -> list[str]:
         """All the columns that are read."""
         others = self.worst_flag, self.weight, self.user, self.rules.time, self.rules.event
@@ -166,6 +176,8 @@ class InputSpec:
     def describe(self) -> str:
         """Words that follow 'Read the table as'."""
         text = self.layout.describe(self) + self.rules.describe()
+        if self.item_map and self.item_map.roll_up:
+            text += f", rolled up by {self.item_map.roll_up!r}"
         if self.weight:
             kind = {None: "", "people": " (counts of people)", "survey": " (survey weights)"}[self.weight_kind]
             text += f", weighted by {self.weight!r}{kind}"
@@ -179,11 +191,13 @@ class InputSpec:
 
     def record(self) -> dict[str, Any]:
         stored: dict[str, Any] = {}
-        for name, value in asdict(self).items():
+        for name, value in asdict(replace(self, item_map=None, titles=None)).items():
             if name in _STORED_AS_FIELDS:
                 stored["fields"] = stored.get("fields") or value
             else:
                 stored[name] = value
+        del stored["titles"]
+        stored["item_map"] = self.item_map and self.item_map.record()
         stored["layout"] = self.layout.name
         stored["rules"] = {name: value for name, value in stored["rules"].items() if value}
         if self.worst_flag:
@@ -197,6 +211,7 @@ class InputSpec:
         given["codes"] = tuple(map(tuple, given.get("codes", ())))
         given["attributes"] = tuple(Attribute(**_with_tuples(attribute)) for attribute in given.get("attributes", ()))
         given["rules"] = Rules(**rules | {"event_weights": tuple(map(tuple, rules.get("event_weights", ())))})
+        given["item_map"] = ItemMap.from_record(record["item_map"]) if "item_map" in record else None
         fields = given.pop("fields")
         if fields and layout.is_long_table:
             given |= {"layout": FLAGGED_TASKS, "worst_flag": fields[0]}

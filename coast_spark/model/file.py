@@ -30,6 +30,7 @@ from ..tree.size import SizeReason
 from ..tree.tree import Tree, children
 from .anomaly import Band
 from .fitted import CUSTOM, Fitted, StabilityEstimate, condition_text
+from .item_model import ItemModel
 from .item_table import ItemAttribute, ItemTable
 from .prediction import BANDS, Predictor
 from .residuals import Calibration, sizeable
@@ -214,6 +215,7 @@ def _groups_record(groups: Groups, n_items: int, node_numbers: dict[Cell, int]) 
     return {
         "reason": groups.reason and groups.reason.text,
         "is_continuum": groups.is_continuum,
+        **({"has_own_families": True} if groups.has_own_families else {}),
         "members": members,
         "overlap": overlap,
         "tastes": _tastes_record(groups.tastes),
@@ -237,6 +239,10 @@ def _calibration_record(fitted: Fitted, node_numbers: dict[Cell, int]) -> JsonOb
     ]
     groups = {} if calibration.groups == _sizeable_tastes(fitted.tastes) else {"groups": calibration.groups}
     return {"references": [node_numbers[cell] for cell in calibration.leaves], **groups, "bands": bands}
+
+
+def _item_model_record(model: ItemModel) -> JsonObject:
+    return {"count": len(model.items), "skipped": _skips(model.items), "weights": pack(model.weights.toarray())}
 
 
 def dumps(fitted: Fitted) -> str:
@@ -263,6 +269,7 @@ def dumps(fitted: Fitted) -> str:
         "predictor": {"blends": predictor.blends.tolist(), "slopes": None if slopes is None else pack(slopes)},
         "firmness": {of: list(map(asdict, each)) for of, each in fitted.stability_estimates.items()},
         "names": {of: list(names.items()) for of, names in fitted.names.items()},
+        **({"item_model": _item_model_record(fitted.item_model)} if fitted.item_model else {}),
         **({} if fitted.changes is None else {"changes": fitted.changes}),
         **({"named_after": named_after} if any(named_after.values()) else {}),
         **({"next_ids": fitted.next_ids} if fitted.next_ids else {}),
@@ -387,6 +394,13 @@ def _predictor(record: JsonObject | None, n_items: int) -> Predictor:
     return Predictor(unpack(record["blends"], (len(BANDS), 2)), slopes)
 
 
+def _item_model(record: JsonObject | None, n_items: int) -> ItemModel | None:
+    if record is None:
+        return None
+    items = _listed_items(record, n_items)
+    return ItemModel.of_dense(items, unpack(record["weights"], (len(items), len(items))))
+
+
 def _question(stored: Any, n_covered: int, spec: InputSpec) -> Question:
     if isinstance(stored, dict) != bool(spec.attributes):
         raise ValueError("a question is not of the model's kind")
@@ -459,6 +473,7 @@ def _groups(stored: JsonObject, grown: Tree, n_items: int) -> Groups:
         kinds=[member["kind"] for member in members] if any("kind" in member for member in members) else None,
         is_continuum=stored.get("is_continuum", False),
         families=[member["family"] for member in members] if any("family" in member for member in members) else None,
+        has_own_families=stored.get("has_own_families", False),
         damping=Damping(**stored.get("damping", {})),
         temperature=Temperature(**stored.get("temperature", {})),
         halves=_halves(stored.get("halves"), len(members)),
@@ -475,8 +490,8 @@ def _calibration(stored: JsonObject, grown: Tree, tastes: PlackettLuceMixture | 
     return Calibration(leaves, stored.get("groups", _sizeable_tastes(tastes)), bands)
 
 
-def _with_tuples(record: JsonObject) -> JsonObject:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def _restored(document: JsonObject) -> Fitted:
@@ -496,7 +511,7 @@ def _restored(document: JsonObject) -> Fitted:
         catalogue=catalogue,
         covered=covered,
         spec=spec,
-        options=FitOptions(**_with_tuples(document["options"])),
+        options=FitOptions(**{name: _as_tuples(value) for name, value in document["options"].items()}),
         grown=grown,
         tree=tree,
         doubtful=tuple(cell for cell, node in nodes.items() if node.get("may_be_chance") and node["question"]),
@@ -514,6 +529,7 @@ def _restored(document: JsonObject) -> Fitted:
         named_after={of: dict(pairs) for of, pairs in document.get("named_after", {}).items()},
         changes=document.get("changes"),
         next_ids=document.get("next_ids", {}),
+        item_model=_item_model(document.get("item_model"), len(catalogue)),
         item_table=_item_table(document, catalogue),
         size_reason=_reason(document["size_reason"]),
         account=RowAccount.from_record(document["account"]),
@@ -548,6 +564,16 @@ def given_names(text: str | None) -> dict[str, dict[int, str]]:
         return {of: {int(key): str(name) for key, name in names.get(of, ())} for of in get_args(Of)}
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
         return {}
+
+
+def own_families(text: str | None) -> dict[int, int] | None:
+    """Each group's family, if a user gathered them, without unpacking the model. None if it is gone or damaged."""
+    try:
+        groups = json.loads(text or "")["groups"]
+        members = groups["members"] if groups and groups.get("has_own_families") else ()
+        return {int(member["id"]): int(member["family"]) for member in members}
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        return None
 
 
 def loads(text: str, name: str) -> Fitted:

@@ -29,6 +29,7 @@ from ..runtime.options import FitOptions
 from ..runtime.results import Of, SegmentChange
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
+from .item_model import ItemModel
 from .item_table import ItemAttribute, ItemTable
 from .prediction import PairModel, Predictor, pair_model
 from .residuals import Calibration
@@ -80,6 +81,7 @@ class Fitted:
     one_taste: PlackettLuceMixture | None = None
     predictor: Predictor = field(default_factory=Predictor.plain)
     stability_estimates: dict[Of, list[StabilityEstimate]] = field(default_factory=dict)  # if it was measured
+    item_model: ItemModel | None = None  # with the option `recommend`
     item_table: ItemTable = field(default_factory=ItemTable)
     names: dict[str, dict[int, str]] = field(default_factory=dict)  # by kind of segment: those that a user gave
     # After an update: the items that each segment's automatic name had before it.
@@ -132,7 +134,9 @@ class Fitted:
     @property
     def groups_lead(self) -> bool:
         """Whether the groups are a better summary than the tree."""
-        return bool(self.groups and (self.groups.tastes or self.options.groups is None) and not self.by_attributes)
+        if not self.groups or self.by_attributes:
+            return False
+        return bool(self.groups.tastes or self.options.groups is None or self.groups.has_own_families)
 
     @property
     def ranking_unit(self) -> float:
@@ -192,7 +196,7 @@ class Fitted:
         groups = self.groups and (
             self.groups.router() if self.groups.tastes else replace(self.groups, item_counts=None)
         )
-        return replace(self, groups=groups, item_counts=None, item_table=ItemTable())
+        return replace(self, groups=groups, item_counts=None, item_model=None, item_table=ItemTable())
 
     def with_labels(self, labels: dict[Name, str]) -> Fitted:
         return replace(self, item_table=replace(self.item_table, labels=labels))

@@ -17,6 +17,7 @@ from ..ingest.layouts import LAYOUTS
 from ..runtime.errors import shown
 from ..runtime.options import all_options, read_options
 from .fitted import CUSTOM, Fitted
+from .item_model import MODELLED_ITEMS
 
 _SLACK = 1 + 1e-6  # fractional weights are summed in more than one order
 
@@ -94,6 +95,7 @@ _DOCUMENT = {
         "rules?": dict,
         **dict.fromkeys(["worded?", "ids_are_codes?", "are_amounts?"], bool),
         "attributes?": [_ATTRIBUTE],
+        "item_map?": {"roll_up": _TEXT, "named": [str], "classes": [{"become": _NAMES, "items": [str]}]},
         "weight_kind?": ("people", "survey", None),
     },
     "options": {"median": str, "median_time_limit": _REAL, "labels?": None, "item_attributes?": None},
@@ -117,6 +119,7 @@ _DOCUMENT = {
         {
             "reason": _TEXT,
             "is_continuum?": bool,
+            "has_own_families?": bool,
             "members": [_GROUP],
             "tastes": _TASTES,
             "overlap": [{"node": _ID}],
@@ -128,6 +131,7 @@ _DOCUMENT = {
         None,
     ),
     "one_taste": _TASTES,
+    "item_model?": {"count": _whole(1, MODELLED_ITEMS), "skipped": (list, dict)},
     "firmness": {"leaf?": [_STABILITY], "group?": [_STABILITY]},
     "names?": {"leaf?": _GIVEN_NAMES, "group?": _GIVEN_NAMES, "family?": _GIVEN_NAMES},
     "named_after?": dict.fromkeys(["leaf?", "group?", "family?"], _NAMED_ITEMS),
@@ -226,7 +230,9 @@ def _check_groups(fitted: Fitted) -> None:
     _require(0 < len(set(groups.ids)) == len(groups.ids), "the groups' ids are not distinct")
     for group, counts in enumerate(groups.counts):
         _check_segment(counts, groups.item_counts[group] if groups.item_counts else None)
-    if groups.families:
+    if groups.has_own_families:
+        _require(groups.families and groups.item_counts, "its own families are missing")
+    elif groups.families:
         kinds = set(zip(groups.families, groups.kinds or ()))
         _require(groups.item_counts and len(kinds) == len(set(groups.families)), "a family is not of one kind")
     whole = all(len(covered) == len(groups.covered[0]) for covered in groups.covered)

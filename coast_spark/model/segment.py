@@ -291,7 +291,7 @@ def _family(family_id: int, groups: list[Segment]) -> Segment:
         item_counts=ItemCounts.total([group.item_counts for group in groups if group.item_counts]),
         tastes=groups[0].tastes,
         parts=tuple(part for group in groups for part in group.parts),
-        kind=groups[0].kind,
+        kind=groups[0].kind if len({group.kind for group in groups}) == 1 else "taste",
     )
 
 

@@ -9,8 +9,11 @@ from dataclasses import dataclass, replace
 from ..data.items import positions_in
 from ..describe.explain import oddest
 from ..describe.profile import ModelProfile
+from ..describe.totals import amount_columns, totals_of
+from ..detect.person_table import PersonTable
 from ..engine.population import Population
 from ..fitting.item_options import with_items_read_again
+from ..fitting.own_families import with_automatic_families, with_inherited_families
 from ..fitting.start import same_attributes
 from ..formats.table import Table
 from ..ingest.invalid import REASON
@@ -74,6 +77,7 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
     night, today, choice = decided.night, decided.today, decided.choice
     settings = night.settings
 
+    people = PersonTable.given(night.read, decided.table, today.spec)
     kept = None if choice.reason else night.current
     in_model = _over_items_of(kept, decided, stack) if kept else today
     fitted = _model(decided, kept)
@@ -93,6 +97,8 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
         odd_rankings = None
     assignments = _assignments(night, decided.table, in_model, fitted)
     profile = ModelProfile(fitted)
+    totalled = amount_columns(today.spec) if settings.totals is None else settings.totals
+    totals = totals_of(fitted, decided.table, today.spec, fitted.leading, totalled, skip=True) if totalled else None
     segment_tables = _segment_tables(profile, weights, today.weight, night.date)
     membership = _membership(decided, profile, is_new, stack) if today.spec.person_columns else None
 
@@ -111,7 +117,7 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
         assignments=assignments,
         segment_tables=segment_tables,
         membership=membership,
-        report_rows=Rows(decided.table, in_model, odd_rankings),
+        report_rows=Rows(decided.table, in_model, odd_rankings, totals, people),
         figures=figures,
         refit_gain=gain,
         alerts=alerts_of(figures, night.lineage.earlier_days, choice.drift, fitted.leading, settings, faults),
@@ -148,6 +154,8 @@ def _model(decided: Decided, kept: Fitted | None) -> Fitted:
         fitted = with_items_read_again(kept, night.fit.labels, decided.attribute_table)
     else:
         fitted = lineage.refit(decided.today, night.fit, night.restart, night.settings.match_distance)
+    if not pinned and (families := lineage.own_families()) is not None:
+        fitted = with_inherited_families(fitted, families) if families else with_automatic_families(fitted)
     inherited_names = pinned.fitted.names if pinned else lineage.names(fitted)
     fitted = with_segment_names(fitted, inherited_names, night.settings.names)
     if pinned and lineage.baseline and pinned.digest != lineage.baseline["pinned"] and pinned.fitted.changes is None:

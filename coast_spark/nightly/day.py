@@ -227,11 +227,12 @@ def digest_of(
     labels: LabelTable | None,
     attributes: AttributeTable | None = None,
     pinned: str | None = None,
+    people: Table | None = None,
 ) -> str:
     """A hash of all that bears on the run, by which a rerun is recognised.
 
-    It covers the settings, the labels, the items' attributes, a pinned model, what the file's header says, the columns'
-    names and types, every cell, and which lines were malformed.
+    It covers the settings, the labels, the items' and the people's attributes, a pinned model, what the file's header
+    says, the columns' names and types, every cell, and which lines were malformed.
     """
     label_cells = labels and {name: column.to_pylist() for name, column in labels.columns.items()}
     described: list[object] = [settings.bearing_on_a_run(), label_cells, table.declared, table.labels]
@@ -239,6 +240,8 @@ def digest_of(
         described.append([(name, cells.to_pylist()) for name, cells in attributes.cells()])
     if pinned:
         described.append(pinned)
+    if people:
+        described.append(digest_of(people, settings, None))
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
     names = [name for name in table.all_columns if name not in (FILE, LINE, PROBLEM_KIND)]  # PROBLEM says the kind
     if isinstance(table, SparkTable):

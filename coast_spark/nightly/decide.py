@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ..detect.load import load
 from ..detect.opening import open_table
+from ..detect.person_table import PersonTable, with_split_attributes
 from ..detect.reuse import with_columns_of
 from ..detect.rules import with_date_order
 from ..engine.population import Population
 from ..fitting.item_attributes import AttributeTable
 from ..fitting.item_options import ItemOptions
+from ..fitting.item_rules import check_excluded_were_there
 from ..fitting.start import spec_for_update
 from ..formats.table import Table
 from ..model import file
@@ -64,14 +67,17 @@ def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
     try:
         with spark_call():
             table = stack.enter_context(window.table().cached())
+            own = night.current.spec if night.current else None
+            table = with_split_attributes(table, night.read, night.fit.split_on, own, count=True)
             night = replace(night, read=with_date_order(night.read, window.date_order))  # for the model to keep
             items = ItemOptions.opened(night.fit, table)
         # A column of titles or of attributes is among the table's own cells.
-        digest = digest_of(table, night.settings, items.label_table, items.attribute_table, night.pinned_digest)
+        people = None if night.read.person_attributes is None else PersonTable.opened(night.read)
+        digest = digest_of(table, night.settings, items.label_table, items.attribute_table, night.pinned_digest, people)
         if published := _published_from(night, digest):
             notice(f"{night.date} is already published from the same rows and settings.")
             return AlreadyPublished(published)
-        today = stack.enter_context(_loaded(night, table, quarantine))
+        today = stack.enter_context(_loaded(night, table, items, quarantine))
     except EmptyInputError as error:
         rows, cause = window.undated
         undated = f" It has {counted(rows, 'row')} of no day, such as one where {cause}." if rows else ""
@@ -84,6 +90,8 @@ def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
         ) from None
     _check_invalid_share(night, today, quarantine)
     night = replace(night, fit=items.put_into(night.fit, today.spec))
+    if not night.current or night.current.options.exclude != night.fit.exclude:  # the item may come another night
+        check_excluded_were_there(night.fit, today, is_strict=False)
     choice = choose_refit(today, night.current, night.lineage, night.date, night.settings, night.fit, night.restart)
     return Decided(night, window, table, today, digest, items.attribute_table, choice)
 
@@ -105,14 +113,18 @@ def _published_from(night: Night, digest: str) -> Record | None:
         return None
 
 
-def _loaded(night: Night, table: Table, quarantine: str) -> AbstractContextManager[Population]:
+def _loaded(night: Night, table: Table, items: ItemOptions, quarantine: str) -> AbstractContextManager[Population]:
     """The table's rankings. A pinned model says how to read the rows, as it would for `transform`."""
     read = replace(night.read, quarantine=quarantine)
     if night.current and not night.pinned and not night.restart:
         read = with_columns_of(night.current.spec, table, read)
     current = night.current if night.fit.split_on else None
     spec = spec_for_update(night.pinned.fitted, table, read, night.fit) if night.pinned else None
-    return load(table, read, spec, night.fit.split_on, current.spec.attributes if current else (), identified=True)
+    attributes = current.spec.attributes if current else ()
+    finish = partial(
+        items.with_item_map, table=table, options=night.fit, earlier=night.current, is_strict=not night.current
+    )
+    return load(table, read, spec, night.fit.split_on, attributes, identified=True, finish=finish)
 
 
 def _check_invalid_share(night: Night, today: Population, quarantine: str) -> None:

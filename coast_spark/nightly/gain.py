@@ -57,7 +57,7 @@ def refit_gain(kept: Fitted, today: Population, options: FitOptions) -> float | 
     population = Population.of_block(
         rest.weighted(rest.row_weights / today.ranking_unit), items, today.spec, today.seed
     )
-    options = replace(options, labels=None, item_attributes=None, stability=None, median="local_search")
+    options = replace(options, labels=None, item_attributes=None, stability=None, recommend=None, median="local_search")
     if _is_by_tastes(kept):
         options = replace(options, groups=options.groups or "auto", group_method="mixture", max_leaves=1, tree_items=2)
     else:

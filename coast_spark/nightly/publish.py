@@ -26,7 +26,7 @@ from .gain import gain_text
 from .refit import changed_items, reference_options
 from .state import save_reference
 from .store import VERSION
-from .tables import METRICS
+from .tables import METRICS, totals_table
 
 _RUN_METRICS = pa.schema([*METRICS, ("items_added", pa.list_(pa.string())), ("items_removed", pa.list_(pa.string()))])
 
@@ -64,6 +64,8 @@ def _write_tables(computed: Computed) -> None:
     _write(night, "assignments", computed.assignments, guard.SCORES)
     for name, table in computed.segment_tables.items():
         _write(night, name, table, guard.SEGMENTS)
+    if totals := computed.report_rows.totals:
+        _write(night, "totals", totals_table(computed.profile, totals, night.date), guard.TOTALS)
     if membership := computed.membership:
         if membership.warning:
             notice(membership.warning)
@@ -81,6 +83,11 @@ def _shares(computed: Computed, of: str) -> list[float]:
     """Each leaf's or each group's share of tonight's rankings."""
     weights = computed.weights.by_leaf if of == "leaf" else computed.weights.by_group
     return (weights / computed.decided.today.weight).tolist()
+
+
+def _totals(computed: Computed) -> dict[str, list[float]]:
+    totals = computed.report_rows.totals
+    return {column: sums.tolist() for column, sums in totals.sums.items()} if totals else {}
 
 
 def _model_run(computed: Computed) -> str:
@@ -138,6 +145,7 @@ def _record(computed: Computed, seconds: float) -> Record:
         day_rows=figures.day_rows,
         people=figures.people,
         moved_share=figures.moved_share,
+        totals=_totals(computed),
         junk_share=figures.junk_share,
         alerts=computed.alerts,
         seconds=seconds,
@@ -171,8 +179,9 @@ def _history(computed: Computed) -> list[HistoryDay]:
     night, choice = computed.decided.night, computed.decided.choice
     of, drift = computed.fitted.leading, choice.drift
     shares = dict(zip(computed.fitted.ids_of(of), _shares(computed, of)))
+    totals = {column: dict(zip(shares, sums)) for column, sums in _totals(computed).items()}
     tonight = HistoryDay(
-        night.date, shares, drift.effect if drift else None, bool(drift and drift.drifted), choice.reason
+        night.date, shares, drift.effect if drift else None, bool(drift and drift.drifted), choice.reason, totals
     )
     earlier = [HistoryDay.of(record, of) for record in night.lineage.earlier_days[-SHOWN_DAYS:]]
     return [*earlier, tonight][-SHOWN_DAYS:]

@@ -53,6 +53,7 @@ class Settings:
     model: str = ""
     members_table: str = ""
     min_probability: float = 0.0
+    totals: list[str] | None = None
 
     @property
     def zone(self) -> tzinfo:
@@ -77,6 +78,7 @@ class Settings:
             "closed_on",
             "model",
             "min_probability",
+            "totals",
         )
         unset = {name for name in later if settings[name] == defaults[name]}
         return {name: settings[name] for name in settings.keys() - unset - {"keep_days", *_TABLE_SETTINGS}}
@@ -89,7 +91,9 @@ def dated(location: str, day: date) -> str:
 
 def how_read(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that bear on what the rankings are. Rankings that were read otherwise cannot show drift."""
-    names = ({option.name for option in options_of(ReadOptions)} - {"engine", "scratch", "seed"}) | {"split_on"}
+    names = (
+        {option.name for option in options_of(ReadOptions)} - {"engine", "scratch", "seed", "person_attributes"}
+    ) | {"split_on", "exclude", "roll_up"}
     return {name: value for name, value in options.items() if name in names}
 
 
@@ -159,6 +163,10 @@ def _check_types(document: dict[str, Any]) -> None:
             check_whole(name, value)
         elif name == "closed_on":
             document[name] = _closed_days(value)
+        elif name == "totals":
+            document[name] = value if isinstance(value, list) else [value]
+            if not all(isinstance(column, str) for column in document[name]):
+                raise CoastError(f'totals takes columns, such as ["sales", "quantity*price"], and not {value!r}.')
         elif kinds[name] == "bool":
             check_switch(name, value)
         elif kinds[name] != "float" and not isinstance(value, dict if is_table else str):

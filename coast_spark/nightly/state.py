@@ -210,6 +210,12 @@ class Lineage:
         """What later nights inherit, if this is tonight's model."""
         return State(fitted, self._known + KnownSegments.of(fitted))
 
+    def own_families(self) -> dict[int, int] | None:
+        """Each group's family in the last published model, if a user gathered them there. None if there is none."""
+        locations = (self.store.file(record["run"], "model.json") for record in self._neighbours)
+        found = [file.own_families(read_text(location, "a model")) for location in locations]
+        return next(filter(None, reversed(found)), {} if {} in found else None)
+
     def names(self, fitted: Fitted) -> dict[str, dict[int, str]]:
         """The names that users gave in the last published model, even to ids that `fitted` lacks."""
         names: dict[str, dict[int, str]] = {"leaf": {}, "group": {}, "family": {}}

@@ -37,7 +37,7 @@ _NUMBER = (int, float)
 # The types that each field of a record may have.
 _FIELDS: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["run", "model_run", "reference_run", "date", "digest"], (str,)),
-    **dict.fromkeys(["options", "model_options", "reference_options", "day_rows"], (dict,)),
+    **dict.fromkeys(["options", "model_options", "reference_options", "day_rows", "totals"], (dict,)),
     **dict.fromkeys(["rows", "rows_used", "rows_set_aside", "rows_undated", "n_leaves"], (int,)),
     **dict.fromkeys(["n_rankings", "distortion", "seconds"], _NUMBER),
     **dict.fromkeys(["drift_p_value", "drift_effect", "refit_gain", "moved_share", "junk_share"], (*_NUMBER, _NONE)),
@@ -91,6 +91,8 @@ def _check(record: dict[str, Any]) -> None:
         raise ValueError("its date and its runs' names do not agree")
     if not all(isinstance(alert, dict) and {"kind", "text"} <= alert.keys() for alert in record["alerts"]):
         raise ValueError("an alert has no kind or no text")
+    if not all(isinstance(sums, list) and {*map(type, sums)} <= {*_NUMBER} for sums in record["totals"].values()):
+        raise ValueError("the totals are not numbers")
     for of in ("leaf", "group"):
         ids, shares = record[f"{of}_ids"], record[f"{of}_shares"]
         shares_are_valid = shares is None or (
@@ -111,6 +113,7 @@ def parse_record(content: bytes, name: str) -> Record:
             for migrate in (_from_version_1, _from_version_2)[version - 1 :]:
                 record = migrate(record)
             record.setdefault("rows_undated", 0)  # they were not always counted
+            record.setdefault("totals", {})
             _check(record)
             return cast(Record, record)
     except (ValueError, RecursionError) as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,15 @@ import pyarrow as pa
 
 from ..count.kernels import distances
 from ..data.block import Block
+from ..describe.profile import ModelProfile
+from ..describe.totals import Totals
 from ..detect.opening import open_table
 from ..engine.population import Total
 from ..formats.table import ArrowTable, Table
 from ..formats.write import Output, OutputFormat
 from ..model.fitted import Fitted
 from ..model.segment import Router, segmentations
-from ..report.charts import ids_and_shares
+from ..report.charts import ids_and_shares, totals_in
 from ..runtime.arrays import Array, Summable, dot
 from ..runtime.errors import CoastError, spark_call
 from ..runtime.messages import quiet
@@ -93,6 +96,18 @@ def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) 
     )
 
 
+def totals_table(profile: ModelProfile, totals: Totals, date: str) -> Table:
+    """The rows of `Model.totals` for the leading segments and for any families, with `of` to tell them apart."""
+    families = profile.fitted.families if totals.of == "group" else None
+    parts = []
+    for level in [totals, totals.of_families(families)] if families else [totals]:
+        table = level.table(profile.names(level.of))
+        table = table.rename_columns(["id", *table.column_names[1:]])
+        table = table.add_column(0, "of", pa.repeat(level.of, len(table)))
+        parts.append(table.append_column("date", pa.repeat(date, len(table))))
+    return ArrowTable(pa.concat_tables(parts))
+
+
 # The history, made from the records: a row for each day and segment, with the day's metrics
 
 
@@ -132,12 +147,14 @@ def write_history(store: Store, records: list[Record]) -> None:
     output = Output(location, OutputFormat("parquet"))
     earlier_rows = _rows_at(store, location)
     earlier = {_SegmentRow(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
-    rows: list[dict[str, Any]] = [
-        {**record, "of": of, "id": segment_id, "share": share}
-        for record in by_date(records)
-        for of in ("leaf", "group")
-        for segment_id, share in _shares(store, record, of, earlier).items()
-    ]
+    rows: list[dict[str, Any]] = []
+    for record, of in product(by_date(records), ("leaf", "group")):
+        totals = totals_in(record, of)
+        for segment_id, share in _shares(store, record, of, earlier).items():
+            its_totals = {f"total_{column}": by_id.get(segment_id) for column, by_id in totals.items()}
+            rows.append({**record, "of": of, "id": segment_id, "share": share, **its_totals})
+    totalled = dict.fromkeys(f"total_{column}" for record in by_date(records) for column in record["totals"])
+    schema = pa.schema([*_HISTORY, *((name, pa.float64()) for name in totalled)])
     is_whole = store.is_local or has(location, SUCCESS)
     if not is_whole or earlier.keys() != {(row["run"], row["of"], row["id"]) for row in rows}:
-        output.write(ArrowTable(pa.Table.from_pylist(rows, _HISTORY)))
+        output.write(ArrowTable(pa.Table.from_pylist(rows, schema)))

@@ -13,6 +13,7 @@ from .cards import diverging_bars
 from .charts import SHOWN_SEGMENTS, Bar, HistoryDay, SegmentCharts, followed_ids, segment_colours
 from .markup import BELOW, FAINT, MUTED, Html, bullets, chip, effect_colour, folded, join, note, tag
 from .text import comparison_sentences, rankers
+from .worth import amount_text
 
 _MIN_DRIFT_SCALE = 0.1  # a heuristic, which keeps the bars of quiet days short
 _OPEN_ALERTS = 6  # more are folded away, unless they are the first of their kind
@@ -222,6 +223,34 @@ def _shares(charts: SegmentCharts, days: Sequence[HistoryDay], tints: Mapping[in
     )
 
 
+def _totals(charts: SegmentCharts, days: Sequence[HistoryDay], tints: Mapping[int, str], column: str) -> Html:
+    """A stacked column of the segments' totals for each day, with a legend that says how each has grown."""
+    ids, names = followed_ids(days), charts.profile.names(charts.of)
+    days = [day for day in days if column in day.totals]
+    top = max(sum(max(total, 0) for total in day.totals[column].values()) for day in days) or 1.0
+    columns = []
+    for day in days:
+        totals = day.totals[column]
+        parts = [(tints[key], totals[key]) for key in ids if key in totals]
+        parts.append((FAINT, sum(max(total, 0) for key, total in totals.items() if key not in ids)))
+        pieces = [tag("div", style=f"height:{total / top:.2%};background:{tint}") for tint, total in parts if total > 0]
+        hint = ", ".join(f"{charts.of} {key} {amount_text(totals[key])}" for key in ids if key in totals)
+        columns.append(tag("div", *pieces, title=f"{day.date}: {hint}"))
+
+    def entry(key: int) -> Html:
+        first = next(day for day in days if key in day.totals[column])
+        now, before = (amount_text(day.totals[column][key]) for day in (days[-1], first))
+        course = now if first is days[-1] else f"{now}, from {before} on {first.date}"
+        return tag("li", chip(charts.of, key, tints[key]), " ", names[key], tag("span", course, class_="who"))
+
+    legend = tag("ul", *(entry(key) for key in ids if key in names), class_="key always")
+    has_others = any(key not in ids for day in days for key in day.totals[column])
+    caption = f"Each segment's {column}, run by run" + ("; pale grey is the others" if has_others else "")
+    return tag(
+        "figure", tag("figcaption", caption), _day_columns(days, columns, amount_text(top), "shares sums"), legend
+    )
+
+
 def _drifts(days: Sequence[HistoryDay]) -> Html:
     """A bar for each day's drift, with a dot where the model was refitted."""
     top = max([_MIN_DRIFT_SCALE, *(day.effect or 0 for day in days)])
@@ -251,5 +280,6 @@ def what_changed(charts: SegmentCharts, changes: Changes) -> Iterator[Html]:
     elif len(days) > 1:
         yield note("Drift was not tested today.")
     if len(days) > 1:
-        yield join(tag("h3", "The segments over time"), _shares(charts, days, tints), _drifts(days))
+        totals = (_totals(charts, days, tints, column) for column in days[-1].totals)
+        yield join(tag("h3", "The segments over time"), _shares(charts, days, tints), *totals, _drifts(days))
     yield tag("h2", "The segments at a glance")

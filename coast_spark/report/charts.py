@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -212,6 +212,12 @@ def ids_and_shares(record: Record, of: str) -> tuple[list[int], list[float] | No
     return record["group_ids"], record["group_shares"]
 
 
+def totals_in(record: Record, of: str) -> dict[str, dict[int, float]]:
+    """A run's totals, by column and then by id. It has them for its leading segments."""
+    ids = ids_and_shares(record, of)[0]
+    return {column: dict(zip(ids, sums)) for column, sums in record["totals"].items() if of == record["leading"]}
+
+
 @dataclass(frozen=True)
 class HistoryDay:
     """What the charts of a nightly job's history show of one run."""
@@ -221,6 +227,7 @@ class HistoryDay:
     effect: float | None  # None where drift was not tested
     drifted: bool
     refit_reason: str | None
+    totals: Mapping[str, Mapping[int, float]] = field(default_factory=dict)  # by column, and then by id
 
     @classmethod
     def of(cls, record: Record, of: str) -> HistoryDay:
@@ -232,6 +239,7 @@ class HistoryDay:
             effect=record["drift_effect"],
             drifted=record["drift"],
             refit_reason=record["refit_reason"],
+            totals=totals_in(record, of),
         )
 
 

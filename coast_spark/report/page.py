@@ -8,7 +8,7 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
@@ -16,10 +16,13 @@ from typing import Any
 from ..data.block import Block
 from ..describe.explain import depth_columns, explain, oddest, sample_rankings
 from ..describe.profile import ModelProfile
+from ..describe.totals import Totals, amount_columns, totals_of
 from ..describe.who import time_explained, who_is_in
+from ..detect.person_table import PersonTable
 from ..engine.population import Population
 from ..formats.table import Table
 from ..model.fitted import Fitted
+from ..runtime.options import ReadOptions
 from ..scoring.score import Scorer
 from ..stats.evaluate import curve
 from .cards import cards
@@ -44,11 +47,28 @@ class Rows:
     table: Table
     population: Population
     oddest: Block | None  # None if the report is to quote no ranking
+    totals: Totals | None = None  # of the leading segments
+    people: PersonTable | None = None
 
     @classmethod
-    def of(cls, fitted: Fitted, table: Table, population: Population, with_oddest: bool) -> Rows:
+    def of(
+        cls,
+        fitted: Fitted,
+        table: Table,
+        population: Population,
+        options: ReadOptions,
+        with_oddest: bool,
+        totalled: Sequence[str] | None,
+    ) -> Rows:
+        """`totalled` are the columns to add up, or None for a log's amount."""
+        spec, people = population.spec, PersonTable.given(options, table, population.spec)
+        columns = amount_columns(spec) if totalled is None else totalled
+        totals = (
+            totals_of(fitted, table, spec, fitted.leading, columns, options.on_invalid == "skip") if columns else None
+        )
         odd = oddest(fitted) if with_oddest else None
-        return cls(table, population, population.total(odd.measure, odd.result_bytes, odd.merge) if odd else None)
+        odd_rankings = population.total(odd.measure, odd.result_bytes, odd.merge) if odd else None
+        return cls(table, population, odd_rankings, totals, people)
 
 
 def page(profile: ModelProfile, data: Rows | None, title: str, changes: Changes | None = None) -> str:
@@ -58,12 +78,12 @@ def page(profile: ModelProfile, data: Rows | None, title: str, changes: Changes 
     by_time = None
     if data:
         population = data.population
-        who = who_is_in(profile.fitted, data.table, population.spec, population.weight / population.unit)
+        who = who_is_in(profile.fitted, data.table, population.spec, population.weight / population.unit, data.people)
         by_time = time_explained(profile.fitted, data.table, population.spec, population.weight / population.unit)
     body = [
         tag("h1", title),
         *(what_changed(SegmentCharts(profile, profile.fitted.leading), changes) if changes else ()),
-        *first_screen(charts, by_time),
+        *first_screen(charts, by_time, data.totals if data else None),
         *_heading_of_cards(charts),
         *cards(charts, who),
         *_group_cards(profile, in_full=True),
@@ -96,7 +116,9 @@ def _heading_of_cards(charts: SegmentCharts) -> Iterator[Html]:
         yield tag("h2", "The consensus" if charts.segments[0].is_everyone else "The segments")
         return
     yield tag("h2", "The families")
-    yield note("A family gathers groups that are alike. Unfold a group to see what sets it apart.")
+    are_own = charts.fitted.groups and charts.fitted.groups.has_own_families
+    gathers = "These families were gathered by hand." if are_own else "A family gathers groups that are alike."
+    yield note(f"{gathers} Unfold a group to see what sets it apart.")
 
 
 def _group_cards(profile: ModelProfile, in_full: bool) -> Iterator[Html]:

@@ -378,26 +378,27 @@ def drift(result: ComparisonSummary, ax: Axes | None, a: str = "A", b: str = "B"
     return canvas.label_axes(ax, "share of rankings")
 
 
-def history(days: Sequence[HistoryDay], titles: Mapping[int, str], ax: Axes | None) -> Axes:
-    """A line for each segment's share by day, over bars for the drift and dots for the refits."""
+def history(days: Sequence[HistoryDay], titles: Mapping[int, str], ax: Axes | None, column: str | None = None) -> Axes:
+    """A line for each segment by day: its total of a column, or else its share, over bars for the drift."""
     ax = canvas.axes(ax, (9.5, 3.8))
     x = np.arange(len(days))
     keys = followed_ids(days)
     of_segments = colours([key for key in keys if key in days[-1].shares], keys)
     for key in keys:
-        shares = [day.shares.get(key, np.nan) for day in days]
+        values = [(day.totals.get(column, {}) if column else day.shares).get(key, np.nan) for day in days]
         label = canvas.literal(shorten_name(titles[key], 220))
-        ax.plot(x, shares, "-", marker=canvas.marker(key), markersize=3, color=of_segments[key], label=label)
-    effects = [day.effect or 0 for day in days]
-    tints = [BELOW if day.drifted else MUTED for day in days]
-    ax.bar(x, effects, 0.7, color=tints, alpha=0.45, label="drift; orange is beyond chance")
+        ax.plot(x, values, "-", marker=canvas.marker(key), markersize=3, color=of_segments[key], label=label)
+    if not column:
+        effects = [day.effect or 0 for day in days]
+        tints = [BELOW if day.drifted else MUTED for day in days]
+        ax.bar(x, effects, 0.7, color=tints, alpha=0.45, label="drift; orange is beyond chance")
+        ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     refits = [index for index, day in enumerate(days) if day.refit_reason]
     ax.plot(refits, [0] * len(refits), "o", color=INK, markersize=4, clip_on=False, label="a new model")
     every = math.ceil(len(days) / 5)
     ticks = x[::-every][::-1]  # counted back from the last day, so that it has one
     ax.set_xticks(ticks, [days[index].date for index in ticks])
-    ax.yaxis.set_major_formatter(PercentFormatter(1, 0))
     ax.legend(
         frameon=False, prop={"size": FONT_SIZE, "family": canvas.families()}, loc="upper left", bbox_to_anchor=(1, 1)
     )
-    return canvas.label_axes(ax, y="share of rankings")
+    return canvas.label_axes(ax, y=canvas.literal(column) if column else "share of rankings")

@@ -10,11 +10,13 @@ from collections.abc import Iterator, Sequence
 from ..count.cells import Cell
 from ..describe.items import Metric
 from ..describe.profile import ModelProfile, SegmentProfile
+from ..describe.totals import Totals
 from ..runtime.arrays import slices
 from ..runtime.errors import counted, percent
 from .charts import MAX_SEGMENTS, SHOWN_SEGMENTS, SegmentCharts, segment_colours
 from .markup import Html, chip, effect_colour, folded, join, meter, note, tag
 from .text import branch, caveats, coverage, finding, rankers
+from .worth import worth
 
 _CONSENSUS_ITEMS = 12  # the most items in the line of the overall consensus
 _CONSENSUS_LENGTH = 130  # the most characters of their labels, unless three are longer
@@ -146,11 +148,14 @@ def _caption(charts: SegmentCharts) -> Html:
     return tag("figcaption", *colours, charts.cell_meaning, some)
 
 
-def first_screen(charts: SegmentCharts, time_explained: float | None = None) -> Iterator[Html]:
-    """The finding, its caveats, the overall consensus, and the heatmap."""
+def first_screen(
+    charts: SegmentCharts, time_explained: float | None = None, totals: Totals | None = None
+) -> Iterator[Html]:
+    """The finding, its caveats, any totals, the overall consensus, and the heatmap."""
     segments = charts.segments
     yield tag("p", " ".join(finding(charts.profile)), class_="lead")
     yield from map(note, caveats(charts.profile, time_explained))
+    yield from worth(charts, totals)
     yield _consensus(charts)
     if len(segments) == 1:
         yield _one_segment(charts)

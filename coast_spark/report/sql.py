@@ -216,6 +216,8 @@ def case_expression(fitted: Fitted, dialect: str) -> str:
             "SQL cannot be written for tasks, marks, worded ranks or two names in one choice. Score with transform."
         )
     rules = spec.rules
+    if fitted.spec.item_map and not fitted.by_attributes:
+        raise CoastError("SQL cannot be written for exclude or roll_up. Score with transform.")
     if (rules.is_by_time or rules.half_life_days or rules.keep_top) and not fitted.by_attributes:
         raise CoastError(
             "SQL cannot be written for latest, earliest, half_life_days or keep_top. Score with transform."

@@ -37,7 +37,9 @@ TREE_ITEMS = 200
 """How many items the tree covers by default, in a catalogue of more than `MAX_TREE_ITEMS`."""
 
 
-Kind = Literal["word", "solver", "whole", "number", "switch", "text", "location", "names", "table", "date", "weights"]
+Kind = Literal[
+    "word", "solver", "whole", "number", "switch", "text", "location", "names", "table", "date", "weights", "exclusions"
+]
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,9 @@ class ReadOptions:
         "where the work runs; auto takes Spark for its DataFrames and for large files",
         *get_args(EngineName),
     )
+    person_attributes: Any = _option(
+        None, "table", "a table or file with a row for each person, whose columns serve profile, report and split_on"
+    )
     scratch: str | None = _option(None, "location", "a folder for packed rankings, used in place of Spark's cache")
     seed: int = _option(0, "whole", "the seed of every random choice")
 
@@ -209,6 +214,11 @@ class FitOptions:
         "table",
         "genres, brands or the like, to describe segments by: a column of the input, a mapping, or a table or file",
     )
+    exclude: tuple[tuple[str, str], ...] | None = _option(
+        None, "exclusions", "items to leave out: a list, or a mapping from one of the item_attributes to its values"
+    )
+    roll_up: str | None = _option(None, "text", "one of the item_attributes, whose values take the items' place")
+    recommend: bool | None = _option(None, "switch", "also learn which items go together, for complete and audience")
 
 
 def _checked_number(option: Option, value: Any) -> float:
@@ -252,6 +262,22 @@ def _checked_weights(option: Option, value: Any) -> tuple[tuple[str, float], ...
     return tuple((str(kind), float(weight)) for kind, weight in weights.items())
 
 
+def _checked_exclusions(option: Option, value: Any) -> tuple[tuple[str, str], ...]:
+    """Pairs of an attribute and one of its values, with an empty attribute for an item."""
+
+    def listed(given: Any) -> list[Any]:
+        return [given] if isinstance(given, str) or not hasattr(given, "__iter__") else list(given)
+
+    if isinstance(value, Mapping):
+        pairs = [(attribute, each) for attribute, values in value.items() for each in listed(values)]
+    else:
+        pairs = [tuple(each) if isinstance(each, list | tuple) else ("", each) for each in listed(value)]
+    if all(len(pair) == 2 and all(isinstance(part, str | numbers.Real) for part in pair) for pair in pairs):
+        return tuple((str(attribute), str(each)) for attribute, each in pairs)
+    example = "such as ['POST'] or {'department': ['FUEL']} (--exclude POST, or --exclude department=FUEL)"
+    raise CoastError(f"{option.name} must list items, or map an attribute to its values, {example}, not {value!r}.")
+
+
 def _checked(option: Option, value: Any) -> Any:
     """The value as the option's record holds it."""
     if isinstance(value, str) and value in option.choices:
@@ -269,6 +295,8 @@ def _checked(option: Option, value: Any) -> Any:
             return _checked_date(option, value)
         case "weights":
             return _checked_weights(option, value)
+        case "exclusions":
+            return _checked_exclusions(option, value)
         case "table":  # checked when it is read
             return os.fspath(value) if isinstance(value, os.PathLike) else value
         case "switch" if isinstance(value, bool):

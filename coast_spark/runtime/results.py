@@ -420,6 +420,7 @@ class Record(TypedDict):
     day_rows: dict[str, int]  # for each day of the window
     people: dict[str, int] | None  # by the `change` of `Move`; None where people have no ids
     moved_share: float | None  # of those who were also in the last run
+    totals: dict[str, list[float]]  # by column: of the `leading` segments, in their ids' order, and last of none
     junk_share: float | None  # anomalies, copies and scatters, in a sample
     alerts: list[Alert]
     seconds: float

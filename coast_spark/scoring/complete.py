@@ -166,7 +166,7 @@ class ByTastes(Completer):
         )
         listed = numbers[lists.items] >= 0
         merits[lists.rows[listed], numbers[lists.items[listed]]] = -1
-        best = _highest(merits, depth)
+        best = highest(merits, depth)
         of_best, next_items = np.take_along_axis(merits, best, axis=1), np.full((len(lists), self.depth), -1, np.int32)
         next_items[:, :depth] = np.where(of_best >= 0, candidates[best], -1)
         if not known:
@@ -203,7 +203,7 @@ def _merits(responsibilities: Array, worths: Array) -> Array:
     return (responsibilities @ worths.T).astype(np.float32)
 
 
-def _highest(merits: Array, count: int) -> Array:
+def highest(merits: Array, count: int) -> Array:
     """The columns of each row's `count` highest merits, in order; the earlier column wins a tie."""
     keys = merits.view(np.int32).astype(np.int64) * -merits.shape[1] + np.arange(merits.shape[1])
     if count < merits.shape[1]:

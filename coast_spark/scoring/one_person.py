@@ -54,7 +54,7 @@ class OnePerson:
 
     def _reads_as_plain_order(self, name: type, layout: str | None) -> bool:
         """Whether the parser would take such a list's entries for items, with no code or position among them."""
-        if self._own.attributes or self._own.layout.is_task or self._own.container == "marks":
+        if self._own.attributes or self._own.item_map or self._own.layout.is_task or self._own.container == "marks":
             return False
         signature, kind = self._arguments(ScoreOptions(), layout).signature, pa.list_(_TYPES_OF_NAMES[name])
         spec = signature.spec_of_value(kind)

@@ -23,6 +23,7 @@ from ..count.pairs import Counts, Terms, order_terms
 from ..data.block import Block
 from ..data.items import item_keys, positions_in
 from ..detect.opening import open_table
+from ..detect.person_table import with_split_attributes
 from ..detect.reuse import spec_for
 from ..engine.population import Population
 from ..formats.table import LocatedBatch, Table
@@ -337,11 +338,16 @@ def _known(fitted: Fitted, spec: InputSpec) -> ModelItems:
     return ModelItems.of(spec, fitted.spec, fitted.catalogue, fitted.open_ended)
 
 
+def open_for(fitted: Fitted, data: Any, options: ReadOptions) -> Table:
+    """New rows, with any columns of `person_attributes` that the model's questions are about."""
+    return with_split_attributes(open_table(data, options), options, fitted.spec.attribute_names, fitted.spec)
+
+
 @contextmanager
 def load_for(fitted: Fitted, data: Any, options: ReadOptions) -> Iterator[Population]:
     """New rankings over the model's items."""
     with spark_call():
-        table = open_table(data, options)
+        table = open_for(fitted, data, options)
         spec = spec_for(fitted.spec, fitted.catalogue, table, options, True)
         with load_known(table, options, _known(fitted, spec)) as population:
             yield population
@@ -389,7 +395,7 @@ class AddedColumns:
     def _mentioned(self, batch: pa.RecordBatch) -> Array | None:
         """The positions of the catalogue's items that the batch names. None where it is to be read against them all."""
         spec = self.spec
-        if self.index is None or len(self.keys) <= _MANY_ITEMS or spec.names:
+        if self.index is None or len(self.keys) <= _MANY_ITEMS or spec.names or spec.item_map:
             return None
         found = {
             key: self.index.get(key) for key in item_keys(entries_of(batch, spec).labels, spec.match_case).tolist()

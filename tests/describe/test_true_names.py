@@ -110,7 +110,9 @@ def test_tastes_that_no_question_tells_apart_get_groups(real_data):
     )
     lines = lines.merge(products.query("department != 'FUEL'")).dropna(subset="product_category")
     model = cs.fit(lines, layout="events", column=["household_id", "product_category", "sales_value"], median="borda")
-    assert "Groups do" in model.summary()["size_reason"] and len(model.groups) > 2 and "like one taste" not in str(model)
+    assert (
+        "Groups do" in model.summary()["size_reason"] and len(model.groups) > 2 and "like one taste" not in str(model)
+    )
 
 
 def test_a_group_is_not_said_to_be_merged_into_one_that_has_ended():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import choix
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ from coast_spark.count import accelerator
 from coast_spark.data import sample
 from coast_spark.data.block import PERSON_SHIFT
 from coast_spark.groups.mixture.choices import Choices
+from coast_spark.groups.mixture.damping import UNCALIBRATED
 from coast_spark.groups.mixture.draws import top_items
 from coast_spark.groups.mixture.people import Influence
 from coast_spark.groups.mixture.plackett_luce import PlackettLuceMixture
@@ -130,6 +133,7 @@ def test_groups_have_their_members_counts_and_exact_medians(unranked):
     ranks[rng.random(ranks.shape) < 0.3] = np.nan
     data, x = pd.DataFrame({"ranking": list(ranks), "weight": weights}), pair_vectors(ranks, unranked)
     model = cs.fit(data, layout="ranks", unranked=unranked, groups=2, group_method="mixture", max_leaves=3)
+    model = cs.Model(replace(model._fitted, groups=replace(model._fitted.groups, temperature=UNCALIBRATED)))
     scored, stats = model.transform(data), model.item_stats("group")
     assert len(model.groups) == 2 and scored["group_probability"].between(0.5, 1).all()
     for group in model.summary()["groups"]:
@@ -139,10 +143,7 @@ def test_groups_have_their_members_counts_and_exact_medians(unranked):
     worths = stats.pivot(index="item", columns="group", values="worth").to_numpy()
     by_worths = np.array([np.diff([luce_log_likelihood(row, w, unranked) for w in worths.T])[0] for row in ranks])
     second = np.where(scored["group"] == 1, scored["group_probability"], 1 - scored["group_probability"])
-    temperatures = model._fitted.groups.temperature.of(np.ones(len(second)))
-    assert (
-        np.ptp(temperatures * np.log(second / (1 - second)) - by_worths) < 1e-6
-    )  # they differ by the log-odds of the shares
+    assert np.ptp(np.log(second / (1 - second)) - by_worths) < 1e-6  # they differ by the log-odds of the shares
 
 
 def test_in_a_large_catalogue_a_median_is_over_the_groups_own_leading_items():

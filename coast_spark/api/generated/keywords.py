@@ -3,7 +3,7 @@
 Written by `make docs` from `runtime/options.py`. Edit that, and not this.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypedDict
 
 from ..hints import Day, Labels, Location, Names, Solver
@@ -79,6 +79,8 @@ class ReadKeywords(TypedDict, total=False):
     """The sheet of a workbook."""
     engine: Literal["auto", "spark", "local"] | None
     """Where the work runs; auto takes Spark for its DataFrames and for large files. Default: auto."""
+    person_attributes: Labels | None
+    """A table or file with a row for each person, whose columns serve profile, report and split_on."""
     scratch: Location | None
     """A folder for packed rankings, used in place of Spark's cache."""
     seed: int | None
@@ -120,3 +122,9 @@ class FitKeywords(ReadKeywords, total=False):
     """What to show for ids: a column of the input, a mapping, or a table or file of item and name."""
     item_attributes: Labels | None
     """Genres, brands or the like, to describe segments by: a column of the input, a mapping, or a table or file."""
+    exclude: Iterable[Any] | None
+    """Items to leave out: a list, or a mapping from one of the item_attributes to its values."""
+    roll_up: str | None
+    """One of the item_attributes, whose values take the items' place."""
+    recommend: bool | None
+    """Also learn which items go together, for complete and audience."""

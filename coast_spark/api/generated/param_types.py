@@ -3,7 +3,7 @@
 Written by `make docs` from `api/params.py`. Edit that, and not this.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 from ..hints import Day, Labels, Location, Names, Solver
@@ -78,6 +78,8 @@ class CoastKeywords(TypedDict, total=False):
     """Names that differ in letter case are different items."""
     decimal: Literal[".", ","] | None
     """The decimal mark of numbers written as text."""
+    personAttributes: Labels | None
+    """A table or file with a row for each person, whose columns serve profile, report and split_on."""
     scratch: Location | None
     """A folder for packed rankings, used in place of Spark's cache."""
     seed: int | None
@@ -114,6 +116,12 @@ class CoastKeywords(TypedDict, total=False):
     """What to show for ids: a column of the input, a mapping, or a table or file of item and name."""
     itemAttributes: Labels | None
     """Genres, brands or the like, to describe segments by: a column of the input, a mapping, or a table or file."""
+    exclude: Iterable[Any] | None
+    """Items to leave out: a list, or a mapping from one of the item_attributes to its values."""
+    rollUp: str | None
+    """One of the item_attributes, whose values take the items' place."""
+    recommend: bool | None
+    """Also learn which items go together, for complete and audience."""
 
 
 class EvaluatorKeywords(TypedDict, total=False):
@@ -288,6 +296,11 @@ class EstimatorParams:
         def getDecimal(self) -> Literal[".", ","] | None: ...
         def setDecimal(self, value: Literal[".", ","] | None) -> Self: ...
 
+        personAttributes: Param[Any]
+
+        def getPersonAttributes(self) -> Labels | None: ...
+        def setPersonAttributes(self, value: Labels | None) -> Self: ...
+
         scratch: Param[Any]
 
         def getScratch(self) -> Location | None: ...
@@ -380,6 +393,21 @@ class EstimatorParams:
         def getItemAttributes(self) -> Labels | None: ...
         def setItemAttributes(self, value: Labels | None) -> Self: ...
 
+        exclude: Param[Any]
+
+        def getExclude(self) -> Iterable[Any] | None: ...
+        def setExclude(self, value: Iterable[Any] | None) -> Self: ...
+
+        rollUp: Param[Any]
+
+        def getRollUp(self) -> str | None: ...
+        def setRollUp(self, value: str | None) -> Self: ...
+
+        recommend: Param[Any]
+
+        def getRecommend(self) -> bool | None: ...
+        def setRecommend(self, value: bool | None) -> Self: ...
+
 
 class ModelParams:
     if TYPE_CHECKING:
@@ -427,6 +455,11 @@ class ModelParams:
 
         def getUser(self) -> str | None: ...
         def setUser(self, value: str | None) -> Self: ...
+
+        personAttributes: Param[Any]
+
+        def getPersonAttributes(self) -> Labels | None: ...
+        def setPersonAttributes(self, value: Labels | None) -> Self: ...
 
 
 class EvaluatorParams:
