@@ -19,6 +19,7 @@ def data():
     return pd.concat([*parts, bad]).sample(frac=1, random_state=0).assign(id=range(401)).reset_index(drop=True)
 
 
+@pytest.mark.quick_cases("local")
 def test_each_segment_is_fitted_and_scored_as_if_alone(data, engine, monkeypatch):
     monkeypatch.setattr(segments, "LARGE_SEGMENT", 200)
     models = as_pandas(cs.fit_by(data, by="country", max_leaves=3, engine=engine))
@@ -36,6 +37,7 @@ def test_each_segment_is_fitted_and_scored_as_if_alone(data, engine, monkeypatch
         assert scored["anomaly_score"][mine].tolist() == alone.transform(data[mine])["anomaly_score"].tolist()
 
 
+@pytest.mark.quick_cases("local")
 def test_a_user_of_a_long_table_has_one_ranking_in_each_segment(engine, tmp_path):
     rows = [
         (shop, "u", item, rank)
@@ -71,6 +73,7 @@ def test_many_models_reach_only_the_tasks_that_need_them(spark, data, layout, mo
 
 
 @pytest.mark.parametrize("zone", ["Etc/UTC", "Asia/Kolkata"])
+@pytest.mark.quick_cases("Asia/Kolkata")
 def test_timestamp_keys_match_in_any_zone(spark, zone, tmp_path):
     from pyspark.sql import functions as f
 
@@ -88,6 +91,7 @@ def test_timestamp_keys_match_in_any_zone(spark, zone, tmp_path):
         spark.conf.set("spark.sql.session.timeZone", before)
 
 
+@pytest.mark.long
 def test_segments_are_dealt_to_as_many_tasks_as_the_cluster_runs(spark, monkeypatch):
     from pyspark.sql import functions as f
 

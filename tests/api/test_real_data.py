@@ -70,6 +70,7 @@ def test_the_next_films_of_movielens(real_data):
     assert np.mean([len(films & set(found[user])) / 10 for user, films in later.items()]) >= 0.195
 
 
+@pytest.mark.quick_cases("local")
 def test_the_charts_fit_with_no_options(real_data, engine):
     summary = cs.fit(real_data / "charts.soi", engine=engine).summary()
     assert (len(summary["items"]), summary["n_rankings"], len(summary["groups"]) > 1) == (2361, 54, True)

@@ -144,6 +144,7 @@ def test_few_plays_are_not_taken_for_ranks():
     assert "by their total 'plays'" in model.notices[0]
 
 
+@pytest.mark.quick_cases("local")
 def test_one_id_with_many_of_the_rows_is_pointed_out(engine):
     log = plain_log()
     log["user_id"] = np.where(np.arange(len(log)) % 2, log["user_id"] + 1, 0)

@@ -52,6 +52,7 @@ def test_large_ids_and_clock_times_reach_spark_unchanged(spark, far_zone):
 
 
 @pytest.mark.parametrize("place", ["disk", "remote"])
+@pytest.mark.quick_cases("disk")
 def test_nanoseconds_and_a_column_added_later(spark, far_zone, tmp_path, remote, place):
     moment = pd.Timestamp("1969-07-20 20:17:40.123456789")
     times = {"naive": moment, "aware": moment.tz_localize("UTC"), "clock": datetime.time(20, 17, 40)}

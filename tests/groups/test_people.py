@@ -48,6 +48,7 @@ def test_a_person_s_probability_of_a_group_is_that_of_all_their_comparisons():
     )
 
 
+@pytest.mark.long
 def test_engines_batches_and_row_order_change_nothing(spark, monkeypatch):
     data = comparisons(150, 10, seed=3).assign(row=range(1500), weight=lambda rows: 1 + rows["taste"] / 2)
     options = {"user": "person", "groups": 3, "max_leaves": 2}

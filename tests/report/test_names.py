@@ -61,6 +61,7 @@ def test_ones_own_names_are_saved_and_survive_pruning(data, tmp_path):
         model.named({7: "Nobody"})
 
 
+@pytest.mark.quick_cases("local")
 def test_who_is_in_a_segment_leaves_out_identifiers_and_free_text(data, engine):
     rng, taste = np.random.default_rng(0), data["component"]
     people = data[["ranking"]].assign(

@@ -287,6 +287,7 @@ def test_codes_as_categories_and_an_identifier(data):
         cs.fit(many, split_on="who")
 
 
+@pytest.mark.long
 def test_in_a_pipeline_and_by_segment(spark, data, tmp_path):
     from coast_spark.ml import Coast, CoastModel
 
