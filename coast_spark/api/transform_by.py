@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..describe.profile import ModelProfile
+from ..detect.person_table import with_split_attributes
 from ..detect.reuse import spec_for
 from ..detect.verdict import without_columns
 from ..formats.arrow_spark import spark_column, to_spark
@@ -192,6 +193,7 @@ def score_segments(
     if not texts:
         raise CoastError("The table of models has no model: see its error column.")
     example = _parsed(next(iter(texts.values())))
+    table = with_split_attributes(table, options, example.spec.attribute_names, example.spec)
     spec = spec_for(example.spec, example.catalogue, without_columns(table, by), options, False)
     outlines = {key: file.outline(text) for key, text in texts.items()}
     methods = {outline.group_method for outline in outlines.values()}  # only some segments may have found groups

@@ -42,7 +42,7 @@ _PEOPLE = "people"
 
 
 @dataclass(frozen=True, eq=False)
-class Totals:
+class SegmentTotals:
     """The sums of some columns by segment. The last entry of each array is for the rows of no segment."""
 
     of: Of
@@ -50,12 +50,12 @@ class Totals:
     people: Array
     sums: dict[str, Array]  # by column
 
-    def of_families(self, families: Sequence[int]) -> Totals:
+    def of_families(self, families: Sequence[int]) -> SegmentTotals:
         """The totals of groups, added up by each one's family."""
         ids = sorted(set(families))
         positions = np.append(np.searchsorted(ids, families), len(ids))
         sums = {column: np.bincount(positions, totals) for column, totals in self.sums.items()}
-        return Totals("family", ids, np.bincount(positions, self.people), sums)
+        return SegmentTotals("family", ids, np.bincount(positions, self.people), sums)
 
     def rows(self, names: Mapping[int, str]) -> list[dict[str, Any]]:
         """A row for each column and segment, and one for no segment if its rows add anything."""
@@ -160,7 +160,9 @@ def _batch_sums(
     yield pa.RecordBatch.from_pydict({_POSITION: np.arange(count), _PEOPLE: people.astype(float), **sums})
 
 
-def totals_of(fitted: Fitted, table: Table, spec: InputSpec, of: Of, columns: Sequence[str], skip: bool) -> Totals:
+def totals_of(
+    fitted: Fitted, table: Table, spec: InputSpec, of: Of, columns: Sequence[str], skip: bool
+) -> SegmentTotals:
     """The totals of the rows inside the spec's dates. With `skip`, an invalid row is of no segment."""
     helpers = {column: f"_coast_total_{number}" for number, column in enumerate(dict.fromkeys(columns))}
     products = {helper: _factors(table, column) for column, helper in helpers.items()}
@@ -180,4 +182,4 @@ def totals_of(fitted: Fitted, table: Table, spec: InputSpec, of: Of, columns: Se
     if unread.any():
         notice(f"The totals leave out {counted(int(unread.sum()), 'cell')} that could not be read as a number.")
     people[-1] = 0  # guests cannot be counted
-    return Totals(of, ids, people, dict(zip(helpers, sums)))
+    return SegmentTotals(of, ids, people, dict(zip(helpers, sums)))

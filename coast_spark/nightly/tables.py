@@ -14,7 +14,7 @@ import pyarrow as pa
 from ..count.kernels import distances
 from ..data.block import Block
 from ..describe.profile import ModelProfile
-from ..describe.totals import Totals
+from ..describe.totals import SegmentTotals
 from ..detect.opening import open_table
 from ..engine.population import Total
 from ..formats.table import ArrowTable, Table
@@ -96,7 +96,7 @@ def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) 
     )
 
 
-def totals_table(profile: ModelProfile, totals: Totals, date: str) -> Table:
+def totals_table(profile: ModelProfile, totals: SegmentTotals, date: str) -> Table:
     """The rows of `Model.totals` for the leading segments and for any families, with `of` to tell them apart."""
     families = profile.fitted.families if totals.of == "group" else None
     parts = []

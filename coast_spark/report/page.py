@@ -16,7 +16,7 @@ from typing import Any
 from ..data.block import Block
 from ..describe.explain import depth_columns, explain, oddest, sample_rankings
 from ..describe.profile import ModelProfile
-from ..describe.totals import Totals, amount_columns, totals_of
+from ..describe.totals import SegmentTotals, amount_columns, totals_of
 from ..describe.who import time_explained, who_is_in
 from ..detect.person_table import PersonTable
 from ..engine.population import Population
@@ -47,7 +47,7 @@ class Rows:
     table: Table
     population: Population
     oddest: Block | None  # None if the report is to quote no ranking
-    totals: Totals | None = None  # of the leading segments
+    totals: SegmentTotals | None = None  # of the leading segments
     people: PersonTable | None = None
 
     @classmethod

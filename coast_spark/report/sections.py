@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from ..count.cells import Cell
 from ..describe.items import Metric
 from ..describe.profile import ModelProfile, SegmentProfile
-from ..describe.totals import Totals
+from ..describe.totals import SegmentTotals
 from ..runtime.arrays import slices
 from ..runtime.errors import counted, percent
 from .charts import MAX_SEGMENTS, SHOWN_SEGMENTS, SegmentCharts, segment_colours
@@ -149,7 +149,7 @@ def _caption(charts: SegmentCharts) -> Html:
 
 
 def first_screen(
-    charts: SegmentCharts, time_explained: float | None = None, totals: Totals | None = None
+    charts: SegmentCharts, time_explained: float | None = None, totals: SegmentTotals | None = None
 ) -> Iterator[Html]:
     """The finding, its caveats, any totals, the overall consensus, and the heatmap."""
     segments = charts.segments

@@ -236,8 +236,8 @@ def _placement_caveat(fitted: Fitted) -> str | None:
         return None
     return (
         f"{percent(share)} of these {rankers(fitted)} are placed firmly, with a probability of at least "
-        f"{FIRM_PROBABILITY} for their group. Fewer new ones would be. The others show too little, or have several "
-        "interests."
+        f"{FIRM_PROBABILITY} for their group. The others show too little, or have several interests. Among new "
+        f"{rankers(fitted)} the share is lower."
     )
 
 

@@ -6,10 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..describe.totals import NO_SEGMENT, Totals
+from ..describe.totals import NO_SEGMENT, SegmentTotals
 from ..runtime.errors import counted, percent
 from .charts import SegmentCharts
-from .markup import FAINT, Html, chip, join, meter, tag
+from .markup import FAINT, MUTED, Html, chip, join, meter, tag
 from .text import rankers
 
 _MAX_ROWS = 12  # the segments with a row of their own; the others share one
@@ -28,7 +28,7 @@ def amount_text(amount: float) -> str:
     return f"{amount:,.{min(max(decimals, 0), 4)}f}"
 
 
-def _rows(charts: SegmentCharts, totals: Totals, column: str) -> list[_Row]:
+def _rows(charts: SegmentCharts, totals: SegmentTotals, column: str) -> list[_Row]:
     """The segments, the most valuable first; then the others together, and the rows of no segment."""
     sums, names = totals.sums[column], charts.profile.names(charts.of)
     rows = []
@@ -41,7 +41,7 @@ def _rows(charts: SegmentCharts, totals: Totals, column: str) -> list[_Row]:
     return [*rows, _Row(join(NO_SEGMENT), FAINT, 0, sums[-1])] if sums[-1] else rows
 
 
-def _table(charts: SegmentCharts, totals: Totals, column: str) -> Html:
+def _table(charts: SegmentCharts, totals: SegmentTotals, column: str) -> Html:
     rows, everyone, whole = _rows(charts, totals, column), totals.people.sum() or 1.0, totals.sums[column].sum()
     longest = max(max(row.people / everyone, row.total / whole if whole else 0) for row in rows) or 1.0
 
@@ -55,21 +55,21 @@ def _table(charts: SegmentCharts, totals: Totals, column: str) -> Html:
         return tag(
             "tr",
             tag("th", row.title, scope="row"),
-            share_cell(row.people / everyone if row.people else None, FAINT),
+            share_cell(row.people / everyone if row.people else None, MUTED),
             share_cell(row.total / whole if whole else None, row.colour),
             tag("td", amount_text(row.total)),
             tag("td", amount_text(row.total / row.people) if row.people else ""),
         )
 
-    titles = [rankers(charts.fitted), column, "total", "each"]
+    titles = [rankers(charts.fitted), "value", "total", "each"]
     head = tag("tr", tag("td"), *(tag("th", title, scope="col") for title in titles))
     guests = " Rows of no segment are guests', or of people with no ranking." if totals.sums[column][-1] else ""
     caption = f"Each segment's share of the {rankers(charts.fitted)}, and of {amount_text(whole)} in {column}.{guests}"
     table = tag("table", tag("thead", head), tag("tbody", *map(line, rows)))
-    return tag("figure", table, tag("figcaption", caption), class_="worth")
+    return tag("figure", tag("figcaption", caption), table, class_="worth")
 
 
-def worth(charts: SegmentCharts, totals: Totals | None) -> Iterator[Html]:
+def worth(charts: SegmentCharts, totals: SegmentTotals | None) -> Iterator[Html]:
     """A table for each total. `totals` are of the leading segments, which the page may gather into families."""
     if totals and charts.of == "family":
         totals = totals.of_families(charts.fitted.families or ())

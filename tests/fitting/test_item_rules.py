@@ -5,7 +5,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.cli import main
-from tests.shop import LOG, QUICK, as_pandas, on, products, till_lines
+from tests.shop import LOG, QUICK, as_pandas, customers, on, products, till_lines
 
 BY_CATEGORY = {"exclude": {"department": "FUEL"}, "roll_up": "category"}
 FIT = {"groups": 3, "group_method": "mixture", **QUICK, "tree_items": None}
@@ -92,3 +92,21 @@ def test_the_command_rolls_up_by_columns_of_the_log(rolled_up, tmp_path):
     flags = "--layout events --column customer,product,quantity --exclude department=FUEL --roll-up category"
     assert main(["fit", str(tmp_path / "lines.csv"), "--model", str(tmp_path / "m.json"), *flags.split()]) == 0
     pd.testing.assert_frame_equal(pairs(cs.load(tmp_path / "m.json")), pairs(rolled_up))
+
+
+@pytest.mark.quick_cases("local")
+def test_models_by_key_and_comparisons_keep_to_the_rules(engine, request):
+    lines = pd.concat([till_lines(seed).assign(store=seed) for seed in (0, 1)], ignore_index=True)
+    options = {"max_leaves": 3, "median": "borda", "split_on": ["age"], **LOG}
+    people = {"person_attributes": customers()}
+    models = cs.fit_by(
+        on(engine, request, lines), "store", item_attributes=products(), **BY_CATEGORY, **people, **options
+    )
+    plain = by_hand(lines).merge(customers(), how="left")
+    found = as_pandas(cs.transform_by(on(engine, request, lines), models, "store", per="person", **people))
+    expected = cs.transform_by(plain, cs.fit_by(plain, "store", **options), "store", per="person")
+    found, expected = (each.sort_values(["store", "customer"])["distance"].tolist() for each in (found, expected))
+    assert found == pytest.approx(expected)
+    sides = till_lines(0), till_lines(1)
+    compared = cs.compare(*sides, item_attributes=products(), **BY_CATEGORY, **LOG)
+    assert compared.p_value == pytest.approx(cs.compare(*map(by_hand, sides), **LOG).p_value)
