@@ -21,7 +21,7 @@ from ..detect.person_table import with_split_attributes
 from ..detect.verdict import detect_with_attributes, without_columns
 from ..fitting.fit import fit_population
 from ..fitting.item_attributes import attributes_in
-from ..fitting.item_rules import with_item_map
+from ..fitting.item_rules import check_excluded_were_there, with_item_map
 from ..fitting.labels import labels_in
 from ..formats.arrow_spark import spark_column, spark_schema
 from ..formats.table import ArrowTable, SparkTable, Table
@@ -192,6 +192,9 @@ def fit_segments(table: Table, by: Sequence[str], read: ReadOptions, fit: FitOpt
     notes = list(table.notes)
     spec = detect_with_attributes(without_columns(table, by), read, fit.split_on or (), notes)
     spec = with_item_map(spec, table, fit, attributes := attributes_in(fit.item_attributes, table))
+    if spec.item_map and spec.item_map.named:  # any one segment may lack an item, so all the rows are looked at
+        with quiet(), load(table, replace(read, on_invalid="skip", quarantine=None), spec) as everyone:
+            check_excluded_were_there(fit, everyone)
     if not read.layout:
         notice(f"Reading {table.name} as {spec.describe()}.")
     for line in notes:

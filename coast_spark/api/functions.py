@@ -200,7 +200,11 @@ def _loaded_sides(
         for table, read in inputs:
             finish = partial(ItemOptions.opened(fitting, table).with_item_map, table=table, options=fitting)
             sides.append(stack.enter_context(load_rankings(table, read, identified=identified, finish=finish)))
-        return _over_both_catalogues(sides), False
+        sides = _over_both_catalogues(sides)
+        check_excluded_were_there(
+            fitting, replace(sides[0], excluded_items=sides[0].excluded_items + sides[1].excluded_items)
+        )
+        return sides, False
     sides = []
     for table, read in inputs:
         spec = spec_for(fitted.spec, fitted.catalogue, table, read, True)

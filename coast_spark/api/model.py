@@ -15,7 +15,7 @@ from ..data.block import Block
 from ..data.items import Name
 from ..describe.assign import Assigner
 from ..describe.explain import depth_columns, explain, sample_rankings
-from ..describe.item_stats import item_position, item_stats
+from ..describe.item_stats import item_stats
 from ..describe.profile import ModelProfile
 from ..describe.totals import totals_of
 from ..describe.who import profile
@@ -44,7 +44,7 @@ from ..runtime.options import Layout, Per, ReadOptions, check_per, check_rate, c
 from ..runtime.results import Evaluation, FamilySummary, ModelSummary, Of
 from ..scoring.arguments import Arguments, in_pipeline
 from ..scoring.complete import completer
-from ..scoring.offers import ByItems, Keenness, keenest_first, taking_titles
+from ..scoring.offers import ByItems, Keenness, keenest_first, offered_item, taking_titles
 from ..scoring.one_person import OnePerson
 from ..scoring.score import (
     ColumnSource,
@@ -466,7 +466,7 @@ class Model:
         """
         fitted, read = self._fitted, read_options(options)
         top = None if top is None else check_whole("top", top)
-        measure = self._named(Keenness(fitted, item_position(fitted, item)))
+        measure = self._named(Keenness(fitted, offered_item(fitted, item)))
         if most := fitted.spec.rules.keep_top or read.keep_top:
             notice(f"With keep_top={most}, people who have the item further down count as lacking it.")
         with spark_call():

@@ -55,7 +55,7 @@ def _lifts(shares: Array, outside: Array, other_total: float, segment: Segment) 
     return shares / other_shares
 
 
-def item_position(fitted: Fitted, item: Name) -> int:
+def _item_position(fitted: Fitted, item: Name) -> int:
     """An item's position in the catalogue, found by its id or else by its label."""
     catalogue, labels = fitted.catalogue, fitted.labels
     if not labels or catalogue.find(item) is not None:
@@ -76,7 +76,7 @@ class _ByItem:
         fitted = self.baseline.fitted
         if self.sought is None:
             return np.arange(len(fitted.catalogue))
-        return np.array([item_position(fitted, self.sought)])
+        return np.array([_item_position(fitted, self.sought)])
 
     @cached_property
     def _worths_of_sought(self) -> Array:

@@ -34,7 +34,7 @@ from ..runtime.messages import notice
 from ..runtime.results import Of
 from .who import segment_columns
 
-NO_SEGMENT = "no segment"  # the name of the row for guests, and for others with no ranking
+NO_SEGMENT = "no segment"  # the name of the row for guests, people with no ranking, and invalid rows
 _HEAD_ROWS = 2000  # which show a column's decimal mark
 _UNREAD = "_coast_unread"  # how many cells of a row are no number
 _POSITION = "position"  # of a segment, in a batch's sums; the last is for no segment
@@ -79,9 +79,9 @@ class SegmentTotals:
 
 
 def amount_columns(spec: InputSpec) -> list[str]:
-    """The column that is totalled unasked: a log's amount, if it is one that adds up."""
+    """The column that is totalled unasked: a log's amount, if it adds up. Those of several events do not."""
     adds_up = spec.rules.combine in (None, "sum") if spec.layout.is_log else spec.is_long and spec.are_amounts
-    return [spec.value_column] if adds_up and spec.value_column else []
+    return [spec.value_column] if adds_up and spec.value_column and not spec.rules.event else []
 
 
 # Each row's amounts
@@ -116,8 +116,10 @@ def _amounts(
         values[name], causes = wording.numbers(cells.cast(pa.int8()) if pa.types.is_boolean(cells.type) else cells)
         if causes and not skip and not is_number(cells.type):
             row = min(causes)
-            cause = f"{cells[row].as_py()!r} in {name!r}, at {located.row_name(row)}, is no amount"
-            raise CoastError(f"A total cannot be made: {cause}. Mend it, or give on_invalid='skip'.")
+            cell = cells[row].as_py()
+            cause = causes[row] if re.search(r"\d", str(cell)) else f"{cell!r} is no amount"
+            place = f"{name!r} at {located.row_name(row)}"
+            raise CoastError(f"A total cannot read {place}: {cause}. With on_invalid='skip' it adds nothing.")
         unread[list(causes)] += 1
     amounts = (np.prod([values[name] for name in factors], axis=0, dtype=float) for factors in products)
     return [*(pa.array(np.where(np.isfinite(each), each, 0.0)) for each in amounts), pa.array(unread)]

@@ -114,12 +114,14 @@ class PersonTable:
                 len(keys.filter(joined.data[_FOUND].combine_chunks().is_null()).unique()),
             )
         if everyone and absent == everyone:
+            theirs, own = (each.select(self.keys).head(1)[self.keys[0]].to_pylist() for each in (self.table, rows))
             raise CoastError(
-                f"{self.table.name} has none of the {listed(self.keys)} of {rows.name}. Are they written alike?"
+                f"{self.table.name} has none of the {listed(self.keys)} of {rows.name}. Are they written alike? "
+                f"One starts with {listed(theirs)}, and the other with {listed(own)}."
             )
         if absent:
-            people = counted(everyone, "person", "people")
-            notice(f"{self.table.name} lacks {absent:,} of the {people}, whose attributes count as missing.")
+            lacked = f"{absent:,} of the {counted(everyone, 'person', 'people')}"
+            notice(f"{self.table.name} lacks {lacked}, by {listed(self.keys)}. Their values count as missing.")
 
 
 def with_split_attributes(

@@ -16,7 +16,7 @@ from ..ingest.item_map import ItemMap, Target
 from ..ingest.long_tables import first_rankings
 from ..ingest.spec import InputSpec
 from ..model.item_table import ItemAttribute
-from ..runtime.errors import CoastError, suggestion
+from ..runtime.errors import CoastError, counted, suggestion
 from ..runtime.messages import notice, quiet
 from ..runtime.options import FitOptions
 from .item_attributes import AttributeColumn, AttributeTable, value_key
@@ -111,6 +111,11 @@ def with_item_map(
         if name in rows.columns and not (table and name in table.columns):
             own = AttributeColumn(rows, name).under(spec)
             columns[name] = _values_by_item(own, name, own.ids, spec.match_case)
+            if mixed := sorted(key for key, values in columns[name].items() if len(set(values)) > 1):
+                notice(
+                    f"{name!r} has several values for {counted(len(mixed), 'item')}, such as {mixed[0]!r}. It is read "
+                    "as an attribute of the item, so each value applies to all of that item's rows."
+                )
         elif table:
             columns[name] = _values_by_item(table, name, ids, spec.match_case)
         elif not earlier:
@@ -141,6 +146,8 @@ def check_excluded_were_there(options: FitOptions, population: Population, is_st
         advice = (
             f"That is a label: give the id, {titled[0]!r}." if titled else suggestion(item, sorted(map(str, names)))
         )
+        if item_map.roll_up and value_key(item) in {value_key(name) for name in map(str, population.items.names)}:
+            advice = f"For that {item_map.roll_up}, give exclude={{{item_map.roll_up!r}: {item!r}}}."
         _complain(f"exclude names the item {item!r}, which no row has. {advice}", is_strict)
 
 

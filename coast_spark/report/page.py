@@ -62,10 +62,9 @@ class Rows:
     ) -> Rows:
         """`totalled` are the columns to add up, or None for a log's amount."""
         spec, people = population.spec, PersonTable.given(options, table, population.spec)
+        skip = options.on_invalid == "skip" or totalled is None  # what nobody asked for must not stop the report
         columns = amount_columns(spec) if totalled is None else totalled
-        totals = (
-            totals_of(fitted, table, spec, fitted.leading, columns, options.on_invalid == "skip") if columns else None
-        )
+        totals = totals_of(fitted, table, spec, fitted.leading, columns, skip) if columns else None
         odd = oddest(fitted) if with_oddest else None
         odd_rankings = population.total(odd.measure, odd.result_bytes, odd.merge) if odd else None
         return cls(table, population, odd_rankings, totals, people)

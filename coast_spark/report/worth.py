@@ -63,7 +63,9 @@ def _table(charts: SegmentCharts, totals: SegmentTotals, column: str) -> Html:
 
     titles = [rankers(charts.fitted), "value", "total", "each"]
     head = tag("tr", tag("td"), *(tag("th", title, scope="col") for title in titles))
-    guests = " Rows of no segment are guests', or of people with no ranking." if totals.sums[column][-1] else ""
+    guests = (
+        " Rows of no segment are guests', invalid, or of people with no ranking." if totals.sums[column][-1] else ""
+    )
     caption = f"Each segment's share of the {rankers(charts.fitted)}, and of {amount_text(whole)} in {column}.{guests}"
     table = tag("table", tag("thead", head), tag("tbody", *map(line, rows)))
     return tag("figure", tag("figcaption", caption), table, class_="worth")

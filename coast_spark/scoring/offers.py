@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..data.block import Block, Ragged
-from ..data.items import item_key
+from ..data.items import Name, item_key
 from ..data.values import flat
 from ..formats.arrow_spark import spark_column
 from ..formats.table import SparkTable, Table
@@ -24,7 +24,7 @@ from ..ingest.item_map import ItemMap
 from ..model.fitted import Fitted
 from ..model.item_model import ItemModel
 from ..runtime.arrays import Array, slices
-from ..runtime.errors import CoastError
+from ..runtime.errors import CoastError, listed, suggestion
 from .complete import Completer, Completion, completer, highest
 
 # What the tastes' chance of an item counts for beside the item model. More lowers the precision on long lists, and
@@ -90,6 +90,24 @@ def taking_titles(fitted: Fitted) -> Fitted:
 
 
 # An item's audience
+
+
+def offered_item(fitted: Fitted, item: Name) -> int:
+    """An item's position in the catalogue, by its id or its whole label. A part of a label may be another item's id."""
+    if (position := fitted.catalogue.find(item)) is not None:
+        return position
+    item_map, key = fitted.spec.item_map, item_key(str(item), fitted.spec.match_case)
+    if item_map and key in item_map.by_key:
+        values = item_map.by_key[key]
+        fate = f"rolled up into {listed(values)}, which has an audience" if values else "left out of the model"
+        raise CoastError(f"The item {item!r} is {fate}.")
+    titled = [name for name, label in fitted.labels.items() if item_key(label, False) == item_key(str(item), False)]
+    if len(titled) > 1:
+        raise CoastError(f"{item!r} is the label of {listed(titled)}. Give one of those ids.")
+    if not titled:
+        known = [*fitted.labels.values(), *map(str, fitted.catalogue.names)]
+        raise CoastError(f"The model has no item {item!r}. {suggestion(str(item), known)}")
+    return fitted.catalogue.position(titled[0])
 
 
 class Keenness:

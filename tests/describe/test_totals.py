@@ -48,10 +48,12 @@ def test_totals_keep_to_the_dates_and_take_a_row_for_each_person(model):
 def test_a_total_names_what_it_cannot_read(model, caplog):
     lines = till_lines().astype({"price": str})
     lines.loc[7, "price"] = "free"
-    with pytest.raises(cs.CoastError, match="'free' in 'price', at row 8"):
+    with pytest.raises(cs.CoastError, match="'price' at row 8: 'free'"):
         model.totals(lines, "price")
     total = model.totals(lines, "price", on_invalid="skip")["total"].sum()
     assert total == pytest.approx(lines["price"].drop(7).astype(float).sum()) and "leave out 1 cell" in caplog.text
+    with pytest.raises(cs.CoastError, match="decimal"):
+        model.totals(lines.assign(price="1,125"), "price")
     with pytest.raises(cs.CoastError, match="Did you mean 'price'"):
         model.totals(lines, "quantity*prise")
 

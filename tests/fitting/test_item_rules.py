@@ -1,5 +1,7 @@
 """`exclude` and `roll_up` give the model that pandas' filter and join would."""
 
+from functools import partial
+
 import pandas as pd
 import pytest
 
@@ -110,3 +112,18 @@ def test_models_by_key_and_comparisons_keep_to_the_rules(engine, request):
     sides = till_lines(0), till_lines(1)
     compared = cs.compare(*sides, item_attributes=products(), **BY_CATEGORY, **LOG)
     assert compared.p_value == pytest.approx(cs.compare(*map(by_hand, sides), **LOG).p_value)
+
+
+def test_every_call_checks_the_excluded_items():
+    lines = till_lines().assign(store=1)
+    for call in (partial(cs.fit_by, lines, "store"), partial(cs.compare, lines, lines)):
+        with pytest.raises(cs.CoastError, match="Did you mean 'p90'"):
+            call(exclude=["pp90"], **LOG)
+    with pytest.raises(cs.CoastError, match="exclude={'category': 'petrol'}"):
+        cs.fit(lines, item_attributes=products(), roll_up="category", exclude=["petrol"], **LOG)
+
+
+def test_a_column_that_differs_among_an_items_rows_is_pointed_out(caplog):
+    lines = till_lines().assign(kind=["gift"] + ["sale"] * 2999)
+    cs.fit(lines, exclude={"kind": "gift"}, **LOG, **FIT)
+    assert f"several values for 1 item, such as {lines['product'][0]!r}" in caplog.text

@@ -59,6 +59,10 @@ def test_an_audience_by_tastes_alone_and_its_errors(model):
     assert (by_tastes.audience(lists, item, top=20)["component"] == lists["component"][0]).all()
     with pytest.raises(cs.CoastError, match="Did you mean 'Title 15'"):
         model.audience([[14, 15]], "Titel 15")
+    with pytest.raises(cs.CoastError, match="no item 'tle 119'"):
+        model.audience([[14, 15]], "tle 119")
+    with pytest.raises(cs.CoastError, match="left out of the model"):
+        cs.fit(lists, groups=3, exclude=[item], **QUICK).audience(lists, item)
     with pytest.raises(cs.CoastError, match="recommend=True"):
         cs.fit([["a", "b"], ["b", "a"]]).audience([["a"]], "b")
 
