@@ -1,8 +1,12 @@
 import os
 import warnings
 from collections import defaultdict
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
+
+from coast_spark.data.sample import Budget
+from coast_spark.ingest import load
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run side by side
 # Short-lived JVMs on few cores run sooner without the optimising compiler, a concurrent collector or the verifier.
@@ -131,6 +135,20 @@ def engine(request):
 def remote(spark, tmp_path):
     """The test's own folder, as storage that only Spark reaches."""
     return f"viewfs://store/tests/{tmp_path.name}"
+
+
+@pytest.fixture
+def sample_cut_by_driver(monkeypatch):
+    """Executors do not see a patched budget for the sample, and without a cache it is they who merge the samples."""
+    build = load._population
+
+    def cut(*arguments):
+        population = build(*arguments)
+        return replace(
+            population, lowest_hashes=population.lowest_hashes.within(Budget.for_lists(len(population.items)))
+        )
+
+    monkeypatch.setattr(load, "_population", cut)
 
 
 @pytest.fixture

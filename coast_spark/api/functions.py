@@ -34,6 +34,7 @@ from ..ingest.sides import Sides, same_people
 from ..model import file
 from ..model.fitted import Fitted
 from ..runtime.errors import CoastError, listed, spark_call
+from ..runtime.interrupts import describing_jobs
 from ..runtime.messages import notice, quiet
 from ..runtime.options import (
     FitOptions,
@@ -45,6 +46,7 @@ from ..runtime.options import (
     check_whole,
     read_options,
 )
+from ..runtime.stages import stage, stage_seconds, timing_stages
 from ..stats import compare as comparing
 from ..storage.locations import Location
 from ..storage.text_files import read_text
@@ -78,6 +80,15 @@ def fit(data: Data, *, start_from: Model | Location | None = None, **options: Un
     """
     earlier = None if start_from is None else _to_start_from(start_from)
     read, fitting = all_options(options_for_update(earlier, options) if earlier else options)
+    with timing_stages():
+        fitted = replace(_read_and_fit(data, read, fitting, earlier), stage_seconds=stage_seconds())
+    report_changes(fitted)
+    return Model(named_as_before(fitted, earlier) if earlier else fitted)
+
+
+@stage("read")
+@describing_jobs("Fitting")
+def _read_and_fit(data: Any, read: ReadOptions, fitting: FitOptions, earlier: Fitted | None) -> Fitted:
     with spark_call():
         table = with_split_attributes(
             open_table(data, read), read, fitting.split_on, earlier.spec if earlier else None, count=True
@@ -89,9 +100,7 @@ def fit(data: Data, *, start_from: Model | Location | None = None, **options: Un
         fitting = item_options.put_into(fitting, population.spec)
         if not earlier or earlier.options.exclude != fitting.exclude:
             check_excluded_were_there(fitting, population)
-        fitted = fit_population(population, fitting, earlier)
-    report_changes(fitted)
-    return Model(named_as_before(fitted, earlier) if earlier else fitted)
+        return fit_population(population, fitting, earlier)
 
 
 def _to_start_from(given: Model | Location) -> Fitted:

@@ -25,7 +25,7 @@ from ..ingest.invalid import with_whole_lines
 from ..report.printed import model_text
 from ..runtime.errors import CoastError, counted, listed, printable
 from ..runtime.messages import notice, progress, quiet
-from ..runtime.options import ReadOptions, all_options, check_per, check_whole, read_options
+from ..runtime.options import ReadOptions, all_options, check_per, check_whole, read_options, without_placement
 from ..runtime.results import Run
 from ..runtime.session import get_session
 from ..scoring.score import load_for
@@ -88,7 +88,7 @@ def _columns_to_come(add: Callable[..., Any], table: Table, prefix: str, options
 
     With them, a catalog table that needs another column is refused before the work.
     """
-    harmless = {name: value for name, value in options.items() if name not in ("quarantine", "scratch", "engine")}
+    harmless = {name: value for name, value in without_placement(options).items() if name != "quarantine"}
     with quiet(), suppress(CoastError):  # the work itself will say what is wrong with the rows
         return ArrowTable(add(table.with_data(table.head(_PREVIEW_ROWS)), prefix=prefix, **harmless)).columns
     return None

@@ -557,6 +557,14 @@ def sum_members(
 
 
 @_kernel
+def add_sums(items: Array, wins: Array, extra_exposures: Array, factor: float, sums: Array) -> None:
+    """Add one taste's sparse sums to dense ones."""
+    for entry in range(len(items)):
+        sums[items[entry], 0] += factor * wins[entry]
+        sums[items[entry], 1] += factor * extra_exposures[entry]
+
+
+@_kernel
 def judge_members(
     person_offsets: Array,
     offsets: Array,

@@ -9,12 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..runtime.arrays import Array, dot, offsets_of, runs
+from ..runtime.caching import cached_property
 from ..runtime.options import MAX_TREE_ITEMS
 
 B = TypeVar("B", bound="Block")
@@ -479,7 +479,7 @@ class Ragged(Block):
 
     def in_item_order(self) -> Ragged:
         """The block with each tier sorted by item, so that sums over a ranking do not depend on its source."""
-        if self.opens_tier.all():
+        if (self.opens_tier[1:] | (self.items[1:] > self.items[:-1])).all():
             return self
         tier_starts = np.cumsum(self.opens_tier) * self.n_items
         return replace(self, items=(np.sort(tier_starts + self.items) - tier_starts).astype(np.int32))

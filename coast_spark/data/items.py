@@ -181,4 +181,6 @@ class Items:
 
 def most_ranked(weights: Array, count: int) -> Array:
     """The positions, ascending, of the `count` items that most weight ranks; the earlier item wins a tie."""
+    if count >= len(weights):
+        return np.arange(len(weights))
     return np.sort(np.argsort(-weights, kind="stable")[:count])

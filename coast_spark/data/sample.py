@@ -57,6 +57,15 @@ class _Multipliers(dict[str, int]):
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
+        self._latest: tuple[pa.Array, Array] | None = None  # every pass asks for the same keys again
+
+    def of(self, keys: pa.Array) -> Array:
+        latest = self._latest
+        if latest is None or not latest[0].equals(keys):
+            hashes = np.fromiter(map(self.__getitem__, keys.to_numpy(zero_copy_only=False)), np.uint64, len(keys))
+            hashes.flags.writeable = False
+            self._latest = latest = keys, hashes
+        return latest[1]
 
     def __missing__(self, key: str) -> int:
         if len(self) > 2 * MAX_ITEMS:
@@ -66,12 +75,12 @@ class _Multipliers(dict[str, int]):
         return number
 
 
-_multipliers = lru_cache(maxsize=2)(_Multipliers)
+_multipliers = lru_cache(maxsize=3)(_Multipliers)  # of the samples, the stages and the folds
 
 
 def key_hashes(keys: pa.Array, seed: int) -> Array:
     """A 64-bit hash of each item's key."""
-    return np.fromiter(map(_multipliers(seed).__getitem__, keys.to_numpy(zero_copy_only=False)), np.uint64, len(keys))
+    return _multipliers(seed).of(keys)
 
 
 def content_hashes(block: Block, keys: pa.Array, seed: int) -> Array:

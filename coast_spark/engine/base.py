@@ -10,7 +10,7 @@ from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..data.packed import Packed
 from ..runtime.arrays import slices
 from ..runtime.interrupts import stop_if_interrupted
-from ..runtime.threads import map_in_order
+from ..runtime.threads import map_all, map_in_order
 from .packing import InputRows, PackSummary, PackTask, Summary
 
 T = TypeVar("T")
@@ -30,8 +30,13 @@ class Engine(Protocol):
     def most_ranked(self, summary: PackSummary, count: int, match_case: bool) -> MostRanked:
         """The most-ranked items of the last `pack`, which found too many and returned this summary."""
 
-    def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
-        """One pass over the blocks; one merged result for each key. `result_bytes` is a partition's output."""
+    def reduce(
+        self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1, groups: int = 0
+    ) -> dict[int, T]:
+        """One pass over the blocks; one merged result for each key.
+
+        `result_bytes` is a partition's output, and `groups` how many the task weighs each entry under.
+        """
 
     def shuffle(self, task: Task[T], merge: Callable[[T, T], T], finish: Callable[[T], T], keys: int) -> T:
         """A pass whose results are too large to collect: each is cut down by `finish` before all are merged."""
@@ -92,7 +97,9 @@ class LocalEngine:
     def most_ranked(self, summary: PackSummary, count: int, match_case: bool) -> MostRanked:
         return MostRanked.of(map_in_order(lambda spill: keyed(spill, match_case), self._spills), count)
 
-    def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
+    def reduce(
+        self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1, groups: int = 0
+    ) -> dict[int, T]:
         def run(partition: list[Packed]) -> dict[int, T]:
             return fold(task(_until_interrupted(partition)), merge)
 
@@ -115,7 +122,7 @@ class LocalEngine:
         return LocalEngine(map_in_order(join, by_key(dealt)))
 
     def map(self, function: Callable[[Any], T], inputs: Sequence[Any]) -> list[T]:
-        return [function(each) for each in _until_interrupted(inputs)]
+        return map_all(function, inputs)
 
     def release(self) -> None:
         self._blocks, self._spills = [], []

@@ -41,6 +41,7 @@ class Totals(Summable):
     rankings: int = 0
     people: int = 0
     places: int = 0  # that their blocks store
+    work: int = 0  # as in `Block.work`
     fractional: int = 0  # rankings whose weight is not whole
     weight: float = 0.0
     squared_weight: float = 0.0
@@ -58,6 +59,7 @@ class Totals(Summable):
             rankings=len(block),
             people=block.n_people,
             places=block.size,
+            work=block.work,
             fractional=int(np.count_nonzero(~is_whole)),
             weight=block.total,
             squared_weight=dot(weights, weights),

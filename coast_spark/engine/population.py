@@ -219,9 +219,11 @@ class Population(Generic[Spec]):
     def pairs(self) -> Pairs:
         return Pairs(len(self.items), self.strict)
 
-    def reduce(self, task: BlockTask[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
-        """One pass over all the rankings."""
-        return self.engine.reduce(partial(_over, self.items.keys, task), merge, result_bytes, keys)
+    def reduce(
+        self, task: BlockTask[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1, groups: int = 0
+    ) -> dict[int, T]:
+        """One pass over all the rankings. The arguments are those of `Engine.reduce`."""
+        return self.engine.reduce(partial(_over, self.items.keys, task), merge, result_bytes, keys, groups)
 
     def total(
         self, measure: Callable[[Block], T], result_bytes: int = 1024, merge: Callable[[T, T], T] = operator.add

@@ -10,7 +10,7 @@ by key and the driver receives one for each. To save a stage, it merges those of
 
 So a fit costs one scan of the input, and one scan of the blocks for each pass. Memory does not grow with the rows:
 `Population` sizes a pass to `PASS_BYTES` of counts, and merging takes as many rounds as keep a task's input near
-`_REDUCER_BYTES`.
+`MOST_MERGED_BYTES`. `sizing.py` says how many tasks each stage has.
 
 Spark rebuilds lost blocks from the user's DataFrame, which may give other rows the second time. Each `reduce` therefore
 also sums the rankings' hashes, and fails if the sum is not the first pass's.
@@ -36,31 +36,31 @@ import pyarrow as pa
 from ..count import accelerator
 from ..data.most_ranked import MostRanked, Spellings, keyed
 from ..data.packed import Packed
-from ..runtime import pickling
+from ..runtime import executors, pickling
 from ..runtime.arrays import slices, slices_costing
 from ..runtime.errors import CoastError
-from ..runtime.executors import map_batches, partition_id, task_slots
+from ..runtime.executors import map_batches, partition_id, takes_arrow, task_slots, without_needless_warnings
 from ..runtime.interrupts import is_stopping, watch
 from ..runtime.messages import notice
 from .base import Engine, Task, by_key, fold, fold_finished
 from .packing import InputRows, PackSummary, PackTask, Scratch, Summary, Totals
+from .sizing import MOST_MERGED_BYTES, merge_tasks, pass_tasks, pass_work
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 T = TypeVar("T")
 _HEADER = struct.Struct("<qq")  # the length sent, and the length before compression or 0
-_REDUCER_BYTES = 64 * 2**20  # the most that one merging task should be sent
-_MAPPED_BYTES = 24 * 2**20  # of the inputs of one job of `map`, all of which each of its tasks is sent
+_MAPPED_BYTES = 40 * 2**20  # of the inputs of one job of `map`. Past 48 MB, Spark would give them all to one task
 _COLLECTED_BYTES = 8 * 2**20  # of one part of a large result
 _FEW_PARTS = 4  # a result of more parts reaches the driver a part at a time
-_TASK_PLACES = 2**23  # places worth a task of their own
-_SPREAD_PLACES = 2**22  # the fewest that repay a shuffle to an idle slot
-_MOST_SPREAD_PLACES = 2**26  # a task receives its share of whole blocks in one batch
+_SPREAD_WORK = 2**22  # the least that repays a shuffle to an idle slot
+_MOST_SPREAD_WORK = 2**26  # a task receives its share of whole blocks in one batch
+_PARTS_FOR_A_TASK = 4  # blocks are cut so that each task is dealt about so many
 _HASHED_BYTES = 40  # that a name takes in a hash table, beside its text
 _TALLY_ROWS = 2**16  # in a batch for the JVM, which holds it outside its heap
-_FEW_TASKS = 8  # tiny partitions are never joined into fewer than this
 _MERGED_BY_DRIVER = 4  # partitions whose results the driver merges itself, to save a stage
+_EARLY_SUMMARIES = 8  # partitions whose summaries come with the job that packs
 # Spark's cache and its Arrow batches both hold 10,000 rows at a time, however large. Blocks are cut into
 # pieces this size so that neither ever holds more than 20 MB.
 _PIECE_BYTES = 2048
@@ -136,7 +136,9 @@ def _decoded(message: Any) -> Any:
     return result
 
 
-def _results(frame: DataFrame, task: Callable[[Iterator[pa.RecordBatch]], Iterable[tuple[int, Any]]]) -> DataFrame:
+def _results(
+    frame: DataFrame, task: Callable[[Iterator[pa.RecordBatch]], Iterable[tuple[int, Any]]], with_source: bool
+) -> DataFrame:
     """A row for each key and result that the task gives in each partition."""
 
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -147,7 +149,7 @@ def _results(frame: DataFrame, task: Callable[[Iterator[pa.RecordBatch]], Iterab
             yield pa.RecordBatch.from_arrays(arrays, ["key", "value"])
         _freeze_imports(len(sys.modules))
 
-    return map_batches(frame, run, "key int, value binary")
+    return map_batches(frame, run, "key int, value binary", with_source)
 
 
 def _received(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
@@ -167,7 +169,8 @@ def _pack_partition(
             shrinks = isinstance(output, Spellings) or int(output.block.lengths.sum()) * 4 < output.block.size
             blocks = in_pieces(encode(output, compress=shrinks), piece_bytes)
             summaries = pa.nulls(len(blocks), pa.binary())
-        yield pa.RecordBatch.from_arrays([blocks, summaries], ["block", "summary"])
+        is_installed = pa.repeat(executors.is_installed_here, len(blocks))
+        yield pa.RecordBatch.from_arrays([blocks, summaries, is_installed], ["block", "summary", "is_installed"])
 
 
 def _keyed_spellings(match_case: bool, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -185,38 +188,22 @@ def _keyed_spellings(match_case: bool, batches: Iterator[pa.RecordBatch]) -> Ite
         yield from (rows[part] for part in slices(len(rows), _TALLY_ROWS))
 
 
-def _folded(results: DataFrame, merge: Callable[[T, T], T]) -> DataFrame:
-    return _results(results, lambda batches: fold(_received(batches), merge).items())
+def _in_parts(most_work: float, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """A row for each part of each block. A person's rankings stay together."""
+    for packed in from_pieces(batch.column(0) for batch in batches):
+        block = packed.block
+        for people in slices(block.n_people, math.ceil(block.n_people * most_work / block.work)):
+            part = Packed(packed.keys, block.take_people(people), 0 if people.start else packed.hash_sum)
+            yield pa.RecordBatch.from_pydict({"block": [encode(part)]})
 
 
-def _collect(
-    results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int, merged_bytes: float = 0
-) -> dict[int, T]:
-    """Merge on the executors, in as many rounds as keep each task's input small."""
-    from pyspark.sql.functions import spark_partition_id
-
-    tasks = math.ceil(total_bytes / _REDUCER_BYTES)
-    while tasks > keys:
-        tasks_for_a_key = math.ceil(tasks / keys)
-        results = _folded(results.repartition(tasks, "key", spark_partition_id() % tasks_for_a_key), merge)
-        tasks = math.ceil(tasks / 16)
-    results = results.repartition(tasks, "key") if tasks > 1 else results.repartition(1)
-    merged, parts = _folded(results, merge), min(math.ceil(merged_bytes / _COLLECTED_BYTES), keys)
-    if parts <= _FEW_PARTS:
-        return {row.key: _decoded(row.value) for row in merged.collect()}
-    # `collect` would hold several copies of it all in the JVM, and on Spark 4 `toLocalIterator` never frees a part.
-    merged = merged.repartition(parts, "key")
-    if hasattr(type(merged), "toArrow"):
-        return dict(_received(merged.toArrow().to_batches()))
-    return {row.key: _decoded(row.value) for row in merged.toLocalIterator()}
+def _as_pieces(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for message in (cell.as_py() for batch in batches for cell in batch.column(0)):
+        yield pa.RecordBatch.from_arrays([in_pieces(message, _PIECE_BYTES)], ["block"])
 
 
-def _gather(
-    results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int, partitions: int
-) -> dict[int, T]:
-    if partitions > _MERGED_BY_DRIVER or total_bytes > _REDUCER_BYTES:
-        return _collect(results, merge, total_bytes, keys, total_bytes / partitions)
-    return fold(((row.key, _decoded(row.value)) for row in results.collect()), merge)
+def _mapped(function: Callable[[Any], T], batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, T]]:
+    return ((number, function(each)) for number, each in _received(batches))
 
 
 class _HashSum(int):
@@ -242,10 +229,14 @@ def _merge_with_hash_sum(merge: Callable[[Any, Any], Any], first: Any, second: A
 class SparkEngine:
     name = "spark"
 
-    def __init__(self, frame: DataFrame, scratch: Scratch | None) -> None:
-        self._spark, self._scratch = watch(frame.sparkSession), scratch
+    def __init__(self, frame: DataFrame, scratch: Scratch | None, tasks: int | None = None) -> None:
+        """`tasks` is the number that each pass is to have, if the user gave one."""
+        self._spark, self._scratch, self._tasks = watch(frame.sparkSession), scratch, tasks
+        self._slots = cache(partial(task_slots, self._spark))
         self._packed = self._blocks = frame
         self._partitions = 1
+        self._totals: Totals | None = None  # of the blocks, once they are kept where passes may read them in any parts
+        self._with_source = True  # until the executors have said that they have the package
         self._hash_sum: int | None = None  # until the blocks have been seen once
         # Each step is added before there is anything to release, so that no signal can come between the two.
         self._releases: list[Callable[[], Any]] = []
@@ -256,68 +247,62 @@ class SparkEngine:
 
     def pack(self, rows: InputRows, packer: PackTask[Summary]) -> Summary:
         self.release()
+        self._totals = None
         task = partial(_pack_partition, packer, self._piece_bytes)
-        self._packed = packed = self._keep(rows.map_partitions(task, "block binary, summary binary"))
+        self._packed = packed = self._keep(
+            rows.map_partitions(task, "block binary, summary binary, is_installed boolean")
+        )
         summary = self._merged_summary(packed, packer)
         self._blocks, self._partitions = packed.select("block"), summary.partitions
         self._hash_sum = summary.totals.hash_sum
         if self._releases and not summary.too_many_items:
-            self._even_out(summary.totals, may_spread=packer.keep_blocks and not self._scratch)
+            self._totals = summary.totals
+            if packer.keep_blocks and summary.totals.rankings and not self._scratch:
+                self._spread(summary.totals)
         return summary
 
     def most_ranked(self, summary: PackSummary, count: int, match_case: bool) -> MostRanked:
         size = summary.tally_size
-        tasks = math.ceil((size.nbytes + _HASHED_BYTES * size.names) / _REDUCER_BYTES)
+        tasks = math.ceil((size.nbytes + _HASHED_BYTES * size.names) / MOST_MERGED_BYTES)
         # Names are summed within each batch already, so a popular item makes no task larger than the others.
         rows = map_batches(self._packed, partial(_keyed_spellings, match_case), "key string, weight double")
-        best = _results(rows.repartition(tasks, "key"), lambda batches: [(0, MostRanked.of(batches, count))])
+        best = self._results(rows.repartition(tasks, "key"), lambda batches: [(0, MostRanked.of(batches, count))])
         best_bytes = size.nbytes * min(tasks * count / size.names, 1)
-        return _gather(best, partial(MostRanked.merged, count=count), best_bytes, 1, tasks)[0]
+        return self._gather(best, partial(MostRanked.merged, count=count), best_bytes, 1, tasks)[0]
 
     def _merged_summary(self, packed: DataFrame, packer: PackTask[Summary]) -> Summary:
         from pyspark.sql import functions as f
 
         summaries = packed.where(f.col("summary").isNotNull()).select(
-            f.lit(0).alias("key"), f.col("summary").alias("value")
+            f.lit(0).alias("key"), f.col("summary").alias("value"), "is_installed"
         )
         if not self._releases:  # a second job would read the input again, so their size has to be guessed
-            return _collect(summaries, packer.merge, 32 * _REDUCER_BYTES, 1).get(0, packer.of_no_rows())
+            return self._collect(summaries.select("key", "value"), packer.merge, 32, 1).get(0, packer.of_no_rows())
         # The job that packs also brings the summaries of the first few partitions, which are often all there are,
         # and the sizes of the others. A partition of the scratch files may hold any number of summaries.
-        is_early = f.spark_partition_id() < (0 if self._scratch else _MERGED_BY_DRIVER)
-        rows = summaries.select(f.length("value"), f.when(is_early, f.col("value"))).collect()
-        parts = [(0, _decoded(value)) for _, value in rows if value is not None]
-        if sizes := [size for size, value in rows if value is None]:
-            parts += _gather(summaries.where(~is_early), packer.merge, sum(sizes), 1, len(sizes)).items()
+        is_early = f.spark_partition_id() < (0 if self._scratch else _EARLY_SUMMARIES)
+        rows = summaries.select(f.length("value"), f.when(is_early, f.col("value")), "is_installed").collect()
+        self._with_source = not all(row.is_installed for row in rows)
+        parts = [(0, _decoded(value)) for _, value, _ in rows if value is not None]
+        if sizes := [size for size, value, _ in rows if value is None]:
+            others = summaries.where(~is_early).select("key", "value")
+            parts += self._gather(others, packer.merge, sum(sizes), 1, len(sizes)).items()
         merged = fold(parts, packer.merge)
         return merged.get(0, packer.of_no_rows())
 
-    def _even_out(self, totals: Totals, may_spread: bool) -> None:
-        """Starting a Python task costs more than a tiny partition does, and a huge one leaves slots idle."""
-        width = totals.places / max(totals.rankings, 1)  # the work on a ranking is about its square
-        tasks = max(_FEW_TASKS, math.ceil(totals.places * max(width, 64) / 64 / _TASK_PLACES))
-        if self._partitions > 2 * tasks:
-            self._blocks, self._partitions = self._blocks.coalesce(tasks), tasks
-        elif may_spread and totals.rankings:
-            self._spread(totals.places)
-
-    def _spread(self, cells: int) -> None:
+    def _spread(self, totals: Totals) -> None:
         """Deal the blocks of a few large partitions out to the idle slots, for all the passes to come."""
-        tasks = cells // _SPREAD_PLACES
-        if tasks < 2 * self._partitions or (tasks := min(tasks, task_slots(self._spark))) < 2 * self._partitions:
+        if self._tasks:
+            tasks = self._tasks if self._tasks > self._partitions else 0
+        else:
+            worthwhile = totals.work // _SPREAD_WORK
+            is_idle = worthwhile >= 2 * self._partitions and self._slots() >= 2 * self._partitions
+            tasks = max(min(worthwhile, self._slots()), totals.work // _MOST_SPREAD_WORK) if is_idle else 0
+        if not tasks:
             return
-        tasks = max(tasks, cells // _MOST_SPREAD_PLACES)
-
-        def whole(batches: Any) -> Iterator[pa.RecordBatch]:
-            for message in messages(batch.column(0) for batch in batches):
-                yield pa.RecordBatch.from_pydict({"block": [bytes(message)]})
-
-        def cut(batches: Any) -> Iterator[pa.RecordBatch]:
-            for message in (cell.as_py() for batch in batches for cell in batch.column(0)):
-                yield pa.RecordBatch.from_arrays([in_pieces(message, _PIECE_BYTES)], ["block"])
-
-        dealt = map_batches(self._blocks, whole, "block binary").repartition(tasks)
-        self._blocks, self._partitions = map_batches(dealt, cut, "block binary"), tasks
+        cut = partial(_in_parts, totals.work / tasks / _PARTS_FOR_A_TASK)
+        dealt = map_batches(self._blocks, cut, "block binary", self._with_source).repartition(tasks)
+        self._blocks, self._partitions = map_batches(dealt, _as_pieces, "block binary", self._with_source), tasks
         self._releases.append(self._blocks.unpersist)
         self._blocks.persist()
 
@@ -343,12 +328,61 @@ class SparkEngine:
         self._releases = [remove]
         return scratch.read(packed.schema, folder)
 
-    def _partials(self, task: Task[T]) -> DataFrame:
-        return _results(self._blocks, lambda batches: task(from_pieces(batch.column(0) for batch in batches)))
+    # Stages
 
-    def reduce(self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1) -> dict[int, T]:
-        partials, merge_all = self._partials(partial(_with_hash_sum, task)), partial(_merge_with_hash_sum, merge)
-        results = _gather(partials, merge_all, result_bytes * self._partitions, keys, self._partitions)
+    def _results(self, frame: DataFrame, task: Callable[[Any], Iterable[tuple[int, Any]]]) -> DataFrame:
+        return _results(frame, task, self._with_source)
+
+    def _tasks_for(self, groups: int) -> int:
+        """The tasks of a pass. Joining a few partitions unevenly would gain nothing."""
+        if not self._totals:
+            return self._partitions
+        if self._tasks:
+            return min(self._tasks, self._partitions)
+        tasks = pass_tasks(pass_work(self._totals, groups), self._slots)
+        return tasks if self._partitions >= 2 * tasks else self._partitions
+
+    def _partials(self, task: Task[T], groups: int = 0) -> DataFrame:
+        tasks = self._tasks_for(groups)
+        blocks = self._blocks.coalesce(tasks) if tasks < self._partitions else self._blocks
+        return self._results(blocks, lambda batches: task(from_pieces(batch.column(0) for batch in batches)))
+
+    def _folded(self, results: DataFrame, merge: Callable[[T, T], T]) -> DataFrame:
+        return self._results(results, lambda batches: fold(_received(batches), merge).items())
+
+    def _collect(
+        self, results: DataFrame, merge: Callable[[T, T], T], tasks: int, keys: int, merged_bytes: float = 0
+    ) -> dict[int, T]:
+        """Merge on the executors: first with so many tasks, and then with fewer until each key has one."""
+        from pyspark.sql.functions import spark_partition_id
+
+        while tasks > keys:
+            tasks_for_a_key = math.ceil(tasks / keys)
+            results = self._folded(results.repartition(tasks, "key", spark_partition_id() % tasks_for_a_key), merge)
+            tasks = max(math.ceil(tasks / 16), min(keys, tasks // 2))
+        results = results.repartition(tasks, "key") if tasks > 1 else results.repartition(1)
+        merged, parts = self._folded(results, merge), min(math.ceil(merged_bytes / _COLLECTED_BYTES), keys)
+        if parts <= _FEW_PARTS:
+            return {row.key: _decoded(row.value) for row in merged.collect()}
+        # `collect` would hold several copies of it all in the JVM, and on Spark 4 `toLocalIterator` never frees a part.
+        merged = merged.repartition(parts, "key")
+        if hasattr(type(merged), "toArrow"):
+            return dict(_received(merged.toArrow().to_batches()))
+        return {row.key: _decoded(row.value) for row in merged.toLocalIterator()}
+
+    def _gather(
+        self, results: DataFrame, merge: Callable[[T, T], T], total_bytes: float, keys: int, partitions: int
+    ) -> dict[int, T]:
+        if partitions > _MERGED_BY_DRIVER or total_bytes > MOST_MERGED_BYTES:
+            tasks = merge_tasks(total_bytes, keys, partitions, self._slots)
+            return self._collect(results, merge, tasks, keys, total_bytes / partitions)
+        return fold(((row.key, _decoded(row.value)) for row in results.collect()), merge)
+
+    def reduce(
+        self, task: Task[T], merge: Callable[[T, T], T], result_bytes: int, keys: int = 1, groups: int = 0
+    ) -> dict[int, T]:
+        partials, tasks = self._partials(partial(_with_hash_sum, task), groups), self._tasks_for(groups)
+        results = self._gather(partials, partial(_merge_with_hash_sum, merge), result_bytes * tasks, keys, tasks)
         # Blocks that are not cached, or were lost, are made again from a DataFrame that may give other rows.
         hash_sum = results.pop(_HASH_KEY, 0)
         self._hash_sum = hash_sum if self._hash_sum is None else self._hash_sum
@@ -363,8 +397,8 @@ class SparkEngine:
         def run(batches: Any) -> Iterable[tuple[int, T]]:
             return fold_finished(fold(_received(batches), merge).values(), merge, finish).items()
 
-        finished = _results(self._partials(task).repartition(keys, "key"), run)
-        return _collect(finished, lambda first, second: finish(merge(first, second)), keys * 2**22, 1)[0]
+        finished = self._results(self._partials(task).repartition(keys, "key"), run)
+        return self._collect(finished, lambda first, second: finish(merge(first, second)), math.ceil(keys / 16), 1)[0]
 
     def joined(self, other: Engine, deals: Sequence[Task[T]], join: Callable[[list[T]], Packed], keys: int) -> Engine:
         assert isinstance(other, SparkEngine)
@@ -381,21 +415,20 @@ class SparkEngine:
         return engine
 
     def map(self, function: Callable[[Any], T], inputs: Sequence[Any]) -> list[T]:
-        # The inputs travel with the task: a DataFrame made from Python rows would cost a stage of its own.
-        messages = [encode(each, True) for each in inputs]
+        messages = list(map(_encoded, inputs))
         jobs = slices_costing(np.array(list(map(len, messages)), np.int64), _MAPPED_BYTES)
         return [result for part in jobs for result in self._map_job(function, messages[part])]
 
     def _map_job(self, function: Callable[[Any], T], messages: list[bytes]) -> list[T]:
-        tasks = max(1, min(len(messages), self._partitions))
-
-        def run(batches: Any) -> Iterable[tuple[int, T]]:
-            firsts = (first for batch in batches for first in batch.column(0).to_pylist())
-            numbers = (number for first in firsts for number in range(first, len(messages), tasks))  # dealt in turn
-            return ((number, function(decode(messages[number]))) for number in numbers)
-
-        rows = _results(self._spark.range(0, tasks, 1, tasks), run).collect()
-        return [_decoded(row.value) for row in sorted(rows, key=lambda row: row.key)]
+        """Spark cuts local rows into a run for each slot, and sends a task only its own."""
+        largest_first = sorted(range(len(messages)), key=lambda number: -len(messages[number]))
+        slots = min(self._slots(), len(messages))
+        dealt = [(number, messages[number]) for slot in range(slots) for number in largest_first[slot::slots]]
+        rows: Any = pa.table(list(map(list, zip(*dealt))), ["key", "value"]) if takes_arrow(self._spark) else dealt
+        with without_needless_warnings():
+            frame = self._spark.createDataFrame(rows, "key long, value binary")
+        found = self._results(frame, partial(_mapped, function)).collect()
+        return [_decoded(row.value) for row in sorted(found, key=lambda row: row.key)]
 
     def release(self) -> None:
         while self._releases:

@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -24,14 +24,23 @@ from ..count.item_counts import ItemCounts
 from ..count.pairs import Counts
 from ..engine.population import Population
 from ..groups.families import families_of
-from ..groups.groups import Groups, SegmentStats
+from ..groups.groups import Groups, MedianSolver, SegmentStats
 from ..groups.kinds import kinds_of
 from ..groups.kmedians import fit_kmedians
-from ..groups.mixture.fit import MixtureFit, Wanted, cut_a_continuum, fit_mixture, real_tastes, update_mixture
+from ..groups.mixture.fit import (
+    FoundTastes,
+    MixtureFit,
+    Wanted,
+    cut_a_continuum,
+    find_tastes,
+    fit_mixture,
+    real_tastes,
+    update_mixture,
+)
 from ..groups.mixture.members import mixture_groups
 from ..groups.mixture.people import people_of
 from ..ingest.notices import look_like_shown_subsets
-from ..median import Median, needs_no_search, solve
+from ..median import Median, gap_text, method_for, needs_no_search, solve
 from ..model.fitted import Fitted
 from ..model.item_model import ItemModel
 from ..model.item_table import ItemTable
@@ -40,6 +49,7 @@ from ..model.residuals import Calibration, calibrate_cells, calibrate_tastes
 from ..runtime.errors import counted
 from ..runtime.messages import notice, progress
 from ..runtime.options import FitOptions
+from ..runtime.stages import stage
 from ..runtime.threads import one_blas_thread, side_work, thread_count
 from .evidence import IdEvidence, gather_evidence
 from .grow_tree import GrownTree, grow_tree
@@ -50,6 +60,8 @@ from .start import Start
 from .succession import assign_ids
 
 _HIDDEN_TASTE_ENTRIES = 2**16  # of the sample; bounds the cost of a check that only leads to a notice
+_DRIVER_MEDIANS = 40  # the most cheap medians that the driver solves sooner than a job would
+_NOTICEABLE_GAP = 0.001  # with `auto`, a smaller gap is reported in the summary alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +94,7 @@ def fit_population(population: Population, options: FitOptions, earlier: Fitted 
     return assign_ids(*fit_before_ids(population, options, earlier))
 
 
+@stage("model")
 def fit_before_ids(
     population: Population, options: FitOptions, earlier: Fitted | None = None
 ) -> tuple[Fitted, IdEvidence | None]:
@@ -94,7 +107,7 @@ def fit_before_ids(
     plan, results = _run_stages(plan, population, options, start)
     fitted = _build_model(population, options, results, item_table)
     if options.recommend:
-        with progress("Counting which items go together"):
+        with stage("recommend"), progress("Counting which items go together"):
             fitted = replace(fitted, item_model=ItemModel.fitted_to(population))
     evidence = None
     if start:
@@ -148,8 +161,9 @@ def _build_model(population: Population, options: FitOptions, results: _Results,
 def _run_stages(plan: Plan, population: Population, options: FitOptions, start: Start | None) -> tuple[Plan, _Results]:
     """The final plan, and its results. Work on the sample uses one core and a pass uses the others, so they overlap.
 
-    The mixture's fit runs beside the tree's growth, and the leaves' medians beside all that follows it. Without
-    groups, the pass for item counts runs beside the scoring stage.
+    The mixture's fit runs beside the tree's growth, and the leaves' medians beside all that follows it. In a catalogue
+    the tree waits only for the search, to be sized by its tastes. Without groups,
+    the pass for item counts runs beside the scoring stage.
     """
     overlap = _is_worth_overlapping(population)
     if overlap:
@@ -157,13 +171,17 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions, start: 
         import scipy.special  # noqa: F401
 
     with side_work(at_once=overlap) as aside:
-        mixture = aside(partial(_mixture, population, plan.mixture.wanted, start)) if plan.mixture else None
-        grown = grow_tree(population, options, against_null=True, start=start)
+        tastes = cache(aside(partial(_find_tastes, population, plan.mixture.wanted, start))) if plan.mixture else None
+        mixture = aside(partial(_finish_mixture, tastes)) if tastes else None
+        grown = grow_tree(
+            population, options, against_null=True, start=start, groups=tastes if plan.tree.wide else None
+        )
         plan = plan.given_tree(grown)
         leaf_counts = [grown.tree.counts[leaf] for leaf in grown.tree.leaves]
-        medians = aside(partial(_solve_medians, population, options, leaf_counts))
+        solver = partial(_solve_medians, population, options, plan)
+        medians = aside(partial(solver, leaf_counts))
         if plan.groups:
-            grouping = _find_groups(plan.groups, population, options, grown, mixture, start)
+            grouping = _find_groups(plan.groups, population, solver, grown, mixture, start)
             grouping = _characterised(grouping, plan, population, start)
             scoring = _fit_scoring(plan, population, grown, grouping)
             return plan, _Results(grown, medians(), grouping.leaf_item_counts, grouping, scoring)
@@ -181,11 +199,16 @@ def _is_worth_overlapping(population: Population) -> bool:
 # The stages
 
 
-def _solve_medians(population: Population, options: FitOptions, cells: list[Counts]) -> list[Median]:
-    solver = partial(solve, method=options.median, seconds=options.median_time_limit, seed=population.seed)
-    if options.median == "exact" and all(map(needs_no_search, cells)):  # sooner done than a job is started
-        return list(map(solver, cells))
+@stage("medians")
+def _solve_medians(population: Population, options: FitOptions, plan: Plan, cells: list[Counts]) -> list[Median]:
+    method = method_for(options.median, plan.tree.wide)
+    solver = partial(solve, method=method, seconds=options.median_time_limit, seed=population.seed)
+    are_few_and_cheap = method == "auto" and len(cells) <= _DRIVER_MEDIANS
+    is_quicker_than_a_job = are_few_and_cheap or (method == "exact" and all(map(needs_no_search, cells)))
     with progress("Solving medians"):
+        # Threads would gain nothing here, and would use up one another's time limits.
+        if is_quicker_than_a_job or population.engine.name == "local":
+            return list(map(solver, cells))
         return population.engine.map(solver, cells)
 
 
@@ -193,27 +216,32 @@ def _count_items(population: Population, grown: GrownTree) -> dict[Cell, ItemCou
     return SegmentStats(grown.tree.shape(grown.covered)).collect(population).leaves
 
 
-def _mixture(population: Population, wanted: Wanted, start: Start | None) -> MixtureFit:
+@stage("groups")
+def _find_tastes(population: Population, wanted: Wanted, start: Start | None) -> FoundTastes:
     earlier = start.tastes() if start else None
-    return update_mixture(population, wanted, earlier) if earlier else fit_mixture(population, wanted)
+    return update_mixture(population, wanted, earlier) if earlier else find_tastes(population, wanted)
+
+
+@stage("groups")
+def _finish_mixture(tastes: Callable[[], FoundTastes]) -> MixtureFit:
+    return tastes().finish()
 
 
 def _find_groups(
     plan: GroupPlan,
     population: Population,
-    options: FitOptions,
+    solver: MedianSolver,
     grown: GrownTree,
     started: Callable[[], MixtureFit] | None,
     start: Start | None,
 ) -> _Grouping:
     """Find the groups by the plan's method. `started` waits for the mixture, if its fit was started earlier."""
-    solver = partial(_solve_medians, population, options)
     if plan.method == "nearest":
         earlier = start.medians(grown.covered, grown.tree.root) if start else None
         kmedians = fit_kmedians(population, grown.covered, grown.tree, plan.wanted, solver, earlier)
         return _Grouping(kmedians.groups, kmedians.leaf_item_counts)
     with progress("Searching for groups"):
-        mixture = started() if started else _mixture(population, plan.wanted, start)
+        mixture = started() if started else _finish_mixture(partial(_find_tastes, population, plan.wanted, start))
     shape = grown.tree.shape(grown.covered)
     return _Grouping(*mixture_groups(population, shape, mixture, plan.n_items, solver))
 
@@ -240,6 +268,7 @@ def _characterised(grouping: _Grouping, plan: Plan, population: Population, star
     return replace(grouping, groups=replace(groups, kinds=kinds, families=families, is_continuum=is_continuum))
 
 
+@stage("scoring")
 def _fit_scoring(plan: Plan, population: Population, grown: GrownTree, grouping: _Grouping | None) -> _Scoring:
     groups, mixture = (grouping.groups, grouping.mixture) if grouping else (None, None)
     one_taste = None
@@ -270,11 +299,14 @@ def _report_shortfalls(plan: Plan, fitted: Fitted) -> None:
         notice(f"Found {found}, not {plan.groups.wanted.count}: {why}")
     # A k-medians centre is left as it is when a better one would gain little, so it claims no optimum.
     medians = [*fitted.medians.values(), *(group_medians if plan.mixture else ())]
-    if fitted.options.median == "exact" and (unproved := [median for median in medians if not median.optimal]):
-        gap = max(1 - median.lower_bound / median.distortion for median in unproved)
+    method = method_for(fitted.options.median, fitted.wide)
+    unproved = [median for median in medians if not median.optimal]
+    gap = max((median.gap for median in unproved), default=0.0)
+    if (method == "exact" and unproved) or (method == "auto" and gap > _NOTICEABLE_GAP):
+        remedy = "A higher median_time_limit" if method == "exact" else "median='exact'"
         notice(
-            f"{len(unproved)} of the medians could not be proved optimal; each is within {gap:.2%} of the optimum. "
-            "A higher median_time_limit may close the gap."
+            f"{len(unproved)} of the medians could not be proved optimal. The gap to the optimum is at most "
+            f"{gap_text(gap)}. {remedy} may close it."
         )
 
 

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from ..count.cells import Cell
 from ..engine.population import Population
-from ..groups.mixture.fit import Wanted, real_tastes
+from ..groups.mixture.fit import FoundTastes, Wanted, real_tastes
 from ..runtime.arrays import Array
 from ..runtime.messages import progress
 from ..runtime.options import FitOptions
+from ..runtime.stages import stage
 from ..tree.size import SizeReason, Tastes, grow_to_auto_size, grow_to_given_size
 from ..tree.tree import Tree
 from .start import Start
@@ -41,15 +44,31 @@ def _find_tastes(population: Population) -> Tastes:
         return real_tastes(population, _WANTED_TASTES, _SAMPLED_ENTRIES)
 
 
+def _tastes_of_groups(
+    groups: Callable[[], FoundTastes], population: Population, covered: Array, narrow: Population
+) -> Tastes:
+    found = groups()
+    return found.in_sample(population, covered) if found.are_real else _find_tastes(narrow)
+
+
+@stage("tree")
 def grow_tree(
-    population: Population, options: FitOptions, against_null: bool = True, start: Start | None = None
+    population: Population,
+    options: FitOptions,
+    against_null: bool = True,
+    start: Start | None = None,
+    groups: Callable[[], FoundTastes] | None = None,
 ) -> GrownTree:
-    """Grow the tree, and choose its size. `against_null` allows the test of a size against a simulated single taste."""
+    """Grow the tree, and choose its size. `against_null` allows the test of a size against a simulated single taste.
+
+    `groups` waits for the search for a catalogue's groups, whose tastes spare that test a search of its own.
+    """
     covered = start.covered(options.tree_items) if start else population.leading_items(options.tree_items)
     earlier = start.tree(covered) if start else None
     narrow = population.over(population.items.only(covered))
     if sizes_itself(options):
-        sized = grow_to_auto_size(narrow, options, _find_tastes if against_null else None, earlier)
+        find_tastes = partial(_tastes_of_groups, groups, population, covered) if groups else _find_tastes
+        sized = grow_to_auto_size(narrow, options, find_tastes if against_null else None, earlier, bool(groups))
     else:
         sized = grow_to_given_size(narrow, options, earlier)
     return GrownTree(covered, sized.grown, sized.chosen, sized.split, sized.reason, sized.doubtful, sized.earlier_today)

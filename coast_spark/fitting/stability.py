@@ -30,6 +30,7 @@ from ..model.segment import KMediansGroups, Leaves, MixtureGroups, Segment, Segm
 from ..runtime.arrays import Array, rounded, slices
 from ..runtime.messages import progress, quiet
 from ..runtime.results import Of
+from ..runtime.stages import stage
 from ..tree.size import grow_significant, grow_to_given_size
 from .grow_tree import sizes_itself
 
@@ -251,6 +252,7 @@ def _estimates(
     return measured
 
 
+@stage("stability")
 def bootstrap_stability(
     fitted: Fitted, population: Population, refits: int = REFITS, confidence: float = 0.95
 ) -> dict[Of, list[StabilityEstimate]]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from ..runtime.executors import map_batches
+from ..runtime.executors import map_batches, takes_arrow, without_needless_warnings
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, SparkSession
@@ -100,13 +100,11 @@ def _serialised(table: pa.Table) -> bytes:
 
 def to_spark(table: pa.Table, spark: SparkSession) -> DataFrame:
     """Ship an Arrow table as it is: Spark 3.5 would take it only through pandas, which changes types."""
-    import pyspark
-
     table = pa.Table.from_arrays(list(map(_storable_column, table.columns)), table.column_names)
     schema = spark_schema(table.schema)
-    # Over Connect the two may differ. Databricks' 15.4 client has `toArrow`, and yet takes no Arrow table.
-    if not any(version.startswith("3.") for version in (spark.version, pyspark.__version__)):
-        return spark.createDataFrame(table, schema)
+    if takes_arrow(spark):
+        with without_needless_warnings():
+            return spark.createDataFrame(table, schema)
     pieces = [(_serialised(pa.Table.from_batches([batch])),) for batch in local_batches(table)]
 
     def unpack(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

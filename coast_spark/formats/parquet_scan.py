@@ -128,9 +128,9 @@ class ScannedTable(SparkTable):
     def select(self, names: Sequence[str]) -> SparkTable:
         return ScannedTable(**vars(super().select(names)), scan=self.scan)
 
-    def head(self, rows: int) -> pa.Table:
+    def _head(self, rows: int) -> pa.Table:
         first_rows = self.scan.head(rows, self.columns)
-        return super().head(rows) if first_rows is None else first_rows
+        return super()._head(rows) if first_rows is None else first_rows
 
     def map_partitions(self, task: BatchTask, schema: str) -> DataFrame:
         scan, columns, count = self.scan, self.columns, len(self.scan.tasks)

@@ -322,6 +322,7 @@ class SparkTable(Table):
     rows: int | None = None  # how many there are, where that is known without running a job
     located: Callable[[], DataFrame] | None = None  # the same rows with file and line, which cost time to carry
     spread: Callable[[], DataFrame] | None = None  # the same rows, in enough partitions to keep the cluster busy
+    seen: pa.Table | None = field(default=None, init=False)  # the most first rows that `head` has fetched
 
     @property
     def all_columns(self) -> list[str]:
@@ -337,6 +338,12 @@ class SparkTable(Table):
         return to_arrow(self.data)
 
     def head(self, rows: int) -> pa.Table:
+        first_rows = self._head(rows)
+        if self.seen is None or len(first_rows) > len(self.seen):
+            self.seen = first_rows
+        return first_rows
+
+    def _head(self, rows: int) -> pa.Table:
         return self.limit(rows).collect()
 
     def to_spark(self) -> SparkTable:

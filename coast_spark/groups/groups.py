@@ -19,6 +19,7 @@ from ..engine.population import PASS_BYTES, Population
 from ..median import Median
 from ..runtime.arrays import Array, rows_by_label, slices
 from ..runtime.messages import progress
+from ..runtime.stages import stage
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
 from .kinds import GroupKind
@@ -160,6 +161,7 @@ class SegmentStats:
         blocks = gathered(blocks, _WORK_PER_GROUP * min(len(self.covered or ()), _MAX_GATHERED_GROUPS))
         return iter(fold((keyed for block in blocks for keyed in self._of_block(block)), operator.add).items())
 
+    @stage("counts")
     def collect(self, population: Population) -> CollectedStats:
         """Run the pass. Pair counts past the memory budget take further passes."""
         groups = list((self.covered or {}).items())
@@ -171,7 +173,7 @@ class SegmentStats:
             keys = len(leaves) + len(groups[part])
             size = 8 * len(population.items) * (min(keys, 16) + keys // 4) + pair_bytes // 8 * len(groups[part])
             with progress("Counting each segment's items"):
-                by_key |= population.in_process_if_small.reduce(task, operator.add, size, keys)
+                by_key |= population.in_process_if_small.reduce(task, operator.add, size, keys, len(groups))
         stats = {key: replace(summed, item_counts=summed.item_counts.quantised()) for key, summed in by_key.items()}
         return CollectedStats(
             leaves={leaf: stats[key].item_counts for key, leaf in enumerate(leaves) if key in stats},

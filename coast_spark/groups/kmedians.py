@@ -25,6 +25,7 @@ from ..median.heuristics import borda, improve
 from ..runtime.arrays import Array
 from ..runtime.errors import counted
 from ..runtime.messages import progress
+from ..runtime.stages import stage
 from ..tree.size import SizeReason
 from ..tree.tree import Tree
 from .groups import Groups, MedianSolver, SegmentStats, nearest_of
@@ -310,6 +311,7 @@ class KMediansFit:
     n_iter: int  # Lloyd's passes over all the rankings
 
 
+@stage("groups")
 def fit_kmedians(
     population: Population,
     covered: Array,

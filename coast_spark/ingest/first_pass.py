@@ -23,13 +23,14 @@ from ..runtime.errors import CoastError, EmptyInputError, counted, listed, perce
 from ..runtime.executors import BatchTask
 from ..runtime.messages import progress
 from ..runtime.options import MAX_ITEMS, ReadOptions
+from ..runtime.stages import stage
 from ..storage.guard import QUARANTINE
 from .invalid import MEND_OR_SKIP, invalid_rows_error, set_aside
 from .inventory import Inventory, RowCounts
 from .packer import Packer
 from .pass_result import PassResult, Recheck
 from .people import grouped_by_person
-from .spark_sums import summed
+from .spark_sums import suits_one_shuffle, summed
 from .spec import InputSpec
 
 # Unreadable rows cast doubt on the spec if they are at least this many, and this many times the valid ones.
@@ -135,6 +136,7 @@ class FirstPass:
         if options.quarantine:  # a location that cannot be written to is refused before the work
             self._quarantine = Output.checked(options.quarantine, QUARANTINE, inputs=[table])
 
+    @stage("read")
     def run(self, spec: InputSpec, wanted: pa.Array | None = None, rechecks: Sequence[Recheck] = ()) -> Packing:
         """Leave the engine with the blocks of the valid rows, or raise the error that lists the invalid ones."""
         _check_files_have_columns(self._table, spec)
@@ -156,7 +158,11 @@ class FirstPass:
     def _pack(self, spec: InputSpec, wanted: pa.Array | None = None, table: Table | None = None) -> Packing:
         """Pack the rows with the `wanted` items; by default all, or the most-ranked if they are too many."""
         table = table or self._table
-        rows, _ = grouped_by_person(summed(table.select(spec.inputs), spec), spec)
+        partitions = self._options.partitions
+        sums = summed(
+            table.select(spec.inputs), spec, shuffle_first=suits_one_shuffle(table, spec), partitions=partitions
+        )
+        rows, _ = grouped_by_person(sums, spec, partitions=partitions)
         packer = Packer(
             spec,
             wanted,

@@ -130,10 +130,11 @@ def load_known(
         )
 
 
-def _engine_for(table: Table, scratch: str | None) -> Engine:
+def _engine_for(table: Table, options: ReadOptions) -> Engine:
     if not isinstance(table, SparkTable):
         return LocalEngine()
-    return SparkEngine(table.data, ScratchFolders(table.data.sparkSession, scratch) if scratch else None)
+    scratch = ScratchFolders(table.data.sparkSession, options.scratch) if options.scratch else None
+    return SparkEngine(table.data, scratch, options.partitions)
 
 
 @contextmanager
@@ -143,7 +144,7 @@ def _with_engine(table: Table, options: ReadOptions) -> Iterator[tuple[Table, En
             raise CoastError("A streaming DataFrame can only be transformed. Give a batch DataFrame here.")
         if options.quarantine:  # which is written by a job of its own
             table = stack.enter_context(table.cached())
-        engine = _engine_for(table, options.scratch)
+        engine = _engine_for(table, options)
         try:
             with interruptible():  # stops our jobs, before what they use is released
                 yield table, engine

@@ -71,7 +71,7 @@ class NewColumns:
         """The table with the columns. In a long table, all the rows of a ranking get its values."""
         table.check_free(self.added.names)
         if isinstance(table, SparkTable):
-            arranged = grouped_by_person(table, self.spec, self.by)[0]
+            arranged = grouped_by_person(table, self.spec, self.by, spread_guests=self.spec.layout.is_log)[0]
             return arranged.extend(self._inputs, self.added, self.for_rows, self._rebatch)
         # In process the rows keep their order: only the inputs are sorted, and the new columns are sorted back.
         arranged, order = grouped_by_person(table.select(self._inputs), self.spec, self.by)

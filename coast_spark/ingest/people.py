@@ -12,7 +12,7 @@ from __future__ import annotations
 import hashlib
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +30,11 @@ from ..runtime.errors import CoastError
 from .cells import Lists, is_list
 from .spec import InputSpec
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+PERSON_HASH = "_coast_person_hash"
+"""The column that `dealt_by_person` partitions by."""
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15  # SplitMix64's step
 _ENTRIES = 2**21
 _BYTES_AN_ENTRY = 6  # of a ranking written as text
@@ -84,15 +89,19 @@ def id_problems(column: pa.Array, name: str, spec: InputSpec) -> dict[int, str]:
     return problems
 
 
+def _spark_is_nobody(table: Table, name: str, spec: InputSpec) -> Any:
+    from pyspark.sql.functions import lower
+
+    ids = spark_ids(spark_column(name), table.column_type(name))
+    return ids.isin(_words_for_no_id(spec)) | lower(ids).isin(["", *_ids_named_missing(spec)])
+
+
 def with_ids_only(table: Table, spec: InputSpec) -> Table:
     """The table without the rows that are nobody's."""
     data = table.data
     for name in spec.id_columns:
         if isinstance(table, SparkTable):
-            from pyspark.sql.functions import lower
-
-            ids = spark_ids(spark_column(name), table.column_type(name))
-            data = data.where(~ids.isin(_words_for_no_id(spec)) & ~lower(ids).isin(["", *_ids_named_missing(spec)]))
+            data = data.where(~_spark_is_nobody(table, name, spec))
         else:
             data = data.filter(pa.array(~is_nobody(flat(data[name]), spec)))
     return table.with_data(data)
@@ -134,31 +143,55 @@ def starts_of_runs(batch: pa.RecordBatch, ids: Sequence[str], by: Sequence[str] 
     return rows[np.any([np.diff(each, prepend=-1) != 0 for each in codes], axis=0)]
 
 
-def grouped_by_person(table: Table, spec: InputSpec, by: Sequence[str] = ()) -> tuple[Table, Array | None]:
-    """The table with each person's rows together, for each value of `by`; and in process, where each came from."""
+def grouped_by_person(
+    table: Table, spec: InputSpec, by: Sequence[str] = (), partitions: int | None = None, spread_guests: bool = False
+) -> tuple[Table, Array | None]:
+    """The table with each person's rows together, for each value of `by`; and in process, where each came from.
+
+    `spread_guests` is for a log that Spark has not summed, where one task would otherwise get all the guests' rows.
+    """
     if not (ids := spec.id_columns):
         return table, None
     if not isinstance(table, ArrowTable):
-        return _shuffled_by_person(table, spec, by), None
+        return _shuffled_by_person(table, spec, by, partitions, spread_guests), None
     order = np.lexsort([_codes(table.data[name], name in ids) for name in reversed([*by, *ids])])
     return table.with_data(table.numbered().take(order)), order
 
 
-def _shuffled_by_person(table: Table, spec: InputSpec, by: Sequence[str]) -> Table:
+def _repartitioned(frame: DataFrame, keys: list[Any], partitions: int | None) -> DataFrame:
+    return frame.repartition(partitions, *keys) if partitions else frame.repartition(*keys)
+
+
+def dealt_by_person(table: Table, spec: InputSpec, partitions: int | None) -> DataFrame:
+    """The rows with each person's in one partition. If `PERSON_HASH` is kept, `grouped_by_person` only sorts them."""
+    from pyspark.sql.functions import xxhash64
+
+    hashed = table.data.withColumn(PERSON_HASH, xxhash64(*spark_keys(table, spec.person_columns)))
+    return _repartitioned(hashed, [PERSON_HASH], partitions)
+
+
+def _shuffled_by_person(
+    table: Table, spec: InputSpec, by: Sequence[str], partitions: int | None, spread_guests: bool
+) -> Table:
     if table.is_streaming:
         way_out = "Score each batch in foreachBatch" if spec.is_long else "Give user='' to score each row alone"
         raise CoastError(f"A stream cannot bring a person's rows together. {way_out}.")
-    from pyspark.sql.functions import xxhash64
+    from pyspark.sql.functions import when, xxhash64
 
     segments, ids = [uncollated(table.data, name) for name in by], spark_keys(table, spec.id_columns)
     person = [*segments, *ids[: len(spec.person_columns)]]
+    if PERSON_HASH in table.all_columns:  # Spark leaves out a shuffle into the partitions that the rows are in
+        person = [spark_column(PERSON_HASH)]
     # Spark sorts by the first 8 bytes of the first key, which text often shares, and evaluates keys again on each tie.
     # So a hash goes first, and the keys are columns. One key that is a whole number gets Spark's radix sort.
     is_one_number = len([*segments, *ids]) == 1 and pa.types.is_integer(table.column_type(spec.id_columns[0]))
     in_order = ids if is_one_number else [xxhash64(*person), *segments, *ids]
     keys = {f"_coast_key_{number}": key for number, key in enumerate(in_order)}
-    shuffled = table.data.repartition(*person).withColumns(keys)
-    return table.with_data(shuffled.sortWithinPartitions(*keys).drop(*keys))
+    if spread_guests:  # by their content, so that a retried task deals them as before
+        content = xxhash64(*map(spark_column, filter(None, [*spec.columns, spec.rules.time])))
+        person.append(when(_spark_is_nobody(table, spec.columns[0], spec), content))
+    shuffled = _repartitioned(table.data, person, partitions).withColumns(keys)
+    return table.with_data(shuffled.sortWithinPartitions(*keys).drop(*keys, PERSON_HASH))
 
 
 def whole_people(batches: Iterable[pa.RecordBatch], spec: InputSpec) -> Iterator[pa.RecordBatch]:

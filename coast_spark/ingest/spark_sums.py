@@ -1,6 +1,7 @@
 """Spark's share of reading a log: it filters the window, and combines a person's rows of one item.
 
 Spark aggregates within each partition before it shuffles, so one person's million rows travel as one row for each item.
+The sums then need a second shuffle, by person. Where no person is that heavy, one shuffle before the sums is quicker.
 
 Spark reads only the cells that it is sure to read as `events` does: typed ones, plain numbers and ISO times. Any other
 row keeps its cells and its location in the grouping key, for `events` to read or refuse. Spellings of a person or an
@@ -15,19 +16,25 @@ from functools import reduce
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ..data.ids import spark_ids
+from ..data.ids import ids_of, spark_ids
 from ..data.missing import NO_NAME
 from ..data.times import DAY, spark_may_be_within, spark_moments
-from ..data.values import is_text, spark_numbers
+from ..data.values import flat, is_text, spark_numbers
 from ..formats.arrow_spark import spark_column, to_spark
 from ..formats.table import BOOKKEEPING, PROBLEM, SparkTable, Table
+from ..runtime.executors import task_slots
 from .cells import Wording
 from .events import PERIOD, SUMS, kind_weights, window_of
+from .people import PERSON_HASH, dealt_by_person
 from .spec import InputSpec, Rules
 
 if TYPE_CHECKING:
     from pyspark.sql import Column
+
+_FEWEST_SEEN = 500  # first rows that say something of the heaviest person's share
+_MOST_OF_A_SLOT = 0.5  # of one slot's share of the rows, that one person may have in a single shuffle
 
 # The columns of what Spark has read of each row.
 _AMOUNT = "_coast_plain_amount"
@@ -143,10 +150,32 @@ def _keys(table: Table, spec: InputSpec, by: Sequence[str], added_up: Sequence[s
     return [f.when(matters[name], spark_column(name)).alias(name) for name in table.all_columns if name not in added_up]
 
 
-def summed(table: Table, spec: InputSpec, by: Sequence[str] = (), added_up: Sequence[str] = ()) -> Table:
+def suits_one_shuffle(table: Table, spec: InputSpec) -> bool:
+    """Whether the first rows, if they were seen, show that no person's rows would keep the other slots waiting.
+
+    Rows of kinds that are left out are only counted, so they are better summed before a shuffle.
+    """
+    if not isinstance(table, SparkTable) or not table.seen or not spec.layout.is_log or spec.rules.event:
+        return False
+    if len(table.seen) < _FEWEST_SEEN:
+        return False
+    rows_of_people = pc.value_counts(ids_of(flat(table.seen[spec.columns[0]]))).field("counts")
+    heaviest_share = pc.max(rows_of_people).as_py() / len(table.seen)
+    return heaviest_share * task_slots(table.data.sparkSession) <= _MOST_OF_A_SLOT
+
+
+def summed(
+    table: Table,
+    spec: InputSpec,
+    by: Sequence[str] = (),
+    added_up: Sequence[str] = (),
+    shuffle_first: bool = False,
+    partitions: int | None = None,
+) -> Table:
     """A table of the spec's inputs and the `by` columns, made as short as Spark can for the same rankings.
 
-    It keeps the sums of any further columns of numbers that are `added_up`.
+    It keeps the sums of any further columns of numbers that are `added_up`. With `shuffle_first`, the rows are dealt to
+    the `partitions` by person before they are summed.
     """
     table = near_window(table, spec.rules)
     if not isinstance(table, SparkTable) or not spec.layout.is_log or table.is_streaming:
@@ -172,6 +201,9 @@ def summed(table: Table, spec: InputSpec, by: Sequence[str] = (), added_up: Sequ
             results |= {"amount": last["value"], "moment": sign * last["moment"]}
         else:
             results |= {"amount": f.max(value), "moment": sign * f.max(moment)}
+    if shuffle_first:
+        table = table.with_data(dealt_by_person(table, spec, partitions))
+        keys.append(f.col(PERSON_HASH))
     groups = _with_plain_cells(table, spec).data.groupBy(keys)
     further = (f.sum(spark_column(name)).alias(name) for name in added_up)
     sums = groups.agg(*(result.alias(SUMS[name]) for name, result in results.items()), *further)

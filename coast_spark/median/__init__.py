@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,9 @@ from ..count.pairs import Counts
 from ..runtime.arrays import Array
 from ..runtime.errors import CoastError, shown
 from . import heuristics
-from .exact import kemeny, majority_order
+from .exact import CHEAP_PROOF, ProofLimits, kemeny, majority_order
+
+Method = str | Callable[[Array], Any]
 
 HEURISTICS: dict[str, Callable[[Array, np.random.Generator], Array]] = {
     "borda": lambda margins, rng: heuristics.borda(margins),
@@ -34,10 +37,20 @@ class Median:
     def optimal(self) -> bool:
         return self.distortion <= self.lower_bound
 
+    @property
+    def gap(self) -> float:
+        """The most by which the distortion may be above the optimum, as a share of the distortion."""
+        return 0.0 if self.optimal else 1 - self.lower_bound / self.distortion
+
     @classmethod
     def of(cls, order: Array, counts: Counts, lower_bound: float) -> Median:
         distortion = counts.distortion(order)
         return cls(order, distortion, distortion if distortion - lower_bound <= 1e-11 * counts.n_pairs else lower_bound)
+
+
+def gap_text(gap: float) -> str:
+    """A gap as a percentage, rounded up so that it is still a bound."""
+    return f"{math.ceil(gap * 10_000) / 10_000:.2%}"
 
 
 def _clean_margins(counts: Counts) -> Array:
@@ -65,15 +78,20 @@ def needs_no_search(counts: Counts) -> bool:
     return majority_order(_clean_margins(counts)) is not None
 
 
-def solve(counts: Counts, method: str | Callable[[Array], Any], seconds: float, seed: int) -> Median:
+def method_for(option: Method, is_catalogue: bool) -> Method:
+    """What the option `median` comes to. Where the tree covers every item, `auto` is `exact`."""
+    return "exact" if option == "auto" and not is_catalogue else option
+
+
+def solve(counts: Counts, method: Method, seconds: float, seed: int) -> Median:
     """The median by a named method or by a user's function. `seconds` limits the exact solver."""
     margins = _clean_margins(counts)
     rng = np.random.default_rng(seed)
     overruled = 0.0  # a proved lower bound on the majorities that any order overrules
     if callable(method):
         order = _own_order(method, counts)
-    elif method == "exact":
-        order, overruled = kemeny(margins, rng, seconds)
+    elif method in ("exact", "auto"):
+        order, overruled = kemeny(margins, rng, ProofLimits(seconds) if method == "exact" else CHEAP_PROOF)
     else:
         order = HEURISTICS[method](margins, rng)
     return Median.of(order, counts, counts.minority + overruled / counts.weight)

@@ -1,13 +1,16 @@
 """The Kemeny median, proved.
 
 Some median keeps the strongly connected components of the majority graph in topological order, so each
-component is solved alone: a small one by dynamic programming over subsets, a larger one by HiGHS.
+component is solved alone: a small one by dynamic programming over subsets, a larger one by HiGHS. Where a proof would
+pass its `ProofLimits`, local search gives the order, and a packing of cycles the lower bound.
 """
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,8 +19,21 @@ from .heuristics import borda, disagreement, improve, local_search
 
 # Heuristics on cost: n items have 2^n subsets, and their integer program has about n^3 / 6 possible constraints.
 _SUBSET_ITEMS = 13  # the largest component that is solved by dynamic programming
-_PROGRAM_ITEMS = 300  # the largest that is given to HiGHS; past it, local search is all
 _NEW_CYCLES = 20_000  # the most constraints that are added in one round
+
+
+@dataclass(frozen=True)
+class ProofLimits:
+    """How far HiGHS may go for one median."""
+
+    seconds: float = math.inf
+    items: int = 300  # of a component
+    rounds: float = math.inf  # of adding constraints, for a component
+    nodes: int | None = None  # of branch and bound, in a round
+
+
+CHEAP_PROOF = ProofLimits(items=24, rounds=8, nodes=1)
+"""Limits on work alone, so that a busy machine gives the same median. A proof within them takes milliseconds."""
 
 
 def majority_order(margins: Array) -> Array | None:
@@ -79,7 +95,7 @@ def _cycles(ahead: Array) -> Array:
     return np.concatenate(triples)[np.argsort(-np.concatenate(excesses), kind="stable")[:_NEW_CYCLES]]
 
 
-def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, float]:
+def _by_program(margins: Array, best: Array, limits: ProofLimits, deadline: float) -> tuple[Array, float]:
     """Improve on `best` by an integer program. Returns the best order found, and a proved lower bound.
 
     The broken 3-cycle constraints are added round by round, first to the relaxation and then with integers.
@@ -101,7 +117,9 @@ def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, fl
     ahead = np.triu(best.argsort()[:, None] < best.argsort(), 1).astype(float)
     ahead[upper] = np.where(margins[upper] == 0, ahead[upper], margins[upper] > 0)
     triples = _cycles(ahead)
-    while (seconds := deadline - time.monotonic()) > 0:
+    rounds = 0
+    while (seconds := deadline - time.monotonic()) > 0 and rounds < limits.rounds:
+        rounds += 1
         i, j, k = triples.T
         columns = np.column_stack([variable[i, j], variable[j, k], variable[i, k]]).ravel()
         starts = np.arange(0, len(columns) + 1, 3, dtype=np.int32)
@@ -111,7 +129,7 @@ def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, fl
             constraints=LinearConstraint(rows, 0, 1),
             integrality=np.full(len(objective), 1 if integral else 0),
             bounds=Bounds(0, 1),
-            options={"time_limit": seconds, "mip_rel_gap": 0},
+            options={"time_limit": seconds, "node_limit": limits.nodes, "mip_rel_gap": 0},
         )
         if result.status == 0:  # solved to optimality
             proved = result.fun
@@ -138,11 +156,31 @@ def _by_program(margins: Array, best: Array, deadline: float) -> tuple[Array, fl
     return best, min(bound, cost)
 
 
-def kemeny(margins: Array, rng: np.random.Generator, seconds: float) -> tuple[Array, float]:
-    """The best order found in the time, and a proved lower bound on any order's `disagreement`."""
+def _packed_cycles(margins: Array, order: Array) -> float:
+    """A lower bound on any order's `disagreement`, from the 3-cycles through the majorities that this one overrules.
+
+    Every order overrules a majority of each cycle. So cycles that share out the margins add up to a bound.
+    """
+    left = margins[np.ix_(order, order)].clip(min=0).astype(float)
+    bound = 0.0
+    later, earlier = np.nonzero(np.tril(left))
+    shortest_first = np.argsort(later - earlier, kind="stable")  # they have the fewest cycles to choose from
+    for low, high in zip(later[shortest_first].tolist(), earlier[shortest_first].tolist()):
+        between = slice(high + 1, low)
+        room = np.minimum(left[high, between], left[between, low])
+        if (total := room.sum()) > 0:
+            used = room * min(left[low, high] / total, 1.0)
+            left[high, between] -= used
+            left[between, low] -= used
+            bound += min(left[low, high], total)
+    return bound
+
+
+def kemeny(margins: Array, rng: np.random.Generator, limits: ProofLimits) -> tuple[Array, float]:
+    """The best order found within the limits, and a proved lower bound on any order's `disagreement`."""
     if (transitive := majority_order(margins)) is not None:
         return transitive, 0.0
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + limits.seconds
     order = []
     bound = 0.0
     for members in components(margins):
@@ -153,8 +191,10 @@ def kemeny(margins: Array, rng: np.random.Generator, seconds: float) -> tuple[Ar
             bound += disagreement(inner, within)
         elif len(members) > 1:
             within = local_search(inner, rng, kicks=3)
-            if len(members) <= _PROGRAM_ITEMS:
-                within, proved = _by_program(inner, within, deadline)
-                bound += proved
+            if len(members) <= limits.items:
+                within, proved = _by_program(inner, within, limits, deadline)
+            else:
+                proved = _packed_cycles(inner, within)
+            bound += proved
         order.append(members[within])
     return np.concatenate(order), bound

@@ -88,6 +88,7 @@ class Fitted:
     named_after: dict[str, dict[int, list[Name]]] = field(default_factory=dict)
     changes: list[SegmentChange] | None = None  # from the model that it is an update of
     next_ids: dict[str, int] = field(default_factory=dict)  # by kind of segment: above the ids of all earlier models
+    stage_seconds: dict[str, float] = field(default_factory=dict)  # never saved, so that equal fits give equal files
     _solved: dict[Cell, Median] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -231,7 +232,7 @@ class Fitted:
     def median(self, cell: Cell) -> Median:
         """The median of any cell that was grown, solved from its counts when first needed."""
         if cell not in self.medians and cell not in self._solved:
-            method = "exact" if self.options.median == CUSTOM else self.options.median
+            method = solvers.method_for("auto" if self.options.median == CUSTOM else self.options.median, self.wide)
             counts = self.grown.counts[cell]
             seconds = self.options.median_time_limit
             self._solved[cell] = solvers.solve(counts, method, seconds, self.seed)

@@ -30,6 +30,7 @@ from ..groups.mixture.fit import MixtureFit
 from ..groups.mixture.plackett_luce import PlackettLuceMixture
 from ..groups.mixture.sums import TasteSums
 from ..runtime.arrays import Array, slices
+from ..runtime.threads import map_all
 from ..tree.tree import Tree
 from .anomaly import Band, Nearest, ResidualMeasure, calibrate, strays
 
@@ -191,7 +192,7 @@ def calibrate_tastes(mixture: MixtureFit, kinds: Sequence[GroupKind] | None, pop
     one_each = lists.weighted(np.minimum(lists.row_weights, unit))
     shared = lists.keeping(population.ranked[lists.items] > one_each.row_weights[lists.rows] * (1 + 1e-6))
     n_folds = min(math.ceil(_MAX_TASTE_FOLDS * round(one_each.total / population.weight, 6)), len(lists)) or 1
-    folds = [_without(mixture, one_each.take(slice(fold, None, n_folds))) for fold in range(n_folds)]
+    folds = map_all(lambda fold: _without(mixture, one_each.take(slice(fold, None, n_folds))), range(n_folds))
 
     def held_out_residuals(segments: Array, block: Block, rows: Array) -> Array:
         residuals = np.zeros((len(segments), len(block)))

@@ -25,8 +25,10 @@ from ..model.fitted import Fitted
 from ..report.page import Rows
 from ..report.summary import summarise
 from ..runtime.errors import CoastError, listed, spark_call
+from ..runtime.interrupts import describing_jobs
 from ..runtime.messages import notice, progress, quiet
 from ..runtime.results import Alert, Move
+from ..runtime.stages import stage
 from ..scoring.score import AddedColumns, Scorer
 from . import members
 from .alerts import NightFigures, ReadingFaults, alerts_of, junk_share
@@ -72,6 +74,8 @@ class Computed:
         return self.profile.fitted
 
 
+@stage("compute")
+@describing_jobs("Computing the night's results")
 def compute(decided: Decided, stack: ExitStack) -> Computed:
     """Fit or keep the model, and apply it to the window. What Spark caches stays so until `stack` closes."""
     night, today, choice = decided.night, decided.today, decided.choice
@@ -230,7 +234,7 @@ def _membership(decided: Decided, profile: ModelProfile, is_new: bool, stack: Ex
         rows = stack.enter_context(layout.table(people, previous, night.day).cached())
         moves = layout.moves(rows, previous, names)
     count = sum(move["people"] for move in moves if move["change"] != "gone")
-    return Membership(rows.with_known_count(count), moves, warning)
+    return Membership(members.in_few_files(rows, count), moves, warning)
 
 
 # The figures that alerts are raised on

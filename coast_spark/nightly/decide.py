@@ -19,9 +19,11 @@ from ..fitting.start import spec_for_update
 from ..formats.table import Table
 from ..model import file
 from ..runtime.errors import CoastError, EmptyInputError, InvalidRowsError, counted, spark_call
+from ..runtime.interrupts import describing_jobs
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
 from ..runtime.results import Record
+from ..runtime.stages import stage
 from ..storage.text_files import read_text
 from .context import Night
 from .day import Window, digest_of
@@ -60,6 +62,8 @@ class AlreadyPublished:
     record: Record
 
 
+@stage("decide")
+@describing_jobs("Reading the night's rows")
 def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
     """Read the window, set its invalid rows aside, and choose. The rows stay cached until `stack` closes."""
     window = Window(night.settings, night.day, night.read)

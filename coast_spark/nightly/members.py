@@ -53,6 +53,15 @@ _SINCE = "_coast_since"  # the date from which they were in that one
 _NO_SEGMENT = -1  # in the working columns, for someone who is unplaced. A null there is someone who is absent
 _KEY = "_coast_person"  # the prefix of the columns that two nights' members are joined on
 
+_PEOPLE_PER_FILE = 2_000_000
+
+
+def in_few_files(members: Table, count: int) -> Table:
+    """The members, for writing. Spark would write a file for each partition of the join, however small."""
+    if isinstance(members, SparkTable):
+        members = members.with_data(members.data.repartition(count // _PEOPLE_PER_FILE + 1))
+    return members.with_known_count(count)
+
 
 def _firm_tastes(mixture: PlackettLuceMixture, temperature: Temperature, min_probability: float, block: Block) -> Array:
     """Each ranking's likeliest taste, or the position after the last if that is not likely enough."""

@@ -13,6 +13,7 @@ from __future__ import annotations
 from contextlib import ExitStack
 
 from ..runtime.results import Record
+from ..runtime.stages import timing_stages
 from .compute import compute
 from .context import Night
 from .decide import AlreadyPublished, decide
@@ -21,7 +22,7 @@ from .publish import publish
 
 def run_night(night: Night) -> Record:
     """Publish a night, unless it is published already, and return its record."""
-    with ExitStack() as stack:  # holds the cached rows
+    with timing_stages(), ExitStack() as stack:  # the stack holds the cached rows
         decided = decide(night, stack)
         if isinstance(decided, AlreadyPublished):
             return decided.record

@@ -15,8 +15,10 @@ from ..report.changes import Changes
 from ..report.charts import SHOWN_DAYS, HistoryDay
 from ..report.page import page
 from ..runtime.arrays import Array
+from ..runtime.interrupts import describing_jobs
 from ..runtime.messages import notice
 from ..runtime.results import Record
+from ..runtime.stages import stage, stage_seconds
 from ..storage import guard
 from ..storage.text_files import write_text
 from . import item_changes, members
@@ -31,6 +33,8 @@ from .tables import METRICS, totals_table
 _RUN_METRICS = pa.schema([*METRICS, ("items_added", pa.list_(pa.string())), ("items_removed", pa.list_(pa.string()))])
 
 
+@stage("publish")
+@describing_jobs("Publishing the night")
 def publish(computed: Computed) -> Record:
     """Write the run's files, commit its record, and return that."""
     night = computed.decided.night
@@ -149,6 +153,7 @@ def _record(computed: Computed, seconds: float) -> Record:
         junk_share=figures.junk_share,
         alerts=computed.alerts,
         seconds=seconds,
+        stage_seconds=stage_seconds(),
     )
 
 

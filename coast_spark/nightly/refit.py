@@ -16,7 +16,7 @@ from ..model.fitted import Fitted
 from ..runtime.arrays import Array
 from ..runtime.errors import listed
 from ..runtime.messages import notice
-from ..runtime.options import FitOptions
+from ..runtime.options import FitOptions, without_placement
 from ..runtime.results import Record
 from ..stats.compare import comparable
 from .alerts import USUAL_DAYS
@@ -143,7 +143,7 @@ def choose_refit(
         drift = measure_drift(reference, today, current, fit, settings.drift_alpha, settings.drift_min_effect)
     missing_attributes, attribute_is_back = _attribute_outages(current, reference, today)
     can_score = same_attributes(current, today)
-    options_changed = baseline["model_options"] != settings.options
+    options_changed = without_placement(baseline["model_options"]) != without_placement(settings.options)
     reasons: dict[RefitReason, bool] = {
         "restart": restart,
         "drift": bool(drift and drift.drifted),

@@ -11,7 +11,7 @@ from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from ..runtime.errors import CoastError, suggestion
-from ..runtime.options import ReadOptions, all_options, check_switch, check_whole, options_of
+from ..runtime.options import ReadOptions, all_options, check_switch, check_whole, options_of, without_placement
 from ..storage import storage_at
 from ..storage.locations import Location, before_wildcards, canonical, holds, table_name
 from ..storage.text_files import read_text
@@ -91,10 +91,12 @@ def dated(location: str, day: date) -> str:
 
 def how_read(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that bear on what the rankings are. Rankings that were read otherwise cannot show drift."""
-    names = (
-        {option.name for option in options_of(ReadOptions)} - {"engine", "scratch", "seed", "person_attributes"}
-    ) | {"split_on", "exclude", "roll_up"}
-    return {name: value for name, value in options.items() if name in names}
+    names = ({option.name for option in options_of(ReadOptions)} - {"seed", "person_attributes"}) | {
+        "split_on",
+        "exclude",
+        "roll_up",
+    }
+    return {name: value for name, value in without_placement(options).items() if name in names}
 
 
 def _check_places(settings: Settings) -> None:

@@ -141,7 +141,13 @@ class States:
     def _rebuilt_reference(self, run: str, state: State | None) -> Reference | None:
         if not state:
             return None
-        options = ReadOptions(engine=self.read.engine, scratch=self.read.scratch, seed=self.read.seed, format="parquet")
+        options = ReadOptions(
+            engine=self.read.engine,
+            scratch=self.read.scratch,
+            partitions=self.read.partitions,
+            seed=self.read.seed,
+            format="parquet",
+        )
         try:
             location = self.store.file(run, "assignments.parquet")
             with quiet(), load(location, options, state.fitted.spec, identified=True) as population:

@@ -37,7 +37,7 @@ _NUMBER = (int, float)
 # The types that each field of a record may have.
 _FIELDS: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["run", "model_run", "reference_run", "date", "digest"], (str,)),
-    **dict.fromkeys(["options", "model_options", "reference_options", "day_rows", "totals"], (dict,)),
+    **dict.fromkeys(["options", "model_options", "reference_options", "day_rows", "totals", "stage_seconds"], (dict,)),
     **dict.fromkeys(["rows", "rows_used", "rows_set_aside", "rows_undated", "n_leaves"], (int,)),
     **dict.fromkeys(["n_rankings", "distortion", "seconds"], _NUMBER),
     **dict.fromkeys(["drift_p_value", "drift_effect", "refit_gain", "moved_share", "junk_share"], (*_NUMBER, _NONE)),
@@ -114,6 +114,7 @@ def parse_record(content: bytes, name: str) -> Record:
                 record = migrate(record)
             record.setdefault("rows_undated", 0)  # they were not always counted
             record.setdefault("totals", {})
+            record.setdefault("stage_seconds", {})
             _check(record)
             return cast(Record, record)
     except (ValueError, RecursionError) as error:

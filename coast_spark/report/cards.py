@@ -11,6 +11,7 @@ from functools import cached_property
 
 from ..describe.profile import ModelProfile, SegmentProfile
 from ..describe.who import Trait
+from ..median import gap_text
 from ..runtime.errors import counted, percent
 from ..stats.evaluate import cell_diagnostics
 from .charts import MAX_SEGMENTS, SHOWN_SEGMENTS, Bar, SegmentCharts
@@ -114,7 +115,7 @@ def _details(charts: SegmentCharts, segment: SegmentProfile, traits: Sequence[Tr
     fitted, counts = charts.fitted, segment.counts
     if segment.rule and len(segment.rule) > _MAX_OPEN_RULE_LENGTH:
         yield _rule(segment.rule)
-    proof = "" if segment.median.optimal else ", which is the best found but not proved the best"
+    proof = "" if segment.median.optimal else f", which is within {gap_text(segment.median.gap)} of the best possible"
     yield note(
         f"{counted_rankers(fitted, counts.weight)}. On average one reverses "
         f"{segment.reversed_pairs:,.1f} of the {counts.stated_pairs:,.0f} pairs that it "

@@ -18,6 +18,7 @@ from ..runtime.results import (
     SegmentStability,
     StabilitySummary,
 )
+from ..runtime.stages import StageSeconds
 
 
 def _measures(fitted: Fitted, segment: SegmentProfile) -> SegmentMeasures:
@@ -142,6 +143,7 @@ def summarise(profile: ModelProfile) -> ModelSummary:
         distortion=fitted.distortion(tree),
         split=fitted.split,
         engine=fitted.engine,
+        stage_seconds=StageSeconds(fitted.stage_seconds),
         size_reason=fitted.size_reason.text if fitted.size_reason else None,
         leaves=[
             LeafSummary(id=leaf.id, rule=leaf.rule or "everyone", **_measures(fitted, leaf), name=leaf.name)

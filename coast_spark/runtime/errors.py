@@ -137,8 +137,9 @@ def _translated(error: Exception) -> CoastError | EngineError:
     for line in lines:
         if match := _BAD_INPUT.search(line):
             return _bad_input_error(line, match)
-    causes = [line for line in lines if re.search(r"(Error|Exception)\b[:\]]", line)] or lines or [repr(error)]
-    return EngineError(f"Spark failed: {causes[-1][:_MAX_QUOTED_CHARACTERS]}")
+    causes = [line for line in lines if re.search(r"(Error|Exception)\b[:\]]", line)]
+    cause = causes[-1] if causes else " ".join(map(str.strip, lines)) or repr(error)  # gRPC's has a field on each line
+    return EngineError(f"Spark failed: {cause[:_MAX_QUOTED_CHARACTERS]}")
 
 
 @contextmanager
@@ -156,6 +157,6 @@ def spark_call() -> Iterator[None]:
             "This process ran out of memory. Allow it more, or have the executors do the work with engine='spark'."
         ) from None
     except Exception as error:
-        if not type(error).__module__.startswith(("pyspark", "py4j")):
+        if not type(error).__module__.startswith(("pyspark", "py4j", "grpc")):
             raise
         raise _translated(error) from None

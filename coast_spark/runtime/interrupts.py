@@ -21,11 +21,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import FrameType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from .job_labels import describe, description, tag_methods, with_this_threads_labels
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+T = TypeVar("T")
 POLL_SECONDS = 0.1  # between checks for a signal, and between attempts to cancel jobs
 GRACE_SECONDS = 10.0  # this long after a signal, we no longer wait for Spark or protect the clean-up
 _SPARK_CLIENTS = ("py4j.", "pyspark.sql.connect.client")  # the modules that send requests to Spark
@@ -41,17 +44,6 @@ def _inside_request(frame: FrameType | None) -> bool:
     return any(str(module).startswith(_SPARK_CLIENTS) for module in modules)
 
 
-def _tag_methods(spark: Any) -> tuple[Callable[[str], object], ...]:
-    """The methods that add a job tag, remove it, and cancel the jobs that have it.
-
-    A classic session has its own only from Spark 4, and only for some of its jobs, so its context's are used.
-    """
-    if ".connect." in type(spark).__module__:
-        return spark.addTag, spark.removeTag, spark.interruptTag
-    context = spark.sparkContext
-    return context.addJobTag, context.removeJobTag, context.cancelJobsWithTag
-
-
 class _Call:
     """One call of the library, with the threads that it starts."""
 
@@ -62,6 +54,7 @@ class _Call:
         self._callers_error = sys.exc_info()[1]
         self._tag = f"coast-{uuid.uuid4().hex}"
         self._tagged: set[tuple[Any, threading.Thread]] = set()  # Spark keeps tags for each thread
+        self._callers_descriptions: dict[Any, str | None] = {}  # by session, to put back
         self._handlers: dict[int, Any] = {}  # to put back
         self._raised = False
         self._deadline = 0.0
@@ -97,13 +90,24 @@ class _Call:
         if (key := (spark, threading.current_thread())) not in self._tagged:
             self._tagged.add(key)
             with suppress(Exception):  # a platform may refuse tags
-                add, _, _ = _tag_methods(spark)
+                add, _, _ = tag_methods(spark)
                 add(self._tag)
+            self._callers_descriptions.setdefault(spark, description(spark))
+            self.describe_jobs()
+
+    @property
+    def sessions(self) -> set[Any]:
+        return {spark for spark, _ in self._tagged.copy()}
+
+    def describe_jobs(self) -> None:
+        """Have the Spark UI show this thread's current step, after whatever the caller's description says."""
+        for spark, callers in self._callers_descriptions.copy().items():
+            describe(spark, ": ".join(filter(None, [callers, "coast_spark", _step.get()])))
 
     def cancel_jobs(self) -> None:
-        for spark in {spark for spark, _ in self._tagged.copy()}:
+        for spark in self.sessions:
             with suppress(Exception):  # the signal may have ended the JVM too
-                _, _, cancel = _tag_methods(spark)
+                _, _, cancel = tag_methods(spark)
                 cancel(self._tag)
 
     def exception(self) -> BaseException:
@@ -147,7 +151,7 @@ class _Call:
             self.cancel_jobs()
 
     def end(self) -> None:
-        """Remove the tags and restore the handlers. After SIGTERM, end the process."""
+        """Remove the tags, and restore the descriptions and the handlers. After SIGTERM, end the process."""
         was_raised = self._raised
         self._raised = True  # from here on a signal is only noted
         if self.signal_number and not was_raised:
@@ -155,8 +159,11 @@ class _Call:
         for spark, thread in self._tagged.copy():
             if thread is self._thread and self.signal_number != signal.SIGTERM:
                 with suppress(Exception):
-                    _, remove, _ = _tag_methods(spark)
+                    _, remove, _ = tag_methods(spark)
                     remove(self._tag)
+        if self.signal_number != signal.SIGTERM:
+            for spark, callers in self._callers_descriptions.items():
+                describe(spark, callers)
         self._take_from_pyspark()
         for number, handler in self._handlers.items():
             if signal.getsignal(number) == self._on_signal:
@@ -168,6 +175,7 @@ class _Call:
 
 
 _call: ContextVar[_Call | None] = ContextVar("call", default=None)
+_step: ContextVar[str | None] = ContextVar("step", default=None)
 
 
 @contextmanager
@@ -205,6 +213,28 @@ def watch(spark: SparkSession) -> SparkSession:
     if call := _call.get():
         call.watch(spark)
     return spark
+
+
+@contextmanager
+def describing_jobs(step: str) -> Iterator[None]:
+    """Name the step that the jobs inside belong to. It is a decorator too."""
+    call = _call.get()
+    token = _step.set(step)
+    try:
+        if call:
+            call.describe_jobs()
+        yield
+    finally:
+        _step.reset(token)
+        if call and not call.stopping:
+            call.describe_jobs()
+
+
+def as_callers_work(work: Callable[[], T]) -> Callable[[], T]:
+    """The work, for another thread, so that whoever may cancel or schedule the caller's jobs may do so with its."""
+    for spark in call.sessions if (call := _call.get()) else ():
+        work = with_this_threads_labels(spark, work)
+    return work
 
 
 def is_stopping() -> bool:

@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from typing import TextIO
 
 from .errors import printable
+from .interrupts import describing_jobs
 
 log = logging.getLogger("coast_spark")
 _quiet: ContextVar[bool] = ContextVar("quiet", default=False)
@@ -65,7 +66,14 @@ def quiet() -> Iterator[None]:
 
 @contextmanager
 def progress(text: str) -> Iterator[None]:
-    """Show long work: a ticking line in a terminal, a log line now and then elsewhere."""
+    """Show a step of work: in the descriptions of its Spark jobs, and to the user if it takes long."""
+    with describing_jobs(text), _ticking(text):
+        yield
+
+
+@contextmanager
+def _ticking(text: str) -> Iterator[None]:
+    """A ticking line in a terminal, and a log line now and then elsewhere."""
     if _quiet.get() or not log.isEnabledFor(logging.INFO):
         yield
         return

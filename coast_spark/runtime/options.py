@@ -146,6 +146,9 @@ class ReadOptions:
         None, "table", "a table or file with a row for each person, whose columns serve profile, report and split_on"
     )
     scratch: str | None = _option(None, "location", "a folder for packed rankings, used in place of Spark's cache")
+    partitions: int | None = _option(
+        None, "whole", "how many tasks a pass has on Spark; by default it follows the cluster and the work", least=1
+    )
     seed: int = _option(0, "whole", "the seed of every random choice")
 
 
@@ -179,9 +182,10 @@ class FitOptions:
         "minority",
     )
     median: str | Callable[..., Any] = _option(
-        "exact",
+        "auto",
         "solver",
-        "how each segment's consensus order is found",
+        "how each segment's consensus order is found; auto is exact, but in a catalogue it proves only what is cheap",
+        "auto",
         "exact",
         "copeland",
         "borda",
@@ -330,6 +334,11 @@ def _consistent(read: ReadOptions) -> ReadOptions:
     if read.quarantine and read.on_invalid != "skip":
         raise CoastError("quarantine receives the rows set aside, so it needs on_invalid='skip'.")
     return read
+
+
+def without_placement(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, less those that say only where and in how many tasks the work is done."""
+    return {name: value for name, value in options.items() if name not in ("engine", "scratch", "partitions")}
 
 
 def read_options(given: Mapping[str, Any]) -> ReadOptions:

@@ -131,6 +131,7 @@ class _Model(TypedDict):
     distortion: float  # the mean distance from a ranking to its leaf's median
     split: str  # the rule that ran
     engine: str
+    stage_seconds: dict[str, float]  # of the fit; empty once the model has been saved and loaded
     size_reason: str | None  # why the tree has this many leaves, if that was chosen for you
     leaves: list[LeafSummary]
 
@@ -424,6 +425,7 @@ class Record(TypedDict):
     junk_share: float | None  # anomalies, copies and scatters, in a sample
     alerts: list[Alert]
     seconds: float
+    stage_seconds: dict[str, float]  # some stages overlap; empty in the records of earlier releases
 
 
 class Run(Record):

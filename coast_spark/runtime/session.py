@@ -18,6 +18,7 @@ from weakref import WeakSet
 
 from .errors import EngineError
 from .interrupts import watch
+from .job_labels import is_connect
 from .messages import progress
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ def _is_databricks_client() -> bool:
 def is_remote_client() -> bool:
     """Whether Spark is, or is going to be, at the other end of Spark Connect."""
     if session := active_session():
-        return ".connect." in type(session).__module__
+        return is_connect(session)
     return "SPARK_REMOTE" in os.environ or _is_databricks_client()
 
 

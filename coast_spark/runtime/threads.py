@@ -6,15 +6,24 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cached_property
 from itertools import chain, islice
 from typing import Any, Protocol, TypeVar
 
-from .interrupts import GRACE_SECONDS, POLL_SECONDS, cancel_jobs, interruptible, is_stopping, stop_if_interrupted
+from .interrupts import (
+    GRACE_SECONDS,
+    POLL_SECONDS,
+    as_callers_work,
+    cancel_jobs,
+    interruptible,
+    is_stopping,
+    stop_if_interrupted,
+)
+from .stages import stage
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -69,10 +78,23 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
-def map_in_order(function: Callable[[T], U], inputs: Iterable[T]) -> Iterator[U]:
-    """Map a function over the inputs on several threads, which stay only a few inputs ahead of the caller."""
+_is_mapping: ContextVar[bool] = ContextVar("is_mapping", default=False)  # this thread is one of `map_in_order`'s
+
+
+def _in_pool(function: Callable[[T], U], argument: T) -> U:
+    _is_mapping.set(True)
     stop_if_interrupted()
-    threads = thread_count()
+    return function(argument)
+
+
+def map_in_order(function: Callable[[T], U], inputs: Iterable[T], ahead: int = 0) -> Iterator[U]:
+    """Map a function over the inputs on several threads, which stay only a few inputs ahead of the caller.
+
+    Inputs of unequal cost keep the threads busy only if they may go further `ahead`.
+    A call from within such a function finds the cores busy already, and starts no threads.
+    """
+    stop_if_interrupted()
+    threads = 1 if _is_mapping.get() else thread_count()
     remaining = iter(inputs)
     first = list(islice(remaining, 2 if threads > 1 else 0))
     if len(first) < 2:  # one thread or one input needs no pool
@@ -81,11 +103,15 @@ def map_in_order(function: Callable[[T], U], inputs: Iterable[T]) -> Iterator[U]
     with one_blas_thread, ThreadPoolExecutor(threads) as pool:
         started: deque[Future[U]] = deque()
         for each in chain(first, remaining):
-            started.append(pool.submit(copy_context().run, function, each))
-            if len(started) > threads:
+            started.append(pool.submit(copy_context().run, _in_pool, function, each))
+            if len(started) > threads + ahead:
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
+
+
+def map_all(function: Callable[[T], U], inputs: Sequence[T]) -> list[U]:
+    return list(map_in_order(function, inputs, ahead=len(inputs)))
 
 
 class Launcher(Protocol):
@@ -112,14 +138,14 @@ def side_work(at_once: bool) -> Iterator[Launcher]:
 
     With `at_once` the work starts on another thread. Otherwise it is done when its result is asked for.
     """
-    pool = ThreadPoolExecutor(2)
+    pool = ThreadPoolExecutor(3)
     started: list[Future[Any]] = []
 
     def start(work: Callable[[], T]) -> Callable[[], T]:
         if not at_once:
             return work
-        started.append(pool.submit(copy_context().run, work))
-        return started[-1].result
+        started.append(pool.submit(copy_context().run, as_callers_work(work)))
+        return stage(None)(started[-1].result)  # waiting is no stage's work
 
     try:
         with interruptible():

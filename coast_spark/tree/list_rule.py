@@ -35,9 +35,9 @@ from ..count.pairs import Counts, Pairs
 from ..count.ragged import pairs_within, sum_by_answer
 from ..data.block import RAGGED_ITEMS_PER_ENTRY, Block, Ragged, gathered
 from ..engine.base import fold
-from ..engine.population import PASS_BYTES, Population
+from ..engine.population import PASS_BYTES, Population, SampleSize
 from ..runtime.arrays import Array, dot, offsets_of, runs
-from ..runtime.options import FitOptions
+from ..runtime.options import TREE_ITEMS, FitOptions
 from .gains import CellSums, allowed, best_first
 from .grow import Draft
 from .pair_splitter import CellSample, CountedCell, Guess, PairSplit, Rule
@@ -46,6 +46,7 @@ from .tree import Tree, summed_up
 # All are heuristics, with no record of tuning. They trade time against the risk of missing the best question; the
 # tests hold a sampled tree to within 0.1% of the exact one's variability.
 _MAX_RMS_LENGTH = 30  # the root mean square length past which the pairs within lists are too many
+_MAX_RMS_WHOLE = 12  # past which counting all the pairs of few items is quicker, if the driver has every ranking
 _SCREENED_ANCHORS = 64  # the most-listed items, which are screened as anchors
 _SHORTLISTED_ANCHORS = 6  # the anchors whose questions a pass counts
 _SECONDS_PER_ANCHOR = 8  # the second items that it counts for each
@@ -314,6 +315,8 @@ def suits_list_rule(population: Population, options: FitOptions, split: str) -> 
     if split not in ("exact", "screened") or (split == "exact" and not sample.is_everything):
         return False
     length = np.sqrt(np.square(sample.block.lengths, dtype=float).mean())
+    if split == "screened" and sample.is_everything and len(population.items) <= TREE_ITEMS and length > _MAX_RMS_WHOLE:
+        return False
     return bool(length <= min(_MAX_RMS_LENGTH, len(population.items) / RAGGED_ITEMS_PER_ENTRY))
 
 
@@ -326,10 +329,11 @@ class ListGuess(Guess):
 class ListRule(Rule):
     exact: bool = False
     shares: Array = field(default_factory=lambda: np.zeros(0))  # of all the lists that have each item
+    sample_size: SampleSize = "lists"
     _leaves: dict[Cell, Counts] = field(default_factory=dict)  # the pair counts that passes have brought
 
     def sample_of(self, population: Population) -> CellSample:
-        return CellSample.of(population.sample("lists"), population.weight)
+        return CellSample.of(population.sample(self.sample_size), population.weight)
 
     def adopt(self, cell: Cell, counts: Counts) -> CellSums:
         self._leaves[cell] = counts
@@ -370,22 +374,29 @@ class ListRule(Rule):
         anchors = np.argsort(-bounds, kind="stable")[: np.count_nonzero(bounds)]
 
         best = 0.0
+        most_of_rest = (
+            0.0  # in any shortlisted question so far. The rest costs most, and is spared for hopeless anchors
+        )
         kept: list[tuple[Array, Array, Array]] = []  # for each anchor: questions, their gains, and the rest's part
         for anchor in anchors.tolist():
             if bounds[anchor] < best * (1 - 1e-6):
                 break
             excess, yes_weights = ranks.excess_of_anchor(anchor)
+            gains = _gains_from(excess, yes_weights, lists.total)
+            if not self.exact and gains.max() + most_of_rest < _MIN_SHARE_OF_BEST * best:
+                continue
             rest_gains = np.zeros(lists.n_items)
             if rest:
                 rest_gains = (
                     _gains_from(*rest.excess_of_anchor(anchor), rest.lists.total) * lists.total / rest.lists.total
                 )
-            gains = _gains_from(excess, yes_weights, lists.total) + rest_gains
+            gains += rest_gains
             gains[~allowed(yes_weights, lists.total, min_weight)] = gains[anchor] = -np.inf
             questions = self.pairs.questions(anchor, np.arange(lists.n_items))
             seconds = self._seconds(questions, gains, sample.is_everything)
             if len(seconds):
                 best = max(best, gains[seconds].max())
+                most_of_rest = max(most_of_rest, rest_gains[seconds].max())
                 kept.append((questions[seconds], gains[seconds], rest_gains[seconds]))
                 if len(kept) == _SHORTLISTED_ANCHORS and not exhaustive:
                     break

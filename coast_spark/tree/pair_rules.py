@@ -32,6 +32,7 @@ _EXACT_SHORTLIST = 7  # the same, where the sample has all of the cell's ranking
 _SKETCH_SHORTLIST = 160  # the questions that go on from the sketch to have their gains computed on the sample
 _CHEAP_WORK = 10**10  # `auto` is `exact` up to this `exhaustive_work`, if the sample has every ranking
 _CHEAP_QUESTIONS = 400  # and up to so many questions in any case
+_HASTE = 4  # shortlists are so many times shorter in a tree beside groups
 _MANY_QUESTIONS = 2**17  # past which shortlists shrink
 _MAX_PAIRS_WITHIN_LISTS = 10**7  # of all the sampled lists, up to which they are searched one by one
 
@@ -114,6 +115,16 @@ class Screened(Rule):
         return PairSplit(int(asked[index]), float(gain) * scale, yes)
 
 
+class Hasty(Screened):
+    """`Screened` with a shorter search, for a tree that only stands beside the groups of a catalogue."""
+
+    def at_most(self, count: int) -> int:
+        return super().at_most(count // _HASTE)
+
+    def tries_every_question(self, sample: CellSample) -> bool:
+        return exhaustive_work(len(sample.block), self.pairs) <= _CHEAP_WORK / 20
+
+
 class Exact(Screened):
     """The rule that finds the true best question."""
 
@@ -163,14 +174,16 @@ def _rule_name(split: str, population: Population) -> str:
     return "exact" if few_rankings or len(pairs) <= _CHEAP_QUESTIONS else "screened"
 
 
-def pair_splitter(population: Population, options: FitOptions) -> PairSplitter:
+def pair_splitter(population: Population, options: FitOptions, is_beside_groups: bool = False) -> PairSplitter:
     name = _rule_name(options.split, population)
     pairs = population.pairs
     criterion = CRITERIA[options.criterion]
     min_weight = options.min_leaf_size or 0.0
+    is_hasty = is_beside_groups and options.split == "auto" and name == "screened"
     if suits_list_rule(population, options, name):
         shares = population.ranked / population.weight
-        return PairSplitter(population, name, ListRule(pairs, criterion, min_weight, name == "exact", shares))
+        list_rule = ListRule(pairs, criterion, min_weight, name == "exact", shares, "pairs" if is_hasty else "lists")
+        return PairSplitter(population, name, list_rule)
     # Where counting every pair of pairs is costly, the screened tree is the guess. It is nearly always right.
     needs_pilot = (
         name == "exact"
@@ -179,4 +192,5 @@ def pair_splitter(population: Population, options: FitOptions) -> PairSplitter:
         and not suits_list_rule(population, options, "screened")
     )
     pilot = pair_splitter(population, replace(options, split="screened")) if needs_pilot else None
-    return PairSplitter(population, name, RULES[name](pairs, criterion, min_weight), pilot)
+    rule = Hasty if is_hasty else RULES[name]
+    return PairSplitter(population, name, rule(pairs, criterion, min_weight), pilot)

@@ -18,6 +18,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import partial
 from typing import Protocol, cast
 
 import numpy as np
@@ -93,6 +94,7 @@ ONE_SLIGHT_GROUP = SizeReason(
 _SINGLE_MODE_MARGIN = 1.5  # over a single mode's gain: the best of many questions is above their average
 _MIN_GAIN = 0.01  # of the whole variability, so that stray rankings do not each get a leaf
 _MIN_SEPARATION = 0.02  # of the variance of the tastes' responsibilities
+_MIN_SHARE_OF_A_TASTE = 0.15  # among many tastes, this much of what setting one apart would explain is enough
 _SEPARATION_BY_NOISE = 4  # over the number of lists; a split at random explains about 1 over that number
 _MIN_RELATIVE_GAIN = 0.03  # of an attribute's largest gain: among millions of people, even a trifle is significant
 _MIN_PEOPLE = 10  # in a leaf by attributes, since the test is an approximation for large samples
@@ -147,15 +149,22 @@ def grow_to_auto_size(
     options: FitOptions,
     find_tastes: Callable[[Population], Tastes] | None,
     earlier: EarlierTree | None = None,
+    is_beside_groups: bool = False,
 ) -> SizedTree:
-    """Grow a tree and choose its size. Without `find_tastes`, rankings with gaps or ties are judged as strict ones."""
+    """Grow a tree and choose its size. Without `find_tastes`, rankings with gaps or ties are judged as strict ones.
+
+    A tree that only stands beside groups is sized on the sample, and so counts no more splits than it keeps.
+    """
     if options.split_on:
         return grow_significant(population, options, math.inf, earlier)
-    grower = _grower(pair_splitter(population, options), StoppingRule.of(options), options, earlier)
+    grower = _grower(pair_splitter(population, options, is_beside_groups), StoppingRule.of(options), options, earlier)
     margin = _UPDATE_MARGIN if earlier else 1.0
     if population.strict or not find_tastes:
         return _with_earlier_splits(_against_single_mode(grower, margin), grower)
-    return _with_earlier_splits(_by_tastes(grower, find_tastes(population), margin), grower)
+    size_on_sample = is_beside_groups and not earlier
+    if size_on_sample:
+        grower.draft(1 + _LOOK_AHEAD)  # while the groups are still being found
+    return _with_earlier_splits(_by_tastes(grower, find_tastes(population), margin, size_on_sample), grower)
 
 
 def _grower(splitter: Splitter, stopping: StoppingRule, options: FitOptions, earlier: EarlierTree | None) -> Grower:
@@ -191,6 +200,19 @@ def _grow_to_plateau(grower: Grower, prune: Callable[[Tree], Tree]) -> tuple[Tre
         if len(grown.leaves) < limit or len(chosen.leaves) + _LOOK_AHEAD <= limit or limit == _MAX_LEAVES:
             return grown, chosen
         limit = min(2 * limit, _MAX_LEAVES)
+
+
+def _size_on_sample(grower: Grower, prune: Callable[[Tree], Tree]) -> int:
+    """The leaves to grow so as to reach the last split that `prune` keeps of a draft. It makes no pass."""
+    limit = 1 + _LOOK_AHEAD
+    while True:
+        draft = grower.draft(limit)
+        kept = prune(Tree(cast(dict[Cell, Counts], draft.sums), draft.questions)).questions
+        size = max((leaves for leaves, cell in enumerate(draft.questions, 2) if cell in kept), default=1)
+        wanted = min(size + _LOOK_AHEAD, _MAX_LEAVES)
+        if draft.n_leaves < limit or wanted <= limit:
+            return size
+        limit = wanted
 
 
 # Strict, complete rankings
@@ -270,13 +292,18 @@ def _single_mode_reason(grown: Tree, chosen: Tree, unit: float, margin: float) -
 # Rankings with gaps or ties
 
 
-def _by_tastes(grower: Grower, tastes: Tastes, margin: float) -> SizedTree:
+def _by_tastes(grower: Grower, tastes: Tastes, margin: float, size_on_sample: bool) -> SizedTree:
     """Keep the splits that tell these tastes apart."""
     if tastes.responsibilities.shape[1] == 1:
         grown = grower.grow(2)
         reason = ONE_CHOICE_LEAF if tastes.reason.cause is SizeCause.ONE_CHOICE else ONE_TASTE_LEAF
         return SizedTree(grown, grown.keeping(()), grower.splitter.name, reason)
-    grown, chosen = _grow_to_plateau(grower, lambda tree: _separating(tree, tastes, margin))
+    prune = partial(_separating, tastes=tastes, margin=margin)
+    if size_on_sample:
+        grown = grower.grow(_size_on_sample(grower, prune))
+        chosen = prune(grown)
+    else:
+        grown, chosen = _grow_to_plateau(grower, prune)
     if chosen.questions:
         reason = SizeReason(
             f"Chose {len(chosen.leaves)} leaves: their questions tell apart tastes that stand out from what one taste "
@@ -300,7 +327,8 @@ def _separating(tree: Tree, tastes: Tastes, margin: float) -> Tree:
 
     total = max(sum_of_squares(()), 1e-300)
     within = {cell: sum_of_squares(cell) / total for cell in tree.cells}
-    threshold = margin * (_MIN_SEPARATION + _SEPARATION_BY_NOISE / len(weights))
+    least = min(_MIN_SEPARATION, _MIN_SHARE_OF_A_TASTE / (responsibilities.shape[1] - 1))
+    threshold = margin * (least + _SEPARATION_BY_NOISE / len(weights))
     return by_value(tree, lambda cell: within[cell] - sum(within[child] for child in tree.children(cell)) - threshold)
 
 

@@ -61,7 +61,7 @@ def test_many_models_reach_only_the_tasks_that_need_them(spark, data, layout, mo
     expected = cs.transform_by(data, models, by="country")
     monkeypatch.setattr(segment_scores, "CARRIED_BYTES", 0)
     tasks, wrap = [], executors._self_contained
-    monkeypatch.setattr(executors, "_self_contained", lambda task, names: tasks.append(task) or wrap(task, names))
+    monkeypatch.setattr(executors, "_self_contained", lambda task, *more: tasks.append(task) or wrap(task, *more))
     scored = as_pandas(cs.transform_by(data, models, by="country", engine="spark"))
     keys = ["id"] if layout == "orders" else ["user", "rank"]
     assert list(scored) == list(expected)

@@ -18,7 +18,7 @@ def test_engine_partitioning_and_row_order_do_not_change_the_model(spark, split,
 
     local = cs.simulate(20_000, **MIXTURE)  # more rankings than the sample holds
     frame = cs.simulate(20_000, spark=spark, **MIXTURE).repartition(partitions).sortWithinPartitions(f.hash("id"))
-    on_spark, in_process = (cs.fit(data, max_leaves=4, split=split) for data in (frame, local))
+    on_spark, in_process = (cs.fit(data, max_leaves=4, split=split, partitions=partitions) for data in (frame, local))
     assert on_spark.summary()["engine"] == "spark"
     assert essence(on_spark) == essence(in_process)
     pd.testing.assert_frame_equal(on_spark.transform(local[:50]), in_process.transform(local[:50]), check_exact=True)
@@ -40,16 +40,15 @@ def test_fractional_weights_and_groups_agree_between_engines(spark):
 
 
 def test_merging_in_several_rounds_gives_one_result_for_each_cell(spark, monkeypatch):
-    monkeypatch.setattr(spark_engine, "_REDUCER_BYTES", 3000)
-    received, collect = [], spark_engine._collect
+    received, collect = [], spark_engine.SparkEngine._collect
 
-    def counting(results, merge, total_bytes, keys, merged_bytes=0):
-        found = collect(results, merge, min(total_bytes, 12_000), keys)
+    def counting(engine, results, merge, tasks, keys, merged_bytes=0):
+        found = collect(engine, results, merge, 4, keys)
         received.append((len(found.keys() - {spark_engine._HASH_KEY}), keys))
         return found
 
-    monkeypatch.setattr(spark_engine, "_collect", counting)
-    model = cs.fit(cs.simulate(500, spark=spark).repartition(6), max_leaves=3)
+    monkeypatch.setattr(spark_engine.SparkEngine, "_collect", counting)
+    model = cs.fit(cs.simulate(500, spark=spark).repartition(6), max_leaves=3, partitions=6)
     assert essence(model) == essence(cs.fit(cs.simulate(500), max_leaves=3))
     assert received and all(found <= keys for found, keys in received)
 

@@ -138,7 +138,7 @@ def test_one_row_group_keeps_the_cluster_busy(spark, tmp_path, remote, monkeypat
     for module, name, value in (
         (parquet, "_TASK_ROWS", 50),
         (parquet_scan, "_LEAST_ROWS", 50),
-        (spark_engine, "_SPREAD_PLACES", 200),
+        (spark_engine, "_SPREAD_WORK", 200),
     ):
         monkeypatch.setattr(module, name, value)
     data = cs.simulate(301, items=4, components=2, phi=0.2)

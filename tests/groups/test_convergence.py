@@ -28,7 +28,7 @@ def em_notices(caplog, groups):
 
 
 def test_em_converges_in_silence(results_of, caplog):
-    fits = results_of("fit_mixture")
+    fits = results_of("_finish_mixture")
     assert not em_notices(caplog, 2)
     assert fits[0].convergence.converged and 0 < fits[0].convergence.n_iter < 300
 
@@ -38,7 +38,7 @@ def test_em_says_when_it_ran_out_of_steps(groups, meaning, results_of, caplog, m
     never_converges = {"driver_one_taste_tol": -1.0, "members_tol": -1.0}
     two_steps = {"driver_one_taste_max_iter": 2, "max_cheap_steps": 1, "max_plain_steps": 1}
     monkeypatch.setattr(mixture, "SETTINGS", replace(mixture.SETTINGS, **never_converges, **two_steps))
-    fits = results_of("fit_mixture")
+    fits = results_of("_finish_mixture")
     [message] = em_notices(caplog, groups)
     assert "limit of 2 steps" in message and meaning in message
     assert (fits[0].convergence.converged, fits[0].convergence.n_iter) == (False, 2)

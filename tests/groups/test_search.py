@@ -22,7 +22,7 @@ def fit(data, **options):
 
 
 @pytest.fixture
-def small_sample(monkeypatch):
+def small_sample(monkeypatch, sample_cut_by_driver):
     """The driver's sample then has 512 lists."""
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 256)
 
@@ -48,7 +48,7 @@ def test_engines_and_partitions_search_alike(spark, sixteen, small_sample, monke
     monkeypatch.setattr(mixture, "SETTINGS", replace(mixture.SETTINGS, first_stage_rows=1500))
     monkeypatch.setattr("coast_spark.engine.spark._COLLECTED_BYTES", 10**5)
     frame = unequal_tastes(8000, 16, items=3000, spark=spark).repartition(5)
-    in_process, on_spark = fit(sixteen), fit(frame)
+    in_process, on_spark = fit(sixteen), fit(frame, partitions=5)
     assert len(on_spark.groups) == 16
     assert_close(in_process.summary()["groups"], on_spark.summary()["groups"])
     assert on_spark.transform(sixteen)["group"].equals(in_process.transform(sixteen)["group"])

@@ -277,6 +277,24 @@ def test_one_persons_many_rows_reach_python_as_a_few(spark):
     assert spark_sums.summed(SparkTable(frame), spec).count() <= 2 * len(ITEMS) + 1  # returns, and the unnamed kind
 
 
+@on_the_other_sparks
+@pytest.mark.parametrize("bots_share", [0, 0.6])
+def test_a_log_is_shuffled_once_unless_a_person_is_heavy(bots_share, spark, monkeypatch, capsys):
+    log = random_log(7, rows=900)[AMOUNTS]
+    log.loc[np.random.default_rng(0).random(len(log)) < bots_share, "user"] = "bot"
+    map_partitions = SparkTable.map_partitions
+
+    def explained(table, *arguments):
+        packed = map_partitions(table, *arguments)
+        packed.explain()
+        return packed
+
+    monkeypatch.setattr(SparkTable, "map_partitions", explained)
+    on_spark = fitted(ArrowTable(pa.Table.from_pandas(log)).to_spark().data, column=AMOUNTS)
+    assert capsys.readouterr().out.count("Exchange hashpartitioning") == (2 if bots_share else 1)
+    assert oracle.essence(on_spark) == oracle.essence(fitted(log, column=AMOUNTS))
+
+
 # Long tables
 
 

@@ -70,7 +70,7 @@ def keys_of(model):
 @pytest.mark.quick_cases("local-orders", "spark-events")
 @in_process_and_some_on_spark("layout", LAYOUTS, on_spark=["orders", "events"])
 def test_the_most_ranked_are_kept_and_the_rest_accounted_for(engine, layout, request, monkeypatch):
-    monkeypatch.setattr(spark_engine, "_HASHED_BYTES", spark_engine._REDUCER_BYTES // 150)  # several tasks tally
+    monkeypatch.setattr(spark_engine, "_HASHED_BYTES", spark_engine.MOST_MERGED_BYTES // 150)  # several tasks tally
     rows = entries()
     is_kept = rows["key"].isin(most_ranked(rows, LIMIT))
     assert rows["key"][is_kept].value_counts().min() == rows["key"][~is_kept].value_counts().max()  # a tie

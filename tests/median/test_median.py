@@ -1,3 +1,6 @@
+from functools import partial
+from itertools import count
+
 import numpy as np
 import pytest
 
@@ -33,7 +36,7 @@ def test_the_integer_program_matches_the_subset_program_from_a_bad_start(seed):
     rng = np.random.default_rng(seed)
     upper = np.triu(rng.choice([-1, 1], (13, 13)) * (rng.random((13, 13)) if seed % 2 else 1.0), 1)
     margins = upper - upper.T
-    order, bound = exact._by_program(margins, np.arange(13), float("inf"))
+    order, bound = exact._by_program(margins, np.arange(13), exact.ProofLimits(), float("inf"))
     best = heuristics.disagreement(margins, exact._by_subsets(margins))
     assert heuristics.disagreement(margins, order) == pytest.approx(best) == bound
 
@@ -65,3 +68,28 @@ def test_a_users_function_is_used_and_the_model_still_saves(tmp_path):
     model = cs.fit([list("abc")] * 2, max_leaves=1, median=lambda p: np.argsort(p.sum(axis=1)))
     model.save(tmp_path / "m.json")
     assert cs.load(tmp_path / "m.json").leaves["median"][0] == list("cba")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_search_is_bounded_from_below_by_its_cycles(seed):
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.integers(-6, 10, (11, 11)) * (0.37 if seed % 2 else 1.0), 1)
+    margins = upper - upper.T
+    best = heuristics.disagreement(margins, exact._by_subsets(margins))
+    for order in (heuristics.local_search(margins, rng), rng.permutation(11)):
+        assert 0 < exact._packed_cycles(margins, order) <= best + 1e-9
+
+
+def test_auto_is_exact_unless_the_items_are_a_catalogue(monkeypatch):
+    ranks = np.random.default_rng(0).random((9, 30)).argsort(axis=1) + 1
+    best = leaf_of(ranks, median="exact")
+    assert best["median_optimal"] and leaf_of(ranks) == best
+
+    best = leaf_of(ranks, tree_items=29, median="exact")
+    monkeypatch.setattr(exact.time, "monotonic", partial(next, count(0, 1000)))  # a very busy machine
+    cheap = leaf_of(ranks, tree_items=29)
+    assert not cheap["median_optimal"] and best["median_optimal"]
+    assert 0.9 * best["distortion"] < cheap["distortion_lower_bound"] <= best["distortion"] <= cheap["distortion"]
+    assert leaf_of(ranks, tree_items=16)["median_optimal"]
+    monkeypatch.undo()
+    assert leaf_of(ranks, tree_items=29) == cheap

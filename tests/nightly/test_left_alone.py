@@ -65,6 +65,13 @@ def test_a_small_day_keeps_the_model_and_a_lasting_fall_does_not(tmp_path):
     assert reasons(records) == ["first run", None, None, "options changed", None, None, "drift"]
 
 
+def test_options_that_only_place_the_work_bring_no_refit(tmp_path):
+    job = Job(tmp_path)
+    first = job.run(job.day(1))
+    Job(tmp_path, extra=f'[options]\npartitions = 3\nengine = "local"\nscratch = "{tmp_path}/scratch"')
+    assert reasons([first, job.run(job.day(2))]) == ["first run", None]
+
+
 def test_a_segment_that_comes_back_gets_its_id_though_its_runs_are_gone(tmp_path):
     job = Job(tmp_path, extra="keep_days = 1")
     thirds = [OLD, NEW, NEW, list("cafhebdg"), NEW, OLD]

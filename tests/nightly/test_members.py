@@ -229,6 +229,7 @@ def test_members_go_to_a_table_and_days_come_from_folders_with_partitions(spark,
     record = nightly.run(tmp_path / "n.toml", "2026-03-02", engine="spark")
     people = pd.concat([purchases(day, tastes) for day in (1, 2)])["person"]
     assert record["rows"] == len(people)
+    assert len(list(Path(record["location"], "members.parquet").glob("part-*"))) == 1
     assert sorted(spark.table("members").toPandas()["person"]) == sorted(people.unique())
     assert spark.table("members").where("previous_segment IS NULL").count() == people.nunique()
 

@@ -83,6 +83,8 @@ class ReadKeywords(TypedDict, total=False):
     """A table or file with a row for each person, whose columns serve profile, report and split_on."""
     scratch: Location | None
     """A folder for packed rankings, used in place of Spark's cache."""
+    partitions: int | None
+    """How many tasks a pass has on Spark; by default it follows the cluster and the work."""
     seed: int | None
     """The seed of every random choice. Default: 0."""
 
@@ -104,8 +106,9 @@ class FitKeywords(ReadKeywords, total=False):
     """How a question is chosen: the best of all, the best of a shortlist, or the most even. Default: auto."""
     criterion: Literal["variability", "minority"] | None
     """What a split lowers: each pair's variance, or the share that its majority overrules. Default: variability."""
-    median: Solver | Literal["exact", "copeland", "borda", "local_search", "depth_climb"] | None
-    """How each segment's consensus order is found. Default: exact."""
+    median: Solver | Literal["auto", "exact", "copeland", "borda", "local_search", "depth_climb"] | None
+    """How each segment's consensus order is found; auto is exact, but in a catalogue it proves only what is cheap.
+    Default: auto."""
     median_time_limit: float | None
     """The seconds allowed for each exact median. Default: 10.0."""
     groups: int | Literal["auto"] | None

@@ -82,6 +82,8 @@ class CoastKeywords(TypedDict, total=False):
     """A table or file with a row for each person, whose columns serve profile, report and split_on."""
     scratch: Location | None
     """A folder for packed rankings, used in place of Spark's cache."""
+    partitions: int | None
+    """How many tasks a pass has on Spark; by default it follows the cluster and the work."""
     seed: int | None
     """The seed of every random choice. Default: 0."""
     maxLeaves: int | Literal["auto"] | None
@@ -98,8 +100,9 @@ class CoastKeywords(TypedDict, total=False):
     """How a question is chosen: the best of all, the best of a shortlist, or the most even. Default: auto."""
     criterion: Literal["variability", "minority"] | None
     """What a split lowers: each pair's variance, or the share that its majority overrules. Default: variability."""
-    median: Solver | Literal["exact", "copeland", "borda", "local_search", "depth_climb"] | None
-    """How each segment's consensus order is found. Default: exact."""
+    median: Solver | Literal["auto", "exact", "copeland", "borda", "local_search", "depth_climb"] | None
+    """How each segment's consensus order is found; auto is exact, but in a catalogue it proves only what is cheap.
+    Default: auto."""
     medianTimeLimit: float | None
     """The seconds allowed for each exact median. Default: 10.0."""
     groups: int | Literal["auto"] | None
@@ -306,6 +309,11 @@ class EstimatorParams:
         def getScratch(self) -> Location | None: ...
         def setScratch(self, value: Location | None) -> Self: ...
 
+        partitions: Param[Any]
+
+        def getPartitions(self) -> int | None: ...
+        def setPartitions(self, value: int | None) -> Self: ...
+
         seed: Param[Any]
 
         def getSeed(self) -> int | None: ...
@@ -348,9 +356,11 @@ class EstimatorParams:
 
         median: Param[Any]
 
-        def getMedian(self) -> Solver | Literal["exact", "copeland", "borda", "local_search", "depth_climb"] | None: ...
+        def getMedian(
+            self,
+        ) -> Solver | Literal["auto", "exact", "copeland", "borda", "local_search", "depth_climb"] | None: ...
         def setMedian(
-            self, value: Solver | Literal["exact", "copeland", "borda", "local_search", "depth_climb"] | None
+            self, value: Solver | Literal["auto", "exact", "copeland", "borda", "local_search", "depth_climb"] | None
         ) -> Self: ...
 
         medianTimeLimit: Param[Any]

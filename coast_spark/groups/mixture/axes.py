@@ -9,7 +9,7 @@ the ties and who saw what, so it is measured on a null replicate: like lists dra
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ from .draws import null_replicate
 from .settings import SearchSettings
 
 _POWERS = (1.0, 1.15, 1.3, 1.5, 1.8, 2.2, 3.0, 4.0, 6.0)  # the grid that `_power_for_ties` searches
-_POWER_ENTRIES = 2**14  # about so many entries are compared in that search
+_POWER_ENTRIES = 2**12  # about so many entries are compared in that search
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ def main_axes(
     ]
 
 
-def _power_for_ties(choices: Choices, worths: Array, rng: np.random.Generator) -> float:
+def _power_for_ties(choices: Choices, worths: Array, replicate: Callable[[Ragged, float], Ragged]) -> float:
     """The power of the worths to draw a replicate from: the first whose lists fit the taste as well as these do.
 
     Worths fitted to ties are too flat, so the power may be above 1.
@@ -109,11 +109,7 @@ def _power_for_ties(choices: Choices, worths: Array, rng: np.random.Generator) -
         return float(laid_out.under(worths[laid_out.items]).log_likelihoods.sum())
 
     own = fit(some)
-    return _POWERS[bisect_left(_POWERS[:-1], True, key=lambda power: fit(_replicate(some, worths, power, rng)) >= own)]
-
-
-def _replicate(lists: Ragged, worths: Array, power: float, rng: np.random.Generator) -> Ragged:
-    return null_replicate(lists, np.maximum(worths**power, 1e-300), rng)
+    return _POWERS[bisect_left(_POWERS[:-1], True, key=lambda power: fit(replicate(some, power)) >= own)]
 
 
 def _n_replicates(n_people: int) -> int:
@@ -126,7 +122,12 @@ def null_variances(
     choices: Choices, weights: Array, worths: Array, rng: np.random.Generator, settings: SearchSettings
 ) -> Iterator[float]:
     """The variance along the main axis that one taste would give: of several replicates, where the people are few."""
-    power = _power_for_ties(choices, worths, rng)
+    ascending = np.argsort(worths, kind="stable")
+
+    def replicate(lists: Ragged, power: float) -> Ragged:
+        return null_replicate(lists, np.maximum(worths**power, 1e-300), rng, ascending)
+
+    power = _power_for_ties(choices, worths, replicate)
     for _ in range(_n_replicates(choices.lists.n_people)):
-        axes = main_axes(Choices(_replicate(choices.lists, worths, power, rng)), weights, worths, 1, rng, settings)
+        axes = main_axes(Choices(replicate(choices.lists, power)), weights, worths, 1, rng, settings)
         yield max([1.0, *(axis.variance for axis in axes)])

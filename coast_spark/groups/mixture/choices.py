@@ -14,7 +14,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ import numpy as np
 from ...count.accelerator import compiled_for, ran
 from ...data.block import Block
 from ...runtime.arrays import Array, offsets_of, runs, slices
+from ...runtime.caching import cached_property
 from ...runtime.interrupts import stop_if_interrupted
 
 LEAST_WORTH = 2.0**-40  # of a total of 1: below it, what is left after a list's own items would be rounding
@@ -38,7 +38,9 @@ _WORK_PER_ENTRY = 25  # NumPy's fixed time for an entry, in that unit
 
 def unchosen_worths(scales: Array | np.float32, exposures: Array | np.float32, rarities: Array) -> Array:
     """What the prior gives an item that nobody of a taste has listed. All in float32."""
-    return np.maximum(scales / (exposures + rarities), np.float32(LEAST_WORTH))
+    worths = scales / (exposures + rarities)
+    worths[worths < LEAST_WORTH] = LEAST_WORTH  # which few are, so this is quicker than `maximum`
+    return worths
 
 
 class WorthTable(NamedTuple):

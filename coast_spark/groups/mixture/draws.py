@@ -14,27 +14,33 @@ _MAX_DRAWS_AT_ONCE = 2**21  # random numbers; bounds the memory
 
 def _drawn_items(cumulative: Array, uniforms: Array) -> Array:
     """The item that each draw lands on, given cumulative worths. A guide table spares most of them a binary search."""
-    steps = 1 << (len(uniforms) // 4).bit_length()
-    guide = np.searchsorted(cumulative[:-1], np.arange(steps) / steps * cumulative[-1], side="right")
+    steps = 1 << len(uniforms).bit_length()
+    # For each step, how many items end before it. The cumulative worths are in order, so counting takes no search.
+    ends = (cumulative[:-1] * (steps / cumulative[-1] * (1 + 1e-12))).astype(np.intp)
+    guide = np.cumsum(np.bincount(ends + 1, minlength=steps + 1))
     items = guide[(uniforms * steps).astype(np.intp)]
     points = uniforms * cumulative[-1]
     further = np.flatnonzero(cumulative[items] <= points)
+    items[further] = np.minimum(items[further] + 1, len(cumulative) - 1)
+    further = further[cumulative[items[further]] <= points[further]]
     items[further] = np.searchsorted(cumulative[:-1], points[further], side="right")
     return items
 
 
-def top_items(worths: Array, length: int, rows: int, rng: np.random.Generator) -> Array:
+def top_items(worths: Array, length: int, rows: int, rng: np.random.Generator, ascending: Array | None = None) -> Array:
     """The first `length` finishers of each of `rows` races, at a cost that follows the length and not the catalogue.
 
     In a race each item finishes at an exponential time with its worth as the rate, which gives a Plackett-Luce ranking.
     The worthiest items are timed one by one. The others finish as one Poisson stream, in which an item's first
     arrival counts. The stream is cut where repeats would have to outnumber the list for it to matter.
+
+    A caller that draws again and again may give the items in `ascending` order of worth, to spare the sort.
     """
     n_head = 2 * length + 8
     if len(worths) <= 3 * n_head:
         head, tail = np.arange(len(worths)), np.zeros(0, int)
     else:
-        tail, head = np.split(np.argsort(worths, kind="stable"), [-n_head])
+        tail, head = np.split(np.argsort(worths, kind="stable") if ascending is None else ascending, [-n_head])
     cumulative = np.cumsum(worths[tail])
     tops = np.empty((rows, length), np.int32)
     for part in slices(rows, _MAX_DRAWS_AT_ONCE // (len(head) + n_head)):
@@ -52,7 +58,7 @@ def top_items(worths: Array, length: int, rows: int, rng: np.random.Generator) -
     return tops
 
 
-def null_replicate(lists: Ragged, worths: Array, rng: np.random.Generator) -> Ragged:
+def null_replicate(lists: Ragged, worths: Array, rng: np.random.Generator, ascending: Array | None = None) -> Ragged:
     """Lists with the same lengths, ties and weights, and with `unknown` the same items, all from one taste."""
     if lists.unknown:
         times = rng.exponential(size=lists.size) / worths[lists.items]
@@ -62,6 +68,6 @@ def null_replicate(lists: Ragged, worths: Array, rng: np.random.Generator) -> Ra
     for size_class in np.unique(classes[lists.lengths > 0]):
         rows = classes == size_class
         lengths = lists.lengths[rows]
-        drawn = top_items(worths, int(lengths.max()), len(lengths), rng)
+        drawn = top_items(worths, int(lengths.max()), len(lengths), rng, ascending)
         items[rows[lists.rows]] = drawn[np.arange(drawn.shape[1]) < lengths[:, None]]
     return replace(lists, items=items)

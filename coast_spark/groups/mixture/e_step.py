@@ -12,7 +12,6 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from ...data.block import PERSON_SHIFT, Block, Ragged, gathered
 from ...data.sample import Budget, Sample, mixed, sample_hashes
 from ...engine.base import fold
 from ...runtime.arrays import Array, dot, rows_by_label
+from ...runtime.caching import cached_property
 from .choices import Choices
 from .damping import softmax
 from .people import Influence

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ...engine.population import Population
 from ...runtime.arrays import Array, dot
 from ...runtime.messages import progress
 from ...runtime.options import MAX_GROUPS
+from ...runtime.stages import stage
 from ...tree.size import ONE_CHOICE_GROUP, ONE_SLIGHT_GROUP, ONE_TASTE_GROUP, SizeReason
 from .carry import EarlierTastes
 from .choices import Choices
@@ -83,11 +85,13 @@ def _fresh_search(scope: Scope, start: Estimate, wanted: Wanted) -> Search:
     return Search(scope, components_of(start), start.prior, wanted.least_weight(scope), FreshFitPolicy())
 
 
-def _search_people(people: Ragged, population: Population, wanted: Wanted, tol: float = 0.0) -> Search:
+def _search_people(
+    people: Ragged, population: Population, wanted: Wanted, tol: float = 0.0, max_rounds: int | None = None
+) -> Search:
     scope, start = _one_taste(people, population)
     search = _fresh_search(scope, start, wanted)
     if wanted.most > 1 and Choices(people).person_counts.max(initial=0) > 1:
-        search.grow(wanted.most, tol)
+        search.grow(wanted.most, tol, max_rounds)
     return search
 
 
@@ -97,9 +101,15 @@ def _is_small(population: Population) -> bool:
 
 
 def search_sample(population: Population, wanted: Wanted) -> Search:
-    """Search the driver's sample: to the end if it has every ranking, and else while the groups multiply."""
+    """Search the driver's sample: to the end if it has every ranking, and else while the groups multiply.
+
+    A sample with much of the population only starts the search, since each later round would be made twice.
+    """
     people = people_of(population, independent=True)
-    return _search_people(people, population, wanted, 0.0 if _is_small(population) else SETTINGS.sample_tol)
+    if _is_small(population):
+        return _search_people(people, population, wanted)
+    is_much = not wanted.count and people.n_people > SETTINGS.max_stage_share * population.people
+    return _search_people(people, population, wanted, SETTINGS.sample_tol, max_rounds=1 if is_much else None)
 
 
 def _reason(search: Search, wanted: Wanted, count: int) -> SizeReason:
@@ -241,9 +251,9 @@ def _watched_lists(population: Population) -> Block:
 
 def _search_in_stages(search: Search, scope: PopulationScope, wanted: Wanted) -> Search:
     """Go on from a search of the sample, over ever more of the rankings."""
-    for stage in scope.stages():
-        search = _fresh_search(stage, _start_for(search, stage, wanted), wanted)
-        search.grow(wanted.most, SETTINGS.population_tol if stage is scope else SETTINGS.stage_tol)
+    for part in scope.stages():
+        search = _fresh_search(part, _start_for(search, part, wanted), wanted)
+        search.grow(wanted.most, SETTINGS.population_tol if part is scope else SETTINGS.stage_tol)
     search.confirm()
     search.resize(wanted.count)
     return search
@@ -257,6 +267,7 @@ def _refine_one_taste(scope: PopulationScope, estimate: Estimate) -> tuple[Estim
     return fit_one_taste(scope, estimate.worths(0), strength=1.0, tol=tol, max_iter=max_iter)
 
 
+@stage("last_stage")
 def _finished(fit: MixtureFit, scope: PopulationScope, watched: Block, may_damp: bool) -> MixtureFit:
     """The fit after an E step in folds, any last stage, and the calibration of its probabilities."""
     if len(fit.estimate) == 1:
@@ -277,7 +288,28 @@ def _finished(fit: MixtureFit, scope: PopulationScope, watched: Block, may_damp:
     return replace(fit, folded=folded, temperature=half_lists.temperature_to_report(folded))
 
 
-def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
+@dataclass(frozen=True, eq=False)
+class FoundTastes:
+    """What a search or an update found, and the work that is left to make it a fit."""
+
+    estimate: Estimate
+    search: Search
+    wanted: Wanted
+    finish: Callable[[], MixtureFit]
+
+    @property
+    def are_real(self) -> bool:
+        """Whether their number says something of the lists, and was not only asked for."""
+        return not self.search.has_forced and self.wanted.count != 1
+
+    def in_sample(self, population: Population, covered: Array) -> RealTastes:
+        """The tastes of some sampled lists, which are then cut to the covered items."""
+        people = spread_over(people_of(population, independent=True), SETTINGS.watched_lists)
+        reason = _reason(self.search, self.wanted, len(self.estimate))
+        return RealTastes(people.only(covered).ragged(), self.estimate.mixture.responsibilities(people), reason)
+
+
+def find_tastes(population: Population, wanted: Wanted) -> FoundTastes:
     search = search_sample(population, wanted)
     scope = PopulationScope(SETTINGS, population, Influence.of(population))
     # A taste that the sample does not show would not be worth merging two that it does.
@@ -291,15 +323,25 @@ def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
             search = _search_in_stages(search, scope, wanted)
         estimate = search.estimate
         before = search.one_step_back
+    return FoundTastes(estimate, search, wanted, partial(_refined, scope, search, wanted, before, estimate))
+
+
+def _refined(
+    scope: PopulationScope, search: Search, wanted: Wanted, before: Estimate | None, estimate: Estimate
+) -> MixtureFit:
     with progress("Refining the groups by EM"):
         if len(estimate) == 1:
             estimate, convergence = _refine_one_taste(scope, estimate)
             return MixtureFit(estimate, scope.influence, convergence, search, wanted)
-        watched = _watched_lists(population)
+        watched = _watched_lists(scope.population)
         estimate, convergence = fit_tastes(scope, before, estimate, watched, held_out=not search.has_forced)
         estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
         fit = MixtureFit(estimate, scope.influence, convergence, search, wanted)
         return _finished(fit, scope, watched, may_damp=True)
+
+
+def fit_mixture(population: Population, wanted: Wanted) -> MixtureFit:
+    return find_tastes(population, wanted).finish()
 
 
 def refit_sample(population: Population, count: int, damping: Damping) -> PlackettLuceMixture:
@@ -352,7 +394,7 @@ def _finish_update(
         n_iter += 1
 
 
-def update_mixture(population: Population, wanted: Wanted, earlier: EarlierTastes) -> MixtureFit:
+def update_mixture(population: Population, wanted: Wanted, earlier: EarlierTastes) -> FoundTastes:
     power = SETTINGS.update_temperature_power
     influence = replace(Influence.of(population), damping=earlier.damping, temperature_power=power)
     scope = PopulationScope(SETTINGS, population, influence)
@@ -381,6 +423,12 @@ def update_mixture(population: Population, wanted: Wanted, earlier: EarlierTaste
         estimate = with_best_strength(estimate, scope.influence, watched, SETTINGS)
     origins = [policy.origin(group) for group in search.groups]
     fit = MixtureFit(estimate, scope.influence, convergence, search, wanted, origins=origins, endings=policy.endings)
+    return FoundTastes(estimate, search, wanted, partial(_calibrated_as_before, fit, scope, watched, earlier))
+
+
+def _calibrated_as_before(
+    fit: MixtureFit, scope: PopulationScope, watched: Block, earlier: EarlierTastes
+) -> MixtureFit:
     fit = _finished(fit, scope, watched, may_damp=False)
     if not fit.folded or earlier.firm_share is None:
         return fit

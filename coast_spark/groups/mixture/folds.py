@@ -9,16 +9,17 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from ...data.block import PERSON_SHIFT, Block, gathered
+from ...data.block import PERSON_SHIFT, Block, gathered, joined
 from ...data.sample import sample_hashes
 from ...engine.base import fold as fold_by_key
 from ...engine.population import Population
 from ...runtime.arrays import Array
+from ...runtime.caching import cached_property
+from ...runtime.threads import map_all, map_in_order
 from .choices import Choices
 from .damping import Damping
 from .e_step import GATHERED_WORK, Estimate, memberships, sums_of_members
@@ -79,10 +80,13 @@ class _FoldStep:
 
     def __call__(self, blocks: Iterator[Block]) -> Iterable[tuple[int, TasteSums]]:
         parts = (part for block in gathered(blocks, GATHERED_WORK) for part in self.folds.parts(block))
-        keyed = (each for fold, lists in parts for each in self.of_fold(fold, Choices(lists)))
-        return fold_by_key(keyed, operator.add).items()
+        return self.of_folds((fold, Choices(lists)) for fold, lists in parts).items()
 
-    def of_fold(self, fold: int, choices: Choices) -> Iterator[tuple[int, TasteSums]]:
+    def of_folds(self, parts: Iterable[tuple[int, Choices]]) -> dict[int, TasteSums]:
+        by_fold = map_in_order(lambda part: list(self._of_fold(*part)), parts)
+        return fold_by_key((keyed for of_fold in by_fold for keyed in of_fold), operator.add)
+
+    def _of_fold(self, fold: int, choices: Choices) -> Iterator[tuple[int, TasteSums]]:
         estimate = self.estimates[fold % len(self.estimates)]
         members = memberships(estimate.mixture, self.influence, choices)
         for taste, sums in sums_of_members(estimate, self.influence, choices, members):
@@ -110,10 +114,16 @@ class FoldedScope:
 
     @cached_property
     def _on_driver(self) -> list[tuple[int, Choices]] | None:
-        sample = self.scope.population.sample("lists", representative=False)
-        if not sample.is_everything:
+        """Each fold's lists, laid out once for all the steps, if they are in this process and not too many."""
+        population = self.scope.population
+        sample = population.sample("lists", representative=False)
+        if sample.is_everything:
+            everyone = sample.block
+        elif population.engine.name == "local" and self.folds.count == 4:
+            everyone = joined(population.total(lambda block: [block]))
+        else:
             return None
-        return [(fold, Choices(lists)) for fold, lists in self.folds.parts(sample.block)]
+        return [(fold, Choices(lists)) for fold, lists in self.folds.parts(everyone)]
 
     def e_step(self, estimates: Sequence[Estimate]) -> FoldedSums:
         """Give each fold's people to the tastes of its own estimate, in one pass. Fewer estimates repeat in turn."""
@@ -121,9 +131,9 @@ class FoldedScope:
         n_tastes, n_items = len(estimates[0]), len(self.scope.keys)
         if self._on_driver is None:
             sent_bytes = 18 * self.folds.count * sum(len(sums.items) for sums in estimates[0].sums)
-            found = self.scope.population.reduce(step, operator.add, sent_bytes, self.folds.count * n_tastes)
+            found = self.scope.population.reduce(step, operator.add, sent_bytes, self.folds.count * n_tastes, n_tastes)
         else:
-            found = dict(keyed for fold, choices in self._on_driver for keyed in step.of_fold(fold, choices))
+            found = step.of_folds(self._on_driver)
         nobody = TasteSums.of_dense(np.zeros((n_items + 1, 2)), 0.0)
         sums = [
             [found.get(fold * n_tastes + taste, nobody).quantised() for fold in range(self.folds.count)]
@@ -161,7 +171,7 @@ class FoldedSums:
         folds = range(self.source.folds.count)
         if len(folds) == 2:
             return self.halves[::-1]
-        return [self.estimate([other for other in folds if other != fold]) for fold in folds]
+        return map_all(self.estimate, [[other for other in folds if other != fold] for fold in folds])
 
     @cached_property
     def halves(self) -> list[Estimate]:

@@ -16,7 +16,7 @@ import numpy as np
 from ...data.block import Ragged
 from ...runtime.arrays import Array, order_within, rows_by_label
 from .choices import Choices
-from .damping import NO_DAMPING, Damping, Temperature, softmax
+from .damping import NO_DAMPING, Damping, Temperature
 from .folds import FoldedSums, Folds
 from .people import spread_over
 from .plackett_luce import PlackettLuceMixture
@@ -119,15 +119,16 @@ class HalfAgreement:
     sum(p q / share) times as likely to be one person's as two people's. The mean log of that ratio is a proper score.
     """
 
-    log_joints: Array  # [half, person, taste]
+    log_joints: Array  # [half, person, taste], less each half's highest
     n_choices: Array  # [half, person]
 
     def _probabilities(self, temperature: Temperature) -> Array:
-        return softmax(self.log_joints / temperature.of(self.n_choices).astype(np.float32)[..., None])
+        odds = np.exp(self.log_joints / temperature.of(self.n_choices).astype(np.float32)[..., None])
+        return odds / np.einsum("hpt->hp", odds)[..., None]  # `sum` is slow along a short last axis
 
     def _scores(self, temperature: Temperature) -> Array:
         first, second = self._probabilities(temperature)
-        shares = (first.mean(axis=0, dtype=float) + second.mean(axis=0, dtype=float)) / 2
+        shares = np.einsum("pt->t", first + second, dtype=float) / (2 * len(first))
         return np.log(np.einsum("pt,pt,t->p", first, second, 1 / np.maximum(shares, 1e-30)) + 1e-30)
 
     def _best_of(self, bases: Array, correlations: Array) -> Temperature:

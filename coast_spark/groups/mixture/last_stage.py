@@ -39,9 +39,11 @@ def fit_damped(
     kept = settings.min_kept_information_if_given if is_count_given else settings.min_kept_information
     least_information = kept * at_first.information(temperature.correlation)
 
-    for n_iter in range(
-        settings.damped_steps_per_check, settings.max_damped_steps + 1, settings.damped_steps_per_check
-    ):
+    usual_steps, max_steps = settings.usual_damped_steps, settings.max_damped_steps
+    if folded.source.folds.count == 2:
+        usual_steps, max_steps = settings.large_input_damped_steps, 2 * settings.large_input_damped_steps
+
+    for n_iter in range(settings.damped_steps_per_check, max_steps + 1, settings.damped_steps_per_check):
         scope = folded.source.with_damping(damping)
         for _ in range(settings.damped_steps_per_check):
             before, folded = folded, scope.e_step(folded.without_each)
@@ -50,6 +52,6 @@ def fit_damped(
         is_borne_out = half_lists.judged_by(folded).information(temperature.correlation) >= least_information
         if not is_borne_out:
             damping = replace(damping, correlation=damping.correlation * settings.damping_relief)
-        elif moved <= settings.damped_members_tol or n_iter >= settings.usual_damped_steps:
+        elif moved <= settings.damped_members_tol or n_iter >= usual_steps:
             return result
     return None

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from ...data.block import Block
 from ...data.items import most_ranked
 from ...runtime.arrays import Array, offsets_of, rounded, slices_costing
+from ...runtime.caching import cached_property
 from .choices import LEAST_WORTH, Choices, WorthTable, unchosen_worths
 from .damping import Temperature, softmax
 
@@ -44,9 +44,13 @@ class Taste:
         return replace(taste, total=float(taste.for_every_item(rarities).sum()))
 
     def for_every_item(self, rarities: Array) -> Array:
+        return self.stored_for_every_item(rarities).astype(float)
+
+    def stored_for_every_item(self, rarities: Array) -> Array:
+        """The worths in float32, as they are stored."""
         worths = unchosen_worths(np.float32(self.scale), np.float32(self.exposure), rarities)
-        worths[self.items] = self.worths
-        return worths.astype(float)
+        worths[self.items.astype(np.intp)] = self.worths
+        return worths
 
 
 class Placement(NamedTuple):
@@ -97,7 +101,13 @@ class PlackettLuceMixture:
     def table(self) -> WorthTable:
         n_items, tastes = len(self.rarities), self.tastes
         scales, exposures = np.array([(taste.scale, taste.exposure) for taste in tastes], np.float32).T.copy()
+        totals = np.array([taste.total for taste in tastes])
         choosers = np.zeros(n_items, np.int64)
+        if n_items * len(tastes) <= _TABLE_CELLS:  # as in most models, every item can have a full row
+            full = np.stack([taste.stored_for_every_item(self.rarities) for taste in tastes]).T.copy()
+            no_cells = offsets_of(choosers), np.empty(0, np.int32), np.empty(0, np.float32)
+            slots = np.arange(n_items, dtype=np.int32)
+            return WorthTable(slots, full, *no_cells, self.rarities.copy(), scales, exposures, totals)
         for taste in tastes:
             choosers[taste.items] += 1
         leading = most_ranked(choosers, _TABLE_CELLS // len(tastes))
@@ -110,12 +120,11 @@ class PlackettLuceMixture:
         worths = np.empty(starts[-1], np.float32)
         ends = starts[:-1].copy()  # of each item's cells so far
         for number, taste in enumerate(tastes):
-            rows = slots[taste.items]
+            rows = slots.take(taste.items)
             full[rows[rows >= 0], number] = taste.worths[rows >= 0]
             others = taste.items[rows < 0]
             whose[ends[others]], worths[ends[others]] = number, taste.worths[rows < 0]
             ends[others] += 1
-        totals = np.array([taste.total for taste in tastes])
         return WorthTable(slots, full, starts, whose, worths, self.rarities.copy(), scales, exposures, totals)
 
     def posteriors(self, log_likelihoods: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from ...data.block import PERSON_SHIFT, Block, Ragged
 from ...data.sample import Budget, Sample, mixed, sample_hashes
 from ...engine.population import Population
 from ...runtime.arrays import Array, Summable, dot, rounded
+from ...runtime.threads import map_all
 from .choices import Choices
 from .e_step import TO_UNIT, EStep, Estimate, Sampling, TasteTotals
 from .people import Influence, independent_people
@@ -163,7 +164,7 @@ class SampleScope(Scope):
         return measure(self._choices)
 
     def map(self, function: Callable[[T], U], inputs: Sequence[T]) -> list[U]:
-        return list(map(function, inputs))
+        return map_all(function, inputs)
 
     def people(self, sample: Sample) -> Ragged:
         return sample.block.ragged()
@@ -203,12 +204,16 @@ class PopulationScope(Scope):
         sampled = step.sampling.rates @ step.estimate.mixture.shares * self.rows if step.sampling else 0.0
         sent_bytes = 18 * items.clip(max=len(self.keys)).sum() + sampled * (6 * self.mean_length + 20)
         task = partial(_of_some_people, step, self.keys, self.seed, self.share) if self.share < 1 else step
-        return self.population.reduce(task, operator.add, int(sent_bytes), len(step.estimate))
+        return self.population.reduce(
+            task, operator.add, int(sent_bytes), keys=len(step.estimate), groups=len(step.estimate)
+        )
 
     def stages(self) -> list[PopulationScope]:
         """Scopes with ever more of the people, ending with this one. The early rounds of a search need only some."""
         sizes = (self.settings.first_stage_rows * self.settings.stage_factor**stage for stage in count())
-        shares = takewhile(lambda share: share < 1 / 3, (float(np.float32(size / self.rows)) for size in sizes))
+        shares = takewhile(
+            lambda share: share < self.settings.max_stage_share, (float(np.float32(size / self.rows)) for size in sizes)
+        )
         return [*(PopulationScope(self.settings, self.population, self.influence, share) for share in shares), self]
 
     def _sum_over_lists(self, measure: Callable[[Choices], _OneTasteSums]) -> _OneTasteSums:

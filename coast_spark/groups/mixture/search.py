@@ -64,16 +64,16 @@ class Search:
         """The verdicts on the splits that were not taken."""
         return {group.split.verdict for group in self.groups if group.split}
 
-    def grow(self, most: int, tol: float) -> None:
+    def grow(self, most: int, tol: float, max_rounds: int | None = None) -> None:
         """Run rounds that take the real splits, up to `most` groups.
 
-        Among many groups, a round that changes at most the share `tol` of them is the last.
+        Among many groups, a round that changes at most the share `tol` of them, or just one, is the last.
         """
         settings = self._settings
         growth_factor = 1 + settings.catch_all_min_growth
         n_last_round = 0
         is_growing = True
-        while not self.has_settled and self.rounds < settings.max_rounds:
+        while not self.has_settled and self.rounds < (max_rounds or settings.max_rounds):
             has_many = len(self.groups) > settings.many_groups
             catch_all = self.run_em(with_catch_all=has_many and self.scope.has_catch_all and is_growing)
             n_before = len(self.groups)
@@ -84,7 +84,7 @@ class Search:
             is_growing = n_before > n_last_round * growth_factor and n_after > n_before * growth_factor
             n_last_round = n_before
             n_splits = n_after - n_before + n_merges
-            tolerance = tol * n_before if n_before > settings.many_groups else 0
+            tolerance = max(tol * n_before, 1) if tol and n_before > settings.many_groups else 0
             self.has_settled = n_splits + n_merges <= tolerance
             self.rounds += 1
 

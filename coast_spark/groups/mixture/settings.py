@@ -78,6 +78,8 @@ class SearchSettings:
     """A very large input is first searched on so many rankings. Heuristic."""
     stage_factor: int = 8
     """Each further stage has so many times the rankings of the last. Heuristic."""
+    max_stage_share: float = 1 / 3
+    """A larger part of the rankings would save too little to be searched before the whole. Heuristic."""
     round_sample_entries: int = 2**20
     """The groups' samples share so many entries in a round. Heuristic: larger samples would show closer tastes."""
     min_sample_entries: int = 2**15
@@ -200,6 +202,9 @@ class SearchSettings:
     """It stops after so many steps, if its tastes are borne out. Real logs."""
     max_damped_steps: int = 27
     """It gives up after so many, and the search's tastes stay. Heuristic."""
+    large_input_damped_steps: int = 3
+    """An input of two folds takes so many steps, or at most twice that. With so many people the borders follow noise
+    little, and further passes improved nothing on the mixed log."""
     damped_members_tol: float = 0.005
     """It stops sooner if at most this share of the watched lists changed group in a step. Real logs."""
 

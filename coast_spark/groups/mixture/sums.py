@@ -12,19 +12,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ...count.accelerator import compiled_for, ran
 from ...data.block import Ragged
 from ...runtime.arrays import Array, dot, runs
+from ...runtime.caching import cached_property
 from .choices import LEAST_WORTH, Choices, unchosen_worths
 from .people import Influence
 from .plackett_luce import PlackettLuceMixture, Taste
 
 # Heuristic: with this many times the prior's wins, a worth keeps at least half of what its own data say.
 OUTWEIGHED = 9
+_WORK_PER_SUM = 10  # NumPy's time for adding an item's sums, in the unit of `compiled_for`
 _NEGLIGIBLE_WINS = 0.11  # an item with no more wins, and about the usual exposure, may be left out of a taste's sums
 _NEGLIGIBLE_CHANGE = 0.047  # a worth within this share of what the prior alone gives is not stored
 
@@ -52,9 +53,8 @@ class TasteSums:
     def of_dense(cls, sums: Array, weight: float) -> TasteSums:
         """The sums from an array that is laid out as `dense` returns it."""
         n_items = len(sums) - 1
-        is_present = (sums[:-1] != 0).view(np.uint16)[
-            :, 0
-        ]  # a row's two flags as one number, which is quicker than any()
+        # A row's two flags are read as one number, which is quicker than any().
+        is_present = (sums[:-1] != 0).view(np.uint16)[:, 0] != 0
         items = np.flatnonzero(is_present)
         wins, extra_exposures = sums.take(items, axis=0).T.copy()
         return cls(
@@ -68,9 +68,11 @@ class TasteSums:
         return sums
 
     def _add_to(self, sums: Array, factor: float) -> None:
-        cells = 2 * self.items.astype(np.intp)
-        sums.ravel()[cells] += np.multiply(self.wins, factor, dtype=float)
-        sums.ravel()[cells + 1] += np.multiply(self.extra_exposures, factor, dtype=float)
+        items, wins, extra = self.items.astype(np.intp), self.wins.astype(float), self.extra_exposures.astype(float)
+        compiled = compiled_for(_WORK_PER_SUM * len(items))
+        if not (compiled and ran(compiled.add_sums, items, wins, extra, float(factor), sums)):
+            sums.ravel()[2 * items] += factor * wins
+            sums.ravel()[2 * items + 1] += factor * extra
         sums[-1, 1] += factor * self.exposure
 
     @classmethod
@@ -169,15 +171,16 @@ class Prior:
 
     def taste(self, sums: TasteSums) -> Taste:
         """The M step for one taste: its normalised worths, stored only where they differ from the prior's."""
-        wins, exposures, rarities = sums.wins.astype(float), sums.exposures, self.rarities[sums.items]
+        items = sums.items.astype(np.intp)
+        wins, exposures, rarities = sums.wins.astype(float), sums.exposures, self.rarities[items]
         worths = shrunk_worths(wins, exposures, self.strength, rarities)
         everything = unchosen_worths(np.float32(self.strength), np.float32(sums.exposure), self.rarities)
-        is_own = np.abs(worths - everything[sums.items]) > _NEGLIGIBLE_CHANGE * worths
-        if 2 * is_own.sum() > sums.n_items:  # little room would be saved
-            is_own[:] = True
-        everything[sums.items[is_own]] = 0
-        total = float(everything.sum(dtype=float) + worths[is_own].sum())
-        return Taste.of(sums.items[is_own], worths[is_own] / total, self.strength / total, sums.exposure, self.rarities)
+        own = np.flatnonzero(np.abs(worths - everything[items]) > _NEGLIGIBLE_CHANGE * worths)
+        if 2 * len(own) <= sums.n_items:  # or else little room would be saved
+            items, worths = items[own], worths[own]
+        everything[items] = 0
+        total = float(everything.sum(dtype=float) + worths.sum())
+        return Taste.of(items, worths / total, self.strength / total, sums.exposure, self.rarities)
 
     def mixture(self, sums: Sequence[TasteSums], weights: Array | None = None) -> PlackettLuceMixture:
         weights = np.array([each.weight for each in sums]) if weights is None else weights

@@ -20,13 +20,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.block import Ragged
 from ...runtime.arrays import Array, dot
+from ...runtime.caching import cached_property
+from ...runtime.threads import map_all
 from .axes import main_axes, null_variances
 from .choices import LEAST_WORTH, Choices
 from .people import Influence
@@ -304,14 +306,16 @@ def best_split(settings: SearchSettings, prior: Prior, influence: Influence, tri
 
     # Each person is drawn into a half by their responsibilities, so that its members are a fair sample of its taste.
     is_first = rng.random(trial.lists.n_people) < fit.responsibilities[0]
-    halves = []
-    for half, is_inside in enumerate((is_first, ~is_first)):
+
+    def fitted_half(half: int) -> FittedPart:
+        is_inside = ~is_first if half else is_first
         sums = members.sums(fit.responsibilities[half], fit.tastes[half].worths)
-        below = None
-        if levels_below and (verdict is Verdict.REAL or is_inside.mean() < settings.max_half_share):
-            lists = trial.lists.take_people(np.flatnonzero(is_inside))
-            of_half = SplitTrial(lists, sums, trial.least_weight, levels_below, (*trial.seed, half))
-            below = best_split(settings, prior, influence, of_half)
-        halves.append(FittedPart(sums, below))
+        if not levels_below or (verdict is not Verdict.REAL and is_inside.mean() >= settings.max_half_share):
+            return FittedPart(sums)
+        lists = trial.lists.take_people(np.flatnonzero(is_inside))
+        of_half = SplitTrial(lists, sums, trial.least_weight, levels_below, (*trial.seed, half))
+        return FittedPart(sums, best_split(settings, prior, influence, of_half))
+
+    halves = map_all(fitted_half, (0, 1))
     is_borne_out = any(half.split and half.split.verdict is Verdict.REAL for half in halves)
     return TrialSplit(Verdict.REAL if is_borne_out else verdict, gain, z, (halves[0], halves[1]))
