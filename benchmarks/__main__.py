@@ -7,7 +7,9 @@ from . import (
     attributes,
     calls,
     catalogue,
+    chain,
     groups,
+    headline,
     honesty,
     logs,
     long_tail,
@@ -42,14 +44,16 @@ NAMES["acting"] = [acting.acting_speed]
 NAMES["trust"] = [trust.halves, trust.stability, trust.probabilities]
 NAMES["calls"] = calls.CALLS
 NAMES["scoring"] = [scoring.predict, scoring.udf]
-NAMES["logs"] = [logs.events, logs.text_ids, logs.one_heavy_person, logs.hundred_million]
+NAMES["logs"] = [logs.events, logs.two_columns, logs.text_ids, logs.one_heavy_person, logs.hundred_million]
 NAMES["nights"] = [nights.replay, nights.replay_on_spark, nights.quiet_shop, nights.updating_night]
 NAMES["long_tail"] = [long_tail.long_tail]
 NAMES["people"] = [people.few_comparisons, people.many_comparisons]
 NAMES["attributes"] = [attributes.attribute_rules, attributes.attribute_speed]
-NAMES["headline"] = [logs.events, calls.dataframe, calls.night, calls.in_process, speed.sklearn, catalogue.mixture]
+NAMES["headline"] = [headline.real_logs, headline.mixed, logs.two_columns, calls.dataframe, calls.night]
+NAMES["cluster"] = [headline.ten_times_mixed, chain.longest_chain]
 NAMES["all"] = [calls.ten_million, calls.parquet, *SPEED, *SCALE, *CATALOGUE, attributes.attribute_speed]
-NAMES["all"] += NAMES["logs"] + NAMES["many"] + NAMES["scoring"] + NAMES["acting"]
+NAMES["all"] += NAMES["logs"] + NAMES["many"] + NAMES["scoring"] + NAMES["acting"] + NAMES["cluster"]
+NAMES["all"] += [headline.real_logs, headline.mixed]
 NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

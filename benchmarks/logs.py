@@ -43,15 +43,18 @@ def _path(rows: int) -> str:
     return parquet(f"events-{rows}", partial(_log, rows))
 
 
-def _against_spark_alone(what: str, log: Any) -> cs.Model:
+def _against_spark_alone(what: str, log: Any, most: float = 2.5) -> cs.Model:
     from pyspark.sql import functions as f
 
-    sums = log.groupBy("user", "item").agg(f.sum("quantity").alias("total"))
+    total = f.sum("quantity") if "quantity" in log.columns else f.count("*")
+    sums = log.groupBy("user", "item").agg(total.alias("total"))
     lists = sums.groupBy("user").agg(f.collect_list(f.struct("item", "total")))
-    seconds, found = race({"sum and collect": partial(drain, lists), "8 groups": partial(cs.fit, log, **FIT)}, 1)
+    fit = partial(cs.fit, log, **FIT | {"column": log.columns})
+    seconds, found = race({"sum and collect": partial(drain, lists), "8 groups": fit}, 1)
     listed = sums.where("total > 0 and user is not null").select("user").distinct().count()
     require(found["8 groups"].summary()["n_rankings"] == listed, "the number of people")
-    ratio(f"{log.count():,} {what}, in times Spark alone", seconds, "8 groups", "sum and collect", most=2.5)
+    ratio(f"{log.count():,} {what}, in times Spark alone", seconds, "8 groups", "sum and collect", most=most)
+    print(" ", found["8 groups"].summary()["stage_seconds"])
     return found["8 groups"]
 
 
@@ -62,6 +65,11 @@ def events() -> None:
     truth = _people(10 * MILLION).selectExpr("id as user", "component")
     groups, tastes = zip(*people.join(truth, "user").select("group", "component").collect())
     report("adjusted Rand index against the true tastes", adjusted_rand_score(tastes, groups))
+
+
+def two_columns() -> None:
+    """The same events, as a person and an item alone."""
+    _against_spark_alone("events as two columns", spark().read.parquet(_path(10 * MILLION)).select("user", "item"), 2)
 
 
 def text_ids() -> None:

@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import threading
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -38,8 +39,10 @@ def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | No
         return decode(message)
 
     def fit() -> cs.Model:
-        received[0] = 0
-        return cs.fit(session.read.parquet(path), **options)
+        received[0], started = 0, time.process_time()
+        model = cs.fit(session.read.parquet(path), **options)
+        peaks["driver_seconds"] = time.process_time() - started
+        return model
 
     wire._decoded = counting  # in the driver, this sees everything that jobs return but the first rows
     threading.Thread(target=_watch, args=(peaks,), daemon=True).start()
@@ -58,7 +61,7 @@ def _measure(path: str, options: dict[str, Any], repeat: bool, warm_up: str | No
         "received": received[0],
         "notices": model.notices,
         "partitions": session.read.parquet(path).rdd.getNumPartitions(),
-        **{name: summary[name] for name in ("rows", "variability")},
+        **{name: summary[name] for name in ("rows", "variability", "stage_seconds")},
     }
 
 
