@@ -56,7 +56,7 @@ test-pandas2: .venv/ready
 	PYTHONPATH=$(CURDIR)/.venv/pandas2 $(BIN)/python -m pytest -q --one-case -m "not (slow or long)" \
 		-k "not spark or pandas_on_spark" $(FRAME_TESTS)
 
-# All the tests of the Spark API, the long ones too, against a Connect server with ANSI mode on and caching refused.
+# One case of each test of the Spark API, the long ones too, against a Connect server with ANSI mode on and caching refused.
 test-connect: .venv/ready
 	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q --one-case -m "spark and not slow" -k "not real_data"
 

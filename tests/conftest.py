@@ -30,7 +30,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--one-case",
         action="store_true",
-        help="of each test that `make test` runs with many parameters, keep one case on each engine",
+        help="of each test that another suite runs with many parameters, keep one case on each engine",
     )
 
 
@@ -43,8 +43,11 @@ def _one_case_of_each(items):
     cases = defaultdict(list)
     for item in items:
         engine = _parameters(item).get("engine")
-        if any(item.get_closest_marker(name) for name in ("long", "slow")):  # `make test` leaves these out
+        is_long = item.get_closest_marker("long") or item.get_closest_marker("slow")
+        if is_long and not CONNECT:  # no other suite runs it on ordinary Spark
             cases[item].append(item)
+        elif is_long:
+            cases[item.path, item.originalname, engine].append(item)
         elif item.get_closest_marker("spark") and item.path.parent.name in ENGINE_BLIND:
             cases[item.path].append(item)
         else:

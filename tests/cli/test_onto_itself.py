@@ -39,6 +39,7 @@ def test_a_quarantine_holds_the_whole_line(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["plain.csv", "lines.jsonl"])
+@pytest.mark.long
 def test_so_it_does_when_executors_split_the_file(spark, name, tmp_path, monkeypatch):
     monkeypatch.setattr("coast_spark.formats.source.DRIVER_BYTES", 0)
     (tmp_path / name).write_text("".join(FILES[name]))

@@ -112,6 +112,7 @@ def test_explain_names_the_rare_item_and_the_reversed_pair(model):
     assert f"It lists Film <{rarest[5:]}>" in str(found)
 
 
+@pytest.mark.long
 def test_compare_finds_a_shift_between_groups_and_no_other(model, fresh):
     alike, shifted = (cs.simulate(3000, seed=2, shares=shares, **MIXTURE) for shares in ([1, 1, 1], [1.4, 1, 1]))
     for given in (model, None):

@@ -94,6 +94,7 @@ def no_rankings(rng, rows=60):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_tables_that_hold_no_rankings_are_refused(seed):
     for table in no_rankings(np.random.default_rng(seed)):
         with pytest.raises(cs.CoastError):

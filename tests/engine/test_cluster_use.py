@@ -191,6 +191,7 @@ def test_a_stage_is_not_charged_for_those_inside_it(monkeypatch):
     assert seconds == {"outer": 3, "inner": 10}
 
 
+@pytest.mark.long
 def test_the_summary_has_the_stages_and_the_file_does_not(tmp_path):
     data = cs.simulate(300, items=1200, components=2, phi=0.4)
     first, second = cs.fit(data), cs.fit(data)

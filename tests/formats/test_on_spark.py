@@ -25,6 +25,8 @@ DATA = cs.simulate(40, items=4, components=2, phi=0.2)
 MODEL = cs.fit(DATA, max_leaves=2)
 
 
+@pytest.mark.long
+@pytest.mark.oldest
 def test_names_with_dots_and_backticks(spark, tmp_path):
     names = ["user.id", "Dr. Pepper", "it`s", "*", "w.t"]
     wide = pd.DataFrame([["u1", 1, 2, 3, 2], ["u2", 3, 1, 2, 1], ["u3", 1, 3, 2, 1]], columns=names)

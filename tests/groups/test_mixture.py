@@ -178,6 +178,7 @@ def test_engines_and_partitions_give_the_same_groups(spark, weighted):
 
 
 @pytest.mark.parametrize(("top", "shown"), [(6, None), (None, 8)])
+@pytest.mark.long
 def test_on_mallows_tastes_the_mixture_is_as_good_as_the_nearest_median(top, shown):
     data = cs.simulate(2000, items=24, components=4, phi=0.7, top=top, layout="ranks")
     ranks = np.stack(data["ranking"]).astype(float)

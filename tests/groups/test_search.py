@@ -32,6 +32,7 @@ def sixteen():
     return unequal_tastes(8000, 16, items=3000)
 
 
+@pytest.mark.long
 def test_the_passes_find_tastes_that_the_drivers_sample_does_not_show(sixteen, small_sample):
     assert len(fit(sixteen[:512]).groups) < 10
     model = fit(sixteen)

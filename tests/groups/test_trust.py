@@ -54,6 +54,7 @@ def test_an_update_and_a_saved_model_keep_the_damping(mixed, tmp_path):
     assert (before == after).mean() > 0.9 and updated.groups["stability"].min() > 0.6
 
 
+@pytest.mark.long
 def test_updates_on_the_same_people_make_them_no_surer():
     log = mixed_log(500, items=1500, interests=6, mean_log_events=2.5)
     model = first = cs.fit(log, groups=8, **LOG)

@@ -281,7 +281,8 @@ def test_one_persons_many_rows_reach_python_as_a_few(spark):
 @pytest.mark.parametrize("bots_share", [0, 0.6])
 def test_a_log_is_shuffled_once_unless_a_person_is_heavy(bots_share, spark, monkeypatch, capsys):
     log = random_log(7, rows=900)[AMOUNTS]
-    log.loc[np.random.default_rng(0).random(len(log)) < bots_share, "user"] = "bot"
+    rng = np.random.default_rng(0)
+    log["user"] = np.where(rng.random(len(log)) < bots_share, "bot", rng.integers(40, size=len(log)).astype(str))
     map_partitions = SparkTable.map_partitions
 
     def explained(table, *arguments):

@@ -80,6 +80,7 @@ def test_a_search_is_bounded_from_below_by_its_cycles(seed):
         assert 0 < exact._packed_cycles(margins, order) <= best + 1e-9
 
 
+@pytest.mark.long
 def test_auto_is_exact_unless_the_items_are_a_catalogue(monkeypatch):
     ranks = np.random.default_rng(0).random((9, 30)).argsort(axis=1) + 1
     best = leaf_of(ranks, median="exact")

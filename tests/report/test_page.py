@@ -184,6 +184,7 @@ def test_the_reports_pictures_as_plots(plot, model, data, tmp_path):
 
 
 @pytest.mark.parametrize("leaves", [1, 40])
+@pytest.mark.long
 def test_the_labels_of_a_tree_neither_meet_nor_leave_the_figure(plot, leaves):
     names = [f"A rather long product name, which goes on and on, number {at}" for at in range(12)]
     ax = plot.tree(cs.fit(cs.simulate(800, items=names, phi=0.8), max_leaves=leaves))

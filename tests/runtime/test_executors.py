@@ -48,11 +48,14 @@ def worker(installed, state, *tasks, cwd):
 
 
 @pytest.mark.parametrize("state", ["imported", "installed"])
+@pytest.mark.long
+@pytest.mark.oldest
 def test_a_task_runs_the_drivers_code_and_a_udf_keeps_its_own(state, tmp_path):
     installed, task = other_version(tmp_path / "site"), task_file(tmp_path / "task")
     assert worker(installed, state, task, task, cwd=tmp_path) == "2 rows False\n2 rows False\nother\n"
 
 
+@pytest.mark.long
 def test_an_installed_copy_serves_its_own_version_and_no_other(tmp_path, monkeypatch):
     ours = task_file(tmp_path / "ours")
     monkeypatch.setattr(executors, "files", lambda name: other_version(tmp_path / "site") / name)
@@ -80,6 +83,7 @@ def test_what_spark_says_of_an_input_is_quoted_whole(start):
     assert str(raised.value) == f"Spark says: {said}"
 
 
+@pytest.mark.long
 def test_the_package_can_run_under_another_name():
     """A closure is pickled with the driver's name for its package, so it may not import from that either."""
     for path in PACKAGE.glob("**/*.py"):

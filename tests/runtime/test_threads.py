@@ -54,6 +54,7 @@ def test_the_limit_on_blas_is_lifted_by_the_last_to_leave():
 
 
 @pytest.mark.parametrize("shape", [{"items": 40, "layout": "ranks"}, {"items": 300, "top": 6, "family": "catalogue"}])
+@pytest.mark.long
 def test_the_threads_change_no_bit_of_a_model_or_a_score(shape, monkeypatch, tmp_path):
     data = cs.simulate(40_000, components=3, **shape).assign(weight=np.random.default_rng(0).random(40_000))
     monkeypatch.setattr(base, "_PARTITION_WORK", 1)

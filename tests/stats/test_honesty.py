@@ -143,6 +143,7 @@ def test_completion_is_as_good_as_ridge_regression_on_dublin_west(real_data):
     assert np.mean(truths == orders) > max(0.665, (guessed[:, :, None] < guessed[:, None, :])[asked].mean() - 0.005)
 
 
+@pytest.mark.long
 def test_real_segments_are_stable_and_invented_ones_are_not(engine):
     real = cs.simulate(400, items=8, components=2, phi=0.2)
     model = cs.fit(real, max_leaves=2, groups=2)

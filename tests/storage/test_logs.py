@@ -43,6 +43,7 @@ def test_files_picked_from_a_delta_table_are_refused(table, below):
 
 
 @pytest.mark.parametrize("below", ["", "/votes", "/votes/hour=10%3A00", "/votes/*"])
+@pytest.mark.long
 def test_a_remote_delta_table_is_refused_by_a_spark_without_delta(table, remote, below):
     with pytest.raises(cs.CoastError, match="a Delta table at viewfs.*votes"):
         found(f"{remote}/lake{below}")

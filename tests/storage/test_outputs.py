@@ -165,6 +165,7 @@ def test_a_private_output_stays_private_and_a_link_stays_a_link(engine):
     ]
 
 
+@pytest.mark.long
 def test_the_work_is_done_though_nobody_listens():
     closed, open_end = os.pipe()
     os.close(closed)
@@ -231,6 +232,7 @@ def test_executors_that_cannot_see_the_disk_send_their_rows_to_the_driver(spark,
     assert scored["leaf"].tolist() == MODEL.transform(DATA)["leaf"].tolist()
 
 
+@pytest.mark.long
 def test_a_replacement_cut_short_on_remote_storage_is_read_from_its_draft(remote, monkeypatch):
     location, real_write = f"{remote}/saved.json", storage_remote._write_checked
     MODEL.save(location)

@@ -171,6 +171,7 @@ def test_bands_and_zoned_times_as_text(data):
     assert model.assign({"seen": times.astype(str)})["leaf"].tolist() == (data["age"] >= 40).astype(int).tolist()
 
 
+@pytest.mark.long
 def test_spark_gives_the_same_tree_from_a_sample_and_sql_the_same_leaves(spark, far_zone, data, monkeypatch):
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 512)
     data = data.assign(joined=data["joined"].dt.tz_localize("UTC") + pd.Timedelta(hours=23), id=range(len(data)))

@@ -92,6 +92,7 @@ def test_balanced_takes_the_pair_closest_to_one_half(seed, sampling):
 
 
 @pytest.mark.parametrize("top", [None, 8])
+@pytest.mark.long
 def test_screened_is_close_to_exact_in_cells_that_need_their_own_sample(monkeypatch, top):
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 600)
     data = cs.simulate(5000, items=30, components=8, phi=0.7, top=top)
