@@ -162,8 +162,8 @@ def _run_stages(plan: Plan, population: Population, options: FitOptions, start: 
     """The final plan, and its results. Work on the sample uses one core and a pass uses the others, so they overlap.
 
     The mixture's fit runs beside the tree's growth, and the leaves' medians beside all that follows it. In a catalogue
-    the tree waits only for the search, to be sized by its tastes. Without groups,
-    the pass for item counts runs beside the scoring stage.
+    the tree waits only for the search, to be sized by its tastes. Without groups, the pass for item counts runs beside
+    the scoring stage.
     """
     overlap = _is_worth_overlapping(population)
     if overlap:

@@ -374,9 +374,8 @@ class ListRule(Rule):
         anchors = np.argsort(-bounds, kind="stable")[: np.count_nonzero(bounds)]
 
         best = 0.0
-        most_of_rest = (
-            0.0  # in any shortlisted question so far. The rest costs most, and is spared for hopeless anchors
-        )
+        # The rest's largest part in a shortlisted question so far. It costs most, so hopeless anchors skip it.
+        most_of_rest = 0.0
         kept: list[tuple[Array, Array, Array]] = []  # for each anchor: questions, their gains, and the rest's part
         for anchor in anchors.tolist():
             if bounds[anchor] < best * (1 - 1e-6):
