@@ -1,4 +1,4 @@
-"""Consensus ranking trees (Clémençon and Irurozki's COAST), on Spark or in process.
+"""Segments of people from their logs or rankings, by Clémençon and Irurozki's COAST, on Spark or in process.
 
 Public: the names here, and the modules `ml`, `mlflow`, `nightly`, `plot` and `types`.
 """
@@ -7,8 +7,8 @@ from .api.functions import compare, fit, fit_by, inspect, load, simulate, transf
 from .api.model import Model
 from .api.results import Comparison, Explanation, Inspection, Stability
 from .runtime.errors import CoastError, EngineError
+from .runtime.version import __version__ as __version__
 
-__version__ = "0.1.0"
 __all__ = [
     "CoastError",
     "Comparison",

@@ -5,7 +5,7 @@
 
 # COMMAND ----------
 
-# MAGIC %pip install --no-deps /Volumes/main/default/coast/coast_spark-0.1.0-py3-none-any.whl
+# MAGIC %pip install --no-deps /Volumes/main/default/coast/coast_spark-0.4.0-py3-none-any.whl
 
 # COMMAND ----------
 

@@ -26,6 +26,7 @@ from ..runtime.arrays import Array
 from ..runtime.errors import CoastError
 from ..runtime.options import MAX_TREE_ITEMS, FitOptions
 from ..runtime.results import Of
+from ..runtime.version import __version__
 from ..tree.size import SizeReason
 from ..tree.tree import Tree, children
 from .anomaly import Band
@@ -253,6 +254,7 @@ def dumps(fitted: Fitted) -> str:
     document = {
         "format": FORMAT,
         "version": VERSION,
+        "coast_spark_version": __version__,
         "items": fitted.catalogue.names,
         "labels": [fitted.labels.get(name) for name in fitted.catalogue.names] if fitted.labels else None,
         "item_attributes": list(map(_attribute_record, fitted.item_attributes.values())),
