@@ -19,7 +19,8 @@ from .cells import Entries
 from .events import PERIOD
 from .spec import InputSpec
 
-_OLDEST_PERIOD = -3  # before a person's last. An older one counts as this one, or its values would underflow to 0
+_FARTHEST_PERIODS = (-3, 2)  # from an item's own, that a float can hold. Rows beyond them cannot change its value
+_SMALLEST_EXPONENT = -1100  # of 2, below that of any float
 # A total's rounding error, as a share of the sum of its terms' sizes. Each addition adds at most 2**-53, and the
 # least allowance covers the powers of the decay, whose exponents go up to PERIOD.
 _ERROR_OF_A_TERM = 2.0**-53
@@ -71,15 +72,32 @@ def _field(source: pa.StructArray, name: str) -> Array | None:
 
 
 def _row_values(entries: Entries, source: pa.StructArray) -> Array:
-    """The entries' values times their factors, with each person's periods of decay on one scale."""
+    """The entries' values times their factors. With decay, each is on the scale of its own period."""
     assert entries.values is not None
-    values, factors, periods = entries.values.astype(float), _field(source, "factor"), _field(source, "period")
-    if factors is not None:
-        values *= factors
-    if periods is not None:
-        last = np.repeat(np.fmax.reduceat(periods, offsets_of(entries.lengths)[:-1]), entries.lengths)
-        values *= np.exp2(PERIOD * np.maximum(periods - last, _OLDEST_PERIOD))
-    return values
+    values, factors = entries.values.astype(float), _field(source, "factor")
+    return values if factors is None else values * factors
+
+
+def _deciding_periods(runs: _Runs, values: Array, periods: Array, rule: str) -> Array:
+    """The period of decay of the rows that decide each run's value."""
+    first = runs.reduced(np.minimum, periods)
+    if rule == "earliest":
+        return first
+    if rule == "latest":
+        return runs.reduced(np.maximum, periods)
+    can_decide = values > 0 if rule == "max" else values != 0  # of negative values, the oldest is the highest
+    return runs.reduced(np.maximum, np.where(can_decide, periods, runs.spread(first)))
+
+
+def _as_logarithms(runs: _Runs, totals: Array, errors: Array, periods: Array) -> tuple[Array, Array]:
+    """Numbers in the order of the decayed totals, which may be too far apart for floats; and their errors."""
+    starts = np.flatnonzero(np.diff(runs.rankings, prepend=-1))
+    oldest = np.repeat(np.minimum.reduceat(periods, starts), np.diff(starts, append=len(periods)))
+    is_zero = np.abs(totals) <= errors
+    sizes = np.where(is_zero, 1.0, np.abs(totals))
+    exponents = np.log2(sizes) + PERIOD * (periods - oldest) - _SMALLEST_EXPONENT
+    errors = errors / sizes / np.log(2) + 2 * np.spacing(exponents)
+    return np.where(is_zero, 0.0, np.sign(totals) * exponents), np.where(is_zero, 0.0, errors)
 
 
 def _by_time(runs: _Runs, values: Array, moments: Array, spec: InputSpec) -> Array:
@@ -126,6 +144,11 @@ def combined(entries: Entries, source: pa.StructArray, spec: InputSpec) -> Combi
     runs = _Runs.of(entries.lengths, items[entries.codes], is_used)
     values, rows, moments = values[runs.entries], _field(source, "rows"), _field(source, "moment")
     rows = np.ones(len(values)) if rows is None else rows[runs.entries]
+    periods = _field(source, "period")
+    if periods is not None:
+        of_rows = periods[runs.entries]
+        periods = _deciding_periods(runs, values, of_rows, rule)
+        values = values * np.exp2(PERIOD * np.clip(of_rows - runs.spread(periods), *_FARTHEST_PERIODS))
 
     if rule in ("sum", "mean"):
         terms = runs.reduced(np.add, rows)
@@ -141,6 +164,9 @@ def combined(entries: Entries, source: pa.StructArray, spec: InputSpec) -> Combi
         errors = np.abs(totals) * (_LEAST_ERROR if spec.value_column else 0.0)
 
     is_listed = totals > errors if rule == "sum" else np.ones(len(totals), bool)
+    are_moments = spec.rules.is_by_time and not spec.value_column
+    if periods is not None and not are_moments:
+        totals, errors = _as_logarithms(runs, totals, errors, periods)
     lengths, kept = np.bincount(runs.rankings[is_listed], minlength=n_rankings), runs.entries[runs.starts][is_listed]
     is_log = spec.layout.is_log
     codes, values_left = np.where(is_used | is_log, -1, entries.codes), entries.values.astype(float)

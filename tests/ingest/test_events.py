@@ -2,6 +2,8 @@
 
 import datetime
 import re
+from decimal import Context
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -347,3 +349,37 @@ def test_several_columns_may_be_the_key(engine):
 def test_options_that_cannot_hold_are_refused(options, message):
     with pytest.raises(cs.CoastError, match=message):
         fitted(random_log(0), **{"column": AMOUNTS} | options)
+
+
+@pytest.mark.quick_cases("*-local")
+@pytest.mark.parametrize(
+    ("combine", "engine"),
+    [*((rule, "local") for rule in ("sum", "max", "mean", "latest", "earliest")), ("sum", "spark")],
+    indirect=["engine"],
+)
+def test_decay_orders_rows_thousands_of_half_lives_apart_as_exact_fractions_do(combine, engine):
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"user": rng.integers(25, size=500), "item": rng.choice(list("abcdefgh"), 500)})
+    log = log.assign(
+        quantity=rng.integers(-2, 9, 500), day=rng.integers(12, size=500) * 700 + rng.integers(3, size=500)
+    )
+    log = log.drop_duplicates(["user", "item", "day"]).sort_values("day")
+    rules = {
+        "sum": sum,
+        "max": max,
+        "mean": lambda v: sum(v) / len(v),
+        "latest": lambda v: v[-1],
+        "earliest": lambda v: v[0],
+    }
+    exact = {
+        key: rules[combine](
+            [Fraction(amount) * 2**day for amount, day in rows[["quantity", "day"]].to_numpy().tolist()]
+        )
+        for key, rows in log.groupby(["user", "item"])
+    }
+    listed = {key: total for key, total in exact.items() if total > 0 or combine != "sum"}
+    # Totals that a float's digits cannot tell apart are tied.
+    listed = {key: Context(prec=12).divide(*total.as_integer_ratio()) for key, total in listed.items()}
+    expected = pd.Series({key: sorted(listed.values()).index(total) for key, total in listed.items()}).unstack()
+    log["at"] = pd.Timestamp("2000-01-01") + pd.to_timedelta(log.pop("day"), unit="D")
+    assert_has_rankings(fitted(log, column=AMOUNTS, half_life_days=1, combine=combine, engine=engine), expected)
