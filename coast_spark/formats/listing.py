@@ -8,6 +8,7 @@ from urllib.parse import unquote
 
 from ..runtime.errors import CoastError, counted
 from ..storage import storage_at
+from ..storage.commit_markers import uncommitted
 from ..storage.locations import before_wildcards, holds, join
 from ..storage.table_logs import HUDI, ICEBERG, STREAM, Log, check_finished, logs_below
 from .files import File
@@ -48,6 +49,20 @@ def _committed(names: list[str], root: str, log: Log, whole: bool, notes: list[s
     return [name for name in names if name not in stray]
 
 
+def _without_uncommitted(names: list[str], location: str, notes: list[str]) -> list[str]:
+    """The names, less those that Databricks' markers say are not, or no longer, part of their folder."""
+    if not (stray := uncommitted(names, location)):
+        return names
+    if len(stray) == len(names):
+        raise CoastError(
+            f"{location} is still being written, or its writer died: Databricks committed none of its files."
+        )
+    notes.append(
+        f"Left out {counted(len(stray), 'file')} of {location} that Databricks has not committed, or has replaced."
+    )
+    return [name for name in names if name not in stray]
+
+
 def files_at(location: str, log: Log | None, notes: list[str]) -> list[File]:
     """The files that hold a location's rows. `log` is that of a stream whose folder the location is, or is in."""
     storage, root = storage_at(location), before_wildcards(location)
@@ -65,6 +80,7 @@ def files_at(location: str, log: Log | None, notes: list[str]) -> list[File]:
         if inner.kind != STREAM:
             raise refusal(location, inner)
         names = _committed(names, root, inner, root == location, notes)
+    names = _without_uncommitted(names, location, notes)
 
     def file(name: str) -> File:
         partition = _partition_of(relative_name(name)) if root == location else ()

@@ -23,6 +23,7 @@ from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
 from ..runtime.session import get_session, is_spark_frame
 from ..storage import catalog, storage_at
+from ..storage.commit_markers import uncommitted
 from ..storage.locations import before_wildcards, spark_location, table_name
 from ..storage.table_logs import DELTA, STREAM, Log, log_above
 from ..storage.text_files import found
@@ -148,9 +149,13 @@ def _open_with_spark(location: str, spark_format: str, options: ReadOptions) -> 
     path = storage_at(location).local_path
     if path and path.exists() and not executors_see(get_session(), path):
         raise _out_of_reach(location)
-    return SparkTable(
-        get_session().read.format(spark_format).load(spark_location(location)), location, sources=(location,)
-    )
+    frame = get_session().read.format(spark_format).load(spark_location(location))
+    if spark_format in _FILES_WITHOUT_A_LOG and (stray := uncommitted(storage_at(location).sizes(), location)):
+        raise CoastError(
+            f"{location} has files that Databricks has not committed, or has replaced, such as {min(stray)}. "
+            "This Spark would read them. Run VACUUM on the folder in Databricks first."
+        )
+    return SparkTable(frame, location, sources=(location,))
 
 
 class _Files(NamedTuple):

@@ -62,6 +62,11 @@ def _is_databricks_client() -> bool:
     return not in_workspace and _is_installed("databricks-connect") and not _is_installed("pyspark")
 
 
+def is_databricks() -> bool:
+    """Whether Spark is Databricks' own, in a workspace or through its client."""
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ or _is_databricks_client()
+
+
 def is_remote_client() -> bool:
     """Whether Spark is, or is going to be, at the other end of Spark Connect."""
     if session := active_session():

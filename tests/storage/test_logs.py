@@ -1,5 +1,6 @@
 """Where a log says which files are the table, it is followed, or the read is refused."""
 
+import json
 import shutil
 
 import pyarrow as pa
@@ -98,3 +99,49 @@ def test_a_folder_that_is_still_being_written_is_refused(tmp_path):
     assert found(tmp_path / "part-*") == (3, "ab")
     shutil.rmtree(tmp_path / "_temporary")
     assert found(tmp_path) == (3, "ab")
+
+
+def databricks_write(folder, tid, parts, added=None, removed=()):
+    """Files and markers as Databricks names them. With `added`, so many of the files are committed."""
+    folder.mkdir(parents=True, exist_ok=True)
+    names = [f"part-{task:05}-tid-{tid}-0a1b-{attempt}-1-c000.parquet" for attempt, (task, _) in enumerate(parts)]
+    for name, (_, table) in zip(names, parts):
+        pq.write_table(table, folder / name)
+    (folder / f"_started_{tid}").touch()
+    if added is not None:
+        (folder / f"_committed_{tid}").write_text(json.dumps({"added": names[:added], "removed": list(removed)}))
+    return names
+
+
+def test_only_what_databricks_committed_is_read(tmp_path):
+    day = tmp_path / "t" / "day=1"
+    databricks_write(day, 7, [(0, rows("cba", 300))])
+    with pytest.raises(cs.CoastError, match="still being written"):
+        found(day)
+    first = databricks_write(day, 11, [(0, rows("abc", 30)), (0, rows("abc", 30))], added=1)  # a task was retried
+    assert found(day) == (30, "abc")
+    databricks_write(day, 12, [(0, rows("bac", 5))], added=1)
+    assert found(day) == (35, "abc")
+    databricks_write(day, 13, [(0, rows("bca", 9))], added=1, removed=first)
+    (day / "_committed_7").touch()  # a marker is empty while it is being written
+    for location in (day, day.parent, f"{day}/*.parquet"):
+        assert found(location) == (14, "bca")
+    assert "Left out 3 files" in str(cs.fit(day, max_leaves=1).notices)
+    assert found(day / first[0]) == (30, "abc")
+    (day / "_committed_13").write_text("{")
+    with pytest.raises(cs.CoastError, match="_committed_13 cannot be read"):
+        found(day)
+
+
+@pytest.mark.long
+def test_a_spark_that_cannot_open_databricks_markers_reads_no_file_that_may_not_count(spark, tmp_path, remote):
+    first = databricks_write(tmp_path / "t", 11, [(0, rows("abc", 20)), (1, rows("abc", 10))], added=2)
+    databricks_write(tmp_path / "t", 12, [(0, rows("cba", 300))])
+    assert found(f"{remote}/t") == found(tmp_path / "t", engine="spark") == (30, "abc")
+    with pytest.raises(cs.CoastError, match="has not committed.*tid-12"):
+        found(f"{remote}/t", format="text")
+    databricks_write(tmp_path / "t", 13, [(0, rows("bca", 9))], added=1, removed=first)
+    databricks_write(tmp_path / "retried", 14, [(0, rows("abc", 9)), (0, rows("abc", 9))], added=1)
+    for name in ("t", "retried"):
+        with pytest.raises(cs.CoastError, match="cannot open the markers"):
+            found(f"{remote}/{name}")
