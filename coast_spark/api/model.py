@@ -156,7 +156,7 @@ class Model:
 
     @property
     def notices(self) -> list[str]:
-        """How the training data was read."""
+        """How the training data was read. What they quote of individuals is not saved with the model."""
         return [each.worded() for each in self._fitted.account.notices]
 
     def pair_probabilities(self, leaf: int | None = None) -> pd.DataFrame:

@@ -67,7 +67,7 @@ class RowAccount:
 
     def record(self) -> dict[str, Any]:
         """The account as the model file has it."""
-        stored = vars(self) | {"notices": [notice.worded() for notice in self.notices]}
+        stored = vars(self) | {"notices": [notice.statement for notice in self.notices]}
         return {name: value for name, value in stored.items() if value is not None}
 
     @classmethod

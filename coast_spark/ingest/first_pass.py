@@ -22,6 +22,7 @@ from ..formats.write import Output
 from ..runtime.errors import CoastError, EmptyInputError, counted, listed, percent
 from ..runtime.executors import BatchTask
 from ..runtime.messages import progress
+from ..runtime.notices import Notice
 from ..runtime.options import MAX_ITEMS, ReadOptions
 from ..runtime.stages import stage
 from ..storage.guard import QUARANTINE
@@ -61,7 +62,7 @@ class Packing:
     spec: InputSpec
     wanted: pa.Array | None  # the keys of the items that were kept, or None for all
     inventory: Inventory
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     items_cut: int = 0  # how many were left out as too rare
 
 
@@ -200,7 +201,7 @@ class FirstPass:
             return packing
         each = ", ".join(f"{code:g}" for code in codes)
         note = f"{self._table.name} has {each}, far outside its other numbers. For 'not ranked', give missing=[{each}]."
-        return replace(packing, notes=(*packing.notes, note))
+        return replace(packing, notes=(*packing.notes, Notice(note)))
 
     def _within_max_items(self, packing: Packing) -> Packing:
         """The packing cut to `max_items`, where the driver has all the names and so tallies them itself."""
@@ -214,7 +215,7 @@ class FirstPass:
     def _with_cut_noted(self, packing: Packing) -> Packing:
         if not packing.items_cut:
             return packing
-        return replace(packing, notes=(_cut_note(self._table.name, packing, bool(self._options.max_items)),))
+        return replace(packing, notes=(Notice(_cut_note(self._table.name, packing, bool(self._options.max_items))),))
 
     def _with_invalid_rows_handled(self, packing: Packing) -> Packing:
         counts, examples = packing.inventory.counts, packing.inventory.examples
@@ -234,8 +235,9 @@ class FirstPass:
             rows = [example.text for example in examples]
             raise invalid_rows_error(table.name, counts.set_aside, counts.rows, rows, advice)
         where = f" They are in {self._options.quarantine}." if self._quarantine else ""
-        note = f"Set aside {counts.set_aside:,} of {counted(counts.rows, 'row')} as invalid, first {examples[0].text}."
-        return replace(packing, notes=(*packing.notes, note + where))
+        how_many = f"Set aside {counts.set_aside:,} of {counted(counts.rows, 'row')} as invalid"
+        note = Notice(f"{how_many}.{where}", f"{how_many}, first {examples[0].text}.{where}")
+        return replace(packing, notes=(*packing.notes, note))
 
     def _write_quarantine(self, packing: Packing, table: Table) -> None:
         if not self._quarantine:

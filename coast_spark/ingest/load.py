@@ -111,7 +111,7 @@ def load_known(
         packing = first_pass.run(known.spec, known.items.keys)
         if packing.inventory.sample is None:  # a caller that only checks goes on, and gives nulls
             for note in packing.notes:
-                notice(note)
+                notice(note.worded())
         _check_has_weight(packing, table)
         mentions = Mentions.of(packing.inventory.spellings, packing.spec)
         population = _population(engine, packing, mentions, known.items, options.seed, identified)
@@ -224,10 +224,10 @@ def _population(
 
 
 def _announced(
-    population: Population[InputSpec], how_read: Notice, *statements: str, is_known: bool
+    population: Population[InputSpec], how_read: Notice, *statements: str | Notice, is_known: bool
 ) -> Population[InputSpec]:
     """Tell the user, and keep the notices for the model. How the table was read is not said if it `is_known`."""
-    others = list(map(Notice, statements))
+    others = [Notice(each) if isinstance(each, str) else each for each in statements]
     for each in others if is_known else [how_read, *others]:
         notice(each.worded())
     return replace(population, account=replace(population.account, notices=(how_read, *others)))

@@ -33,7 +33,8 @@ _LOG_OPTIONS = "The options combine, time, since, until, half_life_days, event, 
 def how_it_was_read(table: Table, packing: Packing, items: Items) -> Notice:
     first = _first_ranking(packing.inventory, items)
     options = f" {_LOG_OPTIONS}" if packing.spec.layout.is_log else ""
-    return Notice(f"Read {table.name} as {packing.spec.describe()}.{options}", first)
+    statement = f"Read {table.name} as {packing.spec.describe()}.{options}"
+    return Notice(statement, f"{statement} The first ranking is: {first}")
 
 
 def abridged(parts: list[str], separator: str, most: int, ending: str | None = None) -> str:
@@ -120,15 +121,17 @@ def untidy_rows(packing: Packing, mentions: Mentions, items: Items) -> Iterator[
         yield f"{listed(alike)} differ only in punctuation or spaces, and were kept apart as different items."
 
 
-def doubtful_person(packing: Packing) -> Iterator[str]:
+def doubtful_person(packing: Packing) -> Iterator[Notice]:
     """The notice for one id with many of a log's rows, as guests, a till or a kind of customer would have."""
     spec, inventory = packing.spec, packing.inventory
     rows, person = inventory.busiest
     is_like_a_log = spec.layout.is_log or inventory.remarks.repeated > 0
     if is_like_a_log and rows >= max(_BUSY_ROWS, _BUSY_SHARE * inventory.counts.rows):
-        yield (
-            f"One {spec.columns[0]!r}, {shown(person)}, has {percent(rows / inventory.counts.rows)} of the rows. If it "
-            f"stands for guests, give missing=[{shown(person)}]; if these are not people, name the columns with column."
+        one, share = f"One {spec.columns[0]!r}", f"has {percent(rows / inventory.counts.rows)} of the rows."
+        yield Notice(
+            f"{one} {share}",
+            f"{one}, {shown(person)}, {share} If it stands for guests, give missing=[{shown(person)}]; "
+            "if these are not people, name the columns with column.",
         )
 
 

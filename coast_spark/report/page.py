@@ -135,7 +135,7 @@ def _appendix(profile: ModelProfile, data: Rows | None) -> Iterator[Html]:
     used = "valid" if fitted.spec.layout.is_log else "used"  # a guest's row is valid, and in no ranking
     notices = [f"{account.rows:,} rows: {account.rows_used:,} {used} and {account.rows_set_aside:,} set aside."]
     for each in account.notices + (population.account.notices if population else ()):
-        notices.append(each.statement)  # without the first ranking, which is some individual's list
+        notices.append(each.statement)
     yield tag("h2", "More")
     if any(reasons):
         yield folded(

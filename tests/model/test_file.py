@@ -148,3 +148,22 @@ def test_version_1_saved_again_is_the_same_model(tmp_path):
     assert cs.load(tmp_path / "m.json").summary() == old.summary()
     with pytest.raises(cs.CoastError, match="format version 1.*Fit it again"):
         old.item_stats()
+
+
+def test_a_saved_model_quotes_nobody(tmp_path):
+    rows = [(f"u{number}", item, 1 + number % 3) for number in range(60) for item in "abc"[number % 2 :]]
+    rows = [("hermit", "b", 9), ("hermit", "a", 1)] * 60 + rows + [("hermit", "a", "secret")]
+    log = pd.DataFrame(rows, columns=["user", "item", "quantity"])
+    model = cs.fit(log.astype(str), column=list(log), layout="events", on_invalid="skip", max_leaves=1)
+    quotes = ["first ranking is: b, then a", "'hermit'", "secret"]
+    assert all(quote in " ".join(model.notices) for quote in quotes)
+    model.save(tmp_path / "m.json")
+    saved = (tmp_path / "m.json").read_text()
+    assert not any(quote in saved + model.report() for quote in quotes)
+    assert "Set aside 1 of 271 rows as invalid." in cs.load(tmp_path / "m.json").notices
+
+    document = json.loads(saved)
+    document["account"]["notices"] = model.notices  # as earlier releases stored them
+    earlier = cs.load(json.dumps(document))
+    earlier.save(tmp_path / "m.json")
+    assert earlier.notices == model.notices and (tmp_path / "m.json").read_text() == saved
