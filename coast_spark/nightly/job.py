@@ -14,9 +14,10 @@ from ..storage import catalog
 from ..storage.locations import Location
 from . import members
 from .context import Night
+from .expiry import expire
 from .night import run_night
 from .settings import Settings, read_settings
-from .store import Store, day_of, expire
+from .store import Store, day_of
 from .tables import write_history
 
 

@@ -25,9 +25,9 @@ from . import item_changes, members
 from .compute import Computed
 from .context import Night
 from .gain import gain_text
+from .record import VERSION
 from .refit import changed_items, reference_options
 from .state import save_reference
-from .store import VERSION
 from .tables import METRICS, totals_table
 
 _RUN_METRICS = pa.schema([*METRICS, ("items_added", pa.list_(pa.string())), ("items_removed", pa.list_(pa.string()))])

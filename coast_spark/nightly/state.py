@@ -25,8 +25,9 @@ from ..runtime.options import FitOptions, ReadOptions
 from ..runtime.results import Of, Record
 from ..storage.guard import STATE
 from ..storage.text_files import read_text, write_text
+from .record import started_at
 from .reference import Reference
-from .store import Store, by_date, started_at
+from .store import Store, by_date
 
 T = TypeVar("T")
 _STATE_FORMAT = "coast-nightly-state"  # one from before references had files of their own holds its model's
