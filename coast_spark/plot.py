@@ -18,7 +18,7 @@ from .api.hints import Data, Unpack, takes
 from .api.model import Model
 from .api.results import Comparison
 from .describe.explain import sample_rankings
-from .nightly.store import Store, by_date
+from .nightly.store import Store
 from .report import charts, plots
 from .runtime.options import ReadOptions, read_options
 from .runtime.results import Of
@@ -73,11 +73,12 @@ def history(output: Location, *, totals: str | None = None, ax: Axes | None = No
         ax: The axes to draw on.
     """
     store = Store(output)
-    if not (records := by_date(store.records())):
+    published = store.records()
+    if not (records := published.read(published.days[-charts.SHOWN_DAYS :])):
         raise CoastError(f"No day is published in {output}.")
     profile = load(store.file(records[-1]["run"], "model.json"))._profile
     of = profile.fitted.leading
-    days = [charts.HistoryDay.of(record, of) for record in records[-charts.SHOWN_DAYS :]]
+    days = [charts.HistoryDay.of(record, of) for record in records]
     if totals and totals not in (kept := list(dict.fromkeys(column for day in days for column in day.totals))):
         raise CoastError(f"The runs in {output} have no totals of {totals!r}. {suggestion(totals, kept)}")
     titles = {key: f"{of} {key}, now gone" for day in days for key in day.shares}

@@ -126,7 +126,7 @@ def _save_and_show(model: api.Model, flags: Namespace, location: str | None) -> 
 
 
 def fit(flags: Namespace, options: Options) -> str | None:
-    """Fit a tree, print it and save it."""
+    """Find the segments (groups of similar taste, or a tree of questions), print them and save the model."""
     read, fitting = all_options(options)
     if flags.model:
         _keep_apart(flags, "model")
@@ -161,7 +161,7 @@ def inspect(flags: Namespace, options: Options) -> str:
 
 
 def score(flags: Namespace, options: Options) -> None:
-    """Write the input with each ranking's leaf, depths and anomaly score."""
+    """Write the input with each row's or each person's segment, and an anomaly score."""
     if flags.by and flags.probabilities:
         raise CoastError("--probabilities are of one model's groups, and --by scores with many. Leave one out.")
     if flags.by and flags.min_probability:
@@ -210,7 +210,7 @@ def compare(flags: Namespace, options: Options) -> str:
 
 
 def show(flags: Namespace, options: Options) -> str:
-    """Print a saved model, what sets each leaf apart, and its diagnostics."""
+    """Print a saved model, what sets each segment apart, and its diagnostics."""
     model = _load_with_labels(flags)
     contrasts = model.contrasts()
     diagnostics = model.diagnostics()
@@ -355,15 +355,14 @@ def _night_text(record: Run) -> str:
 
 
 def nightly(flags: Namespace, options: Options) -> str:
-    """Run the nightly job for one day."""
+    """Run the nightly job for one day: test for drift, update the segments, and publish who is in which."""
     from ..nightly import AlertError, run
 
     text = _json if flags.json else _night_text
     date = None if flags.date == "yesterday" else flags.date  # a scheduler's parameter cannot be left out
+    given = {name: getattr(flags, name) for name in ("engine", "restart", "fail_on_alert", "as_of", "purge")}
     try:
-        return text(
-            run(flags.config, date, engine=flags.engine, restart=flags.restart, fail_on_alert=flags.fail_on_alert)
-        )
+        return text(run(flags.config, date, **given))
     except AlertError as error:
         print(text(error.run), flush=True)
         raise

@@ -151,8 +151,11 @@ def _fitting_commands(command: _NewCommand) -> None:
     nightly = command(commands.nightly).json()
     nightly.add("--config", required=True, help="the TOML settings")
     nightly.add("--date", help="the day, as YYYY-MM-DD, or yesterday in the settings' timezone (the default)")
+    nightly.add("--as-of", metavar="TIME", help="reckon yesterday from this time, such as a scheduler's trigger time")
     nightly.add("--engine", metavar="auto|spark|local", help="where the work runs, in place of the settings' choice")
     nightly.add("--restart", action="store_true", help="fit from nothing, and not as an update of the last model")
+    text = "update the model and delete every other run's files, to erase people who were removed from the input"
+    nightly.add("--purge", action="store_true", help=text)
     nightly.add("--fail-on-alert", action="store_true", help="publish, and then exit with 5 if there are alerts")
 
 
@@ -244,7 +247,8 @@ def _simulate_command(command: _NewCommand) -> None:
 
 def parsers_by_command() -> tuple[_Parser, dict[str, _Parser]]:
     """The parser of `coast`, and that of each command."""
-    top = _Parser(prog="coast", description="Understand a population of rankings.", allow_abbrev=False)
+    text = "Find segments of people in a log or in rankings, value them, and keep them current."
+    top = _Parser(prog="coast", description=text, allow_abbrev=False)
     top.add_argument("--version", action="version", version=f"coast {__version__}")
     subparsers = top.add_subparsers(metavar="COMMAND", required=True)
     parsers = {}

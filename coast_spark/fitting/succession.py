@@ -13,7 +13,7 @@ A fit numbers its segments by position, and in a first fit those are the ids. Ot
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -45,12 +45,12 @@ class IdMemory:
     """What a nightly job remembers of all its models, beyond the last one."""
 
     known: KnownSegments
-    published_ids: Mapping[Of, Sequence[int]]  # every id in any run's record
+    next_ids: Mapping[str, int]  # above every id in any run's record
     match_distance: float  # the most by which a segment may differ from a retired one, to regain its id
 
     def next_id(self, of: Of) -> int:
         """The lowest id above all that it remembers."""
-        return 1 + max([-1, *self.published_ids[of], *self.known.segments[of]])
+        return max(self.next_ids[of], 1 + max(self.known.segments[of], default=-1))
 
 
 def assign_ids(new: Fitted, evidence: IdEvidence | None, memory: IdMemory | None = None) -> Fitted:

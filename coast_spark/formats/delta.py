@@ -99,7 +99,7 @@ def open_delta(log: Log, location: str, options: ReadOptions) -> Table:
         if rows is not None:
             return ArrowTable(rows, location)
     if (frame := _on_spark(log)) is not None:
-        return SparkTable(frame, location)
+        return SparkTable(frame, location, is_live=True)
     if readable_here and (rows := _in_process(log, LOCAL_BYTES)) is not None:
         table = ArrowTable(rows, location)
         return table.to_spark() if options.engine == "spark" else table

@@ -155,7 +155,7 @@ def _open_with_spark(location: str, spark_format: str, options: ReadOptions) -> 
             f"{location} has files that Databricks has not committed, or has replaced, such as {min(stray)}. "
             "This Spark would read them. Run VACUUM on the folder in Databricks first."
         )
-    return SparkTable(frame, location, sources=(location,))
+    return SparkTable(frame, location, sources=(location,), is_live=spark_format not in _FILES_WITHOUT_A_LOG)
 
 
 class _Files(NamedTuple):
@@ -176,7 +176,7 @@ def _find(named: str, options: ReadOptions, notes: list[str]) -> Table | _Files:
         name = named
     if name:
         _need_spark(name, options)
-        return SparkTable(catalog.read_table(name), name, sources=(f"table:{name}",))
+        return SparkTable(catalog.read_table(name), name, sources=(f"table:{name}",), is_live=True)
     if not storage_at(named).is_local:
         _need_spark(named, options)
     location = found(named, options.engine != "local")
@@ -244,7 +244,11 @@ def open_together(locations: Sequence[str], name: str, options: ReadOptions, *, 
     if is_plain and len({part.file_format.name for part in parts}) == 1 and not options.transpose:
         table = _open_files(files, parts[0].file_format, parts[0].location, options, notes, find_header)
         return _as_read(replace(table, name=name, sources=tuple(file.name for file in files)), options)
-    tables = [open_table(location, options, find_header=find_header) for location in locations]
+    return one_after_another([open_table(location, options, find_header=find_header) for location in locations], name)
+
+
+def one_after_another(tables: Sequence[Table], name: str) -> Table:
+    """The rows of all the tables, with the columns of all. It is on Spark if any of them is."""
     if all(isinstance(table, ArrowTable) for table in tables):
         try:
             data = concatenated([table.data for table in tables])
@@ -256,7 +260,10 @@ def open_together(locations: Sequence[str], name: str, options: ReadOptions, *, 
     notes = [note for table in tables for note in table.notes]
     lacking = lacking_columns({table.name: table.columns for table in tables}, notes)
     lacking |= {file: absent for table in tables for file, absent in table.lacking.items()}
-    return replace(tables[-1].with_data(data), name=name, sources=sources, notes=notes, lacking=lacking)
+    is_live = any(table.is_live for table in tables)
+    return replace(
+        tables[-1].with_data(data), name=name, sources=sources, notes=notes, lacking=lacking, is_live=is_live
+    )
 
 
 def _united(tables: Sequence[SparkTable]) -> Any:

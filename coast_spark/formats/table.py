@@ -105,6 +105,7 @@ class Table(ABC):
     transposed: bool = False
     hint: str = ""  # a sentence for an error about its columns
     lacking: dict[str, frozenset[str]] = field(default_factory=dict)  # file -> the columns that only other files have
+    is_live: bool = False  # a catalog's or a log's table, so each job reads the rows that it has by then
 
     lazy = False  # a field of `SparkTable` alone
 
@@ -429,7 +430,7 @@ class SparkTable(Table):
         """The table, cached for the block. If Spark refuses, a change shows only when the written rows are counted."""
         from pyspark.sql.functions import lit
 
-        if not self._is_opaque or LINE in self.all_columns:  # files, or cached already
+        if not (self.lazy or self.is_live) or LINE in self.all_columns:  # files, or cached already
             yield self
             return
         # With a column of its own, releasing this frame leaves any cache of the user's alone.

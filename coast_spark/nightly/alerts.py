@@ -5,8 +5,9 @@ from __future__ import annotations
 import datetime
 import math
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from ..runtime.errors import counted, percent
 from ..runtime.results import Alert, Record, SegmentChange
 from ..scoring.score import Scorer
 from .drift import Drift
+from .record import date_of
 from .settings import Settings
+from .state import Lineage
 
 
 class _AlertMargin(NamedTuple):
@@ -34,7 +37,7 @@ USUAL_DAYS = 7  # the last days, whose median is the usual value of a figure
 _STANDARD_ERRORS = 4  # above the usual share, to be past chance
 _MOVED_MARGIN = _AlertMargin(ratio=1.5, points=0.05)  # for the share of people who moved
 _JUNK_MARGIN = _AlertMargin(ratio=1.5, points=0.02)  # for the shares of junk rankings and of invalid rows
-_NEW_MARGIN = _AlertMargin(ratio=3, points=0.1)  # for the share of people who are new, for each day since the last run
+_NEW_MARGIN = _AlertMargin(ratio=3, points=0.1)  # for the share of people who are new
 _MANY_MOVED_BY_MODEL = 0.1  # the share of people moved by the model that is high, whatever is usual
 _MANY_MOVED_AT_FIRST = 0.5  # the share of people who moved that is high, before there is a usual share
 _UNEVEN_DAYS = 0.1  # the share by which two windows' numbers of days with rows must differ, to be mentioned
@@ -92,6 +95,29 @@ def _usual(values: Sequence[float | None]) -> float | None:
     return statistics.median(recent) if recent else None
 
 
+def _days_between(earlier: str, later: str) -> int:
+    return (datetime.date.fromisoformat(later) - datetime.date.fromisoformat(earlier)).days
+
+
+def _usual_turnover(date: str, earlier: Sequence[Record], share_of: Callable[[Record], float | None]) -> float | None:
+    """The usual share of people who moved, came or went between two runs, for a run on this date.
+
+    After a longer gap than an earlier run had, that run's share is compounded, as if it had been repeated to fill it.
+    """
+    shares = []
+    for before, record in pairwise(earlier[-USUAL_DAYS - 1 :]):
+        if (share := share_of(record)) is not None:
+            repeats = _days_between(earlier[-1]["date"], date) / _days_between(before["date"], record["date"])
+            shares.append(1 - (1 - share) ** max(repeats, 1))
+    return _usual(shares)
+
+
+def _against(usual: float, date: str, earlier: Sequence[Record]) -> str:
+    """A clause that gives the result of `_usual_turnover`."""
+    gap = _days_between(earlier[-1]["date"], date)
+    return f"where {percent(usual)} is " + ("usual" if gap == 1 else f"expected after {gap} days")
+
+
 def _is_far_above(share: float, usual: float, count: float, margin: _AlertMargin) -> bool:
     by_chance = _STANDARD_ERRORS * math.sqrt(max(usual, 0.01) * (1 - usual) / max(count, 1))
     return share > max(margin.ratio * usual + margin.points, usual + by_chance)
@@ -118,17 +144,24 @@ def _uneven_windows(tonight: NightFigures, reference: Record | None) -> str:
     return f" This window has {counted(now, 'day')} with rows and that one had {then}, which may be the cause."
 
 
-def _of_drift(drift: Drift | None, tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Alert]:
-    if not drift or not drift.drifted:
+def _with_id(label: str | None, item: str) -> str:
+    """An item's label and its id, once each. A label that several items share ends in the id already."""
+    if not label or label == item:
+        return item
+    return label if label.endswith(f" [{item}]") else f"{label} ({item})"
+
+
+def _of_drift(drift: Drift | None, tonight: NightFigures, lineage: Lineage) -> Iterator[Alert]:
+    if not drift or not drift.drifted or not lineage.baseline:
         return
-    since = earlier[-1]["reference_run"][:10]
+    since = date_of(lineage.baseline["reference_run"])
     p_value = drift.comparison["p_value"]
     significance = f"p = {p_value:.2g}" if p_value else "p < 1e-300"
     text = f"The rankings differ from those of {since} ({significance})."
-    text += _uneven_windows(tonight, next((each for each in earlier if each["date"] == since), None))
+    text += _uneven_windows(tonight, lineage.reference_record)
     yield Alert(kind="drift", about=None, text=text)
     for surge in drift.surges[:_MAX_SURGE_ALERTS]:
-        name = f"{surge['label']} ({surge['item']})" if surge["label"] else surge["item"]
+        name = _with_id(surge["label"], surge["item"])
         before, after = percent(surge["before"]), percent(surge["after"])
         text = f"{name} went from {before} of lists in the run of {since} to {after}."
         yield Alert(kind="surge", about=surge["item"], text=text)
@@ -183,13 +216,12 @@ def _new_share(people: Mapping[str, int] | None) -> float | None:
     return people["new"] / (people["new"] + _in_both_runs(people))
 
 
-def _returning_share(people: Mapping[str, int] | None) -> float | None:
-    """The share of the last run's people who are also in this one."""
+def _gone_share(people: Mapping[str, int] | None) -> float | None:
+    """The share of the last run's people who are not in this one."""
     if not people:
         return None
-    returned = _in_both_runs(people)
-    in_last_run = returned + people["gone"]
-    return returned / in_last_run if in_last_run else None
+    in_last_run = _in_both_runs(people) + people["gone"]
+    return people["gone"] / in_last_run if in_last_run else None
 
 
 def _of_ids(
@@ -200,21 +232,21 @@ def _of_ids(
         today, others = map(percent, faults.id_shares)
         text = f"{today} of the rows of {tonight.date} have a person's id, against {others} on the other days."
         yield Alert(kind="ids changed", about=tonight.date, text=text)
-    share = _returning_share(tonight.people)
-    usual = _usual([_returning_share(each["people"]) for each in earlier])
-    if share is None or not tonight.people:
+    if (gone := _gone_share(tonight.people)) is None or not tonight.people or not earlier:
         return
-    gap = (datetime.date.fromisoformat(tonight.date) - datetime.date.fromisoformat(earlier[-1]["date"])).days
+    usually_gone = _usual_turnover(tonight.date, earlier, lambda record: _gone_share(record["people"]))
     # People are in both runs at least for the days that their windows share.
-    expected = max(usual or 0, 1 - gap / settings.window_days)
+    most_gone = _days_between(earlier[-1]["date"], tonight.date) / settings.window_days
+    share, expected = 1 - gone, 1 - min(1 if usually_gone is None else usually_gone, most_gone)
     if expected * tonight.people["gone"] >= _MIN_EXPECTED_BACK and share < _MIN_RETURNING_SHARE * expected:
         text = f"{percent(share)} of the last run's people are in this one, where {percent(expected)} are expected."
         yield Alert(kind="ids changed", about=None, text=f"{text} Their ids may be written otherwise now.")
-    new, usually_new = _new_share(tonight.people), _usual([_new_share(each["people"]) for each in earlier])
-    if new is None or usually_new is None or usually_new * gap >= 1:
+    new = _new_share(tonight.people)
+    usually_new = _usual_turnover(tonight.date, earlier, lambda record: _new_share(record["people"]))
+    if new is None or usually_new is None:
         return
-    if _is_far_above(new, usually_new * gap, tonight.people["new"] + _in_both_runs(tonight.people), _NEW_MARGIN):
-        text = f"{percent(new)} of this run's people are new, where {percent(usually_new)} is usual."
+    if _is_far_above(new, usually_new, tonight.people["new"] + _in_both_runs(tonight.people), _NEW_MARGIN):
+        text = f"{percent(new)} of this run's people are new, {_against(usually_new, tonight.date, earlier)}."
         yield Alert(kind="ids changed", about=None, text=f"{text} Some ids may be written otherwise now.")
 
 
@@ -222,7 +254,7 @@ def _of_moves(tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Aler
     if (moved := tonight.moved_share) is None or not (people := tonight.people):
         return
     in_both = _placed_in_both_runs(people)
-    usual = _usual([each["moved_share"] for each in earlier])
+    usual = _usual_turnover(tonight.date, earlier, lambda record: record["moved_share"])
     if usual is None:
         many_moved = _is_far_above(moved, _MANY_MOVED_AT_FIRST, in_both, _AlertMargin(ratio=1, points=0))
     else:
@@ -230,7 +262,7 @@ def _of_moves(tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Aler
     by_model = people["model"] / in_both
     model_moved_many = _is_far_above(by_model, _MANY_MOVED_BY_MODEL / 4, in_both, _AlertMargin(ratio=4, points=0))
     if many_moved or model_moved_many:
-        against = "" if usual is None else f", where {percent(usual)} is usual"
+        against = "" if usual is None else f", {_against(usual, tonight.date, earlier)}"
         text = (
             f"{percent(moved)} of the {in_both:,} people who were also in the last run moved to another segment"
             f"{against}: {people['changed']:,} changed, and the model moved {people['model']:,}."
@@ -274,15 +306,16 @@ def _of_junk_rise(what: str, share: float, before: Sequence[float | None], count
 
 def alerts_of(
     tonight: NightFigures,
-    earlier: Sequence[Record],
+    lineage: Lineage,
     drift: Drift | None,
     leading: str,
     settings: Settings,
     faults: ReadingFaults,
 ) -> list[Alert]:
-    """All of tonight's alerts. `earlier` has the latest run of each date before tonight's."""
+    """All of tonight's alerts."""
+    earlier = lineage.earlier_days
     return [
-        *_of_drift(drift, tonight, earlier),
+        *_of_drift(drift, tonight, lineage),
         *_of_segments(tonight, leading),
         *_of_moves(tonight, earlier),
         *_of_junk(tonight, earlier, settings.anomaly_rate),

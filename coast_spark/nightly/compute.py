@@ -10,11 +10,10 @@ from ..data.items import positions_in
 from ..describe.explain import oddest
 from ..describe.profile import ModelProfile
 from ..describe.totals import amount_columns, totals_of
-from ..detect.person_table import PersonTable
+from ..detect.person_table import PersonTable, with_split_attributes
 from ..engine.population import Population
 from ..fitting.item_options import with_items_read_again
 from ..fitting.own_families import with_automatic_families, with_inherited_families
-from ..fitting.start import same_attributes
 from ..formats.table import Table
 from ..ingest.invalid import REASON
 from ..ingest.load import ModelItems, load_known
@@ -36,6 +35,7 @@ from .context import Night
 from .decide import Decided
 from .gain import refit_gain
 from .reference import Reference
+from .refit import can_score
 from .state import State, with_segment_names
 from .tables import Weights, segment_table, weights_in
 
@@ -61,7 +61,7 @@ class Computed:
     new_state: State | None  # None if the model is the last run's
     new_reference: Reference | None  # None if drift is still measured from an earlier run
     weights: Weights
-    assignments: Table
+    assignments: Table | None  # None if the settings ask for none
     segment_tables: dict[str, Table]  # by the name of the file
     membership: Membership | None  # None where people have no ids
     report_rows: Rows
@@ -85,8 +85,8 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
     kept = None if choice.reason else night.current
     in_model = _over_items_of(kept, decided, stack) if kept else today
     fitted = _model(decided, kept)
-    is_new = not kept or _is_newly_pinned(night)
-    new_state = night.lineage.state_with(fitted) if is_new else None
+    is_new = not kept or _is_newly_pinned(night) or night.purge
+    new_state = night.lineage.state_with(fitted, night.purge) if is_new else None
     new_reference = None
     if choice.moves_reference:
         new_reference = choice.drift.today if choice.drift else Reference.of(today)
@@ -99,7 +99,7 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
     else:
         weights = in_model.total(weighing.measure, weighing.result_bytes, weighing.merge)
         odd_rankings = None
-    assignments = _assignments(night, decided.table, in_model, fitted)
+    assignments = _assignments(decided, in_model, fitted)
     profile = ModelProfile(fitted)
     totalled = amount_columns(today.spec) if settings.totals is None else settings.totals
     totals = totals_of(fitted, decided.table, today.spec, fitted.leading, totalled, skip=True) if totalled else None
@@ -124,7 +124,7 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
         report_rows=Rows(decided.table, in_model, odd_rankings, totals, people),
         figures=figures,
         refit_gain=gain,
-        alerts=alerts_of(figures, night.lineage.earlier_days, choice.drift, fitted.leading, settings, faults),
+        alerts=alerts_of(figures, night.lineage, choice.drift, fitted.leading, settings, faults),
     )
 
 
@@ -137,11 +137,12 @@ def _over_items_of(kept: Fitted, decided: Decided, stack: ExitStack) -> Populati
     Today's most-ranked items are not quite the model's. So a day that was cut to those is read again.
     """
     night, table, today = decided.night, decided.table, decided.today
-    if not same_attributes(kept, today) or (positions_in(kept.catalogue.keys, today.items.keys) < 0).all():
+    if not can_score(kept, today) or (positions_in(kept.catalogue.keys, today.items.keys) < 0).all():
         if night.settings.refit == "never":
             raise CoastError(
                 f"Nothing was published for {night.date}: the model, which ranks {listed(kept.catalogue.names, 4)}, "
-                f"cannot score {table.name}, which has other items or attributes. Pin another, or allow a refit."
+                f"cannot score {table.name}, which has other items or attributes, or is read with another unranked "
+                "or match_case. Pin another, or allow a refit."
             )
     elif today.account.items_cut:
         with quiet():
@@ -156,6 +157,11 @@ def _model(decided: Decided, kept: Fitted | None) -> Fitted:
     lineage, pinned = night.lineage, night.pinned
     if kept:  # a log's column of attributes has only today's items, so only a table of them is read again
         fitted = with_items_read_again(kept, night.fit.labels, decided.attribute_table)
+        # It takes the rules that tonight's rows were read by, so that the run's model gives the run's scores.
+        spec = replace(decided.today.spec.without_dates(), attributes=kept.spec.attributes, declared=kept.spec.declared)
+        fitted = replace(fitted, spec=spec)
+        if night.purge:
+            notice('With refit = "never", the purge keeps the model, whose items and sums come from earlier rows.')
     else:
         fitted = lineage.refit(decided.today, night.fit, night.restart, night.settings.match_distance)
     if not pinned and (families := lineage.own_families()) is not None:
@@ -189,13 +195,24 @@ def _min_probability(night: Night, fitted: Fitted) -> float:
     return night.settings.min_probability if fitted.groups and fitted.groups.tastes else 0.0
 
 
-def _assignments(night: Night, table: Table, today: Population, fitted: Fitted) -> Table:
-    """The valid rows, with their scores. In a log these are null for guests, and for people with no ranking."""
-    prefix = night.settings.prefix
+def _assignments(decided: Decided, today: Population, fitted: Fitted) -> Table | None:
+    """The valid rows of the window or of its last day, with scores that come from the whole window.
+
+    In a log the scores are null for guests, and for people with no ranking.
+    """
+    night, window, account = decided.night, decided.window, today.account
+    wanted, prefix = night.settings.assignments, night.settings.prefix
+    if wanted == "none":
+        return None
+    table = with_split_attributes(window.with_days_apart(decided.table), night.read, night.fit.split_on, today.spec)
+    rows = within_window(table, today.spec)
     scorer = Scorer(fitted, night.settings.anomaly_rate, min_probability=_min_probability(night, fitted))
     columns = AddedColumns(_spec_to_score(today), fitted.catalogue.keys, scorer, True, table.name)
-    scored, _ = columns.added_to(within_window(table, today.spec), prefix)
-    return scored.where_null(prefix + REASON).drop(prefix + REASON).with_known_count(today.account.rows_used)
+    valid = columns.added_to(rows, prefix)[0].where_null(prefix + REASON).drop(prefix + REASON)
+    if wanted == "window":
+        return valid.with_known_count(account.rows_used)
+    # Where every row is valid, Spark need not score them to count them.
+    return window.last_day(valid).with_known_count(window.last_day(valid if account.rows_set_aside else rows).count())
 
 
 def _segment_tables(profile: ModelProfile, weights: Weights, total: float, date: str) -> dict[str, Table]:

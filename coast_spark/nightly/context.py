@@ -49,6 +49,7 @@ class Night:
     settings: Settings
     day: datetime.date
     restart: bool
+    purge: bool
     read: ReadOptions
     fit: FitOptions
     pinned: PinnedModel | None
@@ -58,7 +59,7 @@ class Night:
     started: float  # by `time.monotonic`
 
     @classmethod
-    def of(cls, settings: Settings, day: datetime.date, engine: str, restart: bool) -> Night:
+    def of(cls, settings: Settings, day: datetime.date, engine: str, restart: bool, purge: bool) -> Night:
         started = time.monotonic()
         pinned = PinnedModel.at(settings.model) if settings.model else None
         options = options_for_update(pinned.fitted, settings.options) if pinned else settings.options
@@ -67,7 +68,8 @@ class Night:
         lineage = Lineage(store, day.isoformat(), read)
         if read.day_first is None and (current := _model_in_force(pinned, lineage)):
             read = with_date_order(read, current.spec.rules.date_order)
-        return cls(settings, day, restart, read, fit, pinned, store, lineage, store.new_run(day.isoformat()), started)
+        run = store.new_run(day.isoformat())
+        return cls(settings, day, restart, purge, read, fit, pinned, store, lineage, run, started)
 
     @property
     def date(self) -> str:

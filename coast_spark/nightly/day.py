@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta, timezone
 from functools import cache, partial
@@ -23,15 +23,16 @@ from ..detect.rules import check_not_compact_hours, date_order_in, given_date_or
 from ..fitting.item_attributes import AttributeTable
 from ..fitting.labels import LabelTable
 from ..formats.arrow_spark import spark_column
-from ..formats.source import exists
+from ..formats.source import exists, one_after_another
 from ..formats.table import FILE, LINE, PROBLEM_KIND, LocatedBatch, SparkTable, Table
 from ..ingest.spark_sums import near_days
-from ..runtime.errors import CoastError, counted
+from ..runtime.errors import CoastError, EmptyInputError, counted
 from ..runtime.messages import notice, quiet
 from ..runtime.options import ReadOptions
 from .settings import Settings, dated
 
 _DAY = "_coast_day"  # a working column
+_OF_LAST_DAY = "_coast_last_day"  # another, which is null in the rows of the window's earlier files
 _FIRST_ROWS = 100  # that are read to check `date_column`, or to quote a cell of it
 
 
@@ -50,6 +51,15 @@ def _number_of(day: date) -> int:
     return (day - EPOCH).days
 
 
+def _with_mark(table: Table, mark: bool | None) -> Table:
+    if isinstance(table, SparkTable):
+        from pyspark.sql.functions import lit
+
+        return table.with_data(table.data.withColumn(_OF_LAST_DAY, lit(mark).cast("boolean")))
+    marks = pa.repeat(pa.scalar(mark, pa.bool_()), table.count())
+    return table.with_data(table.data.append_column(_OF_LAST_DAY, marks))
+
+
 class Window:
     """The `window_days` days that end on a date. `table` opens them, and the other methods need that done."""
 
@@ -60,6 +70,7 @@ class Window:
         self.date_order = given_date_order(read)  # of `date_column`
         self.undated = Undated()
         self.absent_edges: dict[str, str] = {}  # the date and the location of a file that would hold some of its hours
+        self._marked: Table | None = None  # the rows with _OF_LAST_DAY, where only their files say their day
 
     def __str__(self) -> str:
         first, last = self._days[0], self._days[-1]
@@ -83,23 +94,38 @@ class Window:
         start, end = self._instants
         return _days_from(start.date(), (end - timedelta(microseconds=1)).date())
 
-    def table(self) -> Table:
-        """Open the window's rows. Raises EmptyInputError only if no day has any."""
+    def table(self, snapshot: Callable[[Table], Table] = lambda table: table) -> Table:
+        """Open the window's rows. Raises EmptyInputError only if no day has any.
+
+        All that is counted comes from what `snapshot` makes of the rows, which it is given once.
+        """
         name, column = self._settings.input, self._settings.date_column
         # Files are often cut by the day in UTC, and then some of the window's hours are in the one before or after.
         days = sorted({*self._days, *self._days_in_utc}) if column else self._days
         locations = list(dict.fromkeys(map(self._location, days)))
+        if not column and self._settings.assignments == "day" and len(locations) > 1:
+            self._marked = snapshot(self._with_last_marked(locations, f"{name} {self}"))
+            return self._marked.drop(_OF_LAST_DAY)
         if not column:
-            return open_together(locations, f"{name} {self}", self._read)
+            return snapshot(open_together(locations, f"{name} {self}", self._read))
         opened = open_together(locations, name, self._read)
         self._check_dates(opened)
-        near = self._near(opened)
+        near = snapshot(self._near(opened))
         if is_text(self._kind(opened)):
             self.date_order = date_order_in(near, column, self.date_order)
         self._note_undated(near)
-        inside = self._on_days(opened, self._days)
+        inside = self._on_days(near, self._days)
         self._note_absent_edges(opened, inside)
         return replace(inside, name=f"{opened.name} {self}")
+
+    def _with_last_marked(self, locations: Sequence[str], name: str) -> Table:
+        parts = []
+        for its_locations, mark in ((locations[:-1], None), (locations[-1:], True)):
+            if any(exists(location, self._read) for location in its_locations):
+                parts.append(_with_mark(open_together(its_locations, name, self._read), mark))
+        if not parts:
+            raise EmptyInputError(f"{name} has no rows.")
+        return one_after_another(parts, name)
 
     # Rows that say their day
 
@@ -197,10 +223,16 @@ class Window:
         counts = [known[day] if day in known else count(location) for day, location in zip(days, locations)]
         return dict(zip(days, counts if sum(counts) == rows else map(count, locations)))
 
+    def with_days_apart(self, table: Table) -> Table:
+        """The window's table in a form from which `last_day` can pick its rows, even once they have been scored."""
+        return self._marked or table
+
     def last_day(self, table: Table) -> Table:
-        """The rows of the window's table that are of its last day, which must have some."""
+        """The rows of the last day, among the window's or among those that were made from `with_days_apart`."""
         if len(self._days) == 1:
             return table
+        if _OF_LAST_DAY in table.all_columns:
+            return table.where_not_null(_OF_LAST_DAY).drop(_OF_LAST_DAY)
         if self._settings.date_column:
             return self._on_days(table, self._days[-1:])
         with quiet():

@@ -28,6 +28,7 @@ from ..storage.text_files import read_text
 from .context import Night
 from .day import Window, digest_of
 from .refit import RefitChoice, choose_refit
+from .snapshot import NightScratch
 
 
 class EmptyDayError(CoastError):
@@ -65,18 +66,23 @@ class AlreadyPublished:
 @stage("decide")
 @describing_jobs("Reading the night's rows")
 def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
-    """Read the window, set its invalid rows aside, and choose. The rows stay cached until `stack` closes."""
+    """Read the window, set its invalid rows aside, and choose. The rows are kept until `stack` closes."""
     window = Window(night.settings, night.day, night.read)
+    scratch = NightScratch(night.read.scratch, night.store, night.run, stack)
     quarantine = night.location("quarantine.parquet")
     try:
         with spark_call():
-            table = stack.enter_context(window.table().cached())
+            table = window.table(scratch.snapshot)
+            night = replace(night, read=scratch.for_passes(table, night.read))
+            people = None
+            if night.read.person_attributes is not None:
+                people = scratch.snapshot(PersonTable.opened(night.read))
+                night = replace(night, read=replace(night.read, person_attributes=people))
             own = night.current.spec if night.current else None
             table = with_split_attributes(table, night.read, night.fit.split_on, own, count=True)
             night = replace(night, read=with_date_order(night.read, window.date_order))  # for the model to keep
             items = ItemOptions.opened(night.fit, table)
         # A column of titles or of attributes is among the table's own cells.
-        people = None if night.read.person_attributes is None else PersonTable.opened(night.read)
         digest = digest_of(table, night.settings, items.label_table, items.attribute_table, night.pinned_digest, people)
         if published := _published_from(night, digest):
             notice(f"{night.date} is already published from the same rows and settings.")
@@ -96,23 +102,24 @@ def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
     night = replace(night, fit=items.put_into(night.fit, today.spec))
     if not night.current or night.current.options.exclude != night.fit.exclude:  # the item may come another night
         check_excluded_were_there(night.fit, today, is_strict=False)
-    choice = choose_refit(today, night.current, night.lineage, night.date, night.settings, night.fit, night.restart)
+    choice = choose_refit(night, today)
     return Decided(night, window, table, today, digest, items.attribute_table, choice)
 
 
 def _published_from(night: Night, digest: str) -> Record | None:
     """This date's run, if it has the digest and its files have not been removed or damaged since."""
     record = night.lineage.same_day
-    if not record or record["digest"] != digest:
+    if not record or record["digest"] != digest or night.purge:
         return None
     if night.restart and record["refit_reason"] not in ("restart", "first run"):
         return None
     try:
         with quiet(), spark_call():
             file.loads(read_text(night.store.file(record["run"], "model.json"), "a model") or "", "")
-            assignments = open_table(night.store.file(record["run"], "assignments.parquet"), ReadOptions())
+            assignments, rows = night.store.file(record["run"], "assignments.parquet"), record["rows_assigned"]
+            has_assignments = not rows or open_table(assignments, ReadOptions()).count() == rows
             has_members = not record["people"] or night.members_of(record)
-            return record if assignments.count() == record["rows_used"] and has_members else None
+            return record if has_assignments and has_members else None
     except CoastError:
         return None
 

@@ -19,6 +19,7 @@ from ..runtime.interrupts import describing_jobs
 from ..runtime.messages import notice
 from ..runtime.results import Record
 from ..runtime.stages import stage, stage_seconds
+from ..runtime.version import __version__
 from ..storage import guard
 from ..storage.text_files import write_text
 from . import item_changes, members
@@ -26,11 +27,9 @@ from .compute import Computed
 from .context import Night
 from .gain import gain_text
 from .record import VERSION
-from .refit import changed_items, reference_options
+from .refit import changed_items, reading_digest, reference_options
 from .state import save_reference
-from .tables import METRICS, totals_table
-
-_RUN_METRICS = pa.schema([*METRICS, ("items_added", pa.list_(pa.string())), ("items_removed", pa.list_(pa.string()))])
+from .tables import RUN_METRICS, totals_table
 
 
 @stage("publish")
@@ -43,8 +42,11 @@ def publish(computed: Computed) -> Record:
     if computed.refit_gain is not None:
         notice(gain_text(computed.fitted, computed.refit_gain))
     _write_report(computed)
-    record = _record(computed, seconds=round(time.monotonic() - night.started, 1))
-    _write(night, "metrics", ArrowTable(pa.Table.from_pylist([record], _RUN_METRICS)), guard.METRICS)
+    added, removed = _changed_item_names(computed)
+    record = _record(computed, len(added), len(removed), seconds=round(time.monotonic() - night.started, 1))
+    # In a purge, the items that have gone may be those that only an erased person had.
+    metrics = {**record, "items_added": added, "items_removed": [] if night.purge else removed}
+    _write(night, "metrics", ArrowTable(pa.Table.from_pylist([metrics], RUN_METRICS)), guard.METRICS)
     night.store.commit(record)
     return record
 
@@ -65,7 +67,8 @@ def _write_models(computed: Computed) -> None:
 
 def _write_tables(computed: Computed) -> None:
     night = computed.decided.night
-    _write(night, "assignments", computed.assignments, guard.SCORES)
+    if computed.assignments:
+        _write(night, "assignments", computed.assignments, guard.SCORES)
     for name, table in computed.segment_tables.items():
         _write(night, name, table, guard.SEGMENTS)
     if totals := computed.report_rows.totals:
@@ -105,16 +108,28 @@ def _item_names(items: Items, is_named: Array) -> list[str]:
     return list(map(str, items.named(np.flatnonzero(is_named))))
 
 
-def _record(computed: Computed, seconds: float) -> Record:
+def _changed_item_names(computed: Computed) -> tuple[list[str], list[str]]:
+    """The items that are new since the last run's model, and those that are gone."""
+    today, before = computed.decided.today, computed.decided.night.current or computed.fitted
+    is_added, is_gone = changed_items(before, today)
+    return _item_names(today.items, is_added), _item_names(before.catalogue, is_gone)
+
+
+def _next_ids(computed: Computed) -> dict[str, int]:
+    earlier = computed.decided.night.lineage.next_ids
+    return {of: max(earlier[of], 1 + max(computed.fitted.ids_of(of), default=-1)) for of in earlier}
+
+
+def _record(computed: Computed, n_items_added: int, n_items_removed: int, seconds: float) -> Record:
     decided, fitted, figures = computed.decided, computed.fitted, computed.figures
     night, today, choice = decided.night, decided.today, decided.choice
     settings, drift = night.settings, choice.drift
     model_from = None if computed.new_state else night.lineage.baseline
     reference_from = None if computed.new_reference else night.lineage.baseline
-    before = night.current or fitted
-    is_added, is_gone = changed_items(before, today)
+    earlier_reading = reference_from["reference_reading"] if reference_from else None
     return Record(
         version=VERSION,
+        coast_spark_version=__version__,
         run=night.run,
         date=night.date,
         digest=decided.digest,
@@ -123,6 +138,7 @@ def _record(computed: Computed, seconds: float) -> Record:
         rows_used=figures.rows_used,
         rows_set_aside=figures.rows_set_aside,
         rows_undated=figures.rows_undated,
+        rows_assigned=computed.assignments.count() if computed.assignments else None,
         n_rankings=figures.n_rankings,
         n_leaves=len(fitted.tree.leaves),
         leaf_ids=fitted.ids_of("leaf"),
@@ -138,14 +154,17 @@ def _record(computed: Computed, seconds: float) -> Record:
         refit_reason=choice.reason,
         model_run=_model_run(computed),
         model_options=model_from["model_options"] if model_from else settings.options,
-        items_added=_item_names(today.items, is_added),
-        items_removed=_item_names(before.catalogue, is_gone),
+        n_items_added=n_items_added,
+        n_items_removed=n_items_removed,
+        next_ids=_next_ids(computed),
         leading=fitted.leading,
         changes=figures.changes,
         pinned=night.pinned_digest,
         refit_gain=computed.refit_gain,
         reference_run=reference_from["reference_run"] if reference_from else night.run,
         reference_options=reference_from["reference_options"] if reference_from else reference_options(settings),
+        reference_reading=earlier_reading or reading_digest(today.spec, night.fit),
+        purged=night.purge,
         day_rows=figures.day_rows,
         people=figures.people,
         moved_share=figures.moved_share,
@@ -188,7 +207,7 @@ def _history(computed: Computed) -> list[HistoryDay]:
     tonight = HistoryDay(
         night.date, shares, drift.effect if drift else None, bool(drift and drift.drifted), choice.reason, totals
     )
-    earlier = [HistoryDay.of(record, of) for record in night.lineage.earlier_days[-SHOWN_DAYS:]]
+    earlier = [HistoryDay.of(record, of) for record in night.lineage.earlier_days]
     return [*earlier, tonight][-SHOWN_DAYS:]
 
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import statistics
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +14,7 @@ from ..data.block import Block
 from ..engine.population import Population
 from ..fitting.start import same_attributes
 from ..ingest.overlap import Popularity
+from ..ingest.spec import InputSpec
 from ..model.fitted import Fitted
 from ..runtime.arrays import Array
 from ..runtime.errors import listed
@@ -20,10 +23,10 @@ from ..runtime.options import FitOptions, without_placement
 from ..runtime.results import Record
 from ..stats.compare import comparable
 from .alerts import USUAL_DAYS
+from .context import Night
 from .drift import Drift, measure_drift
 from .reference import Reference, attribute_kinds
 from .settings import Settings, how_read
-from .state import Lineage
 
 # Heuristics, with no record of tuning. Lower values refit, or suspect the feed, sooner and more often for nothing.
 _COMMON_ITEM_SHARE = 0.01  # of the lists, which one item must be on for its coming or going to matter
@@ -35,9 +38,11 @@ RefitReason = Literal[
     "first run",
     "model missing",
     "restart",
+    "purge",
     "drift",
     "items changed",
     "options changed",
+    "reading changed",
     "attributes changed",
     "reference missing",
     "reference too small",
@@ -59,6 +64,23 @@ class RefitChoice:
 def reference_options(settings: Settings) -> dict[str, Any]:
     """The settings that must be the same, for two nights' rankings to be compared."""
     return how_read(settings.options) | ({"window_days": settings.window_days} if settings.window_days > 1 else {})
+
+
+def reading_digest(spec: InputSpec, fit: FitOptions) -> str:
+    """A digest of the rules that made the lists, whether the options, a pinned model or detection chose them."""
+    rules = asdict(replace(spec.without_dates().rules, time=None, date_order=None))
+    rules = {name: value for name, value in rules.items() if value}  # so that a new rule changes no digest
+    ranked_columns = spec.columns[len(spec.key_columns) :] if spec.is_long else None
+    guests = sorted(spec.missing) if spec.layout.is_log else None
+    meaning = [spec.unranked, spec.match_case, spec.weight, spec.user, fit.exclude, fit.roll_up]
+    described = json.dumps([rules, ranked_columns, guests, meaning], sort_keys=True)
+    return hashlib.sha256(described.encode()).hexdigest()[:16]
+
+
+def can_score(model: Fitted, today: Population) -> bool:
+    """Whether the rows answer the model's questions, and mean the same by an item's name and by its absence."""
+    then, now = model.spec, today.spec
+    return same_attributes(model, today) and (then.unranked, then.match_case) == (now.unranked, now.match_case)
 
 
 def changed_items(current: Fitted, today: Population) -> tuple[Array, Array]:
@@ -118,60 +140,68 @@ def _is_small(today: Population, earlier_days: list[Record], share: float) -> bo
     return today.account.rows_used < share * usual_rows or today.weight < share * usual_weight
 
 
-def choose_refit(
-    today: Population,
-    current: Fitted | None,
-    lineage: Lineage,
-    date: str,
-    settings: Settings,
-    fit: FitOptions,
-    restart: bool,
-) -> RefitChoice:
-    """Test for drift, and choose whether to refit `current`, the model in force.
+def _reading_changed(night: Night, baseline: Record, today: Population) -> bool:
+    if baseline["reference_reading"] is None:  # an earlier release's record, which shows only whether the pin changed
+        return baseline["pinned"] != night.pinned_digest
+    return baseline["reference_reading"] != reading_digest(today.spec, night.fit)
 
-    The reference moves when drift is reported, or when it can no longer show any.
+
+def choose_refit(night: Night, today: Population) -> RefitChoice:
+    """Test for drift, and choose whether to refit the model in force.
+
+    The reference moves when drift is reported, or when it can no longer show any. A purge makes no test, since the
+    results would name the reference's items.
     """
+    current, lineage, settings, restart = night.current, night.lineage, night.settings, night.restart
     baseline = lineage.baseline
     small_day = _is_small(today, lineage.earlier_days, settings.min_day_share)
     if not (current and baseline):
         reason: RefitReason = "model missing" if baseline else "first run"
         return RefitChoice(None if current else reason, small_day, moves_reference=True)
     reference = lineage.reference
-    is_read_alike = baseline["reference_options"] == reference_options(settings)
+    reading_changed = _reading_changed(night, baseline, today)
+    is_read_alike = baseline["reference_options"] == reference_options(settings) and not reading_changed
     drift = None
-    if reference and is_read_alike:
-        drift = measure_drift(reference, today, current, fit, settings.drift_alpha, settings.drift_min_effect)
+    if reference and is_read_alike and not night.purge:
+        drift = measure_drift(reference, today, current, night.fit, settings.drift_alpha, settings.drift_min_effect)
     missing_attributes, attribute_is_back = _attribute_outages(current, reference, today)
-    can_score = same_attributes(current, today)
     options_changed = without_placement(baseline["model_options"]) != without_placement(settings.options)
     reasons: dict[RefitReason, bool] = {
         "restart": restart,
+        "purge": night.purge,
         "drift": bool(drift and drift.drifted),
         "items changed": _items_matter(current, today),
         "options changed": options_changed,
-        "attributes changed": attribute_is_back or not can_score,
+        "attributes changed": attribute_is_back or not same_attributes(current, today),
+        "reading changed": reading_changed or not can_score(current, today),
         "reference missing": reference is None,
         "reference too small": bool(reference and not reference.is_enough and comparable(today)),
         "always": settings.refit == "always",
     }
-    of_reference: list[RefitReason] = ["drift", "attributes changed", "reference missing", "reference too small"]
+    of_reference: list[RefitReason] = [
+        "purge",
+        "drift",
+        "attributes changed",
+        "reference missing",
+        "reference too small",
+    ]
     moves_reference = not is_read_alike or any(reasons[name] for name in of_reference)
     may_refit = restart or settings.refit != "never"
     first = next((name for name, applies in reasons.items() if applies), None) if may_refit else None
     choice = RefitChoice(first, small_day, drift, moves_reference)
 
-    if restart or not can_score:  # the model cannot score today's rows, however few they are
+    if restart or night.purge or not can_score(current, today):  # however few today's rows are
         return choice
     if missing_attributes and not options_changed:
         notice(
-            f"On {date}, {listed(missing_attributes)} is missing far more often than in the model's data, "
+            f"On {night.date}, {listed(missing_attributes)} is missing far more often than in the model's data, "
             "so the model is kept."
         )
     elif not small_day:
         return choice
     elif first:
         notice(
-            f"{date} has less than min_day_share={settings.min_day_share:g} of the usual rankings, "
+            f"{night.date} has less than min_day_share={settings.min_day_share:g} of the usual rankings, "
             f"so the model is kept, where it would have been refitted ({first})."
         )
     return replace(choice, reason=None, moves_reference=False)

@@ -23,6 +23,7 @@ else:
 
 _TABLE_SETTINGS = ("assignments_table", "members_table")  # the settings that name a catalog table
 _REFIT_POLICIES = ("always", "on_drift", "never")  # the values of `refit`
+_ASSIGNMENTS = ("window", "day", "none")  # the values of `assignments`
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 _MAX_WINDOW_DAYS = 732  # two years of 366 days
 
@@ -54,6 +55,7 @@ class Settings:
     members_table: str = ""
     min_probability: float = 0.0
     totals: list[str] | None = None
+    assignments: str = "window"
 
     @property
     def zone(self) -> tzinfo:
@@ -79,6 +81,7 @@ class Settings:
             "model",
             "min_probability",
             "totals",
+            "assignments",
         )
         unset = {name for name in later if settings[name] == defaults[name]}
         return {name: settings[name] for name in settings.keys() - unset - {"keep_days", *_TABLE_SETTINGS}}
@@ -191,8 +194,11 @@ def _check(document: dict[str, Any]) -> Settings:
     settings = Settings(**document)
     _check_places(settings)
     _check_zone(settings)
-    if settings.refit not in _REFIT_POLICIES:
-        raise CoastError(f"refit={settings.refit!r} is not known. {suggestion(settings.refit, _REFIT_POLICIES)}")
+    for name, choices in (("refit", _REFIT_POLICIES), ("assignments", _ASSIGNMENTS)):
+        if (value := getattr(settings, name)) not in choices:
+            raise CoastError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
+    if settings.assignments_table and settings.assignments == "none":
+        raise CoastError('assignments_table gets the assignments, and assignments = "none" makes none. Leave one out.')
     if settings.model and settings.refit != "never":
         raise CoastError('model pins a model, which needs refit = "never".')
     if settings.window_days > _MAX_WINDOW_DAYS:

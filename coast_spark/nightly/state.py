@@ -19,15 +19,16 @@ from ..fitting.start import Start
 from ..fitting.succession import IdMemory, assign_ids
 from ..model import file
 from ..model.fitted import Fitted
+from ..report.charts import SHOWN_DAYS
 from ..runtime.errors import CoastError, EmptyInputError, EngineError
 from ..runtime.messages import notice, quiet
 from ..runtime.options import FitOptions, ReadOptions
-from ..runtime.results import Of, Record
+from ..runtime.results import Record
 from ..storage.guard import STATE
 from ..storage.text_files import read_text, write_text
-from .record import started_at
+from .record import date_of, started_at
 from .reference import Reference
-from .store import Store, by_date
+from .store import PublishedRuns, Store
 
 T = TypeVar("T")
 _STATE_FORMAT = "coast-nightly-state"  # one from before references had files of their own holds its model's
@@ -92,7 +93,7 @@ def save_reference(store: Store, run: str, reference: Reference) -> None:
 class States:
     """Finds the state of each published run. One that was never saved is made again from the runs' folders."""
 
-    def __init__(self, store: Store, records: list[Record], read: ReadOptions) -> None:
+    def __init__(self, store: Store, records: PublishedRuns, read: ReadOptions) -> None:
         self.store = store
         self.records = records
         self.read = read
@@ -108,7 +109,7 @@ class States:
 
     def _model(self, model_run: str) -> Fitted | None:
         """The model that a run fitted, from the newest run that still has a copy."""
-        for record in reversed(self.records):
+        for record in reversed(self.records.read(self.records.runs)):
             location = self.store.file(record["run"], "model.json")
             if record["model_run"] == model_run and (text := read_text(location, "a model")) is not None:
                 return file.loads(text, location)
@@ -119,7 +120,8 @@ class States:
             notice(f"The model of the run {model_run} is no longer in {self.store.root}.")
             return None
         known = KnownSegments()
-        earlier_fits = dict.fromkeys(record["model_run"] for record in self.records if record["model_run"] != model_run)
+        fits = (record["model_run"] for record in self.records.read(self.records.runs))
+        earlier_fits = dict.fromkeys(other for other in fits if other != model_run)
         for other in list(earlier_fits)[-_REMEMBERED_FITS:]:
             if earlier := self._model(other):
                 known += KnownSegments.of(earlier)
@@ -140,7 +142,10 @@ class States:
         return self._rebuilt_reference(run, self.of(record))
 
     def _rebuilt_reference(self, run: str, state: State | None) -> Reference | None:
-        if not state:
+        if not state or run not in self.records.runs:
+            return None
+        (record,) = self.records.read([run])
+        if record["rows_assigned"] != record["rows_used"]:  # its assignments are not its whole window
             return None
         options = ReadOptions(
             engine=self.read.engine,
@@ -164,12 +169,15 @@ class Lineage:
 
     def __init__(self, store: Store, date: str, read: ReadOptions) -> None:
         self.store = store
-        self.records = store.records()
-        self._states = States(store, self.records, read)
-        days = by_date(self.records)
-        self.earlier_days = [record for record in days if record["date"] < date]
-        self.baseline = self.earlier_days[-1] if self.earlier_days else None
-        self.same_day = next((record for record in days if record["date"] == date), None)
+        self._records = records = store.records()
+        self._states = States(store, records, read)
+        self._next_day = [run for run in records.days if date_of(run) > date][:1]
+        self.earlier_days = records.read([run for run in records.days if run < date][-SHOWN_DAYS:])
+        of_this_date = records.read([run for run in records.runs if date_of(run) == date])
+        self.same_day = of_this_date[-1] if of_this_date else None
+        # The run that tonight builds on: that of the day before, unless a purge on this date has removed its files.
+        candidates = [*self.earlier_days, *(record for record in of_this_date if record["purged"])]
+        self.baseline = candidates[-1] if candidates else None
 
     @property
     def state(self) -> State | None:
@@ -181,22 +189,39 @@ class Lineage:
         return self._states.reference(self.baseline) if self.baseline else None
 
     @property
+    def reference_record(self) -> Record | None:
+        """The record of the run whose rankings the reference is, if it is still there."""
+        if not self.baseline or (run := self.baseline["reference_run"]) not in self._records.runs:
+            return None
+        return self._records.read([run])[0]
+
+    @property
     def _neighbours(self) -> list[Record]:
         """The records of the day before and of this day, of those that exist."""
         return [record for record in (self.baseline, self.same_day) if record]
 
     @property
-    def _known(self) -> KnownSegments:
-        """All the segments there were, which the last run by date and the last by the clock have seen between them."""
-        records = [*self.records[-1:], *sorted(self.records, key=started_at)[-1:], *self._neighbours]
-        return sum((state.known for state in map(self._states.of, records) if state), KnownSegments())
+    def _newest(self) -> list[Record]:
+        """The last run by date and the last by the clock. Between them they have seen all the segments there were."""
+        runs = self._records.runs
+        return self._records.read([runs[-1], max(runs, key=started_at)] if runs else [])
 
-    def _id_memory(self, match_distance: float) -> IdMemory:
-        published_ids: dict[Of, list[int]] = {
-            "leaf": [leaf_id for record in self.records for leaf_id in record["leaf_ids"]],
-            "group": [group_id for record in self.records for group_id in record["group_ids"]],
-        }
-        return IdMemory(self._known, published_ids, match_distance)
+    @property
+    def _known(self) -> KnownSegments:
+        states = map(self._states.of, [*self._newest, *self._neighbours])
+        return sum((state.known for state in states if state), KnownSegments())
+
+    @cached_property
+    def next_ids(self) -> dict[str, int]:
+        """For leaves and for groups, the lowest id above all that were ever published."""
+        records = [*self._newest, *self.earlier_days]
+        if not all(record["next_ids"] for record in self._newest):  # earlier releases did not keep count
+            records = self._records.read(self._records.runs)
+        next_ids = {"leaf": 0, "group": 0}
+        for record in records:
+            for of, ids in (("leaf", record["leaf_ids"]), ("group", record["group_ids"])):
+                next_ids[of] = max(next_ids[of], (record["next_ids"] or {}).get(of, 0), 1 + max(ids, default=-1))
+        return next_ids
 
     def refit(self, today: Population, options: FitOptions, restart: bool, match_distance: float) -> Fitted:
         """An update of the model of the day before, or else a fit from nothing.
@@ -206,16 +231,19 @@ class Lineage:
         """
         earlier = self.state.fitted if self.state and not restart else None
         fitted, evidence = fit_before_ids(today, options, earlier)
-        if not earlier and (nearest := self._states.of(next(iter(self._neighbours or self.records), None))):
+        if not earlier and (
+            nearest := self._states.of(next(iter(self._neighbours or self._records.read(self._next_day)), None))
+        ):
             evidence = gather_evidence(fitted, Start(nearest.fitted, today))
-        fitted = assign_ids(fitted, evidence, self._id_memory(match_distance))
+        fitted = assign_ids(fitted, evidence, IdMemory(self._known, self.next_ids, match_distance))
         if earlier:
             return named_as_before(fitted, earlier)
         return fitted if self.state else replace(fitted, changes=None)
 
-    def state_with(self, fitted: Fitted) -> State:
-        """What later nights inherit, if this is tonight's model."""
-        return State(fitted, self._known + KnownSegments.of(fitted))
+    def state_with(self, fitted: Fitted, purge: bool) -> State:
+        """What later nights inherit, if this is tonight's model. A purge forgets ended segments, which name items."""
+        inherited = KnownSegments() if purge else self._known
+        return State(fitted, inherited + KnownSegments.of(fitted))
 
     def own_families(self) -> dict[int, int] | None:
         """Each group's family in the last published model, if a user gathered them there. None if there is none."""

@@ -1,7 +1,7 @@
 """Where runs are published.
 
 A run writes its files to a folder of its own, and then one small record to `commits`. That record is the
-publication: before it the run does not exist, and nothing published is ever changed. The current run is
+publication: before it the run does not exist, and only a purge changes what is published. The current run is
 the record with the latest date, so neither a backfill nor a concurrent run can displace a newer one, and
 the scheme needs no rename or lock of the file system. On a local disk, a `current` link follows it.
 """
@@ -13,19 +13,73 @@ import datetime
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
 
-from ..runtime.errors import CoastError, spark_call
-from ..runtime.results import Record, Run
+from ..runtime.errors import CoastError
+from ..runtime.results import Record
 from ..storage import storage_at
 from ..storage.guard import RECORD
 from ..storage.locations import Location, join
-from ..storage.text_files import write_text
-from .record import RUN_NAME, parse_record
+from ..storage.text_files import read_text, write_text
+from .record import RUN_NAME, date_of, parse_record, without_item_lists
 
 RUNS = "runs"  # a folder for each run, with its tables, model and report
 MODELS = "models"  # a folder for each run whose model state or drift reference later runs build on
 COMMITS = "commits"  # a record for each published run
+SCRATCH = "scratch"  # a folder for each run that is under way, with its copy of the window's rows
+
+_RECORDS_AT_ONCE = 50  # One of an earlier release may have over a megabyte. Through Spark, each read is a job
+
+
+class PublishedRuns:
+    """The published runs, as they were when first asked for.
+
+    A run's name says its date and when it ran. So a listing tells which records are needed, and only those are read.
+    """
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._read: dict[str, Record] = {}
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return sorted(storage_at(self._folder).child_names())
+
+    def _runs_among(self, names: Iterable[str]) -> Iterator[str]:
+        return (name[:-5] for name in names if name.endswith(".json") and RUN_NAME.fullmatch(name[:-5]))
+
+    @cached_property
+    def runs(self) -> list[str]:
+        """The name of every published run, oldest first by date and then by time of running."""
+        return list(self._runs_among(self._names))
+
+    @cached_property
+    def days(self) -> list[str]:
+        """The name of the last run of each date."""
+        return list({date_of(run): run for run in self.runs}.values())
+
+    def last(self, date: str = "") -> str | None:
+        """The name of the current run, or of the last one of a date."""
+        return next(self._runs_among(name for name in reversed(self._names) if name.startswith(date)), None)
+
+    def stored(self, runs: Sequence[str]) -> Iterator[dict[str, Any]]:
+        """These runs' records, as `parse_record` gives them."""
+        for start in range(0, len(runs), _RECORDS_AT_ONCE):
+            names = [f"{run}.json" for run in runs[start : start + _RECORDS_AT_ONCE]]
+            contents = storage_at(self._folder).contents(names)
+            for name in names:
+                location = join(self._folder, name)
+                try:
+                    yield parse_record(b"".join(part for file, part in contents.items() if name in file), location)
+                except CoastError:  # on a store that cannot rename, the whole record may still be in its draft
+                    yield parse_record(read_text(location, "the record of a run") or "", location)
+
+    def read(self, runs: Sequence[str]) -> list[Record]:
+        missing = [run for run in dict.fromkeys(runs) if run not in self._read]
+        self._read.update(zip(missing, map(without_item_lists, self.stored(missing))))
+        return [self._read[run] for run in runs]
 
 
 class Store:
@@ -36,12 +90,8 @@ class Store:
         self._storage = storage_at(root)
         self.is_local = self._storage.is_local
 
-    def records(self) -> list[Record]:
-        """Every published run, oldest first by date and then by time of running."""
-        files = storage_at(join(self.root, COMMITS)).contents()
-        return sorted(
-            (parse_record(content, name) for name, content in files.items()), key=lambda record: record["run"]
-        )
+    def records(self) -> PublishedRuns:
+        return PublishedRuns(join(self.root, COMMITS))
 
     @staticmethod
     def new_run(date: str) -> str:
@@ -51,9 +101,8 @@ class Store:
     def file(self, run: str, *name: str) -> str:
         return join(self.root, RUNS, run, *name)
 
-    def located(self, record: Record) -> Run:
-        """The record with the location of its run's files."""
-        return Run(**record, location=self.file(record["run"]))
+    def scratch(self, run: str) -> str:
+        return join(self.root, SCRATCH, run)
 
     def state_file(self, model_run: str) -> str:
         return join(self.root, MODELS, model_run, "state.json")
@@ -66,26 +115,26 @@ class Store:
         write_text(join(self.root, COMMITS, f"{record['run']}.json"), json.dumps(record), RECORD)
 
     def folders(self, below: str) -> set[str]:
-        """The runs, published or not, that have files below RUNS or MODELS."""
+        """The runs, published or not, that have files below RUNS, MODELS or SCRATCH."""
         return set(filter(RUN_NAME.fullmatch, self._storage.child(below).child_names()))
 
     def remove(self, below: str, run: str) -> None:
         self._storage.child(below, run).remove()
 
-    def sweep(self, records: list[Record]) -> None:
+    def sweep(self, records: PublishedRuns) -> None:
         """Remove the drafts that killed runs left. No later write goes to their folders, so none would find them."""
         if not self.is_local:  # listing the runs would cost Spark jobs, and find no drafts
             return
-        published = {record["run"] for record in records}
+        published = set(records.runs)
         unpublished = [
             self._storage.child(below, run) for below in (RUNS, MODELS) for run in self.folders(below) - published
         ]
         for folder in (self._storage.child(COMMITS), *unpublished):
             folder.remove_abandoned_drafts()
 
-    def point_at(self, record: Record) -> None:
+    def point_at(self, run: str) -> None:
         """Make `current` a link to this run's folder, where the storage has links. `latest` needs none."""
-        self._storage.link("current", os.path.join(RUNS, record["run"]))
+        self._storage.link("current", os.path.join(RUNS, run))
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
@@ -98,27 +147,8 @@ class Store:
             yield
 
 
-def by_date(records: list[Record]) -> list[Record]:
-    """The last run of each date."""
-    return list({record["date"]: record for record in records}.values())
-
-
 def day_of(date: str | datetime.date) -> datetime.date:
     try:
         return datetime.date.fromisoformat(str(date))
     except ValueError:
         raise CoastError(f"The date must be a day written as YYYY-MM-DD, not {date!r}.") from None
-
-
-def latest(output: Location, date: str | datetime.date | None = None) -> Run | None:
-    """The record of the current run, with the `location` of its files. None if nothing is published.
-
-    Args:
-        output: The job's output folder.
-        date: A day, as YYYY-MM-DD, whose run is wanted in place of the latest.
-    """
-    store = Store(output)
-    wanted = None if date is None else day_of(date).isoformat()
-    with spark_call():
-        records = [record for record in store.records() if wanted in (None, record["date"])]
-    return store.located(records[-1]) if records else None

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..count.kernels import distances
 from ..data.block import Block
@@ -17,7 +19,7 @@ from ..describe.profile import ModelProfile
 from ..describe.totals import SegmentTotals
 from ..detect.opening import open_table
 from ..engine.population import Total
-from ..formats.table import ArrowTable, Table
+from ..formats.table import BOOKKEEPING, ArrowTable, Table
 from ..formats.write import Output, OutputFormat
 from ..model.fitted import Fitted
 from ..model.segment import Router, segmentations
@@ -27,13 +29,15 @@ from ..runtime.errors import CoastError, spark_call
 from ..runtime.messages import quiet
 from ..runtime.options import ReadOptions
 from ..runtime.results import Record, SegmentSummary
+from ..storage import storage_at
 from ..storage.guard import METRICS as METRICS_KIND
 from ..storage.guard import check_replaceable
 from ..storage.locations import join
 from ..storage.remote import SUCCESS
 from ..storage.table_logs import has
 from ..tree.tree import Tree
-from .store import Store, by_date
+from .record import ITEM_LISTS
+from .store import PublishedRuns, Store
 
 _ITEM_LISTS = ("median", "favourites", "distinctive")  # the columns of a segment that list items
 
@@ -44,6 +48,7 @@ METRICS = pa.schema(
     + [(name, pa.float64()) for name in ("refit_gain", "moved_share", "junk_share")]
     + [(name, pa.bool_()) for name in ("drift", "refitted", "small_day")]
 )
+RUN_METRICS = pa.schema([*METRICS, *((name, pa.list_(pa.string())) for name in ITEM_LISTS)])
 _HISTORY = pa.schema([*METRICS, ("of", pa.string()), ("id", pa.int64()), ("share", pa.float64())])
 
 
@@ -108,53 +113,65 @@ def totals_table(profile: ModelProfile, totals: SegmentTotals, date: str) -> Tab
     return ArrowTable(pa.concat_tables(parts))
 
 
+def item_lists_of(store: Store, run: str) -> dict[str, list[str]]:
+    """The items that a run found added and removed, from its metrics. There are none if that file is gone."""
+    import pyarrow.parquet as pq
+
+    for part in storage_at(store.file(run, "metrics.parquet")).contents().values():
+        with suppress(pa.ArrowException, OSError):  # the record stands, whatever became of the run's files
+            for row in pq.ParquetFile(pa.BufferReader(part)).read(ITEM_LISTS).to_pylist():
+                return row
+    return {name: [] for name in ITEM_LISTS}
+
+
 # The history, made from the records: a row for each day and segment, with the day's metrics
 
 
-def _rows_at(store: Store, location: str) -> list[dict[str, Any]]:
-    """The rows of a table, or none if it is gone or damaged: a share that cannot be found is null."""
+def _table_at(store: Store, location: str) -> pa.Table | None:
+    """The rows of a table, or None if it is gone or damaged: a share that cannot be found is null."""
     try:
         with quiet(), spark_call():
             table = open_table(location, ReadOptions(engine="local" if store.is_local else "auto"))
-            return table.collect().to_pylist()
+            return table.drop(*BOOKKEEPING.names).collect()
     except CoastError:
-        return []
+        return None
 
 
-class _SegmentRow(NamedTuple):
-    run: str
-    of: str
-    id: int
-
-
-def _shares(store: Store, record: Record, of: str, earlier: dict[_SegmentRow, float]) -> Mapping[int, float | None]:
+def _shares(store: Store, record: Record, of: str, history: pa.Table) -> Mapping[int, float | None]:
     """A run's shares by id. Those of a record of version 1 are in the earlier history, or else in the run's folder."""
     ids, shares = ids_and_shares(record, of)
     if shares is not None:
         return dict(zip(ids, shares))
-    segments = [_SegmentRow(record["run"], of, segment_id) for segment_id in ids]
-    if all(segment in earlier for segment in segments):
-        return {segment.id: earlier[segment] for segment in segments}
-    rows = _rows_at(store, store.file(record["run"], "leaves.parquet" if of == "leaf" else "groups.parquet"))
-    published = {row["id"]: row["weight_today"] for row in rows}
-    return {segment_id: published.get(segment_id) for segment_id in ids}
+    rows = history.filter((pc.field("run") == record["run"]) & (pc.field("of") == of)).to_pylist()
+    found = {row["id"]: row["share"] for row in rows}
+    if not found.keys() >= set(ids):
+        published = _table_at(store, store.file(record["run"], "leaves.parquet" if of == "leaf" else "groups.parquet"))
+        found = {row["id"]: row["weight_today"] for row in published.to_pylist()} if published else {}
+    return {segment_id: found.get(segment_id) for segment_id in ids}
 
 
-def write_history(store: Store, records: list[Record]) -> None:
-    """Write the history of all the days, unless the one that is there is whole and of these runs."""
-    location = join(store.root, "history.parquet")
-    check_replaceable(location, METRICS_KIND, is_input=True)  # it is the job's own, even when it is damaged
-    output = Output(location, OutputFormat("parquet"))
-    earlier_rows = _rows_at(store, location)
-    earlier = {_SegmentRow(row["run"], row["of"], row["id"]): row["share"] for row in earlier_rows}
+def _history_of(store: Store, records: list[Record], history: pa.Table) -> pa.Table:
     rows: list[dict[str, Any]] = []
-    for record, of in product(by_date(records), ("leaf", "group")):
+    for record, of in product(records, ("leaf", "group")):
         totals = totals_in(record, of)
-        for segment_id, share in _shares(store, record, of, earlier).items():
+        for segment_id, share in _shares(store, record, of, history).items():
             its_totals = {f"total_{column}": by_id.get(segment_id) for column, by_id in totals.items()}
             rows.append({**record, "of": of, "id": segment_id, "share": share, **its_totals})
-    totalled = dict.fromkeys(f"total_{column}" for record in by_date(records) for column in record["totals"])
-    schema = pa.schema([*_HISTORY, *((name, pa.float64()) for name in totalled)])
-    is_whole = store.is_local or has(location, SUCCESS)
-    if not is_whole or earlier.keys() != {(row["run"], row["of"], row["id"]) for row in rows}:
-        output.write(ArrowTable(pa.Table.from_pylist(rows, schema)))
+    totalled = dict.fromkeys(f"total_{column}" for record in records for column in record["totals"])
+    return pa.Table.from_pylist(rows, pa.schema([*_HISTORY, *((name, pa.float64()) for name in totalled)]))
+
+
+def write_history(store: Store, records: PublishedRuns) -> None:
+    """Bring the history up to date. It keeps the rows of the runs that still stand, and reads the others' records."""
+    location = join(store.root, "history.parquet")
+    check_replaceable(location, METRICS_KIND, is_input=True)  # it is the job's own, even when it is damaged
+    earlier = _table_at(store, location) or _HISTORY.empty_table()
+    has_every_column = set(_HISTORY.names) <= set(earlier.column_names)  # earlier releases wrote fewer
+    is_sound = has_every_column and (store.is_local or has(location, SUCCESS))
+    kept = earlier.filter(pc.field("run").isin(records.days)) if is_sound else _HISTORY.empty_table()
+    kept_runs = set(kept["run"].unique().to_pylist())
+    missing = [run for run in records.days if run not in kept_runs]
+    if missing or len(kept) < len(earlier):
+        added = _history_of(store, records.read(missing), earlier)
+        history = pa.concat_tables([kept, added], promote_options="permissive")
+        Output(location, OutputFormat("parquet")).write(ArrowTable(history.sort_by("run")))

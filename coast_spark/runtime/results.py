@@ -386,7 +386,8 @@ class Move(TypedDict):
 class Record(TypedDict):
     """What is kept of every published run of the nightly job."""
 
-    version: int
+    version: int  # of the record's format
+    coast_spark_version: str | None  # None in a record before version 4
     run: str
     date: str
     digest: str  # of the day's rows and the settings
@@ -395,6 +396,7 @@ class Record(TypedDict):
     rows_used: int
     rows_set_aside: int
     rows_undated: int  # in all that was opened, with a `date_column` that is empty or no time. Not among `rows`
+    rows_assigned: int | None  # in assignments.parquet; None if the settings ask for none
     n_rankings: float
     n_leaves: int
     leaf_ids: list[int]
@@ -410,14 +412,17 @@ class Record(TypedDict):
     refit_reason: str | None
     model_run: str  # the run that fitted the model
     model_options: dict[str, Any]
-    items_added: list[str]
-    items_removed: list[str]
+    n_items_added: int  # which the last run's model did not have
+    n_items_removed: int
+    next_ids: dict[str, int] | None  # above every leaf's and every group's id so far; None before version 4
     leading: Of | None  # the segments that members and alerts are about; None in a record before version 3
     changes: list[SegmentChange]  # since the last run's model
     pinned: str | None  # the digest of the model that the settings pin
     refit_gain: float | None  # with `refit="never"`
     reference_run: str  # the run whose rankings the next run measures drift from
     reference_options: dict[str, Any]  # how those were read
+    reference_reading: str | None  # a digest of the rules that they were read by; None before version 4
+    purged: bool  # the run built on no earlier run's rankings, and removed the other runs' files
     day_rows: dict[str, int]  # for each day of the window
     people: dict[str, int] | None  # by the `change` of `Move`; None where people have no ids
     moved_share: float | None  # of those who were also in the last run
@@ -432,3 +437,5 @@ class Run(Record):
     """What `nightly.run` and `nightly.latest` return."""
 
     location: str  # the folder with the run's files
+    items_added: list[str]  # from the run's files, so empty once those are deleted
+    items_removed: list[str]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -89,8 +89,8 @@ class Storage(ABC):
     # Reading
 
     @abstractmethod
-    def contents(self) -> dict[str, bytes]:
-        """The content of each visible file, by name. Spark leaves out empty files."""
+    def contents(self, children: Sequence[str] = ()) -> dict[str, bytes]:
+        """The content of each visible file, or of those at or below some `children`. Spark leaves out empty files."""
 
     @abstractmethod
     def reader(self, file: str) -> Callable[[], bytes]:

@@ -16,7 +16,7 @@ import stat
 import time
 import uuid
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -354,7 +354,13 @@ class DiskStorage(Storage):
         return {name: os.path.getsize(name) for name in _matching_files(self.local_path)}
 
     def child_names(self) -> list[str]:
-        return [entry.name for entry in self.local_path.glob("*") if not entry.is_symlink()]
+        try:
+            with os.scandir(self.local_path) as entries:
+                return [entry.name for entry in entries if not entry.is_symlink()]
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        except OSError as error:
+            raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
 
     def relative_name(self, file: str) -> str:
         return os.path.relpath(file, self.local_path)
@@ -372,14 +378,10 @@ class DiskStorage(Storage):
                     raise CoastError(f"{batch} cannot be read as a part of a stream's log.") from None
         return names
 
-    def contents(self) -> dict[str, bytes]:
-        path = self.local_path
+    def contents(self, children: Sequence[str] = ()) -> dict[str, bytes]:
+        paths = [self.local_path / child for child in children] or [self.local_path]
         try:
-            is_being_copied = path.is_dir() and any(path.glob(f".coast-draft-*/{_COMPLETE}"))
-            to_read = {
-                file: (_complete_copy(file) or file) if is_being_copied else file for file in _visible_files(path)
-            }
-            return {str(file): copy.read_bytes() for file, copy in to_read.items()}
+            return {str(file): file.read_bytes() for path in paths for file in _visible_files(path)}
         except OSError as error:
             raise CoastError(f"Cannot read {error.filename}: {error.strerror}.") from None
 

@@ -11,7 +11,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from itertools import groupby
@@ -88,11 +88,11 @@ def joined(pieces: Iterable[tuple[str, int, bytes]]) -> Iterator[tuple[str, byte
         yield name, b"".join(piece for _, _, piece in rows)
 
 
-def _contents(location: Location) -> dict[OnCluster, bytes]:
-    """Each visible file that is not empty, at or below a location."""
+def _contents(*locations: Location) -> dict[OnCluster, bytes]:
+    """Each visible file that is not empty, at or below some locations."""
     try:
         with spark_call():
-            rows = in_pieces(_files(literal(location))).collect()
+            rows = in_pieces(_files(*map(literal, locations))).collect()
     except EmptyInputError:
         return {}
     return {OnCluster(name): content for name, content in joined(sorted((row[0], row[1], row[2]) for row in rows))}
@@ -207,8 +207,9 @@ class SparkStorage(Storage):
         files = get_session().read.load(spark_location(self.location), "binaryFile").inputFiles()
         return {split(unquote(file))[1] for file in files}
 
-    def contents(self) -> dict[str, bytes]:
-        return {str(name): content for name, content in _contents(self.location).items()}
+    def contents(self, children: Sequence[str] = ()) -> dict[str, bytes]:
+        locations: list[Location] = [join(self.location, child) for child in children] or [self.location]
+        return {str(name): content for name, content in _contents(*locations).items()}
 
     def reader(self, file: str) -> Callable[[], bytes]:
         return cache(lambda: b"".join(_contents(file).values()))  # each read would cost a job

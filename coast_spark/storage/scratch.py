@@ -1,4 +1,4 @@
-"""The folders under the `scratch` option, where the Spark engine keeps its blocks for the length of one call."""
+"""The folders under the `scratch` option, where Spark keeps blocks or rows for the length of one call."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ class ScratchFolders:
             raise CoastError(f"Cannot write in scratch={self.location!r}: {error.strerror}.") from None
         return join(self.location, f"coast-{uuid.uuid4().hex}")
 
-    def write(self, frame: DataFrame, folder: str) -> None:
-        frame.write.option("compression", "none").parquet(spark_location(folder))
+    def write(self, frame: DataFrame, folder: str, compression: str = "none") -> None:
+        frame.write.option("compression", compression).parquet(spark_location(folder))
 
     def read(self, schema: StructType, folder: str) -> DataFrame:
         return self.spark.read.schema(schema).parquet(literal(folder))
