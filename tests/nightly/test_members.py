@@ -15,38 +15,7 @@ from coast_spark import nightly
 from coast_spark.cli import main
 from coast_spark.nightly.alerts import _of_junk
 from coast_spark.report.markup import colours
-from tests.nightly.job import KEPT, NEW, OLD, Job
-
-READING = '[options]\nlayout = "events"\ncolumn = ["person", "item"]\ntree_items = 10\nmedian = "borda"\n'
-
-
-def purchases(day, tastes, visiting=0.5):
-    """Each taste buys its own 30 items, the first most often. `tastes` is by person."""
-    rng = np.random.default_rng(day)
-    people = np.repeat(tastes.index[rng.random(len(tastes)) < visiting], 5)
-    items = 30 * tastes[people].to_numpy() + np.minimum(rng.geometric(0.15, len(people)) - 1, 29)
-    return pd.DataFrame({"person": people, "item": [f"sku{item}" for item in items]})
-
-
-class Shop(Job):
-    def __init__(self, folder, settings="", options="groups = 3"):
-        super().__init__(folder, extra=f"{settings}\n{READING}{options}\n")
-        self.tastes = pd.Series(np.repeat([0, 1, 2], [120, 70, 40]))
-
-    def open(self, day, **more):
-        (rows := purchases(day, self.tastes, **more)).to_parquet(self.folder / f"in-2026-03-{day:02}.parquet")
-        return rows
-
-    def night(self, day, **flags):
-        return self.run(f"2026-03-{day:02}", **flags)
-
-
-def table(record, name):
-    return pd.read_parquet(f"{record['location']}/{name}.parquet")
-
-
-def alerts(record):
-    return [(alert["kind"], alert["about"]) for alert in record["alerts"]]
+from tests.nightly.job import KEPT, NEW, OLD, READING, Job, Shop, alerts, purchases, table
 
 
 def test_a_window_reads_its_days_and_alerts_once_on_each_that_is_missing(tmp_path):
