@@ -48,6 +48,8 @@ resources:
               - nightly
               - --config=${var.config}
               - --date={{job.parameters.date}}
+              # So that a run which is queued past midnight, or repaired later, still means the same yesterday.
+              - --as-of={{job.trigger.time.timestamp_ms}}
               - --engine=spark
               - --fail-on-alert
 

@@ -22,3 +22,8 @@ def on_the_other_sparks(test):
     if "engine" not in inspect.signature(test).parameters:
         return marks[0](marks[1](test))
     return pytest.mark.parametrize("engine", ["local", pytest.param("spark", marks=marks)], indirect=True)(test)
+
+
+def refuse_to_cache(self, *args, **kwargs):
+    """In place of a DataFrame's `persist`, as on serverless compute."""
+    raise RuntimeError("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported.")

@@ -20,6 +20,7 @@ import pytest
 
 from coast_spark.runtime import session
 from tests import workers
+from tests.cases import refuse_to_cache
 
 CONNECT = os.environ.get("COAST_TEST_SPARK") == "connect"
 # These folders reach Spark only through the engine, so on another Spark one test of each file is enough.
@@ -92,10 +93,6 @@ def pytest_collection_modifyitems(config, items):
         items[:] = _one_case_of_each(items)
 
 
-def _refuse(self, *args, **kwargs):
-    raise RuntimeError("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported.")
-
-
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     from pyspark.sql import SparkSession
@@ -122,7 +119,7 @@ def spark(tmp_path_factory):
         remote = SparkSession.builder.config(map=defaults | settings).remote("local[2,2]").getOrCreate()
     with pytest.MonkeyPatch.context() as patch:
         for name in ("persist", "cache"):
-            patch.setattr(type(remote.range(1)), name, _refuse)
+            patch.setattr(type(remote.range(1)), name, refuse_to_cache)
         yield remote
     remote.stop()
 

@@ -138,7 +138,7 @@ def test_a_damaged_record_is_named(tmp_path, damage):
         Job(tmp_path).run("2026-03-02")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_folder_of_each_format_version_carries_on(tmp_path, version):
     shutil.copytree(FIXTURES / f"nightly-v{version}", tmp_path / "out")
     first = nightly.latest(tmp_path / "out")
@@ -149,8 +149,8 @@ def test_a_folder_of_each_format_version_carries_on(tmp_path, version):
     assert reasons(records) == [None, None, "drift"]
     assert (records[0]["model_run"], records[1]["leaf_ids"]) == (first["model_run"], list(expected.values()))
     assert ids(records[2]) == {"".join(its): expected["".join(its)] for its in KEPT} | {"".join(NEW): 3}
-    shares = history(job).groupby(["date", "of"])["share"].sum()  # the folder of version 3 has groups too
-    assert shares.tolist() == pytest.approx([1] * {1: 5, 2: 4, 3: 8}[version])
+    shares = history(job).groupby(["date", "of"])["share"].sum()  # the later folders have groups too
+    assert shares.tolist() == pytest.approx([1] * {1: 5, 2: 4, 3: 8, 4: 8}[version])
 
 
 def test_settings_saved_as_utf_16(tmp_path):

@@ -84,6 +84,8 @@ def test_a_bad_day_fails_with_its_own_code_and_leaves_the_last_run(tmp_path, fau
         ("refit = ", "line 3"),
         ('timezone = "Europe/Pari"', "Did you mean 'Europe/Paris'"),
         ("keep_days = 0", "keep_days must be a whole number of at least 1"),
+        ('assignments = "days"', "Did you mean 'day'"),
+        ('assignments = "none"\nassignments_table = "t"', "makes none"),
         ('assignments_table = "t; DROP TABLE u"', "must be a name"),
     ],
 )
@@ -93,7 +95,7 @@ def test_settings_are_checked_first(tmp_path, extra, message):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_record_of_each_format_version_opens(version):
     record = nightly.latest(Path(__file__).parents[1] / "fixtures" / f"nightly-v{version}", "2026-03-01")
     assert (record["date"], record["leaf_ids"], record["rows"]) == ("2026-03-01", [0, 1, 2], 200)
