@@ -1,6 +1,7 @@
 """Programs and environments that cannot see this checkout."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -58,6 +59,13 @@ def spark_home(folder):
         "SPARK_SCALA_VERSION": next(SPARK_HOME.glob("jars/scala-library-*")).name.split("-")[2][:4],
         "SPARK_LOCAL_HOSTNAME": "localhost",
     }
+
+
+def documented_submit():
+    """The words between `spark-submit` and the job, in the manual's command."""
+    manual = (ROOT / "docs" / "clusters.md").read_text()
+    (flags,) = re.findall(r"(?ms)^\$ spark-submit (.*?) jobs/fit\.py", manual)
+    return flags.replace("\\\n", " ").split()
 
 
 def free_port():

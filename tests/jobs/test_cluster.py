@@ -11,11 +11,16 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.runtime import session
-from tests.jobs.processes import ROOT, environment_without_the_package, run, spark_home
+from tests.jobs.processes import ROOT, documented_submit, environment_without_the_package, run, spark_home
 from tests.oracle import essence
 from tools.examples import EXAMPLE
 
 pytestmark = pytest.mark.slow
+
+CLUSTER_DEFAULTS = """
+spark.master local-cluster[2,1,2048]
+spark.sql.shuffle.partitions 4
+"""
 
 
 @pytest.fixture
@@ -27,13 +32,15 @@ def data(tmp_path):
 
 @pytest.fixture
 def submit(tmp_path):
+    """The manual's command, on a cluster that only its own spark-defaults.conf names."""
     session.prepare_environment()
     python = environment_without_the_package(tmp_path / "env")
     home = tmp_path / "spark"
     variables = spark_home(home) | {"PYSPARK_PYTHON": str(python)}
-    flags = ["--master", "local-cluster[2,1,1024]", "--properties-file", ROOT / "conf" / "spark-defaults.conf"]
-    flags += ["--py-files", ROOT / "dist" / "coast_spark.zip", "--conf", "spark.ui.enabled=false"]
-    flags += ["--conf", "spark.driver.host=127.0.0.1", "--conf", "spark.sql.shuffle.partitions=4"]
+    (home / "conf" / "spark-defaults.conf").write_text(CLUSTER_DEFAULTS)
+    (tmp_path / "dist").symlink_to(ROOT / "dist")
+    flags = [*documented_submit(), "--conf", "spark.executor.cores=1"]  # a small machine has to run two executors
+    flags += ["--conf", "spark.driver.host=127.0.0.1", "--conf", "spark.ui.enabled=false"]
     return lambda *job: run(home / "bin" / "spark-submit", *flags, *job, cwd=tmp_path, **variables)
 
 
@@ -88,6 +95,8 @@ def dying(*arguments):
 
 real, population._over = population._over, dying
 spark = SparkSession.builder.getOrCreate()
+settings = [spark.conf.get(f"spark.{name}") for name in ("master", "sql.shuffle.partitions", "driver.memoryOverhead")]
+assert settings == ["local-cluster[2,1,2048]", "4", "2g"], settings  # the cluster's own, and the command's
 cs.fit(cs.simulate(40_000, items=30, phi=0.8, spark=spark), max_leaves=5).save("m.json")
 population._over = real
 
