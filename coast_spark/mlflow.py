@@ -7,16 +7,19 @@ needs neither PySpark nor Java.
 from __future__ import annotations
 
 import inspect
+import json
 import os
 import sys
 import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -24,6 +27,7 @@ from . import __version__
 from .api.model import Model
 from .detect.opening import open_table
 from .detect.reuse import spec_for
+from .ingest.invalid import REASON
 from .ingest.spec import InputSpec
 from .model import file
 from .runtime.errors import CoastError, MissingLibraryError
@@ -35,7 +39,7 @@ try:
     from mlflow.exceptions import MlflowException
     from mlflow.models import Model as MlflowModel
     from mlflow.models import ModelSignature, infer_signature, validate_schema
-    from mlflow.types.schema import AnyType, ColSpec, ParamSchema, ParamSpec, Schema
+    from mlflow.types.schema import AnyType, ColSpec, DataType, ParamSchema, ParamSpec, Schema
 except ImportError as error:
     raise MissingLibraryError(
         f"coast_spark.mlflow needs MLflow 2.19 or later ({error}). Run `pip install -U mlflow-skinny`."
@@ -58,6 +62,7 @@ _PARAMS = (
     ParamSpec("on_invalid", "string", "error"),
 )
 _OUTPUT_TYPES = {pa.int32(): "integer", pa.float64(): "double", pa.bool_(): "boolean"}  # MLflow's names for them
+_NESTED = ("list", "groups", "map", "pairs", "struct")  # the containers that CSV can hold only as text
 _PREFIX = "coast score: "  # keeps the new columns apart from an input's own 'distance' or 'group'
 
 
@@ -82,6 +87,7 @@ class _Pyfunc:
         try:
             if not isinstance(rows, pd.DataFrame):  # `transform` would take a request's text for a path
                 raise CoastError(f"The pyfunc takes a pandas DataFrame, not {type(rows).__name__}.")
+            rows = _with_json_parsed(rows, self.model._fitted.spec)
             scored = self.model.transform(rows, prefix=_PREFIX, **options)
         except CoastError as error:
             raise MlflowException.invalid_parameter_value(str(error)) from None
@@ -89,7 +95,30 @@ class _Pyfunc:
         keys = [name for name in scored.columns if name not in new] if options.get("per") == "person" else []
         names = [name.removeprefix(_PREFIX) for name in new]
         names = ["coast_" + name if name in keys else name for name in names]
-        return _with_json_nulls(scored[keys + new].set_axis(keys + names, axis=1))
+        scores = _with_json_nulls(scored[keys + new].set_axis(keys + names, axis=1))
+        if _is_spark_task():
+            return _with_spark_nulls(scores)
+        if pd.__version__.startswith("1."):  # there MLflow's server cannot write NA either
+            scores = scores.apply(_with_none)
+        return scores
+
+
+def _with_json_parsed(rows: pd.DataFrame, spec: InputSpec) -> pd.DataFrame:
+    """The rows with any lists or maps that came as JSON text, as they must in CSV, parsed.
+
+    Left as text they would have their layout detected again, and the model's scores might be taken for ranks.
+    """
+    name = spec.columns[0]
+    if spec.container not in _NESTED or name not in rows or pd.api.types.infer_dtype(rows[name]) != "string":
+        return rows
+    if not rows[name].dropna().str.match(r"\s*[\[{]").all():
+        return rows
+    parsed = rows.copy(deep=False)
+    try:
+        parsed[name] = rows[name].astype(object).map(json.loads, na_action="ignore")
+    except json.JSONDecodeError:  # another notation, which `transform` may know
+        return rows
+    return parsed
 
 
 def _with_json_nulls(frame: pd.DataFrame) -> pd.DataFrame:
@@ -99,13 +128,99 @@ def _with_json_nulls(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.astype({name: nullable[str(frame[name].dtype)] for name in with_nulls})
 
 
+def _with_none(column: pd.Series) -> pd.Series:
+    return column.astype(object).where(column.notna(), None) if column.hasnans else column
+
+
 def _read(path: Path) -> Model:
     return Model(file.loads(path.read_text(encoding="utf-8"), str(path)))
 
 
 def _load_pyfunc(path: str) -> _Pyfunc:
     """Load the pyfunc from the model's file. MLflow calls this function by name."""
+    with suppress(ImportError, MlflowException):  # with no server or no MLmodel file, no CSV request can come
+        _read_csv_as_text(MlflowModel.load(str(Path(path).parents[1])).get_input_schema())
     return _Pyfunc(_read(Path(path)))
+
+
+# Nulls through spark_udf
+
+
+class _KeepsNulls:
+    """A pandas array whose nulls survive a cast to a NumPy type that has none.
+
+    `spark_udf` casts each column so. That fails for a null integer or flag, and writes a null text as '<NA>'.
+    Declaring the outputs as doubles would avoid it, but `leaf` and `is_anomaly` would then be doubles for everyone.
+    """
+
+    def astype(self: Any, dtype: Any, copy: bool = True) -> Any:
+        if not (isinstance(dtype, np.dtype) and dtype.kind in "ibU"):
+            return super().astype(dtype, copy=copy)  # type: ignore[misc]
+        present = ~self.isna()
+        values = np.full(len(self), None)
+        values[present] = self[present].to_numpy(object).astype(dtype).tolist()
+        return values
+
+
+class _Integers(_KeepsNulls, pd.arrays.IntegerArray):
+    pass
+
+
+class _Flags(_KeepsNulls, pd.arrays.BooleanArray):
+    pass
+
+
+class _Texts(_KeepsNulls, pd.arrays.StringArray):
+    pass
+
+
+def _is_spark_task() -> bool:
+    return "pyspark" in sys.modules and sys.modules["pyspark"].TaskContext.get() is not None
+
+
+def _with_spark_nulls(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with the same values, in arrays whose nulls `spark_udf` can pass to Spark."""
+    arrays: dict[str, Any] = {"integer": _Integers, "boolean": _Flags, "string": _Texts}
+    for name, column in frame.items():
+        kind = "string" if name == REASON else pd.api.types.infer_dtype(column)  # the reasons may all be None
+        if column.hasnans and kind in arrays:
+            frame[name] = arrays[kind]._from_sequence(column.array)
+    return frame
+
+
+# CSV requests
+
+
+def _read_csv_as_text(schema: Schema | None) -> None:
+    """Have MLflow's server read this signature's Any columns as text, which is how `transform` reads a CSV file.
+
+    Before 3.19 the server refuses CSV for such a signature, and from 3.19 it reads the id '007' as 7. No signature
+    avoids both: with strings in place of Any, `predict` would refuse a frame of numbers.
+    """
+    if schema and schema.has_input_names() and schema not in _text_schemas():
+        _text_schemas().append(schema)
+
+
+@cache
+def _text_schemas() -> list[Schema]:
+    """The signatures to read as text. The first call wraps the server's CSV parser, for which MLflow has no hook."""
+    from mlflow.pyfunc import scoring_server
+
+    schemas: list[Schema] = []
+    parse = scoring_server.parse_csv_input
+
+    def parse_csv_input(csv_input: Any, schema: Schema | None = None) -> pd.DataFrame:
+        if schema and schema in schemas:
+            schema = Schema([_csv_column(column) for column in schema.inputs])
+        return parse(csv_input, schema)
+
+    scoring_server.parse_csv_input = parse_csv_input
+    return schemas
+
+
+def _csv_column(column: ColSpec) -> ColSpec:
+    as_text = column.type in (AnyType(), DataType.datetime)  # before 3.19 the parser refuses datetimes too
+    return ColSpec("string", column.name, column.required) if as_text else column
 
 
 # The signature

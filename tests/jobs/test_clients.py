@@ -159,9 +159,11 @@ def test_a_logged_model_is_loaded_and_served_with_no_spark_java_or_package(tmp_p
     assert json.loads(run(python, "-c", LOADS, cwd=tmp_path, **variables)) == model.transform(log)["group"].tolist()
 
     def post(rows):
-        body = json.dumps({"dataframe_records": rows, "params": {"per": "person"}}).encode()
-        request = urllib.request.Request(f"http://127.0.0.1:{port}/invocations", body)
-        request.add_header("Content-Type", "application/json")
+        return send(json.dumps({"dataframe_records": rows, "params": {"per": "person"}}), "application/json")
+
+    def send(body, content_type):
+        request = urllib.request.Request(f"http://127.0.0.1:{port}/invocations", body.encode())
+        request.add_header("Content-Type", content_type)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as answer:
             return pd.DataFrame(json.load(answer)["predictions"])
 
@@ -169,6 +171,9 @@ def test_a_logged_model_is_loaded_and_served_with_no_spark_java_or_package(tmp_p
     with serving([*command, "--host", "127.0.0.1", "--port", port], port, tmp_path, **variables):
         expected = model.transform(log, per="person")
         pd.testing.assert_frame_equal(post(log.to_dict("records")), expected, check_dtype=False)
+        padded = log.assign(customer=["0" * person + "7" for person in log["customer"].factorize()[0]])  # 7, 07, 007
+        answer = send(padded.to_csv(index=False), "text/csv")
+        assert answer.to_dict("records") == model.transform(log)[answer.columns].to_dict("records")
         with pytest.raises(urllib.error.HTTPError, match="400") as refusal:
             post([{"customer": 1}])
         assert "product" in refusal.value.read().decode()

@@ -1,8 +1,10 @@
 """The flavour, in this process and with a folder for a tracking store. `test_clients` serves a model."""
 
+import io
 import json
 import re
 import sys
+from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -63,6 +65,25 @@ def request(pyfunc, rows, **params):
     return json.loads(answer, parse_constant=pytest.fail)["predictions"]
 
 
+def csv_request(pyfunc, rows):
+    from mlflow.pyfunc.scoring_server import invocations
+
+    answer = invocations(rows.to_csv(index=False), "text/csv", pyfunc, pyfunc.metadata.get_input_schema()).response
+    return json.loads(answer, parse_constant=pytest.fail)["predictions"]
+
+
+def as_json(ranking):
+    return json.dumps(list(ranking))
+
+
+def scores(model, rows, **options):
+    return model.transform(rows, prefix="new_", **options).filter(like="new_").rename(columns=lambda name: name[4:])
+
+
+def with_none(frame):
+    return frame.astype(object).where(frame.notna(), None).to_dict("records")
+
+
 @pytest.mark.parametrize("with_example", [False, pytest.param(True, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "kind", [pytest.param(kind, marks=[] if kind in QUICK else pytest.mark.long) for kind in SHAPES]
@@ -72,13 +93,70 @@ def test_the_pyfunc_and_a_request_agree_with_transform(kind, with_example, flavo
     model, rows = cs.fit(draw(0, 1), **options), draw(0, 2).iloc[:120].set_axis(range(120, 0, -1))
     flavour.save_model(model, tmp_path / "m", input_example=rows.head(40) if with_example else None)
     pyfunc = mlflow.pyfunc.load_model(str(tmp_path / "m"))
-    expected = model.transform(rows, prefix="new_").filter(like="new_").rename(columns=lambda name: name[4:])
+    expected = scores(model, rows)
     pd.testing.assert_frame_equal(pyfunc.predict(rows), expected, check_exact=True)
     assert request(pyfunc, rows) == expected.to_dict("records")
+    lists_as_json = {"ranking": rows["ranking"].map(as_json)} if "ranking" in rows else {}
+    assert csv_request(pyfunc, rows.assign(**lists_as_json)) == expected.to_dict("records")
     assert request(pyfunc, rows[:1]) == pyfunc.predict(rows[:1]).to_dict("records")
     outputs = pyfunc.metadata.signature.outputs
     assert dict(zip(outputs.input_names(), outputs.numpy_types())) == expected.dtypes.to_dict()
     assert flavour.load_model(tmp_path / "m").summary() == model.summary()
+
+
+@pytest.mark.parametrize(
+    "customers",
+    [["7", "07", "007", "8"], [str(2**60 + n) for n in range(3)] + [None]],
+    ids=["leading zeros", "long ids beside a guest"],
+)
+def test_a_csv_request_keeps_its_ids(customers, flavour, mlflow, tmp_path):
+    products = ["001", "01", "1", "002", "003"]
+    rows = pd.DataFrame([{"customer": customers[row // 3], "product": products[row % 5]} for row in range(12)])
+    model = cs.fit(rows, layout="events", column=["customer", "product"], max_leaves=2)
+    flavour.save_model(model, tmp_path / "m")
+    answers = csv_request(mlflow.pyfunc.load_model(str(tmp_path / "m")), rows)
+    assert answers == with_none(scores(model, rows))
+    assert [answer["unknown_items"] for answer in answers[:9]] == [0] * 9
+
+
+@pytest.mark.parametrize("layout", ["orders", "scores"])
+def test_lists_of_numbers_in_csv_mean_what_they_did_in_the_fit(layout, flavour, mlflow, tmp_path):
+    rows = pd.DataFrame({"ranking": [[1, 2, 3], [2, 3, 1], [3, 1, 2], [1, 2, 3]]})
+    model = cs.fit(rows, layout=layout, max_leaves=2)
+    flavour.save_model(model, tmp_path / "m")
+    assert csv_request(mlflow.pyfunc.load_model(str(tmp_path / "m")), rows) == scores(model, rows).to_dict("records")
+
+
+def test_csv_for_another_model_is_read_as_before(flavour, mlflow):
+    from mlflow.pyfunc import scoring_server
+    from mlflow.types.schema import AnyType, ColSpec, Schema
+
+    flavour._read_csv_as_text(Schema([ColSpec(AnyType(), "time")]))
+    other = Schema([ColSpec("datetime", "time"), ColSpec(AnyType(), "id")])
+    with suppress(mlflow.MlflowException):  # before 3.19, MLflow refuses it
+        assert scoring_server.parse_csv_input(io.StringIO("time,id\n2026-03-01,007"), other)["id"].tolist() == [7]
+
+
+@pytest.mark.long
+def test_spark_udf_gives_transform_s_nulls(flavour, mlflow, spark, tmp_path):
+    model = cs.fit(ranks(0, 1), layout="ranks", groups=3, group_method="mixture")
+    flavour.save_model(model, tmp_path / "m")
+    rows = ranks(0, 2)[:30]
+    rows.iloc[0, 0] = float("inf")  # invalid
+    rows.iloc[1, 1:] = None  # too little to tell the group by
+    frame = spark.createDataFrame(with_none(rows), ", ".join(f"`{name}` double" for name in rows)).coalesce(1)
+    options = {"on_invalid": "skip", "min_probability": 0.99}
+    expected = scores(model, rows, **options)
+    assert expected["leaf"].isna().sum() == 1 < expected["group"].isna().sum() < len(rows)
+
+    def scored(result_type=None):
+        udf = mlflow.pyfunc.spark_udf(spark, str(tmp_path / "m"), result_type, "local", params=options)
+        return udf()
+
+    default, chosen = zip(*frame.select(scored(), scored("group long, invalid_reason string")).collect())
+    assert [row.asDict() for row in default] == with_none(expected.drop(columns="invalid_reason"))
+    assert (type(default[-1].leaf), type(default[-1].is_anomaly)) == (int, bool)
+    assert [row.asDict() for row in chosen] == with_none(expected[["group", "invalid_reason"]])
 
 
 def test_parameters_and_bad_rows(flavour, mlflow, tmp_path):
