@@ -193,12 +193,12 @@ def homogeneity() -> None:
 
 
 def recipes() -> None:
-    """The README's picture: the first screen of the report of `make demo`, in Chromium."""
-    model = cs.fit(demo.favourites(200_000, shares=[5, 3, 2], seed=1))
+    """The first screen of the report of `make demo`, in Chromium."""
+    model = cs.fit(week := demo.first_week(), layout="events", column=demo.COLUMNS)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 880, "height": 800}, device_scale_factor=1.5)
-        page.set_content(model.report(title=demo.TITLE))
+        page.set_content(model.report(data=week, title=demo.TITLE, totals=["quantity*price"]))
         bottom = page.evaluate("document.querySelector('.overview').getBoundingClientRect().bottom")
         page.screenshot(path=FIGURES / "recipes.png", clip={"x": 0, "y": 0, "width": 880, "height": bottom + 20})
 

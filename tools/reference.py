@@ -24,7 +24,7 @@ _OPENING = """\
 # Reference
 
 Look up an argument, an option or a key of a result. `make docs` writes this page from the source. The
-[tutorial](tutorial.md) is the place to start, and [The tree](tree.md#terms) explains the terms.
+[tutorial](tutorial.md) is the place to start, and the [glossary](glossary.md) explains the terms.
 
 [Functions](#functions) · [Model](#model) · [Results](#results) · [Options](#options) · [Nightly job](#nightly-job) ·
 [Plots](#plots) · [pyspark.ml](#pysparkml) · [Commands](#commands) · [Dictionaries](#dictionaries)
