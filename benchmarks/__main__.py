@@ -10,6 +10,7 @@ from . import (
     chain,
     groups,
     headline,
+    history,
     honesty,
     logs,
     long_tail,
@@ -46,6 +47,7 @@ NAMES["calls"] = calls.CALLS
 NAMES["scoring"] = [scoring.predict, scoring.udf]
 NAMES["logs"] = [logs.events, logs.two_columns, logs.text_ids, logs.one_heavy_person, logs.hundred_million]
 NAMES["nights"] = [nights.replay, nights.replay_on_spark, nights.quiet_shop, nights.updating_night]
+NAMES["history"] = [history.long_history]
 NAMES["long_tail"] = [long_tail.long_tail]
 NAMES["people"] = [people.few_comparisons, people.many_comparisons]
 NAMES["attributes"] = [attributes.attribute_rules, attributes.attribute_speed]
@@ -53,7 +55,7 @@ NAMES["headline"] = [headline.real_logs, headline.mixed, logs.two_columns, calls
 NAMES["cluster"] = [headline.ten_times_mixed, chain.longest_chain]
 NAMES["all"] = [calls.ten_million, calls.parquet, *SPEED, *SCALE, *CATALOGUE, attributes.attribute_speed]
 NAMES["all"] += NAMES["logs"] + NAMES["many"] + NAMES["scoring"] + NAMES["acting"] + NAMES["cluster"]
-NAMES["all"] += [headline.real_logs, headline.mixed]
+NAMES["all"] += [headline.real_logs, headline.mixed, history.long_history]
 NAMES |= {run.__name__: [run] for runs in NAMES.values() for run in runs}
 
 if unknown := set(sys.argv[1:]) - set(NAMES):

@@ -20,7 +20,7 @@ from .harness import DATA, MILLION, REAL, parquet, race, ratio, report, require,
 
 FRIDAYS = [datetime.date(2011, 6, 3) + datetime.timedelta(7 * week) for week in range(26)]
 _READING: dict[str, Any] = {"layout": "events", "column": ["CustomerID", "StockCode", "Quantity"], "keep_top": 30}
-_RETAIL = f"""input = "{REAL}/retail/{{date}}.csv.gz"
+RETAIL = f"""input = "{REAL}/retail/{{date}}.csv.gz"
 window_days = 28
 closed_on = ["Saturday"]
 refit = "always"
@@ -32,7 +32,7 @@ labels = "Description"
 """
 
 
-def _job(name: str, settings: str) -> Path:
+def new_job(name: str, settings: str) -> Path:
     shutil.rmtree(folder := DATA / name, ignore_errors=True)
     folder.mkdir(parents=True)
     (folder / "nightly.toml").write_text(f'output = "{folder}/published"\n{settings}')
@@ -69,7 +69,7 @@ def replay() -> None:
     rankings = [_rankings(_between(lines, day, -27, 0)) for day in FRIDAYS]
     for groups in (6, None):
         setting = f"groups = {groups}\n" if groups else ""
-        config = _job(f"replay-{groups}", _RETAIL + setting)
+        config = new_job(f"replay-{groups}", RETAIL + setting)
         what = f"groups={groups}"
         records = [nightly.run(config, day) for day in FRIDAYS]
         moved = []
@@ -105,7 +105,7 @@ def replay_on_spark(weeks: int = len(FRIDAYS)) -> None:
     spark()
     found = []
     for engine in ("local", "spark"):
-        config = _job(f"replay-{engine}", _RETAIL + "groups = 6\n")
+        config = new_job(f"replay-{engine}", RETAIL + "groups = 6\n")
         records = [nightly.run(config, day, engine=engine) for day in FRIDAYS[-weeks:]]  # type: ignore[arg-type]
         members = [_members(record)[["segment", "since", "change"]].to_dict() for record in records]
         found.append((members, [record["alerts"] for record in records]))
@@ -119,7 +119,7 @@ def quiet_shop(nights: int = 100, people: int = 1500) -> None:
     a taste of their own."""
     rng, first = np.random.default_rng(0), datetime.date(2026, 1, 1)
     reading = 'layout = "events"\ncolumn = ["person", "item"]\ntree_items = 20\n'
-    config = _job(
+    config = new_job(
         "quiet", f'input = "{DATA}/quiet/{{date}}.parquet"\nwindow_days = 28\nrefit = "always"\n[options]\n{reading}'
     )
     tastes, visits, records = tastes_of(people, rng), rng.lognormal(-3, 1, people).clip(max=1), []
@@ -152,7 +152,7 @@ def updating_night(rows: int = MILLION) -> None:
         settings = (
             f'input = "{DATA}/updating/{{date}}"\nrefit = "always"\n[options]\nengine = "spark"\ngroups = 8\n{user}'
         )
-        config = _job("updating", settings)
+        config = new_job("updating", settings)
         days = [datetime.date(2026, 1, 1) + datetime.timedelta(number) for number in range(5)]
         for day, draw in zip(days, itertools.cycle(draws)):
             shutil.copytree(draw, config.parent / str(day))
