@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import coast_spark as cs
 
 from .catalogue import mllib
-from .harness import DATA, race, ratio, report, require, spark, timed
+from .harness import DATA, REAL, race, ratio, report, require, spark, timed
 from .populations import mixed_log
 from .real_logs import AS_SAVED
 from .scale import apart, memory
@@ -92,3 +92,13 @@ def ten_times_mixed() -> None:
     for name, found in (("the mixed log", few), ("ten times the log", many)):
         memory(name, found)
         print(" ", found["stage_seconds"])
+
+
+def steam() -> None:
+    """The README's result: the largest groups of the Steam log, with their shares of the players and of the hours."""
+    rows = pd.read_csv(REAL / "steam.csv.gz", names=["player", "game", "kind", "hours", "zero"]).query("kind == 'play'")
+    model = cs.fit(rows, layout="events", column=["player", "game", "hours"])
+    groups = model.groups.merge(
+        model.totals(rows, "hours", of="group"), left_on=["id", "name"], right_on=["group", "name"]
+    )
+    print(f"{len(groups)} groups", groups[["name", "weight", "share", "stability"]].head(3).round(2), sep="\n")

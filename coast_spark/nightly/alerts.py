@@ -40,6 +40,7 @@ _JUNK_MARGIN = _AlertMargin(ratio=1.5, points=0.02)  # for the shares of junk ra
 _NEW_MARGIN = _AlertMargin(ratio=3, points=0.1)  # for the share of people who are new
 _MANY_MOVED_BY_MODEL = 0.1  # the share of people moved by the model that is high, whatever is usual
 _MANY_MOVED_AT_FIRST = 0.5  # the share of people who moved that is high, before there is a usual share
+_LIKE_GAPS = 2  # how many times as long as an earlier run's gap tonight's may be, for their shares to be compared
 _UNEVEN_DAYS = 0.1  # the share by which two windows' numbers of days with rows must differ, to be mentioned
 _JUNK_SAMPLE_ROWS = 8192  # rankings that are scored, to estimate the share of junk
 _MAX_SURGE_ALERTS = 20  # items that get an alert of their own in one night
@@ -79,6 +80,7 @@ class ReadingFaults(NamedTuple):
     absent_edges: Mapping[str, str]  # as in `Window`
     id_shares: tuple[float, float] | None  # of rows with a person's id, on the run's date and on the window's others
     other_reading: tuple[str, str] | None  # how tonight's rows were read, and how the model's were, if that differs
+    rules_changed: bool = False  # the options or a pinned model make other lists of the same rows than before
 
 
 def junk_share(fitted: Fitted, today: Population, anomaly_rate: float) -> float:
@@ -102,20 +104,15 @@ def _days_between(earlier: str, later: str) -> int:
 def _usual_turnover(date: str, earlier: Sequence[Record], share_of: Callable[[Record], float | None]) -> float | None:
     """The usual share of people who moved, came or went between two runs, for a run on this date.
 
-    After a longer gap than an earlier run had, that run's share is compounded, as if it had been repeated to fill it.
+    Runs after much shorter gaps do not count. On a real shop, compounding their shares gives a third of the truth.
     """
-    shares = []
-    for before, record in pairwise(earlier[-USUAL_DAYS - 1 :]):
-        if (share := share_of(record)) is not None:
-            repeats = _days_between(earlier[-1]["date"], date) / _days_between(before["date"], record["date"])
-            shares.append(1 - (1 - share) ** max(repeats, 1))
-    return _usual(shares)
-
-
-def _against(usual: float, date: str, earlier: Sequence[Record]) -> str:
-    """A clause that gives the result of `_usual_turnover`."""
-    gap = _days_between(earlier[-1]["date"], date)
-    return f"where {percent(usual)} is " + ("usual" if gap == 1 else f"expected after {gap} days")
+    return _usual(
+        [
+            share_of(record)
+            for before, record in pairwise(earlier[-USUAL_DAYS - 1 :])
+            if _days_between(earlier[-1]["date"], date) <= _LIKE_GAPS * _days_between(before["date"], record["date"])
+        ]
+    )
 
 
 def _is_far_above(share: float, usual: float, count: float, margin: _AlertMargin) -> bool:
@@ -246,27 +243,31 @@ def _of_ids(
     if new is None or usually_new is None:
         return
     if _is_far_above(new, usually_new, tonight.people["new"] + _in_both_runs(tonight.people), _NEW_MARGIN):
-        text = f"{percent(new)} of this run's people are new, {_against(usually_new, tonight.date, earlier)}."
+        text = f"{percent(new)} of this run's people are new, where {percent(usually_new)} is usual."
         yield Alert(kind="ids changed", about=None, text=f"{text} Some ids may be written otherwise now.")
 
 
-def _of_moves(tonight: NightFigures, earlier: Sequence[Record]) -> Iterator[Alert]:
+def _of_moves(tonight: NightFigures, earlier: Sequence[Record], faults: ReadingFaults) -> Iterator[Alert]:
     if (moved := tonight.moved_share) is None or not (people := tonight.people):
         return
     in_both = _placed_in_both_runs(people)
     usual = _usual_turnover(tonight.date, earlier, lambda record: record["moved_share"])
     if usual is None:
-        many_moved = _is_far_above(moved, _MANY_MOVED_AT_FIRST, in_both, _AlertMargin(ratio=1, points=0))
+        is_after_gap = not earlier or _days_between(earlier[-1]["date"], tonight.date) > _LIKE_GAPS
+        is_high = _is_far_above(moved, _MANY_MOVED_AT_FIRST, in_both, _AlertMargin(ratio=1, points=0))
+        many_moved = is_high and not is_after_gap
     else:
         many_moved = _is_far_above(moved, usual, in_both, _MOVED_MARGIN)
     by_model = people["model"] / in_both
     model_moved_many = _is_far_above(by_model, _MANY_MOVED_BY_MODEL / 4, in_both, _AlertMargin(ratio=4, points=0))
     if many_moved or model_moved_many:
-        against = "" if usual is None else f", {_against(usual, tonight.date, earlier)}"
+        against = "" if usual is None else f", where {percent(usual)} is usual"
         text = (
             f"{percent(moved)} of the {in_both:,} people who were also in the last run moved to another segment"
             f"{against}: {people['changed']:,} changed, and the model moved {people['model']:,}."
         )
+        if faults.rules_changed:
+            text += " The rules for reading rows have changed, which may be the cause."
         yield Alert(kind="people moved", about=None, text=text)
 
 
@@ -317,7 +318,7 @@ def alerts_of(
     return [
         *_of_drift(drift, tonight, lineage),
         *_of_segments(tonight, leading),
-        *_of_moves(tonight, earlier),
+        *_of_moves(tonight, earlier, faults),
         *_of_junk(tonight, earlier, settings.anomaly_rate),
         *_of_days(tonight, earlier, settings),
         *_of_dates(tonight, earlier, settings, faults),

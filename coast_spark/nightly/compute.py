@@ -35,7 +35,7 @@ from .context import Night
 from .decide import Decided
 from .gain import refit_gain
 from .reference import Reference
-from .refit import can_score
+from .refit import why_it_cannot_score
 from .state import State, with_segment_names
 from .tables import Weights, segment_table, weights_in
 
@@ -110,7 +110,11 @@ def compute(decided: Decided, stack: ExitStack) -> Computed:
     gain = refit_gain(kept, today, night.fit) if kept and settings.refit == "never" else None
     window = decided.window
     faults = ReadingFaults(
-        window.undated.cause, window.absent_edges, _id_shares(decided, figures), _other_reading(decided)
+        window.undated.cause,
+        window.absent_edges,
+        _id_shares(decided, figures),
+        _other_reading(decided),
+        choice.rules_changed,
     )
     return Computed(
         decided=decided,
@@ -137,12 +141,14 @@ def _over_items_of(kept: Fitted, decided: Decided, stack: ExitStack) -> Populati
     Today's most-ranked items are not quite the model's. So a day that was cut to those is read again.
     """
     night, table, today = decided.night, decided.table, decided.today
-    if not can_score(kept, today) or (positions_in(kept.catalogue.keys, today.items.keys) < 0).all():
+    cause = why_it_cannot_score(kept, today)
+    if not cause and (positions_in(kept.catalogue.keys, today.items.keys) < 0).all():
+        cause = f"it ranks {listed(kept.catalogue.names, 4)}, and these rows rank {listed(today.items.names, 4)}"
+    if cause:
         if night.settings.refit == "never":
             raise CoastError(
-                f"Nothing was published for {night.date}: the model, which ranks {listed(kept.catalogue.names, 4)}, "
-                f"cannot score {table.name}, which has other items or attributes, or is read with another unranked "
-                "or match_case. Pin another, or allow a refit."
+                f"Nothing was published for {night.date}: the model cannot score {table.name}, since {cause}. "
+                "Check the settings' options, which override the model's own; or pin another, or allow a refit."
             )
     elif today.account.items_cut:
         with quiet():
@@ -223,15 +229,19 @@ def _segment_tables(profile: ModelProfile, weights: Weights, total: float, date:
     return tables
 
 
-def _previous_members(night: Night, layout: members.MembersLayout, is_new: bool) -> tuple[Table | None, str | None]:
+def _previous_members(
+    night: Night, layout: members.MembersLayout, is_new: bool
+) -> tuple[members.PreviousMembers | None, str | None]:
     """The last run's members, if tonight's can be compared with them; or else a warning, if it had any."""
     baseline = night.lineage.baseline
     if not baseline or not baseline["people"]:
         return None, None
-    previous = night.members_of(baseline)
+    previous = night.table_of(baseline, "members")
     is_alike = baseline["leading"] == layout.of and (night.lineage.state or not is_new)
     if previous and is_alike and layout.can_follow(previous):
-        return previous, None
+        # A purge of this date has deleted the members of the day before, and its own tables say what they were.
+        moves = night.table_of(baseline, "moves") if baseline["date"] == night.date else None
+        return layout.previous_to(previous, moves) if moves else layout.previous(previous), None
     why = "are of other segments or ids" if previous else "are no longer there"
     return None, f"The members of {baseline['date']} {why}, so everyone counts as new."
 
@@ -248,7 +258,7 @@ def _membership(decided: Decided, profile: ModelProfile, is_new: bool, stack: Ex
     least = night.settings.min_probability
     people = members.assigned(table, _spec_to_score(today), layout.keys, fitted, names, earlier, least)
     with progress("Finding who moved"), spark_call():
-        rows = stack.enter_context(layout.table(people, previous, night.day).cached())
+        rows = stack.enter_context(layout.table(people, previous.table if previous else None, night.day).cached())
         moves = layout.moves(rows, previous, names)
     count = sum(move["people"] for move in moves if move["change"] != "gone")
     return Membership(members.in_few_files(rows, count), moves, warning)

@@ -59,12 +59,11 @@ class Night:
     started: float  # by `time.monotonic`
 
     @classmethod
-    def of(cls, settings: Settings, day: datetime.date, engine: str, restart: bool, purge: bool) -> Night:
+    def of(cls, settings: Settings, store: Store, day: datetime.date, engine: str, restart: bool, purge: bool) -> Night:
         started = time.monotonic()
         pinned = PinnedModel.at(settings.model) if settings.model else None
         options = options_for_update(pinned.fitted, settings.options) if pinned else settings.options
         read, fit = all_options(options | {"on_invalid": "skip", "engine": engine})
-        store = Store(settings.output)
         lineage = Lineage(store, day.isoformat(), read)
         if read.day_first is None and (current := _model_in_force(pinned, lineage)):
             read = with_date_order(read, current.spec.rules.date_order)
@@ -88,11 +87,11 @@ class Night:
         """The location of a file in this run's folder."""
         return self.store.file(self.run, name)
 
-    def members_of(self, record: Record) -> Table | None:
-        """The table of members of a published run, or None if it is gone."""
+    def table_of(self, record: Record, name: str) -> Table | None:
+        """A table of a published run, such as its members, or None if it is gone."""
         try:
             with quiet(), spark_call():
                 engine = "auto" if self.read.engine == "local" and not self.store.is_local else self.read.engine
-                return open_table(self.store.file(record["run"], "members.parquet"), ReadOptions(engine=engine))
+                return open_table(self.store.file(record["run"], f"{name}.parquet"), ReadOptions(engine=engine))
         except EmptyInputError:
             return None

@@ -68,7 +68,7 @@ class AlreadyPublished:
 def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
     """Read the window, set its invalid rows aside, and choose. The rows are kept until `stack` closes."""
     window = Window(night.settings, night.day, night.read)
-    scratch = NightScratch(night.read.scratch, night.store, night.run, stack)
+    scratch = NightScratch(night.store, night.run, bool(night.read.scratch), stack)
     quarantine = night.location("quarantine.parquet")
     try:
         with spark_call():
@@ -103,6 +103,11 @@ def decide(night: Night, stack: ExitStack) -> Decided | AlreadyPublished:
     if not night.current or night.current.options.exclude != night.fit.exclude:  # the item may come another night
         check_excluded_were_there(night.fit, today, is_strict=False)
     choice = choose_refit(night, today)
+    if choice.small_day and choice.reason == "purge":
+        raise CoastError(
+            f"Nothing was published for {night.date}: it has less than min_day_share of the usual rankings, and a "
+            "purge would keep only a model of those. Purge on a usual night, or add restart (--restart) to insist."
+        )
     return Decided(night, window, table, today, digest, items.attribute_table, choice)
 
 
@@ -118,7 +123,7 @@ def _published_from(night: Night, digest: str) -> Record | None:
             file.loads(read_text(night.store.file(record["run"], "model.json"), "a model") or "", "")
             assignments, rows = night.store.file(record["run"], "assignments.parquet"), record["rows_assigned"]
             has_assignments = not rows or open_table(assignments, ReadOptions()).count() == rows
-            has_members = not record["people"] or night.members_of(record)
+            has_members = not record["people"] or night.table_of(record, "members")
             return record if has_assignments and has_members else None
     except CoastError:
         return None

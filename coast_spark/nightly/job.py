@@ -111,15 +111,17 @@ def run(
     settings = read_settings(config)
     if check_switch("restart", restart) and settings.model:
         raise CoastError(f"restart fits a new model, and {config} pins one. Take out its model setting first.")
-    where = read_options({"engine": engine or settings.options.get("engine")}).engine
+    read = read_options(
+        {"engine": engine or settings.options.get("engine"), "scratch": settings.options.get("scratch")}
+    )
     day = _day_before(as_of, settings) if date is None else day_of(date)
-    store = Store(settings.output)
+    store = Store(settings.output, read.scratch)
     with store.turn(), spark_call():
         if check_switch("purge", purge) and (last := date_of(store.records().last() or "")) > day.isoformat():
             raise CoastError(f"A purge deletes every other run, so its date must be the latest, {last}, or later.")
         for name in filter(None, (settings.assignments_table, settings.members_table)):
             catalog.check_daily(name)
-        record = run_night(Night.of(settings, day, where, restart, purge))
+        record = run_night(Night.of(settings, store, day, read.engine, restart, purge))
         try:
             with spark_call():
                 _finish(store, record, settings, day, purge)

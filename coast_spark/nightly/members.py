@@ -135,6 +135,14 @@ def assigned(
 
 
 @dataclass(frozen=True, eq=False)
+class PreviousMembers:
+    """The members that tonight's are compared with."""
+
+    table: Table  # with their ids, `segment` and `since`
+    sizes: list[tuple[Any, ...]]  # each segment's id, name and number of people
+
+
+@dataclass(frozen=True, eq=False)
 class MembersLayout:
     """The layout of a table of members."""
 
@@ -207,9 +215,24 @@ class MembersLayout:
     def _counted(self, table: Table, names: list[str]) -> list[tuple[Any, ...]]:
         return table.counts([self.prefix + name for name in names])
 
-    def moves(self, members: Table, previous: Table | None, names: Mapping[int, str]) -> list[Move]:
+    def previous(self, members: Table) -> PreviousMembers:
+        """An earlier date's members, from their table."""
+        return PreviousMembers(members, self._counted(members, ["segment", "segment_name"]))
+
+    def previous_to(self, members: Table, moves: Table) -> PreviousMembers:
+        """The members that a run was compared with, from its own tables. Those who had gone are only counted."""
+        segment, change = self.prefix + "segment", self.prefix + "change"
+        returned = members.without_rows_like({change: "new"}).drop(segment)
+        sizes = Counter[tuple[int | None, str | None]]()
+        for move in moves.collect().to_pylist():
+            if move["change"] != "new":
+                sizes[move["previous_segment"], move["previous_name"]] += move["people"]
+        table = returned.rename({self.prefix + "previous_segment": segment})
+        return PreviousMembers(table, [(*key, people) for key, people in sizes.items()])
+
+    def moves(self, members: Table, previous: PreviousMembers | None, names: Mapping[int, str]) -> list[Move]:
         """How many people made each move, most first. The previous members who are not accounted for are gone."""
-        earlier = self._counted(previous, ["segment", "segment_name"]) if previous else []
+        earlier = previous.sizes if previous else []
         earlier_names = {key: name for key, name, _ in earlier}
         gone = Counter({key: count for key, _, count in earlier})
         counts = self._counted(members, ["previous_segment", "segment", "change"])

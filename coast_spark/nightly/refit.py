@@ -59,6 +59,7 @@ class RefitChoice:
     small_day: bool
     drift: Drift | None = None  # None if it was not tested
     moves_reference: bool = False
+    rules_changed: bool = False  # tonight's lists are not made as the reference's were
 
 
 def reference_options(settings: Settings) -> dict[str, Any]:
@@ -77,10 +78,13 @@ def reading_digest(spec: InputSpec, fit: FitOptions) -> str:
     return hashlib.sha256(described.encode()).hexdigest()[:16]
 
 
-def can_score(model: Fitted, today: Population) -> bool:
-    """Whether the rows answer the model's questions, and mean the same by an item's name and by its absence."""
-    then, now = model.spec, today.spec
-    return same_attributes(model, today) and (then.unranked, then.match_case) == (now.unranked, now.match_case)
+def why_it_cannot_score(model: Fitted, today: Population) -> str | None:
+    """The cause, if the rows cannot answer the model's questions, or mean another thing by an item or its absence."""
+    for option in ("unranked", "match_case"):
+        then, now = getattr(model.spec, option), getattr(today.spec, option)
+        if then != now:
+            return f"it was fitted with {option}={then!r}, and these rows are read with {option}={now!r}"
+    return None if same_attributes(model, today) else "these rows have other attributes"
 
 
 def changed_items(current: Fitted, today: Population) -> tuple[Array, Array]:
@@ -165,6 +169,7 @@ def choose_refit(night: Night, today: Population) -> RefitChoice:
     if reference and is_read_alike and not night.purge:
         drift = measure_drift(reference, today, current, night.fit, settings.drift_alpha, settings.drift_min_effect)
     missing_attributes, attribute_is_back = _attribute_outages(current, reference, today)
+    can_score = not why_it_cannot_score(current, today)
     options_changed = without_placement(baseline["model_options"]) != without_placement(settings.options)
     reasons: dict[RefitReason, bool] = {
         "restart": restart,
@@ -173,7 +178,7 @@ def choose_refit(night: Night, today: Population) -> RefitChoice:
         "items changed": _items_matter(current, today),
         "options changed": options_changed,
         "attributes changed": attribute_is_back or not same_attributes(current, today),
-        "reading changed": reading_changed or not can_score(current, today),
+        "reading changed": reading_changed or not can_score,
         "reference missing": reference is None,
         "reference too small": bool(reference and not reference.is_enough and comparable(today)),
         "always": settings.refit == "always",
@@ -188,9 +193,9 @@ def choose_refit(night: Night, today: Population) -> RefitChoice:
     moves_reference = not is_read_alike or any(reasons[name] for name in of_reference)
     may_refit = restart or settings.refit != "never"
     first = next((name for name, applies in reasons.items() if applies), None) if may_refit else None
-    choice = RefitChoice(first, small_day, drift, moves_reference)
+    choice = RefitChoice(first, small_day, drift, moves_reference, not is_read_alike)
 
-    if restart or night.purge or not can_score(current, today):  # however few today's rows are
+    if restart or night.purge or not can_score:  # however few today's rows are
         return choice
     if missing_attributes and not options_changed:
         notice(

@@ -30,18 +30,16 @@ def _can_cache(table: SparkTable) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class NightScratch:
-    """Where a run keeps rows on Spark until `stack` closes: under the option `scratch`, or else in the output."""
+    """Where a run keeps rows on Spark until `stack` closes. It is a folder of the run's, so later runs can find it."""
 
-    given: str | None
     store: Store
     run: str
+    is_given: bool  # by the option `scratch`, and not in the output
     stack: ExitStack
 
     def _location(self, table: SparkTable) -> str | None:
-        """None if the output is on the driver's disk, and the executors do not see it."""
-        if self.given:
-            return self.given
-        if not storage_at(self.store.root).is_shared(table.data.sparkSession):
+        """None if it would be in an output on the driver's disk, which the executors do not see."""
+        if not self.is_given and not storage_at(self.store.root).is_shared(table.data.sparkSession):
             return None
         location = self.store.scratch(self.run)
         self.stack.callback(storage_at(location).remove, ignore_errors=True)
@@ -55,13 +53,12 @@ class NightScratch:
             return self.stack.enter_context(table.cached())
         folders = ScratchFolders(table.data.sparkSession, location)
         folder = folders.new_folder()
-        self.stack.callback(folders.remove, folder)
         with progress(f"Copying the rows of {table.name}"):
             folders.write(table.data, folder, compression="snappy")
         return replace(table.with_data(folders.read(table.data.schema, folder)), is_live=False)
 
     def for_passes(self, table: Table, read: ReadOptions) -> ReadOptions:
-        """The options, with a `scratch` for the packed rankings if Spark will not cache them."""
-        if read.scratch or not isinstance(table, SparkTable) or _can_cache(table):
+        """The options, with a `scratch` for the packed rankings if one is asked for or Spark will not cache them."""
+        if not isinstance(table, SparkTable) or (not self.is_given and _can_cache(table)):
             return read
         return replace(read, scratch=self._location(table))

@@ -226,10 +226,15 @@ class Lineage:
     def refit(self, today: Population, options: FitOptions, restart: bool, match_distance: float) -> Fitted:
         """An update of the model of the day before, or else a fit from nothing.
 
+        A backfill among deleted runs updates the current model, so that its segments are those of the days around it.
+
         A fit from nothing still keeps the ids of the segments that it shares with the nearest model: that of the day
         before, or else this day's, or else the next one's.
         """
-        earlier = self.state.fitted if self.state and not restart else None
+        start = self.state
+        if self._neighbours and not any(map(self._states.of, self._neighbours)):
+            start = self._states.of(self._newest[0])
+        earlier = start.fitted if start and not restart else None
         fitted, evidence = fit_before_ids(today, options, earlier)
         if not earlier and (
             nearest := self._states.of(next(iter(self._neighbours or self._records.read(self._next_day)), None))
@@ -237,7 +242,7 @@ class Lineage:
             evidence = gather_evidence(fitted, Start(nearest.fitted, today))
         fitted = assign_ids(fitted, evidence, IdMemory(self._known, self.next_ids, match_distance))
         if earlier:
-            return named_as_before(fitted, earlier)
+            fitted = named_as_before(fitted, earlier)
         return fitted if self.state else replace(fitted, changes=None)
 
     def state_with(self, fitted: Fitted, purge: bool) -> State:

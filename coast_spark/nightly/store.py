@@ -13,6 +13,7 @@ import datetime
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -21,7 +22,7 @@ from ..runtime.errors import CoastError
 from ..runtime.results import Record
 from ..storage import storage_at
 from ..storage.guard import RECORD
-from ..storage.locations import Location, join
+from ..storage.locations import Location, canonical, join
 from ..storage.text_files import read_text, write_text
 from .record import RUN_NAME, date_of, parse_record, without_item_lists
 
@@ -85,8 +86,12 @@ class PublishedRuns:
 class Store:
     """The nightly job's output folder."""
 
-    def __init__(self, root: Location) -> None:
+    def __init__(self, root: Location, scratch: str | None = None) -> None:
+        """`scratch` is that option, whose folder other jobs may use too."""
         self.root = root
+        self._places = {below: join(root, below) for below in (RUNS, MODELS, SCRATCH)}
+        if scratch:
+            self._places[SCRATCH] = join(scratch, f"coast-nightly-{zlib.crc32(canonical(root).encode()):08x}")
         self._storage = storage_at(root)
         self.is_local = self._storage.is_local
 
@@ -102,7 +107,7 @@ class Store:
         return join(self.root, RUNS, run, *name)
 
     def scratch(self, run: str) -> str:
-        return join(self.root, SCRATCH, run)
+        return join(self._places[SCRATCH], run)
 
     def state_file(self, model_run: str) -> str:
         return join(self.root, MODELS, model_run, "state.json")
@@ -116,10 +121,10 @@ class Store:
 
     def folders(self, below: str) -> set[str]:
         """The runs, published or not, that have files below RUNS, MODELS or SCRATCH."""
-        return set(filter(RUN_NAME.fullmatch, self._storage.child(below).child_names()))
+        return set(filter(RUN_NAME.fullmatch, storage_at(self._places[below]).child_names()))
 
     def remove(self, below: str, run: str) -> None:
-        self._storage.child(below, run).remove()
+        storage_at(join(self._places[below], run)).remove()
 
     def sweep(self, records: PublishedRuns) -> None:
         """Remove the drafts that killed runs left. No later write goes to their folders, so none would find them."""

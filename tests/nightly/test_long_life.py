@@ -101,7 +101,7 @@ def test_a_kept_model_is_saved_with_the_rules_that_scored_the_night(tmp_path):
         scored = cs.load(f"{record['location']}/model.json").transform(rows)
         pd.testing.assert_frame_equal(table(record, "assignments"), scored, check_dtype=False)
     assert not record["refitted"]
-    with pytest.raises(cs.CoastError, match="another unranked"):
+    with pytest.raises(cs.CoastError, match="fitted with unranked='last'"):
         Shop(tmp_path, 'refit = "never"', 'groups = 3\nunranked = "unknown"').night(3)
 
 
@@ -117,16 +117,21 @@ def test_pinning_a_model_with_other_rules_is_no_drift(tmp_path):
     assert records[-1]["refit_reason"] == "reading changed"
 
 
+@pytest.mark.parametrize("window_days", [1, 28])
 @pytest.mark.parametrize(
     ("date", "kinds"), [("2026-03-09", ["people moved", "ids changed", "ids changed"]), ("2026-04-22", [])]
 )
-def test_what_is_far_from_usual_after_a_day_is_expected_after_a_gap(date, kinds):
+def test_what_is_far_from_usual_after_a_day_is_no_alert_after_a_gap(date, kinds, window_days):
     usual = {"stayed": 9700, "changed": 300, "model": 0, "new": 500, "gone": 500}
     earlier = [{"date": f"2026-03-0{day}", "people": usual, "moved_share": 0.03} for day in range(1, 9)]
-    people = {"stayed": 450, "changed": 450, "model": 0, "new": 9600, "gone": 9600}
-    tonight = SimpleNamespace(date=date, people=people, moved_share=0.5)
-    of_ids = _of_ids(tonight, earlier, Settings(window_days=28), ReadingFaults("", {}, None, None))
-    assert [alert["kind"] for alert in [*_of_moves(tonight, earlier), *of_ids]] == kinds
+    people = {"stayed": 270, "changed": 630, "model": 0, "new": 9600, "gone": 9600}
+    tonight = SimpleNamespace(date=date, people=people, moved_share=0.7)
+    faults = ReadingFaults("", {}, None, None)
+    found = [
+        *_of_moves(tonight, earlier, faults),
+        *_of_ids(tonight, earlier, Settings(window_days=window_days), faults),
+    ]
+    assert [alert["kind"] for alert in found] == kinds
 
 
 def test_an_alert_names_an_item_s_id_once():
@@ -161,6 +166,9 @@ def test_a_purge_leaves_nothing_of_a_person_who_was_removed_from_the_input(tmp_p
     def write_days(extra):
         for day in (1, 2, 3, 4):
             rows = purchases(day, shop.tastes, visiting=1).astype({"person": str})
+            rows = rows[rows["person"] != ("7" if day > 1 else "")].replace(
+                {"person": {"8": "8" if day < 3 else "900"}}
+            )
             pd.concat([*extra(day), rows]).to_parquet(tmp_path / f"in-2026-03-0{day}.parquet")
 
     write_days(lambda day: [hers])
@@ -182,23 +190,38 @@ def test_a_purge_leaves_nothing_of_a_person_who_was_removed_from_the_input(tmp_p
         shop.night(2, purge=True)
     for _ in range(2):  # a second request may come on the same day
         assert main([*shop.command("2026-03-03"), "--purge"]) == 0
+        assert nightly.latest(shop.output)["people"] == {"stayed": 229, "changed": 0, "model": 0, "new": 1, "gone": 2}
         assert not files_with("hermit", shop.output) and not files_with("rare book", shop.output)
-    assert len(sampled - people_in_references(shop.output)) == 1
+    assert len(sampled - people_in_references(shop.output)) == 2  # with customer 7, who has gone
 
     after = shop.night(4)
     kept = table(after, "members").set_index("person")[["segment", "since"]]
     pd.testing.assert_frame_equal(kept, members.loc[kept.index, ["segment", "since"]])
     assert (after["refitted"], after["alerts"], after["drift_p_value"] is None) == (False, [], False)
     assert history(shop)["date"].nunique() == 3 and nightly.latest(shop.output, "2026-03-02")["n_items_added"] == 1
+    backfill = shop.night(2)
+    assert (backfill["refit_reason"], sorted(backfill["group_ids"])) == ("first run", [0, 1, 2])
+    assert set(table(backfill, "members").set_index("person")["segment"].items()) >= set(
+        kept["segment"].drop("900").items()
+    )
+    purchases(6, shop.tastes, visiting=0.05).to_parquet(tmp_path / "in-2026-03-06.parquet")
+    with pytest.raises(cs.CoastError, match="Purge on a usual night"):
+        shop.night(6, purge=True)
 
 
-def test_only_old_scratch_is_taken_for_a_killed_run_s(tmp_path):
-    job = Job(tmp_path)
+@pytest.mark.parametrize("given", [False, True])
+def test_a_killed_run_s_scratch_goes_after_a_day_or_in_a_purge(tmp_path, given):
+    scratch = str(tmp_path / "shared") if given else None
+    job = Job(tmp_path, extra=f'[options]\nscratch = "{scratch}"' if given else "")
     recent, old = store.Store.new_run("2026-03-01"), "2026-03-01_20260302T030000000000_abcdef"
-    for run in (recent, old):
-        (job.output / "scratch" / run).mkdir(parents=True)
+    ours, theirs = store.Store(job.output, scratch), store.Store(tmp_path / "another job", scratch)
+    folders = [Path(each.scratch(run)) for each, run in ((ours, old), (ours, recent), (theirs, old))]
+    for folder in folders:
+        folder.mkdir(parents=True)
     job.run(job.day(1))
-    assert [path.name for path in (job.output / "scratch").iterdir()] == [recent]
+    assert [folder.exists() for folder in folders] == [False, True, True]
+    job.run("2026-03-01", purge=True)
+    assert [folder.exists() for folder in folders] == [False, False, True]
 
 
 @pytest.mark.parametrize(
