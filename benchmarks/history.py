@@ -27,14 +27,14 @@ def _with_earlier_runs(config: Path, total: int) -> Path:
     output = copy.parent / "published"
     shutil.copytree(config.parent / "published", output, symlinks=True)
     records = [json.loads(path.read_text()) for path in sorted((output / "commits").iterdir())]
-    for number in range(len(records), total):
-        date = str(_TONIGHT - datetime.timedelta(number + 1))
+    for number in range(len(records), total - 1):
+        date = str(_TONIGHT - datetime.timedelta(number + 2))
         run = f"{date}_20110101T{total - number:012}_abcdef"
         record = records[number % len(records)] | {"run": run, "date": date}
         (output / "commits" / f"{run}.json").write_text(json.dumps(record))
         for below in ("runs", "models"):
             (output / below / run).mkdir()
-    nightly.run(copy, _TONIGHT - datetime.timedelta(1))  # which is published, so this only completes the history
+    nightly.run(copy, _TONIGHT - datetime.timedelta(1))  # the last record, and the history of all
     return copy
 
 
@@ -51,7 +51,7 @@ def _apart(call: str, config: Path) -> dict[str, float]:
 def long_history() -> None:
     """The retail job's night and `nightly.latest`, in a folder of 1,000 records against one of 10."""
     config = new_job("history", RETAIL)
-    for ago in range(_REAL_NIGHTS, 0, -1):
+    for ago in range(_REAL_NIGHTS, 1, -1):
         nightly.run(config, _TONIGHT - datetime.timedelta(ago))
     configs = {f"{total} records": _with_earlier_runs(config, total) for total in (1000, _REAL_NIGHTS)}
     largest = max(path.stat().st_size for path in (config.parent / "published" / "commits").iterdir())
@@ -63,7 +63,7 @@ def long_history() -> None:
             report(f"{call}, {measure}", many / few, f"{many:.4g} against {few:.4g}", most=1.2)
     calls = {name: partial(nightly.latest, each.parent / "published") for name, each in configs.items()}
     seconds, found = race(calls, rounds=101)
-    require(len({run["run"] for run in found.values()}) == 1, "the same current run")
+    require({run["date"] for run in found.values()} == {str(_TONIGHT - datetime.timedelta(1))}, "the current run")
     many, few = (1000 * seconds[name] for name in configs)
     report("latest, called again in one process, ms", many / few, f"{many:.3g} against {few:.3g}", most=1.2)
 
