@@ -71,7 +71,7 @@ test-pandas2: .venv/ready
 
 # One case of each test of the Spark API, the long ones too, against a Connect server with ANSI mode on and caching refused.
 test-connect: .venv/ready
-	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q --one-case -m "spark and not slow" -k "not real_data"
+	COAST_TEST_SPARK=connect $(BIN)/python -m pytest -q --one-case -m "spark and not (slow or not_on_connect)" -k "not real_data"
 
 # The long Spark tests on an ordinary session, which caches. `test-oldest` does that for those marked `oldest`.
 test-long-spark: .venv/ready

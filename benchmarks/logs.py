@@ -30,8 +30,9 @@ def _log(rows: int) -> Any:
     """
     from pyspark.sql import functions as f
 
+    people = _people(rows)  # first, since Spark's functions need its session
     events = 1 + f.floor(f.exp(f.randn(1) - 0.5) * (_EVENTS_A_PERSON - 0.5)).cast("int")
-    log = _people(rows).withColumn("events", events).select("id", "ranking", f.explode(f.sequence(f.lit(1), "events")))
+    log = people.withColumn("events", events).select("id", "ranking", f.explode(f.sequence(f.lit(1), "events")))
     return log.select(
         f.when(f.rand(2) >= 0.02, f.col("id")).alias("user"),
         f.col("ranking")[f.floor(f.pow(f.rand(3), 2) * _LISTED).cast("int")].alias("item"),

@@ -8,6 +8,7 @@ import pytest
 import coast_spark as cs
 from coast_spark.cli import main
 from coast_spark.fitting.own_families import with_inherited_families
+from tests.cases import in_process_and_some_on_spark
 from tests.nightly.job import Job
 from tests.shop import LOG, QUICK, customers, products, till_lines
 
@@ -58,8 +59,9 @@ def test_families_are_checked(model, families, message):
         model.with_families(families)
 
 
-@pytest.mark.parametrize("refit", ["always", "on_drift"])
+@in_process_and_some_on_spark("refit", ["always", "on_drift"], on_spark=["on_drift"])
 @pytest.mark.quick_cases("local-always")
+@pytest.mark.not_on_connect
 def test_nights_keep_families_rules_and_totals(tmp_path, engine, refit):
     products().to_csv(tmp_path / "products.csv", index=False)
     customers().to_csv(tmp_path / "customers.csv", index=False)

@@ -45,6 +45,7 @@ def test_the_passes_find_tastes_that_the_drivers_sample_does_not_show(sixteen, s
 
 
 @pytest.mark.long
+@pytest.mark.not_on_connect
 def test_engines_and_partitions_search_alike(spark, sixteen, small_sample, monkeypatch):
     monkeypatch.setattr(mixture, "SETTINGS", replace(mixture.SETTINGS, first_stage_rows=1500))
     monkeypatch.setattr("coast_spark.engine.spark._COLLECTED_BYTES", 10**5)

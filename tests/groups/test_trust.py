@@ -70,6 +70,7 @@ def test_a_true_mixture_of_a_few_items_keeps_its_posteriors():
 
 
 @pytest.mark.long
+@pytest.mark.not_on_connect
 def test_passes_on_spark_give_the_damped_groups_of_this_process(spark, monkeypatch, sample_cut_by_driver):
     monkeypatch.setattr("coast_spark.data.sample._ENTRIES_PER_ROW", 1)  # so the sample lacks some people
     log = mixed_log(1200, items=1500, interests=4, mean_log_events=3.5)

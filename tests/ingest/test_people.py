@@ -186,6 +186,7 @@ def test_a_large_segment_that_changes_is_refused(spark, monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.not_on_connect
 def test_millions_of_rows_without_a_user_fit_in_a_small_heap(spark):
     user = "CASE WHEN id < 5000 THEN id div 5 END AS user"
     frame = spark.range(4_000_000).selectExpr(

@@ -65,6 +65,7 @@ def test_changed_items_are_in_the_run_s_files_and_not_in_its_record(tmp_path):
 
 @in_process_and_some_on_spark("by", ["file", "column"], on_spark=["file"])  # the bundle's test has the other
 @pytest.mark.quick_cases("local-*")
+@pytest.mark.not_on_connect
 def test_the_day_s_assignments_are_those_rows_of_the_window_s(tmp_path, by, engine):
     tastes = Shop(tmp_path).tastes
     days = [purchases(day, tastes).assign(day=f"2026-03-0{day}") for day in (1, 2)]

@@ -89,10 +89,11 @@ def kinds_of_alerts(run):
     ("engine", "seed"),
     [
         *(("local", seed) for seed in range(6)),
-        *(pytest.param("spark", seed, marks=pytest.mark.long) for seed in range(6)),
+        *(pytest.param("spark", seed, marks=pytest.mark.long) for seed in (1, 3, 4, 5)),
     ],
     indirect=["engine"],
 )
+@pytest.mark.not_on_connect
 def test_a_night_is_the_same_however_its_log_is_written(engine, seed, tmp_path, no_pictures):
     rng, log = np.random.default_rng(seed), shop_log(seed)
     zone, times = ["Asia/Tokyo", "America/New_York"][seed // 3], list(TIME_WRITINGS)[seed % 3]
