@@ -1,6 +1,7 @@
 import pytest
 
 import coast_spark as cs
+from tests.cases import on_the_other_sparks
 from tests.oracle import essence
 
 MIXTURE = {"items": 6, "components": 3, "phi": 0.2}
@@ -59,6 +60,7 @@ def test_a_stream_is_scored(spark, tmp_path):
     ].tolist()
 
 
+@on_the_other_sparks
 def test_vector_columns_pass_through(spark):
     from pyspark.ml.linalg import Vectors
 

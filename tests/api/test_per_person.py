@@ -53,6 +53,7 @@ def test_a_row_for_each_person_has_their_key_their_scores_and_their_segments_nam
     assert rows["group"][LOG["user"].isna()].isna().all()
 
 
+@on_the_other_sparks
 def test_spark_gives_the_same_people_lazily(model, frame, spark):
     for method in (model.transform, model.complete):
         expected, scored = (by_user(method(data, per="person")) for data in (LOG, frame))
@@ -224,6 +225,7 @@ def test_the_commands_go_from_a_log_to_a_table_of_people(engine, tmp_path, capsy
     assert len(pd.read_csv(log)) == len(LOG)
 
 
+@pytest.mark.long
 def test_nights_of_a_log_keep_the_titles_of_items_that_did_not_sell(tmp_path):
     settings = f'input = "{tmp_path}/{{date}}.csv"\noutput = "{tmp_path}/out"\nrefit = "on_drift"\n[options]\n'
     options = (

@@ -44,6 +44,7 @@ def test_rankings_among_other_columns_come_back_or_are_refused(shape):
     assert len(refused) == 40 if shape is shapes.transposed else len(refused) <= 12, refused
 
 
+@pytest.mark.long
 def test_the_advice_for_items_in_rows_is_right():
     for seed in range(20):
         table, rankings = case(shapes.transposed, seed)

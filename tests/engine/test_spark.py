@@ -6,6 +6,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.engine import spark as spark_engine
+from tests.cases import on_the_other_sparks
 from tests.oracle import assert_close, essence
 
 MIXTURE = {"items": 32, "components": 4, "phi": 0.9, "seed": 3}
@@ -68,6 +69,7 @@ def test_bad_input_has_no_java_trace(spark, rows, message):
     assert "java" not in str(caught.value).lower()
 
 
+@on_the_other_sparks
 def test_the_session_is_left_as_it_was(spark, tmp_path):
     def state():
         cached = (

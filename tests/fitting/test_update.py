@@ -99,6 +99,7 @@ def test_a_new_taste_that_lands_in_all_the_groups_alike_is_born_once():
     assert sorted(updated.groups["n_rankings"]) == pytest.approx([100, 200, 200, 200], abs=3)
 
 
+@pytest.mark.long
 def test_another_number_of_groups_merges_and_splits():
     model = cs.fit(data := lists([0, 1, 2, 3], 0), groups=4, tree_items=20)
     fewer = cs.fit(data, start_from=model, groups=3)
@@ -141,6 +142,7 @@ def test_new_items_are_taken_in_and_regroup_nobody():
     assert updated.summary()["labels"] == model.summary()["labels"]
 
 
+@pytest.mark.long
 def test_automatic_names_stay_while_their_items_stand_out():
     model, names = cs.fit(lists([0, 1, 2], 0, rows=400), tree_items=20), []
     for seed in (1, 2):

@@ -35,6 +35,7 @@ def workbook(path, far_value):
 
 
 @on_linux
+@pytest.mark.long
 def test_a_styled_cell_in_the_far_corner_is_nothing(tmp_path):
     assert json.loads(capped("fit", workbook(tmp_path / "d.xlsx", None), "--json").stdout)["rows"] == 3
 
@@ -45,6 +46,7 @@ def test_a_value_in_the_far_corner_is_named(tmp_path):
 
 
 @on_linux
+@pytest.mark.long
 def test_a_small_gzip_of_very_many_rows_is_refused_in_process(tmp_path):
     (tmp_path / "d.csv.gz").write_bytes(gzip.compress(b"ranking\n") + gzip.compress(b"a>b\nb>a\n" * 500_000) * 30)
     done = capped("fit", tmp_path / "d.csv.gz", "--engine", "local")

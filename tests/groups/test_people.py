@@ -15,6 +15,7 @@ from coast_spark.ingest import people as batches
 from tests.oracle import as_pandas, essence
 
 
+@pytest.mark.long
 def test_three_tastes_come_out_of_fifteen_comparisons_each():
     data = comparisons(1500, 15, seed=1).sample(frac=1, random_state=0)
     model = cs.fit(data, user="person")
@@ -25,6 +26,7 @@ def test_three_tastes_come_out_of_fifteen_comparisons_each():
     assert "22,500 rankings of 12 items by 1,500 people" in str(model)
 
 
+@pytest.mark.long
 def test_one_taste_is_one_group():
     assert [len(cs.fit(comparisons(400, 15, tastes=1, seed=seed), user="person").groups) for seed in range(4)] == [
         1
@@ -107,6 +109,7 @@ def test_people_are_the_unit_of_a_test():
     )
 
 
+@pytest.mark.long
 def test_people_are_the_unit_of_an_interval():
     def widths(data, **options):
         model = cs.fit(data, max_leaves=2, groups=2, group_method="mixture", **options)

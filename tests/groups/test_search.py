@@ -114,6 +114,7 @@ def test_blocs_among_five_candidates(real_data):
 @pytest.mark.parametrize(
     ("items", "top", "options"), [(500, 10, {}), (30, 30, {"groups": 4, "group_method": "nearest"})]
 )
+@pytest.mark.long
 def test_cuts_of_one_cloud_are_called_so(items, top, options):
     cut, apart = (fit(cloud(2000, items, top, clusters=clusters), layout="orders", **options) for clusters in (0, 4))
     assert cut.summary()["is_continuum"] and "continuum" in str(cut) and "of like taste" not in str(cut)

@@ -38,6 +38,7 @@ def test_mixed_interests_are_damped_and_planted_tastes_are_not(mixed, planted):
     assert adjusted_rand_score(new.groupby("user")["interest"].first()[groups.index], groups) > 0.55
 
 
+@pytest.mark.long
 def test_damping_that_would_merge_faint_tastes_is_not_kept():
     lists = cs.simulate(1500, items=2000, components=5, phi=0.78, top=30, centre_seed=0, seed=1500)
     model = cs.fit(lists, groups=5, **QUICK)
@@ -141,6 +142,7 @@ def test_copies_of_a_list_are_in_both_halves():
     assert groups.query("kind == 'copies'")["stability"].tolist() == [pytest.approx(1, abs=0.02)]
 
 
+@pytest.mark.long
 def test_families_are_firmer_than_their_groups():
     model = cs.fit(mixed_log(500, items=300, interests=7), groups=14, **LOG)
     of_groups, of_families = (

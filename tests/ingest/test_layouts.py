@@ -10,7 +10,7 @@ import pytest
 
 import coast_spark as cs
 from coast_spark.formats import source
-from tests.cases import in_process_and_some_on_spark
+from tests.cases import in_process_and_some_on_spark, on_the_other_sparks
 from tests.oracle import as_pandas, essence, random_ranks
 
 NAMES = ["café", "green tea", "juice", "milk", "水"]
@@ -180,6 +180,7 @@ def test_the_row_groups_of_a_parquet_file_are_each_read_once(spark, expected, tm
     check(tmp_path / "d.parquet", expected, engine="spark")
 
 
+@on_the_other_sparks
 def test_sources_that_only_spark_can_read(spark, expected, tmp_path, remote):
     frame = spark.createDataFrame([(order,) for order in ORDERS], "ranking array<string>")
     frame.write.mode("overwrite").saveAsTable("drinks")

@@ -170,6 +170,7 @@ def test_each_segment_keeps_its_own_most_ranked():
         assert keys_of(cs.load(text)) == most_ranked(shops[shop], LIMIT)
 
 
+@pytest.mark.long
 def test_items_at_the_cut_are_no_difference_between_two_sides():
     a, b = (lists_of(entries(seed, 600)) for seed in (2, 3))
     assert cs.compare(a, b).p_value > 0.05
@@ -178,6 +179,7 @@ def test_items_at_the_cut_are_no_difference_between_two_sides():
 
 
 @pytest.mark.usefixtures("no_pictures")
+@pytest.mark.long
 def test_the_nightly_job_refits_for_a_new_hit_but_not_for_items_at_the_cut(tmp_path):
     job, records = Job(tmp_path, extra="drift_min_effect = 0.5\n[options]\nmax_leaves = 3"), []
     for day in (1, 2, 3):

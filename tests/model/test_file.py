@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import coast_spark as cs
+from tests.cases import on_the_other_sparks
 from tests.oracle import assert_close
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -109,6 +110,7 @@ def test_a_failed_save_leaves_the_old_file(model, tmp_path, monkeypatch):
     assert os.listdir(tmp_path) == ["m.json"]
 
 
+@on_the_other_sparks
 def test_a_model_goes_wherever_spark_can_write(model, remote):
     with pytest.raises(cs.CoastError, match="no model at"):
         cs.load(f"{remote}/m.json")
@@ -136,6 +138,7 @@ def test_a_model_of_a_catalogue_is_saved_without_loss(unranked, weighted, tmp_pa
         cs.load(tmp_path / "m.json")
 
 
+@pytest.mark.long
 def test_top_five_lists_of_a_thousand_items_take_little_room(tmp_path):
     data = cs.simulate(8000, items=1000, components=4, family="catalogue", top=5)
     cs.fit(data, max_leaves=4, groups=4, median="borda").save(tmp_path / "m.json")

@@ -55,6 +55,7 @@ def test_a_rare_item_among_few_brings_no_refit(tmp_path):
     assert (record["items_added"], record["refitted"]) == (["write-in"], False)
 
 
+@pytest.mark.long
 def test_a_small_day_keeps_the_model_and_a_lasting_fall_does_not(tmp_path):
     job = Job(tmp_path)
     records = [job.run(job.day(day)) for day in (1, 2)]
@@ -72,6 +73,7 @@ def test_options_that_only_place_the_work_bring_no_refit(tmp_path):
     assert reasons([first, job.run(job.day(2))]) == ["first run", None]
 
 
+@pytest.mark.long
 def test_a_segment_that_comes_back_gets_its_id_though_its_runs_are_gone(tmp_path):
     job = Job(tmp_path, extra="keep_days = 1")
     thirds = [OLD, NEW, NEW, list("cafhebdg"), NEW, OLD]

@@ -76,6 +76,7 @@ def test_rows_with_ids_are_scored_as_transform_would_whether_or_not_people_repea
     assert table(record, "members").set_index("id")["segment"].to_dict() == expected.to_dict()
 
 
+@pytest.mark.long
 def test_a_surge_and_a_new_taste_are_paged_on_after_publishing(tmp_path, capsys):
     shop = Shop(tmp_path, options="")
     shop.open(1, visiting=1)
@@ -111,6 +112,7 @@ def test_drift_between_windows_of_unequal_days_says_so_and_a_name_needs_its_segm
     assert "The settings name group 9 'Nobody'" in caplog.text
 
 
+@pytest.mark.long
 def test_slow_drift_adds_up_through_refits(tmp_path):
     job, records = Job(tmp_path, extra='refit = "always"'), []
     for day in range(1, 8):
@@ -170,6 +172,7 @@ def test_a_restart_fits_from_nothing_once_and_keeps_the_ids_of_like_segments(tmp
     assert job.run("2026-03-02", restart=True) == job.run("2026-03-02") == restarted
 
 
+@pytest.mark.long
 def test_members_outlast_expiry_reruns_and_backfills(tmp_path):
     shop = Shop(tmp_path, "keep_days = 1")
     for day in (1, 3):

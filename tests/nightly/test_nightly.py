@@ -15,6 +15,7 @@ from tests.nightly.job import ITEMS, KEPT, NEW, OLD, Job, ids
 
 
 @pytest.mark.parametrize("refit", ["on_drift", "always"])
+@pytest.mark.long
 def test_five_days_with_drift_on_the_fourth(tmp_path, refit):
     job = Job(tmp_path, extra=f'refit = "{refit}"')
     records = [job.run(job.day(day, [*KEPT, OLD] if day < 4 else [NEW, *KEPT], bad=3)) for day in range(1, 6)]

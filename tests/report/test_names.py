@@ -85,6 +85,7 @@ def test_who_is_in_a_segment_leaves_out_identifiers_and_free_text(data, engine):
     )
 
 
+@pytest.mark.long
 def test_names_follow_their_ids_from_night_to_night(tmp_path):
     job = Job(tmp_path, extra='refit = "always"\n[names]\n"leaf 1" = "From the settings"')
     path = job.run(job.day(1))["location"] + "/model.json"
@@ -115,6 +116,7 @@ def test_nights_of_a_tree_over_attributes(tmp_path):
 
 @pytest.mark.parametrize("nothing", [np.nan, None])
 @pytest.mark.usefixtures("no_pictures")
+@pytest.mark.long
 def test_a_night_without_an_attribute_keeps_the_model(tmp_path, nothing, caplog):
     job, reasons = Job(tmp_path, extra='[options]\nsplit_on = ["age", "country", "member"]'), []
     for day in (1, 2, 3):

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections import defaultdict
+from functools import cache
 from pathlib import Path
 
 import coast_spark
@@ -14,9 +15,10 @@ CORE = {"data", "count", "engine", "tree", "median", "groups"}
 READ_OR_WRITE = {"io", "shutil", "pathlib", "tempfile", "csv", "pyarrow.parquet", "pyarrow.csv"}
 
 
+@cache
 def modules():
-    for path in PACKAGE.rglob("*.py"):
-        yield path.relative_to(PACKAGE).with_suffix("").parts, ast.parse(path.read_text())
+    paths = PACKAGE.rglob("*.py")
+    return [(path.relative_to(PACKAGE).with_suffix("").parts, ast.parse(path.read_text())) for path in paths]
 
 
 def own_imports(parts, tree):

@@ -189,6 +189,7 @@ with disk.replacing(pathlib.Path("in.parquet")) as draft:
 
 
 @pytest.mark.parametrize("rename", [1, 2])
+@pytest.mark.long
 def test_a_killed_write_loses_nothing_and_the_next_one_tidies_up(rename):
     assert subprocess.run([sys.executable, "-c", KILLED_AT_RENAME, str(rename)]).returncode == -9
     (left,) = Path().glob(".*")

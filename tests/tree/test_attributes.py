@@ -244,6 +244,7 @@ def test_a_long_table_and_whole_weights_give_the_same_tree(data):
         cs.fit(long, split_on=names)
 
 
+@pytest.mark.long
 def test_saving_pruning_and_the_other_uses(data, model, tmp_path):
     model.save(tmp_path / "m.json")
     again = cs.load(tmp_path / "m.json")

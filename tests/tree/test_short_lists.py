@@ -43,6 +43,7 @@ def test_lists_of_the_same_items_split_on_their_order():
 
 
 @pytest.mark.parametrize("mixture", [{"family": "catalogue", "items": 150}, {"items": 60, "phi": 0.8}])
+@pytest.mark.long
 def test_a_sampled_tree_is_as_good_as_the_exact_one(mixture, monkeypatch):
     data = cs.simulate(6000, components=4, top=5, **mixture)
     exact = cs.fit(data, max_leaves=6, split="exact").summary()
