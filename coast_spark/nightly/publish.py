@@ -26,7 +26,7 @@ from . import item_changes, members
 from .compute import Computed
 from .context import Night
 from .gain import gain_text
-from .record import VERSION
+from .record import VERSION, date_of
 from .refit import changed_items, reading_digest, reference_options
 from .state import save_reference
 from .tables import RUN_METRICS, totals_table
@@ -191,7 +191,7 @@ def _model_text(computed: Computed) -> str:
     if reason := computed.decided.choice.reason:
         how = "fitted from nothing" if night.restart or not night.lineage.state else "updated"
         return f"The model was {how} today" + ("." if reason == "always" else f" ({reason}).")
-    source = "is pinned" if night.pinned else f"of {_model_run(computed)[:10]} was kept"
+    source = "is pinned" if night.pinned else f"of {date_of(_model_run(computed))} was kept"
     text = f"The model {source}, so the segments below are described by its own rankings, and not today's."
     if computed.refit_gain is not None:
         text += " " + gain_text(computed.fitted, computed.refit_gain)
@@ -218,7 +218,7 @@ def _changes(computed: Computed) -> Changes:
         days=_history(computed),
         alerts=computed.alerts,
         comparison=drift.comparison if drift else None,
-        since=baseline["reference_run"][:10] if baseline else "",
+        since=date_of(baseline["reference_run"]) if baseline else "",
         alpha=night.settings.drift_alpha,
         item_changes=drift.item_changes.to_pylist() if drift else [],
         moves=computed.membership.moves if computed.membership else [],

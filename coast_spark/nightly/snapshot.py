@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from ..formats.table import SparkTable, Table
 from ..runtime.interrupts import is_stopping
 from ..runtime.messages import progress
 from ..runtime.options import ReadOptions
+from ..runtime.session import get_session
 from ..storage import storage_at
 from ..storage.scratch import ScratchFolders
 from .store import Store
@@ -37,9 +39,10 @@ class NightScratch:
     is_given: bool  # by the option `scratch`, and not in the output
     stack: ExitStack
 
-    def _location(self, table: SparkTable) -> str | None:
+    @cached_property
+    def _location(self) -> str | None:
         """None if it would be in an output on the driver's disk, which the executors do not see."""
-        if not self.is_given and not storage_at(self.store.root).is_shared(table.data.sparkSession):
+        if not self.is_given and not storage_at(self.store.root).is_shared(get_session()):
             return None
         location = self.store.scratch(self.run)
         self.stack.callback(storage_at(location).remove, ignore_errors=True)
@@ -49,7 +52,7 @@ class NightScratch:
         """The table with rows that stay the same. A live one is scanned once, here."""
         if not (isinstance(table, SparkTable) and table.is_live):
             return table
-        if not (location := self._location(table)):
+        if not (location := self._location):
             return self.stack.enter_context(table.cached())
         folders = ScratchFolders(table.data.sparkSession, location)
         folder = folders.new_folder()
@@ -61,4 +64,4 @@ class NightScratch:
         """The options, with a `scratch` for the packed rankings if one is asked for or Spark will not cache them."""
         if not isinstance(table, SparkTable) or (not self.is_given and _can_cache(table)):
             return read
-        return replace(read, scratch=self._location(table))
+        return replace(read, scratch=self._location)

@@ -142,10 +142,8 @@ class States:
         return self._rebuilt_reference(run, self.of(record))
 
     def _rebuilt_reference(self, run: str, state: State | None) -> Reference | None:
-        if not state or run not in self.records.runs:
-            return None
-        (record,) = self.records.read([run])
-        if record["rows_assigned"] != record["rows_used"]:  # its assignments are not its whole window
+        record = self.records.get(run)
+        if not state or not record or record["rows_assigned"] != record["rows_used"]:  # it needs the whole window
             return None
         options = ReadOptions(
             engine=self.read.engine,
@@ -171,7 +169,7 @@ class Lineage:
         self.store = store
         self._records = records = store.records()
         self._states = States(store, records, read)
-        self._next_day = [run for run in records.days if date_of(run) > date][:1]
+        self._next_day = next((run for run in records.days if date_of(run) > date), None)
         self.earlier_days = records.read([run for run in records.days if run < date][-SHOWN_DAYS:])
         of_this_date = records.read([run for run in records.runs if date_of(run) == date])
         self.same_day = of_this_date[-1] if of_this_date else None
@@ -191,14 +189,19 @@ class Lineage:
     @property
     def reference_record(self) -> Record | None:
         """The record of the run whose rankings the reference is, if it is still there."""
-        if not self.baseline or (run := self.baseline["reference_run"]) not in self._records.runs:
-            return None
-        return self._records.read([run])[0]
+        return self._records.get(self.baseline["reference_run"]) if self.baseline else None
 
     @property
     def _neighbours(self) -> list[Record]:
         """The records of the day before and of this day, of those that exist."""
         return [record for record in (self.baseline, self.same_day) if record]
+
+    @property
+    def _nearest_state(self) -> State | None:
+        """The state of the day before, or else of this day, or else of the next one."""
+        if self._neighbours:
+            return self._states.of(self._neighbours[0])
+        return self._states.of(self._records.get(self._next_day)) if self._next_day else None
 
     @property
     def _newest(self) -> list[Record]:
@@ -228,17 +231,14 @@ class Lineage:
 
         A backfill among deleted runs updates the current model, so that its segments are those of the days around it.
 
-        A fit from nothing still keeps the ids of the segments that it shares with the nearest model: that of the day
-        before, or else this day's, or else the next one's.
+        A fit from nothing still keeps the ids of the segments that it shares with the nearest model.
         """
         start = self.state
         if self._neighbours and not any(map(self._states.of, self._neighbours)):
             start = self._states.of(self._newest[0])
         earlier = start.fitted if start and not restart else None
         fitted, evidence = fit_before_ids(today, options, earlier)
-        if not earlier and (
-            nearest := self._states.of(next(iter(self._neighbours or self._records.read(self._next_day)), None))
-        ):
+        if not earlier and (nearest := self._nearest_state):
             evidence = gather_evidence(fitted, Start(nearest.fitted, today))
         fitted = assign_ids(fitted, evidence, IdMemory(self._known, self.next_ids, match_distance))
         if earlier:

@@ -82,6 +82,10 @@ class PublishedRuns:
         self._read.update(zip(missing, map(without_item_lists, self.stored(missing))))
         return [self._read[run] for run in runs]
 
+    def get(self, run: str) -> Record | None:
+        """One run's record, or None if it has been deleted."""
+        return self.read([run])[0] if run in self.runs else None
+
 
 class Store:
     """The nightly job's output folder."""

@@ -39,7 +39,7 @@ from ..tree.tree import Tree
 from .record import ITEM_LISTS
 from .store import PublishedRuns, Store
 
-_ITEM_LISTS = ("median", "favourites", "distinctive")  # the columns of a segment that list items
+_SEGMENT_LISTS = ("median", "favourites", "distinctive")  # the columns of a segment that list items
 
 METRICS = pa.schema(
     [(name, pa.string()) for name in ("run", "date", "model_run", "refit_reason")]
@@ -92,10 +92,10 @@ def segment_table(segments: Sequence[SegmentSummary], shares: Array, date: str) 
     rows = []
     for segment, share in zip(segments, shares.tolist()):
         row: dict[str, Any] = dict(segment)
-        row |= {name: list(map(str, row[name])) for name in _ITEM_LISTS}
+        row |= {name: list(map(str, row[name])) for name in _SEGMENT_LISTS}
         rows.append(row | {"weight_today": share, "date": date})
     table = pa.Table.from_pylist(rows)
-    kinds = dict.fromkeys(_ITEM_LISTS, pa.list_(pa.string())) | {"leaves": pa.list_(pa.int64()), "kind": pa.string()}
+    kinds = dict.fromkeys(_SEGMENT_LISTS, pa.list_(pa.string())) | {"leaves": pa.list_(pa.int64()), "kind": pa.string()}
     return ArrowTable(
         table.cast(pa.schema([(column.name, kinds.get(column.name, column.type)) for column in table.schema]))
     )
